@@ -1,0 +1,50 @@
+"""What a run has to say for itself: stage times, progress, warnings and what was inferred."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+logger = logging.getLogger("nrmc")
+
+
+class Journal:
+    """Collects the record of one scan and logs it. Subclass it to show progress."""
+
+    def __init__(self) -> None:
+        self.stage_seconds: dict[str, float] = {}
+        self.warnings: list[dict[str, str]] = []
+        self.inferred: dict[str, object] = {}
+
+    def warn(self, code: str, message: str) -> None:
+        """`code` is a stable name for programs; `message` is for people."""
+        entry = {"code": code, "message": message}
+        if entry not in self.warnings:
+            self.warnings.append(entry)
+            logger.warning("%s", message)
+
+    def infer(self, name: str, value: object) -> None:
+        """Record something that was worked out rather than given. `value` must suit JSON."""
+        self.inferred[name] = value
+        logger.info("inferred %s: %s", name, value)
+
+    @contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        """Add the time spent inside to the stage `name`, silently."""
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.stage_seconds[name] = self.stage_seconds.get(name, 0.0) + time.perf_counter() - start
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time a stage and announce it. Stages do not nest."""
+        with self.timed(name):
+            self.progress(name, 0.0)
+            yield
+            self.progress(name, 1.0)
+        logger.info("%s: %.1f s", name, self.stage_seconds[name])
+
+    def progress(self, stage: str, fraction: float) -> None:
+        """Called as a stage advances from 0 to 1. An exception raised here stops the run."""

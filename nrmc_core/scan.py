@@ -1,0 +1,78 @@
+"""A scan as plain arrays. Axes and vector components are ordered (slice, phase, read)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy array or, where a device is in use, a CuPy array."""
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Voxels filling a field of view; voxel `n // 2` is the origin. A 2D scan has one slice."""
+
+    shape: Shape
+    fov_mm: tuple[float, ...]
+
+    @property
+    def voxel_mm(self) -> Array:
+        return np.divide(self.fov_mm, self.shape)
+
+    def axes_mm(self) -> list[Array]:
+        """Voxel centres along each axis."""
+        return [(np.arange(n) - n // 2) * size for n, size in zip(self.shape, self.voxel_mm, strict=True)]
+
+    def coarsened(self, voxel_mm: float) -> "Grid":
+        """The same field of view with voxels of about this size; no axis becomes finer."""
+        shape = (min(n, max(round(fov / voxel_mm), 4)) for n, fov in zip(self.shape, self.fov_mm, strict=True))
+        return Grid(tuple(shape), self.fov_mm)
+
+
+@dataclass(frozen=True)
+class Readouts:
+    """Readouts laid end to end."""
+
+    data: Array
+    """[coil, sample] complex64."""
+    trajectory_per_mm: Array
+    """[sample, 3] float32, in cycles per mm."""
+    lengths: Array
+    """[readout] samples in each."""
+
+    @staticmethod
+    def join(parts: Sequence["Readouts"]) -> "Readouts":
+        return Readouts(
+            np.concatenate([part.data for part in parts], axis=1),
+            np.concatenate([part.trajectory_per_mm for part in parts]),
+            np.concatenate([part.lengths for part in parts]),
+        )
+
+    def moved_back(self, shift_mm: Array) -> "Readouts":
+        """The data that the object would have given, had it not been displaced by `shift_mm` [3]."""
+        angle = self.trajectory_per_mm @ (2 * np.pi * np.asarray(shift_mm)).astype(np.float32)
+        return replace(self, data=self.data * (np.cos(angle) + 1j * np.sin(angle)))
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    """What one heartbeat acquired; a part that is missing is None."""
+
+    time_s: float
+    imaging: Readouts | None
+    inav: Readouts | None = None
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A whole scan. One without heartbeats, which only `motion="none"` can use, is a single beat."""
+
+    grid: Grid
+    beats: Sequence[Heartbeat]
+    inav_grid: Grid | None = None
+    noise: Array | None = None
+    """[coil, sample] complex64, scaled to the imaging readouts' dwell time."""
