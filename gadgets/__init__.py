@@ -1,0 +1,1 @@
+"""MRD in, MRD out: the gadget chain, its transports, the exports and the command line."""
