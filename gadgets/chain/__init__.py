@@ -1,0 +1,1 @@
+"""The gadgets: typed stages from one iterator to the next."""

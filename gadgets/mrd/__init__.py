@@ -1,0 +1,1 @@
+"""The MRD (ISMRMRD v1) format: header, readouts, trajectories and files."""

@@ -1,0 +1,107 @@
+"""A `Scan` as plain-case ISMRMRD: noise first, then each beat's imaging block and its iNAV."""
+
+import os
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import h5py
+import numpy as np
+
+from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
+from gadgets.mrd.hdf5 import write_group
+from nrmc_core.errors import InputError
+from nrmc_core.scan import Array, Grid, Readouts, Scan
+from nrmc_core.settings import Settings
+
+# A Scan records none of these, and the format wants them.
+_DWELL_US = 4.0
+_TRIGGER_DELAY_TICKS = 200
+_RESONANCE_HZ = 63_870_000
+_NOISE_READOUT_SAMPLES = 256
+
+
+def write_scan(path: str | os.PathLike[str], scan: Scan) -> None:
+    """Write `scan` as an ISMRMRD HDF5 file, replacing any file at `path`."""
+    with h5py.File(path, "w") as file:
+        write_group(file.create_group("dataset"), *scan_to_mrd(scan))
+
+
+def scan_to_mrd(scan: Scan) -> tuple[bytes, Iterator[Acquisition]]:
+    """The XML header and the readouts of `scan`, axial and at the isocentre."""
+    return _header_xml(scan), _numbered(_acquisitions(scan))
+
+
+def _header_xml(scan: Scan) -> bytes:
+    coils = next(part.data.shape[0] for beat in scan.beats for part in (beat.imaging, beat.inav) if part)
+    root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
+    SubElement(SubElement(root, "measurementInformation"), "patientPosition").text = "HFS"
+    SubElement(SubElement(root, "acquisitionSystemInformation"), "receiverChannels").text = str(coils)
+    SubElement(SubElement(root, "experimentalConditions"), "H1resonanceFrequency_Hz").text = str(_RESONANCE_HZ)
+    for grid in filter(None, (scan.grid, scan.inav_grid)):
+        encoding = SubElement(root, "encoding")
+        for name in ("encodedSpace", "reconSpace"):
+            space = SubElement(encoding, name)
+            for tag, values in (("matrixSize", grid.shape), ("fieldOfView_mm", grid.fov_mm)):
+                vector = SubElement(space, tag)
+                for axis, value in zip("xyz", reversed(values), strict=True):
+                    SubElement(vector, axis).text = str(value)
+        SubElement(encoding, "encodingLimits")
+        SubElement(encoding, "trajectory").text = "other"
+    indent(root)
+    return bytes(tostring(root, encoding="utf-8", xml_declaration=True))
+
+
+def _acquisitions(scan: Scan) -> Iterator[Acquisition]:
+    if scan.noise is not None:
+        for start in range(0, scan.noise.shape[1], _NOISE_READOUT_SAMPLES):
+            data = scan.noise[:, start : start + _NOISE_READOUT_SAMPLES]
+            head = _heads([data.shape[1]], len(data), NOISE)[0]
+            yield Acquisition(head, np.empty((data.shape[1], 0), np.float32), data)
+    for beat in scan.beats:
+        trigger = round((beat.time_s - scan.beats[0].time_s) * 1000 / Settings.tick_ms)
+        delay = _TRIGGER_DELAY_TICKS
+        if beat.imaging is not None:
+            yield from _block(beat.imaging, scan.grid, trigger, delay, flags=0, space=0)
+            delay += len(beat.imaging.lengths)
+        if beat.inav is not None:
+            space = int(scan.inav_grid is not None)
+            yield from _block(beat.inav, scan.inav_grid or scan.grid, trigger, delay, flags=NAVIGATION, space=space)
+
+
+def _block(readouts: Readouts, grid: Grid, trigger: int, delay: int, flags: int, space: int) -> Iterator[Acquisition]:
+    """One readout a tick, starting `delay` ticks after the `trigger`."""
+    heads = _heads(readouts.lengths, len(readouts.data), flags)
+    heads["encoding_space_ref"] = space
+    heads["trajectory_dimensions"] = 3
+    heads["physiology_time_stamp"][:, 0] = delay + np.arange(len(heads))
+    heads["acquisition_time_stamp"] = trigger + delay + np.arange(len(heads))
+    trajectory = (readouts.trajectory_per_mm * grid.voxel_mm)[:, ::-1].astype(np.float32, order="C")
+    edges = [0, *np.cumsum(readouts.lengths).tolist()]
+    for head, start, stop in zip(heads, edges, edges[1:], strict=False):
+        yield Acquisition(head, trajectory[start:stop], readouts.data[:, start:stop])
+
+
+def _heads(lengths: Array, coils: int, flags: int) -> Array:
+    if max(lengths, default=0) > np.iinfo(np.uint16).max:
+        raise InputError("An ISMRMRD readout holds at most 65535 samples. Give the scan shorter `lengths`.")
+    heads = np.zeros(len(lengths), HEAD_DTYPE)
+    heads["version"] = 1
+    heads["flags"] = flags
+    heads["number_of_samples"] = lengths
+    heads["available_channels"] = heads["active_channels"] = coils
+    heads["sample_time_us"] = _DWELL_US
+    heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = np.eye(3)
+    return heads
+
+
+def _numbered(acquisitions: Iterator[Acquisition]) -> Iterator[Acquisition]:
+    """Count the readouts and flag the last."""
+    previous = None
+    for number, acquisition in enumerate(acquisitions):
+        if previous is not None:
+            yield previous
+        acquisition.head["scan_counter"] = number
+        previous = acquisition
+    if previous is not None:
+        previous.head["flags"] |= LAST_IN_MEASUREMENT
+        yield previous
