@@ -1,0 +1,178 @@
+"""Group readouts into heartbeats, by their roles and whatever time stamps they have.
+
+A block is a run of readouts of one role. A beat is a block of each role, in the scan's order; either may be lost.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain, pairwise
+from statistics import median, median_low
+from typing import NamedTuple
+
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.roles import Role
+from nrmc_core.journal import Journal
+from nrmc_core.settings import Settings
+
+_PAUSE_MS = 100.0
+"""Longer than any repetition time within a block, and shorter than the wait for the next beat."""
+_NOMINAL_BEAT_MS = 1000.0
+_DAY_MS = 86_400_000
+_LOOK_AHEAD_BLOCKS = 9
+_LOOK_AHEAD_BLOCKS_WITHOUT_INAV = 32
+
+
+@dataclass
+class RawBeat:
+    """The readouts of one heartbeat, by role."""
+
+    time_s: float
+    blocks: dict[Role, list[Acquisition]] = field(default_factory=lambda: {role: [] for role in Role})
+
+
+class _Event(NamedTuple):
+    role: Role
+    acquisition: Acquisition
+    time_ms: float
+    """Since the first readout."""
+    distance_ms: float
+    """From the previous readout, plus a nominal beat if a trigger came between."""
+    interrupted: bool
+    """A pause or a trigger came before it."""
+    opens_block: bool
+
+
+@dataclass(frozen=True)
+class _Rhythm:
+    """The pattern of a scan's first beats."""
+
+    first: Role
+    longest_join_ms: float
+    """A beat's second block is at most this far from its first."""
+    usual_readouts: dict[Role, int]
+    closing_readouts: dict[Role, int]
+    """For the roles whose blocks can be closed by counting."""
+    clocked: bool
+
+
+def group_beats(
+    readouts: Iterable[tuple[Role, Acquisition]], settings: Settings, left_out: Counter[str], journal: Journal
+) -> Iterator[RawBeat]:
+    """Yield each beat as soon as it is known to be complete. Incomplete iNAVs are counted in `left_out`."""
+    events = _events(readouts, settings.tick_ms)
+    held = _look_ahead(events)
+    if not held:
+        return
+    rhythm = _infer_rhythm(held, settings, journal)
+    for number, beat in enumerate(_cut(chain(chain.from_iterable(held), events), rhythm)):
+        if not rhythm.clocked:
+            beat.time_s = number * _NOMINAL_BEAT_MS / 1000
+        # Part of an iNAV has other aliasing than the rest, which would be taken for motion.
+        inav = beat.blocks[Role.INAV]
+        if 0 < len(inav) < rhythm.usual_readouts.get(Role.INAV, 0):
+            left_out["incomplete iNAV"] += len(inav)
+            inav.clear()
+        yield beat
+
+
+def _events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float) -> Iterator[_Event]:
+    previous: tuple[Role, float, float] | None = None
+    time_ms, usual_gap_ms = 0.0, None
+    for role, acquisition in readouts:
+        clock_ms = int(acquisition.head["acquisition_time_stamp"]) * tick_ms
+        delay_ms = int(acquisition.head["physiology_time_stamp"][0]) * tick_ms
+        last_role, last_clock_ms, last_delay_ms = previous or (None, clock_ms, delay_ms)
+        gap_ms = clock_ms - last_clock_ms
+        if gap_ms < -_DAY_MS / 2:  # The clock restarts at midnight.
+            gap_ms += _DAY_MS
+        gap_ms = max(gap_ms, 0.0)
+        # After a lost block the delay since the trigger may rise, but by less than the clock.
+        delay_step_ms = delay_ms - last_delay_ms
+        triggered = delay_step_ms < 0 or (delay_step_ms > 0 and gap_ms - delay_step_ms > _PAUSE_MS)
+        # The relative test keeps a wrong tick length from making every gap a pause.
+        paused = usual_gap_ms is not None and gap_ms > max(_PAUSE_MS, 5 * usual_gap_ms)
+        if role is last_role and not paused:
+            usual_gap_ms = gap_ms
+        time_ms += gap_ms
+        interrupted = paused or triggered
+        distance_ms = gap_ms + triggered * _NOMINAL_BEAT_MS
+        yield _Event(role, acquisition, time_ms, distance_ms, interrupted, interrupted or role is not last_role)
+        previous = role, clock_ms, delay_ms
+
+
+def _look_ahead(events: Iterator[_Event]) -> list[list[_Event]]:
+    """The first blocks; the last may have only begun."""
+    blocks: list[list[_Event]] = []
+    for event in events:
+        if not event.opens_block:
+            blocks[-1].append(event)
+            continue
+        blocks.append([event])
+        inavs = sum(block[0].role is Role.INAV for block in blocks[:-1])
+        if len(blocks) > (_LOOK_AHEAD_BLOCKS if inavs >= 3 else _LOOK_AHEAD_BLOCKS_WITHOUT_INAV):
+            break
+    return blocks
+
+
+def _infer_rhythm(blocks: list[list[_Event]], settings: Settings, journal: Journal) -> _Rhythm:
+    heads = [block[0] for block in blocks]
+    stamped = any(head.interrupted for head in heads)
+    clocked = len(blocks) == 1 or heads[-1].time_ms >= _PAUSE_MS / 2 * (len(blocks) - 1)
+    if not clocked:
+        journal.infer("beat_times", "no usable time stamps; one second a beat")
+
+    # The shorter of the two changes of role is the one within a beat.
+    changes = [(before.role, after.distance_ms) for before, after in pairwise(heads) if before.role is not after.role]
+    after_ms = {role: median([ms for left, ms in changes if left is role] or [_NOMINAL_BEAT_MS]) for role in Role}
+    if settings.beat_order != "auto":
+        first = Role(settings.beat_order.removesuffix("_first"))
+    else:
+        evident = abs(after_ms[Role.IMAGING] - after_ms[Role.INAV]) > _PAUSE_MS / 2
+        first = min(Role, key=after_ms.__getitem__) if evident else heads[0].role
+        if changes:
+            journal.infer("beat_order", f"{first.value}_first")
+        if changes and not evident:
+            journal.warn(
+                "beat_order_assumed",
+                f"No time stamps show where a heartbeat starts, so each is taken to open with its {first.value} "
+                "block, as the scan does. Set beat_order if that is wrong.",
+            )
+    second = Role.INAV if first is Role.IMAGING else Role.IMAGING
+    longest_join_ms = after_ms[first] + max(after_ms[second] / 2, _PAUSE_MS)
+
+    usual, closing = {}, {}
+    for role in Role:
+        # The first block may have lost its start, and the last its end.
+        sizes = [len(block) for block in blocks[1:-1] if block[0].role is role]
+        if len(sizes) < 2:
+            continue
+        usual[role] = median_low(sizes)
+        # Without stamps, a lost block shows only as its neighbours run together.
+        regular = all(size == usual[role] or (not stamped and size % usual[role] == 0) for size in sizes)
+        if regular and (not stamped or (role is second and changes)):
+            closing[role] = usual[role]
+    return _Rhythm(first, longest_join_ms, usual, closing, clocked)
+
+
+def _cut(events: Iterable[_Event], rhythm: _Rhythm) -> Iterator[RawBeat]:
+    beat: RawBeat | None = None
+    for event in events:
+        if beat is not None and _opens_beat(event, beat, rhythm):
+            yield beat
+            beat = None
+        beat = beat or RawBeat(event.time_ms / 1000)
+        block = beat.blocks[event.role]
+        block.append(event.acquisition)
+        if event.role is not rhythm.first and len(block) == rhythm.closing_readouts.get(event.role):
+            yield beat
+            beat = None
+    if beat is not None:
+        yield beat
+
+
+def _opens_beat(event: _Event, beat: RawBeat, rhythm: _Rhythm) -> bool:
+    block = beat.blocks[event.role]
+    if not event.opens_block:
+        return len(block) == rhythm.closing_readouts.get(event.role)
+    return event.role is rhythm.first or bool(block) or event.distance_ms > rhythm.longest_join_ms

@@ -1,0 +1,127 @@
+"""Lay a block of readouts end to end, leaving out what cannot be used and refusing what cannot be mixed."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.header import Encoding, Header
+from gadgets.mrd.roles import Role
+from gadgets.mrd.trajectory_file import TrajectoryFile
+from nrmc_core.errors import InputError
+from nrmc_core.scan import Array
+
+ALL_ZERO = "all data zero"
+NOT_FINITE = "NaN or infinite values"
+
+_SEPARATE_IMAGES = {"slice": "slices", "contrast": "echoes", "phase": "cardiac phases"}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Like `Readouts`, but with the trajectory still in the scan's own unit."""
+
+    data: Array
+    """[coil, sample] complex64."""
+    trajectory: Array
+    """[sample, 3] float32, ordered (slice, phase, read)."""
+    lengths: Array
+    head: Any
+    """Of the first readout."""
+
+
+def encoding_of(head: Any, header: Header) -> Encoding:
+    """The encoding space of an imaging readout."""
+    space = int(head["encoding_space_ref"])
+    if space >= len(header.encodings):
+        raise InputError(f"The imaging readouts use encoding space {space}, which the header lacks. Add it there.")
+    return header.encodings[space]
+
+
+class BlockBuilder:
+    """Builds the blocks of one scan, which must come in order."""
+
+    def __init__(self, header: Header, file: TrajectoryFile | None, left_out: Counter[str]) -> None:
+        self._header = header
+        self._file = file
+        self._left_out = left_out
+        self._coils: int | None = None
+        self._image_counters: dict[str, int] = {}
+
+    def build(self, role: Role, readouts: list[Acquisition]) -> Block | None:
+        """None if nothing usable is left."""
+        if not readouts:
+            return None
+        self._refuse_mixtures(role, readouts)
+        if self._file and self._file.covers(role):
+            trajectories = self._file.look_up(role, readouts)
+        else:
+            trajectories = [each.trajectory[each.kept] for each in readouts]
+        parts = [each.data[:, each.kept] for each in readouts]
+        data = np.concatenate(parts, axis=1)
+        if not data.any():
+            self._left_out[ALL_ZERO] += len(readouts)
+            return None
+        lengths = np.array([part.shape[1] for part in parts])
+        trajectory = self._three_columns(role, trajectories, readouts[0].head)
+
+        if not (np.isfinite(data.view(np.float32)).all() and np.isfinite(trajectory).all()):
+            finite = np.isfinite(data).all(axis=0) & np.isfinite(trajectory).all(axis=1)
+            good = np.logical_and.reduceat(finite, np.cumsum(lengths) - lengths)
+            good &= role is Role.IMAGING  # An iNAV is of use only whole.
+            self._left_out[NOT_FINITE] += int((~good).sum())
+            if not good.any():
+                return None
+            samples = np.repeat(good, lengths)
+            data, trajectory, lengths = data.compress(samples, axis=1), trajectory[samples], lengths[good]
+        return Block(data, trajectory, lengths, readouts[0].head)
+
+    def _refuse_mixtures(self, role: Role, readouts: list[Acquisition]) -> None:
+        self._coils = self._coils or len(readouts[0].data)
+        for each in readouts:
+            if len(each.data) != self._coils:
+                raise InputError(
+                    f"The number of coils changes from {self._coils} to {len(each.data)} within the scan. "
+                    "Convert one measurement, acquired with one set of coils."
+                )
+            if role is Role.IMAGING:
+                counters = each.head["idx"]
+                for name, plural in _SEPARATE_IMAGES.items():
+                    if counters[name] != self._image_counters.setdefault(name, counters[name]):
+                        raise InputError(
+                            f"The scan mixes several {plural} (counter `{name}`), and makes one image. Convert only "
+                            f"one of them; or, if that counter marks the iNAVs, set inav_marker, as in {name}=1."
+                        )
+
+    def _three_columns(self, role: Role, trajectories: list[Array], head: Any) -> Array:
+        columns = min(3, *(each.shape[1] for each in trajectories))
+        if role is Role.IMAGING:
+            _refuse_too_few_columns(columns, encoding_of(head, self._header))
+        given = np.concatenate([each[:, :columns] for each in trajectories])
+        trajectory = np.zeros((len(given), 3), np.float32)
+        trajectory[:, 3 - columns :] = given[:, ::-1]
+        if role is Role.IMAGING and encoding_of(head, self._header).encoded.shape[0] == 1:
+            if np.abs(trajectory[:, 0]).max() > 1e-5 * np.abs(trajectory[:, 1:]).max():
+                raise InputError(
+                    "The header has one slice, but the trajectory's third column is not zero: it is probably a density "
+                    "weight. Remove that column, or give the first two as trajectory_file."
+                )
+            trajectory[:, 0] = 0
+        return trajectory
+
+
+def _refuse_too_few_columns(columns: int, encoding: Encoding) -> None:
+    if columns < 2 and encoding.trajectory == "cartesian":
+        raise InputError(
+            "The scan is Cartesian and carries no trajectory. Use a Cartesian reconstruction or, if the header's "
+            "word is wrong, give the trajectory with --set trajectory_file=FILE."
+        )
+    if columns < 2:
+        raise InputError("The imaging readouts carry no trajectory. Give it with --set trajectory_file=FILE.")
+    if columns == 2 and encoding.encoded.shape[0] > 1:
+        raise InputError(
+            f"The header has {encoding.encoded.shape[0]} slices, but the trajectory has only two columns. "
+            "Give all three with --set trajectory_file=FILE."
+        )

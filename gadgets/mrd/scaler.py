@@ -1,0 +1,106 @@
+"""Settle a scan's trajectory units on its first beats, apply them, and check them against the rest."""
+
+import numpy as np
+
+from gadgets.mrd.blocks import Block
+from gadgets.mrd.header import Header
+from gadgets.mrd.reach import OVERSHOOT, Reach
+from gadgets.mrd.trajectory_units import Scaling, imaging_scaling, inav_scaling
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.scan import Array, Grid, Readouts
+from nrmc_core.settings import Settings
+
+_EXPLORED = 0.25
+"""The fraction of an axis that readouts must have covered to say anything of its scale."""
+_FILLED = 0.7
+
+
+class Scaler:
+    """Converts blocks to cycles per mm. A trajectory that repeats, as the iNAV's does, is converted once and shared."""
+
+    def __init__(self, scaling: Scaling, deciding_settings: str) -> None:
+        """`deciding_settings` names those left on auto, if any; only what was inferred can be contradicted."""
+        self.scaling = scaling
+        self.reach = Reach()
+        self._deciding_settings = deciding_settings
+        self._given: Array = None
+        self._converted: Array = None
+
+    def convert(self, block: Block) -> Readouts:
+        if self._given is None or not np.array_equal(block.trajectory, self._given):
+            self.reach.add(block.trajectory, block.lengths)
+            self.require(self.reach.fractions(self.scaling.per_mm, self.scaling.grid).max() <= 1 + OVERSHOOT)
+            self._given = block.trajectory
+            self._converted = block.trajectory * self.scaling.per_mm.astype(np.float32)
+        return Readouts(block.data, self._converted, block.lengths)
+
+    def require(self, confirmed: bool) -> None:
+        """Refuse the scan unless later readouts have `confirmed` the inference."""
+        if not confirmed and self.scaling.fits and self._deciding_settings:
+            raise InputError(
+                f"The first heartbeats' trajectory fitted the header as {self.scaling.units}, but with later ones it "
+                f"reaches {self.reach}, which does not. Say what is right by setting {self._deciding_settings}."
+            )
+
+
+def settles_scaling(reach: Reach, grid: Grid, settings: Settings) -> bool:
+    """Whether the imaging readouts so far show their unit, along every axis."""
+    try:
+        scaling = imaging_scaling(reach, grid, settings)
+    except InputError:
+        return False
+    return bool(reach.fractions(scaling.per_mm, grid).min() >= _EXPLORED)
+
+
+def imaging_scaler(reach: Reach, grid: Grid, settings: Settings, journal: Journal) -> Scaler:
+    """From the `reach` of the first imaging blocks."""
+    scaling = imaging_scaling(reach, grid, settings)
+    inferred = {}
+    if settings.trajectory_units == "auto":
+        inferred["trajectory_units"] = scaling.units
+    if settings.trajectory_axes == "auto" and scaling.units in ("normalised", "radians"):
+        inferred["trajectory_axes"] = scaling.axes.removesuffix("_matrix")
+    for name, value in inferred.items():
+        journal.infer(name, value)
+    return Scaler(scaling, " and ".join(inferred))
+
+
+def inav_scaler(
+    blocks: list[Block], imaging_space: int, imaging: Scaling, header: Header, settings: Settings, journal: Journal
+) -> Scaler:
+    """From the first iNAV `blocks`. Its scaling's grid is the iNAV's."""
+    reach = Reach()
+    for block in blocks:
+        reach.add(block.trajectory, block.lengths)
+    space = int(blocks[0].head["encoding_space_ref"])
+    claimed = space != imaging_space
+    # An iNAV marked by a flag alone may still be described by the next encoding space.
+    space = space if claimed else imaging_space + 1
+    own = header.encodings[space].encoded if space < len(header.encodings) else None
+    scaling = inav_scaling(reach, imaging, own, claimed, settings)
+    automatic = settings.inav_trajectory_scale == "auto"
+    if automatic:
+        journal.infer("inav_trajectory_scale", "own" if scaling.basis is own else "imaging")
+    if scaling.grid is not own or not claimed:
+        journal.infer("inav_matrix", list(scaling.grid.shape[::-1]))
+    if not scaling.fits:
+        journal.warn("inav_trajectory_misfit", _misfit_message("iNAV", reach, scaling))
+    return Scaler(scaling, "inav_trajectory_scale" * automatic)
+
+
+def check_whole_scan(imaging: Scaler, settings: Settings, journal: Journal) -> None:
+    """Infer the imaging's scaling again from all its readouts, which must give the same."""
+    scaling = imaging.scaling
+    whole = imaging_scaling(imaging.reach, scaling.grid, settings)
+    imaging.require(whole.agrees_with(scaling))
+    if not whole.fits or imaging.reach.fractions(scaling.per_mm, scaling.grid).min() < _FILLED:
+        journal.warn("trajectory_misfit", _misfit_message("imaging", imaging.reach, scaling))
+
+
+def _misfit_message(name: str, reach: Reach, scaling: Scaling) -> str:
+    percentages = ", ".join(f"{fraction:.0%}" for fraction in reach.fractions(scaling.per_mm, scaling.grid)[::-1])
+    return (
+        f"Read as {scaling.units}, the {name} trajectory reaches {percentages} of the way to the edge of its encoded "
+        "space, read axis first. Check the image's size and sharpness."
+    )

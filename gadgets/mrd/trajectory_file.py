@@ -1,0 +1,150 @@
+"""Trajectories from a file, for converters that attach none."""
+
+import zipfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.roles import Role
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.scan import Array
+
+_COLUMN_COUNTS = (2, 3, 4, 5)
+
+
+class TrajectoryFile:
+    """A table of readouts for the imaging, and perhaps one for the iNAV.
+
+    A table [readout, sample, column] is matched by order, and one [step 2, step 1, sample, column] by counters.
+    """
+
+    def __init__(self, path: str, journal: Journal) -> None:
+        self._journal = journal
+        self._tables = _load_tables(Path(path))
+        self._imaging_rows_used = 0
+        for role, table in self._tables.items():
+            journal.infer(f"{role.value}_trajectory_matched_by", "order" if table.ndim == 3 else "counters")
+
+    def covers(self, role: Role) -> bool:
+        return role in self._tables
+
+    def look_up(self, role: Role, block: list[Acquisition]) -> list[Array]:
+        """[kept sample, column] for each readout of the role's next block."""
+        table = self._tables[role]
+        if table.ndim == 4:
+            rows = [_row_by_counters(table, acquisition) for acquisition in block]
+        else:
+            # Every iNAV starts at the top of its table, while the imaging runs on through the scan.
+            start = self._imaging_rows_used if role is Role.IMAGING else 0
+            rows = list(table[start : start + len(block)])
+            if len(rows) < len(block):
+                raise InputError(
+                    f"The scan has more {role.value} readouts than the {len(table)} in trajectory_file. Give this "
+                    "scan's file, as [readout, sample, column], and check inav_marker."
+                )
+            if role is Role.IMAGING:
+                self._imaging_rows_used += len(block)
+        return [_kept_samples(row, acquisition) for row, acquisition in zip(rows, block, strict=True)]
+
+    def finish(self) -> None:
+        """Warn if rows are left over, since a gap in the scan would have put the later ones out of step."""
+        table = self._tables[Role.IMAGING]
+        if table.ndim == 3 and self._imaging_rows_used < len(table):
+            self._journal.warn(
+                "trajectory_file_longer",
+                f"The scan has {self._imaging_rows_used} imaging readouts and trajectory_file has {len(table)}. That "
+                "is harmless if the scan stopped early. If readouts were lost midway, match the file by counters.",
+            )
+
+
+def _row_by_counters(table: Array, acquisition: Acquisition) -> Array:
+    step_2, step_1 = (int(acquisition.head["idx"][f"kspace_encode_step_{axis}"]) for axis in (2, 1))
+    if step_2 >= table.shape[0] or step_1 >= table.shape[1]:
+        raise InputError(
+            f"A readout has encoding steps (2, 1) of {(step_2, step_1)}, and trajectory_file has only "
+            f"{table.shape[:2]}. Give this scan's file, as [step 2, step 1, sample, column]."
+        )
+    return table[step_2, step_1]
+
+
+def _kept_samples(row: Array, acquisition: Acquisition) -> Array:
+    kept, samples = acquisition.kept, acquisition.data.shape[1]
+    if len(row) == samples:
+        return row[kept]
+    if len(row) == kept.stop - kept.start:
+        return row
+    raise InputError(
+        f"A readout has {samples} samples, and trajectory_file has {len(row)} for it. Give this scan's file, as "
+        "[readout, sample, column] or the reverse, and check inav_marker."
+    )
+
+
+def _load_tables(path: Path) -> dict[Role, Array]:
+    try:
+        arrays = _read_arrays(path)
+    except (OSError, ValueError, EOFError, IndexError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"Cannot read trajectory_file {str(path)!r}: {str(error)!r:.200}. "
+            "Give a NumPy (.npy, .npz), HDF5, MATLAB (.mat) or BART (.cfl) file."
+        ) from None
+    arrays = {name: array for name, array in arrays.items() if array.ndim >= 3 and array.dtype.kind in "fiuc"}
+    inav = arrays.pop("inav", None)
+    if "imaging" not in arrays and len(arrays) != 1:
+        raise InputError(
+            f"trajectory_file {str(path)!r} must hold one array [readout, sample, column], "
+            "or arrays named imaging and inav."
+        )
+    tables = {Role.IMAGING: arrays["imaging"] if "imaging" in arrays else arrays.popitem()[1], Role.INAV: inav}
+    return {role: _columns_last(table) for role, table in tables.items() if table is not None}
+
+
+def _read_arrays(path: Path) -> dict[str, Array]:
+    suffix = path.suffix.lower()
+    if suffix in (".npy", ".cfl", ".hdr"):
+        # These hold one array, so the iNAV's lies beside it.
+        read = _read_npy if suffix == ".npy" else _read_cfl
+        beside = path.with_stem(path.stem + "_inav")
+        return {"imaging": read(path)} | ({"inav": read(beside)} if beside.exists() else {})
+    if suffix == ".npz":
+        with path.open("rb") as stream:
+            return dict(np.lib.npyio.NpzFile(stream, allow_pickle=False))
+    if suffix == ".mat" and not h5py.is_hdf5(path):
+        return _read_matlab(path)
+    with h5py.File(path, "r", locking=False) as file:
+        return {name: np.asarray(item) for name, item in file.items() if isinstance(item, h5py.Dataset)}
+
+
+def _read_npy(path: Path) -> Array:
+    with path.open("rb") as stream:
+        return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _read_matlab(path: Path) -> dict[str, Array]:
+    from scipy.io import matlab  # Slow to import, and seldom needed.
+
+    try:
+        return {name: np.asarray(value) for name, value in matlab.loadmat(str(path)).items()}
+    except matlab.MatReadError as error:
+        raise ValueError(error) from None
+
+
+def _read_cfl(path: Path) -> Array:
+    lines = [line for line in path.with_suffix(".hdr").read_text().splitlines() if not line.startswith("#")]
+    sizes = [int(size) for size in lines[0].split()]
+    shape = sizes[:3] + [size for size in sizes[3:] if size > 1]
+    return np.fromfile(path.with_suffix(".cfl"), np.complex64).reshape(shape, order="F")
+
+
+def _columns_last(table: Array) -> Array:
+    # MATLAB and BART list the axes in reverse.
+    if table.shape[-1] != 3 and (table.shape[0] == 3 or table.shape[-1] not in _COLUMN_COUNTS):
+        table = table.T
+    if table.ndim > 4 or table.shape[-1] not in _COLUMN_COUNTS:
+        raise InputError(
+            f"trajectory_file holds an array of shape {table.shape}. Give [readout, sample, column] or "
+            "[step 2, step 1, sample, column], or either in reverse, with columns read, phase and slice."
+        )
+    return np.ascontiguousarray(table.real, np.float32)

@@ -1,0 +1,158 @@
+"""The unit of a trajectory, found by matching its reach to the header and never by stretching it to fit."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
+from nrmc_core.errors import InputError
+from nrmc_core.scan import Array, Grid
+from nrmc_core.settings import Settings
+
+_PHYSICAL_PER_MM = {"per_m": 1e-3, "per_cm": 0.1, "rad_per_m": 1e-3 / math.tau, "per_mm": 1.0}
+_CYCLES_PER_VOXEL = {"normalised": 1.0, "radians": 1 / math.tau}
+_UNITS = (*_CYCLES_PER_VOXEL, "cycles_per_fov", *_PHYSICAL_PER_MM)
+_CLEARLY_BETTER = 0.01
+"""A less usual scaling must lower the misfit by this much to displace the usual one."""
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """One reading of a trajectory's numbers."""
+
+    units: str
+    axes: str
+    """`separate`; `common`, where the finest voxel sets the scale; or `common_matrix`, where the longest axis does."""
+    basis: Grid
+    """The grid to which a relative unit refers."""
+    grid: Grid
+    """The grid whose k-space the trajectory should fill."""
+    fits: bool = True
+    """False if the settings impose it against the evidence."""
+
+    @property
+    def per_mm(self) -> Array:
+        """[3] cycles per mm in one unit, ordered (slice, phase, read); zero along an axis of one voxel."""
+        encoded = np.array(self.basis.shape) > 1
+        if self.units in _PHYSICAL_PER_MM:
+            return encoded * _PHYSICAL_PER_MM[self.units]
+        if self.units == "cycles_per_fov":
+            return encoded / np.array(self.basis.fov_mm)
+        voxel_mm = {
+            "separate": self.basis.voxel_mm,
+            "common": self.basis.voxel_mm[encoded].min(),
+            "common_matrix": np.array(self.basis.fov_mm) / max(self.basis.shape),
+        }[self.axes]
+        return encoded * _CYCLES_PER_VOXEL[self.units] / voxel_mm
+
+    def agrees_with(self, other: "Scaling") -> bool:
+        return bool(np.allclose(self.per_mm, other.per_mm, rtol=2e-3, atol=0))
+
+
+def imaging_scaling(reach: Reach, grid: Grid, settings: Settings) -> Scaling:
+    """Raises InputError, naming the setting that decides, unless exactly one reading fits."""
+    families = {
+        units: [Scaling(units, axes, grid, grid) for axes in _axes_options(units, settings)]
+        for units in (_UNITS if settings.trajectory_units == "auto" else [settings.trajectory_units])
+    }
+    fitting = [scaling for family in families.values() if (scaling := _best(family, reach))]
+    # With voxels near 1 mm, cycles per mm look normalised, which is far more common.
+    fitting = [scaling for scaling in fitting if scaling.units != "per_mm"] or fitting
+    if fitting and all(fitting[0].agrees_with(other) for other in fitting):
+        return fitting[0]
+    if fitting:
+        raise InputError(
+            f"The trajectory reaches {reach}, which fits the header as {' and as '.join(s.units for s in fitting)}, "
+            "with different results. Choose with --set trajectory_units=UNIT."
+        )
+    if settings.trajectory_units == "auto":
+        raise InputError(_no_unit_message(reach, grid))
+    family = families[settings.trajectory_units]
+    if settings.trajectory_axes == "auto" and not all(family[0].agrees_with(other) for other in family):
+        raise InputError(
+            f"The trajectory reaches {reach}, which fits the header neither axis by axis nor with one scale for all "
+            "axes. Choose with --set trajectory_axes=separate or common."
+        )
+    return _imposed(family[0], reach, "trajectory_units")
+
+
+def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool, settings: Settings) -> Scaling:
+    """The iNAV has the imaging's unit, referred to its `own` grid or to the imaging's.
+
+    `claimed` says that the readouts point at `own`; otherwise that grid is only a guess.
+    """
+    choice = settings.inav_trajectory_scale
+    if own is not None:
+        options = {
+            "own": [Scaling(imaging.units, axes, own, own) for axes in _axes_options(imaging.units, settings)],
+            "imaging": [replace(imaging, grid=own, fits=True)],
+        }
+        options["own"].sort(key=lambda scaling: scaling.axes != imaging.axes)
+        family = options.get(choice) or [options["own"][0], *options["imaging"], *options["own"][1:]]
+        if best := _best(family, reach):
+            return best
+        if choice == "own" or (claimed and (choice == "imaging" or family[0].agrees_with(family[1]))):
+            return _imposed(family[0], reach, "inav_trajectory_scale")
+        if claimed:
+            raise InputError(
+                f"The iNAV trajectory reaches {reach}, which fits its encoding space neither as scaled to its own "
+                "matrix nor to the imaging's. Choose with --set inav_trajectory_scale=own or imaging."
+            )
+    fills = reach.fractions(imaging.per_mm, imaging.grid).max() > 1 - SHORTFALL
+    if choice == "own" or (choice == "auto" and fills and imaging.units not in _PHYSICAL_PER_MM):
+        raise InputError(
+            "The iNAV trajectory seems scaled to a matrix of its own, which the header lacks. Add the iNAV's "
+            "<encoding>; or, if it shares the imaging's scale, say so with --set inav_trajectory_scale=imaging."
+        )
+    return replace(imaging, grid=_grid_reached(reach, imaging), fits=True)
+
+
+def _axes_options(units: str, settings: Settings) -> tuple[str, ...]:
+    if units not in _CYCLES_PER_VOXEL or settings.trajectory_axes == "separate":
+        return ("separate",)
+    return ("separate",) * (settings.trajectory_axes == "auto") + ("common", "common_matrix")
+
+
+def _best(family: list[Scaling], reach: Reach) -> Scaling | None:
+    """The first reading that fits about as well as any, if one fits."""
+    misfits = [reach.misfit(scaling.per_mm, scaling.grid) for scaling in family]
+    limit = min(min(misfits) + _CLEARLY_BETTER, SHORTFALL)
+    return next((scaling for scaling, misfit in zip(family, misfits, strict=True) if misfit <= limit), None)
+
+
+def _imposed(scaling: Scaling, reach: Reach, setting: str) -> Scaling:
+    fraction = reach.fractions(scaling.per_mm, scaling.grid).max()
+    if not 0.1 <= fraction <= 2:
+        raise InputError(
+            f"Read as {scaling.units}, a trajectory reaches {fraction:.3g} times the edge of its encoded space. "
+            f"Correct {setting}, or the header's matrix and field of view."
+        )
+    return replace(scaling, fits=False)
+
+
+def _no_unit_message(reach: Reach, grid: Grid) -> str:
+    opening = f"The trajectory reaches {reach}, which fits the header's matrix and field of view in no known unit."
+    for units, cycles in _CYCLES_PER_VOXEL.items():
+        if 1 - SHORTFALL <= 2 * cycles * reach.axes.max() <= 1 + OVERSHOOT:
+            return (
+                f"{opening} It looks {units} with one scale for all axes, but not in the header's proportions. "
+                f"Correct the header, or insist with --set trajectory_units={units} --set trajectory_axes=common."
+            )
+    return (
+        f"{opening} Check the header's {grid.shape[::-1]} voxels, or name the unit with --set trajectory_units=UNIT: "
+        f"one of {', '.join(_UNITS)}."
+    )
+
+
+def _grid_reached(reach: Reach, imaging: Scaling) -> Grid:
+    """The imaging's field of view at the resolution that `reach` gives."""
+    grid = imaging.grid
+    fractions = reach.axes * 2 * imaging.per_mm * grid.voxel_mm
+    radius = reach.radii(imaging.per_mm, grid).max()
+    if reach.fractions(imaging.per_mm, grid).min() > (1 - SHORTFALL) * radius:
+        fractions[:] = radius  # A ball's few readouts need not point along the axes.
+    if radius > 2:
+        raise InputError("The iNAV trajectory reaches far beyond the imaging's. Give both in the same unit.")
+    sizes = (max(math.ceil(fraction * n - 0.01), 4) for fraction, n in zip(fractions, grid.shape, strict=True))
+    return Grid(tuple(size if n > 1 else 1 for size, n in zip(sizes, grid.shape, strict=True)), grid.fov_mm)
