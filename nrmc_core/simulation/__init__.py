@@ -1,0 +1,11 @@
+"""A free-breathing 3D cones scan of a synthetic thorax, with its ground truth.
+
+Shares no code with the operators that reconstruct it, so that an error in them cannot cancel itself.
+"""
+
+from nrmc_core.simulation.parameters import PROTOCOLS, Protocol, Subject
+from nrmc_core.simulation.scanner import simulate
+from nrmc_core.simulation.scoring import edge_sharpness, image_errors
+from nrmc_core.simulation.truth import Truth
+
+__all__ = ["PROTOCOLS", "Protocol", "Subject", "Truth", "edge_sharpness", "image_errors", "simulate"]

@@ -1,0 +1,53 @@
+"""How the thorax deforms: a sum of four smooth modes, each weighted by one entry of a pose."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from scipy.special import expit
+
+from nrmc_core.scan import Array
+from nrmc_core.simulation.anatomy import WALL_MM, Anatomy
+
+
+def displacement_mm(anatomy: Anatomy, pose_mm: Sequence[Array], positions_mm: Sequence[Array]) -> list[Array]:
+    """How far the tissue now at these positions has come from end-expiration, as three components.
+
+    The pose holds depth of breath, its square, airflow (hysteresis) and the heart's contraction. Its four entries
+    and the three coordinates broadcast against each other.
+    """
+    depth, squared_depth, flow, contraction = pose_mm
+    slice_mm, phase_mm, read_mm = positions_mm
+    up, back, left = ((axis - float(at)) / 50 for axis, at in zip(positions_mm, anatomy.heart_centre_mm, strict=True))
+
+    clear_of_spine = _smooth_step(anatomy.from_spine_mm(phase_mm, read_mm) / 28)
+    organs = clear_of_spine * _smooth_step((anatomy.below_skin_mm(phase_mm, read_mm) - 0.4 * WALL_MM) / 22)
+    wall = clear_of_spine * (1 - organs) * expit(-phase_mm / 25) * (1 + slice_mm / 400)
+    # Levelling off keeps the heart's stretch, shear and turn from growing without bound across the body.
+    above, behind, beside = (1.5 * np.tanh(axis / 1.5) for axis in (up, back, left))
+    squeeze = contraction * np.exp(-(up**2) / 3) * np.exp(-(back**2 + left**2) / 3)
+
+    sink = depth * (1 - 0.3 * above - 0.14 * beside + 0.1 * behind) + (0.1 * squared_depth + 0.08 * flow) * beside
+    forward = depth * (0.17 + 0.1 * beside - 0.08 * above) + 0.08 * squared_depth + 0.14 * flow
+    sideways = depth * (0.1 * behind + 0.1 * above) - squared_depth * (0.1 + 0.06 * above) + 0.06 * flow
+    return [
+        organs * (-sink - squeeze * up) + 0.12 * depth * wall,
+        organs * (-forward - squeeze * back) - 0.3 * depth * wall,
+        organs * (sideways - squeeze * left) + depth * wall * read_mm / 600,
+    ]
+
+
+def heart_shifts_mm(anatomy: Anatomy, poses_mm: Array) -> Array:
+    """[pose, 3] the mean displacement of the heart's tissue in each of `poses_mm` [pose, 4]."""
+    lattice = np.array(list(product(np.linspace(-1, 1, 8), repeat=3)))
+    points_mm = anatomy.in_heart(lattice[np.linalg.norm(lattice, axis=1) < 1]).T[:, None]
+    moved_mm = np.zeros_like(points_mm)
+    # The displacement is given where tissue arrives, so following a point takes a fixed-point iteration.
+    for _ in range(12):
+        moved_mm = np.array(displacement_mm(anatomy, poses_mm.T[..., None], points_mm + moved_mm))
+    return moved_mm.mean(axis=2).T
+
+
+def _smooth_step(value: Array) -> Array:
+    value = np.clip(value, 0, 1)
+    return value**2 * (3 - 2 * value)

@@ -1,0 +1,35 @@
+"""From magnetisation on a fine grid to what the scanner's own grid would see of it."""
+
+import finufft
+import numpy as np
+from scipy import fft
+
+from nrmc_core.scan import Array, Grid
+
+FINENESS = 1.5
+"""Fine voxels per image voxel, so that the data hold detail which no image on the scan's grid explains exactly."""
+
+
+class Encoder:
+    """Fourier sums over `fine_grid`, scaled as if they ran over the voxels of `grid`."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.fine_grid = Grid(tuple(2 * round(FINENESS * n / 2) for n in grid.shape), grid.fov_mm)
+        self._voxel_share = float(np.prod(self.fine_grid.voxel_mm / grid.voxel_mm))
+
+    def samples(self, magnetisation: Array, coil_maps: Array, trajectory_per_mm: Array) -> Array:
+        """[coil, sample] complex64: `sum S(r) m(r) exp(-2 pi i k.r)` at `trajectory_per_mm` [sample, 3]."""
+        plan = finufft.Plan(
+            2, self.fine_grid.shape, eps=3e-4, isign=-1, dtype="complex64", upsampfac=1.25, nthreads=1
+        )  # fmt: skip
+        radians = 2 * np.pi * trajectory_per_mm * self.fine_grid.voxel_mm
+        plan.setpts(*np.ascontiguousarray(radians.T, np.float32))
+        return self._voxel_share * np.stack([plan.execute(coil_map * magnetisation) for coil_map in coil_maps])
+
+    def perfect_image(self, magnetisation: Array) -> Array:
+        """The float32 magnitude on `grid`, from all of k-space within the cones' reach and nothing beyond."""
+        cells = np.ix_(*(np.rint(fft.fftfreq(n) * n).astype(int) for n in self.grid.shape))
+        reached = sum((2 * cell / n) ** 2 for cell, n in zip(cells, self.grid.shape, strict=True)) <= 1
+        spectrum = self._voxel_share * fft.fftn(fft.ifftshift(magnetisation))[cells]
+        return np.abs(fft.fftshift(fft.ifftn(spectrum * reached))).astype(np.float32)

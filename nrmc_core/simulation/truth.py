@@ -1,0 +1,62 @@
+"""What a reconstruction of a simulated scan should find."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nrmc_core.scan import Array, Grid
+from nrmc_core.simulation.anatomy import Anatomy
+from nrmc_core.simulation.hardware import FLAT_SLAB_SHARE
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Volumes are [slice, phase, read] on `grid` and vectors (slice, phase, read), all at end-expiration."""
+
+    grid: Grid
+    image: Array
+    """float32: a perfect scan without motion or noise, shaded by the coils' root sum of squares. Blood is about 1."""
+    heart: Array
+    """bool: within the pericardium."""
+    vessels: Array
+    """bool: the coronaries and their immediate surroundings."""
+    outside: Array
+    """bool: the rest of the body, away from the slab's ends."""
+    shifts_mm: Array
+    """[beat, 3] where the heart was, relative to end-expiration."""
+    corrupted: Array
+    """[beat] bool: coughs and ectopic beats, which no breathing motion explains."""
+    heart_centre_mm: Array
+    """[3]"""
+    coronaries_mm: Array
+    """[artery, point, 3] centrelines: left anterior descending, circumflex, right."""
+    coronary_radius_mm: float
+
+    def arrays(self) -> dict[str, Array]:
+        """Everything as plain arrays, for `np.savez(path, **truth.arrays())`."""
+        values = {name: value for name, value in vars(self).items() if name != "grid"}
+        return {name: np.asarray(value) for name, value in (values | {"fov_mm": self.grid.fov_mm}).items()}
+
+    @staticmethod
+    def from_arrays(arrays: Mapping[str, Array]) -> "Truth":
+        """The inverse of `arrays`; takes what `np.load` returns."""
+        values = dict(arrays)
+        grid = Grid(values["image"].shape, tuple(values.pop("fov_mm").tolist()))
+        return Truth(grid, coronary_radius_mm=float(values.pop("coronary_radius_mm")), **values)
+
+
+def regions(grid: Grid, anatomy: Anatomy) -> tuple[Array, Array, Array]:
+    """The masks `heart`, `vessels` and `outside`."""
+    positions_mm = np.stack(np.meshgrid(*grid.axes_mm(), indexing="ij"), axis=-1)
+    in_heart_frame_mm = (positions_mm - anatomy.heart_centre_mm) @ anatomy.heart_axes
+    heart = np.linalg.norm(in_heart_frame_mm / anatomy.pericardium_radii_mm, axis=-1) <= 1
+
+    reach_mm = anatomy.coronary_radius_mm + max(2.0, 0.7 * grid.voxel_mm.max())
+    centrelines = KDTree(anatomy.coronaries_mm.reshape(-1, 3))
+    vessels = np.isfinite(centrelines.query(positions_mm, distance_upper_bound=reach_mm)[0])
+
+    body = anatomy.below_skin_mm(positions_mm[..., 1], positions_mm[..., 2]) > 0
+    excited = np.abs(positions_mm[..., 0]) <= FLAT_SLAB_SHARE * grid.fov_mm[0] / 2
+    return heart, vessels, body & excited & ~heart & ~vessels
