@@ -52,6 +52,8 @@ class Scaling:
 
 def imaging_scaling(reach: Reach, grid: Grid, settings: Settings) -> Scaling:
     """Raises InputError, naming the setting that decides, unless exactly one reading fits."""
+    if not reach.axes.any():
+        raise InputError("The imaging readouts' trajectory is all zero. Give it with --set trajectory_file=FILE.")
     families = {
         units: [Scaling(units, axes, grid, grid) for axes in _axes_options(units, settings)]
         for units in (_UNITS if settings.trajectory_units == "auto" else [settings.trajectory_units])
@@ -149,10 +151,10 @@ def _grid_reached(reach: Reach, imaging: Scaling) -> Grid:
     """The imaging's field of view at the resolution that `reach` gives."""
     grid = imaging.grid
     fractions = reach.axes * 2 * imaging.per_mm * grid.voxel_mm
-    radius = reach.radii(imaging.per_mm, grid).max()
-    if reach.fractions(imaging.per_mm, grid).min() > (1 - SHORTFALL) * radius:
-        fractions[:] = radius  # A ball's few readouts need not point along the axes.
-    if radius > 2:
+    radii = reach.radii(imaging.per_mm, grid)
+    if radii.max() > 2:
         raise InputError("The iNAV trajectory reaches far beyond the imaging's. Give both in the same unit.")
+    if radii.min() > (1 - OVERSHOOT) * radii.max():
+        fractions[:] = radii.max()  # A ball's few readouts need not point along the axes.
     sizes = (max(math.ceil(fraction * n - 0.01), 4) for fraction, n in zip(fractions, grid.shape, strict=True))
     return Grid(tuple(size if n > 1 else 1 for size, n in zip(sizes, grid.shape, strict=True)), grid.fov_mm)

@@ -1,0 +1,142 @@
+"""Noise, and readouts that are trimmed, left out or refused."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from input_forms import IMAGING, SAMPLES, Form, assert_same_beats, plain_scan, warning_codes
+
+from gadgets.mrd.acquisition import Acquisition, flag_mask
+from nrmc_core.errors import InputError
+from nrmc_core.scan import Grid
+
+SCAN = plain_scan()
+
+
+def copy_of(acquisition, flags=(), samples=SAMPLES, columns=3):
+    head = acquisition.head.copy()
+    head["flags"] = flag_mask(*flags)
+    return Acquisition(head, acquisition.trajectory[:samples, :columns], acquisition.data[:, :samples])
+
+
+def test_noise_is_scaled_to_the_imaging_dwell_time():
+    form = Form.of(SCAN)
+    form.set("sample_time_us", 1.0)
+    np.testing.assert_allclose(form.split()[0].noise, 2 * SCAN.noise)
+
+
+@pytest.mark.parametrize("promised", [False, True])
+def test_absent_noise_warns_only_if_promised(promised):
+    form = replace(Form.of(SCAN), noise=[])
+    dependency = b"<measurementDependency><dependencyType>Noise</dependencyType></measurementDependency>"
+    form.xml = form.xml.replace(b"</patientPosition>", b"</patientPosition>" + dependency * promised)
+    scan, journal = form.split()
+    assert scan.noise is None
+    assert warning_codes(journal) == ["noise_missing"] * promised
+
+
+def test_discarded_samples_are_cut():
+    form = Form.of(SCAN)
+    form.set("discard_pre", 2)
+    form.set("discard_post", 1)
+    for each in form.readouts():
+        each.data = np.pad(each.data, ((0, 0), (2, 1)), constant_values=np.nan)
+        each.trajectory = np.pad(each.trajectory, ((2, 1), (0, 0)), constant_values=9)
+    assert_same_beats(form.split()[0], SCAN)
+
+
+def test_readouts_may_differ_in_length():
+    form = Form.of(SCAN)
+    form.imaging[1][2] = copy_of(form.imaging[1][2], samples=7)
+    imaging = form.split()[0].beats[1].imaging
+    assert imaging.lengths.tolist() == [SAMPLES, SAMPLES, 7] + [SAMPLES] * (IMAGING - 3)
+    assert imaging.data.shape[1] == len(imaging.trajectory_per_mm) == imaging.lengths.sum()
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [{"flags": [number]} for number in (20, 24, 26, 27, 28, 29, 30, 31)]
+    + [{"samples": 0}, {"samples": 1}, {"flags": [23], "columns": 0}],
+    ids=str,
+)
+def test_other_readouts_are_skipped_and_counted(extra):
+    form = Form.of(SCAN)
+    for block in form.imaging:
+        block.insert(3, copy_of(block[3], **extra))
+    scan, journal = form.split()
+    assert_same_beats(scan, SCAN)
+    assert sum(journal.inferred["readouts_left_out"].values()) == len(SCAN.beats)
+
+
+def test_calibration_that_is_also_imaging_is_kept():
+    form = Form.of(SCAN)
+    form.set("flags", flag_mask(20, 21), "imaging")
+    assert_same_beats(form.split()[0], SCAN)
+
+
+def test_readouts_with_nan_are_left_out():
+    form = Form.of(SCAN)
+    form.imaging[1][0].data[1, 3] = form.inav[2][1].data[0, 0] = np.nan
+    scan, journal = form.split()
+    np.testing.assert_array_equal(scan.beats[1].imaging.data, SCAN.beats[1].imaging.data[:, SAMPLES:])
+    assert scan.beats[2].inav is None
+    assert "readouts_not_finite" in warning_codes(journal)
+
+
+def test_missing_directions_become_axial():
+    form = Form.of(SCAN)
+    form.set("read_dir", 0)
+    assert warning_codes(form.split()[1]) == ["directions_missing"]
+
+
+def test_all_zero_data_are_refused():
+    form = Form.of(SCAN)
+    for each in form.readouts():
+        each.data[:] = 0
+    with pytest.raises(InputError, match="all zero"):
+        form.split()
+
+
+def test_scan_of_noise_alone_is_refused():
+    with pytest.raises(InputError, match="no imaging readouts"):
+        replace(Form.of(SCAN), imaging=[], inav=[]).split()
+
+
+@pytest.mark.parametrize(("counter", "name"), [("slice", "slices"), ("contrast", "echoes"), ("phase", "cardiac")])
+def test_several_images_in_one_scan_are_refused(counter, name):
+    form = Form.of(SCAN)
+    form.imaging[9][1].head["idx"][counter] = 1
+    with pytest.raises(InputError, match=f"several {name}"):
+        form.split()
+
+
+def test_a_change_of_coils_is_refused():
+    form = Form.of(SCAN)
+    form.imaging[9][1].data = form.imaging[9][1].data[:1]
+    with pytest.raises(InputError, match="number of coils"):
+        form.split()
+
+
+@pytest.mark.parametrize(
+    ("columns", "word", "message"),
+    [(0, b"other", "no trajectory.*trajectory_file"), (0, b"cartesian", "Cartesian"), (2, b"other", "two columns")],
+)
+def test_missing_trajectory_is_refused(columns, word, message):
+    form = Form.of(SCAN)
+    form.xml = form.xml.replace(b"other", word)
+    for each in form.readouts():
+        each.trajectory = each.trajectory[:, :columns]
+    with pytest.raises(InputError, match=message):
+        form.split()
+
+
+def test_2d_scan_takes_two_columns_but_no_weight_in_the_third():
+    scan = plain_scan(Grid((1, 32, 32), (8.0, 200.0, 200.0)), None)
+    form = Form.of(scan)
+    for each in form.readouts():
+        each.trajectory[:, 2] = np.linspace(0, 1, SAMPLES)
+    with pytest.raises(InputError, match="density weight"):
+        form.split(motion="none")
+    for each in form.readouts():
+        each.trajectory = each.trajectory[:, :2]
+    assert_same_beats(form.split(motion="none")[0], scan)

@@ -1,0 +1,86 @@
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+from input_forms import IMAGING, Form, assert_same_beats, plain_scan, warning_codes
+from scipy.io import savemat
+
+from nrmc_core.errors import InputError
+
+SCAN = plain_scan()
+
+
+def stripped():
+    """The scan without trajectories, and these as tables [readout, sample, column]."""
+    form = Form.of(SCAN)
+    tables = {
+        "imaging": np.array([each.trajectory for each in form.readouts("imaging")]),
+        "inav": np.array([each.trajectory for each in form.inav[0]]),
+    }
+    for each in form.readouts():
+        each.trajectory = each.trajectory[:, :0]
+    return form, tables
+
+
+def save(path, tables):
+    if path.suffix == ".npz":
+        np.savez(path, **tables)
+    elif path.suffix == ".mat":
+        savemat(path, {name: table.T for name, table in tables.items()})
+    elif path.suffix == ".h5":
+        with h5py.File(path, "w") as file:
+            file.update(tables)
+    else:
+        for name, table in tables.items():
+            each = path if name == "imaging" else path.with_stem(path.stem + "_inav")
+            if path.suffix == ".npy":
+                np.save(each, table)
+            else:
+                each.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, table.shape[::-1]))} 1 1\n")
+                table.astype(np.complex64).tofile(each)
+    return str(path)
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".h5", ".mat", ".cfl"])
+@pytest.mark.parametrize("by_counters", [False, True])
+def test_every_format_by_order_and_by_counters(tmp_path, suffix, by_counters):
+    form, tables = stripped()
+    expected = SCAN
+    if by_counters:
+        tables["imaging"] = tables["imaging"].reshape(-1, IMAGING, *tables["imaging"].shape[1:]).swapaxes(0, 1)
+        for beat, block in enumerate(form.imaging):
+            for number, each in enumerate(block):
+                each.head["idx"]["kspace_encode_step_1"], each.head["idx"]["kspace_encode_step_2"] = beat, number
+        form.imaging[0] = []
+        expected = replace(SCAN, beats=[replace(SCAN.beats[0], imaging=None), *SCAN.beats[1:]])
+    scan, journal = form.split(trajectory_file=save(tmp_path / f"cones{suffix}", tables))
+    assert_same_beats(scan, expected)
+    assert journal.inferred["imaging_trajectory_matched_by"] == ("counters" if by_counters else "order")
+
+
+def test_rows_left_over_warn(tmp_path):
+    form, tables = stripped()
+    del form.imaging[-1], form.inav[-1]
+    assert warning_codes(form.split(trajectory_file=save(tmp_path / "k.npz", tables))[1]) == ["trajectory_file_longer"]
+
+
+@pytest.mark.parametrize(
+    ("part", "message"),
+    [(np.s_[:-1], "more imaging readouts"), (np.s_[:, 1:], "10 samples"), (np.s_[..., :1], "shape"), (0, "one array")],
+)
+def test_a_table_that_does_not_match_is_refused(tmp_path, part, message):
+    form, tables = stripped()
+    tables["imaging"] = tables["imaging"][part]
+    with pytest.raises(InputError, match=message):
+        form.split(trajectory_file=save(tmp_path / "k.npz", tables))
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".h5", ".mat", ".cfl"])
+@pytest.mark.parametrize("content", [None, b"", b"not an array" * 20])
+def test_an_unreadable_file_is_refused(tmp_path, suffix, content):
+    path = tmp_path / f"k{suffix}"
+    if content is not None:
+        path.write_bytes(content)
+    with pytest.raises(InputError, match="Cannot read trajectory_file"):
+        stripped()[0].split(trajectory_file=str(path))

@@ -1,0 +1,109 @@
+"""A tiny plain-case scan whose readouts tests can rewrite into the forms met in the field."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gadgets.chain.split import split_heartbeats
+from gadgets.mrd.acquisition import NOISE, Acquisition
+from gadgets.mrd.header import parse_header
+from gadgets.mrd.scan_writer import scan_to_mrd
+from nrmc_core.journal import Journal
+from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
+from nrmc_core.settings import Settings
+
+GRID = Grid((16, 40, 48), (64.0, 100.0, 120.0))
+INAV_GRID = Grid((8, 20, 24), GRID.fov_mm)
+BEATS, IMAGING, INAV, SAMPLES, COILS = 12, 6, 5, 10, 2
+
+
+def spokes(rng, grid, count):
+    """Centre-out readouts that end on the ellipsoid inside the grid's k-space."""
+    directions = rng.normal(size=(count, 1, 3)) * (np.array(grid.shape) > 1)
+    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+    return (directions * np.linspace(0, 0.5, SAMPLES)[:, None] / grid.voxel_mm).reshape(-1, 3).astype(np.float32)
+
+
+def plain_scan(grid=GRID, inav_grid=INAV_GRID, beats=BEATS):
+    rng = np.random.default_rng(0)
+
+    def samples(count):
+        return rng.normal(size=(COILS, count, 2)).astype(np.float32).view(np.complex64)[..., 0]
+
+    def readouts(trajectory):
+        return Readouts(samples(len(trajectory)), trajectory, np.full(len(trajectory) // SAMPLES, SAMPLES))
+
+    inav = spokes(rng, inav_grid, INAV) if inav_grid else None
+    heartbeats = [
+        Heartbeat(0.9 * number, readouts(spokes(rng, grid, IMAGING)), readouts(inav) if inav_grid else None)
+        for number in range(beats)
+    ]
+    return Scan(grid, heartbeats, inav_grid, samples(300))
+
+
+@dataclass
+class Form:
+    """A scan as MRD, with its readouts at hand by kind and by beat."""
+
+    xml: bytes
+    noise: list[Acquisition]
+    imaging: list[list[Acquisition]]
+    inav: list[list[Acquisition]]
+    inav_first: bool = False
+
+    @staticmethod
+    def of(scan):
+        xml, stream = scan_to_mrd(scan)
+        stream = [replace(each, data=each.data.copy()) for each in stream]
+        noise = [each for each in stream if int(each.head["flags"]) & NOISE]
+        rest = iter(stream[len(noise) :])
+        imaging, inav = [], []
+        for beat in scan.beats:
+            imaging.append([next(rest) for _ in beat.imaging.lengths])
+            inav.append([next(rest) for _ in beat.inav.lengths] if beat.inav else [])
+        return Form(xml, noise, imaging, inav)
+
+    def readouts(self, kind=None):
+        blocks = [getattr(self, kind)] if kind else [self.imaging, self.inav][:: -1 if self.inav_first else 1]
+        return [each for beat in zip(*blocks, strict=True) for block in beat for each in block]
+
+    def set(self, field, value, kind=None):
+        for each in self.readouts(kind):
+            each.head[field] = value
+
+    def scale(self, factors, kind=None):
+        """`factors` is one number, or three ordered (slice, phase, read)."""
+        for each in self.readouts(kind):
+            each.trajectory = (each.trajectory * np.flip(factors)).astype(np.float32)
+
+    def put_inav_first(self):
+        self.inav_first = True
+        for imaging, inav in zip(self.imaging, self.inav, strict=True):
+            for block, ticks in ((imaging, INAV), (inav, -IMAGING)):
+                for each in block:
+                    each.head["acquisition_time_stamp"] = int(each.head["acquisition_time_stamp"]) + ticks
+                    each.head["physiology_time_stamp"][0] = int(each.head["physiology_time_stamp"][0]) + ticks
+
+    def split(self, **settings):
+        """The scan that comes out of the gadget, and the journal."""
+        journal = Journal()
+        stream = self.noise + self.readouts()
+        start, *beats = split_heartbeats(stream, parse_header(self.xml), Settings(**settings), journal)
+        return Scan(start.grid, beats, start.inav_grid, start.noise), journal
+
+
+def warning_codes(journal):
+    return [warning["code"] for warning in journal.warnings]
+
+
+def assert_same_beats(found, expected):
+    assert (found.grid, found.inav_grid) == (expected.grid, expected.inav_grid)
+    assert len(found.beats) == len(expected.beats)
+    for beat, truth in zip(found.beats, expected.beats, strict=True):
+        for part, true_part in ((beat.imaging, truth.imaging), (beat.inav, truth.inav)):
+            assert (part is None) == (true_part is None)
+            if part is not None:
+                assert (part.data.dtype, part.trajectory_per_mm.dtype) == (np.complex64, np.float32)
+                np.testing.assert_array_equal(part.data, true_part.data)
+                np.testing.assert_array_equal(part.lengths, true_part.lengths)
+                np.testing.assert_allclose(part.trajectory_per_mm, true_part.trajectory_per_mm, atol=1e-6)
