@@ -1,0 +1,1 @@
+"""Nonrigid motion-corrected reconstruction: arrays in, arrays out."""

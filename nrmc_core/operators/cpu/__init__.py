@@ -1,0 +1,1 @@
+"""Numba kernels behind the SENSE and warp operators on a CPU."""

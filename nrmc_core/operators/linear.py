@@ -1,0 +1,147 @@
+"""Linear operators, and the ways to combine them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from nrmc_core import backend
+from nrmc_core.scan import Array, Shape
+
+
+class LinearOperator(ABC):
+    """A linear map between complex64 arrays, with its exact adjoint. `a @ b` applies b, then a.
+
+    Subclasses implement `_forward` and `_adjoint`, and leave their argument unchanged.
+    """
+
+    input_shape: Shape
+    output_shape: Shape
+
+    @abstractmethod
+    def _forward(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _adjoint(self, y: Array) -> Array: ...
+
+    def _normal(self, x: Array) -> Array:
+        return self._adjoint(self._forward(x))
+
+    def forward(self, x: Array) -> Array:
+        return self._forward(_checked(x, self.input_shape))
+
+    def adjoint(self, y: Array) -> Array:
+        return self._adjoint(_checked(y, self.output_shape))
+
+    def normal(self, x: Array) -> Array:
+        """The adjoint of the forward, by the quickest route."""
+        return self._normal(_checked(x, self.input_shape))
+
+    @property
+    def factors(self) -> tuple["LinearOperator", ...]:
+        """The operators of which this is the product; the last is applied first."""
+        return (self,)
+
+    def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
+        return Product(*self.factors, *other.factors)
+
+    def to_sigpy(self) -> Any:
+        """This operator as a `sigpy.linop.Linop`. Needs the `sigpy` extra."""
+        from nrmc_core.operators.sigpy_linop import Wrapped
+
+        return Wrapped(self)
+
+
+def _checked(array: Array, shape: Shape) -> Array:
+    # Compiled kernels trust the shape, so it is checked on the way in.
+    if array.shape != shape:
+        raise ValueError(f"The operator takes an array of shape {shape}, not {array.shape}.")
+    return array.astype(np.complex64, copy=False)
+
+
+class Product(LinearOperator):
+    """Operators applied from the last to the first."""
+
+    def __init__(self, *factors: LinearOperator) -> None:
+        for outer, inner in pairwise(factors):
+            if outer.input_shape != inner.output_shape:
+                raise ValueError(f"Cannot feed shape {inner.output_shape} to an operator on {outer.input_shape}.")
+        self._factors = factors
+        self.input_shape, self.output_shape = factors[-1].input_shape, factors[0].output_shape
+
+    @property
+    def factors(self) -> tuple[LinearOperator, ...]:
+        return self._factors
+
+    def _forward(self, x: Array) -> Array:
+        for factor in reversed(self._factors):
+            x = factor.forward(x)
+        return x
+
+    def _adjoint(self, y: Array) -> Array:
+        for factor in self._factors:
+            y = factor.adjoint(y)
+        return y
+
+    def _normal(self, x: Array) -> Array:
+        outer, *rest = self._factors
+        if not rest:
+            return outer.normal(x)
+        inner = Product(*rest)
+        return inner.adjoint(outer.normal(inner.forward(x)))
+
+
+class Multiply(LinearOperator):
+    """Element by element, with an array of the operand's shape."""
+
+    def __init__(self, factor: Array) -> None:
+        self._factor = factor
+        self.input_shape = self.output_shape = factor.shape
+
+    def _forward(self, x: Array) -> Array:
+        return (x * self._factor).astype(np.complex64, copy=False)
+
+    def _adjoint(self, y: Array) -> Array:
+        return (y * self._factor.conj()).astype(np.complex64, copy=False)
+
+
+class _Stack(LinearOperator):
+    def __init__(self, parts: list[LinearOperator]) -> None:
+        self._parts = parts
+        self._edges = [0, *accumulate(part.output_shape[-1] for part in parts)]
+        self.input_shape = parts[0].input_shape
+        self.output_shape = (*parts[0].output_shape[:-1], self._edges[-1])
+
+    def _forward(self, x: Array) -> Array:
+        return backend.namespace(x).concatenate([part.forward(x) for part in self._parts], axis=-1)
+
+    def _adjoint(self, y: Array) -> Array:
+        spans = zip(self._parts, pairwise(self._edges), strict=True)
+        return self._total(y, (part.adjoint(y[..., start:stop]) for part, (start, stop) in spans))
+
+    def _normal(self, x: Array) -> Array:
+        return self._total(x, (part.normal(x) for part in self._parts))
+
+    def _total(self, like: Array, terms: Iterable[Array]) -> Array:
+        total = backend.namespace(like).zeros(self.input_shape, np.complex64)
+        for term in terms:
+            total += term
+        return total
+
+
+def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
+    """One input through every operator, with the outputs joined along their last axis.
+
+    A first step that all have in common, such as the warps' oversampling, is done once.
+    """
+    parts = list(operators)
+    if len({(part.input_shape, part.output_shape[:-1]) for part in parts}) != 1:
+        raise ValueError("Stack one or more operators with one input shape, whose outputs differ in the last axis only.")
+    if len(parts) == 1:
+        return parts[0]
+    first = parts[0].factors[-1]
+    if all(len(part.factors) > 1 and part.factors[-1] == first for part in parts):
+        return stack(Product(*part.factors[:-1]) for part in parts) @ first
+    return _Stack(parts)

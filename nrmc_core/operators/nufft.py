@@ -1,0 +1,51 @@
+"""The nonuniform FFT, on FINUFFT."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nrmc_core import backend
+from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.scan import Array, Shape
+
+DEFAULT_TOLERANCE = 1e-3
+
+
+class Nufft(LinearOperator):
+    """`y(k) = sum x(r) exp(-2 pi i k.r)`, from an image of `shape` to [sample]. Voxel `n // 2` is r = 0.
+
+    `trajectory` is [sample, axis] in cycles per voxel, with its columns in the order of the image's axes.
+    `tolerance` is the relative error aimed for.
+    """
+
+    def __init__(self, shape: Shape, trajectory: Array, tolerance: float = DEFAULT_TOLERANCE) -> None:
+        check_trajectory(shape, trajectory)
+        self.input_shape, self.output_shape = tuple(shape), (len(trajectory),)
+        axes = [axis for axis, n in enumerate(shape) if n > 1] or [0]
+        xp = backend.namespace(trajectory)
+        self._modes, self._tolerance = tuple(shape[axis] for axis in axes), tolerance
+        self._radians = xp.stack([2 * np.pi * trajectory[:, axis] for axis in axes]).astype(np.float32)
+
+    @cached_property
+    def _forward_plan(self) -> Any:
+        return backend.nufft_plan(2, self._modes, self._radians, self._tolerance)
+
+    @cached_property
+    def _adjoint_plan(self) -> Any:
+        return backend.nufft_plan(1, self._modes, self._radians, self._tolerance)
+
+    def _forward(self, x: Array) -> Array:
+        return self._forward_plan.execute(backend.namespace(x).ascontiguousarray(x).reshape(self._modes))
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._adjoint_plan.execute(backend.namespace(y).ascontiguousarray(y)).reshape(self.input_shape)
+
+
+def check_trajectory(shape: Shape, trajectory: Array) -> None:
+    if len(shape) not in (2, 3):
+        raise ValueError(f"Images have two or three axes, not shape {tuple(shape)}.")
+    if trajectory.shape[1:] != (len(shape),):
+        raise ValueError(f"The trajectory must be [sample, {len(shape)}], not {trajectory.shape}.")
+    if not bool(backend.namespace(trajectory).isfinite(trajectory).all()):
+        raise ValueError("The trajectory holds NaN or infinity.")

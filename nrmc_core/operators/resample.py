@@ -1,0 +1,54 @@
+"""The same field of view on another matrix. Voxel `n // 2` stays the origin."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from nrmc_core import backend
+from nrmc_core.operators.separable import apply_along_axes
+from nrmc_core.scan import Array, Shape
+
+
+def resample(image: Array, shape: Shape) -> Array:
+    """Band-limited resampling of the last axes, for images. Values keep their scale."""
+    if image.shape[-len(shape) :] == tuple(shape):
+        return image
+    return apply_along_axes([_fourier(*sizes) for sizes in _sizes(image, shape)], _single(image))
+
+
+def resample_smooth(array: Array, shape: Shape) -> Array:
+    """Cubic-spline resampling of the last axes, for fields and maps, which are not periodic."""
+    if array.shape[-len(shape) :] == tuple(shape):
+        return array
+    return apply_along_axes([_cubic(*sizes) for sizes in _sizes(array, shape)], _single(array))
+
+
+def _sizes(array: Array, shape: Shape) -> list[tuple[int, int]]:
+    return list(zip(array.shape[-len(shape) :], shape, strict=True))
+
+
+def _single(array: Array) -> Array:
+    return array.astype(np.complex64 if backend.namespace(array).iscomplexobj(array) else np.float32, copy=False)
+
+
+def _centres(n: int) -> Array:
+    return (np.arange(n) - n // 2) / n
+
+
+@lru_cache(maxsize=64)
+def _fourier(old: int, new: int) -> Array:
+    if old == new:
+        return np.eye(old, dtype=np.float32)
+    frequencies = np.arange(min(old, new) // 2 + 1)
+    counts = np.where((frequencies == 0) | (2 * frequencies == min(old, new)), 1, 2)
+    into, out_of = (np.exp(2j * np.pi * np.outer(_centres(n), frequencies)) for n in (new, old))
+    return ((into * counts) @ out_of.conj().T / old).real.astype(np.float32)
+
+
+@lru_cache(maxsize=64)
+def _cubic(old: int, new: int) -> Array:
+    known = _centres(old)
+    spline = make_interp_spline(known, np.eye(old), k=min(3, old - 1))
+    matrix = spline(np.clip(_centres(new), known[0], known[-1]))
+    return np.where(abs(matrix) < 1e-7, 0, matrix).astype(np.float32)  # denormal tails would slow BLAS

@@ -1,0 +1,61 @@
+"""The multi-coil acquisition model, without and with motion."""
+
+import numpy as np
+
+from nrmc_core import backend
+from nrmc_core.operators.cpu.packed_sense import PackedSense
+from nrmc_core.operators.linear import LinearOperator, Product
+from nrmc_core.operators.nufft import DEFAULT_TOLERANCE, Nufft, check_trajectory
+from nrmc_core.operators.warp import Warp
+from nrmc_core.scan import Array
+
+
+class Sense(Product):
+    """Coil maps, then the NUFFT: from an image to [coil, sample].
+
+    `coil_maps` is [coil, *image shape] and `trajectory` as for `Nufft`. With density `weights` [sample], the
+    output is multiplied by their square root; do the same to the data for a weighted least-squares fit.
+    """
+
+    def __init__(
+        self, coil_maps: Array, trajectory: Array, weights: Array | None = None, tolerance: float = DEFAULT_TOLERANCE
+    ) -> None:
+        check_trajectory(coil_maps.shape[1:], trajectory)
+        xp = backend.namespace(coil_maps)
+        roots = xp.ones(len(trajectory), np.float32) if weights is None else xp.sqrt(weights).astype(np.float32)
+        if roots.shape != (len(trajectory),):
+            raise ValueError(f"Give one weight for each of the {len(trajectory)} samples, not shape {roots.shape}.")
+        engine = PackedSense if backend.on_host(coil_maps) else CoilByCoilSense
+        super().__init__(engine(coil_maps, trajectory.astype(np.float32, copy=False), roots, tolerance))
+
+
+class NonrigidSense(Product):
+    """`Sense(...) @ Warp(field)`: the tissue moves, and the coils stay."""
+
+    def __init__(
+        self,
+        coil_maps: Array,
+        trajectory: Array,
+        field: Array,
+        weights: Array | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+    ) -> None:
+        super().__init__(*(Sense(coil_maps, trajectory, weights, tolerance) @ Warp(field, tolerance)).factors)
+
+
+class CoilByCoilSense(LinearOperator):
+    """`Sense` as one library NUFFT for each coil."""
+
+    def __init__(self, coil_maps: Array, trajectory: Array, weights: Array, tolerance: float) -> None:
+        self.input_shape, self.output_shape = coil_maps.shape[1:], (len(coil_maps), len(trajectory))
+        self._maps, self._weights = coil_maps, weights
+        self._nufft = Nufft(self.input_shape, trajectory, tolerance)
+
+    def _forward(self, x: Array) -> Array:
+        return backend.namespace(x).stack([self._nufft.forward(x * coil) * self._weights for coil in self._maps])
+
+    def _adjoint(self, y: Array) -> Array:
+        image = backend.namespace(y).zeros(self.input_shape, np.complex64)
+        for coil, samples in zip(self._maps, y, strict=True):
+            image += coil.conj() * self._nufft.adjoint(samples * self._weights)
+        return image

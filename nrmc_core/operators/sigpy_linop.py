@@ -1,0 +1,26 @@
+"""Our operators as SigPy's. Imported only on request, since SigPy is optional."""
+
+from sigpy.linop import Linop
+
+from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.scan import Array
+
+
+class Wrapped(Linop):
+    """One of an operator's three actions: forward, adjoint or normal."""
+
+    def __init__(self, operator: LinearOperator, action: str = "forward") -> None:
+        self._operator, self._action = operator, action
+        super().__init__(
+            operator.output_shape if action == "forward" else operator.input_shape,
+            operator.output_shape if action == "adjoint" else operator.input_shape,
+        )
+
+    def _apply(self, input: Array) -> Array:
+        return getattr(self._operator, self._action)(input)
+
+    def _adjoint_linop(self) -> Linop:
+        return Wrapped(self._operator, {"forward": "adjoint", "adjoint": "forward", "normal": "normal"}[self._action])
+
+    def _normal_linop(self) -> Linop:
+        return Wrapped(self._operator, "normal") if self._action == "forward" else self.H * self

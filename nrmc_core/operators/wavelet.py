@@ -1,0 +1,50 @@
+"""An orthogonal wavelet transform of any size."""
+
+from functools import lru_cache
+
+import numpy as np
+import pywt
+
+from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.operators.separable import apply_along_axes
+from nrmc_core.scan import Array, Shape
+
+SHORTEST_SPLIT = 8
+
+
+class Wavelet(LinearOperator):
+    """Periodic Daubechies wavelet; the coefficients have the image's shape, with the coarsest at `approximation`."""
+
+    def __init__(self, shape: Shape, levels: int = 3, name: str = "db2") -> None:
+        self.input_shape = self.output_shape = tuple(shape)
+        self._levels = []
+        for _ in range(levels):
+            self._levels.append((tuple(slice(n) for n in shape), [_analysis(n, name) for n in shape]))
+            shape = tuple(n if n < SHORTEST_SPLIT else (n + 1) // 2 for n in shape)
+        self.approximation = tuple(slice(n) for n in shape)
+
+    def _forward(self, x: Array) -> Array:
+        x = x.copy()
+        for block, matrices in self._levels:
+            x[block] = apply_along_axes(matrices, x[block])
+        return x
+
+    def _adjoint(self, y: Array) -> Array:
+        y = y.copy()
+        for block, matrices in reversed(self._levels):
+            y[block] = apply_along_axes([matrix.T for matrix in matrices], y[block])
+        return y
+
+    def _normal(self, x: Array) -> Array:
+        return x.copy()
+
+
+@lru_cache(maxsize=64)
+def _analysis(n: int, name: str) -> Array:
+    """One level as an orthogonal matrix. The last sample of an odd length joins the approximation as it is."""
+    identity = np.eye(n, dtype=np.float32)
+    if n < SHORTEST_SPLIT:
+        return identity
+    even = n - n % 2
+    low, high = pywt.dwt(identity[:even], name, mode="periodization", axis=0)
+    return np.vstack([low, identity[even:], high])
