@@ -47,10 +47,33 @@ class Readouts:
     @staticmethod
     def join(parts: Sequence["Readouts"]) -> "Readouts":
         return Readouts(
-            np.concatenate([part.data for part in parts], axis=1),
+            np.concatenate([part.data.T for part in parts]).T,
             np.concatenate([part.trajectory_per_mm for part in parts]),
             np.concatenate([part.lengths for part in parts]),
         )
+
+    def cycles_per_voxel(self, grid: Grid) -> Array:
+        """The trajectory as the operators take it."""
+        return self.trajectory_per_mm * np.where(np.equal(grid.shape, 1), 0, grid.voxel_mm).astype(np.float32)
+
+    def reach(self, grid: Grid, ball: bool) -> Array:
+        """[sample] whether the grid can hold each sample: within its k-space box or, safer, the ball inside it."""
+        cycles = self.cycles_per_voxel(grid)
+        if ball:
+            return np.einsum("ij,ij->i", cycles, cycles) <= 0.48**2
+        inside = abs(cycles) <= 0.51
+        return inside[:, 0] & inside[:, 1] & inside[:, 2]
+
+    def select(self, keep: Array) -> "Readouts":
+        """The samples where `keep` [sample] is true."""
+        if keep.all():
+            return self
+        kept = np.flatnonzero(keep)
+        lengths = np.diff(np.searchsorted(kept, np.cumsum(self.lengths)), prepend=0)
+        return Readouts(self.data.T[kept].T, self.trajectory_per_mm[kept], lengths)
+
+    def within(self, grid: Grid, ball: bool = False) -> "Readouts":
+        return self.select(self.reach(grid, ball))
 
     def moved_back(self, shift_mm: Array) -> "Readouts":
         """The data that the object would have given, had it not been displaced by `shift_mm` [3]."""

@@ -83,6 +83,7 @@ class Settings:
     wavelet_weight: float = _setting(
         0.004, "Wavelet threshold, relative to the image's 99th percentile.", limits=(0, 1)
     )
+    wavelet_shifts: int = _setting(4, "Placements of the wavelet that are averaged.", limits=(1, 8))
     tolerance: float = _setting(3e-3, "Relative accuracy of the NUFFT and the warp.", limits=(3e-4, 3e-2))
 
     # Motion
@@ -150,6 +151,6 @@ SETTINGS: dict[str, Setting] = {entry.name: entry.metadata["setting"] for entry 
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "paper": {"registration": "paper"},
+    "paper": {"registration": "paper", "wavelet_shifts": 1},
     "fast": {"iterations": 4},
 }

@@ -1,0 +1,1 @@
+"""What the scan says about its own coils and sampling."""

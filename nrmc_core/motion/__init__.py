@@ -1,0 +1,1 @@
+"""Breathing motion, from the navigators and from the imaging data."""

@@ -1,0 +1,43 @@
+"""Respiratory bins: k-means on the heart's translations."""
+
+import numpy as np
+from sklearn.cluster import KMeans
+
+from nrmc_core.scan import Array
+
+
+def cluster(points: Array, count: int) -> Array:
+    """[point] k-means labels from 0 up. The start is spread along the main axis, so the result is repeatable."""
+    count = min(count, len(np.unique(points.round(3), axis=0)))
+    position = points @ main_axis(points)
+    low, high = np.percentile(position, [2, 98])
+    start = points.mean(axis=0) + np.outer(np.linspace(low, high, count) - position.mean(), main_axis(points))
+    return np.unique(KMeans(count, init=start, n_init=1).fit_predict(points), return_inverse=True)[1]
+
+
+def main_axis(points: Array) -> Array:
+    """The unit direction of greatest spread."""
+    return np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
+
+
+def centres(points: Array, labels: Array) -> Array:
+    return np.array([points[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
+
+
+def respiratory_bins(shifts_mm: Array, count: int) -> Array:
+    """[beat] bins for `shifts_mm` [beat, 3]: 0 is end-expiration, and the others follow by their distance from it."""
+    labels = cluster(shifts_mm, count)
+    means = centres(shifts_mm, labels)
+    distances = np.linalg.norm(means - means[_end_expiration(shifts_mm, labels)], axis=1)
+    return np.argsort(np.argsort(distances))[labels]
+
+
+def _end_expiration(shifts_mm: Array, labels: Array) -> int:
+    """The bin of least variance, among the well-filled ones at either end of the breath."""
+    sizes = np.bincount(labels)
+    order = np.argsort(centres(shifts_mm, labels) @ main_axis(shifts_mm))
+    # A stray beat or two beyond the end of the breath must not hide that end.
+    order = order[sizes[order] >= 0.15 * sizes.max()]
+    ends = [order[0], order[-1]]
+    filled = [end for end in ends if sizes[end] >= 0.6 * sizes[ends].max()]
+    return int(min(filled, key=lambda label: shifts_mm[labels == label].var(axis=0).sum()))

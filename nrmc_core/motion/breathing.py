@@ -1,0 +1,57 @@
+"""At the end of the scan: the final translations and bins, now that all iNAVs are known."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.motion.bins import centres, respiratory_bins
+from nrmc_core.motion.heart import heart_region
+from nrmc_core.motion.tracking import TrackedBeat
+from nrmc_core.motion.translation import TranslationFit
+from nrmc_core.result import Breathing, HeartRegion
+from nrmc_core.scan import Array, Grid
+from nrmc_core.settings import Settings
+
+
+def settle_breathing(
+    beats: Sequence[TrackedBeat], grid: Grid | None, settings: Settings, journal: Journal
+) -> Breathing:
+    tracked = np.array([beat.inav_image is not None for beat in beats])
+    usable = tracked & [beat.imaging is not None for beat in beats]
+    if grid is None or not usable.any():
+        raise InputError("No heartbeat has both imaging readouts and an iNAV. Use --motion none to reconstruct it.")
+    images = [beat.inav_image for beat in beats if beat.inav_image is not None]
+    shifts = np.array([beat.shift_mm for beat in beats])
+    heart = heart_region(images, grid, settings)
+    journal.infer("heart_centre_mm", list(heart.centre_mm[::-1]))
+    shifts[tracked] = _refitted(images, shifts[tracked], grid, heart, settings)
+
+    bins = np.full(len(beats), -1)
+    bins[usable] = respiratory_bins(shifts[usable], settings.bins)
+    shifts -= shifts[bins == 0].mean(axis=0)
+    if not usable.all():
+        journal.warn("beats_incomplete", f"{(~usable).sum()} of {len(beats)} heartbeats lack cones or an iNAV.")
+    means = [_mean([beats[index].inav_image for index in np.flatnonzero(bins == bin)]) for bin in range(bins.max() + 1)]
+    return Breathing(np.array([beat.time_s for beat in beats]), shifts, bins, heart, grid, np.array(means))
+
+
+def _refitted(images: list[Array], shifts_mm: Array, grid: Grid, heart: HeartRegion, settings: Settings) -> Array:
+    """Translations against the mean end-expiration iNAV, trusting only tissue that moves with the heart."""
+    bins = respiratory_bins(shifts_mm, settings.bins)
+    shifts_mm = shifts_mm - centres(shifts_mm, bins)[0]
+    reference = _mean([image for image, bin in zip(images, bins, strict=True) if bin == 0])
+    fit = TranslationFit(reference, grid, heart)
+    shifts_mm = np.array([fit.shift_mm(image, start) for image, start in zip(images, shifts_mm, strict=True)])
+    some = slice(None, None, max(1, len(images) // 100))
+    aligned = [fit.window(image, shift) for image, shift in zip(images[some], shifts_mm[some], strict=True)]
+    change = ndimage.gaussian_filter(np.var(aligned, axis=0), 1)
+    typical = np.median(change[fit.weights > 0.5])
+    fit = TranslationFit(reference, grid, heart, typical / (typical + change) if typical else 1.0)
+    return np.array([fit.shift_mm(image, start) for image, start in zip(images, shifts_mm, strict=True)])
+
+
+def _mean(images: list[Array]) -> Array:
+    return sum(images[1:], images[0].astype(np.float32)) / len(images)

@@ -1,0 +1,45 @@
+"""Symmetric-forces diffeomorphic demons, by SimpleITK."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import SimpleITK as sitk
+
+from nrmc_core.operators.resample import resample, resample_smooth
+from nrmc_core.scan import Array, Grid
+from nrmc_core.threads import thread_count
+
+UPDATE_SMOOTHING_MM = 15.0
+FIELD_SMOOTHING_MM = 2.0
+
+
+def demons(
+    fixed: Array, moving: Array, field_mm: Array, fov_mm: tuple[float, ...], levels: Sequence[tuple[float, int]]
+) -> Array:
+    """Improve `field_mm` [3, ...] so that `fixed(r) = moving(r + field(r))`, for magnitudes [slice, phase, read].
+
+    `levels` holds (voxel size in mm, steps), coarse to fine. The field comes back on the last level's matrix.
+    """
+    for voxel_mm, steps in levels:
+        grid = Grid(fixed.shape, fov_mm).coarsened(voxel_mm)
+        registration = sitk.DiffeomorphicDemonsRegistrationFilter()
+        registration.SetUseGradientType(registration.Symmetric)
+        registration.SetNumberOfIterations(steps)
+        registration.SetNumberOfThreads(thread_count())
+        registration.SetNumberOfWorkUnits(thread_count())
+        registration.SetMaximumRMSError(0)
+        registration.SetMaximumKernelWidth(128)
+        registration.SmoothUpdateFieldOn()
+        registration.SetUpdateFieldStandardDeviations((UPDATE_SMOOTHING_MM / grid.voxel_mm[::-1]).tolist())
+        registration.SetStandardDeviations((FIELD_SMOOTHING_MM / grid.voxel_mm[::-1]).tolist())
+        start = np.moveaxis(resample_smooth(field_mm, grid.shape)[::-1], 0, -1).astype(np.float64)
+        pair = [resample(image, grid.shape) * np.float32(100 / moving.max()) for image in (fixed, moving)]
+        found = registration.Execute(*(_itk_image(array, grid) for array in (*pair, start)))
+        field_mm = np.moveaxis(sitk.GetArrayFromImage(found), -1, 0)[::-1].astype(np.float32)
+    return field_mm
+
+
+def _itk_image(array: Array, grid: Grid) -> sitk.Image:
+    image = sitk.GetImageFromArray(array, isVector=array.ndim == 4)
+    image.SetSpacing(grid.voxel_mm[::-1].tolist())
+    return image

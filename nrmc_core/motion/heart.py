@@ -1,0 +1,53 @@
+"""Finding the heart in the iNAVs: the largest mass of bright blood that moves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from nrmc_core.errors import InputError
+from nrmc_core.result import HeartRegion
+from nrmc_core.scan import Array, Grid
+from nrmc_core.settings import Settings
+
+THINNER_THAN_A_CHAMBER_MM = 16.0
+CHAMBER_SPACING_MM = 20.0
+
+
+def heart_region(inavs: Sequence[Array], grid: Grid, settings: Settings) -> HeartRegion:
+    """The region that the settings give or, failing that, the one found in `inavs` [slice, phase, read]."""
+    if not settings.heart_centre_mm:
+        return HeartRegion(_find_centre(inavs, grid, settings.heart_radius_mm), settings.heart_radius_mm)
+    centre = settings.heart_centre_mm[::-1]
+    if any(abs(offset) > fov / 2 for offset, fov in zip(centre, grid.fov_mm, strict=True)):
+        size = " x ".join(f"{fov:g}" for fov in grid.fov_mm[::-1])
+        raise InputError(f"heart_centre_mm lies outside the iNAV's field of view of {size} mm. Give it from the centre.")
+    return HeartRegion(centre, settings.heart_radius_mm)
+
+
+def distance_from(centre_mm: Sequence[float], axes_mm: Sequence[Array]) -> Array:
+    """[slice, phase, read] in mm."""
+    offsets = np.meshgrid(*(axis - at for axis, at in zip(axes_mm, centre_mm, strict=True)), indexing="ij", sparse=True)
+    return np.sqrt(sum(offset**2 for offset in offsets))
+
+
+def _find_centre(inavs: Sequence[Array], grid: Grid, radius_mm: float) -> tuple[float, ...]:
+    images = np.array(inavs[:: max(1, len(inavs) // 64)], np.float32)
+    mean, spacing = images.mean(axis=0), CHAMBER_SPACING_MM / grid.voxel_mm
+    # An opening removes what is bright but thin: the chest wall, fat and vessels.
+    size = np.maximum(np.rint(THINNER_THAN_A_CHAMBER_MM / grid.voxel_mm).astype(int), 1)
+    bulk = ndimage.grey_opening(ndimage.gaussian_filter(mean, 0.7), size=tuple(size))
+    blood = (bulk / bulk.max()) ** 3
+
+    # Change over time, per unit of edge strength, is the size of the motion. Anything near the largest counts fully.
+    edges = ndimage.gaussian_filter(ndimage.gaussian_gradient_magnitude(mean, 0.7) ** 2, spacing / 2)
+    travel = np.sqrt(ndimage.gaussian_filter(images.var(axis=0), spacing / 2) / (edges + edges.mean()))
+    blood *= np.minimum(travel / (0.5 * travel.max()), 1) if travel.any() else 1
+
+    axes = grid.axes_mm()
+    peak = np.unravel_index(ndimage.gaussian_filter(blood, spacing, mode="constant").argmax(), grid.shape)
+    centre = [axis[index] for axis, index in zip(axes, peak, strict=True)]
+    for _ in range(5):  # from the brightest chamber to the middle of all
+        indices = ndimage.center_of_mass(blood * (distance_from(centre, axes) < radius_mm))
+        centre = [axis[0] + index * size for axis, index, size in zip(axes, indices, grid.voxel_mm, strict=True)]
+    return tuple(round(float(value), 1) for value in centre)

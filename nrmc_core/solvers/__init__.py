@@ -1,0 +1,7 @@
+"""Least-squares solvers. They know nothing of MRI."""
+
+from nrmc_core.solvers.cg import conjugate_gradient
+from nrmc_core.solvers.fista import fista
+from nrmc_core.solvers.prox import wavelet_l1
+
+__all__ = ["conjugate_gradient", "fista", "wavelet_l1"]
