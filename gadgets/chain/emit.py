@@ -1,0 +1,49 @@
+"""The gadget that turns a solution on the encoded space into a magnitude volume on the recon space."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from gadgets.chain.reconstruct import SolvedSeries
+from gadgets.chain.series import Volume
+from nrmc_core.operators.resample import resample
+from nrmc_core.scan import Array, Grid, Shape
+
+
+def emit(solutions: Iterable[SolvedSeries]) -> Iterator[Volume]:
+    """Raises FloatingPointError rather than let a non-finite image reach any output."""
+    for solved in solutions:
+        with np.errstate(invalid="ignore", over="ignore"):
+            image, grid = to_recon_space(solved.result.image, solved.result.grid, solved.start.recon_grid)
+            magnitude = np.abs(image).astype(np.float32, copy=False)
+        if not np.isfinite(magnitude).all():
+            raise FloatingPointError("The reconstruction gave voxels that are not finite, so its image was withheld.")
+        yield Volume(magnitude, grid, solved.start.placement, solved.series, solved.result)
+
+
+def to_recon_space(image: Array, encoded: Grid, recon: Grid) -> tuple[Array, Grid]:
+    """Resample a [slice, phase, read] image to the recon voxels, then crop or pad it to the recon matrix.
+
+    Where the encoded field of view is not a whole number of recon voxels, the nearest whole number is used.
+    The grid returned has the voxel size that results, so that the geometry stays exact.
+    """
+    # A single slice has no profile to resample: its thickness is whatever the recon space says.
+    single = np.equal(encoded.shape, 1) & np.equal(recon.shape, 1)
+    extent_mm = np.where(single, recon.fov_mm, encoded.fov_mm)
+    matrix = tuple(max(round(float(count)), 1) for count in extent_mm / recon.voxel_mm)
+    if matrix != image.shape:
+        image = resample(image, matrix)
+    fov_mm = extent_mm * np.divide(recon.shape, matrix)
+    return _crop_or_pad(image, recon.shape), Grid(recon.shape, tuple(fov_mm.tolist()))
+
+
+def _crop_or_pad(image: Array, shape: Shape) -> Array:
+    """Keep voxel `n // 2` at the origin."""
+    common = np.minimum(image.shape, shape)
+
+    def middle(of: Shape) -> tuple[slice, ...]:
+        return tuple(slice(n // 2 - kept // 2, n // 2 - kept // 2 + kept) for n, kept in zip(of, common, strict=True))
+
+    fitted = np.zeros(shape, image.dtype)
+    fitted[middle(shape)] = image[middle(image.shape)]
+    return fitted

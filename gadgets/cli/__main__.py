@@ -1,0 +1,5 @@
+import sys
+
+from gadgets.cli.app import main
+
+sys.exit(main())

@@ -1,0 +1,58 @@
+"""`nrmc demo`."""
+
+from itertools import count
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gadgets.cli import options
+from gadgets.cli.console import console_journal, printable
+from nrmc_core.settings import Settings
+
+DEFAULT_FOLDER = Path("nrmc-demo")
+SCAN = "scan.h5"
+PICTURE = "comparison.png"
+
+
+def demo(
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.", show_default=f"{DEFAULT_FOLDER}"),
+    ] = None,
+    size: options.Size = "demo",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Simulate a scan, reconstruct it with no, translational and nonrigid correction, and picture the three."""
+    from gadgets.chain.run import run_chain
+    from gadgets.chain.series import Series
+    from gadgets.export.comparison import write_comparison
+    from gadgets.export.destination import Destination
+    from gadgets.export.results import RESULT_FILES, write_results
+    from gadgets.export.simulation import truth_path, write_simulation
+    from gadgets.transports.file import open_scan
+    from nrmc_core.simulation import PROTOCOLS, Subject, image_errors
+
+    output = output or (DEFAULT_FOLDER if overwrite else _unused_folder())
+    destination = Destination(output, (SCAN, truth_path(Path(SCAN)).name, PICTURE, *RESULT_FILES), overwrite)
+    destination.check()
+    settings = Settings()
+    series = Series.UNCORRECTED, Series.TRANSLATION, Series.FINAL
+    with console_journal("demo") as journal, destination.publishing() as folder:
+        truth = write_simulation(folder / SCAN, PROTOCOLS[size], Subject(), journal)
+        with open_scan(folder / SCAN) as (header, acquisitions):
+            volumes = list(run_chain(header, acquisitions, settings, journal, series))
+        images = {volume.label: volume.magnitude for volume in volumes}
+        errors = {label: image_errors(image, truth) for label, image in images.items()}
+        write_comparison(folder / PICTURE, truth, images, errors)
+        write_results(folder, volumes, settings, journal)
+    print("Error against the truth")
+    for label, by_region in errors.items():
+        print(f"  {label:<12}", *(f"{region} {error:5.1%}" for region, error in by_region.items()), sep="   ")
+    print(printable(f"See {output / PICTURE}"))
+
+
+def _unused_folder() -> Path:
+    """A second demo goes in nrmc-demo/run-2, and so on, so that it neither fails nor replaces anything."""
+    folders = (DEFAULT_FOLDER if run == 1 else DEFAULT_FOLDER / f"run-{run}" for run in count(1))
+    return next(folder for folder in folders if not (folder.is_dir() and any(folder.iterdir())))

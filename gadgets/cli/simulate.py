@@ -1,0 +1,38 @@
+"""`nrmc simulate`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gadgets.cli import options
+from gadgets.cli.console import console_journal, printable
+from nrmc_core.errors import InputError
+
+
+def simulate(
+    scan: Annotated[Path, typer.Argument(metavar="OUT.h5", help="The ISMRMRD file to write.")],
+    size: options.Size = "small",
+    seed: Annotated[int, typer.Option(help="Varies the anatomy, the breathing and the noise.")] = 0,
+    still: Annotated[bool, typer.Option("--still", help="The subject does not breathe.")] = False,
+    coils: Annotated[int | None, typer.Option(help="Receive coils.", show_default="by size")] = None,
+    beats: Annotated[int | None, typer.Option(help="Heartbeats.", show_default="by size")] = None,
+    undersampling: Annotated[float | None, typer.Option(help="Of the imaging cones.", show_default="1")] = None,
+    noise: Annotated[float | None, typer.Option(help="Noise relative to blood.", show_default="0.02")] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Simulate a free-breathing cones scan, and write its ground truth beside it as OUT.truth.npz."""
+    from gadgets.export.destination import Destination
+    from gadgets.export.simulation import truth_path, write_simulation
+    from nrmc_core.simulation import PROTOCOLS, Subject
+
+    if not scan.name:
+        raise InputError(f"{scan} is a folder. Name the file to write, as in scan.h5.")
+    protocol = replace(PROTOCOLS[size], **options.given(coils=coils, beats=beats, undersampling=undersampling))
+    subject = Subject(**options.given(seed=seed, noise=noise, travel_mm=0.0 if still else None))
+    destination = Destination(scan.parent, (truth_path(scan).name, scan.name), overwrite)
+    destination.check()
+    with console_journal(scan.name) as journal, destination.publishing() as folder:
+        write_simulation(folder / scan.name, protocol, subject, journal)
+    print(printable(f"Wrote {scan} and {truth_path(scan)}"))

@@ -1,0 +1,52 @@
+"""Puts a set of files in a folder: each whole or not at all, and never over earlier ones unasked."""
+
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from nrmc_core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Destination:
+    folder: Path
+    names: Sequence[str]
+    """Every file that a run may write. The last is put in place last, and so marks a complete set."""
+    overwrite: bool = False
+
+    def check(self) -> None:
+        """Raise InputError now if publishing would be refused later. Creates nothing."""
+        try:
+            nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if os.path.lexists(path))
+            tempfile.TemporaryFile(dir=nearest).close()
+            taken = [name for name in self.names if os.path.lexists(self.folder / name)]
+            folders = [name for name in self.names if (self.folder / name).is_dir()]
+        except OSError as error:
+            raise InputError(f"Cannot write in {self.folder}: {error.strerror}. Choose another folder.") from None
+        if folders:
+            raise InputError(f"{self.folder / folders[0]} is a folder, where a file must go. Choose another place.")
+        if taken and not self.overwrite:
+            raise InputError(
+                f"{self.folder} already holds {', '.join(taken)}. Choose another place, or add --overwrite."
+            )
+
+    @contextmanager
+    def publishing(self) -> Iterator[Path]:
+        """Give a scratch folder to write in, and move its files into place if no error was raised."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".nrmc-", dir=self.folder) as name:
+            scratch = Path(name)
+            yield scratch
+            written = [scratch / name for name in self.names if (scratch / name).exists()]
+            for path in written:
+                with path.open("r+b") as file:
+                    os.fsync(file.fileno())
+            self.check()  # Another run may have finished here meanwhile.
+            # The old marker goes first, so that no crash can leave one beside files of another run.
+            for name in reversed(self.names):
+                (self.folder / name).unlink(missing_ok=True)
+            for path in written:
+                path.replace(self.folder / path.name)

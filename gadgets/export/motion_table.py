@@ -1,0 +1,18 @@
+"""The heart's position in every heartbeat, as CSV."""
+
+import csv
+from pathlib import Path
+
+from nrmc_core.result import Breathing
+
+COLUMNS = ("beat", "time_s", "read_mm", "phase_mm", "slice_mm", "bin")
+
+
+def write_motion_table(path: Path, breathing: Breathing) -> None:
+    """One row a beat. A position that was not measured is written as nan."""
+    with path.open("w", newline="", encoding="ascii") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(COLUMNS)
+        beats = zip(breathing.times_s, breathing.shifts_mm, breathing.bins, strict=True)
+        for beat, (time_s, shift_mm, bin_index) in enumerate(beats):
+            table.writerow([beat, *(f"{value:z.4f}" for value in (time_s, *shift_mm[::-1])), int(bin_index)])

@@ -1,0 +1,26 @@
+"""The files that a reconstruction leaves in its folder."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from gadgets.chain.series import Series, Volume
+from gadgets.export.motion_table import write_motion_table
+from gadgets.export.nifti import write_nifti
+from gadgets.export.summary import write_summary
+from gadgets.mrd.images import mrd_images, write_images
+from nrmc_core.journal import Journal
+from nrmc_core.settings import Settings
+
+RESULT_FILES = NIFTI, MRD_IMAGES, MOTION_TABLE, SUMMARY = ("image.nii.gz", "images.h5", "motion.csv", "summary.json")
+"""The summary comes last: a folder that has one is complete."""
+
+
+def write_results(folder: Path, volumes: Sequence[Volume], settings: Settings, journal: Journal) -> None:
+    """Every volume goes into the MRD file; the other files describe the final one."""
+    final = next(volume for volume in volumes if volume.series is Series.FINAL)
+    with journal.stage("writing"):
+        write_nifti(folder / NIFTI, final.magnitude, final.grid, final.placement)
+        write_images(folder / MRD_IMAGES, (image for volume in volumes for image in mrd_images(volume)))
+        if final.result.breathing is not None:
+            write_motion_table(folder / MOTION_TABLE, final.result.breathing)
+    write_summary(folder / SUMMARY, final, settings, journal)

@@ -1,0 +1,36 @@
+"""A simulated scan as an ISMRMRD file, with its ground truth beside it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gadgets.mrd.scan_writer import write_scan
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.simulation import Protocol, Subject, Truth, simulate
+
+TRUTH_FORMAT_VERSION = 1
+
+
+def truth_path(scan_path: Path) -> Path:
+    return scan_path.with_suffix(".truth.npz")
+
+
+def write_simulation(scan_path: Path, protocol: Protocol, subject: Subject, journal: Journal) -> Truth:
+    """Simulate a scan, write it and its truth, and return the truth."""
+    with journal.stage("simulation"):
+        scan, truth = simulate(
+            protocol, subject, lambda done, total: journal.progress("simulation", done / (total + 1))
+        )
+        write_scan(scan_path, scan)
+        np.savez_compressed(truth_path(scan_path), format_version=TRUTH_FORMAT_VERSION, **truth.arrays())
+    return truth
+
+
+def read_truth(scan_path: Path) -> Truth:
+    """The ground truth that was written beside this scan."""
+    with np.load(truth_path(scan_path)) as file:
+        arrays = dict(file)
+    if arrays.pop("format_version", None) != TRUTH_FORMAT_VERSION:
+        raise InputError(f"{truth_path(scan_path)} is not a ground truth that this version reads. Simulate it again.")
+    return Truth.from_arrays(arrays)

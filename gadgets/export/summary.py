@@ -1,0 +1,42 @@
+"""The record of a run, as JSON."""
+
+import json
+import sys
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+
+from gadgets.chain.series import Volume
+from nrmc_core.journal import Journal
+from nrmc_core.settings import Settings
+
+FORMAT_VERSION = 1
+
+
+def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journal) -> None:
+    """Vectors are ordered (read, phase, slice), as in the other outputs."""
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "software_version": version("nrmc"),
+        "settings": asdict(settings),
+        "motion_applied": volume.result.motion,
+        "matrix": volume.grid.shape[::-1],
+        "voxel_mm": volume.grid.voxel_mm[::-1].tolist(),
+        "inferred": journal.inferred,
+        "warnings": journal.warnings,
+        "stage_seconds": {stage: round(seconds, 3) for stage, seconds in journal.stage_seconds.items()},
+        "residuals": [float(residual) for residual in volume.result.residuals],
+        "peak_memory_bytes": _peak_memory_bytes(),
+    }
+    path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="ascii")
+
+
+def _peak_memory_bytes() -> int:
+    """The largest resident size that this process has reached."""
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,0 +1,54 @@
+"""The chain from readouts to volumes, on the tiny simulation."""
+
+import numpy as np
+import pytest
+
+from gadgets.chain.buffer import buffer_by_bin
+from gadgets.chain.run import run_chain
+from gadgets.chain.series import Series
+from gadgets.chain.split import split_heartbeats
+from gadgets.chain.track import track_inavs
+from gadgets.mrd.header import parse_header
+from gadgets.mrd.scan_writer import scan_to_mrd
+from nrmc_core.journal import Journal
+from nrmc_core.settings import Settings
+from nrmc_core.simulation import PROTOCOLS, Subject, simulate
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return simulate(PROTOCOLS["tiny"], Subject())[0]
+
+
+def test_beats_are_tracked_before_the_scan_ends_and_buffered_by_bin(scan):
+    xml, acquisitions = scan_to_mrd(scan)
+    settings, journal = Settings(), Journal()
+    messages, while_scanning = [], []
+
+    def scanner():
+        yield from acquisitions
+        while_scanning.extend(messages)
+
+    for message in track_inavs(split_heartbeats(scanner(), parse_header(xml), settings, journal), settings, journal):
+        messages.append(message)
+    assert len(while_scanning) >= len(scan.beats) - 2
+
+    (buffered,) = buffer_by_bin(messages)
+    assert [beat.index for beat in buffered.beats] == list(range(len(scan.beats)))
+    assert len(buffered.bins) > 1
+    assert all(beat.provisional_bin == index for index, beats in buffered.bins.items() for beat in beats)
+
+
+def test_the_preview_is_out_before_the_final_solve_starts(scan):
+    xml, acquisitions = scan_to_mrd(scan)
+    journal = Journal()
+    volumes = run_chain(
+        parse_header(xml), acquisitions, Settings(iterations=2), journal, [Series.PREVIEW, Series.FINAL]
+    )
+    preview = next(volumes)
+    stages_so_far = set(journal.stage_seconds)
+    (final,) = volumes
+    assert set(journal.stage_seconds) > stages_so_far
+    assert (preview.label, final.label) == ("translation_preview", "nonrigid")
+    assert preview.magnitude.shape == final.magnitude.shape == scan.grid.shape
+    assert np.corrcoef(preview.magnitude.ravel(), final.magnitude.ravel())[0, 1] > 0.8
