@@ -40,7 +40,7 @@ class Anatomy:
         """A body that fits the grid's field of view, with coronaries wide enough to show at its resolution."""
         depth_mm, width_mm = np.multiply(grid.fov_mm[1:], (0.37, 0.455)) * random.uniform(0.96, 1.03, 2)
         centre_mm = np.array(subject.heart_centre_mm, float)
-        radii_mm = subject.heart_scale * np.array([36.0, 36.0, 49.0]) * random.uniform(0.94, 1.06, 3)
+        radii_mm = subject.heart_scale * np.array([38.0, 39.0, 52.0]) * random.uniform(0.94, 1.06, 3)
         axes = Rotation.from_euler("xy", np.array([35, -15]) + random.uniform(-8, 8, 2), degrees=True).as_matrix()
         radius_mm = max(1.8, 0.6 * float(grid.voxel_mm.max()))
 

@@ -27,9 +27,9 @@ def displacement_mm(anatomy: Anatomy, pose_mm: Sequence[Array], positions_mm: Se
     above, behind, beside = (1.5 * np.tanh(axis / 1.5) for axis in (up, back, left))
     squeeze = contraction * np.exp(-(up**2) / 3) * np.exp(-(back**2 + left**2) / 3)
 
-    sink = depth * (1 - 0.3 * above - 0.14 * beside + 0.1 * behind) + (0.1 * squared_depth + 0.08 * flow) * beside
-    forward = depth * (0.17 + 0.1 * beside - 0.08 * above) + 0.08 * squared_depth + 0.14 * flow
-    sideways = depth * (0.1 * behind + 0.1 * above) - squared_depth * (0.1 + 0.06 * above) + 0.06 * flow
+    sink = depth * (1 - 0.32 * above - 0.2 * beside + 0.14 * behind) - (0.1 * squared_depth + 0.08 * flow) * beside
+    forward = depth * (0.17 + 0.13 * beside - 0.1 * above) + 0.08 * squared_depth + 0.14 * flow
+    sideways = depth * (0.13 * behind + 0.18 * above) - squared_depth * (0.1 - 0.05 * above) + 0.06 * flow
     return [
         organs * (-sink - squeeze * up) + 0.12 * depth * wall,
         organs * (-forward - squeeze * back) - 0.3 * depth * wall,

@@ -20,9 +20,7 @@ class Encoder:
 
     def samples(self, magnetisation: Array, coil_maps: Array, trajectory_per_mm: Array) -> Array:
         """[coil, sample] complex64: `sum S(r) m(r) exp(-2 pi i k.r)` at `trajectory_per_mm` [sample, 3]."""
-        plan = finufft.Plan(
-            2, self.fine_grid.shape, eps=3e-4, isign=-1, dtype="complex64", upsampfac=1.25, nthreads=1
-        )  # fmt: skip
+        plan = finufft.Plan(2, self.fine_grid.shape, eps=3e-4, isign=-1, dtype="complex64", upsampfac=1.25, nthreads=1)
         radians = 2 * np.pi * trajectory_per_mm * self.fine_grid.voxel_mm
         plan.setpts(*np.ascontiguousarray(radians.T, np.float32))
         return self._voxel_share * np.stack([plan.execute(coil_map * magnetisation) for coil_map in coil_maps])

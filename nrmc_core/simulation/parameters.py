@@ -25,7 +25,7 @@ class Protocol:
     """Of the imaging cones of all beats together; 1 is fully sampled."""
     inav_undersampling: float = 4.0
     """At the edge of the iNAV's k-space; its centre is always fully sampled."""
-    states: int = 24
+    states: int = 20
     """Deformations computed for regular breathing; the time to simulate grows with states times coils."""
 
     def __post_init__(self) -> None:
@@ -75,7 +75,7 @@ def _grids(shape: tuple[int, ...], inav_shape: tuple[int, ...], voxel_mm: float)
 
 PROTOCOLS: dict[str, Protocol] = {
     "tiny": Protocol(*_grids((24, 44, 44), (16, 30, 30), 5.75), beats=40, coils=4, inav_undersampling=2, states=12),
-    "demo": Protocol(*_grids((40, 80, 80), (20, 40, 40), 3.2), beats=80, coils=6, states=20),
+    "demo": Protocol(*_grids((40, 80, 80), (20, 40, 40), 3.2), beats=80, coils=6, states=16),
     "small": Protocol(*_grids((52, 104, 104), (24, 48, 48), 2.5), beats=144),
     "paper": Protocol(*_grids((117, 234, 234), (32, 64, 64), 1.2), beats=610, inav_undersampling=9, states=40),
 }

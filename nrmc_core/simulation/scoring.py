@@ -27,6 +27,7 @@ def edge_sharpness(image: Array, truth: Truth) -> float:
     """Mean inverse 20-80% edge distance, in 1/mm, on profiles leading out of the coronaries.
 
     Profiles that have no clear edge even in the truth are left out; one that has lost its edge counts as 0.
+    The levels are each profile's own, so this sees blur but hardly a loss of contrast: read it beside the errors.
     """
     distances_mm = np.linspace(0, truth.coronary_radius_mm + 1.5 * truth.grid.voxel_mm.max() + 1, 48)
     ideal = _profiles(truth.image, truth, distances_mm)

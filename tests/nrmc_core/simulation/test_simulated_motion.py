@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from nrmc_core.errors import InputError
+from nrmc_core.simulation import PROTOCOLS, Subject
+from nrmc_core.simulation.anatomy import Anatomy
+from nrmc_core.simulation.breathing import breathe
+from nrmc_core.simulation.canvas import open_mesh_mm
+from nrmc_core.simulation.deformation import displacement_mm, heart_shifts_mm
+
+GRID = PROTOCOLS["tiny"].grid
+ANATOMY = Anatomy.draw(GRID, Subject(), np.random.default_rng(0))
+
+
+def trace_of(beats=200, **subject):
+    return breathe(beats, Subject(**subject), np.random.default_rng(1))
+
+
+def test_the_heart_rests_at_end_expiration_and_sinks_from_it():
+    heights_mm = np.sort(heart_shifts_mm(ANATOMY, trace_of().poses_mm)[:, 0])
+    assert abs(heights_mm[-90:].mean()) < 0.05
+    assert np.ptp(heights_mm[-90:]) < 3
+    assert 10 < -heights_mm[0] < 15
+
+
+def test_the_diaphragm_outruns_the_heart_the_chest_lifts_and_the_spine_is_still():
+    places_mm = [ANATOMY.heart_centre_mm, (-40, 0, -40), (0, 3 - ANATOMY.body_radii_mm[0], 0)]
+    places_mm = np.array([*places_mm, (0, ANATOMY.spine_phase_mm, 0)])
+    heart, diaphragm, chest, spine = np.transpose(displacement_mm(ANATOMY, (12, 12, 0, 0), places_mm.T))
+    assert diaphragm[0] < 1.3 * heart[0] < 0
+    assert chest[1] < -2
+    assert not spine.any()
+
+
+def test_no_beat_folds_the_tissue():
+    trace = trace_of(15, sighs=1, coughs=1, ectopic_beats=1)
+    for pose_mm in trace.poses_mm:
+        moved_mm = displacement_mm(ANATOMY, pose_mm, open_mesh_mm(GRID))
+        slopes = np.array([np.gradient(component, *GRID.voxel_mm) for component in moved_mm])
+        assert np.linalg.det(np.eye(3) - np.moveaxis(slopes, (0, 1), (-2, -1))).min() > 0
+
+
+def test_irregular_breathing():
+    depths_mm = trace_of().poses_mm[:, 0]
+    assert trace_of(sighs=2).poses_mm[:, 0].max() > 1.3 * depths_mm.max()
+    assert np.ptp(trace_of(drift_mm=5).poses_mm[:, 0] - depths_mm) == pytest.approx(5)
+    assert not trace_of(travel_mm=0).poses_mm.any()
+    coughed = trace_of(coughs=1)
+    assert coughed.poses_mm[coughed.coughing, 0].min() > depths_mm.max()
+
+
+def test_irregular_heartbeats():
+    trace = trace_of(ectopic_beats=1, skipped_beats=1)
+    intervals_s = np.diff(trace.times_s)
+    assert trace.ectopic[1 + intervals_s.argmin()]
+    assert intervals_s.max() > 1.8 * np.median(intervals_s)
+
+
+@pytest.mark.parametrize("subject", [{"coughs": 100}, {"travel_mm": -1}, {"noise": np.nan}])
+def test_an_impossible_subject_is_refused(subject):
+    with pytest.raises(InputError):
+        trace_of(**subject)
