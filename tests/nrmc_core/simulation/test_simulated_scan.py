@@ -14,8 +14,13 @@ COARSE = Protocol(Grid((11, 21, 20), FOV_MM), Grid((8, 14, 14), FOV_MM), beats=1
 
 
 @pytest.fixture(scope="module")
-def truth():
-    return simulate(replace(PROTOCOLS["tiny"], beats=1, coils=2))[1]
+def simulation():
+    return simulate(replace(PROTOCOLS["tiny"], beats=12, coils=2, states=4))
+
+
+@pytest.fixture
+def truth(simulation):
+    return simulation[1]
 
 
 def imaging_data(scan):
@@ -43,10 +48,10 @@ def test_a_perfect_image_keeps_position_and_scale():
     assert np.allclose(encoder.perfect_image(blob(encoder.fine_grid)), blob(encoder.grid), atol=5e-3)
 
 
-def test_the_true_shift_brings_an_inavs_heart_back():
-    scan, truth = simulate(COARSE, Subject(noise=0))
+def test_the_true_shift_brings_an_inavs_heart_back(simulation):
+    scan, truth = simulation
     resting, deep = truth.shifts_mm[:, 0].argmax(), truth.shifts_mm[:, 0].argmin()
-    positions_mm = np.array(np.meshgrid(*truth.grid.axes_mm(), indexing="ij"))[:, truth.heart]
+    positions_mm = np.array(np.meshgrid(*truth.grid.axes_mm(), indexing="ij"))[:, truth.heart][:, ::17]
     trajectory = scan.beats[0].inav.trajectory_per_mm
     gridding = np.linalg.norm(trajectory, axis=1, keepdims=True) * np.exp(2j * np.pi * trajectory @ positions_mm)
 
