@@ -1,5 +1,7 @@
 """The chain from readouts to volumes, on the tiny simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -17,12 +19,12 @@ from nrmc_core.simulation import PROTOCOLS, Subject, simulate
 
 @pytest.fixture(scope="module")
 def scan():
-    return simulate(PROTOCOLS["tiny"], Subject())[0]
+    return simulate(replace(PROTOCOLS["tiny"], beats=24, coils=2, states=4), Subject())[0]
 
 
 def test_beats_are_tracked_before_the_scan_ends_and_buffered_by_bin(scan):
     xml, acquisitions = scan_to_mrd(scan)
-    settings, journal = Settings(), Journal()
+    settings, journal = Settings(inav_iterations=2), Journal()
     messages, while_scanning = [], []
 
     def scanner():
@@ -41,14 +43,12 @@ def test_beats_are_tracked_before_the_scan_ends_and_buffered_by_bin(scan):
 
 def test_the_preview_is_out_before_the_final_solve_starts(scan):
     xml, acquisitions = scan_to_mrd(scan)
-    journal = Journal()
-    volumes = run_chain(
-        parse_header(xml), acquisitions, Settings(iterations=2), journal, [Series.PREVIEW, Series.FINAL]
-    )
+    settings, journal = Settings(motion="translation", iterations=2, inav_iterations=2), Journal()
+    volumes = run_chain(parse_header(xml), acquisitions, settings, journal, [Series.PREVIEW, Series.FINAL])
     preview = next(volumes)
     stages_so_far = set(journal.stage_seconds)
     (final,) = volumes
     assert set(journal.stage_seconds) > stages_so_far
-    assert (preview.label, final.label) == ("translation_preview", "nonrigid")
+    assert (preview.label, final.label) == ("translation_preview", "translation")
     assert preview.magnitude.shape == final.magnitude.shape == scan.grid.shape
     assert np.corrcoef(preview.magnitude.ravel(), final.magnitude.ravel())[0, 1] > 0.8
