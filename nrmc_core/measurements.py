@@ -15,7 +15,7 @@ from nrmc_core.scan import Array, Grid, Readouts
 from nrmc_core.settings import Settings
 from nrmc_core.solvers import fista, wavelet_l1
 
-CURVATURE = 1.3
+CURVATURE = 1.6
 """Density weights and unit coil maps put the normal operator's norm near this."""
 
 

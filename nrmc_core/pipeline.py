@@ -19,6 +19,7 @@ from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.result import Breathing, Registration, Result
 from nrmc_core.scan import Array, Grid, Scan
 from nrmc_core.settings import Settings
+from nrmc_core.threads import serial_blas
 
 PREVIEW_ITERATIONS = 2
 
@@ -48,10 +49,12 @@ class Reconstruction:
         if settings.device == "cuda":
             raise InputError("No GPU can be used. Choose --device cpu.")
 
+    @serial_blas
     def preview(self) -> Result:
         """A quick translation-corrected image."""
         return self._solved("preview", "translation", self._rigid_states("translation"), PREVIEW_ITERATIONS)
 
+    @serial_blas
     def solve(self, motion: str) -> Result:
         """The image with no, translation or nonrigid correction."""
         if motion != "nonrigid":

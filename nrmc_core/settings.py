@@ -81,7 +81,7 @@ class Settings:
     coil_map_resolution_mm: float = _setting(7.0, "Resolution of the coil maps.", unit="mm", limits=(2, 50))
     iterations: int = _setting(10, "FISTA steps of the final solve.", limits=(1, 1000))
     wavelet_weight: float = _setting(
-        0.004, "Wavelet threshold, relative to the image's 99th percentile.", limits=(0, 1)
+        0.002, "Wavelet threshold, relative to the image's 99th percentile.", limits=(0, 1)
     )
     wavelet_shifts: int = _setting(4, "Placements of the wavelet that are averaged.", limits=(1, 8))
     tolerance: float = _setting(3e-3, "Relative accuracy of the NUFFT and the warp.", limits=(3e-4, 3e-2))

@@ -1,12 +1,14 @@
 """How many threads to use, and the pool that runs compiled kernels on them."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ContextDecorator
 from functools import cache
 from typing import TypeVar
 
-import numpy as np
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -29,5 +31,34 @@ def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> li
 
 def parallel_ranges(kernel: Callable[..., None], count: int, *arguments: object) -> None:
     """Call `kernel(start, stop, *arguments)` for one share of `range(count)` on each thread."""
-    edges = np.linspace(0, count, min(thread_count(), count) + 1).round().astype(int).tolist()
-    parallel_map(lambda share: kernel(edges[share], edges[share + 1], *arguments), range(len(edges) - 1))
+    shares = min(thread_count(), count)
+    parallel_map(
+        lambda share: kernel(count * share // shares, count * (share + 1) // shares, *arguments), range(shares)
+    )
+
+
+class _SerialBlas(ContextDecorator):
+    """BLAS's own workers spin between calls and starve ours, so it runs on one thread while any of our work does."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+serial_blas = _SerialBlas()

@@ -22,7 +22,7 @@ def density_weights(shape: Shape, trajectory: Array, iterations: int = 8) -> Arr
     # The margin keeps opposite edges of k-space from counting each other.
     cells = tuple(1 if axis == 0 and n == 1 else math.ceil(n * OVERSAMPLING) + LANES for axis, n in enumerate(shape))
     positions = (trajectory * np.where(flat, 0, np.multiply(shape, OVERSAMPLING)).astype(np.float32)).T
-    positions = positions + np.float32(cells)[:, None] // 2
+    positions = positions + np.array(cells, np.float32)[:, None] // 2
     smoothing = Interpolation(positions, cells, _cubic_table(), 4)
     weights = np.ones(len(trajectory), np.float32)
     for _ in range(iterations):

@@ -34,7 +34,10 @@ def settle_breathing(
     shifts -= shifts[bins == 0].mean(axis=0)
     if not usable.all():
         journal.warn("beats_incomplete", f"{(~usable).sum()} of {len(beats)} heartbeats lack cones or an iNAV.")
-    means = [_mean([beats[index].inav_image for index in np.flatnonzero(bins == bin)]) for bin in range(bins.max() + 1)]
+    means = [
+        _mean([beats[index].inav_image for index in np.flatnonzero(bins == bin).tolist()])
+        for bin in range(bins.max() + 1)
+    ]
     return Breathing(np.array([beat.time_s for beat in beats]), shifts, bins, heart, grid, np.array(means))
 
 

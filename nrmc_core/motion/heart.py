@@ -21,7 +21,9 @@ def heart_region(inavs: Sequence[Array], grid: Grid, settings: Settings) -> Hear
     centre = settings.heart_centre_mm[::-1]
     if any(abs(offset) > fov / 2 for offset, fov in zip(centre, grid.fov_mm, strict=True)):
         size = " x ".join(f"{fov:g}" for fov in grid.fov_mm[::-1])
-        raise InputError(f"heart_centre_mm lies outside the iNAV's field of view of {size} mm. Give it from the centre.")
+        raise InputError(
+            f"heart_centre_mm lies outside the iNAV's field of view of {size} mm. Give it from the centre."
+        )
     return HeartRegion(centre, settings.heart_radius_mm)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.measurements import Measurements, State
+from nrmc_core.motion.bins import centres
 from nrmc_core.motion.demons import demons
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.operators.separable import apply_along_axes
@@ -62,7 +63,7 @@ def register_guided(
     self_inavs = np.array([_self_inav(coarse, state, joint) for state in states])
     progress(0.7)
     for bin in range(1, len(states)):
-        levels = [(SELF_INAV_VOXEL_MM, 10)]
+        levels = [(SELF_INAV_VOXEL_MM, 8)]
         fields[bin] = demons(self_inavs[bin], self_inavs[0], fields[bin], grid.fov_mm, levels)
     return Registration(grid, fields, self_inavs)
 
@@ -70,11 +71,11 @@ def register_guided(
 def _inav_fields(breathing: Breathing) -> list[Array]:
     """Each bin's search starts from the field of the bin before, scaled by the heart's travel."""
     reference, *others = breathing.mean_inavs
-    travel = [np.linalg.norm(breathing.shifts_mm[breathing.bins == bin].mean(axis=0)) for bin in range(len(others) + 1)]
+    travel = np.linalg.norm(centres(breathing.shifts_mm, breathing.bins), axis=1)
     fields = [np.zeros((3, *reference.shape), np.float32)]
     for bin, image in enumerate(others, 1):
         start = fields[-1] * np.float32(min(travel[bin] / max(travel[bin - 1], 1e-3), 2))
-        fields.append(demons(image, reference, start, breathing.inav_grid.fov_mm, [(10.0, 40), (5.0, 30)]))
+        fields.append(demons(image, reference, start, breathing.inav_grid.fov_mm, [(10.0, 40), (5.0, 20)]))
     return fields
 
 

@@ -11,6 +11,7 @@ from nrmc_core.motion.inav import InavImager
 from nrmc_core.motion.translation import TranslationFit
 from nrmc_core.scan import Array, Grid, Heartbeat, Readouts
 from nrmc_core.settings import Settings
+from nrmc_core.threads import serial_blas
 
 WARM_UP_BEATS = 24
 """Several breaths, and enough imaging cones for coarse coil maps."""
@@ -45,6 +46,7 @@ class Tracker:
             return []
         return self.flush()
 
+    @serial_blas
     def flush(self) -> list[TrackedBeat]:
         """The beats still held back; call it at the end of the scan."""
         beats, self._waiting = self._waiting, []

@@ -18,7 +18,10 @@ class TranslationFit:
         """`trust`, of the shape that `window` returns, weighs the voxels of the region."""
         self._frequencies = [np.fft.rfftfreq(n, size) for n, size in zip(grid.shape, grid.voxel_mm, strict=True)]
         axes = grid.axes_mm()
-        near = [abs(axis - at) <= heart.radius_mm + size for axis, at, size in zip(axes, heart.centre_mm, grid.voxel_mm, strict=True)]
+        near = [
+            abs(axis - at) <= heart.radius_mm + size
+            for axis, at, size in zip(axes, heart.centre_mm, grid.voxel_mm, strict=True)
+        ]
         self._into, self._out_of = [], []
         for axis, keep, frequencies in zip(axes, near, self._frequencies, strict=True):
             waves, index = np.exp(2j * np.pi * np.outer(axis, frequencies)), np.arange(len(frequencies))

@@ -138,7 +138,9 @@ def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
     """
     parts = list(operators)
     if len({(part.input_shape, part.output_shape[:-1]) for part in parts}) != 1:
-        raise ValueError("Stack one or more operators with one input shape, whose outputs differ in the last axis only.")
+        raise ValueError(
+            "Stack one or more operators with one input shape, whose outputs differ in the last axis only."
+        )
     if len(parts) == 1:
         return parts[0]
     first = parts[0].factors[-1]

@@ -7,8 +7,13 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.scan import Array
+from nrmc_core.threads import parallel_ranges, serial_blas
+
+WORTH_SHARING = 200_000
+"""Elements; a smaller product is done before a thread wakes."""
 
 
+@serial_blas
 def apply_along_axes(matrices: Sequence[Array], array: Array) -> Array:
     """Multiply each of the last axes of `array` by its real float32 matrix [new size, old size]."""
     xp = backend.namespace(array)
@@ -20,9 +25,26 @@ def apply_along_axes(matrices: Sequence[Array], array: Array) -> Array:
         matrix, shape = backend.beside(array, matrix), array.shape
         array = xp.ascontiguousarray(array)
         if axis == array.ndim - 1:
-            array = array.reshape(-1, shape[-1]) @ matrix.T.astype(array.dtype)
+            array = _product(array.reshape(-1, shape[-1]), matrix.T.astype(array.dtype))
         else:
             floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(np.float32)
-            array = xp.matmul(matrix, floats).view(array.dtype)
+            array = _product(matrix, floats).view(array.dtype)
         array = array.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
     return array
+
+
+def _product(left: Array, right: Array) -> Array:
+    """A matrix times a matrix or a stack of them, shared among our threads."""
+    if not backend.on_host(left) or max(left.size, right.size) < WORTH_SHARING:
+        return left @ right
+    result = np.empty((*right.shape[:-2], len(left), right.shape[-1]), right.dtype)
+    by_matrix = right.ndim == 3 and len(right) > 1
+
+    def share(start: int, stop: int) -> None:
+        if by_matrix:
+            np.matmul(left, right[start:stop], out=result[start:stop])
+        else:
+            np.matmul(left[start:stop], right, out=result[..., start:stop, :])
+
+    parallel_ranges(share, len(right) if by_matrix else len(left))
+    return result

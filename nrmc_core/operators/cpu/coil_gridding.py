@@ -30,7 +30,7 @@ class Coils(NamedTuple):
 
     pitch: int
     first: int
-    count: int
+    length: int
     """All three count floats."""
 
 
@@ -140,11 +140,11 @@ def interpolate_samples(
                     along = along + load(grid, at) * splat(table[phases[sample, 2], c])
                 total = total + along * splat(plane_weight * table[phases[sample, 1], b])
         total, target = total * splat(weights[sample]), origin[sample] * coils.pitch + coils.first
-        if coils.count == FLOATS:
+        if coils.length == FLOATS:
             store(data, target, total)
         else:
             store(scratch, 0, total)
-            for part in range(coils.count):
+            for part in range(coils.length):
                 data[target + part] = scratch[part]
 
 
@@ -155,7 +155,7 @@ def spread_samples(
 ) -> None:  # fmt: skip
     """Fill the planes `start:stop`. Each plane has one writer, so sums do not depend on the thread count."""
     scratch = np.zeros(FLOATS, np.float32)
-    scratch[: coils.count] = 1
+    scratch[: coils.length] = 1
     used = load(scratch, 0)
     cells, phases, weights, origin, plane_starts = samples
     depth, area = min(len(taps), shape[0]), shape[1] * shape[2]

@@ -58,7 +58,9 @@ def _interpolate(
             for b in range(len(taps)):
                 row = load(grid, plane + wrapped(y + b, shape[1]) * pitch)
                 across = across + row * splat(table[np.uint64(y_phase * FLOATS + 2 * b)])
-            total = total + across * splat(table[np.uint64(z_phase * FLOATS + 2 * a)] if shape[0] > 1 else np.float32(1))
+            total = total + across * splat(
+                table[np.uint64(z_phase * FLOATS + 2 * a)] if shape[0] > 1 else np.float32(1)
+            )
         values[2 * point], values[2 * point + 1] = lane_sum(total * load(table, x_phase * FLOATS))
 
 

@@ -20,6 +20,7 @@ Vector: TypeAlias = Any
 kernel: Any = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 inlined: Any = njit(forceinline=True, fastmath=True, error_model="numpy")
 
+_intrinsic: Any = intrinsic
 _IR_VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
 _INDEX = ir.IntType(32)
 
@@ -47,7 +48,7 @@ def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, FLOATS), order))
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4, typ=_IR_VECTOR)
@@ -55,7 +56,7 @@ def load(_: Any, array: Any, offset: Any) -> Any:
     return _vector(array, types.intp), build
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, signature, values), align=4)
@@ -63,7 +64,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     return types.void(array, types.intp, _vector), build
 
 
-@intrinsic
+@_intrinsic
 def repeat(_: Any, real: Any, imag: Any) -> Any:
     """One complex number in every lane."""
 
@@ -76,7 +77,7 @@ def repeat(_: Any, real: Any, imag: Any) -> Any:
     return _vector(types.float32, types.float32), build
 
 
-@intrinsic
+@_intrinsic
 def swap(_: Any, vector: Any) -> Any:
     """Exchange the real and imaginary parts."""
 
@@ -86,7 +87,7 @@ def swap(_: Any, vector: Any) -> Any:
     return _vector(_vector), build
 
 
-@intrinsic
+@_intrinsic
 def lane_sum(_: Any, vector: Any) -> Any:
     """The sum of the eight numbers, as (real, imaginary)."""
 
@@ -103,7 +104,7 @@ def lane_sum(_: Any, vector: Any) -> Any:
 def _define(python_operator: Callable[..., Any], instruction: str) -> None:
     """Make an operator work float by float on two vectors."""
 
-    @intrinsic
+    @_intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return getattr(builder, instruction)(*values, flags=["contract"])

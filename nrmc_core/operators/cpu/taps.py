@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -61,7 +62,7 @@ def gridding_kernel(tolerance: float, oversampling: float) -> GriddingKernel:
 
 
 @inlined
-def locate(position: float, length: int, width: int) -> tuple[int, int]:
+def locate(position: float, length: int, width: int) -> tuple[Any, Any]:
     """The first cell under a kernel centred at `position` (in cells, periodic), and its row in the table."""
     fixed = np.int64(np.rint(position * np.float32(PHASES))) - (width - 2) * (PHASES // 2)
     cell = fixed >> PHASE_BITS

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from references import random_trajectory, relative_error
+
+from nrmc_core import Grid, InputError, Readouts, Settings
+from nrmc_core.motion.bins import respiratory_bins
+from nrmc_core.motion.demons import demons
+from nrmc_core.motion.heart import heart_region
+from nrmc_core.motion.translation import TranslationFit
+from nrmc_core.operators import Nufft
+from nrmc_core.result import HeartRegion
+
+GRID = Grid((25, 48, 40), (150.0, 192.0, 200.0))  # voxels of 6, 4 and 5 mm
+AXES = np.meshgrid(*GRID.axes_mm(), indexing="ij", sparse=True)
+
+
+def ball(centre_mm, radius_mm):
+    distance = np.sqrt(sum((axis - at) ** 2 for axis, at in zip(AXES, centre_mm, strict=True)))
+    return (0.5 - 0.5 * np.tanh((distance - radius_mm) / 5)).astype(np.float32)
+
+
+def heart(centre_mm):
+    return ball(centre_mm, 22) + 0.7 * ball(np.add(centre_mm, (5, 10, -20)), 12)
+
+
+@pytest.mark.parametrize("shift", [(1.3, -2.1, 0.7), (-17.0, 6.5, 4.0)])
+def test_a_known_shift_is_found_and_undone_on_unequal_voxels(shift):
+    found = TranslationFit(heart((0, 0, 0)), GRID, HeartRegion((0, 0, 0), 50)).shift_mm(1.2 * heart(shift))
+    np.testing.assert_allclose(found, shift, atol=0.05)
+
+    trajectory = random_trajectory(500, 3) / 3
+    still, moved = (Nufft(GRID.shape, trajectory).forward(heart(at))[None] for at in ((0, 0, 0), shift))
+    readouts = Readouts(moved, (trajectory / GRID.voxel_mm).astype(np.float32), np.array([500]))
+    assert relative_error(readouts.moved_back(found).data, still) < 0.02
+
+
+def test_the_heart_is_found_off_centre_beside_brighter_still_tissue():
+    centre = np.array([15, -35, 45])
+    still = 1.2 * ball((-10, 45, -55), 26) + 2 * (abs(AXES[1] - 88) < 5)
+    images = [still + heart(np.add(centre, (depth, 0, 0))) for depth in np.linspace(-5, 5, 12)]
+    assert np.linalg.norm(heart_region(images, GRID, Settings()).centre_mm - centre) < 10
+
+
+def test_the_heart_can_be_given():
+    assert heart_region([], GRID, Settings(heart_centre_mm=(1, 2, 3))).centre_mm == (3, 2, 1)
+    with pytest.raises(InputError, match="outside"):
+        heart_region([], GRID, Settings(heart_centre_mm=(0, 0, 90)))
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_the_reference_is_end_expiration_even_when_a_tiny_bin_is_tighter(direction):
+    rng = np.random.default_rng(0)
+    depths = np.concatenate([rng.normal(0, 0.6, 50), rng.normal(5, 0.8, 20), rng.normal(10, 1, 20), [18, 18.01, 18.02]])
+    bins = respiratory_bins(np.outer(direction * depths, (1, 0.3, 0.1)), 4)
+    assert (bins[:50] == 0).all()
+    assert bins[-1] == bins.max()
+
+
+def test_demons_gives_a_pull_field_in_mm():
+    start = np.zeros((3, *GRID.shape), np.float32)
+    field = demons(heart((4, -3, 2)), heart((0, 0, 0)), start, GRID.fov_mm, [(10, 60), (5, 40)])
+    np.testing.assert_allclose(field[:, 12, 19, 20], (-4, 3, -2), atol=0.4)

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from references import random_complex, relative_error
+
+from nrmc_core.operators import Multiply, Wavelet
+from nrmc_core.solvers import conjugate_gradient, fista, wavelet_l1
+from nrmc_core.solvers.fista import typical_peak
+
+SHAPE = (17, 20)
+GAINS = np.random.default_rng(0).uniform(1, 3, SHAPE).astype(np.float32)
+
+
+def test_cg_solves_and_stops_at_the_solution():
+    x = random_complex(SHAPE)
+    assert relative_error(conjugate_gradient(lambda v: GAINS * v, GAINS * x, 200), x) < 1e-5
+    assert not conjugate_gradient(lambda v: v, 0 * x, 3).any()
+
+
+@pytest.mark.parametrize("curvature", [None, 1e-3, 9.0])
+def test_fista_converges_whatever_the_first_guess_at_the_step(curvature):
+    x, residuals = random_complex(SHAPE), []
+    solved = fista(Multiply(GAINS), GAINS * x, wavelet_l1(0), 150, curvature=curvature, on_step=residuals.append)
+    assert relative_error(solved, x) < 1e-3
+    assert len(residuals) == 150
+    assert residuals[-1] < 1e-2 < residuals[0] < 1
+
+
+def test_fista_meets_the_optimality_conditions_of_the_l1_problem():
+    model, data, wavelet = Multiply(GAINS), random_complex(SHAPE), Wavelet(SHAPE)
+    x = fista(model, data, wavelet_l1(0.3), 300)
+    penalty = 0.3 * typical_peak(model.adjoint(data))
+    pull, coefficients = wavelet.forward(model.adjoint(data - model.forward(x))), wavelet.forward(x)
+    active = abs(coefficients) > 1e-3
+    active[wavelet.approximation] = False
+    assert 0 < active.mean() < 0.9
+    assert abs(pull).max() < 1.01 * penalty
+    assert relative_error(pull[active], penalty * np.exp(1j * np.angle(coefficients[active]))) < 1e-2
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_the_weight_does_not_depend_on_the_scale_of_the_data(scale):
+    def solve(factor):
+        return fista(Multiply(GAINS), random_complex(SHAPE) * factor, wavelet_l1(0.1, shifts=3), 20) / factor
+
+    assert relative_error(solve(scale), solve(1)) < 1e-4
+
+
+def test_fista_refuses_nan():
+    with pytest.raises(ValueError, match="NaN"):
+        fista(Multiply(GAINS), np.full(SHAPE, np.nan, np.complex64), wavelet_l1(0), 1)
