@@ -122,6 +122,15 @@ class Settings:
     tick_ms: float = _setting(2.5, "Length of one time-stamp tick.", unit="ms", limits=(0.001, 1000))
     trajectory_file: str = _setting("", "File with the trajectory, for scans that carry none.", local=True)
 
+    # Images sent to the scanner
+    preview: bool = _setting(True, "Online, send a quick translation-corrected series before the final one.")
+    translation_series: bool = _setting(False, "Also make the translation-corrected volume, as its own series.")
+    self_inav_series: bool = _setting(False, "Also send each bin's self-iNAV, as series of their own.")
+    image_layout: str = _setting("slices", "One MRD image a slice, or one a volume.", choices=("slices", "volume"))
+    image_format: str = _setting(
+        "uint16", "Pixels of MRD images: uint16 within the scanner's range, or float.", choices=("uint16", "float")
+    )
+
     def __post_init__(self) -> None:
         for name, setting in SETTINGS.items():
             value = getattr(self, name)
