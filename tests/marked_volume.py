@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from gadgets.chain.series import Series, Volume
 from gadgets.mrd.geometry import Placement
+from gadgets.mrd.header import parse_header
 from nrmc_core.result import Result
 from nrmc_core.scan import Grid
 
@@ -31,6 +32,12 @@ def marked_volume(shape=SHAPES[0], handedness=1, series=Series.FINAL, breathing=
     magnitude[MARKER] = 5e-6
     result = Result(magnitude.astype(np.complex64), grid, "translation", breathing, residuals=[0.5, 0.25])
     return Volume(magnitude, grid, placement, series, result)
+
+
+def header_with(extra=""):
+    space = "<matrixSize><x>8</x><y>6</y></matrixSize><fieldOfView_mm><x>10</x><y>12</y></fieldOfView_mm>"
+    encoding = f"<encoding><encodedSpace>{space}</encodedSpace></encoding>"
+    return parse_header(f"<ismrmrdHeader>{encoding}{extra}</ismrmrdHeader>".encode())
 
 
 def marker_lps_mm(volume):

@@ -4,21 +4,37 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from gadgets.chain.completeness import is_partial
+from gadgets.chain.failures import sparing_final
 from gadgets.chain.reconstruct import SolvedSeries
-from gadgets.chain.series import Volume
+from gadgets.chain.series import Series, Volume
+from nrmc_core.journal import Journal
 from nrmc_core.operators.resample import resample
 from nrmc_core.scan import Array, Grid, Shape
 
 
-def emit(solutions: Iterable[SolvedSeries]) -> Iterator[Volume]:
-    """Raises FloatingPointError rather than let a non-finite image reach any output."""
+def emit(solutions: Iterable[SolvedSeries], journal: Journal) -> Iterator[Volume]:
+    """Raises FloatingPointError rather than let a non-finite final image reach any output."""
     for solved in solutions:
-        with np.errstate(invalid="ignore", over="ignore"):
-            image, grid = to_recon_space(solved.result.image, solved.result.grid, solved.start.recon_grid)
-            magnitude = np.abs(image).astype(np.float32, copy=False)
-        if not np.isfinite(magnitude).all():
-            raise FloatingPointError("The reconstruction gave voxels that are not finite, so its image was withheld.")
-        yield Volume(magnitude, grid, solved.start.placement, solved.series, solved.result)
+        with sparing_final(solved.series, journal):
+            for bin, (magnitude, grid) in enumerate(_magnitudes(solved)):
+                if not np.isfinite(magnitude).all():
+                    raise FloatingPointError("The reconstruction gave voxels that are not finite, so it was withheld.")
+                yield Volume(
+                    magnitude, grid, solved.start.placement, solved.series, solved.result,
+                    failure=solved.failure, partial=is_partial(journal), bin=bin,
+                )  # fmt: skip
+
+
+def _magnitudes(solved: SolvedSeries) -> list[tuple[Array, Grid]]:
+    result = solved.result
+    if solved.series is Series.SELF_INAV:
+        if result.registration is None:
+            raise LookupError("only nonrigid correction makes self-iNAVs")
+        return [(image, result.registration.grid) for image in result.registration.self_inavs]
+    with np.errstate(invalid="ignore", over="ignore"):
+        image, grid = to_recon_space(result.image, result.grid, solved.start.recon_grid)
+        return [(np.abs(image).astype(np.float32, copy=False), grid)]
 
 
 def to_recon_space(image: Array, encoded: Grid, recon: Grid) -> tuple[Array, Grid]:

@@ -1,6 +1,7 @@
 """The one gadget chain. Every transport feeds it, so all of them give the same image."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import AbstractContextManager, closing
 
 from gadgets.chain.buffer import buffer_by_bin
 from gadgets.chain.emit import emit
@@ -20,13 +21,16 @@ def run_chain(
     settings: Settings,
     journal: Journal,
     series: Sequence[Series] = (Series.FINAL,),
-) -> Iterator[Volume]:
-    """Yield one volume for each of `series`, in that order, as soon as it is ready.
+    turn: AbstractContextManager[object] | None = None,
+) -> Generator[Volume, None, None]:
+    """Yield the volumes of `series`, in that order, each as soon as it is ready.
 
-    Beats are split and tracked as `acquisitions` delivers them; the scan ends when it is exhausted.
+    Beats are split and tracked as `acquisitions` delivers them; the scan ends when it is exhausted. The solves then run
+    inside `turn`, which is held until this generator ends or is closed. A series other than the final one is left
+    out, with a warning, if it fails; if nonrigid correction fails, the final volume has `failure` set.
     """
     heartbeats = split_heartbeats(acquisitions, header, settings, journal)
     tracked = track_inavs(heartbeats, settings, journal)
     scans = buffer_by_bin(tracked)
-    solutions = reconstruct(scans, series, settings, journal)
-    return emit(solutions)
+    with closing(reconstruct(scans, series, settings, journal, turn)) as solutions:
+        yield from emit(solutions, journal)

@@ -6,6 +6,7 @@ from enum import IntEnum
 from gadgets.mrd.geometry import Placement
 from nrmc_core.result import Result
 from nrmc_core.scan import Array, Grid
+from nrmc_core.settings import Settings
 
 
 class Series(IntEnum):
@@ -17,6 +18,20 @@ class Series(IntEnum):
     """Translation-corrected, and quick rather than sharp."""
     TRANSLATION = 3
     UNCORRECTED = 4
+    SELF_INAV = 10
+    """One series for each respiratory bin, numbered upward from this."""
+
+
+def wanted_series(settings: Settings, online: bool) -> list[Series]:
+    """What to make, in order. A series that the chosen correction cannot give is left out."""
+    tracked = settings.motion != "none"
+    wanted = {
+        Series.PREVIEW: online and settings.preview and tracked,
+        Series.FINAL: True,
+        Series.TRANSLATION: settings.translation_series and tracked,
+        Series.SELF_INAV: settings.self_inav_series and settings.motion == "nonrigid",
+    }
+    return [series for series, is_wanted in wanted.items() if is_wanted]
 
 
 @dataclass(frozen=True)
@@ -26,14 +41,27 @@ class Volume:
     magnitude: Array
     """[slice, phase, read] finite float32 on `grid`."""
     grid: Grid
-    """The header's recon space; voxel `n // 2` lies at `placement.position_mm`."""
+    """The header's recon space, or a self-iNAV's coarser grid; voxel `n // 2` lies at `placement.position_mm`."""
     placement: Placement
     series: Series
     result: Result
     """What it was made from: the complex image on the encoded space, the motion and the residuals."""
+    failure: str = ""
+    """Why this is the translation-corrected volume, although nonrigid correction was asked for."""
+    partial: bool = False
+    """The scan stopped early."""
+    bin: int = 0
+    """The respiratory bin shown; only self-iNAVs show any but end-expiration."""
+
+    @property
+    def series_index(self) -> int:
+        return self.series + self.bin
 
     @property
     def label(self) -> str:
-        """Names the correction that was applied, which may be less than the one asked for."""
+        """Names the correction that was applied, which may be less than the one asked for, and any shortcoming."""
         name = "uncorrected" if self.result.motion == "none" else self.result.motion
-        return f"{name}_preview" if self.series is Series.PREVIEW else name
+        if self.series is Series.SELF_INAV:
+            name = f"self_inav_bin{self.bin}"
+        marks = {"preview": self.series is Series.PREVIEW, "fallback": self.failure, "partial": self.partial}
+        return "_".join([name, *(mark for mark, applies in marks.items() if applies)])

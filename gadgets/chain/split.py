@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
+from gadgets.chain.completeness import Tally
 from gadgets.chain.messages import ScanStart
 from gadgets.chain.rhythm import group_beats
 from gadgets.mrd.acquisition import Acquisition
@@ -88,11 +89,14 @@ def _beats(
     if file and file.covers(Role.INAV):
         inav_columns = 0
     builder = BlockBuilder(header, file, left_out)
+    tally = Tally(header)
     readouts = assign_roles(acquisitions, inav_columns, settings, left_out, journal)
     for beat in group_beats(readouts, settings, left_out, journal):
+        tally.add(beat.blocks[Role.IMAGING])
         yield _Beat(beat.time_s, *(builder.build(role, beat.blocks[role]) for role in (Role.IMAGING, Role.INAV)))
     if file:
         file.finish()
+    tally.finish(journal)
 
 
 def _hold_back(beats: Iterator[_Beat], header: Header, settings: Settings) -> tuple[list[_Beat], Reach]:

@@ -45,7 +45,7 @@ def demo(
         images = {volume.label: volume.magnitude for volume in volumes}
         errors = {label: image_errors(image, truth) for label, image in images.items()}
         write_comparison(folder / PICTURE, truth, images, errors)
-        write_results(folder, volumes, settings, journal)
+        write_results(folder, volumes, header, settings, journal)
     print("Error against the truth")
     for label, by_region in errors.items():
         print(f"  {label:<12}", *(f"{region} {error:5.1%}" for region, error in by_region.items()), sep="   ")

@@ -32,5 +32,5 @@ def recon(
         with open_scan(scan) as (header, acquisitions):
             volumes = list(run_chain(header, acquisitions, settings, journal))
         with destination.publishing() as folder:
-            write_results(folder, volumes, settings, journal)
+            write_results(folder, volumes, header, settings, journal)
     print(printable(f"Results are in {output}"))

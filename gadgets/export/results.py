@@ -7,6 +7,7 @@ from gadgets.chain.series import Series, Volume
 from gadgets.export.motion_table import write_motion_table
 from gadgets.export.nifti import write_nifti
 from gadgets.export.summary import write_summary
+from gadgets.mrd.header import Header
 from gadgets.mrd.images import mrd_images, write_images
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
@@ -15,12 +16,15 @@ RESULT_FILES = NIFTI, MRD_IMAGES, MOTION_TABLE, SUMMARY = ("image.nii.gz", "imag
 """The summary comes last: a folder that has one is complete."""
 
 
-def write_results(folder: Path, volumes: Sequence[Volume], settings: Settings, journal: Journal) -> None:
+def write_results(
+    folder: Path, volumes: Sequence[Volume], header: Header, settings: Settings, journal: Journal
+) -> None:
     """Every volume goes into the MRD file; the other files describe the final one."""
     final = next(volume for volume in volumes if volume.series is Series.FINAL)
     with journal.stage("writing"):
         write_nifti(folder / NIFTI, final.magnitude, final.grid, final.placement)
-        write_images(folder / MRD_IMAGES, (image for volume in volumes for image in mrd_images(volume)))
+        images = (image for volume in volumes for image in mrd_images(volume, header, settings))
+        write_images(folder / MRD_IMAGES, images)
         if final.result.breathing is not None:
             write_motion_table(folder / MOTION_TABLE, final.result.breathing)
     write_summary(folder / SUMMARY, final, settings, journal)

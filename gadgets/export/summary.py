@@ -20,6 +20,8 @@ def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journ
         "software_version": version("nrmc"),
         "settings": asdict(settings),
         "motion_applied": volume.result.motion,
+        "failure": volume.failure,
+        "partial": volume.partial,
         "matrix": volume.grid.shape[::-1],
         "voxel_mm": volume.grid.voxel_mm[::-1].tolist(),
         "inferred": journal.inferred,

@@ -7,27 +7,28 @@ A whole volume therefore carries the acquisition's position unchanged.
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Literal
 
 import ismrmrd
 import numpy as np
 
 from gadgets.chain.series import Volume
+from gadgets.mrd.header import Header
 from nrmc_core.scan import Array
+from nrmc_core.settings import Settings
 
-SCANNER_MAXIMUM = 4095
-"""Gadgetron clips to 12 bits without rescaling, and FIRE expects them."""
+USUAL_BITS = 12
+"""Gadgetron clips to 12 bits without rescaling, and FIRE expects them unless the header gives BitsStored."""
 
 WINDOW_PERCENTILE = 99.5
 
 
-def mrd_images(
-    volume: Volume, layout: Literal["slices", "volume"] = "slices", pixels: Literal["uint16", "float"] = "uint16"
-) -> Iterator[ismrmrd.Image]:
+def mrd_images(volume: Volume, header: Header, settings: Settings) -> Iterator[ismrmrd.Image]:
     """One image a slice, or one for all. uint16 pixels are scaled to fill the scanner's range; floats are not."""
-    values, scale = _in_scanner_range(volume.magnitude) if pixels == "uint16" else (volume.magnitude, 1.0)
+    values, scale = volume.magnitude, 1.0
+    if settings.image_format == "uint16":
+        values, scale = _in_scanner_range(values, header)
     meta = _meta(volume, scale, window_width=float(np.percentile(values, WINDOW_PERCENTILE) or values.max() or 1))
-    if layout == "volume":
+    if settings.image_layout == "volume":
         yield _image(volume, values, meta, index=0, offset_mm=0.0)
         return
     for index, offset_mm in enumerate(volume.grid.axes_mm()[0]):
@@ -41,10 +42,12 @@ def write_images(path: Path, images: Iterable[ismrmrd.Image]) -> None:
             dataset.append_image(f"image_{image.image_series_index}", image)
 
 
-def _in_scanner_range(magnitude: Array) -> tuple[Array, float]:
+def _in_scanner_range(magnitude: Array, header: Header) -> tuple[Array, float]:
     """The uint16 pixels, and the factor by which they were multiplied."""
+    bits = header.user_parameters.get("BitsStored")
+    maximum = 2 ** (int(bits) if bits in range(8, 17) else USUAL_BITS) - 1
     peak = float(magnitude.max()) or 1.0
-    return np.rint(magnitude / peak * SCANNER_MAXIMUM).astype(np.uint16), SCANNER_MAXIMUM / peak
+    return np.rint(magnitude / peak * maximum).astype(np.uint16), maximum / peak
 
 
 def _image(volume: Volume, values: Array, meta: dict[str, object], index: int, offset_mm: float) -> ismrmrd.Image:
@@ -55,7 +58,7 @@ def _image(volume: Volume, values: Array, meta: dict[str, object], index: int, o
         values,
         transpose=False,
         image_type=ismrmrd.IMTYPE_MAGNITUDE,
-        image_series_index=int(volume.series),
+        image_series_index=volume.series_index,
         image_index=index + 1,
         slice=index,
         field_of_view=tuple(volume.grid.voxel_mm * values.shape)[::-1],
@@ -78,15 +81,18 @@ def _meta(volume: Volume, scale: float, window_width: float) -> dict[str, object
     """Attributes under the names that FIRE reads, and again under Gadgetron's."""
     description = f"nrmc_{volume.label}"
     shared = {"DataRole": "Image", "WindowCenter": f"{window_width / 2:.6g}", "WindowWidth": f"{window_width:.6g}"}
+    shortcomings = {"NONRIGID FAILED: translation only": volume.failure, "PARTIAL SCAN": volume.partial}
+    comment = "; ".join([description, *(text for text, applies in shortcomings.items() if applies)])
     return {
         **shared,
         "ImageRowDir": [f"{component:.9f}" for component in volume.placement.read_dir],
         "ImageColumnDir": [f"{component:.9f}" for component in volume.placement.phase_dir],
         "Keep_image_geometry": 1,
         "SequenceDescriptionAdditional": description,
+        "ImageComments": comment,
         "ImageProcessingHistory": ["NRMC", volume.label.upper()],
         **{f"GADGETRON_{name}": value for name, value in shared.items()},
         "GADGETRON_SeqDescription": f"_{description}",
-        "GADGETRON_ImageComment": description,
+        "GADGETRON_ImageComment": comment,
         "GADGETRON_ScaleRatio": f"{scale:.9g}",
     }

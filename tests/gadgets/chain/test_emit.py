@@ -7,6 +7,7 @@ from marked_volume import marked_volume
 from gadgets.chain.emit import emit, to_recon_space
 from gadgets.chain.messages import ScanStart
 from gadgets.chain.reconstruct import SolvedSeries
+from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid
 
 ENCODED = Grid((20, 25, 32), (80.0, 100.0, 128.0))
@@ -55,4 +56,4 @@ def test_a_non_finite_image_is_an_error(value):
     start = ScanStart(volume.grid, volume.grid, None, None, volume.placement)
     result = replace(volume.result, image=np.full(volume.grid.shape, value, np.complex64))
     with pytest.raises(FloatingPointError, match="not finite"):
-        list(emit([SolvedSeries(start, volume.series, result)]))
+        list(emit([SolvedSeries(start, volume.series, result)], Journal()))

@@ -1,7 +1,7 @@
 import json
 
 import numpy as np
-from marked_volume import marked_volume
+from marked_volume import header_with, marked_volume
 
 from gadgets.export.results import write_results
 from nrmc_core.journal import Journal
@@ -19,7 +19,7 @@ def test_motion_table_lists_read_phase_slice_for_every_beat(tmp_path):
         inav_grid=Grid((2, 2, 2), (10, 10, 10)),
         mean_inavs=np.zeros((3, 2, 2, 2)),
     )
-    write_results(tmp_path, [marked_volume(breathing=breathing)], Settings(), Journal())
+    write_results(tmp_path, [marked_volume(breathing=breathing)], header_with(), Settings(), Journal())
     assert (tmp_path / "motion.csv").read_text().splitlines() == [
         "beat,time_s,read_mm,phase_mm,slice_mm,bin",
         "0,0.0000,1.0000,0.0000,3.0000,2",
@@ -28,7 +28,7 @@ def test_motion_table_lists_read_phase_slice_for_every_beat(tmp_path):
 
 
 def test_without_tracking_there_is_no_motion_table(tmp_path):
-    write_results(tmp_path, [marked_volume()], Settings(), Journal())
+    write_results(tmp_path, [marked_volume()], header_with(), Settings(), Journal())
     assert {path.name for path in tmp_path.iterdir()} == {"image.nii.gz", "images.h5", "summary.json"}
 
 
@@ -36,7 +36,7 @@ def test_summary_records_the_run(tmp_path):
     settings, journal = Settings(bins=5, heart_centre_mm=(1, 2, 3)), Journal()
     journal.infer("trajectory_units", "radians")
     journal.warn("thin_bin", "Bin 3 is thin.")
-    write_results(tmp_path, [marked_volume()], settings, journal)
+    write_results(tmp_path, [marked_volume()], header_with(), settings, journal)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["format_version"] == 1
     assert Settings(**summary["settings"]) == settings

@@ -1,0 +1,22 @@
+"""Keeps the failure of a lesser series from costing the final one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gadgets.chain.series import Series
+from nrmc_core.journal import Journal
+
+
+def describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
+@contextmanager
+def sparing_final(series: Series, journal: Journal) -> Iterator[None]:
+    """Errors pass for the final series, and become a warning for any other. A stop, being no Exception, passes."""
+    try:
+        yield
+    except Exception as error:
+        if series is Series.FINAL:
+            raise
+        journal.warn("series_failed", f"The {series.name.lower()} series is left out ({describe(error)}).")
