@@ -1,0 +1,176 @@
+"""MRD messages as bytes: a uint16 id, a part of fixed size, and a body whose size that part gives."""
+
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import ismrmrd
+import numpy as np
+
+from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
+from gadgets.mrd.limits import Limits
+from nrmc_core.errors import InputError
+
+
+class WireError(InputError):
+    """The stream cannot be read any further. All messages before this point were whole."""
+
+
+class Kind(IntEnum):
+    CONFIG_NAME = 1
+    CONFIG_TEXT = 2
+    HEADER = 3
+    CLOSE = 4
+    TEXT = 5
+    QUERY = 6
+    RESPONSE = 7
+    ERROR = 8
+    ACQUISITION = 1008
+    IMAGE = 1022
+    WAVEFORM = 1026
+
+
+_CONFIG_NAME_BYTES = 1024
+_IMAGE_HEAD_BYTES = 198
+_TEXT_LAYOUTS = {
+    **dict.fromkeys((Kind.CONFIG_TEXT, Kind.HEADER, Kind.TEXT), struct.Struct("<I")),
+    Kind.QUERY: struct.Struct("<QQQ"),
+    Kind.RESPONSE: struct.Struct("<QQ"),
+    Kind.ERROR: struct.Struct("<Q"),
+}
+"""The last number of each is the length of the text."""
+_ACQUISITION_SIZES = struct.Struct("<34xH2xH136xH162x")  # samples, coils, trajectory columns
+_IMAGE_SIZES = struct.Struct("<2xH12x3H12xH162xQ")  # pixel type, matrix, channels, length of the attributes
+_WAVEFORM_SIZES = struct.Struct("<28x2H8x")  # samples, channels
+_FIXED_BYTES = {
+    **{kind: layout.size for kind, layout in _TEXT_LAYOUTS.items()},
+    Kind.CONFIG_NAME: 0,
+    Kind.CLOSE: 0,
+    Kind.ACQUISITION: _ACQUISITION_SIZES.size,
+    Kind.IMAGE: _IMAGE_SIZES.size,
+    Kind.WAVEFORM: _WAVEFORM_SIZES.size,
+}
+_PIXEL_TYPES = dict(enumerate(map(np.dtype, ("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16")), start=1))
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Message:
+    """`bytes(message)` is exactly what travels. There is no repr, because a header may name the patient."""
+
+    kind: Kind
+    fixed: bytes = b""
+    body: bytes = b""
+
+    def __bytes__(self) -> bytes:
+        return b"".join((self.kind.to_bytes(2, "little"), self.fixed, self.body))
+
+    @property
+    def text(self) -> bytes:
+        """The body up to its first NUL, which some writers add and others do not."""
+        return self.body.partition(b"\0")[0]
+
+    def acquisition(self) -> Acquisition:
+        """Read-only views of the message."""
+        samples, _, columns = _ACQUISITION_SIZES.unpack(self.fixed)
+        floats, split = np.frombuffer(self.body, "<f4"), samples * columns
+        return Acquisition.from_flat(np.frombuffer(self.fixed, HEAD_DTYPE)[0], floats[:split], floats[split:])
+
+    def image(self) -> ismrmrd.Image:
+        pixel_type, *_, length = _IMAGE_SIZES.unpack(self.fixed)
+        head = ismrmrd.ImageHeader.from_buffer_copy(self.fixed[:_IMAGE_HEAD_BYTES])
+        attributes = self.body[:length].rstrip(b"\0").decode(errors="replace")
+        head.attribute_string_len = len(attributes)
+        try:
+            image = ismrmrd.Image(head, attributes)
+        except (SyntaxError, ValueError, AssertionError, AttributeError):
+            raise WireError("An image's attributes are not MRD meta XML.") from None
+        image.data[:] = np.frombuffer(self.body, _PIXEL_TYPES[pixel_type], offset=length).reshape(image.data.shape)
+        return image
+
+
+CLOSE = Message(Kind.CLOSE)
+
+
+def text_message(kind: Kind, text: bytes, *numbers: int) -> Message:
+    """Any message that carries text. `numbers` are the fields before the length, in a query or a response."""
+    if kind is not Kind.CONFIG_NAME:
+        return Message(kind, _TEXT_LAYOUTS[kind].pack(*numbers, len(text)), text)
+    if len(text) >= _CONFIG_NAME_BYTES:
+        raise InputError(f"A config name holds at most {_CONFIG_NAME_BYTES - 1} bytes.")
+    return Message(kind, body=text.ljust(_CONFIG_NAME_BYTES, b"\0"))
+
+
+def response_message(query: Message, text: bytes) -> Message:
+    return text_message(Kind.RESPONSE, text, _TEXT_LAYOUTS[Kind.QUERY].unpack(query.fixed)[1])
+
+
+def acquisition_message(acquisition: Acquisition) -> Message:
+    trajectory, data = np.asarray(acquisition.trajectory, "<f4"), np.asarray(acquisition.data, "<c8")
+    return Message(Kind.ACQUISITION, acquisition.head.tobytes(), trajectory.tobytes() + data.tobytes())
+
+
+def image_message(image: ismrmrd.Image) -> Message:
+    attributes = image.attribute_string.encode()
+    head = image.getHead()
+    head.attribute_string_len = len(attributes)
+    return Message(Kind.IMAGE, bytes(head) + struct.pack("<Q", len(attributes)), attributes + image.data.tobytes())
+
+
+def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Message]:
+    """Yield whole messages up to and including the close; any other end raises WireError.
+
+    `read(n)` gives between 1 and n bytes, or none at the end. It is never asked for more than `limits` allow.
+    """
+    position = 0
+
+    def take(count: int, what: str) -> bytes:
+        nonlocal position
+        if position + count > limits.scan_bytes:
+            raise WireError(f"The scan is larger than the limit of {limits.scan_bytes:.0f} bytes.")
+        data = read(count) if count else b""
+        if len(data) < count:
+            gathered = bytearray(data)
+            while data and len(gathered) < count:
+                gathered += (data := read(count - len(gathered)))
+            if len(gathered) < count:
+                raise WireError(f"The stream ended at byte {position + len(gathered)}, {what}.")
+            data = bytes(gathered)
+        position += count
+        return data
+
+    while True:
+        number = int.from_bytes(take(2, "without a close message"), "little")
+        if number not in _FIXED_BYTES:
+            # Messages carry no overall length, so there is no skipping one.
+            raise WireError(f"Unknown message id {number} at byte {position - 2}. Send ISMRMRD v1 raw data.")
+        kind = Kind(number)
+        inside = f"inside a message ({kind.name.lower()})"
+        fixed = take(_FIXED_BYTES[kind], inside)
+        yield Message(kind, fixed, take(_body_bytes(kind, fixed, limits), inside))
+        if kind is Kind.CLOSE:
+            return
+
+
+def _body_bytes(kind: Kind, fixed: bytes, limits: Limits) -> int:
+    limit = limits.message_bytes
+    if kind is Kind.ACQUISITION:
+        samples, coils, columns = _ACQUISITION_SIZES.unpack(fixed)
+        if coils > limits.coils:
+            raise WireError(f"A readout has {coils} coils, over the limit of {limits.coils}.")
+        size = samples * (4 * columns + 8 * coils)
+    elif kind is Kind.WAVEFORM:
+        samples, channels = _WAVEFORM_SIZES.unpack(fixed)
+        size = 4 * samples * channels
+    elif kind is Kind.IMAGE:
+        pixel_type, x, y, z, channels, length = _IMAGE_SIZES.unpack(fixed)
+        if pixel_type not in _PIXEL_TYPES:
+            raise WireError(f"An image has the unknown data type {pixel_type}.")
+        size = length + x * y * z * channels * _PIXEL_TYPES[pixel_type].itemsize
+    elif kind in _TEXT_LAYOUTS:
+        size, limit = _TEXT_LAYOUTS[kind].unpack(fixed)[-1], limits.text_bytes
+    else:
+        return _CONFIG_NAME_BYTES if kind is Kind.CONFIG_NAME else 0
+    if size > limit:
+        raise WireError(f"A message ({kind.name.lower()}) claims {size} bytes, over the limit of {limit}.")
+    return int(size)

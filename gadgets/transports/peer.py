@@ -1,0 +1,178 @@
+"""One connection, with a thread for each direction, so that network and computation never wait for each other."""
+
+import io
+import socket
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from importlib.metadata import version
+from itertools import chain
+from queue import SimpleQueue
+from typing import Any
+
+from gadgets.chain.failures import describe
+from gadgets.mrd.limits import Limits
+from gadgets.mrd.stream import CONFIG_KINDS
+from gadgets.mrd.wire import CLOSE, Kind, Message, WireError, read_messages, response_message
+from gadgets.transports.spool import SpoolFile
+from nrmc_core.journal import logger
+
+_BUFFER_BYTES = 4 * 2**20
+_LINGER_S = 2.0
+"""How long the peer has to hang up after our close. To hang up on unread bytes would destroy our last replies."""
+_MOST_QUERIES = 64
+_QUEUED = (*CONFIG_KINDS, Kind.HEADER, Kind.TEXT, Kind.ACQUISITION, Kind.CLOSE)
+
+
+class Peer(io.RawIOBase):
+    """Reads, spools and queues from the moment it is made. `finish` must follow."""
+
+    def __init__(
+        self,
+        sock: socket.socket,
+        limits: Limits,
+        file: SpoolFile,
+        opening: Sequence[Message],
+        note: Message | None,
+        name: str,
+    ) -> None:
+        """`opening` was read from `sock` already. `note` goes into the spool after the header."""
+        self.bytes_received = 0
+        self.scan_ended = threading.Event()
+        """Set when all that will come has been spooled and queued."""
+        self._socket, self._limits, self._file, self._opening, self._note = sock, limits, file, opening, note
+        self._incoming: SimpleQueue[Message | WireError] = SimpleQueue()
+        self._outgoing: SimpleQueue[Message] = SimpleQueue()
+        self._unspooled = bytearray()
+        self.spooling = False
+        """Data have begun. A connection without any leaves no file."""
+        self._hung_up = self._lost = self._interrupted = False
+        self._wanted = True
+        sock.settimeout(limits.silence_s)
+        self._reader = threading.Thread(target=self._read, name=name, daemon=True)
+        self._writer = threading.Thread(target=self._write, name=name, daemon=True)
+        self._reader.start()
+        self._writer.start()
+
+    def messages(self) -> Iterator[Message]:
+        """What the peer sends before its close, as it arrives. Any other end raises WireError."""
+        while not isinstance(item := self._incoming.get(), WireError):
+            if item.kind is Kind.CLOSE:
+                return
+            yield item
+        raise item
+
+    def send(self, message: Message) -> None:
+        """Never waits or fails. Nothing is sent after a close."""
+        self._outgoing.put(message)
+
+    def spool_only(self) -> None:
+        """Nobody will ask for the rest of the scan, so do not hold it in memory."""
+        self._wanted = False
+        while not self._incoming.empty():
+            self._incoming.get()
+
+    def interrupt(self) -> None:
+        """Take in no more. May be called from any thread."""
+        self._interrupted = True
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RD)
+
+    def finish(self) -> bool:
+        """Send the close, spool what is still to come, and hang up. True if the peer took all that was sent."""
+        self.send(CLOSE)
+        self._writer.join()
+        self.scan_ended.wait()
+        self._reader.join(_LINGER_S)
+        delivered = not self._lost
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+        self._interrupted = True
+        self._reader.join()
+        self._socket.close()
+        return delivered
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        # One write for each receive: nothing waits in memory for the network, and a backlog clears in few calls.
+        self._spool()
+        try:
+            count = 0 if self._interrupted else self._socket.recv_into(buffer)
+        except TimeoutError:
+            self._lost = True
+            raise WireError(f"The peer was silent for {self._limits.silence_s:g} s.") from None
+        except OSError as error:
+            self._lost = True
+            raise WireError(f"The connection was lost: {error.strerror}.") from None
+        self.bytes_received += count
+        return count
+
+    def _spool(self) -> None:
+        if self.spooling and self._unspooled:
+            self._file.write(self._unspooled)
+            self._unspooled.clear()
+
+    def _read(self) -> None:
+        try:
+            self._take_in()
+        except Exception as error:  # Whatever it is, the session must not wait for ever.
+            cause = str(error) if isinstance(error, WireError) else f"Reading failed: {describe(error)}."
+            self._incoming.put(WireError("The server is stopping." if self._interrupted else cause))
+        try:
+            self._spool()
+            self._file.close()
+        finally:
+            self.scan_ended.set()
+        self._await_hang_up()
+
+    def _take_in(self) -> None:
+        stream = io.BufferedReader(self, _BUFFER_BYTES)
+        queries = 0
+        try:
+            for message in chain(self._opening, read_messages(stream.read, self._limits)):
+                if message.kind is Kind.QUERY:
+                    if (queries := queries + 1) > _MOST_QUERIES:
+                        raise WireError(f"The peer sent more than the limit of {_MOST_QUERIES} queries.")
+                    self.send(response_message(message, f"nrmc {version('nrmc')}".encode()))
+                    continue
+                self._unspooled += bytes(message)
+                if message.kind is Kind.HEADER and self._note:
+                    self._unspooled += bytes(self._note)
+                if not self.spooling and (message.kind is Kind.ACQUISITION or len(self._unspooled) > _BUFFER_BYTES):
+                    self.spooling = True
+                    self._spool()
+                if message.kind is Kind.CLOSE:
+                    self._spool()
+                if self._wanted and message.kind in _QUEUED:
+                    self._incoming.put(message)
+        finally:
+            stream.detach()
+
+    def _await_hang_up(self) -> None:
+        while not self._interrupted:
+            try:
+                if not self._socket.recv(2**16):
+                    break
+            except TimeoutError:
+                continue
+            except OSError:
+                self._lost = True
+                break
+        self._hung_up = True
+
+    def _write(self) -> None:
+        try:
+            while (message := self._outgoing.get()).kind is not Kind.CLOSE:
+                self._socket.sendall(bytes(message))
+            # Sending to a peer that has left can succeed, so one that hangs up first is taken to have left.
+            if self._hung_up:
+                self._lost = True
+            self._socket.sendall(bytes(CLOSE))
+        except OSError as error:
+            self._lost = True
+            if self.bytes_received:
+                logger.info("the peer takes no more replies: %s", error.strerror or "it has stopped reading")
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)

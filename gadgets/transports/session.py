@@ -1,0 +1,184 @@
+"""One scan over one connection, whoever made it: take it in, reconstruct, reply, and lose nothing on the way."""
+
+import socket
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gadgets.chain.failures import describe
+from gadgets.chain.run import run_chain
+from gadgets.chain.series import Volume, wanted_series
+from gadgets.export.destination import Destination
+from gadgets.export.results import RESULT_FILES, write_results
+from gadgets.mrd.dialect import Dialect
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import mrd_images
+from gadgets.mrd.limits import Limits
+from gadgets.mrd.stream import ScanStream, server_note
+from gadgets.mrd.wire import CLOSE, Kind, Message, image_message, text_message
+from gadgets.transports.peer import Peer
+from gadgets.transports.spool import Spool, SpoolFile, default_folder, scan_name
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal, logger
+from nrmc_core.settings import Settings
+
+
+@dataclass(frozen=True)
+class Service:
+    """What the sessions of one process share."""
+
+    settings: Settings
+    """Each peer's config and parameters start from these."""
+    spool: Spool
+    limits: Limits = field(default_factory=Limits)
+    solving: threading.Lock = field(default_factory=threading.Lock)
+
+
+def serve_connected(
+    sock: socket.socket, *, config: bytes, header: bytes, settings: Settings, spool_dir: Path | None = None
+) -> None:
+    """Serve a Gadgetron link whose config and header were already read, and close `sock`.
+
+    `config` is applied on top of `settings` here. Every failure is logged and sent to Gadgetron, not raised.
+    Without `spool_dir`, the default spool is used.
+    """
+    opening = text_message(Kind.CONFIG_TEXT, config), text_message(Kind.HEADER, header)
+    service = Service(settings, Spool(spool_dir or default_folder()))
+    Session(sock, service, scan_name(), opening, Dialect.GADGETRON_LINK).run()
+
+
+class Stopped(BaseException):
+    """Not an Exception, so that no fallback takes it for a failed stage."""
+
+
+class StoppableJournal(Journal):
+    stopping = False
+
+    def progress(self, stage: str, fraction: float) -> None:
+        if self.stopping and stage != "writing":  # A finished image is worth the wait.
+            raise Stopped
+
+
+class Session:
+    def __init__(
+        self,
+        sock: socket.socket,
+        service: Service,
+        name: str,
+        opening: Sequence[Message] = (),
+        dialect: Dialect | None = None,
+    ) -> None:
+        self._service, self._name, self._known_dialect = service, name, dialect
+        self._journal = StoppableJournal()
+        self._file = SpoolFile(service.spool, name, self._journal)
+        self._peer = Peer(sock, service.limits, self._file, opening, server_note(service.settings), name)
+        self._stream = ScanStream(self._peer.messages(), self._journal)
+        self._volumes: list[Volume] = []
+
+    def run(self) -> None:
+        """Returns once the connection is closed and the result is safe."""
+        scan = None
+        try:
+            scan = self._reconstruct()
+        except Stopped:
+            logger.warning("stopped before the image was made")
+        except Exception as error:
+            self._fail(error)
+        finally:
+            self._peer.spool_only()
+            delivered = self._peer.finish() and not self._journal.stopping
+        if scan and delivered:
+            logger.info("images delivered")
+        safe = scan is not None and (delivered or self._keep_results(*scan))
+        if safe and not any(volume.failure for volume in self._volumes):
+            self._file.mark_finished()
+        elif self._file.path:
+            logger.warning("The raw data are kept. To recover: nrmc recon %s -o DIR", self._file.path)
+
+    def stop(self) -> None:
+        """From another thread: tell the peer, end the intake, and give up at the next step of the computation."""
+        self._journal.stopping = True
+        self._peer.send(self._dialect.error(f"The server is stopping.{self._where_kept}"))
+        self._peer.send(CLOSE)
+        self._peer.interrupt()
+
+    def refuse(self, reason: str) -> None:
+        """Instead of `run`: learn the peer's dialect, and give it the reason."""
+        logger.error("%s", reason)
+        try:
+            self._stream.read_header()
+        except InputError as error:
+            logger.info("%s", error)
+        self._peer.spool_only()
+        self._peer.send(self._dialect.error(reason))
+        self._peer.finish()
+
+    @property
+    def _dialect(self) -> Dialect:
+        return self._known_dialect or Dialect.of(self._stream.config, self._stream.header)
+
+    @property
+    def _where_kept(self) -> str:
+        return f" The raw data are in the spool as {self._file.path.name}." if self._file.path else ""
+
+    def _reconstruct(self) -> tuple[Header, Settings] | None:
+        stream = self._stream
+        header = stream.read_header()
+        if header is None:
+            logger.info("the peer closed without a scan")
+            return None
+        logger.info("scan from %s", self._dialect.value)
+        self._service.limits.check_header(header)
+        settings = stream.read_settings(self._service.settings)
+        series = wanted_series(settings, online=True)
+        volumes = run_chain(header, stream.acquisitions(), settings, self._journal, series, turn=self._turn())
+        with closing(volumes):
+            for volume in volumes:
+                self._volumes.append(volume)
+                for image in mrd_images(volume, header, settings):
+                    self._peer.send(image_message(image))
+        problems = list(dict.fromkeys(volume.failure for volume in self._volumes if volume.failure))
+        if stream.fault:
+            problems.append(f"The images are of a partial scan. {stream.fault}")
+        if problems:
+            self._report(" ".join(problems))
+        return header, settings
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """One solve uses every core and much memory, so scans take turns."""
+        if self._service.solving.locked():
+            logger.info("queued behind another reconstruction")
+        with self._service.solving:
+            yield
+
+    def _fail(self, error: Exception) -> None:
+        self._peer.spool_only()
+        if self._stream.header is None and not self._peer.bytes_received:
+            logger.info("nothing was sent. %s", error)  # As by a check that the port is open.
+            return
+        if isinstance(error, InputError):
+            text = str(error)
+        else:
+            text = f"The reconstruction failed: {describe(error)}."
+            logger.error("Unexpected failure.", exc_info=error)
+        self._report(f"{self._stream.fault} {text}" if self._stream.fault else text)
+
+    def _report(self, text: str) -> None:
+        logger.error("%s", text)
+        if self._dialect is Dialect.GADGETRON_LINK and self._peer.spooling:
+            self._peer.scan_ended.wait()  # Gadgetron stops forwarding at an error, and the rest would be lost.
+        self._peer.send(self._dialect.error(text + self._where_kept))
+
+    def _keep_results(self, header: Header, settings: Settings) -> bool:
+        try:
+            folder = self._service.spool.results_folder(self._name)
+            with Destination(folder, RESULT_FILES).publishing() as scratch:
+                write_results(scratch, self._volumes, header, settings, self._journal)
+        except Exception as error:
+            logger.error("The peer has gone, and the results could not be kept: %s", error)
+            return False
+        logger.warning("The peer has gone. The results are in %s", folder)
+        return True

@@ -1,0 +1,135 @@
+"""The folder where raw streams are kept as they arrive, and results that nobody was there to take.
+
+NAME.mrd is a scan that is under way or has failed, NAME.finished.mrd one whose image is safe, and NAME.results a
+folder of result files. Only finished scans are ever removed: anything else may be the only copy.
+"""
+
+import errno
+import os
+import secrets
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from nrmc_core.journal import Journal, logger
+
+DEFAULT_CAP_GB = 50.0
+_FINISHED = ".finished.mrd"
+
+
+def default_folder() -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "nrmc" / "spool"
+
+
+def scan_name() -> str:
+    """Sorts by time, and says nothing of the patient."""
+    return f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(3)}"
+
+
+@dataclass
+class Spool:
+    folder: Path
+    cap_bytes: float = DEFAULT_CAP_GB * 1e9
+    """0 keeps no raw data."""
+    _used_bytes: int = field(default=0, init=False)
+    _lock: threading.Lock = field(default_factory=threading.Lock, init=False)
+
+    def create(self, name: str) -> tuple[Path, int]:
+        """A new file that only its owner can read, and its descriptor. Raises OSError."""
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with self._lock:
+            self._measure()  # Other processes, and people, also change the folder.
+        path = self.folder / f"{name}.mrd"
+        return path, os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), 0o600)
+
+    def results_folder(self, name: str) -> Path:
+        """A new folder that only its owner can enter. Raises OSError."""
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = self.folder / f"{name}.results"
+        folder.mkdir(mode=0o700)
+        return folder
+
+    def reserve(self, count: int) -> None:
+        """Make room under the cap for `count` bytes. Raises OSError."""
+        with self._lock:
+            while self._used_bytes + count > self.cap_bytes:
+                if not self.remove_oldest_finished():
+                    raise OSError(0, f"its cap of {self.cap_bytes / 1e9:g} GB is reached, with nothing left to remove")
+                self._measure()
+            self._used_bytes += count
+
+    def remove_oldest_finished(self) -> bool:
+        finished = self._files(f"*Z-*{_FINISHED}")
+        if not finished:
+            return False
+        oldest = min(finished, key=lambda path: finished[path].st_mtime_ns)
+        oldest.unlink(missing_ok=True)
+        logger.info("removed the finished scan %s to make room", oldest.name)
+        return True
+
+    def _measure(self) -> None:
+        files = self._files("*.mrd") | self._files("*.results/*")
+        self._used_bytes = sum(status.st_size for status in files.values())
+
+    def _files(self, pattern: str) -> dict[Path, os.stat_result]:
+        files = {}
+        for path in self.folder.glob(pattern):
+            with suppress(FileNotFoundError):
+                files[path] = path.stat()
+        return files
+
+
+class SpoolFile:
+    """One scan's stream. Trouble with the disk is a warning, and never stops the scan."""
+
+    def __init__(self, spool: Spool, name: str, journal: Journal) -> None:
+        self.path: Path | None = None
+        """Set once there is a file."""
+        self._spool, self._name, self._journal = spool, name, journal
+        self._descriptor: int | None = None
+        self._open = spool.cap_bytes > 0
+
+    def write(self, data: bytes | bytearray) -> None:
+        """Hand `data` to the operating system, so that it outlives this process."""
+        if not self._open:
+            return
+        try:
+            if self._descriptor is None:
+                self.path, self._descriptor = self._spool.create(self._name)
+                logger.info("spooling to %s", self.path)
+            self._spool.reserve(len(data))
+            written = 0
+            while written < len(data):
+                try:
+                    written += os.write(self._descriptor, data[written:] if written else data)
+                except OSError as error:
+                    if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not self._spool.remove_oldest_finished():
+                        raise
+        except OSError as error:
+            self._warn(error)
+            self.close()
+
+    def close(self) -> None:
+        self._open = False
+        descriptor, self._descriptor = self._descriptor, None
+        if descriptor is not None:
+            try:
+                with os.fdopen(descriptor, "wb") as file:
+                    os.fsync(file)
+            except OSError as error:
+                self._warn(error)
+
+    def mark_finished(self) -> None:
+        """The image is safe, so the file may go when room is needed."""
+        if self.path:
+            with suppress(OSError):  # Someone may have moved it; if not, it is merely kept for longer.
+                self.path = self.path.rename(self.path.with_suffix(_FINISHED))
+
+    def _warn(self, error: OSError) -> None:
+        self._journal.warn(
+            "spool_failed",
+            f"Cannot write to the spool {self._spool.folder}: {error.strerror}. The scan goes on, but the rest of "
+            "its raw data is not kept.",
+        )
