@@ -8,6 +8,7 @@ import typer
 
 from gadgets.cli import options
 from gadgets.cli.console import console_journal, printable
+from gadgets.cli.recon import exit_if_failed
 from nrmc_core.settings import Settings
 
 DEFAULT_FOLDER = Path("nrmc-demo")
@@ -40,7 +41,7 @@ def demo(
     series = Series.UNCORRECTED, Series.TRANSLATION, Series.FINAL
     with console_journal("demo") as journal, destination.publishing() as folder:
         truth = write_simulation(folder / SCAN, PROTOCOLS[size], Subject(), journal)
-        with open_scan(folder / SCAN) as (header, acquisitions):
+        with open_scan(folder / SCAN, journal) as (header, acquisitions):
             volumes = list(run_chain(header, acquisitions, settings, journal, series))
         images = {volume.label: volume.magnitude for volume in volumes}
         errors = {label: image_errors(image, truth) for label, image in images.items()}
@@ -50,6 +51,7 @@ def demo(
     for label, by_region in errors.items():
         print(f"  {label:<12}", *(f"{region} {error:5.1%}" for region, error in by_region.items()), sep="   ")
     print(printable(f"See {output / PICTURE}"))
+    exit_if_failed(volumes)
 
 
 def _unused_folder() -> Path:

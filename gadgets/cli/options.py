@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
@@ -21,21 +22,32 @@ Assignments = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help=f"Change a setting; may be repeated. {', '.join(SETTINGS)}."),
 ]
+Config = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="CHAIN.xml", help="Take settings from a Gadgetron chain's properties."),
+]
 Size = Annotated[
     Literal["tiny", "demo", "small", "paper"], typer.Option("--size", help="How large a scan to simulate.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the files of an earlier run.")]
 
 
-def settings_from_flags(preset: str, assignments: Sequence[str] | None, **flags: str | None) -> Settings:
-    """The preset, changed by each `--set` in turn and then by the settings that have a flag of their own."""
+def settings_from_flags(
+    preset: str, assignments: Sequence[str] | None, config: Path | None = None, **flags: str | None
+) -> Settings:
+    """The preset, changed by the chain file, by each `--set` in turn and then by the settings' own flags."""
+    settings = Settings.preset(preset)
+    if config is not None:
+        from gadgets.mrd.config import settings_from_file
+
+        settings = settings_from_file(config, settings)
     changes = {}
     for assignment in assignments or ():
         name, equals, value = assignment.partition("=")
         if not equals:
             raise InputError(f"--set takes NAME=VALUE, as in --set bins=5, not {assignment!r:.60}.")
         changes[name.strip()] = value
-    return Settings.preset(preset).updated(changes | given(**flags))
+    return settings.updated(changes | given(**flags))
 
 
 def given(**flags: object) -> dict[str, Any]:

@@ -1,36 +1,52 @@
 """`nrmc recon`."""
 
+import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gadgets.cli import options
 from gadgets.cli.console import console_journal, printable
 
+if TYPE_CHECKING:
+    from gadgets.chain.series import Volume
+
 
 def recon(
-    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD file.")],
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD HDF5 or stream file; - is standard input.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.")],
     motion: options.Motion = None,
     preset: options.Preset = "default",
     assignments: options.Assignments = None,
+    config: options.Config = None,
     device: options.Device = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Reconstruct a scan into one motion-corrected volume."""
-    settings = options.settings_from_flags(preset, assignments, motion=motion, device=device)
+    settings = options.settings_from_flags(preset, assignments, config, motion=motion, device=device)
 
     from gadgets.chain.run import run_chain
+    from gadgets.chain.series import wanted_series
     from gadgets.export.destination import Destination
     from gadgets.export.results import RESULT_FILES, write_results
     from gadgets.transports.file import open_scan
 
     destination = Destination(output, RESULT_FILES, overwrite)
     destination.check()
-    with console_journal(scan.name) as journal:
-        with open_scan(scan) as (header, acquisitions):
-            volumes = list(run_chain(header, acquisitions, settings, journal))
+    with console_journal("standard input" if str(scan) == "-" else scan.name) as journal:
+        with open_scan(scan, journal) as (header, acquisitions):
+            volumes = list(run_chain(header, acquisitions, settings, journal, wanted_series(settings, online=False)))
         with destination.publishing() as folder:
             write_results(folder, volumes, header, settings, journal)
     print(printable(f"Results are in {output}"))
+    exit_if_failed(volumes)
+
+
+def exit_if_failed(volumes: Iterable["Volume"]) -> None:
+    """A fallback is written like any result, so the exit status must tell a script that it is one."""
+    for volume in volumes:
+        if volume.failure:
+            print(printable(f"error: {volume.failure}"), file=sys.stderr)
+            raise typer.Exit(1)

@@ -6,6 +6,7 @@ Each source changes the settings it is given and leaves the rest, so a server's 
 import json
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from gadgets.mrd.header import parse_xml
@@ -14,6 +15,8 @@ from nrmc_core.journal import logger
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
 _OUR_MODULE = "gadgets.transports.external"
+_LARGEST_FILE_BYTES = 1 << 20
+"""Keeps a scan that is given by mistake out of memory."""
 _NO_CONFIGURATION = re.compile(rb"(\xef\xbb\xbf)?\s*<\?xml[^>]*\?>[\s\0]*")
 """What Gadgetron forwards for an external gadget that has no <configuration>."""
 
@@ -54,6 +57,16 @@ def settings_from_xml(text: bytes, base: Settings, remote: bool) -> Settings:
         raise InputError("The chain has no <external> gadget for nrmc. Start from a chain that nrmc ships.")
     logger.warning("The chain has no <external> gadget for nrmc, so it changes no setting.")
     return base
+
+
+def settings_from_file(path: Path, base: Settings) -> Settings:
+    """From a chain file on this machine, which may set any setting."""
+    try:
+        with path.open("rb") as file:
+            text = file.read(_LARGEST_FILE_BYTES)
+    except OSError as error:
+        raise InputError(f"Cannot read the chain file {str(path)!r}: {error.strerror}.") from None
+    return settings_from_xml(text, base, remote=False)
 
 
 def settings_from_json(text: bytes, base: Settings) -> Settings:

@@ -1,0 +1,63 @@
+"""The gadget that Gadgetron starts, as `python -m gadgetron PORT gadgets.transports.external reconstruct`.
+
+The `gadgetron` package dials in and reads the config and header. From there the link is ours, because the package's
+reader spins for ever once its peer has dropped, and its ending looks like success even after an exception.
+"""
+
+import io
+import logging
+import os
+import socket
+from pathlib import Path
+from typing import Any
+
+from gadgets.chain.failures import describe
+from gadgets.cli.console import console_journal
+from gadgets.mrd.config import settings_from_file
+from gadgets.mrd.dialect import Dialect
+from gadgets.mrd.limits import Limits
+from gadgets.mrd.wire import Kind, text_message
+from gadgets.transports.peer import Peer
+from gadgets.transports.spool import Spool, SpoolFile, default_folder, scan_name
+from nrmc_core.journal import Journal, logger
+from nrmc_core.settings import Settings
+
+
+def reconstruct(connection: Any) -> None:
+    """Serve one scan on a `gadgetron.external.Connection`.
+
+    A client can send Gadgetron any chain, so its properties count as remote. Local settings come from the chain file
+    that the environment variable NRMC_CONFIG names, and NRMC_SPOOL names the spool folder.
+    """
+    # The package closes whatever it finds here when we return.
+    sock, connection.socket = connection.socket.socket, io.BytesIO()
+    config, header = connection.raw_bytes.config, connection.raw_bytes.header
+    # It also logs every library at debug level, and would print our lines a second time, unescaped.
+    logging.getLogger().setLevel(logging.WARNING)
+    logger.propagate = False
+    spool_dir = Path(os.environ.get("NRMC_SPOOL") or default_folder())
+    with console_journal("scan from Gadgetron"):
+        try:
+            # Imported here so that Gadgetron also hears of a library that fails to load.
+            from gadgets.transports.session import serve_connected
+
+            local_config = os.environ.get("NRMC_CONFIG")
+            settings = settings_from_file(Path(local_config), Settings()) if local_config else Settings()
+        except Exception as error:
+            _only_spool(sock, config, header, spool_dir, f"The gadget could not start. {describe(error)}")
+        else:
+            serve_connected(sock, config=config, header=header, settings=settings, spool_dir=spool_dir)
+
+
+def _only_spool(sock: socket.socket, config: bytes, header: bytes, spool_dir: Path, reason: str) -> None:
+    """Keep the raw data, and only then give the reason: Gadgetron stops forwarding at an error."""
+    logger.error("%s", reason)
+    name = scan_name()
+    file = SpoolFile(Spool(spool_dir), name, Journal())
+    opening = text_message(Kind.CONFIG_TEXT, config), text_message(Kind.HEADER, header)
+    peer = Peer(sock, Limits(), file, opening, None, name)
+    peer.spool_only()
+    peer.scan_ended.wait()
+    kept = f" The raw data are in the spool as {file.path.name}." if file.path else ""
+    peer.send(Dialect.GADGETRON_LINK.error(reason + kept))
+    peer.finish()

@@ -1,0 +1,155 @@
+"""What the chain makes of failing stages and of scans that stop early, on a minute scan."""
+
+import json
+import re
+import threading
+
+import ismrmrd
+import numpy as np
+import pytest
+from input_forms import BEATS, IMAGING, Form, plain_scan, warning_codes
+
+from gadgets.chain.completeness import is_partial
+from gadgets.chain.run import run_chain
+from gadgets.chain.series import Series, wanted_series
+from gadgets.cli.app import main
+from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
+from gadgets.mrd.header import parse_header
+from gadgets.mrd.scan_writer import write_scan
+from nrmc_core.journal import Journal
+from nrmc_core.pipeline import Reconstruction
+from nrmc_core.scan import Grid
+from nrmc_core.settings import Settings
+
+SCAN = plain_scan(Grid((12, 16, 16), (96.0, 128.0, 128.0)), Grid((8, 10, 10), (96.0, 128.0, 128.0)))
+SETTINGS = Settings(iterations=1, inav_iterations=1, bins=2, translation_series=True, self_inav_series=True)
+ONLINE = wanted_series(SETTINGS, online=True)
+
+
+class Stop(BaseException):
+    pass
+
+
+class FailingJournal(Journal):
+    def __init__(self, stage, error):
+        super().__init__()
+        self.failing_stage, self.error = stage, error
+
+    def progress(self, stage, fraction):
+        if stage == self.failing_stage:
+            raise self.error
+
+
+def start(journal, series=ONLINE, turn=None, form=None, count=None):
+    form = form or Form.of(SCAN)
+    return run_chain(parse_header(form.xml), form.noise + form.readouts()[:count], SETTINGS, journal, series, turn)
+
+
+def with_limit(readouts, counter=True, parallel_imaging=""):
+    """The scan, its cones numbered in interleaved order, under a header that promises so many."""
+    form = Form.of(SCAN)
+    limit = f"<kspace_encoding_step_1><minimum>0</minimum><maximum>{readouts - 1}</maximum></kspace_encoding_step_1>"
+    limits = f"<encodingLimits>{limit}</encodingLimits>{parallel_imaging}"
+    form.xml = re.sub(rb"<encodingLimits />", limits.encode(), form.xml, count=1)
+    for beat, block in enumerate(form.imaging):
+        for number, each in enumerate(block):
+            each.head["idx"]["kspace_encode_step_1"] = (beat + number * BEATS) * counter
+    return form
+
+
+def test_wanted_series():
+    assert ONLINE == [Series.PREVIEW, Series.FINAL, Series.TRANSLATION, Series.SELF_INAV]
+    assert wanted_series(SETTINGS, online=False) == ONLINE[1:]
+    assert wanted_series(SETTINGS.updated({"motion": "none"}), online=True) == [Series.FINAL]
+    assert wanted_series(Settings(preview=False), online=True) == [Series.FINAL]
+
+
+def test_every_series_is_solved_inside_the_turn_which_starts_when_the_scan_ends():
+    form, turn = Form.of(SCAN), threading.Lock()
+
+    def scanner():
+        yield from form.noise + form.readouts()
+        assert not turn.locked()
+
+    volumes = run_chain(parse_header(form.xml), scanner(), SETTINGS, Journal(), ONLINE, turn)
+    assert [(volume.series_index, volume.label) for volume in volumes if turn.locked()] == [
+        (2, "translation_preview"),
+        (1, "nonrigid"),
+        (3, "translation"),
+        (10, "self_inav_bin0"),
+        (11, "self_inav_bin1"),
+    ]
+    assert not turn.locked()
+
+
+def test_a_failed_nonrigid_stage_gives_the_translation_corrected_volume(caplog):
+    journal = FailingJournal("registration", MemoryError("no room"))
+    final, translation = start(journal, ONLINE[1:])
+    assert (final.series_index, final.label, translation.failure) == (1, "translation_fallback", "")
+    assert "MemoryError: no room" in final.failure
+    assert final.failure in caplog.text
+    np.testing.assert_array_equal(final.magnitude, translation.magnitude)
+    assert {"nonrigid_failed", "series_failed"} <= set(warning_codes(journal))
+
+
+def test_a_failed_preview_does_not_cost_the_final_volume():
+    journal = FailingJournal("preview", RuntimeError())
+    (final,) = start(journal, ONLINE[:2])
+    assert (final.label, final.failure) == ("nonrigid", "")
+    assert "series_failed" in warning_codes(journal)
+
+
+@pytest.mark.parametrize(
+    ("stage", "error"), [("preview", Stop()), ("registration", Stop()), ("coil maps", MemoryError())]
+)
+def test_a_stop_or_a_failure_of_every_series_passes_through_and_ends_the_turn(stage, error):
+    turn, journal = threading.Lock(), FailingJournal(stage, error)
+    with pytest.raises(type(error)):
+        list(start(journal, turn=turn))
+    assert not turn.locked()
+    assert "nonrigid_failed" not in warning_codes(journal)
+
+
+@pytest.mark.parametrize("count", [6 * 11 + 3, 6 * 11 + 8], ids=["in the cones", "in the iNAV"])
+def test_a_scan_that_stops_early_gives_a_marked_image_of_its_complete_beats(count):
+    (final,) = start(Journal(), [Series.FINAL], form=with_limit(BEATS * IMAGING), count=count)
+    assert final.label == "nonrigid_partial"
+    assert (final.result.breathing.bins >= 0).tolist() == [True] * 6 + [False]
+
+
+@pytest.mark.parametrize("counter", [True, False])
+@pytest.mark.parametrize(("beats", "partial"), [(BEATS, False), (BEATS - 1, False), (BEATS // 2, True)])
+def test_only_a_large_shortfall_is_partial(counter, beats, partial):
+    form = with_limit(BEATS * IMAGING, counter)
+    del form.imaging[beats:], form.inav[beats:]
+    assert is_partial(form.split()[1]) == partial
+
+
+def test_an_accelerated_scan_is_not_partial():
+    factor = "<accelerationFactor><kspace_encoding_step_1>2</kspace_encoding_step_1></accelerationFactor>"
+    form = with_limit(2 * BEATS * IMAGING, parallel_imaging=f"<parallelImaging>{factor}</parallelImaging>")
+    assert not is_partial(form.split()[1])
+
+
+def test_a_scan_shorter_than_its_trajectory_file_is_partial(tmp_path):
+    form = Form.of(SCAN)
+    np.save(tmp_path / "cones.npy", [each.trajectory for each in form.readouts("imaging")])
+    del form.imaging[6:], form.inav[6:]
+    assert is_partial(form.split(trajectory_file=tmp_path / "cones.npy")[1])
+
+
+def test_recon_writes_the_fallback_and_exits_with_1(tmp_path, monkeypatch, capsys):
+    solve = Reconstruction.solve
+    monkeypatch.setattr(Reconstruction, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
+    write_scan(tmp_path / "scan.h5", SCAN)
+    command = ["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--set", "iterations=1", "--overwrite"]
+    assert main(command) == 1
+    assert capsys.readouterr().err.splitlines()[-1].startswith("error: Nonrigid correction failed (ZeroDivisionError")
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["motion_applied"], summary["partial"]) == ("translation", False)
+    assert "ZeroDivisionError" in summary["failure"]
+    with ismrmrd.Dataset(tmp_path / "images.h5", mode="r") as dataset:
+        assert "NONRIGID FAILED" in dataset.read_image("image_1", 0).meta["ImageComments"]
+
+    assert main([*command, "--config", str(SHIPPED_CHAINS / "nrmc_translation.xml")]) == 0
+    assert main([*command, "--config", str(tmp_path / "absent.xml")]) == 2

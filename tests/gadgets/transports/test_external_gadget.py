@@ -1,0 +1,97 @@
+"""`python -m gadgetron`, as Gadgetron starts it, against a stand-in for Gadgetron on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import nibabel
+import numpy as np
+import pytest
+from input_forms import plain_scan
+
+from gadgets.cli.app import main
+from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
+from gadgets.mrd.header import parse_xml
+from gadgets.mrd.limits import Limits
+from gadgets.mrd.scan_writer import scan_to_mrd, write_scan
+from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, read_messages, text_message
+from nrmc_core.scan import Grid
+
+SCAN = plain_scan(Grid((12, 16, 16), (96.0, 128.0, 128.0)), Grid((8, 10, 10), (96.0, 128.0, 128.0)))
+XML, READOUTS = scan_to_mrd(SCAN)
+DATA = b"".join(bytes(acquisition_message(each)) for each in READOUTS)
+QUICK = {"iterations": 1, "inav_iterations": 1, "bins": 2}
+PATIENCE_S = 120
+
+
+def configuration(**properties):
+    elements = "".join(f'<property name="{name}" value="{value}"/>' for name, value in properties.items())
+    return f'<?xml version="1.0"?>\n<configuration>{elements}</configuration>'.encode()
+
+
+@contextmanager
+def gadget(folder, config, **environment):
+    """The link to the gadget that the shipped chain names, after config and header. The gadget must then end well."""
+    execute = parse_xml((SHIPPED_CHAINS / "nrmc_nonrigid.xml").read_bytes(), "chain").find("stream/external/execute")
+    with socket.create_server(("127.0.0.1", 0)) as listener, (folder / "log").open("w") as log:
+        listener.settimeout(PATIENCE_S)
+        arguments = str(listener.getsockname()[1]), execute.get("name"), execute.get("target")
+        environment = os.environ | {"NRMC_SPOOL": str(folder / "spool"), "NRMC_CONFIG": ""} | environment
+        child = subprocess.Popen([sys.executable, "-m", "gadgetron", *arguments], env=environment, stderr=log)
+        try:
+            with listener.accept()[0] as link:
+                link.settimeout(PATIENCE_S)
+                link.sendall(bytes(text_message(Kind.CONFIG_TEXT, config)) + bytes(text_message(Kind.HEADER, XML)))
+                yield link
+            assert child.wait(PATIENCE_S) == 0, (folder / "log").read_text()
+        finally:
+            child.kill()
+            child.wait()
+
+
+def replies_to_whole_scan(link):
+    link.sendall(DATA + bytes(CLOSE))
+    return list(read_messages(link.recv, Limits()))
+
+
+def test_the_gadget_and_the_file_give_the_same_image(tmp_path):
+    (tmp_path / "local.xml").write_bytes(configuration(device="cpu", **QUICK))
+    config = configuration(image_format="float", image_layout="volume")
+    with gadget(tmp_path, config, NRMC_CONFIG=str(tmp_path / "local.xml")) as link:
+        *images, _ = replies_to_whole_scan(link)
+    preview, final = (message.image() for message in images)
+    assert (preview.image_series_index, final.image_series_index) == (2, 1)
+    assert final.meta["SequenceDescriptionAdditional"] == "nrmc_nonrigid"
+    assert (tmp_path / "log").read_text().count("heartbeats received") == 1
+
+    write_scan(tmp_path / "scan.h5", SCAN)
+    assert main(["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--config", str(tmp_path / "local.xml")]) == 0
+    from_file = nibabel.load(tmp_path / "image.nii.gz").get_fdata().T
+    np.testing.assert_allclose(final.data[0], from_file, atol=1e-4 * from_file.max())
+
+
+def test_a_peer_that_drops_ends_the_gadget_which_keeps_a_partial_result(tmp_path):
+    with gadget(tmp_path, configuration(motion="none", **QUICK)) as link:
+        link.sendall(DATA[: len(DATA) * 3 // 4])
+    (summary,) = tmp_path.glob("spool/*.results/summary.json")
+    assert json.loads(summary.read_text())["partial"] is True
+
+
+@pytest.mark.parametrize(
+    ("config", "local", "cause"),
+    [
+        (configuration(trajectory_file="cones.npy"), "", b"not accepted over the network"),
+        (configuration(), "absent.xml", b"Cannot read the chain file"),
+    ],
+    ids=["in the scan", "at the start"],
+)
+def test_a_failure_reaches_gadgetron_as_an_error_and_the_data_are_kept(tmp_path, config, local, cause):
+    with gadget(tmp_path, config, NRMC_CONFIG=local and str(tmp_path / local)) as link:
+        error, _ = replies_to_whole_scan(link)
+    assert error.kind is Kind.ERROR
+    assert cause in error.text
+    (spooled,) = tmp_path.glob("spool/*.mrd")
+    assert DATA in spooled.read_bytes()
