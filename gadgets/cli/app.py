@@ -9,7 +9,10 @@ import typer
 
 from gadgets.cli.console import printable
 from gadgets.cli.demo import demo
+from gadgets.cli.install_gadgetron import install_gadgetron
 from gadgets.cli.recon import recon
+from gadgets.cli.send import send
+from gadgets.cli.serve import serve
 from gadgets.cli.simulate import simulate
 from nrmc_core.errors import InputError
 
@@ -20,7 +23,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # Plain help starts in half the time.
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, recon, simulate):
+for command in (demo, recon, serve, send, simulate, install_gadgetron):
     app.command()(command)
 
 

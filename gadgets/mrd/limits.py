@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from gadgets.mrd.header import Header
 from nrmc_core.errors import InputError
+
+if TYPE_CHECKING:  # The command line shows these limits, and must start without NumPy.
+    from gadgets.mrd.header import Header
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Limits:
     silence_s: float = 300.0
     """How long a peer may send nothing, or take nothing. A scanner may wait minutes for its operator."""
 
-    def check_header(self, header: Header) -> None:
+    def check_header(self, header: "Header") -> None:
         """Raises InputError if reconstructing for this header would pass a limit."""
         if (header.coils or 0) > self.coils:
             raise InputError(f"The header states {header.coils} coils, over the limit of {self.coils}.")

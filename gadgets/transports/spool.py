@@ -36,6 +36,14 @@ class Spool:
     _used_bytes: int = field(default=0, init=False)
     _lock: threading.Lock = field(default_factory=threading.Lock, init=False)
 
+    def announce(self) -> None:
+        """Log where the spool is, and any scans in it that never gave their image."""
+        logger.info("spool: %s, capped at %g GB", self.folder, self.cap_bytes / 1e9)
+        with suppress(OSError):  # An unusable folder is reported with each scan.
+            for path in sorted(self._files("*.mrd")):
+                if not path.name.endswith(_FINISHED):
+                    logger.warning("A scan was left unfinished. To recover: nrmc recon %s -o DIR", path)
+
     def create(self, name: str) -> tuple[Path, int]:
         """A new file that only its owner can read, and its descriptor. Raises OSError."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,0 +1,50 @@
+"""`nrmc send`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gadgets.cli import options
+from gadgets.cli.console import console_journal, printable
+from gadgets.cli.serve import DEFAULT_HOST, DEFAULT_PORT
+from nrmc_core.errors import InputError
+from nrmc_core.settings import SETTINGS
+
+
+def send(
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD file, or - for standard input.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Folder for the images.")],
+    host: Annotated[str, typer.Option("--host", help="The server's address.")] = DEFAULT_HOST,
+    port: Annotated[int, typer.Option("--port", min=1, max=65535, help="The server's port.")] = DEFAULT_PORT,
+    realtime: Annotated[bool, typer.Option("--realtime", help="Send at the pace of the scanner.")] = False,
+    motion: options.Motion = None,
+    preset: options.Preset = "default",
+    assignments: options.Assignments = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Send a scan to an MRD server, as a scanner would, and save the images that come back."""
+    settings = options.settings_from_flags(preset, assignments, motion=motion)
+    # Only what was asked for is sent, so that the server's own flags hold for the rest.
+    names = [assignment.partition("=")[0].strip() for assignment in assignments or ()] + ["motion"] * bool(motion)
+    if local := [name for name in names if SETTINGS[name].local]:
+        raise InputError(f"Setting {local[0]} is not accepted over the network. Give it to nrmc serve.")
+    parameters = {name: getattr(settings, name) for name in names} | ({"preset": preset} if preset != "default" else {})
+
+    from gadgets.export.destination import Destination
+    from gadgets.export.results import RESULT_FILES
+    from gadgets.transports.client import exchange, scan_messages
+    from gadgets.transports.file import open_scan
+    from gadgets.transports.received import write_received
+
+    destination = Destination(output, RESULT_FILES, overwrite)
+    destination.check()
+    with console_journal(scan.name) as journal, open_scan(scan, journal) as (header, acquisitions):
+        messages = scan_messages(header, acquisitions, parameters, journal)
+        reply = exchange((host, port), messages, settings.tick_ms if realtime else None)
+    if reply.images:
+        with destination.publishing() as folder:
+            write_received(folder, reply.images)
+        print(printable(f"{len(reply.images)} images are in {output}"))
+    if reply.errors or not reply.images:
+        raise ConnectionError(" ".join(reply.errors) or "The server sent no image.")

@@ -1,0 +1,91 @@
+"""`nrmc serve`."""
+
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gadgets.cli import options
+from gadgets.cli.console import printable
+from gadgets.mrd.limits import Limits
+from gadgets.transports.spool import DEFAULT_CAP_GB, Spool, default_folder
+from nrmc_core.errors import InputError
+from nrmc_core.journal import logger
+
+DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 9002
+
+
+def serve(
+    host: Annotated[str, typer.Option("--host", help="Address to listen on. Peers are not checked.")] = DEFAULT_HOST,
+    port: Annotated[int, typer.Option("--port", min=0, max=65535, help="0 takes any free port.")] = DEFAULT_PORT,
+    spool: Annotated[
+        Path | None,
+        typer.Option("--spool", metavar="DIR", help="Folder for raw scans.", show_default="~/.local/state/nrmc/spool"),
+    ] = None,
+    spool_gb: Annotated[
+        float, typer.Option("--spool-gb", min=0, help="Size cap of the spool; 0 keeps no raw data.")
+    ] = DEFAULT_CAP_GB,
+    scan_gb: Annotated[float, typer.Option("--scan-gb", min=0, help="Largest scan taken.")] = Limits.scan_bytes / 1e9,
+    connections: Annotated[int, typer.Option("--connections", min=1, help="Most peers at once.")] = Limits.connections,
+    silence_s: Annotated[
+        float, typer.Option("--silence-s", min=0.01, max=86400, help="Seconds after which a silent peer is given up.")
+    ] = Limits.silence_s,
+    motion: options.Motion = None,
+    preset: options.Preset = "default",
+    assignments: options.Assignments = None,
+    config: options.Config = None,
+    device: options.Device = None,
+) -> None:
+    """Reconstruct the scans that Gadgetron, a scanner or a client sends over TCP."""
+    settings = options.settings_from_flags(preset, assignments, config, motion=motion, device=device)
+    limits = Limits(scan_bytes=scan_gb * 1e9, connections=connections, silence_s=silence_s)
+    store = Spool(spool or default_folder(), spool_gb * 1e9)
+    listener = _listen(host, port)
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    _log_to_standard_error()
+    # The system holds connections from here on, while the libraries load.
+    logger.info("listening on %s port %d", *listener.getsockname()[:2])
+    if not listener.getsockname()[0].startswith(("127.", "::1")):
+        logger.warning("There is no authentication or encryption: whoever can reach this port can use it.")
+    store.announce()
+
+    from gadgets.transports.server import Server
+    from gadgets.transports.session import Service
+    from gadgets.transports.warm_up import warm_up
+
+    threading.Thread(target=warm_up, args=(settings,), name="warm-up", daemon=True).start()
+    Server(listener, Service(settings, store, limits)).run(stop)
+    logger.info("stopped")
+    if any(thread.daemon for thread in threading.enumerate()):
+        # A compiled kernel cannot be interrupted, and a normal exit would wait for it. The spool is already written.
+        os._exit(0)
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise InputError(f"Cannot listen on {host} port {port}: {error.strerror}. Change --host or --port.") from None
+
+
+class _ScanFormatter(logging.Formatter):
+    """Scans overlap, so each line names its scan: a session's threads bear that name."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        scan = "" if record.threadName == "MainThread" else f"[{record.threadName}] "
+        return printable(f"{self.formatTime(record, '%F %T')} {record.levelname} {scan}{super().format(record)}")
+
+
+def _log_to_standard_error() -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_ScanFormatter())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)

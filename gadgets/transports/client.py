@@ -1,0 +1,112 @@
+"""The scanner's side: send a scan to an MRD server, and gather what comes back."""
+
+import math
+import socket
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from time import monotonic
+
+import ismrmrd
+
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.header import Header
+from gadgets.mrd.limits import Limits
+from gadgets.mrd.stream import parameters_message
+from gadgets.mrd.wire import CLOSE, Kind, Message, WireError, acquisition_message, read_messages, text_message
+from nrmc_core.journal import Journal, logger
+
+_CONNECT_S = 10.0
+_LONGEST_PAUSE_S = 10.0
+"""A longer step in the time stamps, or one backward, is a change of clock and not a wait."""
+_REPLY_LIMITS = Limits(message_bytes=4 * Limits.voxels + Limits.text_bytes, scan_bytes=math.inf)
+
+
+@dataclass
+class Reply:
+    images: list[ismrmrd.Image] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+    """What the server reported, and any failure of the connection."""
+
+
+def scan_messages(
+    header: Header, acquisitions: Iterable[Acquisition], parameters: dict[str, object], journal: Journal
+) -> Iterator[Message]:
+    """A scan as FIRE sends it. One that `journal` knows to be cut off gets no close, so that the server knows too."""
+    yield text_message(Kind.CONFIG_NAME, b"default")
+    yield text_message(Kind.HEADER, header.xml + b"\0")
+    if parameters:
+        yield parameters_message(parameters)
+    yield from map(acquisition_message, acquisitions)
+    if not any(warning["code"] == "partial_scan" for warning in journal.warnings):
+        yield CLOSE
+
+
+def exchange(address: tuple[str, int], messages: Iterable[Message], tick_ms: float | None = None) -> Reply:
+    """Send `messages` while taking the replies. With `tick_ms`, readouts go at the pace of their time stamps."""
+    try:
+        sock = socket.create_connection(address, _CONNECT_S)
+    except OSError as error:
+        raise ConnectionError(
+            f"Cannot connect to {address[0]} port {address[1]}: {error.strerror or error}. Is `nrmc serve` running?"
+        ) from None
+    sock.settimeout(None)  # A reconstruction takes as long as it takes.
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    over = threading.Event()
+    with sock, ThreadPoolExecutor(1) as pool:
+        sending = pool.submit(_send, sock, messages if tick_ms is None else paced(messages, tick_ms, over))
+        try:
+            reply = _receive(sock)
+        finally:
+            over.set()
+            with suppress(OSError):
+                sock.shutdown(socket.SHUT_RDWR)
+        sending.result()
+    return reply
+
+
+def paced(messages: Iterable[Message], tick_ms: float, over: threading.Event) -> Iterator[Message]:
+    """Hold each readout back until its time stamp is due, or until `over` is set."""
+    due_s, previous = monotonic(), None
+    for message in messages:
+        if message.kind is Kind.ACQUISITION:
+            stamp = int(message.acquisition().head["acquisition_time_stamp"])
+            pause_s = 0.0 if previous is None else (stamp - previous) * tick_ms / 1000
+            due_s, previous = due_s + pause_s * (0 < pause_s <= _LONGEST_PAUSE_S), stamp
+            over.wait(max(due_s - monotonic(), 0))
+        yield message
+
+
+def _send(sock: socket.socket, messages: Iterable[Message]) -> None:
+    closed = False
+    try:
+        for message in messages:
+            try:
+                sock.sendall(bytes(message))
+            except OSError:
+                return  # The replies, or their absence, say why.
+            closed = message.kind is Kind.CLOSE
+    finally:
+        if not closed:
+            with suppress(OSError):
+                sock.shutdown(socket.SHUT_WR)
+
+
+def _receive(sock: socket.socket) -> Reply:
+    reply = Reply()
+    try:
+        with sock.makefile("rb") as stream:
+            for message in read_messages(stream.read, _REPLY_LIMITS):
+                if message.kind is Kind.IMAGE:
+                    reply.images.append(message.image())
+                elif message.kind in (Kind.TEXT, Kind.ERROR):
+                    text = message.text.decode(errors="replace").strip()
+                    if message.kind is Kind.ERROR or "ERROR" in text:
+                        reply.errors.append(text.removeprefix("ERROR").strip())
+                    else:
+                        logger.info("server: %s", text)
+    except (WireError, OSError) as error:
+        reply.errors.append(f"The server's reply broke off. {error}")
+    return reply

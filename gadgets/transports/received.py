@@ -1,0 +1,38 @@
+"""The files that a client makes of the images that it was sent."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import ismrmrd
+import numpy as np
+
+from gadgets.chain.series import Series
+from gadgets.export.nifti import write_nifti
+from gadgets.export.results import MRD_IMAGES, NIFTI
+from gadgets.mrd.geometry import Placement
+from gadgets.mrd.images import write_images
+from nrmc_core.scan import Array, Grid
+
+
+def write_received(folder: Path, images: Sequence[ismrmrd.Image]) -> None:
+    """All images as they came and, if nrmc's final series is among them, that one as NIfTI."""
+    write_images(folder / MRD_IMAGES, images)
+    if final := _final_series(images):
+        write_nifti(folder / NIFTI, *_stacked(final))
+
+
+def _final_series(images: Sequence[ismrmrd.Image]) -> list[ismrmrd.Image]:
+    return [each for each in images if each.image_series_index == Series.FINAL and "GADGETRON_ScaleRatio" in each.meta]
+
+
+def _stacked(images: Sequence[ismrmrd.Image]) -> tuple[Array, Grid, Placement]:
+    """Slices or one volume as a [slice, phase, read] magnitude, with the scaling for the scanner undone."""
+    middle = images[len(images) // 2]
+    pixels = np.concatenate([image.data[0] for image in images])
+    magnitude = (pixels / float(middle.meta["GADGETRON_ScaleRatio"])).astype(np.float32)
+    read_mm, phase_mm, slice_mm = middle.field_of_view
+    placement = Placement(
+        tuple(middle.position), tuple(middle.read_dir), tuple(middle.phase_dir), tuple(middle.slice_dir)
+    )
+    grid = Grid(magnitude.shape, (slice_mm * len(images), phase_mm, read_mm))
+    return magnitude, grid, placement

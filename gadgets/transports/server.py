@@ -1,0 +1,85 @@
+"""The TCP server: a thread and a session for each connection, none of which can harm another."""
+
+import ctypes
+import gc
+import socket
+import sys
+import threading
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from gadgets.transports.session import Service, Session
+from gadgets.transports.spool import Spool, scan_name
+from nrmc_core.journal import logger
+
+STOP_GRACE_S = 5.0
+_POLL_S = 0.1
+_REFUSAL_SILENCE_S = 2.0
+
+
+class Server:
+    def __init__(self, listener: socket.socket, service: Service) -> None:
+        self._listener, self._service = listener, service
+        self._refusing_service = replace(
+            service,
+            spool=Spool(service.spool.folder, cap_bytes=0),
+            limits=replace(service.limits, silence_s=_REFUSAL_SILENCE_S),
+        )
+        self._serving: dict[threading.Thread, Session] = {}
+        self._refusing: dict[threading.Thread, Session] = {}
+
+    def run(self, stop: threading.Event) -> None:
+        """Serve until `stop` is set; then close the listener, and give the sessions `STOP_GRACE_S` to end."""
+        self._listener.settimeout(_POLL_S)
+        with self._listener:
+            while not stop.is_set():
+                try:
+                    self._admit(*self._listener.accept())
+                except TimeoutError:
+                    self._forget_ended()
+                except (OSError, RuntimeError) as error:  # Out of files or threads, which may pass.
+                    logger.error("Cannot take a connection: %s", error)
+                    time.sleep(_POLL_S)
+        logger.info("stopping")
+        sessions = self._serving | self._refusing
+        for session in sessions.values():
+            session.stop()
+        deadline = time.monotonic() + STOP_GRACE_S
+        for thread in sessions:
+            thread.join(max(deadline - time.monotonic(), 0))
+
+    def _admit(self, sock: socket.socket, address: tuple[str, int]) -> None:
+        self._forget_ended()
+        most = self._service.limits.connections
+        full = len(self._serving) >= most
+        if full and len(self._refusing) >= most:
+            logger.error("Dropped a connection from %s: over the limit of %d connections.", address[0], most)
+            sock.close()
+            return
+        name = scan_name()
+        logger.info("%s is a connection from %s port %d", name, *address[:2])
+        with suppress(OSError):  # A peer that has already left is for the session to find.
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        session = Session(sock, self._refusing_service if full else self._service, name)
+        reason = f"The server is at its limit of {most} connections. Send the scan again later."
+        work = (lambda: session.refuse(reason)) if full else session.run
+        thread = threading.Thread(target=work, name=name, daemon=True)
+        thread.start()
+        (self._refusing if full else self._serving)[thread] = session
+
+    def _forget_ended(self) -> None:
+        was_busy = bool(self._serving)
+        self._serving = {thread: session for thread, session in self._serving.items() if thread.is_alive()}
+        self._refusing = {thread: session for thread, session in self._refusing.items() if thread.is_alive()}
+        if was_busy and not self._serving:
+            _release_memory()
+            logger.info("idle")
+
+
+def _release_memory() -> None:
+    """A scan is many small blocks, which glibc would otherwise keep from the system for good."""
+    gc.collect()
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # Other C libraries lack it.
+            ctypes.CDLL(None).malloc_trim(0)
