@@ -45,6 +45,6 @@ def send(
     if reply.images:
         with destination.publishing() as folder:
             write_received(folder, reply.images)
-        print(printable(f"{len(reply.images)} images are in {output}"))
+        print(printable(f"Images are in {output}"))
     if reply.errors or not reply.images:
         raise ConnectionError(" ".join(reply.errors) or "The server sent no image.")

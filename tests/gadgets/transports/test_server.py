@@ -1,0 +1,191 @@
+"""Scans that go well, or at least end in an image."""
+
+import json
+import logging
+import socket
+import stat
+import threading
+from dataclasses import replace
+
+import nibabel
+import pytest
+from wire_peers import (
+    CAPTURES,
+    GRID,
+    OPENINGS,
+    QUICK,
+    READOUTS,
+    SCAN,
+    WHOLE,
+    XML,
+    assert_same_image,
+    connect,
+    errors,
+    final_image,
+    image_of_file,
+    images,
+    joined,
+    parse,
+    replies_on,
+    serving,
+    talk,
+    wait_until,
+)
+
+from gadgets.mrd.scan_writer import write_scan
+from gadgets.mrd.stream import parameters_message, server_note
+from gadgets.mrd.wire import CLOSE, Kind, text_message
+from gadgets.transports.file import stored_settings
+from gadgets.transports.session import serve_connected
+from nrmc_core.journal import Journal
+from nrmc_core.motion.tracking import Tracker
+from nrmc_core.pipeline import Reconstruction
+
+NONRIGID = replace(QUICK, motion="nonrigid")
+
+
+@pytest.fixture(scope="module")
+def scan_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("scan") / "scan.h5"
+    write_scan(path, SCAN)
+    return path
+
+
+@pytest.fixture(scope="module")
+def expected(scan_file):
+    image = image_of_file(scan_file)
+    assert image.std() > 0
+    return image
+
+
+@pytest.fixture(autouse=True)
+def _log_everything(caplog):
+    caplog.set_level(logging.INFO, "nrmc")
+
+
+def test_file_server_and_spool_give_the_same_nonrigid_image_and_the_preview_comes_first(tmp_path, scan_file):
+    with serving(tmp_path / "spool") as address:
+        replies = talk(address, [*OPENINGS["fire"], parameters_message({"motion": "nonrigid"}), *READOUTS, CLOSE])
+    assert [each.image().image_series_index for each in replies[:-1]] == [2] * 6 + [1] * 6
+    assert_same_image(final_image(replies), image_of_file(scan_file, NONRIGID))
+    (path,) = (tmp_path / "spool").iterdir()
+    assert path.name.endswith(".finished.mrd")
+    assert [stat.S_IMODE(each.stat().st_mode) for each in (path.parent, path)] == [0o700, 0o600]
+    assert_same_image(final_image(replies), image_of_file(path, stored_settings(path, Journal())))
+
+
+@pytest.mark.parametrize("dialect", OPENINGS)
+def test_every_dialect_gets_only_images_and_a_close(tmp_path, expected, dialect):
+    waveform = parse((CAPTURES / "tiny_stream.bin").read_bytes())[2]
+    chatter = text_message(Kind.TEXT, b"INFO hello")
+    with serving(tmp_path) as address:
+        replies = talk(address, [*OPENINGS[dialect], chatter, waveform, *READOUTS[:9], waveform, *READOUTS[9:], CLOSE])
+    assert [each.kind for each in replies] == [Kind.IMAGE] * 6 + [Kind.CLOSE]
+    assert_same_image(final_image(replies), expected)
+
+
+def test_a_link_whose_opening_was_already_read(tmp_path, expected):
+    ours, theirs = socket.socketpair()
+    config = b'<configuration><property name="image_layout" value="volume"/></configuration>'
+    arguments = {"config": config, "header": XML, "settings": QUICK, "spool_dir": tmp_path}
+    session = threading.Thread(target=serve_connected, args=(ours,), kwargs=arguments)
+    session.start()
+    theirs.sendall(joined([*READOUTS, CLOSE]))
+    volume, _ = replies_on(theirs)
+    session.join()
+    assert_same_image(volume.image().data[0], expected)
+
+
+@pytest.mark.parametrize("name", ["client_to_server", "server_to_external", "pyclient_to_server", "tiny_stream"])
+def test_captures_sent_byte_by_byte_are_spooled_exactly_and_answered(tmp_path, name):
+    data = (CAPTURES / f"{name}.bin").read_bytes()
+    with serving(tmp_path) as address:
+        sock = connect(address)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for index in range(len(data)):
+            sock.sendall(data[index : index + 1])
+        replies = replies_on(sock)
+    if name == "server_to_external":  # Its one property is no setting of ours.
+        assert (replies[0].kind, "no setting 'mode'" in errors(replies)) == (Kind.ERROR, True)
+    else:
+        assert final_image(replies).shape == (4, 6, 8)
+    (path,) = tmp_path.iterdir()
+    assert path.read_bytes().replace(bytes(server_note(QUICK)), b"") == data
+
+
+def test_config_and_close_a_query_and_a_port_check_are_normal(tmp_path, caplog):
+    with serving(tmp_path) as address:
+        connect(address).close()
+        assert talk(address, [text_message(Kind.CONFIG_TEXT, b"<gadgetronStreamConfiguration/>"), CLOSE]) == [CLOSE]
+        response, _ = talk(address, [text_message(Kind.QUERY, b"gadgetron::info", 0, 77), CLOSE])
+    assert response == text_message(Kind.RESPONSE, response.text, 77)
+    assert response.text.startswith(b"nrmc")
+    assert max(record.levelno for record in caplog.records) == logging.INFO
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_socket_is_read_and_spooled_while_tracking_is_stuck(tmp_path, monkeypatch, expected):
+    stuck, release, add = threading.Event(), threading.Event(), Tracker.add
+    monkeypatch.setattr(Tracker, "add", lambda *arguments: (stuck.set(), release.wait(), add(*arguments))[-1])
+    with serving(tmp_path) as address:
+        try:
+            sock = connect(address, WHOLE[:-5])
+            wait_until(stuck.is_set)  # So beats are tracked before the scan ends.
+            sock.sendall(joined(WHOLE[-5:]))
+            wait_until(lambda: next(tmp_path.iterdir()).read_bytes().endswith(joined(WHOLE[-5:])))
+        finally:
+            release.set()
+        assert_same_image(final_image(replies_on(sock)), expected)
+
+
+def test_scans_that_arrive_during_a_reconstruction_are_taken_in_and_queued(tmp_path, caplog, expected):
+    solving = threading.Lock()
+    with serving(tmp_path, solving=solving) as address:
+        with solving:
+            peers = [connect(address, WHOLE) for _ in range(2)]
+            wait_until(lambda: caplog.text.count("queued") == 2)
+            assert caplog.text.count("heartbeats received: 12") == 2
+            assert "solve" not in " ".join(caplog.messages)
+        for peer in peers:
+            assert_same_image(final_image(replies_on(peer)), expected)
+
+
+@pytest.mark.parametrize("cap_bytes", [1e9, 0])
+def test_the_result_is_kept_when_the_peer_has_gone(tmp_path, expected, cap_bytes):
+    with serving(tmp_path, cap_bytes=cap_bytes) as address:
+        connect(address, WHOLE).close()
+        summary = wait_until(lambda: next(tmp_path.glob("*.results/summary.json"), None))
+    assert stat.S_IMODE(summary.parent.stat().st_mode) == 0o700
+    assert_same_image(nibabel.load(summary.with_name("image.nii.gz")).get_fdata().T, expected)
+
+
+def test_a_scan_cut_off_is_reconstructed_and_marked_partial(tmp_path):
+    with serving(tmp_path) as address:
+        replies = talk(address, [joined(WHOLE)[:-9000]], half_close=True)
+    assert "partial scan. The stream ended at byte" in errors(replies)
+    assert "partial" in images(replies)[0].meta["SequenceDescriptionAdditional"]
+    summary = json.loads(next(tmp_path.glob("*.results/summary.json")).read_text())
+    assert "partial_scan" in [warning["code"] for warning in summary["warnings"]]
+
+
+def test_a_failed_nonrigid_stage_gives_the_translation_volume_and_then_the_error(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(Reconstruction, "_registration", property(lambda _: 1 / 0))
+    with serving(tmp_path, replace(NONRIGID, preview=False)) as address:
+        replies = talk(address, [*OPENINGS["link"], *READOUTS, CLOSE])
+    assert [each.kind for each in replies] == [Kind.IMAGE] * GRID.shape[0] + [Kind.ERROR, Kind.CLOSE]
+    assert "translation" in images(replies)[0].meta["SequenceDescriptionAdditional"]
+    assert "ZeroDivisionError" in errors(replies)
+    assert "only translation" in caplog.text
+    assert not list(tmp_path.glob("*.finished.mrd"))
+
+
+def test_no_patient_name_or_id_is_logged_or_put_in_a_file_name(tmp_path, caplog):
+    subject = b"<subjectInformation><patientName>Zzname</patientName><patientID>Zzid</patientID></subjectInformation>"
+    xml = XML.replace(b"<measurementInformation>", subject + b"<measurementInformation>")
+    with serving(tmp_path) as address:
+        for header, count in (xml, None), (xml, 2), (xml[:-40], 2):
+            messages = [text_message(Kind.HEADER, header), text_message(Kind.TEXT, b"Zzname"), *READOUTS[:count]]
+            talk(address, messages, half_close=True)
+    assert all(b"Zzid" in path.read_bytes() for path in tmp_path.glob("*.mrd"))
+    assert "well-formed" in caplog.text
+    assert "Zz" not in caplog.text + str(list(tmp_path.rglob("*")))

@@ -1,0 +1,81 @@
+import errno
+import os
+
+import pytest
+from input_forms import warning_codes
+from wire_peers import GRID, WHOLE, assert_same_image, errors, final_image, joined, serving, talk
+
+from gadgets.transports.spool import Spool, SpoolFile
+from nrmc_core.journal import Journal
+
+
+def spooled(spool, name, size, finished):
+    journal = Journal()
+    file = SpoolFile(spool, f"2030Z-{name}", journal)
+    for _ in range(size // 100):
+        file.write(bytes(100))
+    file.close()
+    if finished:
+        file.mark_finished()
+    return warning_codes(journal)
+
+
+def sizes(folder):
+    return {path.name.removeprefix("2030Z-"): path.stat().st_size for path in folder.iterdir()}
+
+
+def test_the_cap_removes_the_oldest_finished_scans_and_never_an_only_copy(tmp_path):
+    spool = Spool(tmp_path, cap_bytes=1000)
+    assert not spooled(spool, "a", 300, finished=False)
+    assert not spooled(spool, "b", 300, finished=True)
+    os.utime(tmp_path / "2030Z-b.finished.mrd", (0, 0))
+    assert not spooled(spool, "c", 300, finished=True)
+    assert not spooled(spool, "d", 300, finished=False)
+    assert sizes(tmp_path) == {"a.mrd": 300, "c.finished.mrd": 300, "d.mrd": 300}
+    assert spooled(Spool(tmp_path, cap_bytes=1000), "e", 900, finished=False) == ["spool_failed"]
+    assert sizes(tmp_path) == {"a.mrd": 300, "d.mrd": 300, "e.mrd": 400}
+
+
+@pytest.fixture
+def disk_of(monkeypatch, tmp_path):
+    """Make writes fail once `tmp_path` holds so many bytes."""
+    write = os.write
+
+    def limit(capacity):
+        def limited(descriptor, data):
+            free = capacity - sum(sizes(tmp_path).values())
+            if free <= 0:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            return write(descriptor, data[:free])
+
+        monkeypatch.setattr(os, "write", limited)
+
+    return limit
+
+
+def test_a_full_disk_is_first_cleared_of_finished_scans(tmp_path, disk_of):
+    disk_of(450)
+    spooled(Spool(tmp_path), "a", 300, finished=True)
+    assert not spooled(Spool(tmp_path), "b", 300, finished=False)
+    assert sizes(tmp_path) == {"b.mrd": 300}
+
+
+def test_a_full_disk_warns_and_the_scan_goes_on(tmp_path, disk_of, caplog):
+    disk_of(20_000)
+    with serving(tmp_path) as address:
+        replies = talk(address, WHOLE)
+    assert (final_image(replies).shape, errors(replies)) == (GRID.shape, "")
+    assert caplog.text.count("No space left") == 1
+    (path,) = tmp_path.iterdir()
+    assert joined(WHOLE[:2]) == path.read_bytes()[: len(joined(WHOLE[:2]))]
+
+
+def test_an_unusable_folder_warns_and_a_cap_of_zero_does_not(tmp_path, caplog):
+    with serving(tmp_path / "off", cap_bytes=0) as address:
+        expected = final_image(talk(address, WHOLE))
+    assert "spool" not in " ".join(caplog.messages)
+    assert not (tmp_path / "off").exists()
+    (tmp_path / "file").touch()
+    with serving(tmp_path / "file") as address:
+        assert_same_image(final_image(talk(address, WHOLE)), expected)
+    assert "Cannot write to the spool" in caplog.text

@@ -1,0 +1,69 @@
+import io
+import sys
+from dataclasses import replace
+
+import pytest
+from input_forms import warning_codes
+from wire_peers import CAPTURES, OPENINGS, READOUTS, WHOLE, XML, joined
+
+from gadgets.mrd.stream import parameters_message, server_note
+from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, text_message
+from gadgets.transports.file import open_scan, stored_settings
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.settings import Settings
+
+
+def read(path):
+    journal = Journal()
+    with open_scan(path, journal) as (header, acquisitions):
+        return header, [acquisition_message(each) for each in acquisitions], warning_codes(journal)
+
+
+def stored(tmp_path, data):
+    (tmp_path / "scan.mrd").write_bytes(data)
+    return tmp_path / "scan.mrd"
+
+
+@pytest.mark.parametrize("name", ["tiny_stream", "client_to_server", "server_to_external", "pyclient_to_server"])
+def test_captures_are_scans(name):
+    header, readouts, warnings = read(CAPTURES / f"{name}.bin")
+    assert (header.encodings[0].encoded.shape, len(readouts), warnings) == ((4, 6, 8), 6, [])
+
+
+def test_standard_input(monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(joined(WHOLE))))
+    header, readouts, warnings = read("-")
+    assert (header.xml, readouts, warnings) == (XML, READOUTS, [])
+
+
+def test_a_stream_cut_at_any_byte_gives_its_whole_readouts_or_a_clear_error(monkeypatch):
+    opening, readouts = joined(OPENINGS["link"]), READOUTS[2:4]
+    data = opening + joined([*readouts, CLOSE])
+    for cut in range(len(data)):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data[:cut])))
+        if cut < len(opening):
+            with pytest.raises(InputError, match=f"whole header.*byte {cut},"):
+                read("-")
+        else:
+            assert read("-")[1:] == (readouts[: (cut - len(opening)) // len(bytes(readouts[0]))], ["partial_scan"])
+
+
+@pytest.mark.parametrize("tail", [bytes(4096), joined(OPENINGS["client"])], ids=["zeros", "another scan"])
+def test_a_file_with_a_damaged_tail_is_a_partial_scan(tmp_path, tail):
+    assert read(stored(tmp_path, joined(WHOLE[:-1]) + tail))[1:] == (READOUTS, ["partial_scan"])
+
+
+def test_stored_settings_are_the_servers_then_the_configs_then_the_parameters(tmp_path):
+    server = Settings(iterations=9, bins=2, virtual_coils=3, heart_centre_mm=(1, 2, 3), trajectory_file="k.npy")
+    opening = [text_message(Kind.CONFIG_NAME, b"fast"), OPENINGS["client"][1], server_note(server)]
+    path = stored(tmp_path, joined([*opening, parameters_message({"bins": 5}), READOUTS[0]]))
+    expected = replace(server, iterations=Settings.preset("fast").iterations, bins=5, trajectory_file="")
+    assert stored_settings(path, Journal()) == expected
+
+
+def test_stored_settings_that_name_a_file_are_ignored_with_a_warning(tmp_path):
+    path = stored(tmp_path, joined([*OPENINGS["fire"], parameters_message({"trajectory_file": "k.npy"}), CLOSE]))
+    journal = Journal()
+    assert stored_settings(path, journal) == Settings()
+    assert warning_codes(journal) == ["stored_settings_ignored"]

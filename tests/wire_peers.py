@@ -1,0 +1,119 @@
+"""A minute scan as messages, a server on loopback, and a peer that can misbehave."""
+
+import io
+import socket
+import threading
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+from input_forms import plain_scan
+
+from gadgets.chain.run import run_chain
+from gadgets.mrd.limits import Limits
+from gadgets.mrd.scan_writer import scan_to_mrd
+from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, read_messages, text_message
+from gadgets.transports.file import open_scan
+from gadgets.transports.server import Server
+from gadgets.transports.session import Service
+from gadgets.transports.spool import Spool
+from nrmc_core.journal import Journal
+from nrmc_core.scan import Grid
+from nrmc_core.settings import Settings
+
+CAPTURES = Path(__file__).parent / "captures"
+PATIENCE_S = 180
+"""Only so that a test fails rather than hangs."""
+
+GRID = Grid((6, 8, 10), (120.0, 160.0, 200.0))
+SCAN = plain_scan(GRID, GRID)
+QUICK = Settings(motion="none", iterations=1, inav_iterations=1, bins=2, image_format="float")
+XML, _readouts = scan_to_mrd(SCAN)
+READOUTS = [acquisition_message(each) for each in _readouts]
+
+OPENINGS = {
+    "link": [text_message(Kind.CONFIG_TEXT, b'<?xml version="1.0"?>\n'), text_message(Kind.HEADER, XML)],
+    "client": [text_message(Kind.CONFIG_NAME, b"default.xml"), text_message(Kind.HEADER, XML)],
+    "fire": [text_message(Kind.CONFIG_NAME, b"cones"), text_message(Kind.HEADER, XML + b"\0")],
+}
+WHOLE = [*OPENINGS["client"], *READOUTS, CLOSE]
+
+
+def joined(messages):
+    return b"".join(map(bytes, messages))
+
+
+def parse(data):
+    return list(read_messages(io.BytesIO(data).read, Limits()))
+
+
+def image_of_file(path, settings=QUICK):
+    with open_scan(path) as (header, acquisitions):
+        (volume,) = run_chain(header, acquisitions, settings, Journal())
+    return volume.magnitude
+
+
+def images(replies, series=1):
+    decoded = (each.image() for each in replies if each.kind is Kind.IMAGE)
+    return [image for image in decoded if image.image_series_index == series]
+
+
+def final_image(replies):
+    return np.concatenate([image.data[0] for image in images(replies)])
+
+
+def assert_same_image(found, expected):
+    """Up to rounding, by which two runs on one file also differ."""
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4 * np.max(expected))
+
+
+def errors(replies):
+    return " ".join(each.text.decode() for each in replies if each.kind in (Kind.TEXT, Kind.ERROR))
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+    return value
+
+
+def connect(address, messages=()):
+    sock = socket.create_connection(address, PATIENCE_S)
+    sock.sendall(joined(messages))
+    return sock
+
+
+def replies_on(sock):
+    """Everything up to the server's close; then hang up."""
+    with sock, sock.makefile("rb") as stream:
+        return list(read_messages(stream.read, Limits()))
+
+
+def talk(address, messages, half_close=False):
+    sock = connect(address, messages)
+    if half_close:
+        with suppress(OSError):
+            sock.shutdown(socket.SHUT_WR)
+    return replies_on(sock)
+
+
+@contextmanager
+def serving(folder, settings=QUICK, cap_bytes=1e9, solving=None, **limits):
+    """The address of a server. On leaving, its sessions have ended by themselves."""
+    listener, stop = socket.create_server(("127.0.0.1", 0)), threading.Event()
+    service = Service(settings, Spool(folder, cap_bytes), Limits(**limits), solving or threading.Lock())
+    thread = threading.Thread(target=Server(listener, service).run, args=(stop,))
+    thread.start()
+    try:
+        yield listener.getsockname()
+        wait_for_sessions()
+    finally:
+        stop.set()
+        thread.join()
+
+
+def wait_for_sessions():
+    wait_until(lambda: not any("Z-" in thread.name for thread in threading.enumerate()))
