@@ -33,10 +33,15 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the files 
 
 
 def settings_from_flags(
-    preset: str, assignments: Sequence[str] | None, config: Path | None = None, **flags: str | None
+    preset: str,
+    assignments: Sequence[str] | None,
+    config: Path | None = None,
+    base: Settings | None = None,
+    **flags: str | None,
 ) -> Settings:
-    """The preset, changed by the chain file, by each `--set` in turn and then by the settings' own flags."""
-    settings = Settings.preset(preset)
+    """`base`, changed by the preset, the chain file, each `--set` in turn and then the settings' own flags."""
+    Settings.preset(preset)  # Refuses an unknown one.
+    settings = (base or Settings()).updated(PRESETS[preset])
     if config is not None:
         from gadgets.mrd.config import settings_from_file
 

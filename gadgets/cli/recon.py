@@ -25,17 +25,17 @@ def recon(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Reconstruct a scan into one motion-corrected volume."""
-    settings = options.settings_from_flags(preset, assignments, config, motion=motion, device=device)
-
     from gadgets.chain.run import run_chain
     from gadgets.chain.series import wanted_series
     from gadgets.export.destination import Destination
     from gadgets.export.results import RESULT_FILES, write_results
-    from gadgets.transports.file import open_scan
+    from gadgets.transports.file import open_scan, stored_settings
 
     destination = Destination(output, RESULT_FILES, overwrite)
     destination.check()
     with console_journal("standard input" if str(scan) == "-" else scan.name) as journal:
+        stored = stored_settings(scan, journal)
+        settings = options.settings_from_flags(preset, assignments, config, stored, motion=motion, device=device)
         with open_scan(scan, journal) as (header, acquisitions):
             volumes = list(run_chain(header, acquisitions, settings, journal, wanted_series(settings, online=False)))
         with destination.publishing() as folder:

@@ -45,7 +45,7 @@ def write_images(path: Path, images: Iterable[ismrmrd.Image]) -> None:
 def _in_scanner_range(magnitude: Array, header: Header) -> tuple[Array, float]:
     """The uint16 pixels, and the factor by which they were multiplied."""
     bits = header.user_parameters.get("BitsStored")
-    maximum = 2 ** (int(bits) if bits in range(8, 17) else USUAL_BITS) - 1
+    maximum = 2 ** (bits if isinstance(bits, int) and 8 <= bits <= 16 else USUAL_BITS) - 1
     peak = float(magnitude.max()) or 1.0
     return np.rint(magnitude / peak * maximum).astype(np.uint16), maximum / peak
 

@@ -79,6 +79,11 @@ def test_a_peer_that_drops_ends_the_gadget_which_keeps_a_partial_result(tmp_path
     (summary,) = tmp_path.glob("spool/*.results/summary.json")
     assert json.loads(summary.read_text())["partial"] is True
 
+    (spooled,) = tmp_path.glob("spool/*.mrd")
+    assert main(["recon", str(spooled), "-o", str(tmp_path), "--set", "iterations=2"]) == 0
+    recovered = json.loads((tmp_path / "summary.json").read_text())
+    assert (recovered["partial"], recovered["motion_applied"], len(recovered["residuals"])) == (True, "none", 2)
+
 
 @pytest.mark.parametrize(
     ("config", "local", "cause"),
