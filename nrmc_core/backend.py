@@ -43,12 +43,10 @@ def fft(array: Array, axes: Shape | None = None, *, inverse: bool = False, overw
     return (module.ifftn if inverse else module.fftn)(array, axes=axes, norm=norm)
 
 
-def nufft_plan(kind: int, shape: Shape, radians: Array, tolerance: float) -> Any:
+def nufft_plan(kind: int, shape: Shape, radians: Array, tolerance: float, threads: int) -> Any:
     """A FINUFFT plan of type 2, or its adjoint of type 1, for the points `radians` [axis, point]."""
     sign = 1 if kind == 1 else -1
-    plan = finufft.Plan(
-        kind, shape, eps=tolerance, isign=sign, dtype="complex64", upsampfac=1.25, nthreads=thread_count()
-    )
+    plan = finufft.Plan(kind, shape, eps=tolerance, isign=sign, dtype="complex64", upsampfac=1.25, nthreads=threads)
     plan.setpts(*radians)
     return plan
 

@@ -9,6 +9,7 @@ from nrmc_core.operators.nufft import Nufft
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.scan import Array, Grid, Readouts, Shape
 from nrmc_core.solvers.cg import conjugate_gradient
+from nrmc_core.threads import parallel_map
 
 FEWEST_CELLS = 16
 """Along the longest axis, whatever the field of view claims to be."""
@@ -42,7 +43,7 @@ def _coil_images(readouts: Readouts, grid: Grid) -> Array:
     trajectory = readouts.cycles_per_voxel(grid)
     weights = density_weights(grid.shape, trajectory)
     doubled = tuple(2 * n if n > 1 else 1 for n in grid.shape)
-    spread = Nufft(doubled, trajectory).adjoint(weights)
+    spread = Nufft(doubled, trajectory, threads=1).adjoint(weights)
     response = backend.fft(np.fft.ifftshift(spread)).real / np.float32(spread.size)
     inside, axes = (slice(None), *(slice(n) for n in grid.shape)), (1, 2, 3)
 
@@ -53,8 +54,9 @@ def _coil_images(readouts: Readouts, grid: Grid) -> Array:
         spectrum *= response
         return backend.fft(spectrum, axes, inverse=True, overwrite=True)[inside] + 1e-3 * images
 
-    nufft = Nufft(grid.shape, trajectory)
-    images = conjugate_gradient(normal, np.stack([nufft.adjoint(coil * weights) for coil in readouts.data]), 10)
+    # One thread a coil, since FINUFFT's own threads add up in an order that changes from run to run.
+    gridded = parallel_map(lambda coil: Nufft(grid.shape, trajectory, threads=1).adjoint(coil * weights), readouts.data)
+    images = conjugate_gradient(normal, np.stack(gridded), 8)
     radius = np.sqrt(sum(k**2 for k in np.meshgrid(*map(np.fft.fftfreq, grid.shape), indexing="ij", sparse=True)))
     taper = np.cos(np.pi * np.minimum(radius, 0.5)).astype(np.float32)
     images = backend.fft(backend.fft(images, axes) * taper, axes, inverse=True)

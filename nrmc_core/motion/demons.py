@@ -10,7 +10,10 @@ from nrmc_core.scan import Array, Grid
 from nrmc_core.threads import thread_count
 
 UPDATE_SMOOTHING_MM = 15.0
-FIELD_SMOOTHING_MM = 2.0
+FIELD_SMOOTHING_MM = 3.0
+MARGIN = 3
+"""Empty voxels around the images. ITK drops a voxel's force when it samples outside, and where that voxel holds
+signal, the jump turns rounding errors into different fields."""
 
 
 def demons(
@@ -33,9 +36,12 @@ def demons(
         registration.SetUpdateFieldStandardDeviations((UPDATE_SMOOTHING_MM / grid.voxel_mm[::-1]).tolist())
         registration.SetStandardDeviations((FIELD_SMOOTHING_MM / grid.voxel_mm[::-1]).tolist())
         start = np.moveaxis(resample_smooth(field_mm, grid.shape)[::-1], 0, -1).astype(np.float64)
-        pair = [resample(image, grid.shape) * np.float32(100 / moving.max()) for image in (fixed, moving)]
+        start = np.pad(start, [(MARGIN, MARGIN)] * 3 + [(0, 0)], mode="edge")
+        pair = [np.pad(resample(image, grid.shape), MARGIN) * (100 / moving.max()) for image in (fixed, moving)]
         found = registration.Execute(*(_itk_image(array, grid) for array in (*pair, start)))
-        field_mm = np.moveaxis(sitk.GetArrayFromImage(found), -1, 0)[::-1].astype(np.float32)
+        field_mm = np.moveaxis(sitk.GetArrayFromImage(found)[(slice(MARGIN, -MARGIN),) * 3], -1, 0)[::-1].astype(
+            np.float32
+        )
     return field_mm
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from nrmc_core import backend
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.scan import Array, Shape
+from nrmc_core.threads import thread_count
 
 DEFAULT_TOLERANCE = 1e-3
 
@@ -16,24 +17,27 @@ class Nufft(LinearOperator):
     """`y(k) = sum x(r) exp(-2 pi i k.r)`, from an image of `shape` to [sample]. Voxel `n // 2` is r = 0.
 
     `trajectory` is [sample, axis] in cycles per voxel, with its columns in the order of the image's axes.
-    `tolerance` is the relative error aimed for.
+    `tolerance` is the relative error aimed for. With several `threads` (0 is all), the adjoint's rounding varies.
     """
 
-    def __init__(self, shape: Shape, trajectory: Array, tolerance: float = DEFAULT_TOLERANCE) -> None:
+    def __init__(
+        self, shape: Shape, trajectory: Array, tolerance: float = DEFAULT_TOLERANCE, *, threads: int = 0
+    ) -> None:
         check_trajectory(shape, trajectory)
         self.input_shape, self.output_shape = tuple(shape), (len(trajectory),)
         axes = [axis for axis, n in enumerate(shape) if n > 1] or [0]
         xp = backend.namespace(trajectory)
         self._modes, self._tolerance = tuple(shape[axis] for axis in axes), tolerance
+        self._threads = threads or thread_count()
         self._radians = xp.stack([2 * np.pi * trajectory[:, axis] for axis in axes]).astype(np.float32)
 
     @cached_property
     def _forward_plan(self) -> Any:
-        return backend.nufft_plan(2, self._modes, self._radians, self._tolerance)
+        return backend.nufft_plan(2, self._modes, self._radians, self._tolerance, self._threads)
 
     @cached_property
     def _adjoint_plan(self) -> Any:
-        return backend.nufft_plan(1, self._modes, self._radians, self._tolerance)
+        return backend.nufft_plan(1, self._modes, self._radians, self._tolerance, self._threads)
 
     def _forward(self, x: Array) -> Array:
         return self._forward_plan.execute(backend.namespace(x).ascontiguousarray(x).reshape(self._modes))
