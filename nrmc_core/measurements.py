@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.calibration.coil_maps import maps_on
 from nrmc_core.calibration.density import density_weights
-from nrmc_core.operators import LinearOperator, Sense, Warp, stack
-from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.operators import LinearOperator, Multiply, Sense, Warp, stack
+from nrmc_core.operators.resample import resample, resample_smooth
 from nrmc_core.scan import Array, Grid, Readouts
 from nrmc_core.settings import Settings
 from nrmc_core.solvers import fista, wavelet_l1
@@ -29,6 +29,8 @@ class State:
     """[member, 3] the translation to undo in each, by a phase ramp."""
     field_mm: Array | None = None
     """[3, slice, phase, read] on any matrix over the field of view: what is left, as a pull field."""
+    log_gain: Array | None = None
+    """[slice, phase, read] on any matrix: how the brightness of the warped image changes."""
 
 
 @dataclass(frozen=True)
@@ -54,15 +56,26 @@ class Measurements:
         grid = self.grid.coarsened(voxel_mm)
         if grid == self.grid:
             return self
-        keep = {beat: part.reach(grid, ball=True) for beat, part in self.readouts.items()}
+        centre = self._selected({beat: part.reach(grid, ball=True) for beat, part in self.readouts.items()})
         larger_cells = np.float32(math.prod(self.grid.shape) / math.prod(grid.shape))
-        return Measurements(
-            grid,
-            {beat: part.select(keep[beat]) for beat, part in self.readouts.items()},
-            {beat: weights[keep[beat]] * larger_cells for beat, weights in self.weights.items()},
-            maps_on(self.coil_maps, grid.shape),
-            self.settings,
-        )
+        weights = {beat: weights * larger_cells for beat, weights in centre.weights.items()}
+        return replace(centre, grid=grid, weights=weights, coil_maps=maps_on(self.coil_maps, grid.shape))
+
+    def split(self, every: int) -> tuple["Measurements", "Measurements"]:
+        """Most of the readouts, and one in `every` of them."""
+        few = {
+            beat: np.repeat((5 * beat + np.arange(len(part.lengths))) % every == 0, part.lengths)
+            for beat, part in self.readouts.items()
+        }
+        return self._selected({beat: ~mask for beat, mask in few.items()}), self._selected(few)
+
+    def _selected(self, keep: Mapping[int, Array]) -> "Measurements":
+        readouts = {beat: part.select(keep[beat]) for beat, part in self.readouts.items()}
+        return replace(self, readouts=readouts, weights={beat: self.weights[beat][keep[beat]] for beat in keep})
+
+    def carried_over(self, image: Array) -> Array:
+        """An image solved on another grid, on this one. A voxel's value is its share of the signal."""
+        return resample(image, self.grid.shape) * np.float32(image.size / math.prod(self.grid.shape))
 
     def term(self, state: State) -> tuple[LinearOperator, Array]:
         """The density-weighted SENSE operator of one state, without its warp, and its weighted data."""
@@ -75,16 +88,23 @@ class Measurements:
         )
         return Sense(self.coil_maps, trajectory, weights, self.settings.tolerance), data
 
-    def warp(self, field_mm: Array) -> LinearOperator:
-        voxels = field_mm / self.grid.voxel_mm.astype(np.float32)[:, None, None, None]
-        return Warp(resample_smooth(backend.beside(self.coil_maps, voxels), self.grid.shape), self.settings.tolerance)
+    def motion(self, state: State) -> LinearOperator:
+        """From the image at end-expiration to the image in a state that has a field."""
+        voxels = state.field_mm / self.grid.voxel_mm.astype(np.float32)[:, None, None, None]
+        warp = Warp(self._on_grid(voxels), self.settings.tolerance)
+        if state.log_gain is None:
+            return warp
+        return Multiply(backend.namespace(self.coil_maps).exp(self._on_grid(state.log_gain))) @ warp
+
+    def _on_grid(self, smooth: Array) -> Array:
+        return resample_smooth(backend.beside(self.coil_maps, smooth), self.grid.shape)
 
     def problem(self, states: Sequence[State]) -> tuple[LinearOperator, Array]:
         """The stacked nonrigid-SENSE model and its data."""
         models, data = [], []
         for state in states:
             sense, samples = self.term(state)
-            models.append(sense if state.field_mm is None else sense @ self.warp(state.field_mm))
+            models.append(sense if state.field_mm is None else sense @ self.motion(state))
             data.append(samples.T)
         return stack(models), backend.namespace(self.coil_maps).concatenate(data).T
 

@@ -11,6 +11,8 @@ from typing import Any
 
 from nrmc_core.errors import InputError
 
+MOST_BINS = 16
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -79,7 +81,7 @@ class Settings:
     device: str = _setting("auto", "Where to compute.", choices=("auto", "cpu", "cuda"), local=True)
     virtual_coils: int = _setting(8, "Coils kept by coil compression; 0 keeps all.", limits=(0, 128))
     coil_map_resolution_mm: float = _setting(7.0, "Resolution of the coil maps.", unit="mm", limits=(2, 50))
-    iterations: int = _setting(10, "FISTA steps of the final solve.", limits=(1, 1000))
+    iterations: int = _setting(8, "FISTA steps of the final solve.", limits=(1, 1000))
     wavelet_weight: float = _setting(
         0.002, "Wavelet threshold, relative to the image's 99th percentile.", limits=(0, 1)
     )
@@ -93,13 +95,23 @@ class Settings:
         unit="mm", limits=(-1000, 1000), length=3,
     )  # fmt: skip
     heart_radius_mm: float = _setting(50.0, "Radius of the region tracked in the iNAVs.", unit="mm", limits=(5, 300))
-    bins: int = _setting(4, "Respiratory bins, each with a self-iNAV.", limits=(1, 16))
+    bins: int = _setting(4, "Respiratory bins, each with a self-iNAV.", limits=(1, MOST_BINS))
     registration: str = _setting(
         "guided",
         "guided: shift beats within their bin, and register mean iNAVs, then self-iNAVs. "
         "paper: shift all beats to the reference, and register self-iNAVs alone.",
         choices=("guided", "paper"),
     )
+    irregular_beats: str = _setting(
+        "leave_out", "leave_out drops coughs and ectopic beats, and merges bins that are too small or too close.",
+        choices=("leave_out", "keep"),
+    )  # fmt: skip
+    states: int = _setting(10, "Breathing states, each with a field of its own, after refinement.", limits=(2, 32))
+    refinement_steps: int = _setting(
+        14, "Steps of fitting the fields to the data, on each of two grids; 0 keeps demons' fields.", limits=(0, 200)
+    )
+    refinement_voxel_mm: float = _setting(4.0, "The finer of those two grids.", unit="mm", limits=(1, 20))
+    save_motion: bool = _setting(False, "Also write each bin's field and self-iNAV as NIfTI.", local=True)
 
     # Input
     trajectory_units: str = _setting(
@@ -160,6 +172,6 @@ SETTINGS: dict[str, Setting] = {entry.name: entry.metadata["setting"] for entry 
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "paper": {"registration": "paper", "wavelet_shifts": 1},
-    "fast": {"iterations": 4},
+    "paper": {"registration": "paper", "irregular_beats": "keep", "wavelet_shifts": 1, "iterations": 10},
+    "fast": {"iterations": 4, "states": 5, "refinement_steps": 6, "refinement_voxel_mm": 5.0, "wavelet_shifts": 2},
 }

@@ -1,6 +1,5 @@
 import pytest
 
-from nrmc_core import reconstruct
 from nrmc_core.simulation import PROTOCOLS, simulate
 
 
@@ -8,8 +7,3 @@ from nrmc_core.simulation import PROTOCOLS, simulate
 def tiny():
     """(scan, truth) of a breathing subject."""
     return simulate(PROTOCOLS["tiny"])
-
-
-@pytest.fixture(scope="session")
-def tiny_result(tiny):
-    return reconstruct(tiny[0])

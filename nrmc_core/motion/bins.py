@@ -5,6 +5,9 @@ from sklearn.cluster import KMeans
 
 from nrmc_core.scan import Array
 
+SMALLEST_BIN_SHARE = 0.05
+SMALLEST_GAP_MM = 0.6
+
 
 def cluster(points: Array, count: int) -> Array:
     """[point] k-means labels from 0 up. The start is spread along the main axis, so the result is repeatable."""
@@ -24,12 +27,29 @@ def centres(points: Array, labels: Array) -> Array:
     return np.array([points[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
 
 
-def respiratory_bins(shifts_mm: Array, count: int) -> Array:
+def respiratory_bins(shifts_mm: Array, count: int, merge: bool = False) -> Array:
     """[beat] bins for `shifts_mm` [beat, 3]: 0 is end-expiration, and the others follow by their distance from it."""
     labels = cluster(shifts_mm, count)
+    if merge:
+        labels = _merged(shifts_mm, labels)
     means = centres(shifts_mm, labels)
     distances = np.linalg.norm(means - means[_end_expiration(shifts_mm, labels)], axis=1)
     return np.argsort(np.argsort(distances))[labels]
+
+
+def _merged(shifts_mm: Array, labels: Array) -> Array:
+    """Join a bin to its nearest while it is too small for a self-iNAV, or too close to be told apart."""
+    while labels.max() > 0:
+        sizes, means = np.bincount(labels), centres(shifts_mm, labels)
+        gaps = np.linalg.norm(means[:, None] - means, axis=2) + np.diag(np.full(len(means), np.inf))
+        if sizes.min() < max(2, SMALLEST_BIN_SHARE * len(labels)):
+            merging = sizes.argmin()
+        elif gaps.min() < SMALLEST_GAP_MM:
+            merging = gaps.min(axis=1).argmin()
+        else:
+            break
+        labels = np.unique(np.where(labels == merging, gaps[merging].argmin(), labels), return_inverse=True)[1]
+    return labels
 
 
 def _end_expiration(shifts_mm: Array, labels: Array) -> int:

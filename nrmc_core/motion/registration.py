@@ -8,31 +8,21 @@ from nrmc_core import backend
 from nrmc_core.measurements import Measurements, State
 from nrmc_core.motion.bins import centres
 from nrmc_core.motion.demons import demons
+from nrmc_core.motion.states import by_bin
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.operators.separable import apply_along_axes
 from nrmc_core.result import Breathing, Registration
 from nrmc_core.scan import Array, Grid
 from nrmc_core.solvers import conjugate_gradient
 
-SELF_INAV_VOXEL_MM = 3.5
-
-
-def bin_states(breathing: Breathing, within_bin: bool, fields_mm: Array | None = None) -> list[State]:
-    """One state a bin, its beats shifted to the bin's mean position or else all the way to end-expiration."""
-    states = []
-    for bin in range(breathing.bins.max() + 1):
-        beats = np.flatnonzero(breathing.bins == bin)
-        shifts = breathing.shifts_mm[beats]
-        field = None if fields_mm is None else fields_mm[bin]
-        states.append(State(beats, shifts - within_bin * shifts.mean(axis=0), field))
-    return states
+SELF_INAV_VOXEL_MM = 4.0
 
 
 def register_as_published(
     measurements: Measurements, breathing: Breathing, progress: Callable[[float], None]
 ) -> Registration:
     """Full-resolution self-iNAVs of translation-corrected data, each from its own bin alone."""
-    grid, states = measurements.grid, bin_states(breathing, within_bin=False)
+    grid, states = measurements.grid, by_bin(breathing, within_bin=False)
     self_inavs = []
     for state in states:
         alone = {beat: measurements.readouts[beat] for beat in state.beats}
@@ -58,13 +48,13 @@ def register_guided(
     grid = coarse.grid
     fields = np.array([_on_grid(field, breathing.inav_grid, grid) for field in _inav_fields(breathing)])
     progress(0.4)
-    states = bin_states(breathing, within_bin=True, fields_mm=fields)
-    joint = coarse.solve(states, iterations=6)
+    states = by_bin(breathing, fields)
+    joint = coarse.solve(states, iterations=4)
     self_inavs = np.array([_self_inav(coarse, state, joint) for state in states])
     progress(0.7)
     for bin in range(1, len(states)):
-        levels = [(SELF_INAV_VOXEL_MM, 8)]
-        fields[bin] = demons(self_inavs[bin], self_inavs[0], fields[bin], grid.fov_mm, levels)
+        found = demons(self_inavs[bin], self_inavs[0], fields[bin], grid.fov_mm, [(5.0, 6)])
+        fields[bin] = resample_smooth(found, grid.shape)
     return Registration(grid, fields, self_inavs)
 
 
@@ -75,14 +65,14 @@ def _inav_fields(breathing: Breathing) -> list[Array]:
     fields = [np.zeros((3, *reference.shape), np.float32)]
     for bin, image in enumerate(others, 1):
         start = fields[-1] * np.float32(min(travel[bin] / max(travel[bin - 1], 1e-3), 2))
-        fields.append(demons(image, reference, start, breathing.inav_grid.fov_mm, [(10.0, 40), (5.0, 20)]))
+        fields.append(demons(image, reference, start, breathing.inav_grid.fov_mm, [(10.0, 30), (6.0, 10)]))
     return fields
 
 
 def _self_inav(measurements: Measurements, state: State, joint: Array) -> Array:
     sense, data = measurements.term(state)
-    start = measurements.warp(state.field_mm).forward(joint)
-    change = conjugate_gradient(sense.normal, sense.adjoint(data - sense.forward(start)), 4)
+    start = measurements.motion(state).forward(joint)
+    change = conjugate_gradient(sense.normal, sense.adjoint(data - sense.forward(start)), 3)
     return backend.to_host(abs(start + change))
 
 

@@ -9,7 +9,7 @@ from nrmc_core.motion.bins import centres, respiratory_bins
 from nrmc_core.motion.heart import heart_region
 from nrmc_core.motion.inav import InavImager
 from nrmc_core.motion.translation import TranslationFit
-from nrmc_core.scan import Array, Grid, Heartbeat, Readouts
+from nrmc_core.scan import Array, Grid, Heartbeat, Readouts, Scan
 from nrmc_core.settings import Settings
 from nrmc_core.threads import serial_blas
 
@@ -73,3 +73,8 @@ class Tracker:
         shift = self._fit.shift_mm(image)
         nearest = int(np.linalg.norm(self._bin_centres - shift, axis=1).argmin())
         return TrackedBeat(index, beat.time_s, beat.imaging, image, shift, nearest)
+
+
+def track_scan(scan: Scan, settings: Settings, journal: Journal) -> list[TrackedBeat]:
+    tracker = Tracker(scan.inav_grid, scan.noise, settings, journal)
+    return [tracked for beat in scan.beats for tracked in tracker.add(beat)] + tracker.flush()

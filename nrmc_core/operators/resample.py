@@ -21,7 +21,7 @@ def resample_smooth(array: Array, shape: Shape) -> Array:
     """Cubic-spline resampling of the last axes, for fields and maps, which are not periodic."""
     if array.shape[-len(shape) :] == tuple(shape):
         return array
-    return apply_along_axes([_cubic(*sizes) for sizes in _sizes(array, shape)], _single(array))
+    return apply_along_axes([cubic_matrix(*sizes) for sizes in _sizes(array, shape)], _single(array))
 
 
 def _sizes(array: Array, shape: Shape) -> list[tuple[int, int]]:
@@ -47,7 +47,15 @@ def _fourier(old: int, new: int) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _cubic(old: int, new: int) -> Array:
+def derivative_matrix(n: int, fov_mm: float) -> Array:
+    """[n, n] the band-limited derivative along one axis, per mm."""
+    response = 2j * np.pi * np.fft.fftfreq(n, fov_mm / n)
+    return np.fft.ifft(response[:, None] * np.fft.fft(np.eye(n), axis=0), axis=0).real.astype(np.float32)
+
+
+@lru_cache(maxsize=64)
+def cubic_matrix(old: int, new: int) -> Array:
+    """[new, old] what `resample_smooth` does along one axis."""
     known = _centres(old)
     spline = make_interp_spline(known, np.eye(old), k=min(3, old - 1))
     matrix = spline(np.clip(_centres(new), known[0], known[-1]))

@@ -16,21 +16,26 @@ WORTH_SHARING = 200_000
 @serial_blas
 def apply_along_axes(matrices: Sequence[Array], array: Array) -> Array:
     """Multiply each of the last axes of `array` by its real float32 matrix [new size, old size]."""
-    xp = backend.namespace(array)
     steps = list(enumerate(matrices, array.ndim - len(matrices)))
     # The last axis is the dearest for complex arrays, so it is done while the array is smallest.
     if matrices[-1].shape[0] > matrices[-1].shape[1]:
         steps.reverse()
     for axis, matrix in steps:
-        matrix, shape = backend.beside(array, matrix), array.shape
-        array = xp.ascontiguousarray(array)
-        if axis == array.ndim - 1:
-            array = _product(array.reshape(-1, shape[-1]), matrix.T.astype(array.dtype))
-        else:
-            floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(np.float32)
-            array = _product(matrix, floats).view(array.dtype)
-        array = array.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
+        array = apply_along_axis(matrix, array, axis)
     return array
+
+
+@serial_blas
+def apply_along_axis(matrix: Array, array: Array, axis: int) -> Array:
+    """The same for one axis, counted from 0."""
+    matrix, shape = backend.beside(array, matrix), array.shape
+    array = backend.namespace(array).ascontiguousarray(array)
+    if axis == array.ndim - 1:
+        array = _product(array.reshape(-1, shape[-1]), matrix.T.astype(array.dtype))
+    else:
+        floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(np.float32)
+        array = _product(matrix, floats).view(array.dtype)
+    return array.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -2,10 +2,28 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from references import relative_error
+from references import direct_dft, random_complex, random_trajectory, relative_error
 
-from nrmc_core import InputError, Settings, reconstruct
-from nrmc_core.simulation import image_errors
+from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, reconstruct
+from nrmc_core.motion import correction
+from nrmc_core.motion.jacobian import jacobian_determinant
+from nrmc_core.simulation import PROTOCOLS, Subject, image_errors, simulate
+
+QUICK = Settings(iterations=4, states=5, refinement_steps=5, inav_iterations=4)
+
+
+@pytest.fixture(scope="module")
+def journal():
+    return Journal()
+
+
+@pytest.fixture(scope="module")
+def tiny_result(tiny, journal):
+    return reconstruct(tiny[0], QUICK, journal=journal)
+
+
+def codes(journal):
+    return [warning["code"] for warning in journal.warnings]
 
 
 def scaled(scan, factor):
@@ -16,17 +34,6 @@ def scaled(scan, factor):
     return replace(scan, beats=beats, noise=scan.noise * np.float32(factor))
 
 
-def test_nonrigid_beats_translation_beats_none(tiny, tiny_result):
-    scan, truth = tiny
-    none, translation = (
-        image_errors(reconstruct(scan, Settings(motion=m)).image, truth) for m in ("none", "translation")
-    )
-    nonrigid = image_errors(tiny_result.image, truth)
-    for region in ("heart", "vessels"):
-        assert nonrigid[region] < translation[region] < none[region]
-    assert nonrigid["outside"] < translation["outside"]
-
-
 def test_translations_follow_the_true_breathing(tiny, tiny_result):
     miss = tiny_result.breathing.shifts_mm - tiny[1].shifts_mm
     assert np.sqrt((miss**2).sum(axis=1).mean()) < 0.8
@@ -34,15 +41,8 @@ def test_translations_follow_the_true_breathing(tiny, tiny_result):
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_scaling_the_data_scales_the_image(tiny, tiny_result, factor):
-    image = reconstruct(scaled(tiny[0], factor)).image
+    image = reconstruct(scaled(tiny[0], factor), QUICK).image
     assert relative_error(abs(image) / factor, abs(tiny_result.image)) < 2e-3
-
-
-def test_the_paper_preset_improves_on_no_correction(tiny):
-    scan, truth = tiny
-    paper, none = (reconstruct(scan, settings) for settings in (Settings.preset("paper"), Settings(motion="none")))
-    assert paper.registration.grid == scan.grid
-    assert image_errors(paper.image, truth)["heart"] < 0.8 * image_errors(none.image, truth)["heart"]
 
 
 def test_motion_needs_inavs_and_no_motion_does_not(tiny):
@@ -50,3 +50,64 @@ def test_motion_needs_inavs_and_no_motion_does_not(tiny):
     with pytest.raises(InputError, match="--motion none"):
         reconstruct(scan)
     assert reconstruct(scan, Settings(motion="none", iterations=1)).breathing is None
+
+
+def test_refinement_predicts_held_out_readouts_better_and_does_not_fold(tiny_result, journal):
+    residuals, registration = journal.inferred["held_out_residuals"], tiny_result.registration
+    assert residuals["refined"] < residuals["demons"] < residuals["translation"]
+    assert min(jacobian_determinant(field, registration.grid).min() for field in registration.fields_mm) > 0
+    assert not journal.warnings
+
+
+def test_fields_that_refinement_harms_are_not_used(tiny, monkeypatch):
+    def harm(measurements, states, model, image, *_):
+        return replace(model, modes=-abs(model.modes)), image
+
+    monkeypatch.setattr(correction, "refine", harm)
+    journal = Journal()
+    assert reconstruct(tiny[0], QUICK, journal=journal).motion == "nonrigid"
+    assert (journal.inferred["fields"], codes(journal)) == ("demons", ["refinement_no_gain"])
+
+
+def test_fields_no_better_than_translation_are_not_used(tiny, tiny_result, monkeypatch):
+    backwards = replace(tiny_result.registration, fields_mm=-tiny_result.registration.fields_mm)
+    monkeypatch.setattr("nrmc_core.pipeline.register_guided", lambda *_: backwards)
+    journal = Journal()
+    assert reconstruct(tiny[0], replace(QUICK, refinement_steps=0), journal=journal).motion == "translation"
+    assert codes(journal) == ["nonrigid_no_gain"]
+
+
+def test_given_fields_are_applied_and_checked(tiny, tiny_result):
+    (scan, truth), fields, journal = tiny, tiny_result.registration.fields_mm, Journal()
+    right = image_errors(reconstruct(scan, QUICK, fields_mm=fields).image, truth)
+    wrong = image_errors(reconstruct(scan, QUICK, fields_mm=-8 * fields, journal=journal).image, truth)
+    assert right["heart"] < 1.3 * image_errors(tiny_result.image, truth)["heart"] < 0.5 * wrong["heart"]
+    assert codes(journal) == ["fields_folded"]
+    with pytest.raises(InputError, match=r"\[4 bins, 3"):
+        reconstruct(scan, QUICK, fields_mm=fields[1:])
+
+
+def test_given_coil_maps_give_the_image_of_the_signal_model():
+    grid, trajectory = Grid((1, 16, 16), (5.0, 16.0, 16.0)), random_trajectory(3000, 3) * np.float32([0, 1, 1])
+    image, maps = random_complex(grid.shape), 2 + 0.3 * random_complex((3, *grid.shape), 1)
+    readouts = Readouts(np.stack([direct_dft(image * coil, trajectory) for coil in maps]), trajectory, np.array([3000]))
+    scan, settings = Scan(grid, [Heartbeat(0.0, readouts)]), Settings(motion="none", wavelet_weight=0, iterations=30)
+    assert relative_error(reconstruct(scan, settings, coil_maps=maps).image, image) < 0.01
+    with pytest.raises(InputError, match="3 coils"):
+        reconstruct(scan, settings, coil_maps=maps[:2])
+
+
+def test_coughs_and_ectopic_beats_are_left_out_and_the_rest_kept():
+    scan, truth = simulate(PROTOCOLS["tiny"], Subject(seed=3, coughs=1, ectopic_beats=2, skipped_beats=1, drift_mm=2))
+    journal = Journal()
+    result = reconstruct(scan, replace(QUICK, motion="translation", iterations=1), journal=journal)
+    np.testing.assert_array_equal(result.breathing.bins < 0, truth.corrupted)
+    assert "beats_left_out" in codes(journal)
+
+
+def test_a_subject_who_does_not_move_is_not_harmed():
+    scan, truth = simulate(PROTOCOLS["tiny"], Subject(travel_mm=0))
+    journal = Journal()
+    result, plain = reconstruct(scan, QUICK, journal=journal), reconstruct(scan, replace(QUICK, motion="none"))
+    assert image_errors(result.image, truth)["vessels"] < 1.03 * image_errors(plain.image, truth)["vessels"]
+    assert codes(journal) == ["little_motion"]

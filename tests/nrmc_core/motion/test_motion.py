@@ -3,11 +3,15 @@ import pytest
 from references import random_trajectory, relative_error
 
 from nrmc_core import Grid, InputError, Readouts, Settings
+from nrmc_core.measurements import State
 from nrmc_core.motion.bins import respiratory_bins
 from nrmc_core.motion.demons import demons
 from nrmc_core.motion.heart import heart_region
+from nrmc_core.motion.jacobian import jacobian_determinant
+from nrmc_core.motion.model import MotionModel
 from nrmc_core.motion.translation import TranslationFit
-from nrmc_core.operators import Nufft
+from nrmc_core.operators import Nufft, Warp
+from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.result import HeartRegion
 
 GRID = Grid((25, 48, 40), (150.0, 192.0, 200.0))  # voxels of 6, 4 and 5 mm
@@ -57,6 +61,25 @@ def test_the_reference_is_end_expiration_even_when_a_tiny_bin_is_tighter(directi
 
 
 def test_demons_gives_a_pull_field_in_mm():
-    start = np.zeros((3, *GRID.shape), np.float32)
-    field = demons(heart((4, -3, 2)), heart((0, 0, 0)), start, GRID.fov_mm, [(10, 60), (5, 40)])
-    np.testing.assert_allclose(field[:, 12, 19, 20], (-4, 3, -2), atol=0.4)
+    fixed, moving = heart((4, -3, 2)), heart((0, 0, 0))
+    field = demons(fixed, moving, np.zeros((3, *GRID.shape), np.float32), GRID.fov_mm, [(10, 30), (4, 10)])
+    warped = Warp(field / GRID.voxel_mm[:, None, None, None]).forward(moving)
+    assert relative_error(warped, fixed) < 0.1 * relative_error(moving, fixed)
+
+
+def test_a_nearly_empty_bin_is_merged_with_its_neighbour():
+    depths = np.concatenate([np.linspace(0, 1, 50), np.linspace(5, 6, 20), np.linspace(10, 11, 20), [19]])
+    shifts = np.outer(depths, (1, 0.3, 0.1))
+    assert np.bincount(respiratory_bins(shifts, 4)).tolist() == [50, 20, 20, 1]
+    assert np.bincount(respiratory_bins(shifts, 4, merge=True)).tolist() == [50, 20, 21]
+
+
+def test_a_folding_model_is_smoothed_only_where_it_folds():
+    nodes = GRID.coarsened(10)
+    modes = np.full((1, 4, *nodes.shape), 3, np.float32)
+    modes[0, 0, 7, 4, 4] = 30
+    model, states = MotionModel(np.ones((1, 1), np.float32), nodes, modes), [State(np.array([0]), np.zeros((1, 3)))]
+    assert jacobian_determinant(modes[0, :3], nodes).min() < 0
+    unfolded = model.unfolded(states).modes
+    assert jacobian_determinant(resample_smooth(unfolded[0, :3], GRID.shape), GRID).min() > 0
+    np.testing.assert_allclose(unfolded[..., 12:, 12:], 3, atol=1e-3)

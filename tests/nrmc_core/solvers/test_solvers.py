@@ -5,6 +5,7 @@ from references import random_complex, relative_error
 from nrmc_core.operators import Multiply, Wavelet
 from nrmc_core.solvers import conjugate_gradient, fista, wavelet_l1
 from nrmc_core.solvers.fista import typical_peak
+from nrmc_core.solvers.lbfgs import lbfgs
 
 SHAPE = (17, 20)
 GAINS = np.random.default_rng(0).uniform(1, 3, SHAPE).astype(np.float32)
@@ -48,3 +49,15 @@ def test_the_weight_does_not_depend_on_the_scale_of_the_data(scale):
 def test_fista_refuses_nan():
     with pytest.raises(ValueError, match="NaN"):
         fista(Multiply(GAINS), np.full(SHAPE, np.nan, np.complex64), wavelet_l1(0), 1)
+
+
+def test_lbfgs_finds_the_floor_of_rosenbrocks_valley():
+    def evaluate(point):
+        x, y = point
+        return float(((1 - x) ** 2 + 100 * (y - x**2) ** 2).sum()), [
+            2 * (x - 1) - 400 * x * (y - x**2),
+            200 * (y - x**2),
+        ]
+
+    found = lbfgs(evaluate, [np.array([-1.2]), np.array([1.0])], lambda gradient: gradient, 200)
+    np.testing.assert_allclose(found, 1, atol=1e-3)

@@ -1,0 +1,49 @@
+"""From raw imaging readouts to what the solver needs: virtual coils, their maps and density weights."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from nrmc_core.calibration.coil_maps import estimate_coil_maps, maps_on
+from nrmc_core.calibration.coils import VirtualCoils, fit_virtual_coils
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.measurements import Measurements
+from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.scan import Array, Grid, Readouts, Shape
+from nrmc_core.settings import Settings
+
+
+def calibrate(
+    imaging: Mapping[int, Readouts],
+    grid: Grid,
+    noise: Array | None,
+    coil_maps: Array | None,
+    settings: Settings,
+    journal: Journal,
+) -> tuple[Measurements, Array]:
+    """The measurements, and the factor (on any matrix) that undoes the virtual coils' shading of the image."""
+    if not imaging:
+        raise InputError("The scan has no imaging readouts.")
+    with journal.stage("coil maps"):
+        coils = fit_virtual_coils(list(imaging.values()), noise, settings.virtual_coils)
+        journal.infer("virtual_coils", {"count": len(coils.matrix), "energy": round(coils.energy_kept, 4)})
+        readouts = {beat: coils.apply(part.within(grid)) for beat, part in imaging.items()}
+        if coil_maps is None:
+            virtual_maps = estimate_coil_maps(list(readouts.values()), grid, settings.coil_map_resolution_mm)
+            shading = coils.shading(virtual_maps)
+        else:
+            virtual_maps, shading = _given_maps(coil_maps, coils, grid.shape)
+        maps = maps_on(virtual_maps, grid.shape)
+    with journal.stage("density weights"):
+        return Measurements.weighted(grid, readouts, maps, settings), shading
+
+
+def _given_maps(coil_maps: Array, coils: VirtualCoils, shape: Shape) -> tuple[Array, Array]:
+    """The image is then that of the signal model with these very maps, and zero where they are."""
+    count = coils.matrix.shape[1]
+    if coil_maps.ndim != 4 or len(coil_maps) != count or not np.isfinite(coil_maps).all() or not coil_maps.any():
+        raise InputError(f"Coil maps must be finite, not all zero, and [{count} coils, slice, phase, read].")
+    virtual = resample_smooth(np.tensordot(coils.matrix, coil_maps.astype(np.complex64), 1), shape)
+    size = np.linalg.norm(virtual, axis=0)
+    return virtual, np.divide(1, size, out=np.zeros_like(size), where=size > 1e-3 * size.max())

@@ -1,0 +1,77 @@
+"""A low-rank model of breathing: a few smooth modes, weighted for each heartbeat by what its iNAV measured.
+
+Every state draws on the same modes, so all of the data count as evidence for each.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from nrmc_core.measurements import State
+from nrmc_core.motion.bins import main_axis
+from nrmc_core.motion.jacobian import jacobian_determinant
+from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.result import Breathing, Registration
+from nrmc_core.scan import Array, Grid
+
+GAIN_MM = 20.0
+"""The displacement that counts as much as a change of 1 in the log gain."""
+SMALLEST_JACOBIAN = 0.1
+
+
+@dataclass(frozen=True)
+class MotionModel:
+    amplitudes: Array
+    """[beat, mode] orthonormal over the beats in use, and zero on average at end-expiration."""
+    nodes: Grid
+    modes: Array
+    """[mode, 4, slice, phase, read] at the nodes of a cubic spline: a pull field in mm, then `GAIN_MM` times the log
+    of a gain. Tissue brightens and fades as it moves through the coils' fields and the slab's edge."""
+
+    @staticmethod
+    def fitted(breathing: Breathing, registration: Registration, node_spacing_mm: float) -> "MotionModel":
+        """Depth of breath explains the bins' fields as well as it can; the other modes start at zero."""
+        amplitudes, nodes = _amplitudes(breathing), registration.grid.coarsened(node_spacing_mm)
+        bins = breathing.bins[breathing.bins >= 0]
+        totals = np.bincount(bins, amplitudes[breathing.bins >= 0, 0])
+        shares = totals / (totals**2 / np.bincount(bins)).sum()
+        modes = np.zeros((amplitudes.shape[1], 4, *nodes.shape), np.float32)
+        modes[0, :3] = resample_smooth(np.tensordot(shares, registration.fields_mm, 1), nodes.shape)
+        return MotionModel(amplitudes, nodes, modes)
+
+    def of(self, beats: Array) -> Array:
+        """[4, slice, phase, read] the mean motion of these beats."""
+        return np.tensordot(self.amplitudes[beats].mean(axis=0), self.modes, 1)
+
+    def deformed(self, state: State) -> State:
+        motion = self.of(state.beats)
+        return replace(state, field_mm=motion[:3], log_gain=motion[3] / np.float32(GAIN_MM))
+
+    def unfolded(self, states: list[State]) -> "MotionModel":
+        """The model, smoothed wherever a state's field comes near to folding."""
+        model, finer = self, Grid(tuple(2 * n for n in self.nodes.shape), self.nodes.fov_mm)
+        for _ in range(40):
+            fields = (resample_smooth(model.of(state.beats)[:3], finer.shape) for state in states)
+            tight = np.min([jacobian_determinant(field, finer) for field in fields], axis=0) < SMALLEST_JACOBIAN
+            if not tight.any():
+                break
+            near = np.clip(
+                3 * resample_smooth(ndimage.gaussian_filter(tight.astype(np.float32), 2), self.nodes.shape), 0, 1
+            )
+            smooth = ndimage.gaussian_filter(model.modes, 1, axes=(2, 3, 4), mode="nearest")
+            model = replace(model, modes=model.modes + np.sqrt(near) * (smooth - model.modes))
+        return model
+
+
+def _amplitudes(breathing: Breathing) -> Array:
+    """Depth of breath, its square, and the largest part of the heart's path that those leave: hysteresis or drift."""
+    used = breathing.bins >= 0
+    shifts = breathing.shifts_mm[used]
+    depth = shifts @ main_axis(shifts)
+    columns = np.stack([depth, depth**2], axis=1)
+    columns -= columns[breathing.bins[used] == 0].mean(axis=0)
+    rest = shifts - columns @ np.linalg.lstsq(columns, shifts)[0]
+    amplitudes = np.zeros((len(used), 3), np.float32)
+    amplitudes[used] = np.linalg.qr(np.column_stack([columns, rest @ main_axis(rest)]))[0] * np.sqrt(used.sum())
+    return amplitudes

@@ -1,0 +1,36 @@
+"""Groups of heartbeats that the solver treats as one shape of the body."""
+
+import numpy as np
+
+from nrmc_core.measurements import State
+from nrmc_core.motion.bins import cluster
+from nrmc_core.result import Breathing
+from nrmc_core.scan import Array
+
+
+def translated(breathing: Breathing) -> list[State]:
+    """All beats, each shifted to end-expiration."""
+    beats = np.flatnonzero(breathing.bins >= 0)
+    return [State(beats, breathing.shifts_mm[beats])]
+
+
+def by_bin(breathing: Breathing, fields_mm: Array | None = None, *, within_bin: bool = True) -> list[State]:
+    """One state a bin, its beats shifted to the bin's mean position or else all the way to end-expiration.
+
+    A shift moves the coils and the still chest wall too, so it is better kept small.
+    """
+    groups = [np.flatnonzero(breathing.bins == bin) for bin in range(breathing.bins.max() + 1)]
+    fields = [None] * len(groups) if fields_mm is None else fields_mm
+    return [_state(breathing, beats, field, within_bin) for beats, field in zip(groups, fields, strict=True)]
+
+
+def by_position(breathing: Breathing, count: int) -> list[State]:
+    """Up to `count` states, finer than the bins: they also tell breathing in from breathing out."""
+    beats = np.flatnonzero(breathing.bins >= 0)
+    labels = cluster(breathing.shifts_mm[beats], count)
+    return [_state(breathing, beats[labels == label], None, True) for label in range(labels.max() + 1)]
+
+
+def _state(breathing: Breathing, beats: Array, field_mm: Array | None, to_mean: bool) -> State:
+    shifts = breathing.shifts_mm[beats]
+    return State(beats, shifts - to_mean * shifts.mean(axis=0), field_mm)
