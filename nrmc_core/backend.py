@@ -1,7 +1,10 @@
 """NumPy or CuPy: the only place that asks which. Other code follows the arrays it is given."""
 
+import threading
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
+from weakref import WeakValueDictionary
 
 import finufft
 import numpy as np
@@ -9,6 +12,10 @@ import scipy.fft
 
 from nrmc_core.scan import Array, Shape
 from nrmc_core.threads import thread_count
+
+NUFFT_OVERSAMPLING = 1.25
+DEVICE_TOLERANCE_SHARE = 1 / 7
+"""At that oversampling, cuFINUFFT's kernel errs by up to seven times the tolerance asked, for white 3D input."""
 
 
 def on_host(array: Array) -> bool:
@@ -28,6 +35,12 @@ def to_host(array: Array) -> Array:
     return array if on_host(array) else array.get()
 
 
+def to_device(array: Array) -> Array:
+    import cupy
+
+    return cupy.asarray(array, order="C")
+
+
 def beside(other: Array, array: Array) -> Array:
     """`array`, in the memory where `other` lives."""
     return to_host(array) if on_host(other) else namespace(other).asarray(array)
@@ -44,11 +57,81 @@ def fft(array: Array, axes: Shape | None = None, *, inverse: bool = False, overw
 
 
 def nufft_plan(kind: int, shape: Shape, radians: Array, tolerance: float, threads: int) -> Any:
-    """A FINUFFT plan of type 2, or its adjoint of type 1, for the points `radians` [axis, point]."""
-    sign = 1 if kind == 1 else -1
-    plan = finufft.Plan(kind, shape, eps=tolerance, isign=sign, dtype="complex64", upsampfac=1.25, nthreads=threads)
-    plan.setpts(*radians)
-    return plan
+    """A (cu)FINUFFT plan of type 2, or its adjoint of type 1, for the points `radians` [axis, point]."""
+    options: dict[str, Any] = {"isign": 1 if kind == 1 else -1, "dtype": "complex64", "upsampfac": NUFFT_OVERSAMPLING}
+    if on_host(radians):
+        plan = finufft.Plan(kind, shape, eps=tolerance, nthreads=threads, **options)
+        plan.setpts(*radians)
+        return plan
+    options |= {"eps": DEVICE_TOLERANCE_SHARE * tolerance, "gpu_device_id": radians.device.id}
+    shared = _shared_plans.setdefault((kind, shape, *options.values()), _SharedPlan(kind, shape, options))
+    return _DevicePlan(shared, radians)
+
+
+class _SharedPlan:
+    """A cuFINUFFT plan holds an oversampled grid and cuFFT's work area, so live operators take turns with one."""
+
+    def __init__(self, kind: int, shape: Shape, options: dict[str, Any]) -> None:
+        self._kind, self._shape, self._options = kind, shape, options
+        self._lock = threading.Lock()
+        self._ready: tuple[Any, Array] = None, None
+
+    def execute(self, radians: Array, values: Array) -> Array:
+        with self._lock:
+            # A call that fails may have freed the plan's memory, so the plan is kept only after success.
+            (plan, points), self._ready = self._ready, (None, None)
+            if plan is None:
+                release_device_memory()  # cuFINUFFT allocates outside CuPy's pool
+                plan = _cufinufft().Plan(self._kind, self._shape, **self._options)
+            if points is not radians:
+                plan.setpts(*radians)
+            result = plan.execute(values)
+            self._ready = plan, radians
+            return result
+
+
+_shared_plans: WeakValueDictionary[tuple[object, ...], _SharedPlan] = WeakValueDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class _DevicePlan:
+    shared: _SharedPlan
+    radians: Array
+
+    def execute(self, values: Array) -> Array:
+        return self.shared.execute(self.radians, values)
+
+
+def _cufinufft() -> ModuleType:
+    from cuda.pathfinder import load_nvidia_dynamic_lib
+
+    # Its wheel neither holds these libraries nor looks for them where pip puts them.
+    for library in ("cudart", "cufft"):
+        load_nvidia_dynamic_lib(library)
+    import cufinufft
+
+    return cufinufft
+
+
+def describe_gpu() -> str | None:
+    """The GPU's name, memory and driver, or None without CuPy. Raises if CuPy is there and cannot reach a GPU."""
+    try:
+        import cupy
+    except ModuleNotFoundError as error:
+        if error.name == "cupy":
+            return None
+        raise
+    runtime = cupy.cuda.runtime
+    properties, driver = runtime.getDeviceProperties(runtime.getDevice()), runtime.driverGetVersion()
+    name, memory_gb = properties["name"].decode(), properties["totalGlobalMem"] / 1e9
+    return f"{name}, {memory_gb:.1f} GB, driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
+
+
+def release_device_memory() -> None:
+    """Hand the blocks that CuPy keeps for reuse back to the driver."""
+    import cupy
+
+    cupy.get_default_memory_pool().free_all_blocks()
 
 
 def inner(a: Array, b: Array) -> float:

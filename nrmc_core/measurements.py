@@ -75,6 +75,7 @@ class Measurements:
 
     def carried_over(self, image: Array) -> Array:
         """An image solved on another grid, on this one. A voxel's value is its share of the signal."""
+        image = backend.beside(self.coil_maps, image)
         return resample(image, self.grid.shape) * np.float32(image.size / math.prod(self.grid.shape))
 
     def term(self, state: State) -> tuple[LinearOperator, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.calibration.calibrate import calibrate
+from nrmc_core.device import Device, require_device
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.measurements import Measurements, State
@@ -43,6 +44,7 @@ def reconstruct(
     settings, journal = settings or Settings(), journal or Journal()
     if fields_mm is not None and settings.motion != "nonrigid":
         raise InputError(f"Fields were given, but motion is {settings.motion}. Set it to nonrigid.")
+    require_device(settings.device)
     beats = track_scan(scan, settings, journal)
     steps = Reconstruction(scan.grid, scan.inav_grid, scan.noise, beats, settings, journal, coil_maps, fields_mm)
     return steps.solve(settings.motion)
@@ -62,8 +64,7 @@ class Reconstruction:
     fields_mm: Array | None = None
 
     def __post_init__(self) -> None:
-        if self.settings.device == "cuda":
-            raise InputError("No GPU can be used. Choose --device cpu.")
+        self._device = Device(self.settings.device, self.journal)
 
     def preview(self) -> Result:
         """A quick translation-corrected image."""
@@ -99,12 +100,14 @@ class Reconstruction:
         guided = self.settings.registration == "guided"
         with journal.stage("registration"):
             register = register_guided if guided else register_as_published
-            registration = register(measurements, breathing, partial(journal.progress, "registration"))
+            progress = partial(journal.progress, "registration")
+            registration = self._device.run(lambda placed: register(placed, breathing, progress), measurements)
         if not guided:
             return Correction(motion, states.by_bin(breathing, registration.fields_mm, within_bin=False), registration)
         with journal.stage("refinement"):
-            return best_correction(
-                measurements, breathing, registration, journal, partial(journal.progress, "refinement")
+            progress = partial(journal.progress, "refinement")
+            return self._device.run(
+                lambda placed: best_correction(placed, breathing, registration, journal, progress), measurements
             )
 
     @serial_blas
@@ -116,10 +119,14 @@ class Reconstruction:
             residuals.append(residual)
             self.journal.progress(stage, len(residuals) / iterations)
 
+        def solve(placed: Measurements) -> Array:
+            residuals.clear()
+            start = None if correction.image is None else placed.carried_over(correction.image)
+            return backend.to_host(placed.solve(correction.states, iterations, start, on_step))
+
         with self.journal.stage(stage):
             check_folding(correction.states, self.grid.fov_mm, self.journal)
-            start = None if correction.image is None else measurements.carried_over(correction.image)
-            image = backend.to_host(measurements.solve(correction.states, iterations, start, on_step))
+            image = self._device.run(solve, measurements)
             image *= resample_smooth(shading, self.grid.shape)
         if not math.isfinite(abs(image).max()):
             raise FloatingPointError(f"The {stage} gave NaN or infinity.")

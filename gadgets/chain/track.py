@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import cast
 
 from gadgets.chain.messages import ScanStart
+from nrmc_core.device import require_device
 from nrmc_core.journal import Journal
 from nrmc_core.motion.tracking import TrackedBeat, Tracker
 from nrmc_core.scan import Heartbeat
@@ -14,6 +15,7 @@ def track_inavs(
     messages: Iterable[ScanStart | Heartbeat], settings: Settings, journal: Journal
 ) -> Iterator[ScanStart | TrackedBeat]:
     """Pass on the scan's start, then every beat in order; the first few wait for the tracker to warm up."""
+    require_device(settings.device)
     stream = iter(messages)
     start = cast(ScanStart, next(stream))
     tracker = Tracker(start.inav_grid, start.noise, settings, journal)

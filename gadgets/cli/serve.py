@@ -44,6 +44,10 @@ def serve(
 ) -> None:
     """Reconstruct the scans that Gadgetron, a scanner or a client sends over TCP."""
     settings = options.settings_from_flags(preset, assignments, config, motion=motion, device=device)
+    if settings.device == "cuda":  # Otherwise the warm-up runs the check, with the port already open.
+        from nrmc_core.device import require_device
+
+        require_device(settings.device)
     limits = Limits(scan_bytes=scan_gb * 1e9, connections=connections, silence_s=silence_s)
     store = Spool(spool or default_folder(), spool_gb * 1e9)
     listener = _listen(host, port)

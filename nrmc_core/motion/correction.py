@@ -35,7 +35,7 @@ class Correction:
     states: list[State]
     registration: Registration | None = None
     image: Array | None = None
-    """A coarse solution to start from."""
+    """A coarse solution to start from. It is on the host like the rest, so a correction outlives a failed GPU."""
 
 
 def given_correction(breathing: Breathing, fields_mm: Array) -> Correction:
@@ -109,4 +109,4 @@ def _refined(
     model = model.unfolded(groups)
     fields = np.array([model.of(state.beats)[:3] for state in states.by_bin(breathing)])
     registration = replace(registration, fields_mm=resample_smooth(fields, registration.grid.shape))
-    return Correction("nonrigid", [model.deformed(state) for state in groups], registration, image)
+    return Correction("nonrigid", [model.deformed(state) for state in groups], registration, backend.to_host(image))

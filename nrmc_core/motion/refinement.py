@@ -77,7 +77,8 @@ class _Misfit:
 
     def evaluate(self, image: Array, model: MotionModel) -> tuple[float, Array, Array]:
         xp, grid = backend.namespace(image), self._measurements.grid
-        cost, modes_gradient, spread, shared = 0.0, np.zeros_like(model.modes), 0, []
+        cost, modes_gradient, spread = 0.0, np.zeros_like(model.modes), 0
+        shared: list[Array] = []
         for state, (sense, data) in zip(self._states, self._terms, strict=True):
             gain, displace, oversample = self._measurements.motion(model.deformed(state)).factors
             shared = shared or [oversample.forward(part) for part in _with_slopes(image, grid)]

@@ -1,4 +1,4 @@
-"""The nonuniform FFT, on FINUFFT."""
+"""The nonuniform FFT, on FINUFFT or, for a trajectory on a GPU, cuFINUFFT."""
 
 from functools import cached_property
 from typing import Any

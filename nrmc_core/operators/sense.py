@@ -44,7 +44,7 @@ class NonrigidSense(Product):
 
 
 class CoilByCoilSense(LinearOperator):
-    """`Sense` as one library NUFFT for each coil."""
+    """`Sense` on a GPU: one library NUFFT for each coil in turn, so one oversampled grid serves any number."""
 
     def __init__(self, coil_maps: Array, trajectory: Array, weights: Array, tolerance: float) -> None:
         self.input_shape, self.output_shape = coil_maps.shape[1:], (len(coil_maps), len(trajectory))
@@ -58,4 +58,10 @@ class CoilByCoilSense(LinearOperator):
         image = backend.namespace(y).zeros(self.input_shape, np.complex64)
         for coil, samples in zip(self._maps, y, strict=True):
             image += coil.conj() * self._nufft.adjoint(samples * self._weights)
+        return image
+
+    def _normal(self, x: Array) -> Array:
+        image, squares = backend.namespace(x).zeros(self.input_shape, np.complex64), self._weights * self._weights
+        for coil in self._maps:
+            image += coil.conj() * self._nufft.adjoint(self._nufft.forward(x * coil) * squares)
         return image

@@ -1,0 +1,128 @@
+"""Whether a GPU can be trusted, and the way back to the CPU when it fails."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+
+from nrmc_core import backend
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.measurements import Measurements
+from nrmc_core.operators import LinearOperator, Nufft, Sense, Warp, Wavelet, stack
+from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.scan import Array
+from nrmc_core.settings import Settings
+from nrmc_core.solvers import fista, wavelet_l1
+
+Value = TypeVar("Value")
+
+LARGEST_DIFFERENCE = 0.02
+"""Relative. Two NUFFTs may differ by a few times their tolerance; a wrong sign, order or scale gives about 1."""
+
+
+@dataclass(frozen=True)
+class GpuCheck:
+    installed: bool
+    """Whether CuPy is."""
+    gpu: str = ""
+    """What was found."""
+    differences: dict[str, float] = field(default_factory=dict)
+    """From the CPU, relative, by operator."""
+    problem: str = ""
+    """Why the GPU cannot be used; empty if it can."""
+
+
+_checking = threading.Lock()
+
+
+def check_gpu() -> GpuCheck:
+    """Run each operator on the GPU and on the CPU, once in a process."""
+    with _checking:
+        return _check()
+
+
+@cache
+def _check() -> GpuCheck:
+    gpu, differences = None, {}
+    try:
+        gpu = backend.describe_gpu()
+        if gpu is None:
+            return GpuCheck(False, problem="CuPy is not installed")
+        for (name, got), (_, expected) in zip(_samples(backend.to_device), _samples(np.asarray), strict=True):
+            differences[name] = float(np.linalg.norm(backend.to_host(got) - expected) / np.linalg.norm(expected))
+    except Exception as error:  # drivers, loaders and compilers share no error class
+        return GpuCheck(True, gpu or "", differences, _one_line(error))
+    wrong = [name for name, difference in differences.items() if not difference <= LARGEST_DIFFERENCE]
+    return GpuCheck(True, gpu, differences, f"it differs from the CPU in {', '.join(wrong)}" if wrong else "")
+
+
+def _samples(placed: Callable[[Array], Array]) -> Iterator[tuple[str, Array]]:
+    """What each operator makes of the same small inputs, in the memory where `placed` puts them."""
+    random, shape, tolerance = np.random.default_rng(0), (9, 12, 16), Settings().tolerance
+
+    def real(*size: int) -> Array:
+        return placed(random.uniform(-0.5, 0.5, size).astype(np.float32))
+
+    def complex_(*size: int) -> Array:
+        return real(*size) + 1j * real(*size)
+
+    image, trajectory = complex_(*shape), real(2000, 3)
+    sense = Sense(complex_(2, *shape), trajectory, real(2000) + 1, tolerance)
+    warps = [Warp(4 * real(3, *shape), tolerance) for _ in range(2)]
+    model = stack(sense @ warp for warp in warps)
+    operators: dict[str, LinearOperator] = {
+        "NUFFT": Nufft(shape, trajectory),
+        "SENSE": sense,
+        "warp": warps[0],
+        "nonrigid SENSE": model,
+        "wavelet": Wavelet(shape),
+    }
+    for name, operator in operators.items():
+        yield name, operator.forward(image)
+        yield f"{name} adjoint", operator.adjoint(complex_(*operator.output_shape))
+    yield "resampling", resample_smooth(image, (5, 17, 11))
+    yield "FISTA", fista(model, model.forward(image), wavelet_l1(0.05, shifts=2), iterations=1)
+
+
+def _one_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split()):.300}".rstrip(":. ")
+
+
+def require_device(setting: str) -> None:
+    """Call it as a scan starts: the check is then not waited for at its end, and a missing GPU is refused at once."""
+    if setting != "cpu" and (problem := check_gpu().problem) and setting == "cuda":
+        raise InputError(f"No GPU can be used: {problem}. See `nrmc doctor`, or choose --device auto or cpu.")
+
+
+class Device:
+    """Where the steps of one scan run: on a GPU that passed the check, until it fails, and else on the CPU."""
+
+    def __init__(self, setting: str, journal: Journal) -> None:
+        require_device(setting)
+        check = GpuCheck(installed=False) if setting == "cpu" else check_gpu()
+        self._journal, self._on_gpu = journal, check.installed and not check.problem
+        if check.installed and check.problem:
+            journal.warn("gpu_unusable", f"No GPU can be used ({check.problem}), so the CPU does the work.")
+        journal.infer("device", f"cuda ({check.gpu})" if self._on_gpu else "cpu")
+
+    def run(self, step: Callable[[Measurements], Value], measurements: Measurements) -> Value:
+        """`step` returns host arrays only. If it fails on the GPU, it starts again on the CPU, as do all later ones."""
+        if self._on_gpu:
+            try:
+                return step(replace(measurements, coil_maps=backend.to_device(measurements.coil_maps)))
+            except InputError:
+                raise
+            except Exception as error:
+                # cuFINUFFT reports a lack of memory as a bare RuntimeError. What is not the GPU's fault recurs below.
+                self._on_gpu = False
+                self._journal.warn("gpu_failed", f"The GPU failed ({_one_line(error)}), so the CPU finishes the scan.")
+                self._journal.infer("device", "cpu, after the GPU failed")
+            finally:
+                with suppress(RuntimeError):  # after some faults, every call to the driver fails
+                    backend.release_device_memory()
+        return step(measurements)

@@ -1,0 +1,61 @@
+"""What the commands say about the GPU."""
+
+import re
+
+import numpy as np
+import pytest
+from gpu_stand_in import Plan, gpu, no_cupy, stand_in_gpu
+
+from gadgets.chain.track import track_inavs
+from gadgets.cli.app import main
+from nrmc_core import InputError, Journal, Settings
+from nrmc_core.threads import thread_count
+
+
+def doctor(capsys):
+    status = main(["doctor"])
+    return status, dict(re.split(r"  +", line.strip(), maxsplit=1) for line in capsys.readouterr().out.splitlines())
+
+
+def test_doctor_without_cupy_gives_versions_and_threads(capsys):
+    with no_cupy():
+        status, rows = doctor(capsys)
+    assert (status, rows["numpy"], rows["threads"]) == (0, np.__version__, str(thread_count()))
+    assert rows["--device auto"] == "cpu (CuPy is not installed)"
+
+
+@pytest.mark.parametrize("kind", ["stand-in", "real"])
+def test_doctor_passes_each_operator(capsys, kind):
+    with gpu(kind):
+        status, rows = doctor(capsys)
+    assert (status, rows["--device auto"]) == (0, "cuda")
+    assert all(rows[name].endswith("ok") for name in ("NUFFT", "SENSE adjoint", "warp", "wavelet", "FISTA"))
+
+
+def test_doctor_names_the_operators_that_fail(capsys, monkeypatch):
+    execute = Plan.execute
+    monkeypatch.setattr(Plan, "execute", lambda self, data: execute(self, data).conj())
+    with stand_in_gpu():
+        status, rows = doctor(capsys)
+    assert (status, "FAILED" in rows["warp"], "FAILED" in rows["wavelet"]) == (1, True, False)
+
+
+def test_doctor_passes_on_what_the_driver_says(capsys):
+    with stand_in_gpu() as card:
+        card.faults["driver"] = lambda: RuntimeError("cudaErrorNoDevice:\nno CUDA-capable device is detected")
+        status, rows = doctor(capsys)
+    assert (status, rows["GPU"]) == (1, "none found")
+    assert "cudaErrorNoDevice: no CUDA-capable" in rows["--device auto"]
+
+
+def test_cuda_without_a_gpu_is_refused_before_the_first_readout():
+    with no_cupy(), pytest.raises(InputError, match="No GPU can be used"):
+        next(track_inavs(iter(lambda: pytest.fail("The scan was read."), None), Settings(device="cuda"), Journal()))
+
+
+def test_cuda_without_a_gpu_is_refused_before_the_server_listens(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("gadgets.cli.serve._listen", lambda *_: pytest.fail("The port was opened."))
+    with no_cupy():
+        assert main(["serve", "--port", "0", "--spool", str(tmp_path), "--device", "cuda"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "No GPU can be used: CuPy is not installed" in line

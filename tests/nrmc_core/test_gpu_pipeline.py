@@ -1,0 +1,187 @@
+"""The whole method on the stand-in and on a real GPU, and the ways back to the CPU."""
+
+from dataclasses import replace
+from unittest import mock
+
+import pytest
+from gpu_stand_in import CuFFTError, OutOfMemoryError, Plan, gpu, no_cupy, stand_in_gpu
+from references import relative_error
+
+from nrmc_core import Grid, InputError, Journal, Settings, reconstruct
+from nrmc_core.device import check_gpu
+from nrmc_core.motion.correction import NODE_SPACING_MM
+from nrmc_core.motion.tracking import track_scan
+from nrmc_core.pipeline import Reconstruction
+from nrmc_core.simulation import Protocol, simulate
+
+QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=3, inav_iterations=3, wavelet_shifts=2)
+FOV_MM = (138.0, 253.0, 253.0)
+MINUTE = Protocol(Grid((12, 22, 22), FOV_MM), Grid((10, 18, 18), FOV_MM), 16, coils=2, inav_undersampling=2, states=4)
+
+
+class Watcher(Journal):
+    """Calls `on_progress(stage, fraction)`."""
+
+    def __init__(self, on_progress):
+        super().__init__()
+        self.progress = on_progress
+
+
+def solver(scan):
+    """`solve(journal, **settings)` for a scan that is tracked once."""
+    beats = track_scan(scan, QUICK, Journal())
+
+    def solve(journal, **changes):
+        settings = replace(QUICK, **changes)
+        return Reconstruction(scan.grid, scan.inav_grid, scan.noise, beats, settings, journal).solve(settings.motion)
+
+    return solve
+
+
+def codes(journal):
+    return [warning["code"] for warning in journal.warnings if warning["code"].startswith("gpu")]
+
+
+@pytest.fixture(scope="module")
+def solve_tiny(tiny):
+    return solver(tiny[0])
+
+
+@pytest.fixture(scope="module")
+def tiny_on_cpu(solve_tiny):
+    return solve_tiny(Journal(), device="cpu")
+
+
+@pytest.fixture(scope="module")
+def tiny_on_stand_in(solve_tiny):
+    """The result, the journal, and (stage, fraction, shapes downloaded, shapes uploaded) at each step of progress."""
+    steps = []
+
+    def note(stage, fraction):
+        steps.append((stage, fraction, card.downloads, card.uploads))
+        card.downloads, card.uploads = [], []
+
+    with stand_in_gpu() as card:
+        journal = Watcher(note)
+        return solve_tiny(journal), journal, steps
+
+
+@pytest.fixture(scope="module")
+def minute():
+    return simulate(MINUTE)[0]
+
+
+@pytest.fixture(scope="module")
+def solve_minute(minute):
+    """So few data cannot tell the candidates apart. The refined one is made to win, since it carries an image."""
+    return mock.patch("nrmc_core.motion.correction.WORTHWHILE", 10)(solver(minute))
+
+
+@pytest.fixture(scope="module")
+def minute_on_cpu(solve_minute):
+    return solve_minute(Journal(), device="cpu")
+
+
+def assert_same_nonrigid_result(result, journal, expected):
+    assert (result.motion, journal.inferred["fields"], journal.warnings) == ("nonrigid", "refined", [])
+    assert journal.inferred["device"].startswith("cuda")
+    assert relative_error(result.image, expected.image) < 0.01
+    assert relative_error(result.registration.fields_mm, expected.registration.fields_mm) < 0.05
+
+
+def test_the_nonrigid_method_on_the_stand_in_matches_the_cpu(tiny_on_stand_in, tiny_on_cpu):
+    assert_same_nonrigid_result(*tiny_on_stand_in[:2], tiny_on_cpu)
+
+
+def test_the_nonrigid_method_on_a_real_gpu_matches_the_cpu(solve_tiny, tiny_on_cpu):
+    with gpu("real"):
+        journal = Journal()
+        assert_same_nonrigid_result(solve_tiny(journal, device="cuda"), journal, tiny_on_cpu)
+
+
+def test_no_image_or_data_cross_during_iterations(tiny, tiny_on_stand_in):
+    grid, steps = tiny[0].grid, tiny_on_stand_in[2]
+    nodes = grid.coarsened(NODE_SPACING_MM).shape
+    # The first step of a fit follows its set-up, and a stage's last call follows the download of its result.
+    solving = [step[2:] for step in steps if step[0] == "nonrigid solve"][2:-1]
+    refining = [step[2:] for step in steps if step[0] == "refinement"][2:-1]
+    del refining[QUICK.refinement_steps - 1]
+    assert (len(solving), len(refining)) == (QUICK.iterations - 1, 2 * (QUICK.refinement_steps - 1))
+
+    def small_matrix(shape):
+        return len(shape) == 2 and max(shape) <= max(grid.shape)
+
+    for downloads, uploads in solving:
+        assert not downloads
+        assert all(map(small_matrix, uploads))
+    for downloads, uploads in refining:
+        assert set(downloads) == {(4, *nodes)}
+        assert all(small_matrix(shape) or shape[-3:] == nodes for shape in uploads)
+
+
+@pytest.mark.parametrize("kind", ["stand-in", "real"])
+@pytest.mark.parametrize("changes", [{"motion": "translation"}, {"registration": "paper"}])
+def test_the_other_corrections_match_the_cpu(solve_minute, kind, changes):
+    with gpu(kind):
+        journal = Journal()
+        image = solve_minute(journal, device="cuda", **changes).image
+    assert not codes(journal)
+    assert relative_error(image, solve_minute(Journal(), device="cpu", **changes).image) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("stage", "midway", "action", "error"),
+    [
+        ("registration", False, "allocate", OutOfMemoryError),
+        ("registration", True, "plan", RuntimeError),
+        ("refinement", True, "setpts", RuntimeError),
+        ("nonrigid solve", True, "fft", CuFFTError),
+    ],
+)
+def test_when_memory_runs_out_the_cpu_finishes_the_same_correction(
+    solve_minute, minute_on_cpu, stage, midway, action, error
+):
+    def run_out(now, fraction):
+        if now == stage and (fraction > 0) == midway:
+            card.faults |= {action: error, "driver": RuntimeError}
+
+    with stand_in_gpu() as card:
+        journal = Watcher(run_out)
+        result = solve_minute(journal)
+        assert not card.plans
+    assert codes(journal) == ["gpu_failed"]
+    assert error.__name__ in journal.warnings[-1]["message"]
+    assert journal.inferred["device"] == "cpu, after the GPU failed"
+    assert (result.motion, journal.inferred["fields"]) == ("nonrigid", "refined")
+    assert len(result.residuals) == QUICK.iterations
+    assert relative_error(result.image, minute_on_cpu.image) < 0.01
+
+
+def test_a_gpu_that_computes_wrongly_is_not_used(minute, solve_minute, monkeypatch):
+    execute = Plan.execute
+    monkeypatch.setattr(Plan, "execute", lambda self, data: 1.05 * execute(self, data))
+    with stand_in_gpu():
+        journal = Journal()
+        image = solve_minute(journal, motion="none").image
+        assert relative_error(image, solve_minute(Journal(), motion="none", device="cpu").image) == 0
+        assert (codes(journal), journal.inferred["device"]) == (["gpu_unusable"], "cpu")
+        with pytest.raises(InputError, match="differs from the CPU in NUFFT"):
+            reconstruct(minute, Settings(device="cuda"))
+
+
+def test_the_check_runs_once_and_not_for_the_cpu(solve_minute):
+    with stand_in_gpu() as card:
+        solve_minute(Journal(), device="cpu", motion="none")
+        assert not card.uploads
+        assert check_gpu() is check_gpu()
+
+
+def test_without_cupy_auto_is_quiet_and_cuda_is_refused_before_any_work(minute, solve_minute):
+    with no_cupy():
+        journal = Journal()
+        solve_minute(journal, motion="none")
+        assert (journal.warnings, journal.inferred["device"]) == ([], "cpu")
+        journal = Journal()
+        with pytest.raises(InputError, match="CuPy is not installed"):
+            reconstruct(minute, Settings(device="cuda"), journal=journal)
+        assert not journal.stage_seconds
