@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import SimpleITK as sitk
+from scipy import ndimage
 
 from nrmc_core.operators.resample import resample, resample_smooth
 from nrmc_core.scan import Array, Grid
@@ -37,12 +38,18 @@ def demons(
         registration.SetStandardDeviations((FIELD_SMOOTHING_MM / grid.voxel_mm[::-1]).tolist())
         start = np.moveaxis(resample_smooth(field_mm, grid.shape)[::-1], 0, -1).astype(np.float64)
         start = np.pad(start, [(MARGIN, MARGIN)] * 3 + [(0, 0)], mode="edge")
-        pair = [np.pad(resample(image, grid.shape), MARGIN) * (100 / moving.max()) for image in (fixed, moving)]
+        pair = [np.pad(_shrunk(image, grid), MARGIN) * (100 / moving.max()) for image in (fixed, moving)]
         found = registration.Execute(*(_itk_image(array, grid) for array in (*pair, start)))
         field_mm = np.moveaxis(sitk.GetArrayFromImage(found)[(slice(MARGIN, -MARGIN),) * 3], -1, 0)[::-1].astype(
             np.float32
         )
     return field_mm
+
+
+def _shrunk(image: Array, grid: Grid) -> Array:
+    """Blurred first: demons pushes as hard on faint ringing as on an edge."""
+    blur = [0.7 * old / new if new < old else 0 for old, new in zip(image.shape, grid.shape, strict=True)]
+    return resample(ndimage.gaussian_filter(image, blur), grid.shape)
 
 
 def _itk_image(array: Array, grid: Grid) -> sitk.Image:

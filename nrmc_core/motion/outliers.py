@@ -23,7 +23,7 @@ def irregular_beats(times_s: Array, shifts_mm: Array, hearts: Array) -> dict[str
     for beat, heart in enumerate(hearts):
         nearest = np.argsort(np.linalg.norm(shifts_mm - shifts_mm[beat], axis=1), kind="stable")
         usual = np.median(hearts[nearest[nearest != beat][:NEIGHBOURS]], axis=0)
-        mismatch[beat] = np.linalg.norm(heart - usual) / max(np.linalg.norm(usual), 1e-30)
+        mismatch[beat] = np.linalg.norm(heart - usual) / (np.linalg.norm(usual) + 1e-30)
     limit = max(UNLIKE_FACTOR * np.median(mismatch), SMALLEST_MISMATCH, np.quantile(mismatch, 1 - LARGEST_SHARE))
 
     intervals_s = np.diff(times_s)

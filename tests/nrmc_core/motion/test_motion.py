@@ -68,10 +68,10 @@ def test_demons_gives_a_pull_field_in_mm():
 
 
 def test_a_nearly_empty_bin_is_merged_with_its_neighbour():
-    depths = np.concatenate([np.linspace(0, 1, 50), np.linspace(5, 6, 20), np.linspace(10, 11, 20), [19]])
+    depths = np.concatenate([np.linspace(0, 1, 50), np.linspace(5, 6, 20), np.linspace(10, 11, 20), [17, 17.5, 18]])
     shifts = np.outer(depths, (1, 0.3, 0.1))
-    assert np.bincount(respiratory_bins(shifts, 4)).tolist() == [50, 20, 20, 1]
-    assert np.bincount(respiratory_bins(shifts, 4, merge=True)).tolist() == [50, 20, 21]
+    assert np.bincount(respiratory_bins(shifts, 4)).tolist() == [50, 20, 20, 3]
+    assert np.bincount(respiratory_bins(shifts, 4, merge=True)).tolist() == [50, 20, 23]
 
 
 def test_a_folding_model_is_smoothed_only_where_it_folds():
