@@ -79,6 +79,10 @@ class Settings:
     # Method
     motion: str = _setting("nonrigid", "Motion correction to apply.", choices=("none", "translation", "nonrigid"))
     device: str = _setting("auto", "Where to compute.", choices=("auto", "cpu", "cuda"), local=True)
+    memory_limit_gb: float = _setting(
+        0.0, "A scan expected to need more is refused; 0 is the machine's or the container's memory.",
+        unit="GB", limits=(0, 1e6), local=True,
+    )  # fmt: skip
     virtual_coils: int = _setting(8, "Coils kept by coil compression; 0 keeps all.", limits=(0, 128))
     coil_map_resolution_mm: float = _setting(7.0, "Resolution of the coil maps.", unit="mm", limits=(2, 50))
     iterations: int = _setting(8, "FISTA steps of the final solve.", limits=(1, 1000))
@@ -86,7 +90,7 @@ class Settings:
         0.002, "Wavelet threshold, relative to the image's 99th percentile.", limits=(0, 1)
     )
     wavelet_shifts: int = _setting(4, "Placements of the wavelet that are averaged.", limits=(1, 8))
-    tolerance: float = _setting(3e-3, "Relative accuracy of the NUFFT and the warp.", limits=(3e-4, 3e-2))
+    tolerance: float = _setting(1e-2, "Bound on the relative error of the NUFFT and the warp.", limits=(3e-4, 3e-2))
 
     # Motion
     inav_iterations: int = _setting(6, "Conjugate-gradient steps for each iNAV.", limits=(1, 100))

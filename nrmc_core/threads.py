@@ -10,13 +10,20 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from nrmc_core.errors import InputError
+from nrmc_core.machine import usable_cpus
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 
 @cache
 def thread_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The CPU quota, or fewer if `NRMC_THREADS` says so. FINUFFT, SciPy's FFT, ITK and our kernels all follow it."""
+    asked = os.environ.get("NRMC_THREADS", "").strip()
+    if asked and not (asked.isdecimal() and int(asked) > 0):
+        raise InputError(f"NRMC_THREADS must be a whole number from 1 up, not {asked!r:.20}.")
+    return min(int(asked), usable_cpus()) if asked else usable_cpus()
 
 
 @cache

@@ -12,6 +12,7 @@ from gadgets.chain.track import track_inavs
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Header
 from nrmc_core.journal import Journal
+from nrmc_core.memory import check_memory
 from nrmc_core.settings import Settings
 
 
@@ -29,6 +30,7 @@ def run_chain(
     inside `turn`, which is held until this generator ends or is closed. A series other than the final one is left
     out, with a warning, if it fails; if nonrigid correction fails, the final volume has `failure` set.
     """
+    check_memory(header.encodings[0].encoded, header.coils or 1, settings)
     heartbeats = split_heartbeats(acquisitions, header, settings, journal)
     tracked = track_inavs(heartbeats, settings, journal)
     scans = buffer_by_bin(tracked)

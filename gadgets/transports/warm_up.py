@@ -23,7 +23,15 @@ def warm_up(settings: Settings) -> None:
     def from_elsewhere(record: logging.LogRecord) -> bool:
         return record.thread != thread
 
-    quick = Settings(device=settings.device, tolerance=settings.tolerance, iterations=1, inav_iterations=1, bins=2)
+    quick = Settings(
+        device=settings.device,
+        tolerance=settings.tolerance,
+        iterations=1,
+        inav_iterations=1,
+        bins=2,
+        states=2,
+        refinement_steps=1,
+    )
     logger.addFilter(from_elsewhere)
     try:
         try:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_limits
 
 from nrmc_core.scan import Array
 
@@ -15,7 +16,9 @@ def cluster(points: Array, count: int) -> Array:
     position = points @ main_axis(points)
     low, high = np.percentile(position, [2, 98])
     start = points.mean(axis=0) + np.outer(np.linspace(low, high, count) - position.mean(), main_axis(points))
-    return np.unique(KMeans(count, init=start, n_init=1).fit_predict(points), return_inverse=True)[1]
+    with threadpool_limits(1, user_api="openmp"):  # a few hundred points; more threads would also change the rounding
+        labels = KMeans(count, init=start, n_init=1).fit_predict(points)
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def main_axis(points: Array) -> Array:

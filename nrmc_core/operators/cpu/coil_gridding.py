@@ -24,6 +24,9 @@ from nrmc_core.operators.cpu.simd import (
 from nrmc_core.operators.cpu.taps import locate, wrapped
 from nrmc_core.scan import Array, Shape
 
+TILE = 12
+"""Samples are visited in columns of this many cells across, whose part of the grid stays in the cache."""
+
 
 class Coils(NamedTuple):
     """Up to eight neighbouring coils of an array whose last axis is the coil."""
@@ -44,8 +47,8 @@ class Samples(NamedTuple):
     weights: Array
     origin: Array
     """[sample] each one's index in the data."""
-    plane_starts: Array
-    """[plane + 1] the first sample of each plane."""
+    tile_starts: Array
+    """The first sample of each run of `TILE` planes, then the count of samples."""
 
 
 @kernel
@@ -129,16 +132,18 @@ def interpolate_samples(
     cells, phases, weights, origin, _ = samples
     for sample in range(start, stop):
         total = splat(0.0)
+        y, x = np.int64(cells[sample, 1]), np.int64(cells[sample, 2])
+        row_phase, column_phase = np.uint64(phases[sample, 1]), np.uint64(phases[sample, 2])
         for a in range(min(len(taps), shape[0])):
             plane = wrapped(cells[sample, 0] + a, shape[0]) * shape[1]
             plane_weight = table[phases[sample, 0], a] if shape[0] > 1 else np.float32(1)
             for b in range(len(taps)):
-                row = (plane + wrapped(cells[sample, 1] + b, shape[1])) * shape[2]
+                row = (plane + wrapped(y + b, shape[1])) * shape[2]
                 along = splat(0.0)
                 for c in range(len(taps)):
-                    at = (row + wrapped(cells[sample, 2] + c, shape[2])) * FLOATS
-                    along = along + load(grid, at) * splat(table[phases[sample, 2], c])
-                total = total + along * splat(plane_weight * table[phases[sample, 1], b])
+                    at = (row + wrapped(x + c, shape[2])) * FLOATS
+                    along = along + load(grid, at) * splat(table[column_phase, c])
+                total = total + along * splat(plane_weight * table[row_phase, b])
         total, target = total * splat(weights[sample]), origin[sample] * coils.pitch + coils.first
         if coils.length == FLOATS:
             store(data, target, total)
@@ -157,17 +162,21 @@ def spread_samples(
     scratch = np.zeros(FLOATS, np.float32)
     scratch[: coils.length] = 1
     used = load(scratch, 0)
-    cells, phases, weights, origin, plane_starts = samples
+    cells, phases, weights, origin, tile_starts = samples
     depth, area = min(len(taps), shape[0]), shape[1] * shape[2]
-    for z in range(start - depth + 1, stop):
-        if z + depth <= stop:
-            for cell in range((z + depth - 1) * area, (z + depth) * area):
-                store(grid, cell * FLOATS, splat(0.0))
-        for sample in range(plane_starts[z % shape[0]], plane_starts[z % shape[0] + 1]):
+    for cell in range(start * area, stop * area):
+        store(grid, cell * FLOATS, splat(0.0))
+    for wrap in (shape[0], 0):  # kernels that run off the last plane come back on the first
+        first, last = max(start - depth + 1 + wrap, 0), min(stop + wrap, shape[0])
+        if first >= last:
+            continue
+        for sample in range(tile_starts[first // TILE], tile_starts[(last - 1) // TILE + 1]):
+            z, y, x = cells[sample, 0] - wrap, np.int64(cells[sample, 1]), np.int64(cells[sample, 2])
+            if z + depth <= start or z >= stop:
+                continue
             value = load_near_end(data, origin[sample] * coils.pitch + coils.first, scratch)
             value = value * used * splat(weights[sample])
-            y, x = np.int64(cells[sample, 1]), np.int64(cells[sample, 2])
-            row_phase, column_phase = np.int64(phases[sample, 1]), np.int64(phases[sample, 2])
+            row_phase, column_phase = np.uint64(phases[sample, 1]), np.uint64(phases[sample, 2])
             for a in range(max(0, start - z), min(depth, stop - z)):
                 plane_weight = table[phases[sample, 0], a] if shape[0] > 1 else np.float32(1)
                 for b in range(len(taps)):

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from nrmc_core.operators.cpu import coil_gridding
-from nrmc_core.operators.cpu.coil_gridding import Coils, Samples
+from nrmc_core.operators.cpu.coil_gridding import TILE, Coils, Samples
 from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans
 from nrmc_core.operators.cpu.simd import FLOATS
 from nrmc_core.operators.cpu.taps import GriddingKernel, gridding_kernel
@@ -79,7 +79,7 @@ def _floats(array: Array) -> Array:
 def _sorted_samples(cycles: Array, weights: Array, shape: Shape, kernel: GriddingKernel) -> Samples:
     cells, phases = np.empty((2, len(cycles), 3), np.int16)
     parallel_ranges(coil_gridding.locate_samples, len(cycles), cycles, shape, kernel.width, cells, phases)
-    order = np.lexsort((cells[:, 2] >> 2, cells[:, 1] >> 2, cells[:, 0]))
+    order = np.lexsort((cells[:, 2] >> 1, cells[:, 1] // TILE, cells[:, 0] // TILE))
     cells = cells.take(order, axis=0)
-    plane_starts = np.searchsorted(cells[:, 0], np.arange(shape[0] + 1))
-    return Samples(cells, phases.take(order, axis=0), weights[order], order, plane_starts)
+    tile_starts = np.searchsorted(cells[:, 0] // TILE, np.arange(shape[0] // TILE + 2))
+    return Samples(cells, phases.take(order, axis=0), weights[order], order, tile_starts)

@@ -1,0 +1,44 @@
+"""The processors and memory that this process may use, which in a container are fewer than the machine has."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+CGROUPS = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def usable_cpus() -> int:
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = [_numbers(folder, "cpu.max") for folder in _groups("")]
+    quotas += [_numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us") for folder in _groups("cpu")]
+    return min([cpus, *(math.ceil(quota[0] / quota[1]) for quota in quotas if quota)])
+
+
+def usable_memory_bytes() -> int:
+    limits = [_numbers(folder, "memory.max") for folder in _groups("")]
+    limits += [_numbers(folder, "memory.limit_in_bytes") for folder in _groups("memory")]
+    return min([psutil.virtual_memory().total, *(limit[0] for limit in limits if limit)])
+
+
+def _groups(controller: str) -> list[Path]:
+    """This process's control group and its ancestors, each of which may set a limit. "" is version 2."""
+    group = Path()
+    with suppress(OSError):
+        for line in MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                group = Path(path.lstrip("/"))
+    return [CGROUPS / controller / level for level in (group, *group.parents)]
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """The numbers in these files; none if a file is missing or sets no limit ("max" or -1)."""
+    try:
+        numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
+    except (OSError, ValueError):
+        return []
+    return numbers if all(number > 0 for number in numbers) else []

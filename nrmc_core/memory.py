@@ -1,0 +1,35 @@
+"""How much memory a scan needs, judged before any of it has arrived."""
+
+import math
+
+from nrmc_core.errors import InputError
+from nrmc_core.machine import usable_memory_bytes
+from nrmc_core.scan import Grid
+from nrmc_core.settings import Settings
+
+LIBRARIES_BYTES = 0.6e9
+
+
+def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int | None = None) -> int:
+    """The expected peak. Without a count of imaging `samples` a coil, full cones are assumed: about one a voxel."""
+    voxels, virtual = math.prod(grid.shape), min(coils, settings.virtual_coils or coils)
+    samples = voxels if samples is None else samples
+    # The maps, the coils' oversampled grid, and the solver's images.
+    per_voxel = 8 * virtual + 135 + 100
+    if settings.motion == "nonrigid":  # each state's field and gain, and the warp's oversampled grids
+        per_voxel += 16 * max(settings.states, settings.bins) + 100
+    # As received, with the iNAV images; in virtual coils, weighted and stacked; sorted for gridding.
+    per_sample = 8 * coils + 60 + 3 * 8 * virtual + 40
+    return int(LIBRARIES_BYTES + voxels * per_voxel + samples * per_sample)
+
+
+def check_memory(grid: Grid, coils: int, settings: Settings) -> None:
+    """Raises InputError for a scan that cannot fit."""
+    needed_gb = memory_needed_bytes(grid, coils, settings) / 1e9
+    limit_gb = settings.memory_limit_gb or usable_memory_bytes() / 1e9
+    if needed_gb > limit_gb:
+        raise InputError(
+            f"A {' x '.join(map(str, grid.shape[::-1]))} scan with {coils} coils needs about {needed_gb:.1f} GB of "
+            f"memory, and {limit_gb:.1f} GB can be used. Use a larger machine, fewer states or virtual_coils, or "
+            "--motion translation; or raise memory_limit_gb to try all the same."
+        )
