@@ -1,0 +1,49 @@
+"""Speed and memory, as ratios within one run. Run it on an idle machine.
+
+python benchmarks/performance.py [operators] [wait] [scaling] [--size paper | --scan SCAN.h5]
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from speed import operators, scaling, wait
+from speed.timing import in_fresh_process
+
+from gadgets.mrd.scan_writer import write_scan
+from nrmc_core.simulation import PROTOCOLS, simulate
+from nrmc_core.threads import thread_count
+
+PARTS = ("operators", "wait", "scaling")
+
+
+def write_simulated(path: Path, size: str) -> None:
+    write_scan(path, simulate(PROTOCOLS[size])[0])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--size", choices=PROTOCOLS, default="paper", help="the size to simulate")
+    parser.add_argument("--scan", type=Path, help="time the wait on this file instead of a simulated one")
+    parser.add_argument("--presets", nargs="+", default=["default", "fast"])
+    parser.add_argument("--output", type=Path, help="keep each preset's results under this folder")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    parts = arguments.parts or PARTS
+    print(f"{thread_count()} threads", flush=True)
+    if "operators" in parts:
+        in_fresh_process(operators.report, PROTOCOLS[arguments.size])
+    if "wait" in parts:
+        with tempfile.TemporaryDirectory() as folder:
+            scan = arguments.scan or Path(folder) / "scan.h5"
+            if not arguments.scan:
+                in_fresh_process(write_simulated, scan, arguments.size)
+            in_fresh_process(wait.report, scan, arguments.presets, arguments.output)
+    if "scaling" in parts:
+        scaling.report()
+
+
+if __name__ == "__main__":
+    main()
