@@ -26,8 +26,8 @@ def mrd_images(volume: Volume, header: Header, settings: Settings) -> Iterator[i
     """One image a slice, or one for all. uint16 pixels are scaled to fill the scanner's range; floats are not."""
     values, scale = volume.magnitude, 1.0
     if settings.image_format == "uint16":
-        values, scale = _in_scanner_range(values, header)
-    meta = _meta(volume, scale, window_width=float(np.percentile(values, WINDOW_PERCENTILE) or values.max() or 1))
+        values, scale = in_scanner_range(values, header)
+    meta = _meta(volume, scale, window_width(values))
     if settings.image_layout == "volume":
         yield _image(volume, values, meta, index=0, offset_mm=0.0)
         return
@@ -42,12 +42,27 @@ def write_images(path: Path, images: Iterable[ismrmrd.Image]) -> None:
             dataset.append_image(f"image_{image.image_series_index}", image)
 
 
-def _in_scanner_range(magnitude: Array, header: Header) -> tuple[Array, float]:
+def in_scanner_range(magnitude: Array, header: Header) -> tuple[Array, float]:
     """The uint16 pixels, and the factor by which they were multiplied."""
     bits = header.user_parameters.get("BitsStored")
     maximum = 2 ** (bits if isinstance(bits, int) and 8 <= bits <= 16 else USUAL_BITS) - 1
     peak = float(magnitude.max()) or 1.0
     return np.rint(magnitude / peak * maximum).astype(np.uint16), maximum / peak
+
+
+def window_width(values: Array) -> float:
+    """Of a display window that starts at 0. Positive, even for a black volume."""
+    return float(np.percentile(values, WINDOW_PERCENTILE) or values.max() or 1)
+
+
+def series_description(volume: Volume) -> str:
+    return f"nrmc_{volume.label}"
+
+
+def image_comment(volume: Volume) -> str:
+    """The series' description, and any shortcoming in words."""
+    shortcomings = {"NONRIGID FAILED: translation only": volume.failure, "PARTIAL SCAN": volume.partial}
+    return "; ".join([series_description(volume), *(text for text, applies in shortcomings.items() if applies)])
 
 
 def _image(volume: Volume, values: Array, meta: dict[str, object], index: int, offset_mm: float) -> ismrmrd.Image:
@@ -77,12 +92,10 @@ def _image(volume: Volume, values: Array, meta: dict[str, object], index: int, o
     return image
 
 
-def _meta(volume: Volume, scale: float, window_width: float) -> dict[str, object]:
+def _meta(volume: Volume, scale: float, width: float) -> dict[str, object]:
     """Attributes under the names that FIRE reads, and again under Gadgetron's."""
-    description = f"nrmc_{volume.label}"
-    shared = {"DataRole": "Image", "WindowCenter": f"{window_width / 2:.6g}", "WindowWidth": f"{window_width:.6g}"}
-    shortcomings = {"NONRIGID FAILED: translation only": volume.failure, "PARTIAL SCAN": volume.partial}
-    comment = "; ".join([description, *(text for text, applies in shortcomings.items() if applies)])
+    description, comment = series_description(volume), image_comment(volume)
+    shared = {"DataRole": "Image", "WindowCenter": f"{width / 2:.6g}", "WindowWidth": f"{width:.6g}"}
     return {
         **shared,
         "ImageRowDir": [f"{component:.9f}" for component in volume.placement.read_dir],

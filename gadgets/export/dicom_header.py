@@ -1,0 +1,134 @@
+"""The MRD header's patient, study and scanner data as DICOM attributes.
+
+The header may hold any text, and DICOM's value representations are strict. Free text is made to fit. A date, number,
+code or UID that does not fit is dropped, since a repaired one would be a guess.
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from datetime import date, time
+from functools import partial
+
+from pydicom import Dataset
+from pydicom.uid import generate_uid
+
+from gadgets.mrd.header import Header
+
+PATIENT_POSITIONS = "HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL"
+
+
+def dataset_from(header: Header) -> Dataset:
+    """What a series takes from the header. A study or frame of reference without a valid UID gets a new one."""
+    dataset = Dataset()
+    dataset.SpecificCharacterSet = "ISO_IR 192"
+    for keyword, (path, convert) in (_ALWAYS_PRESENT | _OPTIONAL).items():
+        value = convert(header.text(path))
+        if value or keyword in _ALWAYS_PRESENT:
+            setattr(dataset, keyword, value)
+    study = _uid(header.text("studyInformation/studyInstanceUID"))
+    frame = _uid(header.text("measurementInformation/frameOfReferenceUID"))
+    dataset.StudyInstanceUID = study or new_uid()
+    dataset.FrameOfReferenceUID = frame if frame and frame != study else new_uid()
+    return dataset
+
+
+def new_uid() -> str:
+    """Made from a random UUID, which needs no registered root."""
+    return generate_uid(prefix=None)
+
+
+def _text(text: str, most_bytes: int) -> str:
+    """A backslash would start a second value. DICOM counts characters, but many readers count bytes."""
+    printable = "".join(" " if each == "\\" or unicodedata.category(each) == "Cc" else each for each in text)
+    return printable.strip().encode()[:most_bytes].decode(errors="ignore").rstrip()
+
+
+_short_text, _long_text = partial(_text, most_bytes=16), partial(_text, most_bytes=64)
+
+
+def _name(text: str) -> str:
+    """At most three spellings (=) of five components (^) each. Further separators become spaces."""
+    spellings = (_at_most(5, "^", spelling) for spelling in _at_most(3, "=", text).split("="))
+    return _long_text("=".join(spellings))
+
+
+def _at_most(parts: int, separator: str, text: str) -> str:
+    return separator.join(part.replace(separator, " ") for part in text.split(separator, parts - 1))
+
+
+def _date(text: str) -> str:
+    """Only with the year first: the order of day and month is otherwise unknown."""
+    match = re.match(r"([12]\d{3})[-./]?(\d\d)[-./]?(\d\d)(?!\d)", text, re.ASCII)
+    try:
+        return f"{date(*map(int, match.groups())):%Y%m%d}" if match else ""
+    except ValueError:
+        return ""
+
+
+def _time(text: str) -> str:
+    try:
+        parsed = time.fromisoformat(text)
+    except ValueError:
+        return ""
+    return f"{parsed:%H%M%S.%f}".removesuffix(".000000")
+
+
+def _positive(text: str) -> str:
+    """Converters write 0 for a quantity that they do not know."""
+    try:
+        number = float(text)
+    except ValueError:
+        return ""
+    return f"{number:.8g}" if 1e-9 < number < 1e9 else ""
+
+
+def _code(text: str) -> str:
+    return text.upper() if re.fullmatch("[A-Za-z0-9_ ]{1,16}", text) else ""
+
+
+def _sex(text: str) -> str:
+    return _code(text)[:1] if _code(text) in ("M", "F", "O", "MALE", "FEMALE", "OTHER") else ""
+
+
+def _patient_position(text: str) -> str:
+    return _code(text) if _code(text) in PATIENT_POSITIONS else ""
+
+
+def _uid(text: str) -> str:
+    """Under ISO's root or the joint one, and not under 2.999, which is for examples."""
+    return text if len(text) <= 64 and re.fullmatch(r"(?!2\.999)[12](\.(0|[1-9][0-9]*))+", text) else ""
+
+
+_ALWAYS_PRESENT: dict[str, tuple[str, Callable[[str], str]]] = {
+    "PatientName": ("subjectInformation/patientName", _name),
+    "PatientID": ("subjectInformation/patientID", _long_text),
+    "PatientBirthDate": ("subjectInformation/patientBirthdate", _date),
+    "PatientSex": ("subjectInformation/patientGender", _sex),
+    "StudyDate": ("studyInformation/studyDate", _date),
+    "StudyTime": ("studyInformation/studyTime", _time),
+    "StudyID": ("studyInformation/studyID", _short_text),
+    "AccessionNumber": ("studyInformation/accessionNumber", _short_text),
+    "ReferringPhysicianName": ("studyInformation/referringPhysicianName", _name),
+    "PatientPosition": ("measurementInformation/patientPosition", _patient_position),
+    "Manufacturer": ("acquisitionSystemInformation/systemVendor", _long_text),
+    "RepetitionTime": ("sequenceParameters/TR", _positive),
+    "EchoTime": ("sequenceParameters/TE", _positive),
+}
+"""DICOM's type 2: written empty if unknown."""
+
+_OPTIONAL: dict[str, tuple[str, Callable[[str], str]]] = {
+    "PatientWeight": ("subjectInformation/patientWeight_kg", _positive),
+    "PatientSize": ("subjectInformation/patientHeight_m", _positive),
+    "StudyDescription": ("studyInformation/studyDescription", _long_text),
+    "BodyPartExamined": ("studyInformation/bodyPartExamined", _code),
+    "AcquisitionDate": ("measurementInformation/seriesDate", _date),
+    "AcquisitionTime": ("measurementInformation/seriesTime", _time),
+    "ProtocolName": ("measurementInformation/protocolName", _long_text),
+    "SequenceName": ("measurementInformation/sequenceName", _short_text),
+    "ManufacturerModelName": ("acquisitionSystemInformation/systemModel", _long_text),
+    "MagneticFieldStrength": ("acquisitionSystemInformation/systemFieldStrength_T", _positive),
+    "InstitutionName": ("acquisitionSystemInformation/institutionName", _long_text),
+    "StationName": ("acquisitionSystemInformation/stationName", _short_text),
+    "FlipAngle": ("sequenceParameters/flipAngle_deg", _positive),
+}
