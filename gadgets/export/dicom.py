@@ -78,7 +78,7 @@ def _describe_series(dataset: Dataset, volume: Volume, header: Header, scale: fl
 
 
 def _series_number(volume: Volume, header: Header) -> int:
-    """As Gadgetron numbers its DICOM series, which keeps them apart from the scanner's own."""
+    """Hundreds for the scan, to keep clear of the low numbers that the scanner gives its own series."""
     initial = header.text("measurementInformation/initialSeriesNumber")
     return 100 * (int(initial) if re.fullmatch("[0-9]{1,7}", initial) else 0) + volume.series_index
 
