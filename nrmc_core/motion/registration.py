@@ -30,9 +30,10 @@ def register_as_published(
         self_inavs.append(backend.to_host(abs(own.solve([state], measurements.settings.iterations))))
         progress(0.7 * len(self_inavs) / len(states))
     fields = np.zeros((len(states), 3, *grid.shape), np.float32)
-    levels = [(10.0, 15), (5.0, 15), (min(grid.voxel_mm), 15)]
+    levels = [(10.0, 15), (5.0, 15), (2.5, 15)]
     for bin in range(1, len(states)):
-        fields[bin] = demons(self_inavs[bin], self_inavs[0], fields[bin], grid.fov_mm, levels)
+        found = demons(self_inavs[bin], self_inavs[0], fields[bin], grid.fov_mm, levels)
+        fields[bin] = resample_smooth(found, grid.shape)
     return Registration(grid, fields, np.array(self_inavs))
 
 
