@@ -10,6 +10,7 @@ import numpy as np
 from nrmc_core import backend
 from nrmc_core.calibration.calibrate import calibrate
 from nrmc_core.device import Device, require_device
+from nrmc_core.diagnosis import check_bins, check_breathing, check_convergence
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.measurements import Measurements, State
@@ -72,12 +73,16 @@ class Reconstruction:
 
     def solve(self, motion: str) -> Result:
         """The image with no, translation or nonrigid correction. The last yields to translation if no better."""
-        return self.solved(f"{motion} solve", self.correction(motion), self.settings.iterations)
+        result = self.solved(f"{motion} solve", self.correction(motion), self.settings.iterations)
+        check_convergence("uncorrected" if motion == "none" else result.motion, result.residuals, self.journal)
+        return result
 
     @cached_property
     def _breathing(self) -> Breathing:
         with self.journal.stage("binning"):
-            return settle_breathing(self.beats, self.inav_grid, self.settings, self.journal)
+            breathing = settle_breathing(self.beats, self.inav_grid, self.settings, self.journal)
+            check_breathing(breathing, self.journal)
+        return breathing
 
     @cached_property
     def _calibrated(self) -> tuple[Measurements, Array]:
@@ -97,6 +102,7 @@ class Reconstruction:
         if motion == "translation" or breathing.bins.max() == 0:
             return Correction("translation", states.translated(breathing))
 
+        check_bins(breathing, journal)
         guided = self.settings.registration == "guided"
         with journal.stage("registration"):
             register = register_guided if guided else register_as_published

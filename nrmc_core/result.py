@@ -27,6 +27,8 @@ class Breathing:
     inav_grid: Grid
     mean_inavs: Array
     """[bin, slice, phase, read] float32 on `inav_grid`: each bin's mean iNAV."""
+    matches: Array
+    """[beat] correlation of the iNAV's aligned heart region with the mean of the other beats'; NaN without an iNAV."""
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,20 @@ def settle_breathing(
         _mean([beats[index].inav_image for index in np.flatnonzero(bins == bin).tolist()])
         for bin in range(bins.max() + 1)
     ]
-    return Breathing(times_s, shifts, bins, heart, grid, np.array(means))
+    matches = np.full(len(beats), np.nan)
+    matches[tracked] = _matches(hearts)
+    return Breathing(times_s, shifts, bins, heart, grid, np.array(means), matches)
+
+
+def _matches(hearts: Array) -> Array:
+    """[beat] for `hearts` [beat, voxel]. Each beat is kept out of its own reference, or noise would match itself."""
+
+    def standardised(rows: Array) -> Array:
+        rows = rows - rows.sum(axis=1, keepdims=True) / max(rows.shape[1], 1)
+        return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
+
+    hearts = standardised(hearts.astype(float))
+    return np.einsum("ij,ij->i", hearts, standardised(hearts.sum(axis=0) - hearts))
 
 
 def _report(left_out: dict[str, Array], shifts_mm: Array, bins: Array, asked: int, journal: Journal) -> None:

@@ -83,7 +83,7 @@ def minute_on_cpu(solve_minute):
 
 
 def assert_same_nonrigid_result(result, journal, expected):
-    assert (result.motion, journal.inferred["fields"], journal.warnings) == ("nonrigid", "refined", [])
+    assert (result.motion, journal.inferred["fields"], codes(journal)) == ("nonrigid", "refined", [])
     assert journal.inferred["device"].startswith("cuda")
     assert relative_error(result.image, expected.image) < 0.01
     assert relative_error(result.registration.fields_mm, expected.registration.fields_mm) < 0.05
@@ -180,7 +180,7 @@ def test_without_cupy_auto_is_quiet_and_cuda_is_refused_before_any_work(minute, 
     with no_cupy():
         journal = Journal()
         solve_minute(journal, motion="none")
-        assert (journal.warnings, journal.inferred["device"]) == ([], "cpu")
+        assert (codes(journal), journal.inferred["device"]) == ([], "cpu")
         journal = Journal()
         with pytest.raises(InputError, match="CuPy is not installed"):
             reconstruct(minute, Settings(device="cuda"), journal=journal)

@@ -82,7 +82,7 @@ def test_given_fields_are_applied_and_checked(tiny, tiny_result):
     right = image_errors(reconstruct(scan, QUICK, fields_mm=fields).image, truth)
     wrong = image_errors(reconstruct(scan, QUICK, fields_mm=-8 * fields, journal=journal).image, truth)
     assert right["heart"] < 1.3 * image_errors(tiny_result.image, truth)["heart"] < 0.5 * wrong["heart"]
-    assert codes(journal) == ["fields_folded"]
+    assert codes(journal) == ["fields_folded", "not_converged"]
     with pytest.raises(InputError, match=r"\[4 bins, 3"):
         reconstruct(scan, QUICK, fields_mm=fields[1:])
 

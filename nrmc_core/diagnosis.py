@@ -1,0 +1,84 @@
+"""Signs that an image deserves a second look. Each is a warning in the journal; none changes the image."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nrmc_core.journal import Journal
+from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, main_axis
+from nrmc_core.result import Breathing
+
+POOR_MATCH = 0.9
+"""Tracking is poor if the iNAVs of a quarter of the beats in use correlate less than this with the others."""
+LARGEST_DRIFT_MM = 3.0
+BEATS_PER_STRETCH = 12
+"""About three breaths, so that each stretch of the scan reaches end-expiration."""
+MOST_STRETCHES = 6
+FEWEST_BEATS_PER_BIN = 3
+LARGEST_LAST_FALL = 0.01
+"""Of the residual in the last step, as a share of the data."""
+LARGEST_RISE = 1.1
+"""Of the last residual over the lowest. The penalty and FISTA's momentum both cause smaller rises."""
+
+
+def check_breathing(breathing: Breathing, journal: Journal) -> None:
+    """Record how well the heart was tracked and how far it drifted, and warn of either."""
+    match = float(np.quantile(breathing.matches[breathing.bins >= 0], 0.25))
+    journal.infer("inav_match", round(match, 3))
+    if match < POOR_MATCH:
+        journal.warn(
+            "poor_tracking",
+            f"The heart is tracked poorly: the aligned iNAVs correlate by only {match:.2f}, where {POOR_MATCH} or more "
+            "is usual. If the tracked region misses the heart, set heart_centre_mm.",
+        )
+        return  # Errors in tracking would pass for drift.
+    drift_mm = _drift_mm(breathing)
+    if drift_mm is not None:
+        journal.infer("drift_mm", round(drift_mm, 2))
+        if drift_mm > LARGEST_DRIFT_MM:
+            journal.warn(
+                "drift",
+                f"The heart's resting position drifts by {drift_mm:.1f} mm during the scan. "
+                "The subject may have moved or fallen asleep, and some blur may remain.",
+            )
+
+
+def check_bins(breathing: Breathing, journal: Journal) -> None:
+    """Warn of bins with too few beats to give a self-iNAV worth registering."""
+    sizes = np.bincount(breathing.bins[breathing.bins >= 0])
+    thin = np.flatnonzero(sizes < max(FEWEST_BEATS_PER_BIN, SMALLEST_BIN_SHARE * sizes.sum()))
+    if len(thin):
+        counts = ", ".join(f"bin {bin} has {sizes[bin]}" for bin in thin)
+        journal.warn(
+            "thin_bins", f"Of {sizes.sum()} heartbeats, {counts}: too few for a reliable field. Set bins lower."
+        )
+
+
+def check_convergence(image_name: str, residuals: Sequence[float], journal: Journal) -> None:
+    """`residuals` are relative to the data, one after each step. Their level depends on noise, and so says nothing."""
+    if len(residuals) < 2:
+        problem = "one step is too few. Set iterations higher"
+    elif residuals[-2] - residuals[-1] > LARGEST_LAST_FALL:
+        problem = (
+            f"its last step still took the residual from {residuals[-2]:.3f} to {residuals[-1]:.3f}. "
+            "Set iterations higher"
+        )
+    elif residuals[-1] > LARGEST_RISE * min(residuals) + LARGEST_LAST_FALL:
+        problem = f"its residual rose from {min(residuals):.3f} to {residuals[-1]:.3f}. Try a lower wavelet_weight"
+    else:
+        return
+    journal.warn("not_converged", f"The solve for the {image_name} image did not converge: {problem}.")
+
+
+def _drift_mm(breathing: Breathing) -> float | None:
+    """The greatest distance between the resting positions of any two stretches; None if the scan is too short."""
+    shifts = breathing.shifts_mm[breathing.bins >= 0]
+    count = min(len(shifts) // BEATS_PER_STRETCH, MOST_STRETCHES)
+    if count < 2:
+        return None
+    inward = main_axis(shifts)
+    inward = inward * np.copysign(1, shifts.mean(axis=0) @ inward)  # the origin is end-expiration
+    resting = np.array(
+        [part[np.argsort(part @ inward)[: len(part) // 4]].mean(axis=0) for part in np.array_split(shifts, count)]
+    )
+    return float(np.linalg.norm(resting[:, None] - resting, axis=2).max())

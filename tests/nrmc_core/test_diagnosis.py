@@ -1,0 +1,81 @@
+"""Each warning fires on its fault. That an ordinary scan raises none is also checked with the pipeline and the demo."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from input_forms import warning_codes
+from wire_peers import SCAN as NOISE
+
+from nrmc_core import Journal, Settings
+from nrmc_core.diagnosis import check_bins, check_breathing, check_convergence
+from nrmc_core.motion.bins import respiratory_bins
+from nrmc_core.motion.breathing import settle_breathing
+from nrmc_core.motion.tracking import track_scan
+from nrmc_core.pipeline import Reconstruction
+from nrmc_core.result import Breathing
+from nrmc_core.simulation import Subject
+from nrmc_core.simulation.breathing import breathe
+
+
+def codes(check, *arguments):
+    journal = Journal()
+    check(*arguments, journal)
+    return warning_codes(journal)
+
+
+def breathing_of(beats, **subject):
+    """The simulator's breathing, tracked without error."""
+    trace = breathe(beats, Subject(**subject), np.random.default_rng(beats))
+    shifts_mm = np.outer(trace.poses_mm[:, 0], [-1, 0.2, 0]) + np.outer(trace.poses_mm[:, 2], [0, 0.1, 0.05])
+    return Breathing(trace.times_s, shifts_mm, respiratory_bins(shifts_mm, 4), None, None, None, np.ones(beats))
+
+
+def test_tracking_is_poor_once_the_inavs_drown_in_noise(tiny):
+    settings, random = Settings(inav_iterations=4), np.random.default_rng(0)
+    beats = track_scan(replace(tiny[0], beats=tiny[0].beats[:16]), settings, Journal())
+
+    def noisy(image):
+        return abs(image + image.max() * random.standard_normal(image.shape, np.float32))
+
+    drowned = [replace(beat, inav_image=noisy(beat.inav_image)) for beat in beats]
+    good, poor = (settle_breathing(each, tiny[0].inav_grid, settings, Journal()) for each in (beats, drowned))
+    assert codes(check_breathing, good) == []
+    assert "poor_tracking" in codes(check_breathing, poor)
+
+
+@pytest.mark.parametrize("beats", [40, 81, 144, 610])
+def test_drift_is_told_from_breathing_and_sighs(beats):
+    assert codes(check_breathing, breathing_of(beats, sighs=2)) == []
+    assert codes(check_breathing, breathing_of(beats, drift_mm=7)) == ["drift"]
+    assert codes(check_breathing, breathing_of(beats, drift_mm=-7)) == ["drift"]
+
+
+@pytest.mark.parametrize(("sizes", "thin"), [([20, 9, 7, 4], False), ([10, 6, 2], True), ([400, 190, 20], True)])
+def test_thin_bins(sizes, thin):
+    breathing = replace(breathing_of(12), bins=np.repeat(np.arange(-1, len(sizes)), [1, *sizes]))
+    assert codes(check_bins, breathing) == ["thin_bins"] * thin
+
+
+@pytest.mark.parametrize(
+    ("residuals", "converged"),
+    [
+        ([0.1277, 0.1240, 0.1226, 0.1219, 0.1215, 0.1213, 0.1211, 0.1210], True),
+        ([0.2415, 0.2384, 0.2366, 0.2355], True),
+        ([0.13, 0.12, 0.121], True),
+        ([0.5, 0.3, 0.2], False),
+        ([0.2, 0.15, 0.25], False),
+        ([0.2], False),
+    ],
+)
+def test_convergence(residuals, converged):
+    assert codes(check_convergence, "nonrigid", residuals) == ["not_converged"] * (not converged)
+
+
+def test_the_pipeline_raises_them_but_expects_no_convergence_of_the_preview():
+    settings, journal = Settings(iterations=1, bins=6, irregular_beats="keep", refinement_steps=0), Journal()
+    steps = Reconstruction(NOISE.grid, NOISE.inav_grid, None, track_scan(NOISE, settings, journal), settings, journal)
+    steps.preview()
+    assert warning_codes(journal) == ["poor_tracking"]
+    steps.solve("nonrigid")
+    assert {"thin_bins", "not_converged"} < set(warning_codes(journal))
