@@ -49,12 +49,14 @@ class _Solver:
 
     def solve(self, wanted: Sequence[Series]) -> Iterator[SolvedSeries]:
         for series in wanted:
+            if series is Series.COMPARISON and all(each.motion != "nonrigid" for each in self._results.values()):
+                continue
             with sparing_final(series, self._journal):
                 result = self._result(series)
                 yield SolvedSeries(self._start, series, result, self._failure if series is Series.FINAL else "")
 
     def _result(self, series: Series) -> Result:
-        if series is Series.PREVIEW:
+        if series in (Series.PREVIEW, Series.COMPARISON):
             return self._reconstruction.preview()
         motion = {Series.TRANSLATION: "translation", Series.UNCORRECTED: "none"}.get(series, self._motion)
         return self._nonrigid_or_translation() if motion == "nonrigid" else self._solved(motion)

@@ -12,6 +12,8 @@ from nrmc_core.settings import Settings
 class Series(IntEnum):
     """The value is the MRD `image_series_index`."""
 
+    COMPARISON = 0
+    """The preview, made after a nonrigid volume for the report alone. It never becomes MRD images."""
     FINAL = 1
     """The correction that the settings ask for."""
     PREVIEW = 2
@@ -24,12 +26,13 @@ class Series(IntEnum):
 
 def wanted_series(settings: Settings, online: bool) -> list[Series]:
     """What to make, in order. A series that the chosen correction cannot give is left out."""
-    tracked = settings.motion != "none"
+    tracked, nonrigid = settings.motion != "none", settings.motion == "nonrigid"
     wanted = {
         Series.PREVIEW: online and settings.preview and tracked,
         Series.FINAL: True,
         Series.TRANSLATION: settings.translation_series and tracked,
-        Series.SELF_INAV: settings.self_inav_series and settings.motion == "nonrigid",
+        Series.SELF_INAV: settings.self_inav_series and nonrigid,
+        Series.COMPARISON: not online and nonrigid and not settings.translation_series,
     }
     return [series for series, is_wanted in wanted.items() if is_wanted]
 

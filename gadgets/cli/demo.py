@@ -28,14 +28,13 @@ def demo(
     from gadgets.chain.run import run_chain
     from gadgets.chain.series import Series
     from gadgets.export.comparison import write_comparison
-    from gadgets.export.destination import Destination
-    from gadgets.export.results import RESULT_FILES, write_results
+    from gadgets.export.results import REPORT, results_destination, write_results
     from gadgets.export.simulation import truth_path, write_simulation
     from gadgets.transports.file import open_scan
     from nrmc_core.simulation import PROTOCOLS, Subject, image_errors
 
     output = output or (DEFAULT_FOLDER if overwrite else _unused_folder())
-    destination = Destination(output, (SCAN, truth_path(Path(SCAN)).name, PICTURE, *RESULT_FILES), overwrite)
+    destination = results_destination(output, overwrite, extras=(SCAN, truth_path(Path(SCAN)).name, PICTURE))
     destination.check()
     settings = Settings()
     series = Series.UNCORRECTED, Series.TRANSLATION, Series.FINAL
@@ -50,7 +49,8 @@ def demo(
     print("Error against the truth")
     for label, by_region in errors.items():
         print(f"  {label:<12}", *(f"{region} {error:5.1%}" for region, error in by_region.items()), sep="   ")
-    print(printable(f"See {output / PICTURE}"))
+    made = [str(output / name) for name in (PICTURE, REPORT) if (output / name).exists()]
+    print(printable(f"See {' and '.join(made)}"))
     exit_if_failed(volumes)
 
 

@@ -29,6 +29,7 @@ Config = Annotated[
 Size = Annotated[
     Literal["tiny", "demo", "small", "paper"], typer.Option("--size", help="How large a scan to simulate.")
 ]
+Dicom = Annotated[bool, typer.Option("--dicom", help="Also write the volume as a DICOM series, in DIR/dicom.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the files of an earlier run.")]
 
 

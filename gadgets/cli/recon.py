@@ -22,16 +22,16 @@ def recon(
     assignments: options.Assignments = None,
     config: options.Config = None,
     device: options.Device = None,
+    dicom: options.Dicom = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Reconstruct a scan into one motion-corrected volume."""
     from gadgets.chain.run import run_chain
     from gadgets.chain.series import wanted_series
-    from gadgets.export.destination import Destination
-    from gadgets.export.results import RESULT_FILES, write_results
+    from gadgets.export.results import DICOM, results_destination, write_results
     from gadgets.transports.file import open_scan, stored_settings
 
-    destination = Destination(output, RESULT_FILES, overwrite)
+    destination = results_destination(output, overwrite, dicom=dicom)
     destination.check()
     with console_journal("standard input" if str(scan) == "-" else scan.name) as journal:
         stored = stored_settings(scan, journal)
@@ -39,9 +39,12 @@ def recon(
         with open_scan(scan, journal) as (header, acquisitions):
             volumes = list(run_chain(header, acquisitions, settings, journal, wanted_series(settings, online=False)))
         with destination.publishing() as folder:
-            write_results(folder, volumes, header, settings, journal)
+            write_results(folder, volumes, header, settings, journal, dicom)
     print(printable(f"Results are in {output}"))
     exit_if_failed(volumes)
+    if dicom and not (output / DICOM).is_dir():
+        print("error: The DICOM series could not be written; the warning above says why.", file=sys.stderr)
+        raise typer.Exit(1)
 
 
 def exit_if_failed(volumes: Iterable["Volume"]) -> None:

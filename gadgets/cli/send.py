@@ -31,13 +31,12 @@ def send(
         raise InputError(f"Setting {local[0]} is not accepted over the network. Give it to nrmc serve.")
     parameters = {name: getattr(settings, name) for name in names} | ({"preset": preset} if preset != "default" else {})
 
-    from gadgets.export.destination import Destination
-    from gadgets.export.results import RESULT_FILES
+    from gadgets.export.results import results_destination
     from gadgets.transports.client import exchange, scan_messages
     from gadgets.transports.file import open_scan
     from gadgets.transports.received import write_received
 
-    destination = Destination(output, RESULT_FILES, overwrite)
+    destination = results_destination(output, overwrite)
     destination.check()
     with console_journal(scan.name) as journal, open_scan(scan, journal) as (header, acquisitions):
         messages = scan_messages(header, acquisitions, parameters, journal)

@@ -14,7 +14,8 @@ from nrmc_core.errors import InputError
 class Destination:
     folder: Path
     names: Sequence[str]
-    """Every file that a run may write. The last is put in place last, and so marks a complete set."""
+    """Every file that a run may write, or folder if it ends in a slash. The last is put in place last, and so marks a
+    complete set."""
     overwrite: bool = False
 
     def check(self) -> None:
@@ -23,7 +24,7 @@ class Destination:
             nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if os.path.lexists(path))
             tempfile.TemporaryFile(dir=nearest).close()
             taken = [name for name in self.names if os.path.lexists(self.folder / name)]
-            folders = [name for name in self.names if (self.folder / name).is_dir()]
+            folders = [name for name in self.names if not name.endswith("/") and (self.folder / name).is_dir()]
         except OSError as error:
             raise InputError(f"Cannot write in {self.folder}: {error.strerror}. Choose another folder.") from None
         if folders:
@@ -41,12 +42,15 @@ class Destination:
             scratch = Path(name)
             yield scratch
             written = [scratch / name for name in self.names if (scratch / name).exists()]
-            for path in written:
+            for path in filter(Path.is_file, scratch.rglob("*")):
                 with path.open("r+b") as file:
                     os.fsync(file.fileno())
             self.check()  # Another run may have finished here meanwhile.
             # The old marker goes first, so that no crash can leave one beside files of another run.
             for name in reversed(self.names):
-                (self.folder / name).unlink(missing_ok=True)
+                if (old := self.folder / name).is_dir():  # Gone in one step, and deleted with the scratch folder.
+                    old.rename(scratch / f".old-{old.name}")
+                else:
+                    old.unlink(missing_ok=True)
             for path in written:
                 path.replace(self.folder / path.name)

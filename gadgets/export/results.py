@@ -1,31 +1,51 @@
 """The files that a reconstruction leaves in its folder."""
 
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+from gadgets.chain.failures import describe
 from gadgets.chain.series import Series, Volume
+from gadgets.export.destination import Destination
 from gadgets.export.motion_fields import MOTION_FILES, write_motion_fields
 from gadgets.export.motion_table import write_motion_table
 from gadgets.export.nifti import write_nifti
-from gadgets.export.summary import write_summary
+from gadgets.export.report.page import write_report
+from gadgets.export.summary import records_dicom, write_summary
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import mrd_images, write_images
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
 
 NIFTI, MRD_IMAGES, MOTION_TABLE, SUMMARY = "image.nii.gz", "images.h5", "motion.csv", "summary.json"
-RESULT_FILES = NIFTI, MRD_IMAGES, MOTION_TABLE, *MOTION_FILES, SUMMARY
+REPORT, DICOM = "report.html", "dicom/"
+RESULT_FILES = NIFTI, MRD_IMAGES, MOTION_TABLE, *MOTION_FILES, REPORT, SUMMARY
 """The summary comes last: a folder that has one is complete."""
 
 
+def results_destination(
+    folder: Path, overwrite: bool = False, *, dicom: bool = False, extras: Sequence[str] = ()
+) -> Destination:
+    """For the result files and `extras`.
+
+    A folder named dicom may well be the user's own, so it is one of the set only if this run or the last wrote it.
+    """
+    folders = [DICOM] if dicom or records_dicom(folder / SUMMARY) else []
+    return Destination(folder, (*extras, *folders, *RESULT_FILES), overwrite)
+
+
 def write_results(
-    folder: Path, volumes: Sequence[Volume], header: Header, settings: Settings, journal: Journal
+    folder: Path, volumes: Sequence[Volume], header: Header, settings: Settings, journal: Journal, dicom: bool = False
 ) -> None:
-    """Every volume goes into the MRD file; the other files describe the final one."""
+    """Every series goes into the MRD file; the other files describe the final one.
+
+    If the DICOM series or the report cannot be made, that is a warning, so that the images are not lost with it.
+    """
     final = next(volume for volume in volumes if volume.series is Series.FINAL)
     with journal.stage("writing"):
         write_nifti(folder / NIFTI, final.magnitude, final.grid, final.placement)
-        images = (image for volume in volumes for image in mrd_images(volume, header, settings))
+        stored = (volume for volume in volumes if volume.series is not Series.COMPARISON)
+        images = (image for volume in stored for image in mrd_images(volume, header, settings))
         write_images(folder / MRD_IMAGES, images)
         if final.result.breathing is not None:
             write_motion_table(folder / MOTION_TABLE, final.result.breathing)
@@ -33,4 +53,22 @@ def write_results(
             write_motion_fields(folder, final.result.registration, final.placement)
         elif settings.save_motion:
             journal.warn("no_fields", "save_motion is set, but no nonrigid fields were applied, so none are saved.")
-    write_summary(folder / SUMMARY, final, settings, journal)
+        if dicom:
+            _try_dicom(folder / DICOM, final, header, journal)
+    try:
+        with journal.stage("report"):
+            write_report(folder / REPORT, final, volumes, settings, journal)
+    except Exception as error:
+        (folder / REPORT).unlink(missing_ok=True)
+        journal.warn("report_failed", f"The report could not be made ({describe(error)}). The images are unaffected.")
+    write_summary(folder / SUMMARY, final, settings, journal, dicom=(folder / DICOM).is_dir())
+
+
+def _try_dicom(folder: Path, final: Volume, header: Header, journal: Journal) -> None:
+    try:
+        from gadgets.export.dicom import write_dicom  # pydicom is slow to load, and seldom wanted.
+
+        write_dicom(folder, final, header)
+    except Exception as error:
+        shutil.rmtree(folder, ignore_errors=True)
+        journal.warn("dicom_failed", f"The DICOM series could not be written ({describe(error)}).")

@@ -13,7 +13,7 @@ from nrmc_core.settings import Settings
 FORMAT_VERSION = 1
 
 
-def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journal) -> None:
+def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journal, dicom: bool) -> None:
     """Vectors are ordered (read, phase, slice), as in the other outputs."""
     summary = {
         "format_version": FORMAT_VERSION,
@@ -22,6 +22,7 @@ def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journ
         "motion_applied": volume.result.motion,
         "failure": volume.failure,
         "partial": volume.partial,
+        "dicom": dicom,
         "matrix": volume.grid.shape[::-1],
         "voxel_mm": volume.grid.voxel_mm[::-1].tolist(),
         "inferred": journal.inferred,
@@ -31,6 +32,14 @@ def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journ
         "peak_memory_bytes": _peak_memory_bytes(),
     }
     path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="ascii")
+
+
+def records_dicom(path: Path) -> bool:
+    """Whether there is a summary at `path`, of a run that wrote DICOM."""
+    try:
+        return json.loads(path.read_bytes())["dicom"] is True
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
 
 
 def _peak_memory_bytes() -> int:

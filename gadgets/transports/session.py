@@ -3,15 +3,14 @@
 import socket
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from gadgets.chain.failures import describe
 from gadgets.chain.run import run_chain
 from gadgets.chain.series import Volume, wanted_series
-from gadgets.export.destination import Destination
-from gadgets.export.results import RESULT_FILES, write_results
+from gadgets.export.results import results_destination, write_results
 from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import mrd_images
@@ -57,6 +56,8 @@ class StoppableJournal(Journal):
     stopping = False
 
     def progress(self, stage: str, fraction: float) -> None:
+        if self.stopping and stage == "report":
+            raise InterruptedError("the server is stopping")  # Gives up the report alone.
         if self.stopping and stage != "writing":  # A finished image is worth the wait.
             raise Stopped
 
@@ -91,11 +92,15 @@ class Session:
             delivered = self._peer.finish() and not self._journal.stopping
         if scan and delivered:
             logger.info("images delivered")
-        safe = scan is not None and (delivered or self._keep_results(*scan))
+        safe = scan is not None and (delivered or self._keep_only_copy(*scan))
         if safe and not any(volume.failure for volume in self._volumes):
             self._file.mark_finished()
         elif self._file.path:
             logger.warning("The raw data are kept. To recover: nrmc recon %s -o DIR", self._file.path)
+        if scan and self._service.spool.cap_bytes:
+            if delivered:
+                self._keep_for_review(*scan)
+            self._service.spool.trim()
 
     def stop(self) -> None:
         """From another thread: tell the peer, end the intake, and give up at the next step of the computation."""
@@ -172,13 +177,28 @@ class Session:
             self._peer.scan_ended.wait()  # Gadgetron stops forwarding at an error, and the rest would be lost.
         self._peer.send(self._dialect.error(text + self._where_kept))
 
-    def _keep_results(self, header: Header, settings: Settings) -> bool:
+    def _keep_only_copy(self, header: Header, settings: Settings) -> bool:
         try:
-            folder = self._service.spool.results_folder(self._name)
-            with Destination(folder, RESULT_FILES).publishing() as scratch:
-                write_results(scratch, self._volumes, header, settings, self._journal)
+            folder = self._write_results(header, settings, delivered=False)
         except Exception as error:
             logger.error("The peer has gone, and the results could not be kept: %s", error)
             return False
         logger.warning("The peer has gone. The results are in %s", folder)
         return True
+
+    def _keep_for_review(self, header: Header, settings: Settings) -> None:
+        try:
+            logger.info("the results are in %s", self._write_results(header, settings, delivered=True))
+        except Exception as error:
+            logger.warning("The images were delivered, but the report and result files could not be kept: %s", error)
+
+    def _write_results(self, header: Header, settings: Settings, delivered: bool) -> Path:
+        folder = self._service.spool.results_folder(self._name, delivered)
+        try:
+            with results_destination(folder).publishing() as scratch:
+                write_results(scratch, self._volumes, header, settings, self._journal)
+        except Exception:
+            with suppress(OSError):
+                folder.rmdir()
+            raise
+        return folder

@@ -1,12 +1,14 @@
-"""The folder where raw streams are kept as they arrive, and results that nobody was there to take.
+"""The folder where raw streams are kept as they arrive, and the results of each scan.
 
-NAME.mrd is a scan that is under way or has failed, NAME.finished.mrd one whose image is safe, and NAME.results a
-folder of result files. Only finished scans are ever removed: anything else may be the only copy.
+NAME.mrd is a scan that is under way or has failed, and NAME.finished.mrd one whose image is safe. NAME.results is a
+folder of results that nobody was there to take, and NAME.finished.results one whose images were delivered.
+Only what is finished is ever removed: anything else may be the only copy.
 """
 
 import errno
 import os
 import secrets
+import shutil
 import threading
 import time
 from contextlib import suppress
@@ -17,6 +19,7 @@ from nrmc_core.journal import Journal, logger
 
 DEFAULT_CAP_GB = 50.0
 _FINISHED = ".finished.mrd"
+_FINISHED_RESULTS = ".finished.results"
 
 
 def default_folder() -> Path:
@@ -32,7 +35,7 @@ def scan_name() -> str:
 class Spool:
     folder: Path
     cap_bytes: float = DEFAULT_CAP_GB * 1e9
-    """0 keeps no raw data."""
+    """0 keeps no raw data, and no results that were delivered."""
     _used_bytes: int = field(default=0, init=False)
     _lock: threading.Lock = field(default_factory=threading.Lock, init=False)
 
@@ -52,10 +55,10 @@ class Spool:
         path = self.folder / f"{name}.mrd"
         return path, os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), 0o600)
 
-    def results_folder(self, name: str) -> Path:
+    def results_folder(self, name: str, delivered: bool) -> Path:
         """A new folder that only its owner can enter. Raises OSError."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        folder = self.folder / f"{name}.results"
+        folder = self.folder / (name + (_FINISHED_RESULTS if delivered else ".results"))
         folder.mkdir(mode=0o700)
         return folder
 
@@ -68,17 +71,31 @@ class Spool:
                 self._measure()
             self._used_bytes += count
 
+    def trim(self) -> None:
+        """Count what was written without `reserve`, and get back under the cap as far as that is allowed."""
+        with suppress(OSError):
+            with self._lock:
+                self._measure()
+            self.reserve(0)
+
     def remove_oldest_finished(self) -> bool:
-        finished = self._files(f"*Z-*{_FINISHED}")
+        finished = self._files(f"*Z-*{_FINISHED}") | self._files(f"*Z-*{_FINISHED_RESULTS}")
         if not finished:
             return False
         oldest = min(finished, key=lambda path: finished[path].st_mtime_ns)
-        oldest.unlink(missing_ok=True)
-        logger.info("removed the finished scan %s to make room", oldest.name)
+        with suppress(FileNotFoundError):
+            if oldest.is_dir():
+                shutil.rmtree(oldest)
+            else:
+                oldest.unlink()
+        logger.info("removed %s to make room", oldest.name)
         return True
 
     def _measure(self) -> None:
-        files = self._files("*.mrd") | self._files("*.results/*")
+        files = self._files("*.mrd")
+        for folder in self.folder.glob("*.results"):
+            with suppress(FileNotFoundError):  # Another scan may be removing it.
+                files |= self._files(f"{folder.name}/*")
         self._used_bytes = sum(status.st_size for status in files.values())
 
     def _files(self, pattern: str) -> dict[Path, os.stat_result]:

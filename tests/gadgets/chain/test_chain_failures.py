@@ -60,6 +60,7 @@ def with_limit(readouts, counter=True, parallel_imaging=""):
 def test_wanted_series():
     assert ONLINE == [Series.PREVIEW, Series.FINAL, Series.TRANSLATION, Series.SELF_INAV]
     assert wanted_series(SETTINGS, online=False) == ONLINE[1:]
+    assert wanted_series(Settings(), online=False) == [Series.FINAL, Series.COMPARISON]
     assert wanted_series(SETTINGS.updated({"motion": "none"}), online=True) == [Series.FINAL]
     assert wanted_series(Settings(preview=False), online=True) == [Series.FINAL]
 
@@ -148,6 +149,7 @@ def test_recon_writes_the_fallback_and_exits_with_1(tmp_path, monkeypatch, capsy
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["motion_applied"], summary["partial"]) == ("translation", False)
     assert "ZeroDivisionError" in summary["failure"]
+    assert "preview" not in summary["stage_seconds"]  # There is no nonrigid volume to compare it with.
     with ismrmrd.Dataset(tmp_path / "images.h5", mode="r") as dataset:
         assert "NONRIGID FAILED" in dataset.read_image("image_1", 0).meta["ImageComments"]
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import shutil
 
 import ismrmrd
@@ -40,6 +41,13 @@ def read_nifti(folder):
 def test_the_demo_leaves_a_picture_and_spares_the_earlier_run(demo):
     assert matplotlib.image.imread(demo / "comparison.png")[..., 0].std() > 0.1
     assert (demo.parent / "summary.json").read_text() == ""
+
+
+def test_an_ordinary_scan_raises_no_warning_and_its_report_says_so(demo):
+    assert json.loads((demo / "summary.json").read_text())["warnings"] == []
+    report = (demo / "report.html").read_text("utf-8")
+    assert "<h1>No problems found</h1>" in report
+    assert re.findall(r'name="layer"[^>]*>([^<]*)', report) == ["Uncorrected", "Translation", "Nonrigid"]
 
 
 def test_each_correction_improves_on_the_last(demo):

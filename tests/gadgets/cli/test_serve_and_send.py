@@ -51,9 +51,8 @@ def server_process(folder):
 
 
 def spooled_up_to(folder, message):
-    return wait_until(lambda: [path for path in folder.glob("spool/*") if path.read_bytes().endswith(bytes(message))])[
-        0
-    ]
+    ending = bytes(message)
+    return wait_until(lambda: [path for path in folder.glob("spool/*.mrd") if path.read_bytes().endswith(ending)])[0]
 
 
 def nifti(folder):
@@ -95,6 +94,7 @@ def test_twenty_scans_leave_nothing_behind_and_sigterm_stops_cleanly(tmp_path):
     assert log().count("stopped before the image") == 2
     assert "Traceback" not in log()
     assert len(list(tmp_path.glob("spool/*.finished.mrd"))) == 20
+    assert len(list(tmp_path.glob("spool/*.finished.results/report.html"))) == 20
 
 
 def test_after_kill_9_the_spool_gives_the_image_of_all_complete_beats(tmp_path):

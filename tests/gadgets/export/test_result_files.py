@@ -18,6 +18,7 @@ def test_motion_table_lists_read_phase_slice_for_every_beat(tmp_path):
         heart=HeartRegion((0, 0, 0), 50),
         inav_grid=Grid((2, 2, 2), (10, 10, 10)),
         mean_inavs=np.zeros((3, 2, 2, 2)),
+        matches=np.array([1, np.nan]),
     )
     write_results(tmp_path, [marked_volume(breathing=breathing)], header_with(), Settings(), Journal())
     assert (tmp_path / "motion.csv").read_text().splitlines() == [
@@ -29,7 +30,7 @@ def test_motion_table_lists_read_phase_slice_for_every_beat(tmp_path):
 
 def test_without_tracking_there_is_no_motion_table(tmp_path):
     write_results(tmp_path, [marked_volume()], header_with(), Settings(), Journal())
-    assert {path.name for path in tmp_path.iterdir()} == {"image.nii.gz", "images.h5", "summary.json"}
+    assert {path.name for path in tmp_path.iterdir()} == {"image.nii.gz", "images.h5", "report.html", "summary.json"}
 
 
 def test_summary_records_the_run(tmp_path):

@@ -32,6 +32,7 @@ from wire_peers import (
     wait_until,
 )
 
+from gadgets.export import results
 from gadgets.mrd.scan_writer import write_scan
 from gadgets.mrd.stream import parameters_message, server_note
 from gadgets.mrd.wire import CLOSE, Kind, text_message
@@ -68,9 +69,9 @@ def test_file_server_and_spool_give_the_same_nonrigid_image_and_the_preview_come
         replies = talk(address, [*OPENINGS["fire"], parameters_message({"motion": "nonrigid"}), *READOUTS, CLOSE])
     assert [each.image().image_series_index for each in replies[:-1]] == [2] * 6 + [1] * 6
     assert_same_image(final_image(replies), image_of_file(scan_file, NONRIGID))
-    (path,) = (tmp_path / "spool").iterdir()
-    assert path.name.endswith(".finished.mrd")
-    assert [stat.S_IMODE(each.stat().st_mode) for each in (path.parent, path)] == [0o700, 0o600]
+    path, folder = sorted((tmp_path / "spool").iterdir())
+    assert (path.suffixes, folder.suffixes) == ([".finished", ".mrd"], [".finished", ".results"])
+    assert [stat.S_IMODE(each.stat().st_mode) for each in (path.parent, path, folder)] == [0o700, 0o600, 0o700]
     assert_same_image(final_image(replies), image_of_file(path, stored_settings(path, Journal())))
 
 
@@ -109,7 +110,7 @@ def test_captures_sent_byte_by_byte_are_spooled_exactly_and_answered(tmp_path, n
         assert (replies[0].kind, "no setting 'mode'" in errors(replies)) == (Kind.ERROR, True)
     else:
         assert final_image(replies).shape == (4, 6, 8)
-    (path,) = tmp_path.iterdir()
+    (path,) = tmp_path.glob("*.mrd")
     assert path.read_bytes().replace(bytes(server_note(QUICK)), b"") == data
 
 
@@ -189,3 +190,18 @@ def test_no_patient_name_or_id_is_logged_or_put_in_a_file_name(tmp_path, caplog)
     assert all(b"Zzid" in path.read_bytes() for path in tmp_path.glob("*.mrd"))
     assert "well-formed" in caplog.text
     assert "Zz" not in caplog.text + str(list(tmp_path.rglob("*")))
+    reports = [path.read_text("utf-8") for path in tmp_path.glob("*.results/report.html")]
+    assert reports
+    assert not any("Zzname" in report or "Zzid" in report for report in reports)
+
+
+def test_the_report_is_made_after_the_images_and_the_close_have_gone_out(tmp_path, monkeypatch):
+    closed, write = threading.Event(), results.write_report
+    monkeypatch.setattr(results, "write_report", lambda *arguments: (closed.wait(), write(*arguments)))
+    with serving(tmp_path) as address:
+        try:
+            assert talk(address, WHOLE)[-1] == CLOSE
+        finally:
+            closed.set()
+    (folder,) = tmp_path.glob("*.finished.results")
+    assert {path.name for path in folder.iterdir()} == {"image.nii.gz", "images.h5", "report.html", "summary.json"}

@@ -140,7 +140,7 @@ def test_a_failed_reconstruction_is_reported_and_can_be_redone_from_the_spool(tm
         with monkeypatch.context() as patch:
             patch.setattr(Reconstruction, "solve", lambda *_: 1 / 0)
             error, _ = talk(address, WHOLE)
-    (path,) = set(tmp_path.iterdir()) - set(tmp_path.glob("*.finished.mrd"))
+    (path,) = set(tmp_path.glob("*.mrd")) - set(tmp_path.glob("*.finished.mrd"))
     assert b"ZeroDivisionError" in error.text
     assert path.name.encode() in error.text
     assert_same_image(image_of_file(path), expected)

@@ -36,6 +36,25 @@ def test_the_cap_removes_the_oldest_finished_scans_and_never_an_only_copy(tmp_pa
     assert sizes(tmp_path) == {"a.mrd": 300, "d.mrd": 300, "e.mrd": 400}
 
 
+def test_results_count_toward_the_cap_and_only_delivered_ones_are_removed(tmp_path):
+    spool = Spool(tmp_path, cap_bytes=1000)
+    for age, (name, delivered) in enumerate([("a", False), ("b", True), ("c", True)]):
+        folder = spool.results_folder(f"2030Z-{name}", delivered)
+        (folder / "report.html").write_bytes(bytes(400))
+        os.utime(folder, (age, age))
+        spool.trim()
+    assert set(sizes(tmp_path)) == {"a.results", "c.finished.results"}
+    assert not spooled(spool, "d", 500, finished=False)
+    assert set(sizes(tmp_path)) == {"a.results", "d.mrd"}
+
+
+def test_the_server_ends_a_scan_under_the_cap(tmp_path):
+    cap_bytes = len(joined(WHOLE)) + 2000  # Room for the raw data, but not for the results too.
+    with serving(tmp_path, cap_bytes=cap_bytes) as address:
+        assert not errors(talk(address, WHOLE))
+    assert sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file()) <= cap_bytes
+
+
 @pytest.fixture
 def disk_of(monkeypatch, tmp_path):
     """Make writes fail once `tmp_path` holds so many bytes."""
@@ -66,7 +85,7 @@ def test_a_full_disk_warns_and_the_scan_goes_on(tmp_path, disk_of, caplog):
         replies = talk(address, WHOLE)
     assert (final_image(replies).shape, errors(replies)) == (GRID.shape, "")
     assert caplog.text.count("No space left") == 1
-    (path,) = tmp_path.iterdir()
+    (path,) = tmp_path.glob("*.mrd")
     assert joined(WHOLE[:2]) == path.read_bytes()[: len(joined(WHOLE[:2]))]
 
 

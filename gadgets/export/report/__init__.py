@@ -1,0 +1,1 @@
+"""One offline page for judging a scan."""

@@ -1,0 +1,69 @@
+"""A scan's axes, swapped and flipped to the nearest of the patient's, so that pictures are the usual way up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from gadgets.mrd.geometry import Placement
+from nrmc_core.scan import Array, Grid
+
+_UPRIGHT_AXES_LPS = np.array([[0, 0, -1], [0, 1, 0], [1, 0, 0]])
+"""Upright arrays are indexed head to foot, anterior to posterior, and right to left."""
+DIRECTIONS = ("toward the feet", "toward the back", "toward the left")
+
+
+@dataclass(frozen=True)
+class Plane:
+    name: str
+    cut: int
+    """The upright axis that it cuts."""
+    rows: int
+    columns: int
+
+    @property
+    def top(self) -> str:
+        return "HAR"[self.rows]
+
+    @property
+    def left(self) -> str:
+        return "HAR"[self.columns]
+
+
+PLANES = Plane("Coronal", 1, 0, 2), Plane("Sagittal", 2, 0, 1), Plane("Axial", 0, 1, 2)
+
+
+class Upright:
+    """Nothing is interpolated, so an oblique slab stays oblique."""
+
+    def __init__(self, placement: Placement) -> None:
+        cosines = _UPRIGHT_AXES_LPS @ np.transpose([placement.slice_dir, placement.phase_dir, placement.read_dir])
+        upright, self._order = linear_sum_assignment(abs(cosines), maximize=True)
+        self._signs = np.where(cosines[upright, self._order] < 0, -1, 1)
+        self.tilt_degrees = float(np.degrees(np.arccos(min(abs(cosines[upright, self._order]).min(), 1))))
+
+    def image(self, image: Array) -> Array:
+        """An upright view of a [slice, phase, read] array."""
+        return np.flip(image.transpose(self._order), tuple(np.flatnonzero(self._signs < 0)))
+
+    def vectors(self, vectors: Array) -> Array:
+        """[..., 3] from (slice, phase, read) to upright components."""
+        return np.asarray(vectors)[..., self._order] * self._signs
+
+    def voxel_mm(self, grid: Grid) -> Array:
+        return grid.voxel_mm[self._order]
+
+    def axes_mm(self, grid: Grid) -> list[Array]:
+        """Voxel centres along each upright axis, ascending."""
+        axes = grid.axes_mm()
+        return [np.sort(sign * axes[axis]) for axis, sign in zip(self._order, self._signs, strict=True)]
+
+    def nearest(self, point_mm: Array, grid: Grid) -> list[int]:
+        """The upright index of the voxel nearest a (slice, phase, read) point."""
+        pairs = zip(self.axes_mm(grid), self.vectors(point_mm), strict=True)
+        return [int(abs(axis - at).argmin()) for axis, at in pairs]
+
+    def planes(self, grid: Grid) -> list[Plane]:
+        """Those that are more than a line: one, for a 2D scan."""
+        shape = np.take(grid.shape, self._order)
+        return [plane for plane in PLANES if min(shape[plane.rows], shape[plane.columns]) > 1] or [PLANES[-1]]

@@ -1,0 +1,110 @@
+"""Still pictures through the heart: the tracked region, the fields, and the bins before and after registration."""
+
+import base64
+import io
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from gadgets.export.report.anatomy import Plane, Upright
+from gadgets.export.report.viewer import white_level
+from nrmc_core.motion.bins import centres
+from nrmc_core.result import Breathing, Registration
+from nrmc_core.scan import Array, Grid
+
+ARROWS_ACROSS = 18
+FAINTEST_TISSUE = 0.15
+"""Of white. Nothing decides the field in the air, so it gets no arrows."""
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Lengths are in mm, with x to the right and y downward."""
+
+    plane: Plane
+    png: str
+    """In base64."""
+    box: tuple[float, ...]
+    """x, y, width, height"""
+    circle: tuple[float, ...] = ()
+    """x, y, radius"""
+    arrows: list[list[float]] = field(default_factory=list)
+    """x and y of each tail, then of its head."""
+
+
+@dataclass(frozen=True)
+class Overlay:
+    motion: Picture
+    before: Picture
+    after: Picture
+
+
+def heart_pictures(breathing: Breathing, upright: Upright) -> list[Picture]:
+    """The tracked region on the mean end-expiration iNAV."""
+    grid, heart, inav = breathing.inav_grid, breathing.heart, breathing.mean_inavs[0]
+    centre_mm, index = upright.vectors(heart.centre_mm), upright.nearest(heart.centre_mm, grid)
+    image = upright.image(inav) / white_level(inav)
+    return [
+        replace(
+            _picture(image.take(index[plane.cut], plane.cut), plane, grid, upright),
+            circle=(centre_mm[plane.columns], centre_mm[plane.rows], heart.radius_mm),
+        )
+        for plane in upright.planes(grid)
+    ]
+
+
+def overlays(breathing: Breathing, registration: Registration | None, upright: Upright) -> dict[int, list[Overlay]]:
+    """For each bin but the reference, deepest first. Without `registration`, the mean iNAVs and their translations."""
+    registration = registration or _translations(breathing)
+    index = upright.nearest(breathing.heart.centre_mm, registration.grid)
+    planes = upright.planes(registration.grid)[:2]
+    return {
+        bin: [_overlay(registration, bin, plane, index[plane.cut], upright) for plane in planes]
+        for bin in range(len(registration.fields_mm) - 1, 0, -1)
+    }
+
+
+def _translations(breathing: Breathing) -> Registration:
+    pulls_mm = -centres(breathing.shifts_mm, breathing.bins)
+    fields_mm = np.broadcast_to(pulls_mm[..., None, None, None], (*pulls_mm.shape, *breathing.inav_grid.shape))
+    return Registration(breathing.inav_grid, fields_mm, breathing.mean_inavs)
+
+
+def _overlay(registration: Registration, bin: int, plane: Plane, index: int, upright: Upright) -> Overlay:
+    grid, reference = registration.grid, registration.self_inavs[0]
+
+    def cut(image: Array) -> Array:
+        return upright.image(image)[(slice(None),) * plane.cut + (index,)]
+
+    field_mm = np.stack([cut(component) for component in registration.fields_mm[bin]], axis=-1)
+    voxels = np.stack([cut(np.broadcast_to(axis, grid.shape)) for axis in np.indices(grid.shape, sparse=True)], axis=-1)
+    sources = np.moveaxis(voxels + field_mm / grid.voxel_mm, -1, 0)
+    moved = ndimage.map_coordinates(reference, sources, order=1, mode="nearest")
+    green = cut(registration.self_inavs[bin]) / white_level(registration.self_inavs[bin])
+    white = white_level(reference)
+    before, after = (
+        _picture(np.stack([purple, green, purple], axis=-1), plane, grid, upright)
+        for purple in (cut(reference) / white, moved / white)
+    )
+
+    # The tissue at r in this bin lay at r + field(r) at end-expiration.
+    heads_mm = upright.vectors((voxels - np.array(grid.shape) // 2) * grid.voxel_mm)[..., [plane.columns, plane.rows]]
+    tails_mm = heads_mm + upright.vectors(field_mm)[..., [plane.columns, plane.rows]]
+    spacing = max(before.box[2:]) / ARROWS_ACROSS / upright.voxel_mm(grid)[[plane.rows, plane.columns]]
+    some = tuple(slice(step // 2, None, step) for step in np.maximum(np.rint(spacing).astype(int), 1))
+    shown = (green > FAINTEST_TISSUE) & (np.linalg.norm(heads_mm - tails_mm, axis=-1) > 0.5)
+    arrows = np.concatenate([tails_mm, heads_mm], axis=-1)[some][shown[some]].round(1).tolist()
+    return Overlay(replace(_picture(0.7 * green, plane, grid, upright), arrows=arrows), before, after)
+
+
+def _picture(pixels: Array, plane: Plane, grid: Grid, upright: Upright) -> Picture:
+    """`pixels` is [row, column] or [row, column, RGB], and white at 1."""
+    file = io.BytesIO()
+    Image.fromarray(np.rint(255 * np.clip(pixels, 0, 1)).astype(np.uint8)).save(file, "PNG")
+    axes_mm, voxel_mm, sides = upright.axes_mm(grid), upright.voxel_mm(grid), (plane.columns, plane.rows)
+    corner_mm = (axes_mm[axis][0] - voxel_mm[axis] / 2 for axis in sides)
+    size_mm = (len(axes_mm[axis]) * voxel_mm[axis] for axis in sides)
+    box = tuple(round(float(length), 3) for length in (*corner_mm, *size_mm))
+    return Picture(plane, base64.b64encode(file.getvalue()).decode("ascii"), box)

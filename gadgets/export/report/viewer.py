@@ -1,0 +1,86 @@
+"""The volumes, packed for the page's script to slice."""
+
+import base64
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gadgets.chain.series import Series, Volume
+from gadgets.export.report.anatomy import Plane, Upright
+from nrmc_core.operators.resample import resample
+from nrmc_core.pipeline import PREVIEW_ITERATIONS
+from nrmc_core.scan import Array, Grid
+
+MOST_VOXELS = 7_000_000
+"""A larger volume is shown at a lower resolution, so that the page stays near 10 MB."""
+WHITE = 127
+"""Each further bit would hold mostly noise, and add 2 MB."""
+_NAMES = {"none": "Uncorrected", "translation": "Translation", "nonrigid": "Nonrigid"}
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    packed: str
+    """Base64 of the deflated differences, modulo 256, between successive grey levels of the upright volume."""
+    is_preview: bool
+
+
+@dataclass(frozen=True)
+class Viewer:
+    layers: list[Layer]
+    """The final volume is the last."""
+    planes: list[Plane]
+    geometry: dict[str, object]
+    """For the script; lists are in upright order."""
+    reduced: bool
+
+
+def viewer(final: Volume, volumes: Sequence[Volume], upright: Upright) -> Viewer:
+    """The final volume after its lesser corrections, all equally bright."""
+    shrink = min((MOST_VOXELS / final.magnitude.size) ** (1 / 3), 1)
+    grid = Grid(tuple(max(int(n * shrink), 1) for n in final.grid.shape), final.grid.fov_mm)
+    white = white_level(final.magnitude)
+    # A solve that stops early is dimmer, which would distract from the difference in sharpness.
+    whites = [(each, white * _gain(each, final)) for each in _lesser(final, volumes)]
+    layers = [_layer(volume, level, grid, upright) for volume, level in [*whites, (final, white)]]
+    breathing = final.result.breathing
+    geometry: dict[str, object] = {
+        "shape": upright.image(np.broadcast_to(0, grid.shape)).shape,
+        "voxelMm": upright.voxel_mm(grid).tolist(),
+        "start": upright.nearest(breathing.heart.centre_mm if breathing else np.zeros(3), grid),
+        "white": WHITE,
+    }
+    return Viewer(layers, upright.planes(grid), geometry, shrink < 1)
+
+
+def white_level(magnitude: Array) -> float:
+    """A little above the brightest blood, so that it keeps its texture."""
+    some = magnitude.ravel()[:: 1 + magnitude.size // 500_000]
+    return 1.1 * float(np.percentile(some, 99.9) or magnitude.max() or 1)
+
+
+def _lesser(final: Volume, volumes: Sequence[Volume]) -> list[Volume]:
+    made = {volume.series: volume for volume in volumes}
+    found = [made[Series.UNCORRECTED]] if Series.UNCORRECTED in made and final.result.motion != "none" else []
+    if final.result.motion == "nonrigid":
+        found += [made[each] for each in (Series.TRANSLATION, Series.PREVIEW, Series.COMPARISON) if each in made][:1]
+    return found
+
+
+def _gain(volume: Volume, final: Volume) -> float:
+    bright = final.magnitude >= final.magnitude.mean()
+    ours, theirs = (float(each.magnitude.sum(where=bright)) for each in (volume, final))
+    return ours / theirs if ours and theirs else 1.0
+
+
+def _layer(volume: Volume, white: float, grid: Grid, upright: Upright) -> Layer:
+    image = resample(volume.magnitude, grid.shape) * np.float32(WHITE / white)
+    levels = upright.image(np.rint(np.clip(image, 0, 255)).astype(np.uint8)).ravel()
+    deflate = zlib.compressobj(strategy=zlib.Z_RLE)  # Searching noise for repeats is slow, and finds none.
+    packed = deflate.compress(np.diff(levels, prepend=np.uint8(0)).tobytes()) + deflate.flush()
+    is_preview = volume.series in (Series.PREVIEW, Series.COMPARISON)
+    name = _NAMES[volume.result.motion] + f" ({PREVIEW_ITERATIONS}-step preview)" * is_preview
+    return Layer(name, base64.b64encode(packed).decode("ascii"), is_preview)

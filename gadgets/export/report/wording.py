@@ -1,0 +1,70 @@
+"""The verdict, and the journal and settings as text that names no file."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from gadgets.chain.series import Volume
+from nrmc_core.journal import Journal
+from nrmc_core.settings import SETTINGS, Settings
+
+_SERIOUS = {"nonrigid_failed", "partial_scan", "poor_tracking", "fields_folded", "inav_unusable"}
+_APPLIED = {
+    "none": "Motion was not corrected.",
+    "translation": "Only the heart's translation was corrected.",
+    "nonrigid": "Nonrigid motion correction was applied.",
+}
+# A path may have spaces in it, so it is taken to run to its closing quote, or else to the end of its clause.
+_PATH = re.compile(
+    r"""(['"])[^'"\s]*(?:(?<!<)/|\\)[^'"]*\1|(?<![^\s(])(?:~|\.{1,2}|[A-Z]:)?[/\\]\w.*?(?=[:.)] |[.)]*$)"""
+)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    level: str
+    """good, check or bad."""
+    headline: str
+    applied: str
+    warnings: list[tuple[str, str]]
+    """Code and message, the serious ones first."""
+
+
+def verdict(final: Volume, journal: Journal) -> Verdict:
+    warnings = [(warning["code"], _PATH.sub("(a path)", warning["message"])) for warning in journal.warnings]
+    warnings.sort(key=lambda warning: warning[0] not in _SERIOUS)
+    if final.failure:
+        level, headline = "bad", "Nonrigid correction failed"
+    elif final.partial:
+        level, headline = "bad", "The scan is incomplete"
+    elif any(code in _SERIOUS for code, _ in warnings):
+        level, headline = "bad", "This image may be unreliable"
+    elif warnings:
+        level, headline = "check", "Check this image"
+    else:
+        level, headline = "good", "No problems found"
+    return Verdict(level, headline, _APPLIED[final.result.motion], warnings)
+
+
+def setting_rows(settings: Settings) -> list[tuple[str, str, bool]]:
+    """Name, value and whether that differs from the default. A file's name may be a patient's, so it is withheld."""
+    rows = []
+    for name, setting in SETTINGS.items():
+        value = getattr(settings, name)
+        if name.endswith("_file"):
+            text = "given" if value else "none"
+        else:
+            text = "auto" if value == () else f"{in_words(value)} {setting.unit}".strip() or "none"
+        rows.append((name, text, value != setting.default))
+    return rows
+
+
+def in_words(value: object) -> str:
+    """Any value that suits JSON."""
+    if isinstance(value, Mapping):
+        return "; ".join(f"{name}: {in_words(each)}" for name, each in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(in_words, value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,205 @@
+"""The report in headless Chromium, for results built by hand."""
+
+import os
+import re
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from marked_volume import marked_volume
+from playwright.sync_api import sync_playwright
+
+from gadgets.chain.series import Series, Volume
+from gadgets.export.report import viewer
+from gadgets.export.report.page import write_report
+from gadgets.mrd.geometry import Placement
+from nrmc_core import Grid, Journal, Result, Settings
+from nrmc_core.result import Breathing, HeartRegion, Registration
+
+GRID, FLAT = Grid((20, 24, 28), (100.0, 96.0, 84.0)), Grid((1, 24, 28), (5.0, 96.0, 84.0))
+HEART_MM = np.array([10.0, -8.0, 12.0])
+CORONAL_SLAB = Placement(read_dir=(0.0, 0.0, -1.0), phase_dir=(1.0, 0.0, 0.0), slice_dir=(0.0, -1.0, 0.0))
+PIXELS = """canvas => {
+    const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+    copy.drawImage(canvas, 0, 0);
+    const { data, width, height } = copy.getImageData(0, 0, canvas.width, canvas.height);
+    return [[...data.filter((_, index) => index % 4 == 0)], [height, width]];
+}"""
+COLOUR = """async element => {
+    const image = new Image();
+    image.src = element.getAttribute("href");
+    await image.decode();
+    const context = new OffscreenCanvas(image.width, image.height).getContext("2d");
+    context.drawImage(image, 0, 0);
+    const { data } = context.getImageData(0, 0, image.width, image.height);
+    return Math.max(...data.map((red, index) => (index % 4 ? 0 : Math.abs(red - data[index + 1]))));
+}"""
+
+
+def blob(grid, centre_mm, width_mm=12.0):
+    offsets = np.meshgrid(*(axis - at for axis, at in zip(grid.axes_mm(), centre_mm, strict=True)), indexing="ij")
+    return np.exp(-sum(offset**2 for offset in offsets) / width_mm**2).astype(np.float32)
+
+
+def volume(motion="nonrigid", series=Series.FINAL, grid=GRID, placement=None, width_mm=12.0):
+    """A blob that a breath moves 10 mm down the slice axis or, in 2D, 12 mm down the phase axis."""
+    flat = grid.shape[0] == 1
+    heart_mm, breath_mm = HEART_MM * [not flat, 1, 1], np.array([0, -12.0, 0] if flat else [-10.0, 0, 0])
+    bins = np.array([0, 0, 1, 0, 1, -1, -1])
+    shifts_mm = np.outer([0, 0, 1, 0, 1, 2, np.nan], breath_mm)
+    inavs = np.array([blob(grid, heart_mm), blob(grid, heart_mm + breath_mm)])
+    breathing = Breathing(np.arange(7.0), shifts_mm, bins, HeartRegion(tuple(heart_mm), 25.0), grid, inavs, np.ones(7))
+    fields_mm = np.multiply.outer([0 * breath_mm, -breath_mm], np.ones(grid.shape)).astype(np.float32)
+    registration = Registration(grid, fields_mm, inavs) if motion == "nonrigid" else None
+    image = blob(grid, heart_mm, width_mm)
+    result = Result(image, grid, motion, None if motion == "none" else breathing, registration, [0.3, 0.2, 0.19])
+    return Volume(image, grid, placement or Placement(), series, result)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium")):
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("chromium is not installed")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium).new_context(offline=True)
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Opens the report of the first volume. Any console message, script error or request fails the test."""
+    path, page, noise = tmp_path / "report.html", browser.new_page(), []
+    page.on("console", lambda message: noise.append(message.text))
+    page.on("pageerror", lambda error: noise.append(str(error)))
+    page.on("request", lambda request: request.url.startswith(("data:", path.as_uri())) or noise.append(request.url))
+
+    def opened(*volumes, journal=None, **settings):
+        write_report(path, volumes[0], volumes, Settings(**settings), journal or Journal())
+        page.goto(path.as_uri())
+        page.wait_for_selector("#viewer:not([aria-busy])")
+        return page
+
+    yield opened
+    page.close()
+    assert not noise
+
+
+def written(folder, *volumes, journal=None):
+    write_report(folder / "report.html", volumes[0], volumes, Settings(), journal or Journal())
+    return (folder / "report.html").read_text("utf-8")
+
+
+def pixels(page, kind, plane):
+    values, shape = page.locator(f".{kind}", has_text=plane).locator("canvas").evaluate(PIXELS)
+    return np.reshape(values, shape)
+
+
+def brightest(picture):
+    return tuple(np.argwhere(picture == picture.max()).mean(axis=0).round())
+
+
+def test_the_sliders_and_the_toggle_change_the_pictures(show):
+    final = volume()
+    page = show(final, volume("translation", Series.COMPARISON, width_mm=20.0))
+    grey = final.magnitude * 255 / viewer.white_level(final.magnitude)
+
+    def assert_shows(kind, plane, expected):
+        np.testing.assert_allclose(pixels(page, kind, plane), expected.clip(0, 255), atol=1.6)
+
+    assert_shows("slice", "Axial", grey[12])  # It opens at the heart.
+    assert_shows("slice", "Coronal", grey[::-1, 10])
+    assert_shows("slice", "Sagittal", grey[::-1, :, 18])
+    page.get_by_label("Axial slice").fill("10")
+    assert_shows("slice", "Axial", grey[9])
+    assert_shows("mip", "Axial", grey[8:11].max(axis=0))
+    page.get_by_label("Thickness").fill("25")
+    assert_shows("mip", "Axial", grey[7:12].max(axis=0))
+    page.get_by_label("Brightness").fill("-1")
+    assert_shows("slice", "Axial", grey[9] / 2)
+
+    sharp = pixels(page, "slice", "Axial")
+    page.get_by_label("Translation (2-step preview)").check()
+    assert pixels(page, "slice", "Axial").sum() > 2 * sharp.sum()
+    page.get_by_label("Nonrigid").check()
+    np.testing.assert_array_equal(pixels(page, "slice", "Axial"), sharp)
+
+
+def test_the_translation_series_is_preferred_to_the_preview(tmp_path):
+    lesser = (volume("translation", series) for series in (Series.PREVIEW, Series.TRANSLATION))
+    assert re.findall(r'name="layer"[^>]*>([^<]*)', written(tmp_path, volume(), *lesser)) == ["Translation", "Nonrigid"]
+
+
+def test_a_coronal_slab_is_shown_upright_with_its_heart_circled(show):
+    page = show(volume(placement=CORONAL_SLAB))
+    # Read runs to the feet, and phase to the left. The heart is 12 mm along the one and -8 mm along the other.
+    assert brightest(pixels(page, "slice", "Coronal")) == (14 + 4, 12 - 2)
+    circle = page.locator("#heart figure", has_text="Coronal").locator("circle")
+    assert [float(circle.get_attribute(name)) for name in ("cx", "cy", "r")] == [-8, 12, 25]
+    assert "toward the back" in page.locator("#breathing").text_content()
+
+
+@pytest.mark.parametrize(("motion", "grid"), [("nonrigid", GRID), ("translation", GRID), ("nonrigid", FLAT)])
+def test_overlays_turn_grey_and_arrows_follow_the_breath(show, motion, grid):
+    page = show(volume(motion, grid=grid))
+    _, before, after = (image.evaluate(COLOUR) for image in page.locator("#registration image").all()[:3])
+    assert before > 100
+    assert after < 10
+    tail_x, tail_y, head_x, head_y = map(float, page.locator(".arrows path").first.get_attribute("d")[1:].split())
+    assert (head_x - tail_x, head_y - tail_y) == ((0, -12) if grid is FLAT else (0, 10))
+    colours = [dot.get_attribute("fill") for dot in page.locator("#breathing circle").all()]
+    assert [colour == colours[0] for colour in colours] == [True, True, False, True, False]
+    assert page.locator("#breathing .left-out").count() == 1
+    assert (page.locator(".slice").count(), page.locator(".mip").count()) == ((1, 0) if grid is FLAT else (3, 3))
+
+
+def test_without_correction_there_is_an_image_and_nothing_of_motion(show):
+    page = show(volume("none"), motion="none")
+    assert page.inner_text("#verdict").split("\n\n") == ["No problems found", "Motion was not corrected."]
+    assert [each.get_attribute("id") for each in page.locator("section").all()] == [
+        "viewer", "convergence", "times", "settings", "inferred"
+    ]  # fmt: skip
+    assert pixels(page, "slice", "Axial").max() > 100
+
+
+def test_a_volume_too_large_for_the_page_is_reduced(show, monkeypatch):
+    monkeypatch.setattr(viewer, "MOST_VOXELS", 1700)
+    page = show(volume())
+    assert brightest(pixels(page, "slice", "Axial")) == (5, 9)
+    assert "reduced resolution" in page.inner_text("#viewer")
+
+
+def test_an_oblique_slab_says_so(tmp_path):
+    assert "The slab is oblique" in written(tmp_path, marked_volume())
+    assert "oblique" not in written(tmp_path, volume(placement=CORONAL_SLAB))
+
+
+@pytest.mark.parametrize(
+    ("code", "changes", "headline"),
+    [
+        ("drift", {}, "Check this image"),
+        ("poor_tracking", {}, "This image may be unreliable"),
+        ("partial_scan", {"partial": True}, "The scan is incomplete"),
+        ("nonrigid_failed", {"failure": "No memory."}, "Nonrigid correction failed"),
+    ],
+)
+def test_the_verdict_follows_the_warnings(tmp_path, code, changes, headline):
+    journal = Journal()
+    journal.warn(code, "The reason.")
+    report = written(tmp_path, replace(volume("translation"), **changes), journal=journal)
+    assert f"<h1>{headline}</h1>" in report
+    assert f"<li>The reason. <code>{code}</code>" in report
+
+
+def test_text_from_a_scan_stays_text_and_files_go_unnamed(show):
+    text, journal = """</script><img src=x onerror="alert('é')"> {{ 7 * 7 }} &amp;""", Journal()
+    journal.warn("stored_settings_ignored", text)
+    journal.warn("spool_failed", "Cannot write to the spool /data/Jane Doe/spool: No space left.")
+    journal.warn("series_failed", "It failed (OSError: 'scans/Jane Doe.h5'), at 3 rad/m.")
+    journal.infer(text, {text: [text]})
+    journal.infer("jacobian_range", [0.5, 1.25])
+    page = show(volume(), journal=journal, inav_marker=text, trajectory_file="Jane Doe.npy")
+    assert [page.inner_text(part).count(text) for part in ("#verdict", "#settings", "#inferred")] == [1, 1, 3]
+    assert page.locator("img").count() == 0
+    assert "Doe" not in page.content()
+    assert all(kept in page.inner_text("#verdict") for kept in ("No space left", "rad/m"))
+    assert "0.50 to 1.25" in page.inner_text("#jacobian")
