@@ -22,7 +22,10 @@ from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
 SCAN = plain_scan(Grid((12, 16, 16), (96.0, 128.0, 128.0)), Grid((8, 10, 10), (96.0, 128.0, 128.0)))
-SETTINGS = Settings(iterations=1, inav_iterations=1, bins=2, translation_series=True, self_inav_series=True)
+# The scan is noise, in which the default rightly finds no motion; the paper's recipe always applies its fields.
+SETTINGS = Settings.preset("paper").updated(
+    {"iterations": 1, "inav_iterations": 1, "bins": 2, "translation_series": True, "self_inav_series": True}
+)
 ONLINE = wanted_series(SETTINGS, online=True)
 
 

@@ -170,7 +170,8 @@ def test_a_scan_cut_off_is_reconstructed_and_marked_partial(tmp_path):
 
 
 def test_a_failed_nonrigid_stage_gives_the_translation_volume_and_then_the_error(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(Reconstruction, "_registration", property(lambda _: 1 / 0))
+    solve = Reconstruction.solve
+    monkeypatch.setattr(Reconstruction, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
     with serving(tmp_path, replace(NONRIGID, preview=False)) as address:
         replies = talk(address, [*OPENINGS["link"], *READOUTS, CLOSE])
     assert [each.kind for each in replies] == [Kind.IMAGE] * GRID.shape[0] + [Kind.ERROR, Kind.CLOSE]
