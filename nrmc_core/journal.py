@@ -47,4 +47,4 @@ class Journal:
         logger.info("%s: %.1f s", name, self.stage_seconds[name])
 
     def progress(self, stage: str, fraction: float) -> None:
-        """Called as a stage advances from 0 to 1. An exception raised here stops the run."""
+        """Called as a stage advances from 0 to 1. To stop the run, raise a BaseException that is not an Exception."""

@@ -118,4 +118,5 @@ class Measurements:
     ) -> Array:
         """Wavelet-FISTA for the image that the states' fields pull from."""
         prox = wavelet_l1(self.settings.wavelet_weight, self.settings.wavelet_shifts)
-        return fista(*self.problem(states), prox, iterations, initial=initial, curvature=CURVATURE, on_step=on_step)
+        problem = list(self.problem(states))  # popped, so that the solver can free the data once it has used them
+        return fista(problem[0], problem.pop(), prox, iterations, initial=initial, curvature=CURVATURE, on_step=on_step)

@@ -20,7 +20,11 @@ def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int
         per_voxel += 16 * max(settings.states, settings.bins) + 100
     # As received, with the iNAV images; in virtual coils, weighted and stacked; sorted for gridding.
     per_sample = 8 * coils + 60 + 3 * 8 * virtual + 40
-    return int(LIBRARIES_BYTES + voxels * per_voxel + samples * per_sample)
+    # With some settings, the coils' covariance or the refinement's history outgrows the final solve.
+    covariance = 16 * virtual**2 * math.prod(grid.coarsened(settings.coil_map_resolution_mm).shape)
+    refinement = (per_voxel + 300) * math.prod(grid.coarsened(settings.refinement_voxel_mm).shape)
+    largest = max(voxels * per_voxel, covariance, refinement if settings.motion == "nonrigid" else 0)
+    return int(LIBRARIES_BYTES + largest + samples * per_sample)
 
 
 def check_memory(grid: Grid, coils: int, settings: Settings) -> None:

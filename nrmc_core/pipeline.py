@@ -14,6 +14,7 @@ from nrmc_core.diagnosis import check_bins, check_breathing, check_convergence
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.measurements import Measurements, State
+from nrmc_core.memory import check_memory
 from nrmc_core.motion import states
 from nrmc_core.motion.breathing import settle_breathing
 from nrmc_core.motion.correction import Correction, best_correction, given_correction
@@ -25,6 +26,7 @@ from nrmc_core.result import Breathing, Result
 from nrmc_core.scan import Array, Grid, Scan
 from nrmc_core.settings import Settings
 from nrmc_core.threads import serial_blas
+from nrmc_core.validation import check_scan
 
 PREVIEW_ITERATIONS = 2
 
@@ -45,6 +47,7 @@ def reconstruct(
     settings, journal = settings or Settings(), journal or Journal()
     if fields_mm is not None and settings.motion != "nonrigid":
         raise InputError(f"Fields were given, but motion is {settings.motion}. Set it to nonrigid.")
+    check_memory(scan.grid, check_scan(scan), settings)
     require_device(settings.device)
     beats = track_scan(scan, settings, journal)
     steps = Reconstruction(scan.grid, scan.inav_grid, scan.noise, beats, settings, journal, coil_maps, fields_mm)
@@ -96,14 +99,13 @@ class Reconstruction:
         if motion == "none":
             beats = np.array(list(measurements.readouts))
             return Correction(motion, [State(beats, np.zeros((len(beats), 3)))])
-        breathing = self._breathing
+        breathing, guided = self._breathing, self.settings.registration == "guided"
         if motion == "nonrigid" and self.fields_mm is not None:
-            return given_correction(breathing, self.fields_mm)
+            return given_correction(breathing, self.fields_mm, within_bin=guided)
         if motion == "translation" or breathing.bins.max() == 0:
             return Correction("translation", states.translated(breathing))
 
         check_bins(breathing, journal)
-        guided = self.settings.registration == "guided"
         with journal.stage("registration"):
             register = register_guided if guided else register_as_published
             progress = partial(journal.progress, "registration")

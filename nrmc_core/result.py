@@ -37,7 +37,8 @@ class Registration:
 
     grid: Grid
     fields_mm: Array
-    """[bin, 3, slice, phase, read] float32. Fields pull: `bin(r) = reference(r + field(r))`."""
+    """[bin, 3, slice, phase, read] float32. Fields pull: `bin(r) = reference(r + field(r))`.
+    With the paper's registration, `bin` is already shifted so that its heart lies on the reference's."""
     self_inavs: Array
     """[bin, slice, phase, read] float32 magnitudes."""
 

@@ -31,6 +31,10 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), thread_name_prefix="nrmc-compute")
 
 
+if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
     """`function` should release the GIL, and must not use the pool itself."""
     return list(_pool().map(function, items))

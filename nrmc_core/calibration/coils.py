@@ -16,6 +16,8 @@ DEAD_NOISE_POWER = 1e-5
 class VirtualCoils:
     matrix: Array
     """[virtual coil, coil]. It also brings the data near 1, so that later steps need not mind their scale."""
+    unmixing: Array
+    """[coil, virtual coil] the way back."""
     energy_kept: float
 
     def apply(self, readouts: Readouts) -> Readouts:
@@ -24,8 +26,7 @@ class VirtualCoils:
 
     def shading(self, coil_maps: Array) -> Array:
         """The factor that returns an image made with these virtual maps to the real coils' root sum of squares."""
-        physical = np.tensordot(np.linalg.pinv(self.matrix.astype(complex)), coil_maps, 1)
-        return np.linalg.norm(physical, axis=0)
+        return np.linalg.norm(np.tensordot(self.unmixing, coil_maps, 1), axis=0)
 
 
 def fit_virtual_coils(readouts: Sequence[Readouts], noise: Array | None, count: int) -> VirtualCoils:
@@ -38,8 +39,9 @@ def fit_virtual_coils(readouts: Sequence[Readouts], noise: Array | None, count: 
     samples = whitening @ samples
     powers, components = np.linalg.eigh(samples @ samples.conj().T)
     kept = slice(None, -count - 1 if count else None, -1)
-    matrix = components[:, kept].conj().T @ whitening / abs(samples).max()
-    return VirtualCoils(matrix.astype(np.complex64), float(powers[kept].sum() / powers.sum()))
+    peak = abs(samples).max()
+    matrix, unmixing = components[:, kept].conj().T @ whitening / peak, np.linalg.pinv(whitening) @ components[:, kept]
+    return VirtualCoils(matrix.astype(np.complex64), unmixing * peak, float(powers[kept].sum() / powers.sum()))
 
 
 def whitening_matrix(noise: Array) -> Array:

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.motion.bins import centres, respiratory_bins
+from nrmc_core.motion.bins import SMALLEST_GAP_MM, centres, respiratory_bins
 from nrmc_core.motion.heart import heart_region
 from nrmc_core.motion.outliers import irregular_beats
 from nrmc_core.motion.tracking import TrackedBeat
@@ -69,9 +69,11 @@ def _report(left_out: dict[str, Array], shifts_mm: Array, bins: Array, asked: in
         journal.infer("beats_left_out", {cause: beats.tolist() for cause, beats in left_out.items()})
         causes = ", ".join(f"{len(beats)} {cause.replace('_', ' ')}" for cause, beats in left_out.items())
         journal.warn("beats_left_out", f"{(bins < 0).sum()} of {len(bins)} heartbeats were left out: {causes}.")
-    if len(sizes) == 1 < asked:
-        spread = np.linalg.norm(shifts_mm[bins == 0].std(axis=0))
+    spread = np.linalg.norm(shifts_mm[bins == 0].std(axis=0))
+    if len(sizes) == 1 and spread < SMALLEST_GAP_MM:
         journal.warn("little_motion", f"The heart hardly moves ({spread:.1f} mm), so only translation is corrected.")
+    elif len(sizes) == 1:
+        journal.warn("one_bin", "All heartbeats are in one respiratory bin, so only translation is corrected.")
     elif len(sizes) < asked:
         journal.warn(
             "bins_merged", f"Bins that were too small or too close were merged: {len(sizes)} of {asked} remain."

@@ -38,12 +38,12 @@ class Correction:
     """A coarse solution to start from. It is on the host like the rest, so a correction outlives a failed GPU."""
 
 
-def given_correction(breathing: Breathing, fields_mm: Array) -> Correction:
+def given_correction(breathing: Breathing, fields_mm: Array, within_bin: bool) -> Correction:
     """The caller's own fields, applied as they are."""
     bins = breathing.bins.max() + 1
     if fields_mm.ndim != 5 or fields_mm.shape[:2] != (bins, 3) or not np.isfinite(fields_mm).all():
         raise InputError(f"Fields must be finite and [{bins} bins, 3, slice, phase, read], not {fields_mm.shape}.")
-    return Correction("nonrigid", states.by_bin(breathing, fields_mm.astype(np.float32)))
+    return Correction("nonrigid", states.by_bin(breathing, fields_mm.astype(np.float32), within_bin=within_bin))
 
 
 def best_correction(

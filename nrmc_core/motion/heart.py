@@ -16,6 +16,9 @@ CHAMBER_SPACING_MM = 20.0
 
 def heart_region(inavs: Sequence[Array], grid: Grid, settings: Settings) -> HeartRegion:
     """The region that the settings give or, failing that, the one found in `inavs` [slice, phase, read]."""
+    least_mm = 2 * max(size for size, n in zip(grid.voxel_mm, grid.shape, strict=True) if n > 1)
+    if settings.heart_radius_mm < least_mm:
+        raise InputError(f"heart_radius_mm must span two iNAV voxels. Give at least {least_mm:.1f}.")
     if not settings.heart_centre_mm:
         return HeartRegion(_find_centre(inavs, grid, settings.heart_radius_mm), settings.heart_radius_mm)
     centre = settings.heart_centre_mm[::-1]

@@ -73,5 +73,6 @@ def _amplitudes(breathing: Breathing) -> Array:
     columns -= columns[breathing.bins[used] == 0].mean(axis=0)
     rest = shifts - columns @ np.linalg.lstsq(columns, shifts)[0]
     amplitudes = np.zeros((len(used), 3), np.float32)
-    amplitudes[used] = np.linalg.qr(np.column_stack([columns, rest @ main_axis(rest)]))[0] * np.sqrt(used.sum())
+    basis = np.linalg.qr(np.column_stack([columns, rest @ main_axis(rest)]))[0]
+    amplitudes[used, : basis.shape[1]] = basis * np.sqrt(used.sum())
     return amplitudes

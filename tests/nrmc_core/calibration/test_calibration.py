@@ -56,3 +56,10 @@ def test_coil_maps_are_right_up_to_the_edge_of_the_body():
     maps = maps_on(estimate_coil_maps([scan], GRID, 7.0), GRID.shape)
     agreement = abs((maps.conj() * true).sum(axis=0)) / np.linalg.norm(true, axis=0)
     assert agreement[body].min() > 0.995
+
+
+def test_shading_returns_to_the_real_coils_after_whitening_and_compression():
+    sensitivity = random_complex((12, 1), 2)
+    noise = np.linspace(1, 5, 12)[:, None] * random_complex((12, 400), 3)
+    coils = fit_virtual_coils([readouts(sensitivity @ random_complex((1, 300)), np.zeros((300, 3)))], noise, 2)
+    assert coils.shading(coils.matrix @ sensitivity) == pytest.approx(np.linalg.norm(sensitivity), rel=1e-4)

@@ -47,6 +47,8 @@ def test_the_heart_is_found_off_centre_beside_brighter_still_tissue():
 
 def test_the_heart_can_be_given():
     assert heart_region([], GRID, Settings(heart_centre_mm=(1, 2, 3))).centre_mm == (3, 2, 1)
+    with pytest.raises(InputError, match=r"at least 12\.0"):
+        heart_region([], GRID, Settings(heart_radius_mm=5))
     with pytest.raises(InputError, match="outside"):
         heart_region([], GRID, Settings(heart_centre_mm=(0, 0, 90)))
 
