@@ -137,6 +137,17 @@ class Settings:
     )
     tick_ms: float = _setting(2.5, "Length of one time-stamp tick.", unit="ms", limits=(0.001, 1000))
     trajectory_file: str = _setting("", "File with the trajectory, for scans that carry none.", local=True)
+    trajectory_match: str = _setting(
+        "auto", "How readouts find their row in trajectory_file. auto goes by the shape of its array.",
+        choices=("auto", "order", "counters"),
+    )  # fmt: skip
+    pick: str = _setting("", "One slice, echo or cardiac phase of several, by counter: slice=2 or contrast=1,phase=0.")
+    reverse_kspace: bool = _setting(False, "Negate the trajectory, for an image that is mirrored along every axis.")
+    shift_to_centre: bool = _setting(False, "Move data that are centred on the isocentre to the readouts' position.")
+    spiked_readouts: str = _setting(
+        "leave_out", "keep is for objects with true peaks far out in k-space, such as a grid phantom.",
+        choices=("leave_out", "keep"),
+    )  # fmt: skip
 
     # Images sent to the scanner
     preview: bool = _setting(True, "Online, send a quick translation-corrected series before the final one.")
