@@ -1,10 +1,12 @@
 """The one gadget chain. Every transport feeds it, so all of them give the same image."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
+from itertools import islice
 
 from gadgets.chain.buffer import buffer_by_bin
 from gadgets.chain.emit import emit
+from gadgets.chain.messages import ScanStart
 from gadgets.chain.reconstruct import reconstruct
 from gadgets.chain.series import Series, Volume
 from gadgets.chain.split import split_heartbeats
@@ -13,6 +15,7 @@ from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Header
 from nrmc_core.journal import Journal
 from nrmc_core.memory import check_memory
+from nrmc_core.scan import Heartbeat
 from nrmc_core.settings import Settings
 
 
@@ -30,9 +33,18 @@ def run_chain(
     inside `turn`, which is held until this generator ends or is closed. A series other than the final one is left
     out, with a warning, if it fails; if nonrigid correction fails, the final volume has `failure` set.
     """
-    check_memory(header.encodings[0].encoded, header.coils or 1, settings)
-    heartbeats = split_heartbeats(acquisitions, header, settings, journal)
+    heartbeats = _within_memory(split_heartbeats(acquisitions, header, settings, journal), settings)
     tracked = track_inavs(heartbeats, settings, journal)
     scans = buffer_by_bin(tracked)
     with closing(reconstruct(scans, series, settings, journal, turn)) as solutions:
         yield from emit(solutions, journal)
+
+
+def _within_memory(messages: Iterator[ScanStart | Heartbeat], settings: Settings) -> Iterator[ScanStart | Heartbeat]:
+    """Refuse a scan that cannot fit, at its first beat: only the readouts tell their encoding space and their coils."""
+    opening = list(islice(messages, 2))
+    match opening:
+        case [ScanStart(grid=grid), Heartbeat(imaging=imaging, inav=inav)] if block := imaging or inav:
+            check_memory(grid, len(block.data), settings)
+    yield from opening
+    yield from messages

@@ -8,18 +8,20 @@ from typing import NamedTuple
 from gadgets.chain.completeness import Tally
 from gadgets.chain.messages import ScanStart
 from gadgets.chain.rhythm import group_beats
+from gadgets.chain.screen import SPIKED, Screen
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block, BlockBuilder, encoding_of
-from gadgets.mrd.geometry import Placement
+from gadgets.mrd.geometry import Frame, Placement
 from gadgets.mrd.header import Header
 from gadgets.mrd.noise import NoiseCollector
+from gadgets.mrd.pick import Picker
 from gadgets.mrd.reach import Reach
 from gadgets.mrd.roles import Role, assign_roles
 from gadgets.mrd.scaler import Scaler, check_whole_scan, imaging_scaler, inav_scaler, settles_scaling
 from gadgets.mrd.trajectory_file import TrajectoryFile
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.scan import Heartbeat
+from nrmc_core.scan import Heartbeat, Readouts
 from nrmc_core.settings import Settings
 
 _FEWEST_BEATS_HELD = 3
@@ -30,6 +32,16 @@ class _Beat(NamedTuple):
     time_s: float
     imaging: Block | None
     inav: Block | None
+
+
+class _Reading(NamedTuple):
+    """How the blocks of one role become `Readouts`."""
+
+    scaler: Scaler
+    frame: Frame
+
+    def convert(self, block: Block | None) -> Readouts | None:
+        return self.frame.apply(self.scaler.convert(block)) if block else None
 
 
 def split_heartbeats(
@@ -57,43 +69,53 @@ def split_heartbeats(
     encoding = encoding_of(first.head, header)
     if encoding.fov_was_in_metres:
         journal.warn("fov_in_metres", "The header's field of view (FOV) is under 1 mm, so it is taken to be in metres.")
-    imaging = imaging_scaler(reach, encoding.encoded, settings, journal)
-    inav = _usable_inav_scaler(inav_blocks, first, imaging, header, settings, journal)
+    placement = Placement.from_head(first.head, journal)
+    imaging = _Reading(
+        imaging_scaler(reach, encoding.encoded, settings, journal), Frame(first.head, placement, settings)
+    )
+    inav = _inav_reading(inav_blocks, first, imaging.scaler, placement, header, settings, journal)
+    inav_grid = inav.scaler.scaling.grid if inav else None
+
+    def convert(beat: _Beat) -> Heartbeat:
+        return Heartbeat(beat.time_s, imaging.convert(beat.imaging), inav.convert(beat.inav) if inav else None)
+
+    opening = [convert(beat) for beat in held]
+    screen = Screen(opening, encoding.encoded, inav_grid, settings, left_out)
     yield ScanStart(
         grid=encoding.encoded,
         recon_grid=encoding.recon,
-        inav_grid=inav.scaling.grid if inav else None,
-        noise=noise.finish(len(first.data), float(first.head["sample_time_us"]), header, journal),
-        placement=Placement.from_head(first.head, journal),
+        inav_grid=inav_grid,
+        noise=noise.finish(screen.alive, float(first.head["sample_time_us"]), header, journal),
+        placement=placement,
     )
 
     count: Counter[str] = Counter()
-    for beat in chain(held, beats):
-        heartbeat = Heartbeat(
-            beat.time_s,
-            imaging.convert(beat.imaging) if beat.imaging else None,
-            inav.convert(beat.inav) if beat.inav and inav else None,
-        )
+    for heartbeat in map(screen.clean, chain(opening, map(convert, beats))):
         if heartbeat.imaging or heartbeat.inav:
             count.update(beats=1, no_imaging=not heartbeat.imaging, no_inav=bool(inav and not heartbeat.inav))
             yield heartbeat
-    check_whole_scan(imaging, settings, journal)
+    check_whole_scan(imaging.scaler, settings, journal)
+    screen.report(journal)
     _report_losses(count, left_out, journal)
 
 
 def _beats(
     acquisitions: Iterable[Acquisition], header: Header, settings: Settings, left_out: Counter[str], journal: Journal
 ) -> Iterator[_Beat]:
-    file = TrajectoryFile(settings.trajectory_file, journal) if settings.trajectory_file else None
-    inav_columns = 2 if header.encodings[0].encoded.shape[0] == 1 else 3
+    path = settings.trajectory_file
+    file = TrajectoryFile(path, settings.trajectory_match, journal) if path else None
+    inav_columns = 3 if any(encoding.encoded.shape[0] > 1 for encoding in header.encodings) else 2
     if file and file.covers(Role.INAV):
         inav_columns = 0
     builder = BlockBuilder(header, file, left_out)
-    tally = Tally(header)
+    picker, tally = Picker(settings.pick, left_out), Tally(header)
     readouts = assign_roles(acquisitions, inav_columns, settings, left_out, journal)
     for beat in group_beats(readouts, settings, left_out, journal):
-        tally.add(beat.blocks[Role.IMAGING])
-        yield _Beat(beat.time_s, *(builder.build(role, beat.blocks[role]) for role in (Role.IMAGING, Role.INAV)))
+        imaging, inav = picker.apply(beat.blocks[Role.IMAGING], beat.blocks[Role.INAV])
+        tally.add(imaging)
+        if imaging or inav:
+            yield _Beat(beat.time_s, builder.build(Role.IMAGING, imaging), builder.build(Role.INAV, inav))
+    picker.finish()
     if file:
         file.finish()
     tally.finish(journal)
@@ -116,13 +138,21 @@ def _hold_back(beats: Iterator[_Beat], header: Header, settings: Settings) -> tu
     return held, reach
 
 
-def _usable_inav_scaler(
-    blocks: list[Block], first: Block, imaging: Scaler, header: Header, settings: Settings, journal: Journal
-) -> Scaler | None:
+def _inav_reading(
+    blocks: list[Block],
+    first: Block,
+    imaging: Scaler,
+    placement: Placement,
+    header: Header,
+    settings: Settings,
+    journal: Journal,
+) -> _Reading | None:
     if not blocks:
         return None
     try:
-        return inav_scaler(blocks, int(first.head["encoding_space_ref"]), imaging.scaling, header, settings, journal)
+        frame = Frame(blocks[0].head, placement, settings)
+        space = int(first.head["encoding_space_ref"])
+        return _Reading(inav_scaler(blocks, space, imaging.scaling, header, settings, journal), frame)
     except InputError as error:
         if settings.motion != "none":
             raise
@@ -143,9 +173,13 @@ def _no_imaging_message(left_out: Counter[str]) -> str:
 def _report_losses(count: Counter[str], left_out: Counter[str], journal: Journal) -> None:
     if left_out:
         journal.infer("readouts_left_out", dict(left_out))
-    for code, reason in (("readouts_not_finite", NOT_FINITE), ("readouts_zero", ALL_ZERO)):
+    for code, reason, advice in (
+        ("readouts_not_finite", NOT_FINITE, ""),
+        ("readouts_zero", ALL_ZERO, ""),
+        ("readouts_spiked", SPIKED, " If the object is a grid or a thin plate, use --set spiked_readouts=keep."),
+    ):
         if left_out[reason]:
-            journal.warn(code, f"{left_out[reason]} readouts were left out: {reason}.")
+            journal.warn(code, f"{left_out[reason]} readouts were left out: {reason}.{advice}")
     if count["no_imaging"] or count["no_inav"]:
         journal.warn(
             "beats_incomplete",

@@ -16,8 +16,6 @@ from nrmc_core.scan import Array
 ALL_ZERO = "all data zero"
 NOT_FINITE = "NaN or infinite values"
 
-_SEPARATE_IMAGES = {"slice": "slices", "contrast": "echoes", "phase": "cardiac phases"}
-
 
 @dataclass(frozen=True)
 class Block:
@@ -48,19 +46,20 @@ class BlockBuilder:
         self._file = file
         self._left_out = left_out
         self._coils: int | None = None
-        self._image_counters: dict[str, int] = {}
+        self._broken_coils: Array = None
 
     def build(self, role: Role, readouts: list[Acquisition]) -> Block | None:
         """None if nothing usable is left."""
         if not readouts:
             return None
-        self._refuse_mixtures(role, readouts)
+        self._refuse_change_of_coils(readouts)
         if self._file and self._file.covers(role):
             trajectories = self._file.look_up(role, readouts)
         else:
             trajectories = [each.trajectory[each.kept] for each in readouts]
         parts = [each.data[:, each.kept] for each in readouts]
         data = np.concatenate(parts, axis=1)
+        self._silence_broken_coils(data)
         if not data.any():
             self._left_out[ALL_ZERO] += len(readouts)
             return None
@@ -78,7 +77,7 @@ class BlockBuilder:
             data, trajectory, lengths = data.compress(samples, axis=1), trajectory[samples], lengths[good]
         return Block(data, trajectory, lengths, readouts[0].head)
 
-    def _refuse_mixtures(self, role: Role, readouts: list[Acquisition]) -> None:
+    def _refuse_change_of_coils(self, readouts: list[Acquisition]) -> None:
         self._coils = self._coils or len(readouts[0].data)
         for each in readouts:
             if len(each.data) != self._coils:
@@ -86,14 +85,13 @@ class BlockBuilder:
                     f"The number of coils changes from {self._coils} to {len(each.data)} within the scan. "
                     "Convert one measurement, acquired with one set of coils."
                 )
-            if role is Role.IMAGING:
-                counters = each.head["idx"]
-                for name, plural in _SEPARATE_IMAGES.items():
-                    if counters[name] != self._image_counters.setdefault(name, counters[name]):
-                        raise InputError(
-                            f"The scan mixes several {plural} (counter `{name}`), and makes one image. Convert only "
-                            f"one of them; or, if that counter marks the iNAVs, set inav_marker, as in {name}=1."
-                        )
+
+    def _silence_broken_coils(self, data: Array) -> None:
+        """A coil that gives only NaN from the start is dead, and must not cost every readout."""
+        if self._broken_coils is None and (finite := np.isfinite(data).any(axis=1)).any():
+            self._broken_coils = ~finite
+        if self._broken_coils is not None:
+            data[self._broken_coils] = 0
 
     def _three_columns(self, role: Role, trajectories: list[Array], head: Any) -> Array:
         columns = min(3, *(each.shape[1] for each in trajectories))

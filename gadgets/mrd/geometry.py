@@ -5,7 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
+from nrmc_core.scan import Array, Readouts
+from nrmc_core.settings import Settings
 
 Vector: TypeAlias = tuple[float, ...]
 
@@ -34,8 +37,8 @@ class Placement:
             acquisition_time_stamp=int(head["acquisition_time_stamp"]),
             physiology_time_stamp=tuple(head["physiology_time_stamp"].tolist()),
         )
-        directions = np.array([_finite(head[name]) for name in ("read_dir", "phase_dir", "slice_dir")])
-        if not np.allclose(directions @ directions.T, np.eye(3), atol=0.01):
+        directions = _directions(head)
+        if directions is None:
             journal.warn(
                 "directions_missing",
                 "The readouts have no valid direction vectors. The image is labelled axial, which may be wrong.",
@@ -43,6 +46,41 @@ class Placement:
             return placement
         read_dir, phase_dir, slice_dir = map(tuple, directions.tolist())
         return replace(placement, read_dir=read_dir, phase_dir=phase_dir, slice_dir=slice_dir)
+
+    @property
+    def axes(self) -> Array:
+        """[3, 3] the slice, phase and read directions."""
+        return np.array([self.slice_dir, self.phase_dir, self.read_dir])
+
+
+class Frame:
+    """Brings one role's readouts to the signal model's sign, and to the centre of the imaging's field of view."""
+
+    def __init__(self, head: Any, imaging: Placement, settings: Settings) -> None:
+        """`head` is the role's first. Raises InputError for an iNAV that is turned against the imaging."""
+        directions, centred_on_mm = _directions(head), _finite(head["position"])
+        if directions is None:  # A navigator's geometry is often left blank.
+            centred_on_mm = imaging.position_mm
+        elif not np.allclose(directions[::-1], imaging.axes, atol=0.02):
+            raise InputError(
+                "The iNAV's direction vectors differ from the imaging's. Give both in the same orientation, "
+                "or use --motion none."
+            )
+        if settings.shift_to_centre:
+            centred_on_mm = (0.0, 0.0, 0.0)
+        self._offset_mm = imaging.axes @ np.subtract(imaging.position_mm, centred_on_mm)
+        self._reversed = settings.reverse_kspace
+
+    def apply(self, readouts: Readouts) -> Readouts:
+        if self._reversed:
+            readouts = replace(readouts, trajectory_per_mm=-readouts.trajectory_per_mm)
+        return readouts.moved_back(self._offset_mm) if self._offset_mm.any() else readouts
+
+
+def _directions(head: Any) -> Array | None:
+    """[3, 3] read, phase and slice, if they are orthonormal."""
+    directions = np.array([_finite(head[name]) for name in ("read_dir", "phase_dir", "slice_dir")])
+    return directions if np.allclose(directions @ directions.T, np.eye(3), atol=0.01) else None
 
 
 def _finite(vector: Any) -> Vector:

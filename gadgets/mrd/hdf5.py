@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from pathlib import Path
 
 import h5py
 import numpy as np
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
+from gadgets.mrd.foreign import MRD_V2, by_file_name
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Array
 
@@ -21,6 +23,10 @@ def find_scan_group(file: h5py.File) -> h5py.Group:
     groups = {"/": file} | {name: file.get(name) for name in file}
     scans = {name: group for name, group in groups.items() if _holds_scan(group)}
     if not scans:
+        if any(isinstance(group, h5py.Group) and "$yardl_schema" in group for group in groups.values()):
+            raise InputError(f"{file.filename!r} {MRD_V2}.")
+        if foreign := by_file_name(Path(file.filename)):
+            raise InputError(f"{file.filename!r} {foreign}.")
         raise InputError(
             f"{file.filename!r} is HDF5 but holds no ISMRMRD raw data (a group with `xml` and `data`). "
             "Give the raw data file from the converter, not an image or MATLAB file."

@@ -13,6 +13,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid
 
 _PARAMETER_TYPES: dict[str, type] = {"userParameterLong": int, "userParameterDouble": float}
+_CODE_PAGE = re.compile(rb"""(?i)\s*<\?xml[^>]*encoding=["']((?:cp|windows|iso.?8859|gb|big5|shift|euc|koi8)[\w-]*)""")
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,15 @@ def _decode(xml: bytes) -> str:
         try:
             text = xml.decode("utf-8-sig")
         except UnicodeDecodeError:
-            text = xml.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+            text = _decode_code_page(xml.removeprefix(codecs.BOM_UTF8))
     return text.strip("\0 \t\r\n")
+
+
+def _decode_code_page(xml: bytes) -> str:
+    if declared := _CODE_PAGE.match(xml):
+        with suppress(LookupError, UnicodeDecodeError):
+            return xml.decode(declared[1].decode())
+    return xml.decode("latin-1")
 
 
 def _text(element: Element, path: str) -> str:

@@ -6,8 +6,12 @@ import numpy as np
 
 from gadgets.mrd.acquisition import NOISE, Acquisition
 from gadgets.mrd.header import Header
+from nrmc_core.calibration.coils import DEAD_NOISE_POWER
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Array
+
+_SPIKE_FACTOR = 10.0
+"""Over the median amplitude, which Gaussian noise never reaches."""
 
 
 class NoiseCollector:
@@ -25,27 +29,44 @@ class NoiseCollector:
             elif not self._finished:
                 self._readouts.append(acquisition)
 
-    def finish(self, coils: int, dwell_us: float, header: Header, journal: Journal) -> Array | None:
-        """[coil, sample] complex64 as it would be at this dwell time, or None if there is no usable noise."""
+    def finish(self, alive: Array, dwell_us: float, header: Header, journal: Journal) -> Array | None:
+        """[live coil, sample] complex64 as it would be at this dwell time, or None if there is no usable noise.
+
+        `alive` [coil] marks the imaging's coils that are kept.
+        """
         readouts, self._readouts, self._finished = self._readouts, [], True
-        usable = [each for each in readouts if _is_usable(each.data[:, each.kept], coils)]
-        if not usable:
+        usable = [each for each in readouts if len(each.data) == len(alive) and each.data[:, each.kept].any()]
+        gains = [_gain(float(each.head["sample_time_us"]), dwell_us) for each in usable]
+        with np.errstate(invalid="ignore", over="ignore"):
+            parts = [each.data[alive, each.kept] * gain for each, gain in zip(usable, gains, strict=True)]
+        noise = _sound_samples(np.concatenate(parts, axis=1)) if parts else None
+        if noise is None:
             journal.infer("noise", "none")
             promised = header.root.iterfind("measurementInformation/measurementDependency/dependencyType")
             if readouts or any((element.text or "").strip().lower() == "noise" for element in promised):
                 journal.warn(
                     "noise_missing",
-                    "The scan's noise measurement is absent, zero or from other coils, so the coils are not whitened.",
+                    "The scan's noise measurement is absent, from other coils, or zero or NaN in a coil that has "
+                    "signal, so the coils are not whitened.",
                 )
             return None
-        gains = [_gain(float(each.head["sample_time_us"]), dwell_us) for each in usable]
+        if lost := sum(part.shape[1] for part in parts) - noise.shape[1]:
+            journal.warn("noise_samples_left_out", f"{lost} noise samples were left out: NaN, infinite or spiked.")
         if gains[0] != 1:
             journal.infer("noise_gain_for_dwell_time", round(gains[0], 4))
-        return np.concatenate([each.data[:, each.kept] * gain for each, gain in zip(usable, gains, strict=True)], 1)
+        return noise
 
 
-def _is_usable(data: Array, coils: int) -> bool:
-    return len(data) == coils and bool(data.any() and np.isfinite(data).all())
+def _sound_samples(noise: Array) -> Array | None:
+    """Without NaN and spikes; None if some coil then has no noise, since whitening would discard that coil."""
+    noise = noise.compress(np.isfinite(noise).all(axis=0), axis=1)
+    if not noise.size:
+        return None
+    amplitudes = np.abs(noise).astype(float)
+    levels = np.median(amplitudes, axis=1, keepdims=True)
+    if levels.min() <= DEAD_NOISE_POWER**0.5 * np.median(levels):
+        return None
+    return noise.compress((amplitudes <= _SPIKE_FACTOR * levels).all(axis=0), axis=1)
 
 
 def _gain(noise_dwell_us: float, dwell_us: float) -> float:

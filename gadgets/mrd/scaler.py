@@ -5,7 +5,7 @@ import numpy as np
 from gadgets.mrd.blocks import Block
 from gadgets.mrd.header import Header
 from gadgets.mrd.reach import OVERSHOOT, Reach
-from gadgets.mrd.trajectory_units import Scaling, imaging_scaling, inav_scaling
+from gadgets.mrd.trajectory_units import Scaling, imaging_scaling, inav_scaling, may_be_per_mm
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Array, Grid, Readouts
@@ -94,6 +94,12 @@ def check_whole_scan(imaging: Scaler, settings: Settings, journal: Journal) -> N
     scaling = imaging.scaling
     whole = imaging_scaling(imaging.reach, scaling.grid, settings)
     imaging.require(whole.agrees_with(scaling))
+    if may_be_per_mm(imaging.reach, whole, settings):
+        journal.warn(
+            "trajectory_units_assumed",
+            f"The trajectory reaches {imaging.reach} and was read as {whole.units}, but cycles per mm fit too and "
+            f"give an image of another size. Say which with --set trajectory_units={whole.units} or per_mm.",
+        )
     if not whole.fits or imaging.reach.fractions(scaling.per_mm, scaling.grid).min() < _FILLED:
         journal.warn("trajectory_misfit", _misfit_message("imaging", imaging.reach, scaling))
 

@@ -18,15 +18,23 @@ _COLUMN_COUNTS = (2, 3, 4, 5)
 class TrajectoryFile:
     """A table of readouts for the imaging, and perhaps one for the iNAV.
 
-    A table [readout, sample, column] is matched by order, and one [step 2, step 1, sample, column] by counters.
+    Unless `match` says otherwise, a table [readout, sample, column] is matched by order, and one
+    [step 2, step 1, sample, column] by counters.
     """
 
-    def __init__(self, path: str, journal: Journal) -> None:
-        self._journal = journal
+    def __init__(self, path: str, match: str, journal: Journal) -> None:
+        self._match, self._journal = match, journal
         self._tables = _load_tables(Path(path))
-        self._imaging_rows_used = 0
+        self._imaging_steps: list[tuple[int, int]] = []
         for role, table in self._tables.items():
-            journal.infer(f"{role.value}_trajectory_matched_by", "order" if table.ndim == 3 else "counters")
+            if match == "order":
+                self._tables[role] = table.reshape(-1, *table.shape[-2:])
+            # Only whole iNAVs are used, so their order is sure, whereas their counters are often not set.
+            elif match == "counters" and table.ndim == 3 and role is Role.IMAGING:
+                self._tables[role] = table[None]
+            journal.infer(
+                f"{role.value}_trajectory_matched_by", "order" if self._tables[role].ndim == 3 else "counters"
+            )
 
     def covers(self, role: Role) -> bool:
         return role in self._tables
@@ -38,30 +46,50 @@ class TrajectoryFile:
             rows = [_row_by_counters(table, acquisition) for acquisition in block]
         else:
             # Every iNAV starts at the top of its table, while the imaging runs on through the scan.
-            start = self._imaging_rows_used if role is Role.IMAGING else 0
+            start = len(self._imaging_steps) if role is Role.IMAGING else 0
             rows = list(table[start : start + len(block)])
             if len(rows) < len(block):
                 raise InputError(
                     f"The scan has more {role.value} readouts than the {len(table)} in trajectory_file. Give this "
                     "scan's file, as [readout, sample, column], and check inav_marker."
                 )
-            if role is Role.IMAGING:
-                self._imaging_rows_used += len(block)
+        if role is Role.IMAGING:
+            self._imaging_steps += map(_steps, block)
         return [_kept_samples(row, acquisition) for row, acquisition in zip(rows, block, strict=True)]
 
     def finish(self) -> None:
-        """Warn if rows are left over, since a gap in the scan would have put the later ones out of step."""
-        table = self._tables[Role.IMAGING]
-        if table.ndim == 3 and self._imaging_rows_used < len(table):
+        """Refuse counters that were never set, and warn of any sign that the order is not the file's."""
+        table, steps = self._tables[Role.IMAGING], self._imaging_steps
+        if table.ndim == 4:
+            if len(set(steps)) == 1 < min(len(steps), table.shape[0] * table.shape[1]):
+                raise InputError(
+                    "Every imaging readout has the same encoding steps, so they cannot choose the rows of "
+                    "trajectory_file. Use --set trajectory_match=order."
+                )
+            return
+        if len(steps) < len(table):
             self._journal.warn(
                 "trajectory_file_longer",
-                f"The scan has {self._imaging_rows_used} imaging readouts and trajectory_file has {len(table)}. That "
-                "is harmless if the scan stopped early. If readouts were lost midway, match the file by counters.",
+                f"The scan has {len(steps)} imaging readouts and trajectory_file has {len(table)}. That is harmless "
+                "if the scan stopped early. If readouts were lost midway, use --set trajectory_match=counters.",
+            )
+        rows = [step_1 for _, step_1 in steps]
+        numbered = len(set(rows)) == len(rows) > 1 and max(rows) < len(table)
+        if self._match == "auto" and numbered and rows != list(range(len(rows))):
+            self._journal.warn(
+                "trajectory_match_assumed",
+                "The rows of trajectory_file were taken in order of acquisition, but kspace_encode_step_1 numbers the "
+                "readouts otherwise. Say which the file follows with --set trajectory_match=order or counters.",
             )
 
 
+def _steps(acquisition: Acquisition) -> tuple[int, int]:
+    counters = acquisition.head["idx"]
+    return int(counters["kspace_encode_step_2"]), int(counters["kspace_encode_step_1"])
+
+
 def _row_by_counters(table: Array, acquisition: Acquisition) -> Array:
-    step_2, step_1 = (int(acquisition.head["idx"][f"kspace_encode_step_{axis}"]) for axis in (2, 1))
+    step_2, step_1 = _steps(acquisition)
     if step_2 >= table.shape[0] or step_1 >= table.shape[1]:
         raise InputError(
             f"A readout has encoding steps (2, 1) of {(step_2, step_1)}, and trajectory_file has only "

@@ -13,6 +13,10 @@ from nrmc_core.settings import Settings
 _PHYSICAL_PER_MM = {"per_m": 1e-3, "per_cm": 0.1, "rad_per_m": 1e-3 / math.tau, "per_mm": 1.0}
 _CYCLES_PER_VOXEL = {"normalised": 1.0, "radians": 1 / math.tau}
 _UNITS = (*_CYCLES_PER_VOXEL, "cycles_per_fov", *_PHYSICAL_PER_MM)
+_INFERRED_UNITS = tuple(units for units in _UNITS if units != "per_mm")
+"""With the usual voxels of about 1 mm, a normalised trajectory that stops short would pass for cycles per mm."""
+_EXACT = 0.01
+"""A misfit this small is no coincidence."""
 _CLEARLY_BETTER = 0.01
 """A less usual scaling must lower the misfit by this much to displace the usual one."""
 
@@ -56,11 +60,11 @@ def imaging_scaling(reach: Reach, grid: Grid, settings: Settings) -> Scaling:
         raise InputError("The imaging readouts' trajectory is all zero. Give it with --set trajectory_file=FILE.")
     families = {
         units: [Scaling(units, axes, grid, grid) for axes in _axes_options(units, settings)]
-        for units in (_UNITS if settings.trajectory_units == "auto" else [settings.trajectory_units])
+        for units in (_INFERRED_UNITS if settings.trajectory_units == "auto" else [settings.trajectory_units])
     }
     fitting = [scaling for family in families.values() if (scaling := _best(family, reach))]
-    # With voxels near 1 mm, cycles per mm look normalised, which is far more common.
-    fitting = [scaling for scaling in fitting if scaling.units != "per_mm"] or fitting
+    if fitting and may_be_per_mm(reach, fitting[0], settings) and _per_mm_misfit(reach, grid) <= _EXACT:
+        fitting.append(Scaling("per_mm", "separate", grid, grid))
     if fitting and all(fitting[0].agrees_with(other) for other in fitting):
         return fitting[0]
     if fitting:
@@ -77,6 +81,21 @@ def imaging_scaling(reach: Reach, grid: Grid, settings: Settings) -> Scaling:
             "axes. Choose with --set trajectory_axes=separate or common."
         )
     return _imposed(family[0], reach, "trajectory_units")
+
+
+def may_be_per_mm(reach: Reach, inferred: Scaling, settings: Settings) -> bool:
+    """Whether a unit that was inferred from a loose fit could as well be cycles per mm, with another result."""
+    grid = inferred.grid
+    return (
+        settings.trajectory_units == "auto"
+        and reach.misfit(inferred.per_mm, grid) > _EXACT
+        and _per_mm_misfit(reach, grid) <= SHORTFALL
+        and not inferred.agrees_with(Scaling("per_mm", "separate", grid, grid))
+    )
+
+
+def _per_mm_misfit(reach: Reach, grid: Grid) -> float:
+    return reach.misfit(Scaling("per_mm", "separate", grid, grid).per_mm, grid)
 
 
 def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool, settings: Settings) -> Scaling:
@@ -134,6 +153,11 @@ def _imposed(scaling: Scaling, reach: Reach, setting: str) -> Scaling:
 
 
 def _no_unit_message(reach: Reach, grid: Grid) -> str:
+    if _per_mm_misfit(reach, grid) <= SHORTFALL:
+        return (
+            f"The trajectory reaches {reach}, which fits the header only as cycles per mm, and that is never assumed. "
+            "Confirm it with --set trajectory_units=per_mm, or name another unit."
+        )
     opening = f"The trajectory reaches {reach}, which fits the header's matrix and field of view in no known unit."
     for units, cycles in _CYCLES_PER_VOXEL.items():
         if 1 - SHORTFALL <= 2 * cycles * reach.axes.max() <= 1 + OVERSHOOT:

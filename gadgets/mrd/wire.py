@@ -1,5 +1,6 @@
 """MRD messages as bytes: a uint16 id, a part of fixed size, and a body whose size that part gives."""
 
+import codecs
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import ismrmrd
 import numpy as np
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
+from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC
 from gadgets.mrd.limits import Limits
 from nrmc_core.errors import InputError
 
@@ -67,7 +69,9 @@ class Message:
 
     @property
     def text(self) -> bytes:
-        """The body up to its first NUL, which some writers add and others do not."""
+        """The body up to its first NUL, which some writers add and others do not. UTF-16 is full of them."""
+        if self.body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return self.body
         return self.body.partition(b"\0")[0]
 
     def acquisition(self) -> Acquisition:
@@ -140,7 +144,10 @@ def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Mess
         return data
 
     while True:
-        number = int.from_bytes(take(2, "without a close message"), "little")
+        opening = take(2, "without a close message")
+        if position == 2 and MRD_V2_MAGIC.startswith(opening):
+            raise WireError(f"The stream {MRD_V2}.")
+        number = int.from_bytes(opening, "little")
         if number not in _FIXED_BYTES:
             # Messages carry no overall length, so there is no skipping one.
             raise WireError(f"Unknown message id {number} at byte {position - 2}. Send ISMRMRD v1 raw data.")

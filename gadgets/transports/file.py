@@ -11,6 +11,7 @@ from typing import BinaryIO
 import h5py
 
 from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC, by_file_name
 from gadgets.mrd.hdf5 import find_scan_group, read_acquisitions, read_xml
 from gadgets.mrd.header import Header, parse_header
 from gadgets.mrd.limits import Limits
@@ -25,11 +26,6 @@ STANDARD_INPUT = Path("-")
 _STREAM_OPENINGS = tuple(kind.to_bytes(2, "little") for kind in (*CONFIG_KINDS, Kind.HEADER, Kind.TEXT))
 _FILE_LIMITS = Limits(scan_bytes=math.inf)
 """A file may be of any length, but a damaged one must not make us allocate whatever it claims."""
-_CONVERTERS = {
-    ".dat": "Siemens raw data. Convert it with siemens_to_ismrmrd",
-    ".7": "a GE P-file. Convert it with ge_to_ismrmrd",
-    **dict.fromkeys((".raw", ".lab", ".sin"), "Philips raw data. Convert it with philips_to_ismrmrd"),
-}
 
 
 @contextmanager
@@ -95,7 +91,12 @@ def _stream_header(stream: ScanStream, path: Path) -> Header:
     name = "Standard input" if path == STANDARD_INPUT else repr(str(path))
     try:
         header = stream.read_header()
-    except WireError as error:
+    except InputError as error:
+        # A vendor's file may happen to open with a message id.
+        if (foreign := by_file_name(path)) and not (stream.header and b"ismrmrdHeader" in stream.header.body):
+            raise InputError(f"{name} {foreign}.") from None
+        if not isinstance(error, WireError):
+            raise
         raise InputError(f"{name} is not an MRD stream with a whole header. {error}") from None
     if header is None:
         raise InputError(f"{name} closes without a header, so it holds no scan.")
@@ -119,8 +120,6 @@ def _damaged(path: Path) -> InputError:
 def _what_it_is(path: Path, opening: bytes) -> str:
     if not opening:
         return "is empty. Copy or convert it again"
-    if opening.startswith(b"yardl"):
-        return "is MRD v2. Convert it to ISMRMRD v1 with mrd_to_ismrmrd"
-    if path.suffix.lower() in _CONVERTERS:
-        return f"is not ISMRMRD, and looks like {_CONVERTERS[path.suffix.lower()]}"
-    return "is not an ISMRMRD HDF5 or stream file. Convert the raw data to ISMRMRD v1 first"
+    if opening.removeprefix(b'{"').startswith(MRD_V2_MAGIC):
+        return MRD_V2
+    return by_file_name(path) or "is not an ISMRMRD HDF5 or stream file. Convert the raw data to ISMRMRD v1 first"

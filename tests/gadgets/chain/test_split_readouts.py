@@ -106,8 +106,41 @@ def test_scan_of_noise_alone_is_refused():
 def test_several_images_in_one_scan_are_refused(counter, name):
     form = Form.of(SCAN)
     form.imaging[9][1].head["idx"][counter] = 1
-    with pytest.raises(InputError, match=f"several {name}"):
+    with pytest.raises(InputError, match=f"several {name}.*pick={counter}=0"):
         form.split()
+
+
+def second_image(block, counter):
+    """Copies of these readouts, with other data, that are value 0 of the counter; the originals become value 1."""
+    copies = [Acquisition(each.head.copy(), each.trajectory, -each.data) for each in block]
+    for each in block:
+        each.head["idx"][counter] = 1
+    return copies
+
+
+@pytest.mark.parametrize("kinds", [["imaging"], ["imaging", "inav"]], ids="+".join)
+@pytest.mark.parametrize(("counter", "pick"), [("slice", "slice=1"), ("contrast", "Echo = 1, phase=0")])
+def test_one_of_two_interleaved_images_is_picked(counter, pick, kinds):
+    form = Form.of(SCAN)
+    for block in (block for kind in kinds for block in getattr(form, kind)):
+        block[:] = [each for pair in zip(second_image(block, counter), block, strict=True) for each in pair]
+    assert_same_beats(form.split(pick=pick)[0], SCAN)
+
+
+def test_the_beats_of_another_image_are_dropped_with_their_inavs():
+    scan = plain_scan(beats=80)  # More than are ever held back.
+    form = Form.of(scan)
+    for each in form.readouts("imaging")[70 * IMAGING :]:
+        each.head["idx"]["phase"] = 3
+    found, journal = form.split(pick="phase=3")
+    assert_same_beats(found, replace(scan, beats=scan.beats[70:]))
+    assert not journal.warnings
+
+
+@pytest.mark.parametrize(("pick", "message"), [("slice=2", r"has slice \[0\]"), ("set=1", "pick cannot be")])
+def test_a_pick_that_matches_nothing_is_refused(pick, message):
+    with pytest.raises(InputError, match=message):
+        Form.of(SCAN).split(pick=pick)
 
 
 def test_a_change_of_coils_is_refused():

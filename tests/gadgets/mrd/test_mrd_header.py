@@ -36,6 +36,12 @@ def test_lax_headers_are_read(encoding):
     assert "ller" not in repr(header)
 
 
+@pytest.mark.parametrize(("encoding", "name"), [("windows-1251", "Жук"), ("GBK", "王"), ("cp0", "Müller")])
+def test_a_declared_code_page_is_followed_if_it_is_known(encoding, name):
+    xml = XML.replace("ascii", encoding).replace("Müller", name).encode(encoding.replace("cp0", "latin-1"))
+    assert parse_header(xml).text("subjectInformation/patientName") == name
+
+
 def test_field_of_view_in_metres_is_converted():
     encoding = parse_header(XML.replace("280", "0.28").replace("210", "0.21").encode()).encodings[0]
     assert (encoding.encoded, encoding.fov_was_in_metres) == (GRID, True)

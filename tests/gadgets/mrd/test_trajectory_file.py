@@ -59,6 +59,29 @@ def test_every_format_by_order_and_by_counters(tmp_path, suffix, by_counters):
     assert journal.inferred["imaging_trajectory_matched_by"] == ("counters" if by_counters else "order")
 
 
+def test_a_file_sorted_by_the_counter_needs_the_setting(tmp_path):
+    form, tables = stripped()
+    rows = np.random.default_rng(0).permutation(len(tables["imaging"]))
+    for each, row in zip(form.readouts("imaging"), rows, strict=True):
+        each.head["idx"]["kspace_encode_step_1"] = row
+    in_order = save(tmp_path / "order.npz", tables)
+    by_counter = save(tmp_path / "counter.npz", tables | {"imaging": tables["imaging"][np.argsort(rows)]})
+    assert warning_codes(form.split(trajectory_file=by_counter)[1]) == ["trajectory_match_assumed"]
+    for path, match in ((in_order, "order"), (by_counter, "counters")):
+        scan, journal = form.split(trajectory_file=path, trajectory_match=match)
+        assert_same_beats(scan, SCAN)
+        assert not journal.warnings
+
+
+def test_a_table_by_beat_needs_counters_or_the_setting(tmp_path):
+    form, tables = stripped()
+    tables["imaging"] = tables["imaging"].reshape(-1, IMAGING, *tables["imaging"].shape[1:])
+    path = save(tmp_path / "k.npz", tables)
+    with pytest.raises(InputError, match="trajectory_match=order"):
+        form.split(trajectory_file=path)
+    assert_same_beats(form.split(trajectory_file=path, trajectory_match="order")[0], SCAN)
+
+
 def test_rows_left_over_warn(tmp_path):
     form, tables = stripped()
     del form.imaging[-1], form.inav[-1]

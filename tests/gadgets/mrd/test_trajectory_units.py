@@ -17,7 +17,6 @@ FROM_NORMALISED = {
     ("cycles_per_fov", None): lambda grid: grid.shape,
     ("per_m", None): lambda grid: 1000 / grid.voxel_mm,
     ("per_cm", None): lambda grid: 10 / grid.voxel_mm,
-    ("per_mm", None): lambda grid: 1 / grid.voxel_mm,
     ("rad_per_m", None): lambda grid: 1000 * math.tau / grid.voxel_mm,
 }
 
@@ -55,7 +54,26 @@ def test_slightly_unequal_voxels_tell_the_two_scalings_apart(common):
 
 def test_normalised_is_not_mistaken_for_cycles_per_mm():
     scan = plain_scan(cube(0.95), None)
-    assert_same_beats(Form.of(scan).split(motion="none")[0], scan)
+    found, journal = Form.of(scan).split(motion="none")
+    assert_same_beats(found, scan)
+    assert not journal.warnings
+
+
+@pytest.mark.parametrize("voxel_mm", [0.8, 0.97, 1.03, 1.1, 1.2, 2.5])
+def test_cycles_per_mm_must_be_named(voxel_mm):
+    scan = plain_scan(cube(voxel_mm), None)
+    form = Form.of(scan)
+    form.scale(1 / voxel_mm)
+    with pytest.raises(InputError, match=r"(?=.*per_mm).*trajectory_units"):
+        form.split(motion="none")
+    assert_same_beats(form.split(motion="none", trajectory_units="per_mm")[0], scan)
+
+
+def test_a_loose_fit_that_could_be_cycles_per_mm_warns():
+    form = Form.of(plain_scan(cube(1.05), None))
+    form.scale(0.9)
+    assert warning_codes(form.split(motion="none")[1]) == ["trajectory_units_assumed"]
+    assert not form.split(motion="none", trajectory_units="normalised")[1].warnings
 
 
 def test_two_units_that_fit_are_refused_until_one_is_named():

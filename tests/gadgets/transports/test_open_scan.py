@@ -65,12 +65,29 @@ def test_aligned_headers_in_a_group_of_another_name(path):
         ("empty.h5", b"", "is empty"),
         ("notes.h5", b"some text", "not an ISMRMRD HDF5"),
         ("meas.dat", bytes(64), "siemens_to_ismrmrd"),
+        ("opens like a stream.DAT", b"\x03\0\x01\0" + bytes(64), "siemens_to_ismrmrd"),
+        ("P12345.7", bytes(64), "ge_to_ismrmrd"),
+        ("scan.lab", bytes(64), "philips_to_ismrmrd"),
+        ("fid", bytes(64), "bruker_to_ismrmrd"),
+        ("image.nii.gz", bytes(64), "an image"),
+        ("new.ndjson", b'{"yardl":{"version":1}}', "MRD v2"),
         ("new.mrd", b"yardl\x01\0\0\0", "MRD v2"),
     ],
 )
 def test_other_files_are_refused_by_name(tmp_path, name, content, message):
     if content is not None:
         (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=message):
+        assert_holds_the_scan(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "member", "message"),
+    [("new.h5", "Mrd/$yardl_schema", "MRD v2"), ("ScanArchive_1.h5", "a", "ge_to_ismrmrd")],
+)
+def test_other_hdf5_files_are_refused_by_name(tmp_path, name, member, message):
+    with h5py.File(tmp_path / name, "w") as file:
+        file[member] = "{}"
     with pytest.raises(InputError, match=message):
         assert_holds_the_scan(tmp_path / name)
 

@@ -11,7 +11,7 @@ from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, text_message
 from gadgets.transports.file import open_scan, stored_settings
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.settings import Settings
+from nrmc_core.settings import PRESETS, Settings
 
 
 def read(path):
@@ -37,6 +37,18 @@ def test_standard_input(monkeypatch):
     assert (header.xml, readouts, warnings) == (XML, READOUTS, [])
 
 
+def test_an_mrd_v2_stream_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"yardl\x01\0\0\0")))
+    with pytest.raises(InputError, match="MRD v2"):
+        read("-")
+
+
+def test_a_chain_in_utf_16_survives_the_wire(tmp_path):
+    chain = '<configuration><property name="bins" value="3"/></configuration>'.encode("utf-16")
+    path = stored(tmp_path, joined([text_message(Kind.CONFIG_TEXT, chain + b"\0"), *WHOLE[1:]]))
+    assert stored_settings(path, Journal()).bins == 3
+
+
 def test_a_stream_cut_at_any_byte_gives_its_whole_readouts_or_a_clear_error(monkeypatch):
     opening, readouts = joined(OPENINGS["link"]), READOUTS[2:4]
     data = opening + joined([*readouts, CLOSE])
@@ -58,7 +70,7 @@ def test_stored_settings_are_the_servers_then_the_configs_then_the_parameters(tm
     server = Settings(iterations=9, bins=2, virtual_coils=3, heart_centre_mm=(1, 2, 3), trajectory_file="k.npy")
     opening = [text_message(Kind.CONFIG_NAME, b"fast"), OPENINGS["client"][1], server_note(server)]
     path = stored(tmp_path, joined([*opening, parameters_message({"bins": 5}), READOUTS[0]]))
-    expected = replace(server, iterations=Settings.preset("fast").iterations, bins=5, trajectory_file="")
+    expected = replace(server.updated(PRESETS["fast"]), bins=5, trajectory_file="")
     assert stored_settings(path, Journal()) == expected
 
 
