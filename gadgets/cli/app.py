@@ -10,6 +10,7 @@ import typer
 from gadgets.cli.console import printable
 from gadgets.cli.demo import demo
 from gadgets.cli.doctor import doctor
+from gadgets.cli.inspect import inspect
 from gadgets.cli.install_gadgetron import install_gadgetron
 from gadgets.cli.recon import recon
 from gadgets.cli.send import send
@@ -24,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # Plain help starts in half the time.
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, recon, serve, send, simulate, doctor, install_gadgetron):
+for command in (demo, recon, inspect, serve, send, simulate, doctor, install_gadgetron):
     app.command()(command)
 
 

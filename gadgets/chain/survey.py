@@ -1,0 +1,100 @@
+"""A dry run: pass a scan through the first gadget, keep none of it, and judge each motion correction."""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import tee
+from typing import cast
+
+from gadgets.chain.messages import ScanStart
+from gadgets.chain.split import split_heartbeats
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.census import Census
+from gadgets.mrd.header import Header
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.memory import check_memory, memory_needed_bytes
+from nrmc_core.scan import Heartbeat
+from nrmc_core.settings import SETTINGS, Settings
+
+MOTIONS = SETTINGS["motion"].choices
+_CORRECTIONS = tuple(motion for motion in MOTIONS if motion != "none")
+
+
+@dataclass
+class Beats:
+    """The heartbeats that a reconstruction would get."""
+
+    start: ScanStart
+    times_s: list[float] = field(default_factory=list)
+    complete: int = 0
+    """How many have both imaging readouts and an iNAV."""
+    readouts: Counter[str] = field(default_factory=Counter)
+    """Of `imaging` and of `iNAV`."""
+    imaging_samples: int = 0
+    coils: int = 0
+
+    def add(self, beat: Heartbeat) -> None:
+        self.times_s.append(beat.time_s)
+        self.complete += bool(beat.imaging and beat.inav)
+        self.imaging_samples += beat.imaging.data.shape[1] if beat.imaging else 0
+        for role, block in (("imaging", beat.imaging), ("iNAV", beat.inav)):
+            if block:
+                self.readouts[role] += len(block.lengths)
+                self.coils = len(block.data)
+
+
+@dataclass
+class Survey:
+    census: Census = field(default_factory=Census)
+    beats: Beats | None = None
+    """None for a scan that is refused whatever the correction."""
+    refusals: dict[str, str] = field(default_factory=dict)
+    """The reason, for each of `MOTIONS` that cannot be used."""
+    memory_bytes: dict[str, int] = field(default_factory=dict)
+    """The expected peak, for each of `MOTIONS` that the data allow."""
+
+
+def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal) -> Survey:
+    """Reads every readout once, also of a scan that is refused."""
+    survey = Survey()
+    counted = survey.census.count(acquisitions)
+    try:
+        start, heartbeats = _started(header, counted, settings, journal, survey.refusals)
+        beats = Beats(start)
+        for beat in heartbeats:
+            beats.add(beat)
+    except InputError as error:
+        deque(counted, maxlen=0)
+        survey.refusals = dict.fromkeys(MOTIONS, survey.census.damage or str(error))
+        return survey
+    if survey.census.damage:
+        survey.refusals = dict.fromkeys(MOTIONS, survey.census.damage)
+        return survey
+
+    survey.beats = beats
+    if not beats.complete and not survey.refusals:
+        survey.refusals = dict.fromkeys(_CORRECTIONS, "No heartbeat has both imaging readouts and an iNAV.")
+    for motion in [motion for motion in MOTIONS if motion not in survey.refusals]:
+        chosen = replace(settings, motion=motion)
+        survey.memory_bytes[motion] = memory_needed_bytes(start.grid, beats.coils, chosen, beats.imaging_samples)
+        try:
+            check_memory(start.grid, beats.coils, chosen)
+        except InputError as error:
+            survey.refusals[motion] = str(error)
+    return survey
+
+
+def _started(
+    header: Header, acquisitions: Iterator[Acquisition], settings: Settings, journal: Journal, refusals: dict[str, str]
+) -> tuple[ScanStart, Iterator[Heartbeat]]:
+    """Split for motion correction or, failing that, for none. The two differ only before the scan's start is known."""
+    first_try, second_try = tee(acquisitions)
+    messages = split_heartbeats(first_try, header, replace(settings, motion="translation"), journal)
+    try:
+        start = next(messages)
+    except InputError as error:
+        refusals.update(dict.fromkeys(_CORRECTIONS, str(error)))
+        messages = split_heartbeats(second_try, header, replace(settings, motion="none"), journal)
+        start = next(messages)
+    return cast(ScanStart, start), cast(Iterator[Heartbeat], messages)

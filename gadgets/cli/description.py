@@ -1,0 +1,116 @@
+"""The text of `nrmc inspect`. Of the header it shows only the encodings, so it cannot name a patient."""
+
+import json
+import textwrap
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+import numpy as np
+
+from gadgets.chain.survey import MOTIONS, Beats, Survey
+from gadgets.mrd.census import PLAIN, Census
+from gadgets.mrd.geometry import Placement
+from gadgets.mrd.header import Header
+from gadgets.mrd.pick import SEPARATE_IMAGES
+from nrmc_core.journal import Journal
+from nrmc_core.scan import Grid
+from nrmc_core.settings import Settings
+
+_Rows = Iterator[tuple[str, str]]
+_LABEL_WIDTH = 28
+_TEXT_WIDTH = 88
+
+
+def describe_scan(survey: Survey, header: Header, settings: Settings, journal: Journal) -> Iterator[str]:
+    """Lines of text, ending with the verdict for `settings`."""
+    sections = {
+        "Readouts": _readouts(survey.census),
+        "Geometry (read x phase x slice; vectors in LPS)": _geometry(survey, header, journal),
+        "Heartbeats": _heartbeats(survey.beats) if survey.beats else (),
+        "Inferred": ((name, _plain(value)) for name, value in journal.inferred.items()),
+        "Warnings": ((warning["code"], warning["message"]) for warning in journal.warnings),
+        "Reconstruction": _reconstruction(survey),
+    }
+    for title, rows in {title: list(rows) for title, rows in sections.items()}.items():
+        if rows:
+            yield title
+            for label, text in rows:
+                for number, line in enumerate(textwrap.wrap(text, _TEXT_WIDTH, break_on_hyphens=False)):
+                    yield f"  {'' if number else label:<{_LABEL_WIDTH}} {line}"
+            yield ""
+    yield _verdict(survey, settings.motion)
+
+
+def _readouts(census: Census) -> _Rows:
+    if not census.groups:
+        yield "all", "0"
+    for (kind, space), group in census.groups.items():
+        sizes = f"coils {_span(group.coils)}, samples {_span(group.samples)}, trajectory columns {_span(group.columns)}"
+        yield f"{kind}, encoding {space}", f"{group.count}; {sizes}"
+    for name, values in census.images.items():
+        if len(values) > 1:
+            yield SEPARATE_IMAGES[name], f"{len(values)}; counter {name} {_span(values)}"
+
+
+def _geometry(survey: Survey, header: Header, journal: Journal) -> _Rows:
+    for space, encoding in enumerate(header.encodings):
+        yield f"encoding {space}", _grid(encoding.encoded)
+        yield f"encoding {space}, trajectory", f"{encoding.trajectory!r:.30}"
+        if encoding.recon != encoding.encoded:
+            yield f"encoding {space}, recon space", _grid(encoding.recon)
+    heads = [group.first_head for (kind, _), group in survey.census.groups.items() if kind == PLAIN]
+    if survey.beats or heads:
+        placement = survey.beats.start.placement if survey.beats else Placement.from_head(heads[0], journal)
+        yield "position", f"{_vector(placement.position_mm)} mm"
+        directions = zip(("read", "phase", "slice"), placement.axes[::-1], strict=True)
+        yield "directions", ", ".join(f"{name} {_vector(direction)}" for name, direction in directions)
+
+
+def _heartbeats(beats: Beats) -> _Rows:
+    yield "beats", f"{len(beats.times_s)}, of which {beats.complete} have both imaging readouts and an iNAV"
+    if len(beats.times_s) > 1:
+        yield "duration", f"{np.ptp(beats.times_s):.0f} s; median interval {np.median(np.diff(beats.times_s)):.2f} s"
+    yield "imaging", f"{beats.readouts['imaging']} readouts, matrix {_sizes(beats.start.grid.shape)}"
+    if beats.start.inav_grid:
+        yield "iNAV", f"{beats.readouts['iNAV']} readouts, matrix {_sizes(beats.start.inav_grid.shape)}"
+    noise = beats.start.noise
+    yield "coils used", f"{beats.coils}; " + ("no noise scan" if noise is None else f"{noise.shape[1]} noise samples")
+
+
+def _reconstruction(survey: Survey) -> _Rows:
+    previous = None
+    for motion in MOTIONS:
+        refusal = survey.refusals.get(motion)
+        if refusal is None:
+            yield f"--motion {motion}", f"Yes, in about {survey.memory_bytes[motion] / 1e9:.1f} GB of memory."
+        else:
+            yield f"--motion {motion}", "No, for the same reason." if refusal == previous else f"No. {refusal}"
+        previous = refusal
+
+
+def _verdict(survey: Survey, wanted: str) -> str:
+    possible = [motion for motion in MOTIONS if motion not in survey.refusals]
+    if wanted in possible:
+        return f"This scan can be reconstructed with --motion {wanted}."
+    if possible:
+        return f"This scan can be reconstructed only with --motion {' or '.join(possible)}."
+    return "This scan cannot be reconstructed with these settings."
+
+
+def _grid(grid: Grid) -> str:
+    return f"{_sizes(grid.shape)} voxels of {_sizes(grid.voxel_mm)} mm, FOV {_sizes(grid.fov_mm)} mm"
+
+
+def _sizes(values: Sequence[float]) -> str:
+    return " x ".join(f"{value:.4g}" for value in values[::-1])
+
+
+def _vector(values: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{round(value, 3) + 0.0:g}" for value in values) + ")"
+
+
+def _span(values: Collection[int]) -> str:
+    return str(min(values)) if len(values) == 1 else f"{min(values)} to {max(values)}"
+
+
+def _plain(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value)

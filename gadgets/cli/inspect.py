@@ -1,0 +1,39 @@
+"""`nrmc inspect`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gadgets.cli import options
+from gadgets.cli.console import printable
+from nrmc_core.journal import Journal, logger
+
+
+def inspect(
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD HDF5 or stream file; - is standard input.")],
+    motion: options.Motion = None,
+    preset: options.Preset = "default",
+    assignments: options.Assignments = None,
+    config: options.Config = None,
+    device: options.Device = None,
+) -> None:
+    """Say what a scan holds, and whether and how it can be reconstructed."""
+    from gadgets.chain.survey import survey_scan
+    from gadgets.cli.description import describe_scan
+    from gadgets.transports.file import open_scan, stored_settings
+
+    journal = Journal()
+    silence = logging.NullHandler()  # The description lists the warnings.
+    logger.addHandler(silence)
+    try:
+        stored = stored_settings(scan, journal)
+        settings = options.settings_from_flags(preset, assignments, config, stored, motion=motion, device=device)
+        with open_scan(scan, journal) as (header, acquisitions):
+            survey = survey_scan(header, acquisitions, settings, journal)
+        lines = list(describe_scan(survey, header, settings, journal))
+    finally:
+        logger.removeHandler(silence)
+    for line in lines:
+        print(printable(line))
