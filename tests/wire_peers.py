@@ -23,8 +23,8 @@ from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
 CAPTURES = Path(__file__).parent / "captures"
-PATIENCE_S = 180
-"""Only so that a test fails rather than hangs."""
+PATIENCE_S = 400
+"""Only so that a test fails rather than hangs. Covers a cold compile of the kernels on a slow machine."""
 
 GRID = Grid((6, 8, 10), (120.0, 160.0, 200.0))
 SCAN = plain_scan(GRID, GRID)
@@ -70,6 +70,11 @@ def assert_same_image(found, expected):
 
 def errors(replies):
     return " ".join(each.text.decode() for each in replies if each.kind in (Kind.TEXT, Kind.ERROR))
+
+
+def undelivered(folder, name):
+    """The file `name` of each scan whose peer had gone."""
+    return [path for path in folder.glob(f"*.results/{name}") if ".finished" not in path.parent.suffixes]
 
 
 def wait_until(condition):

@@ -1,5 +1,6 @@
 """`nrmc send`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -34,7 +35,7 @@ def send(
     from gadgets.export.results import results_destination
     from gadgets.transports.client import exchange, scan_messages
     from gadgets.transports.file import open_scan
-    from gadgets.transports.received import write_received
+    from gadgets.transports.received import marked_partial, missing_slices, write_received
 
     destination = results_destination(output, overwrite)
     destination.check()
@@ -45,5 +46,9 @@ def send(
         with destination.publishing() as folder:
             write_received(folder, reply.images)
         print(printable(f"Images are in {output}"))
+    if marked_partial(reply.images):
+        print("warning: The images are marked partial: the scan stopped early.", file=sys.stderr)
+    if missing := missing_slices(reply.images):
+        reply.errors.append(missing)
     if reply.errors or not reply.images:
         raise ConnectionError(" ".join(reply.errors) or "The server sent no image.")

@@ -17,9 +17,12 @@ class Dialect(Enum):
     @staticmethod
     def of(config: Message | None, header: Message | None) -> "Dialect":
         """From as much of the opening as has arrived."""
+        # The NUL comes first: Gadgetron never sends one, whereas a client's config may look like Gadgetron's.
+        if header and header.body.endswith(b"\0"):
+            return Dialect.FIRE
         if config and config.kind is Kind.CONFIG_TEXT and is_gadgetron_external_config(config.text):
             return Dialect.GADGETRON_LINK
-        return Dialect.FIRE if header and header.body.endswith(b"\0") else Dialect.GADGETRON_CLIENT
+        return Dialect.GADGETRON_CLIENT
 
     def error(self, text: str) -> Message:
         encoded = f"nrmc: {text}".encode(errors="replace")

@@ -20,6 +20,9 @@ USUAL_BITS = 12
 """Gadgetron clips to 12 bits without rescaling, and FIRE expects them unless the header gives BitsStored."""
 
 WINDOW_PERCENTILE = 99.5
+PARTIAL_COMMENT = "PARTIAL SCAN"
+SLICE_COUNT = "NRMC_SliceCount"
+"""The meta attribute by which a receiver can tell that it has the whole series."""
 
 
 def mrd_images(volume: Volume, header: Header, settings: Settings) -> Iterator[ismrmrd.Image]:
@@ -61,7 +64,7 @@ def series_description(volume: Volume) -> str:
 
 def image_comment(volume: Volume) -> str:
     """The series' description, and any shortcoming in words."""
-    shortcomings = {"NONRIGID FAILED: translation only": volume.failure, "PARTIAL SCAN": volume.partial}
+    shortcomings = {"NONRIGID FAILED: translation only": volume.failure, PARTIAL_COMMENT: volume.partial}
     return "; ".join([series_description(volume), *(text for text, applies in shortcomings.items() if applies)])
 
 
@@ -108,4 +111,5 @@ def _meta(volume: Volume, scale: float, width: float) -> dict[str, object]:
         "GADGETRON_SeqDescription": f"_{description}",
         "GADGETRON_ImageComment": comment,
         "GADGETRON_ScaleRatio": f"{scale:.9g}",
+        SLICE_COUNT: len(volume.magnitude),
     }

@@ -1,5 +1,6 @@
 """The order of a scan's messages, on a socket or in a file: config, header, parameters, data, close."""
 
+import codecs
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
@@ -68,7 +69,7 @@ class ScanStream:
                 break
             if message.kind is Kind.TEXT and message.text.startswith(_SERVER_NOTE):
                 base = settings_from_json(message.text, base)
-            elif message.kind is Kind.TEXT and message.text.lstrip().startswith(b"{"):
+            elif message.kind is Kind.TEXT and message.text.removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"{"):
                 texts.append(message.text)
                 if len(texts) > _MOST_PARAMETER_MESSAGES:
                     raise WireError(f"More than {_MOST_PARAMETER_MESSAGES} JSON messages follow the header. Send one.")

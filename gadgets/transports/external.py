@@ -6,6 +6,7 @@ reader spins for ever once its peer has dropped, and its ending looks like succe
 
 import io
 import logging
+import math
 import os
 import socket
 from pathlib import Path
@@ -18,7 +19,8 @@ from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.wire import Kind, text_message
 from gadgets.transports.peer import Peer
-from gadgets.transports.spool import Spool, SpoolFile, default_folder, scan_name
+from gadgets.transports.spool import DEFAULT_CAP_GB, Spool, SpoolFile, default_folder, scan_name
+from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import Settings
 
@@ -27,7 +29,7 @@ def reconstruct(connection: Any) -> None:
     """Serve one scan on a `gadgetron.external.Connection`.
 
     A client can send Gadgetron any chain, so its properties count as remote. Local settings come from the chain file
-    that the environment variable NRMC_CONFIG names, and NRMC_SPOOL names the spool folder.
+    that the environment variable NRMC_CONFIG names. NRMC_SPOOL names the spool folder, and NRMC_SPOOL_GB caps it.
     """
     # The package closes whatever it finds here when we return.
     sock, connection.socket = connection.socket.socket, io.BytesIO()
@@ -35,29 +37,41 @@ def reconstruct(connection: Any) -> None:
     # It also logs every library at debug level, and would print our lines a second time, unescaped.
     logging.getLogger().setLevel(logging.WARNING)
     logger.propagate = False
-    spool_dir = Path(os.environ.get("NRMC_SPOOL") or default_folder())
+    spool = Spool(Path(os.environ.get("NRMC_SPOOL") or default_folder()))
     with console_journal("scan from Gadgetron"):
         try:
+            spool.cap_bytes = _spool_cap_gb() * 1e9
+            spool.announce()
             # Imported here so that Gadgetron also hears of a library that fails to load.
             from gadgets.transports.session import serve_connected
 
             local_config = os.environ.get("NRMC_CONFIG")
             settings = settings_from_file(Path(local_config), Settings()) if local_config else Settings()
         except Exception as error:
-            _only_spool(sock, config, header, spool_dir, f"The gadget could not start. {describe(error)}")
+            _only_spool(sock, config, header, spool, f"The gadget could not start. {describe(error)}")
         else:
-            serve_connected(sock, config=config, header=header, settings=settings, spool_dir=spool_dir)
+            serve_connected(sock, config=config, header=header, settings=settings, spool=spool)
 
 
-def _only_spool(sock: socket.socket, config: bytes, header: bytes, spool_dir: Path, reason: str) -> None:
+def _spool_cap_gb() -> float:
+    text = os.environ.get("NRMC_SPOOL_GB") or DEFAULT_CAP_GB
+    try:
+        cap_gb = float(text)
+    except ValueError:
+        cap_gb = math.nan
+    if not cap_gb >= 0:
+        raise InputError(f"NRMC_SPOOL_GB cannot be {text!r}. Give a number of GB, or 0 to keep no raw data.")
+    return cap_gb
+
+
+def _only_spool(sock: socket.socket, config: bytes, header: bytes, spool: Spool, reason: str) -> None:
     """Keep the raw data, and only then give the reason: Gadgetron stops forwarding at an error."""
     logger.error("%s", reason)
     name = scan_name()
-    file = SpoolFile(Spool(spool_dir), name, Journal())
+    file = SpoolFile(spool, name, Journal())
     opening = text_message(Kind.CONFIG_TEXT, config), text_message(Kind.HEADER, header)
     peer = Peer(sock, Limits(), file, opening, None, name)
     peer.spool_only()
     peer.scan_ended.wait()
-    kept = f" The raw data are in the spool as {file.path.name}." if file.path else ""
-    peer.send(Dialect.GADGETRON_LINK.error(reason + kept))
+    peer.send(Dialect.GADGETRON_LINK.error(f"{reason} {file.whereabouts}".rstrip()))
     peer.finish()

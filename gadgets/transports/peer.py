@@ -44,7 +44,7 @@ class Peer(io.RawIOBase):
         self._incoming: SimpleQueue[Message | WireError] = SimpleQueue()
         self._outgoing: SimpleQueue[Message] = SimpleQueue()
         self._unspooled = bytearray()
-        self.spooling = False
+        self._spooling = False
         """Data have begun. A connection without any leaves no file."""
         self._hung_up = self._lost = self._interrupted = False
         self._wanted = True
@@ -79,10 +79,10 @@ class Peer(io.RawIOBase):
             self._socket.shutdown(socket.SHUT_RD)
 
     def finish(self) -> bool:
-        """Send the close, spool what is still to come, and hang up. True if the peer took all that was sent."""
+        """Spool what is still to come, send the close, and hang up. True if the peer took all that was sent."""
+        self.scan_ended.wait()  # A peer may stop sending at our close.
         self.send(CLOSE)
         self._writer.join()
-        self.scan_ended.wait()
         self._reader.join(_LINGER_S)
         delivered = not self._lost
         with suppress(OSError):
@@ -110,7 +110,7 @@ class Peer(io.RawIOBase):
         return count
 
     def _spool(self) -> None:
-        if self.spooling and self._unspooled:
+        if self._spooling and self._unspooled:
             self._file.write(self._unspooled)
             self._unspooled.clear()
 
@@ -140,8 +140,8 @@ class Peer(io.RawIOBase):
                 self._unspooled += bytes(message)
                 if message.kind is Kind.HEADER and self._note:
                     self._unspooled += bytes(self._note)
-                if not self.spooling and (message.kind is Kind.ACQUISITION or len(self._unspooled) > _BUFFER_BYTES):
-                    self.spooling = True
+                if not self._spooling and (message.kind is Kind.ACQUISITION or len(self._unspooled) > _BUFFER_BYTES):
+                    self._spooling = True
                     self._spool()
                 if message.kind is Kind.CLOSE:
                     self._spool()

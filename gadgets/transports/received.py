@@ -10,19 +10,32 @@ from gadgets.chain.series import Series
 from gadgets.export.nifti import write_nifti
 from gadgets.export.results import MRD_IMAGES, NIFTI
 from gadgets.mrd.geometry import Placement
-from gadgets.mrd.images import write_images
+from gadgets.mrd.images import PARTIAL_COMMENT, SLICE_COUNT, write_images
 from nrmc_core.scan import Array, Grid
 
 
 def write_received(folder: Path, images: Sequence[ismrmrd.Image]) -> None:
-    """All images as they came and, if nrmc's final series is among them, that one as NIfTI."""
+    """All images as they came and, if the whole of nrmc's final series is among them, that one as NIfTI."""
     write_images(folder / MRD_IMAGES, images)
-    if final := _final_series(images):
+    if (final := _final_series(images)) and not missing_slices(images):
         write_nifti(folder / NIFTI, *_stacked(final))
 
 
+def missing_slices(images: Sequence[ismrmrd.Image]) -> str:
+    """A sentence if nrmc's final series has come with another number of slices than it states; otherwise empty."""
+    if final := _final_series(images):
+        count, stated = sum(image.data.shape[1] for image in final), final[0].meta[SLICE_COUNT]
+        if str(count) != str(stated):
+            return f"The final series came with {count} of {stated} slices, so {NIFTI} is not written."
+    return ""
+
+
+def marked_partial(images: Sequence[ismrmrd.Image]) -> bool:
+    return any(PARTIAL_COMMENT in image.meta.get("ImageComments", "") for image in images)
+
+
 def _final_series(images: Sequence[ismrmrd.Image]) -> list[ismrmrd.Image]:
-    return [each for each in images if each.image_series_index == Series.FINAL and "GADGETRON_ScaleRatio" in each.meta]
+    return [each for each in images if each.image_series_index == Series.FINAL and SLICE_COUNT in each.meta]
 
 
 def _stacked(images: Sequence[ismrmrd.Image]) -> tuple[Array, Grid, Placement]:

@@ -18,7 +18,7 @@ from gadgets.mrd.limits import Limits
 from gadgets.mrd.stream import ScanStream, server_note
 from gadgets.mrd.wire import CLOSE, Kind, Message, image_message, text_message
 from gadgets.transports.peer import Peer
-from gadgets.transports.spool import Spool, SpoolFile, default_folder, scan_name
+from gadgets.transports.spool import Spool, SpoolFile, scan_name
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import Settings
@@ -35,17 +35,13 @@ class Service:
     solving: threading.Lock = field(default_factory=threading.Lock)
 
 
-def serve_connected(
-    sock: socket.socket, *, config: bytes, header: bytes, settings: Settings, spool_dir: Path | None = None
-) -> None:
+def serve_connected(sock: socket.socket, *, config: bytes, header: bytes, settings: Settings, spool: Spool) -> None:
     """Serve a Gadgetron link whose config and header were already read, and close `sock`.
 
     `config` is applied on top of `settings` here. Every failure is logged and sent to Gadgetron, not raised.
-    Without `spool_dir`, the default spool is used.
     """
     opening = text_message(Kind.CONFIG_TEXT, config), text_message(Kind.HEADER, header)
-    service = Service(settings, Spool(spool_dir or default_folder()))
-    Session(sock, service, scan_name(), opening, Dialect.GADGETRON_LINK).run()
+    Session(sock, Service(settings, spool), scan_name(), opening, Dialect.GADGETRON_LINK).run()
 
 
 class Stopped(BaseException):
@@ -95,8 +91,8 @@ class Session:
         safe = scan is not None and (delivered or self._keep_only_copy(*scan))
         if safe and not any(volume.failure for volume in self._volumes):
             self._file.mark_finished()
-        elif self._file.path:
-            logger.warning("The raw data are kept. To recover: nrmc recon %s -o DIR", self._file.path)
+        elif kept := self._file.whereabouts:
+            logger.warning("%s To recover: nrmc recon %s -o DIR", kept, self._file.path)
         if scan and self._service.spool.cap_bytes:
             if delivered:
                 self._keep_for_review(*scan)
@@ -105,7 +101,7 @@ class Session:
     def stop(self) -> None:
         """From another thread: tell the peer, end the intake, and give up at the next step of the computation."""
         self._journal.stopping = True
-        self._peer.send(self._dialect.error(f"The server is stopping.{self._where_kept}"))
+        self._peer.send(self._dialect.error(f"The server is stopping. {self._file.whereabouts}".rstrip()))
         self._peer.send(CLOSE)
         self._peer.interrupt()
 
@@ -118,15 +114,12 @@ class Session:
             logger.info("%s", error)
         self._peer.spool_only()
         self._peer.send(self._dialect.error(reason))
+        self._peer.send(CLOSE)  # At once, since nothing of this scan is kept.
         self._peer.finish()
 
     @property
     def _dialect(self) -> Dialect:
         return self._known_dialect or Dialect.of(self._stream.config, self._stream.header)
-
-    @property
-    def _where_kept(self) -> str:
-        return f" The raw data are in the spool as {self._file.path.name}." if self._file.path else ""
 
     def _reconstruct(self) -> tuple[Header, Settings] | None:
         stream = self._stream
@@ -173,13 +166,13 @@ class Session:
 
     def _report(self, text: str) -> None:
         logger.error("%s", text)
-        if self._dialect is Dialect.GADGETRON_LINK and self._peer.spooling:
+        if self._dialect is Dialect.GADGETRON_LINK:
             self._peer.scan_ended.wait()  # Gadgetron stops forwarding at an error, and the rest would be lost.
-        self._peer.send(self._dialect.error(text + self._where_kept))
+        self._peer.send(self._dialect.error(f"{text} {self._file.whereabouts}".rstrip()))
 
     def _keep_only_copy(self, header: Header, settings: Settings) -> bool:
         try:
-            folder = self._write_results(header, settings, delivered=False)
+            folder = self._service.spool.making_room(lambda: self._write_results(header, settings, delivered=False))
         except Exception as error:
             logger.error("The peer has gone, and the results could not be kept: %s", error)
             return False

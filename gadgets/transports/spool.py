@@ -11,15 +11,19 @@ import secrets
 import shutil
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from nrmc_core.journal import Journal, logger
 
 DEFAULT_CAP_GB = 50.0
 _FINISHED = ".finished.mrd"
 _FINISHED_RESULTS = ".finished.results"
+_Outcome = TypeVar("_Outcome")
 
 
 def default_folder() -> Path:
@@ -29,6 +33,15 @@ def default_folder() -> Path:
 def scan_name() -> str:
     """Sorts by time, and says nothing of the patient."""
     return f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(3)}"
+
+
+def _disk_is_full(error: BaseException | None) -> bool:
+    """Writers may raise an error of their own while they handle the system's, as HDF5 does when it closes a file."""
+    while error is not None:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return True
+        error = error.__context__
+    return False
 
 
 @dataclass
@@ -66,7 +79,7 @@ class Spool:
         """Make room under the cap for `count` bytes. Raises OSError."""
         with self._lock:
             while self._used_bytes + count > self.cap_bytes:
-                if not self.remove_oldest_finished():
+                if not self._remove_oldest_finished():
                     raise OSError(0, f"its cap of {self.cap_bytes / 1e9:g} GB is reached, with nothing left to remove")
                 self._measure()
             self._used_bytes += count
@@ -78,7 +91,16 @@ class Spool:
                 self._measure()
             self.reserve(0)
 
-    def remove_oldest_finished(self) -> bool:
+    def making_room(self, write: Callable[[], _Outcome]) -> _Outcome:
+        """Call `write`, and again for as long as the disk is full and something finished can be removed."""
+        while True:
+            try:
+                return write()
+            except Exception as error:
+                if not _disk_is_full(error) or not self._remove_oldest_finished():
+                    raise
+
+    def _remove_oldest_finished(self) -> bool:
         finished = self._files(f"*Z-*{_FINISHED}") | self._files(f"*Z-*{_FINISHED_RESULTS}")
         if not finished:
             return False
@@ -115,6 +137,15 @@ class SpoolFile:
         self._spool, self._name, self._journal = spool, name, journal
         self._descriptor: int | None = None
         self._open = spool.cap_bytes > 0
+        self._has_data = self._cut_short = False
+
+    @property
+    def whereabouts(self) -> str:
+        """A sentence on how much of the raw data is kept, and where. Empty if none is."""
+        if not (self.path and self._has_data):
+            return ""
+        kept = "Only the start of the raw data is" if self._cut_short else "The raw data are"
+        return f"{kept} in the spool as {self.path.name}."
 
     def write(self, data: bytes | bytearray) -> None:
         """Hand `data` to the operating system, so that it outlives this process."""
@@ -127,11 +158,10 @@ class SpoolFile:
             self._spool.reserve(len(data))
             written = 0
             while written < len(data):
-                try:
-                    written += os.write(self._descriptor, data[written:] if written else data)
-                except OSError as error:
-                    if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not self._spool.remove_oldest_finished():
-                        raise
+                written += self._spool.making_room(
+                    partial(os.write, self._descriptor, data[written:] if written else data)
+                )
+                self._has_data = True
         except OSError as error:
             self._warn(error)
             self.close()
@@ -153,6 +183,7 @@ class SpoolFile:
                 self.path = self.path.rename(self.path.with_suffix(_FINISHED))
 
     def _warn(self, error: OSError) -> None:
+        self._cut_short = True
         self._journal.warn(
             "spool_failed",
             f"Cannot write to the spool {self._spool.folder}: {error.strerror}. The scan goes on, but the rest of "

@@ -14,6 +14,7 @@ from gadgets.chain.run import run_chain
 from gadgets.chain.series import Series, wanted_series
 from gadgets.cli.app import main
 from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
+from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core.journal import Journal
@@ -122,11 +123,31 @@ def test_a_scan_that_stops_early_gives_a_marked_image_of_its_complete_beats(coun
 
 
 @pytest.mark.parametrize("counter", [True, False])
-@pytest.mark.parametrize(("beats", "partial"), [(BEATS, False), (BEATS - 1, False), (BEATS // 2, True)])
-def test_only_a_large_shortfall_is_partial(counter, beats, partial):
+@pytest.mark.parametrize("beats", [BEATS, BEATS - 1, BEATS // 2])
+def test_a_large_shortfall_is_partial_and_a_small_one_if_the_counter_shows_it(counter, beats):
     form = with_limit(BEATS * IMAGING, counter)
     del form.imaging[beats:], form.inav[beats:]
-    assert is_partial(form.split()[1]) == partial
+    assert is_partial(form.split()[1]) == (beats < (BEATS if counter else BEATS - 1))
+
+
+@pytest.mark.parametrize("excess", [1, IMAGING, BEATS])
+@pytest.mark.parametrize("interleaved", [True, False])
+def test_a_whole_scan_under_a_loose_limit_is_not_partial(excess, interleaved):
+    form = with_limit(BEATS * IMAGING + excess)
+    form.inav[-1][-1].head["flags"] = form.inav[0][0].head["flags"]  # Some writers never set flag 25.
+    if not interleaved:
+        for number, each in enumerate(form.readouts("imaging")):
+            each.head["idx"]["kspace_encode_step_1"] = number
+    assert not is_partial(form.split()[1])
+
+
+@pytest.mark.parametrize("lost", [5, BEATS - 1], ids=["midway", "at a flagged end"])
+def test_a_lost_beat_is_not_partial(lost):
+    form = with_limit(BEATS * IMAGING)
+    del form.imaging[lost], form.inav[lost]
+    if lost == BEATS - 1:
+        form.imaging[-1][-1].head["flags"] = LAST_IN_MEASUREMENT
+    assert not is_partial(form.split()[1])
 
 
 def test_an_accelerated_scan_is_not_partial():

@@ -17,10 +17,12 @@ from wire_peers import (
     READOUTS,
     SCAN,
     WHOLE,
+    XML,
     assert_same_image,
     connect,
     errors,
     final_image,
+    images,
     joined,
     replies_on,
     serving,
@@ -31,7 +33,7 @@ from wire_peers import (
 from gadgets.cli.app import main
 from gadgets.mrd.scan_writer import write_scan
 from gadgets.mrd.stream import parameters_message
-from gadgets.mrd.wire import CLOSE, Kind, Message
+from gadgets.mrd.wire import CLOSE, Kind, Message, text_message
 from gadgets.transports import client
 
 FLAGS = ["--motion", "none", "--set", "iterations=1", "--set", "image_format=float"]
@@ -136,6 +138,25 @@ def test_send_of_a_cut_off_stream_saves_the_images_and_reports_the_error(tmp_pat
         assert send(tmp_path / "cut.mrd", tmp_path / "out", address) == 1
     assert "error: nrmc: The images are of a partial scan" in capsys.readouterr().err
     assert (tmp_path / "out" / "image.nii.gz").exists()
+
+
+def test_send_warns_of_a_scan_that_the_server_marks_partial(tmp_path, capsys):
+    limits = b"<encodingLimits><kspace_encoding_step_1><maximum>999</maximum></kspace_encoding_step_1></encodingLimits>"
+    header = text_message(Kind.HEADER, XML.replace(b"<encodingLimits />", limits, 1))
+    (tmp_path / "scan.mrd").write_bytes(joined([header, *READOUTS, CLOSE]))
+    with serving(tmp_path / "spool", cap_bytes=0) as address:
+        assert send(tmp_path / "scan.mrd", tmp_path / "out", address) == 0
+    assert "warning: The images are marked partial" in capsys.readouterr().err
+
+
+def test_send_makes_no_nifti_of_a_series_that_is_cut_short(tmp_path, monkeypatch, capsys):
+    (tmp_path / "scan.mrd").write_bytes(joined(WHOLE))
+    with serving(tmp_path / "spool", cap_bytes=0) as address:
+        reply = client.Reply(images(talk(address, WHOLE))[:-2])
+        monkeypatch.setattr(client, "exchange", lambda *_: reply)
+        assert send(tmp_path / "scan.mrd", tmp_path / "out", address) == 1
+    assert "4 of 6 slices" in capsys.readouterr().err
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["images.h5"]
 
 
 def test_clear_errors_for_no_server_a_taken_port_a_dropped_link_and_a_local_setting(tmp_path, capsys):

@@ -11,6 +11,7 @@ import nibabel
 import numpy as np
 import pytest
 from input_forms import plain_scan
+from wire_peers import PATIENCE_S, undelivered
 
 from gadgets.cli.app import main
 from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
@@ -24,7 +25,6 @@ SCAN = plain_scan(Grid((12, 16, 16), (96.0, 128.0, 128.0)), Grid((8, 10, 10), (9
 XML, READOUTS = scan_to_mrd(SCAN)
 DATA = b"".join(bytes(acquisition_message(each)) for each in READOUTS)
 QUICK = {"iterations": 1, "inav_iterations": 1, "bins": 2}
-PATIENCE_S = 120
 
 
 def configuration(**properties):
@@ -76,7 +76,7 @@ def test_the_gadget_and_the_file_give_the_same_image(tmp_path):
 def test_a_peer_that_drops_ends_the_gadget_which_keeps_a_partial_result(tmp_path):
     with gadget(tmp_path, configuration(motion="none", **QUICK)) as link:
         link.sendall(DATA[: len(DATA) * 3 // 4])
-    (summary,) = tmp_path.glob("spool/*.results/summary.json")
+    (summary,) = undelivered(tmp_path / "spool", "summary.json")
     assert json.loads(summary.read_text())["partial"] is True
 
     (spooled,) = tmp_path.glob("spool/*.mrd")
@@ -100,3 +100,18 @@ def test_a_failure_reaches_gadgetron_as_an_error_and_the_data_are_kept(tmp_path,
     assert cause in error.text
     (spooled,) = tmp_path.glob("spool/*.mrd")
     assert DATA in spooled.read_bytes()
+
+
+@pytest.mark.parametrize("cap", ["0", "lots"])
+def test_the_environment_caps_the_spool_and_unfinished_scans_are_listed(tmp_path, cap):
+    (tmp_path / "spool").mkdir()
+    (old := tmp_path / "spool" / "2030Z-old.mrd").touch()
+    with gadget(tmp_path, configuration(bins=0), NRMC_SPOOL_GB=cap) as link:
+        error, _ = replies_to_whole_scan(link)
+    new = set(tmp_path.glob("spool/*")) - {old}
+    if cap == "0":
+        assert not new
+        assert f"nrmc recon {old}" in (tmp_path / "log").read_text()
+    else:
+        assert b"NRMC_SPOOL_GB cannot be 'lots'" in error.text
+        assert DATA in new.pop().read_bytes()

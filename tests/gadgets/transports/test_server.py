@@ -29,6 +29,7 @@ from wire_peers import (
     replies_on,
     serving,
     talk,
+    undelivered,
     wait_until,
 )
 
@@ -38,6 +39,7 @@ from gadgets.mrd.stream import parameters_message, server_note
 from gadgets.mrd.wire import CLOSE, Kind, text_message
 from gadgets.transports.file import stored_settings
 from gadgets.transports.session import serve_connected
+from gadgets.transports.spool import Spool
 from nrmc_core.journal import Journal
 from nrmc_core.motion.tracking import Tracker
 from nrmc_core.pipeline import Reconstruction
@@ -88,7 +90,7 @@ def test_every_dialect_gets_only_images_and_a_close(tmp_path, expected, dialect)
 def test_a_link_whose_opening_was_already_read(tmp_path, expected):
     ours, theirs = socket.socketpair()
     config = b'<configuration><property name="image_layout" value="volume"/></configuration>'
-    arguments = {"config": config, "header": XML, "settings": QUICK, "spool_dir": tmp_path}
+    arguments = {"config": config, "header": XML, "settings": QUICK, "spool": Spool(tmp_path)}
     session = threading.Thread(target=serve_connected, args=(ours,), kwargs=arguments)
     session.start()
     theirs.sendall(joined([*READOUTS, CLOSE]))
@@ -155,7 +157,8 @@ def test_scans_that_arrive_during_a_reconstruction_are_taken_in_and_queued(tmp_p
 def test_the_result_is_kept_when_the_peer_has_gone(tmp_path, expected, cap_bytes):
     with serving(tmp_path, cap_bytes=cap_bytes) as address:
         connect(address, WHOLE).close()
-        summary = wait_until(lambda: next(tmp_path.glob("*.results/summary.json"), None))
+        wait_until(lambda: any(tmp_path.glob("*.results/summary.json")))
+    (summary,) = undelivered(tmp_path, "summary.json")
     assert stat.S_IMODE(summary.parent.stat().st_mode) == 0o700
     assert_same_image(nibabel.load(summary.with_name("image.nii.gz")).get_fdata().T, expected)
 
@@ -165,7 +168,7 @@ def test_a_scan_cut_off_is_reconstructed_and_marked_partial(tmp_path):
         replies = talk(address, [joined(WHOLE)[:-9000]], half_close=True)
     assert "partial scan. The stream ended at byte" in errors(replies)
     assert "partial" in images(replies)[0].meta["SequenceDescriptionAdditional"]
-    summary = json.loads(next(tmp_path.glob("*.results/summary.json")).read_text())
+    summary = json.loads(undelivered(tmp_path, "summary.json")[0].read_text())
     assert "partial_scan" in [warning["code"] for warning in summary["warnings"]]
 
 
@@ -206,3 +209,9 @@ def test_the_report_is_made_after_the_images_and_the_close_have_gone_out(tmp_pat
             closed.set()
     (folder,) = tmp_path.glob("*.finished.results")
     assert {path.name for path in folder.iterdir()} == {"image.nii.gz", "images.h5", "report.html", "summary.json"}
+
+
+def test_json_settings_may_start_with_a_byte_order_mark(tmp_path):
+    parameters = text_message(Kind.TEXT, '{"parameters": {"bins": 0}}'.encode("utf-8-sig"))
+    with serving(tmp_path) as address:
+        assert "bins cannot be" in errors(talk(address, [*OPENINGS["fire"], parameters, CLOSE]))

@@ -4,11 +4,14 @@ import logging
 import select
 import socket
 import struct
+import threading
 
 import pytest
 from wire_peers import (
     GRID,
     OPENINGS,
+    PATIENCE_S,
+    QUICK,
     READOUTS,
     WHOLE,
     XML,
@@ -21,12 +24,16 @@ from wire_peers import (
     replies_on,
     serving,
     talk,
+    undelivered,
     wait_for_sessions,
     wait_until,
 )
 
+from gadgets.mrd.limits import Limits
 from gadgets.mrd.stream import parameters_message
-from gadgets.mrd.wire import CLOSE, Kind, text_message
+from gadgets.mrd.wire import CLOSE, Kind, read_messages, text_message
+from gadgets.transports.session import Service, Session
+from gadgets.transports.spool import Spool
 from nrmc_core.pipeline import Reconstruction
 
 ENTITIES = b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'
@@ -94,7 +101,7 @@ def test_a_reset_connection_keeps_what_had_come(tmp_path, caplog):
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         sock.close()
     assert "connection was lost" in caplog.text
-    assert list(tmp_path.glob("*.results/image.nii.gz"))
+    assert undelivered(tmp_path, "image.nii.gz")
 
 
 @pytest.mark.parametrize("sent", [0, 1, 3000])
@@ -113,7 +120,8 @@ def test_a_peer_that_takes_no_replies_is_given_up_and_its_result_kept(tmp_path):
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         sock.connect(address)
         sock.sendall(joined([text_message(Kind.HEADER, before + space + after), *READOUTS, CLOSE]))
-        summary = wait_until(lambda: next(tmp_path.glob("*.results/summary.json"), None))
+        wait_until(lambda: any(tmp_path.glob("*.results/summary.json")))
+    (summary,) = undelivered(tmp_path, "summary.json")
     assert "partial_scan" not in summary.read_text()
 
 
@@ -146,11 +154,13 @@ def test_a_failed_reconstruction_is_reported_and_can_be_redone_from_the_spool(tm
     assert_same_image(image_of_file(path), expected)
 
 
-def test_a_client_hears_of_an_early_error_at_once_and_the_rest_is_still_spooled(tmp_path):
+def test_a_client_hears_of_an_early_error_at_once_but_gets_the_close_only_once_the_scan_is_safe(tmp_path):
     with serving(tmp_path) as address, connect(address, [*OPENING, parameters_message({"bins": 0})]) as sock:
         sock.sendall(bytes(READOUTS[0]))
-        assert "bins cannot be" in errors(replies_on(sock.dup()))
+        assert b"bins cannot be" in next(read_messages(sock.recv, Limits())).text
+        assert not select.select([sock], [], [], 0.2)[0]
         sock.sendall(joined([*READOUTS[1:], CLOSE]))
+        assert replies_on(sock) == [CLOSE]
     assert next(tmp_path.iterdir()).read_bytes().endswith(joined([*READOUTS, CLOSE]))
 
 
@@ -163,3 +173,38 @@ def test_gadgetron_hears_of_an_early_error_only_once_the_scan_is_safe(tmp_path, 
         sock.sendall(joined([*READOUTS[1:], CLOSE]))
         assert [each.kind for each in replies_on(sock)] == [Kind.ERROR, Kind.CLOSE]
     assert next(tmp_path.iterdir()).read_bytes().endswith(joined([*READOUTS, CLOSE]))
+
+
+def test_gadgetron_hears_of_a_bad_header_only_once_the_scan_is_safe(tmp_path, caplog):
+    with serving(tmp_path) as address:
+        sock = connect(address, [OPENINGS["link"][0], header_with(b"Channels>2<", b"Channels>9999<")])
+        wait_until(lambda: "9999 coils" in caplog.text)
+        assert not select.select([sock], [], [], 0.2)[0]
+        sock.sendall(joined([*READOUTS, CLOSE]))
+        assert [each.kind for each in replies_on(sock)] == [Kind.ERROR, Kind.CLOSE]
+    assert next(tmp_path.iterdir()).read_bytes().endswith(joined([*READOUTS, CLOSE]))
+
+
+def test_a_refused_peer_gets_the_close_without_ending_its_scan(tmp_path, monkeypatch):
+    monkeypatch.setattr("gadgets.transports.server._REFUSAL_SILENCE_S", 86400)
+    with serving(tmp_path, connections=1) as address, connect(address):
+        assert "limit of 1 connections" in errors(talk(address, WHOLE[:3]))
+
+
+def test_a_client_whose_config_looks_like_gadgetrons_gets_errors_as_text(tmp_path):
+    with serving(tmp_path) as address:
+        error, _ = talk(address, [text_message(Kind.CONFIG_TEXT, b"<configuration/>"), OPENINGS["fire"][1], CLOSE])
+    assert (error.kind, error.body[-1:]) == (Kind.TEXT, b"\0")
+
+
+def test_a_stop_ends_a_session_that_waits_for_the_rest_of_a_failed_scan(tmp_path):
+    ours, theirs = socket.socketpair()
+    session = Session(ours, Service(QUICK, Spool(tmp_path), Limits(silence_s=86400)), "scan")
+    thread = threading.Thread(target=session.run, daemon=True)
+    thread.start()
+    theirs.settimeout(PATIENCE_S)
+    theirs.sendall(joined([*OPENING, parameters_message({"bins": 0}), READOUTS[0]]))
+    assert b"bins cannot be" in next(read_messages(theirs.recv, Limits())).text
+    session.stop()
+    wait_until(lambda: not thread.is_alive())
+    assert "The server is stopping" in errors(replies_on(theirs))

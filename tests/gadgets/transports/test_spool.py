@@ -3,8 +3,9 @@ import os
 
 import pytest
 from input_forms import warning_codes
-from wire_peers import GRID, WHOLE, assert_same_image, errors, final_image, joined, serving, talk
+from wire_peers import GRID, WHOLE, assert_same_image, errors, final_image, joined, serving, talk, undelivered
 
+from gadgets.transports import session
 from gadgets.transports.spool import Spool, SpoolFile
 from nrmc_core.journal import Journal
 
@@ -98,3 +99,35 @@ def test_an_unusable_folder_warns_and_a_cap_of_zero_does_not(tmp_path, caplog):
     with serving(tmp_path / "file") as address:
         assert_same_image(final_image(talk(address, WHOLE)), expected)
     assert "Cannot write to the spool" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("cap_bytes", "sentence"),
+    [
+        (200, "The raw data are in the spool as a.mrd."),
+        (150, "Only the start of the raw data is in the spool as a.mrd."),
+        (50, ""),
+    ],
+)
+def test_a_file_says_how_much_of_the_scan_it_holds(tmp_path, cap_bytes, sentence):
+    file = SpoolFile(Spool(tmp_path, cap_bytes), "a", Journal())
+    file.write(bytes(100))
+    file.write(bytes(100))
+    file.close()
+    assert file.whereabouts == sentence
+
+
+@pytest.mark.parametrize(("fits_beside", "kept"), [(1, 1), (-1, 0)], ids=["room is made", "no room is enough"])
+def test_a_full_disk_is_cleared_for_the_only_copy_of_a_result(tmp_path, monkeypatch, caplog, fits_beside, kept):
+    def write_results(folder, *_):
+        if len(list(tmp_path.glob("2030Z-*"))) > fits_beside:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        (folder / "summary.json").touch()
+
+    monkeypatch.setattr(session, "write_results", write_results)
+    for name in "abc":
+        spooled(Spool(tmp_path), name, 100, finished=True)
+    with serving(tmp_path) as address:
+        talk(address, WHOLE, half_close=True)
+    assert len(undelivered(tmp_path, "summary.json")) == len(list(tmp_path.glob("2030Z-*"))) == kept
+    assert ("could not be kept" in caplog.text) == (not kept)
