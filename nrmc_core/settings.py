@@ -93,7 +93,7 @@ class Settings:
     tolerance: float = _setting(1e-2, "Bound on the relative error of the NUFFT and the warp.", limits=(3e-4, 3e-2))
 
     # Motion
-    inav_iterations: int = _setting(6, "Conjugate-gradient steps for each iNAV.", limits=(1, 100))
+    inav_iterations: int = _setting(4, "Conjugate-gradient steps for each iNAV.", limits=(1, 100))
     heart_centre_mm: tuple[float, ...] = _setting(
         (), "Centre of the heart as read, phase, slice, from the centre of the field of view.",
         unit="mm", limits=(-1000, 1000), length=3,
