@@ -117,13 +117,6 @@ def combine_planes(
 
 
 @kernel
-def transform_slices(start: int, stop: int, grid: Array, shape: Shape, plan: LinePlan) -> None:
-    """The transform along the slice axis, for the rows `start:stop`."""
-    row = shape[2] * FLOATS
-    transform_columns(grid, start * row, shape[1] * row, (stop - start) * shape[2], plan, line_buffer(plan))
-
-
-@kernel
 def interpolate_samples(
     start: int, stop: int, grid: Array, shape: Shape, samples: Samples, table: Array, taps: Shape,
     data: Array, coils: Coils,

@@ -1,4 +1,4 @@
-"""FFTs of eight coils at once, one coil a lane, that skip the zero padding of an oversampled grid.
+"""FFTs of eight lines at once, such as one from each coil, that skip the zero padding of an oversampled grid.
 
 A library FFT must first transpose coils into lanes and cannot fuse the padding or the coil maps.
 """
@@ -7,9 +7,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from nrmc_core.operators.cpu.simd import FLOATS, Vector, inlined, kernel, load, repeat, splat, store, swap
-from nrmc_core.scan import Array
+from nrmc_core.scan import Array, Shape
 
 LINES_AT_ONCE = 8
 """Neighbouring lines fetched together, so that strided reads come in runs."""
@@ -121,9 +122,9 @@ def transform_line(line: Array, start: int, radices: Array, twiddles: Array, sig
         blocks *= radix
 
 
-@kernel
+@register_jitable
 def aligned_zeros(count: int) -> Array:
-    """float32 zeros that start on a cache line."""
+    """float32 zeros that start on a cache line. Outside a kernel, NumPy's allocator gives them large pages."""
     array = np.zeros(count + FLOATS, np.float32)
     skip = (FLOATS - np.int64(array.ctypes.data) // 4 % FLOATS) % FLOATS
     return array[skip : skip + count]
@@ -154,3 +155,18 @@ def transform_columns(grid: Array, start: int, stride: int, columns: int, plan: 
             source, target = plan.landed[output] * FLOATS, first + plan.outputs[output] * stride
             for line in range(lines):
                 store(grid, target + line * FLOATS, load(buffer, line * pitch + source))
+
+
+@kernel
+def transform_slices(start: int, stop: int, grid: Array, shape: Shape, plan: LinePlan) -> None:
+    """The transform along the slice axis, for the rows `start:stop`."""
+    row = shape[2] * FLOATS
+    transform_columns(grid, start * row, shape[1] * row, (stop - start) * shape[2], plan, line_buffer(plan))
+
+
+@kernel
+def transform_planes(start: int, stop: int, grid: Array, shape: Shape, planes: Array, plan: LinePlan) -> None:
+    """The transform along the phase axis, for `planes[start:stop]`."""
+    row, buffer = shape[2] * FLOATS, line_buffer(plan)
+    for plane in planes[start:stop]:
+        transform_columns(grid, plane * shape[1] * row, row, shape[2], plan, buffer)

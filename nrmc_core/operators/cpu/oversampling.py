@@ -8,11 +8,13 @@ from itertools import product
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans, transform_planes, transform_slices
 from nrmc_core.operators.cpu.point_gridding import with_repeats
 from nrmc_core.operators.cpu.simd import LANES
 from nrmc_core.operators.cpu.taps import GriddingKernel
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.scan import Array, Shape
+from nrmc_core.threads import parallel_ranges
 
 
 @dataclass
@@ -34,27 +36,45 @@ class Oversampling(LinearOperator):
             [(slice(0, (n + 1) // 2),) * 2, (slice((n + 1) // 2, n), slice(length - n // 2, length))][: min(n, 2)]
             for n, length in sizes
         ]
+        # Here it is the frequencies that are padded, so the plans' signs are reversed.
+        plans = [[plan._replace(sign=-plan.sign) for plan in line_plans(*size)] for size in sizes[:2]]
+        self._forward_plans, self._adjoint_plans = zip(*plans, strict=True)
 
     def _forward(self, x: Array) -> Array:
-        spectrum = self._deapodised(backend.fft(x.reshape(self._shape)))
-        padded = np.zeros(self.output_shape, np.complex64)
-        grid = padded[..., :-LANES]
+        spectrum, width = self._deapodised(backend.fft(x.reshape(self._shape))), self.grid_shape[2]
+        floats = aligned_zeros(2 * math.prod(self.output_shape))
+        grid = floats.view(np.complex64).reshape(self.output_shape)
         for small, large in self._corners():
-            grid[large] = spectrum[small]
-        for axis in (0, 1, 2):
-            self._transform(grid, axis, inverse=True)
-        padded[..., -LANES:] = padded[..., :LANES]
-        return padded
+            rows = grid[large]
+            for small_half, large_half in self._halves[2]:
+                rows[..., large_half] = spectrum[small][..., small_half]
+            transformed = backend.fft(rows[..., :width], (2,), inverse=True, overwrite=True)
+            if not np.may_share_memory(transformed, rows):
+                rows[..., :width] = transformed
+            rows[..., width : width + LANES] = rows[..., :LANES]
+        # Along the other two axes, eight neighbouring cells make one vector.
+        (slices, rows), shape = self._forward_plans, self._vectors
+        parallel_ranges(transform_planes, self._shape[0], floats, shape, slices.inputs, rows)
+        parallel_ranges(transform_slices, shape[1], floats, shape, slices)
+        return grid
 
     def _adjoint(self, y: Array) -> Array:
-        grid = y[..., :-LANES].copy()
-        grid[..., :LANES] += y[..., -LANES:]
-        for axis in (2, 1, 0):
-            self._transform(grid, axis, inverse=False)
+        grid, width = y.copy(), self.grid_shape[2]
+        floats, (slices, rows), shape = grid.reshape(-1).view(np.float32), self._adjoint_plans, self._vectors
+        parallel_ranges(transform_slices, shape[1], floats, shape, slices)
+        parallel_ranges(transform_planes, self._shape[0], floats, shape, slices.outputs, rows)
         spectrum = np.empty(self._shape, np.complex64)
         for small, large in self._corners():
-            spectrum[small] = grid[large]
+            rows = grid[large]
+            rows[..., :LANES] += rows[..., width : width + LANES]
+            rows = backend.fft(rows[..., :width], (2,), overwrite=True)
+            for small_half, large_half in self._halves[2]:
+                spectrum[small][..., small_half] = rows[..., large_half]
         return backend.fft(self._deapodised(spectrum), inverse=True, overwrite=True).reshape(self.input_shape)
+
+    @property
+    def _vectors(self) -> Shape:
+        return (*self.output_shape[:2], self.output_shape[2] // LANES)
 
     def _deapodised(self, spectrum: Array) -> Array:
         for scale in self._scales:
@@ -62,13 +82,6 @@ class Oversampling(LinearOperator):
         return spectrum
 
     def _corners(self) -> Iterator[tuple[tuple[slice, ...], ...]]:
-        for corner in product(*self._halves):
+        """The blocks of rows that hold frequencies, each as (in the spectrum, in the grid)."""
+        for corner in product(*self._halves[:2]):
             yield tuple(zip(*corner, strict=True))
-
-    def _transform(self, grid: Array, axis: int, inverse: bool) -> None:
-        """In place along one axis, skipping the lines that lie in the padding of later axes."""
-        for corner in product(*self._halves[axis + 1 :]):
-            lines = grid[(..., *(large for _, large in corner))]
-            transformed = backend.fft(lines, (axis,), inverse=inverse, overwrite=True)
-            if not np.may_share_memory(transformed, lines):
-                lines[...] = transformed

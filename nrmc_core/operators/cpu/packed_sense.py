@@ -8,7 +8,7 @@ import numpy as np
 
 from nrmc_core.operators.cpu import coil_gridding
 from nrmc_core.operators.cpu.coil_gridding import TILE, Coils, Samples
-from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans
+from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans, transform_slices
 from nrmc_core.operators.cpu.simd import FLOATS
 from nrmc_core.operators.cpu.taps import GriddingKernel, gridding_kernel
 from nrmc_core.operators.linear import LinearOperator
@@ -54,7 +54,7 @@ class PackedSense(LinearOperator):
             for coils in self._groups:
                 planes = image, self._maps, coils, self._scales, grid, plans
                 parallel_ranges(coil_gridding.expand_planes, len(self._scales[0]), *planes)
-                parallel_ranges(coil_gridding.transform_slices, shape[1], grid, shape, plans[0])
+                parallel_ranges(transform_slices, shape[1], grid, shape, plans[0])
                 samples = grid, shape, self._samples, self._table, self._taps, _floats(data), coils
                 parallel_ranges(coil_gridding.interpolate_samples, len(data), *samples)
         return data.T
@@ -66,7 +66,7 @@ class PackedSense(LinearOperator):
             for coils in self._groups:
                 samples = grid, shape, self._samples, self._table, self._taps, data, coils
                 parallel_ranges(coil_gridding.spread_samples, shape[0], *samples)
-                parallel_ranges(coil_gridding.transform_slices, shape[1], grid, shape, plans[0])
+                parallel_ranges(transform_slices, shape[1], grid, shape, plans[0])
                 planes = _floats(image), self._maps, coils, self._scales, grid, plans
                 parallel_ranges(coil_gridding.combine_planes, len(self._scales[0]), *planes)
         return image

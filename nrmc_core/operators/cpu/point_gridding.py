@@ -4,6 +4,7 @@ A row of the kernel is one vector, so each row of the grid ends in eight cells t
 """
 
 import numpy as np
+from numba.extending import register_jitable
 
 from nrmc_core.operators.cpu.simd import FLOATS, LANES, kernel, lane_sum, load, repeat, splat, store
 from nrmc_core.operators.cpu.taps import locate, wrapped
@@ -35,7 +36,13 @@ class Interpolation(LinearOperator):
 
 
 def with_repeats(grid_shape: Shape) -> Shape:
-    return (*grid_shape[:-1], grid_shape[-1] + LANES)
+    """Rows are also rounded up to whole vectors."""
+    return (*grid_shape[:-1], _row_cells(grid_shape[-1]))
+
+
+@register_jitable
+def _row_cells(width: int) -> int:
+    return (width + 2 * LANES - 1) // LANES * LANES
 
 
 def _floats(array: Array) -> Array:
@@ -46,7 +53,7 @@ def _floats(array: Array) -> Array:
 def _interpolate(
     start: int, stop: int, grid: Array, values: Array, shape: Shape, positions: Array, table: Array, taps: Shape
 ) -> None:
-    pitch = 2 * (shape[2] + LANES)
+    pitch = 2 * _row_cells(shape[2])
     for point in range(start, stop):
         z, z_phase = locate(positions[0, point], shape[0], len(taps))
         y, y_phase = locate(positions[1, point], shape[1], len(taps))
@@ -69,7 +76,7 @@ def _spread(
     start: int, stop: int, grid: Array, values: Array, shape: Shape, positions: Array, table: Array, taps: Shape
 ) -> None:
     """Add to the planes `start:stop`. Each plane has one writer, so sums do not depend on the thread count."""
-    pitch = 2 * (shape[2] + LANES)
+    pitch = 2 * _row_cells(shape[2])
     for point in range(positions.shape[1]):
         z, z_phase = locate(positions[0, point], shape[0], len(taps))
         if z + len(taps) <= start or (z >= stop and z + len(taps) <= shape[0]):
