@@ -71,8 +71,9 @@ def _our_warp(image: Array, field: Array, tolerance: float) -> Work:
 
 
 def _plan(kind: int, sign: int, shape: Shape, radians: Array, tolerance: float, oversampling: float) -> finufft.Plan:
-    options = {"dtype": "complex64", "upsampfac": oversampling, "nthreads": thread_count()}
-    plan = finufft.Plan(kind, shape, eps=tolerance, isign=sign, **options)
+    plan = finufft.Plan(
+        kind, shape, eps=tolerance, isign=sign, dtype="complex64", upsampfac=oversampling, nthreads=thread_count()
+    )
     plan.setpts(*np.ascontiguousarray(radians, np.float32))
     return plan
 

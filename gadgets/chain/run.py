@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from itertools import islice
+from math import prod
 
 from gadgets.chain.buffer import buffer_by_bin
 from gadgets.chain.emit import emit
@@ -33,6 +34,10 @@ def run_chain(
     inside `turn`, which is held until this generator ends or is closed. A series other than the final one is left
     out, with a warning, if it fails; if nonrigid correction fails, the final volume has `failure` set.
     """
+    if header.coils:
+        check_memory(
+            max((each.encoded for each in header.encodings), key=lambda grid: prod(grid.shape)), header.coils, settings
+        )
     heartbeats = _within_memory(split_heartbeats(acquisitions, header, settings, journal), settings)
     tracked = track_inavs(heartbeats, settings, journal)
     scans = buffer_by_bin(tracked)
@@ -41,7 +46,7 @@ def run_chain(
 
 
 def _within_memory(messages: Iterator[ScanStart | Heartbeat], settings: Settings) -> Iterator[ScanStart | Heartbeat]:
-    """Refuse a scan that cannot fit, at its first beat: only the readouts tell their encoding space and their coils."""
+    """Check again at the first beat, since the header may omit or understate the coils."""
     opening = list(islice(messages, 2))
     match opening:
         case [ScanStart(grid=grid), Heartbeat(imaging=imaging, inav=inav)] if block := imaging or inav:

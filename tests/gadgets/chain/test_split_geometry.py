@@ -110,3 +110,8 @@ def test_breathing_is_found_when_head_foot_is_the_read_axis(tiny):
     assert np.linalg.norm(error_mm.std(axis=0)) < 1
     assert np.linalg.norm(error_mm.mean(axis=0)) < 2, "bin 0 is end-expiration"
     assert np.corrcoef(volume.magnitude.ravel(), abs(truth.image).transpose(order).ravel())[0, 1] > 0.9
+
+
+def test_a_scan_that_cannot_fit_is_refused_before_any_readout():
+    with pytest.raises(InputError, match="needs about"):
+        next(run_chain(parse_header(Form.of(SCAN).xml), [], Settings(memory_limit_gb=0.1), Journal()))
