@@ -24,7 +24,8 @@ from nrmc_core.scan import Grid
 SCAN = plain_scan(Grid((12, 16, 16), (96.0, 128.0, 128.0)), Grid((8, 10, 10), (96.0, 128.0, 128.0)))
 XML, READOUTS = scan_to_mrd(SCAN)
 DATA = b"".join(bytes(acquisition_message(each)) for each in READOUTS)
-QUICK = {"iterations": 1, "inav_iterations": 1, "bins": 2}
+# The scan is noise, in which the default rightly finds no motion; the paper's recipe always applies its fields.
+QUICK = {"iterations": 1, "inav_iterations": 1, "bins": 2, "registration": "paper", "irregular_beats": "keep"}
 
 
 def configuration(**properties):

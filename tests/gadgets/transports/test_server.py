@@ -44,7 +44,9 @@ from nrmc_core.journal import Journal
 from nrmc_core.motion.tracking import Tracker
 from nrmc_core.pipeline import Reconstruction
 
-NONRIGID = replace(QUICK, motion="nonrigid")
+# The scan is noise, in which the default rightly finds no motion; the paper's recipe always applies its fields.
+WITH_FIELDS = {"motion": "nonrigid", "registration": "paper", "irregular_beats": "keep"}
+NONRIGID = QUICK.updated(WITH_FIELDS)
 
 
 @pytest.fixture(scope="module")
@@ -68,8 +70,9 @@ def _log_everything(caplog):
 
 def test_file_server_and_spool_give_the_same_nonrigid_image_and_the_preview_comes_first(tmp_path, scan_file):
     with serving(tmp_path / "spool") as address:
-        replies = talk(address, [*OPENINGS["fire"], parameters_message({"motion": "nonrigid"}), *READOUTS, CLOSE])
+        replies = talk(address, [*OPENINGS["fire"], parameters_message(WITH_FIELDS), *READOUTS, CLOSE])
     assert [each.image().image_series_index for each in replies[:-1]] == [2] * 6 + [1] * 6
+    assert replies[-2].image().meta["SequenceDescriptionAdditional"] == "nrmc_nonrigid"
     assert_same_image(final_image(replies), image_of_file(scan_file, NONRIGID))
     path, folder = sorted((tmp_path / "spool").iterdir())
     assert (path.suffixes, folder.suffixes) == ([".finished", ".mrd"], [".finished", ".results"])
