@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,6 +23,15 @@ def usable_memory_bytes() -> int:
     limits = [_numbers(folder, "memory.max") for folder in _groups("")]
     limits += [_numbers(folder, "memory.limit_in_bytes") for folder in _groups("memory")]
     return min([psutil.virtual_memory().total, *(limit[0] for limit in limits if limit)])
+
+
+def peak_memory_bytes() -> int:
+    """The largest resident size that this process has reached."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def _groups(controller: str) -> list[Path]:

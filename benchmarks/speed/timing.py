@@ -1,9 +1,7 @@
 """Clocks and gauges."""
 
 import multiprocessing
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from nrmc_core.machine import peak_memory_bytes
 from nrmc_core.threads import thread_count
 
 
@@ -34,7 +33,7 @@ def unit_seconds() -> float:
 
 
 def peak_gb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return peak_memory_bytes() / 1e9
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: object) -> Any:

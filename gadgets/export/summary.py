@@ -1,13 +1,13 @@
 """The record of a run, as JSON."""
 
 import json
-import sys
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 
 from gadgets.chain.series import Volume
 from nrmc_core.journal import Journal
+from nrmc_core.machine import peak_memory_bytes
 from nrmc_core.settings import Settings
 
 FORMAT_VERSION = 1
@@ -29,7 +29,7 @@ def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journ
         "warnings": journal.warnings,
         "stage_seconds": {stage: round(seconds, 3) for stage, seconds in journal.stage_seconds.items()},
         "residuals": [float(residual) for residual in volume.result.residuals],
-        "peak_memory_bytes": _peak_memory_bytes(),
+        "peak_memory_bytes": peak_memory_bytes(),
     }
     path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="ascii")
 
@@ -40,14 +40,3 @@ def records_dicom(path: Path) -> bool:
         return json.loads(path.read_bytes())["dicom"] is True
     except (OSError, ValueError, LookupError, TypeError):
         return False
-
-
-def _peak_memory_bytes() -> int:
-    """The largest resident size that this process has reached."""
-    if sys.platform == "win32":
-        import psutil
-
-        return psutil.Process().memory_info().peak_wset
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
