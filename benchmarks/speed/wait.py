@@ -10,12 +10,12 @@ import numpy as np
 
 from gadgets.chain.buffer import buffer_by_bin
 from gadgets.chain.emit import emit
+from gadgets.chain.images import mrd_images
 from gadgets.chain.reconstruct import reconstruct
 from gadgets.chain.series import wanted_series
 from gadgets.chain.split import split_heartbeats
 from gadgets.chain.track import track_inavs
 from gadgets.export.results import write_results
-from gadgets.mrd.images import mrd_images
 from gadgets.transports.file import open_scan
 from gadgets.transports.warm_up import warm_up
 from nrmc_core import Journal, Settings

@@ -13,12 +13,12 @@ from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
 from scipy.linalg import polar
 
+from gadgets.chain.images import image_comment, in_scanner_range, series_description, window_width
 from gadgets.chain.series import Volume
 from gadgets.export.dicom_header import dataset_from, new_uid
 from gadgets.export.nifti import affine_lps_mm
 from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import image_comment, in_scanner_range, series_description, window_width
 
 RESEARCH_NOTE = "For research only; not for diagnosis"
 

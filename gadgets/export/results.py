@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gadgets.chain.failures import describe
+from gadgets.chain.images import mrd_images, write_images
 from gadgets.chain.series import Series, Volume
 from gadgets.export.destination import Destination
 from gadgets.export.motion_fields import MOTION_FILES, write_motion_fields
@@ -13,7 +14,6 @@ from gadgets.export.nifti import write_nifti
 from gadgets.export.report.page import write_report
 from gadgets.export.summary import records_dicom, write_summary
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import mrd_images, write_images
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
 

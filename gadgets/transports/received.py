@@ -6,11 +6,11 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 
+from gadgets.chain.images import PARTIAL_COMMENT, SLICE_COUNT, write_images
 from gadgets.chain.series import Series
 from gadgets.export.nifti import write_nifti
 from gadgets.export.results import MRD_IMAGES, NIFTI
 from gadgets.mrd.geometry import Placement
-from gadgets.mrd.images import PARTIAL_COMMENT, SLICE_COUNT, write_images
 from nrmc_core.scan import Array, Grid
 
 

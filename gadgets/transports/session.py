@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gadgets.chain.failures import describe
+from gadgets.chain.images import mrd_images
 from gadgets.chain.run import run_chain
 from gadgets.chain.series import Volume, wanted_series
 from gadgets.export.results import results_destination, write_results
 from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import mrd_images
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.stream import ScanStream, server_note
 from gadgets.mrd.wire import CLOSE, Kind, Message, image_message, text_message

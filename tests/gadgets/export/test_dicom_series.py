@@ -9,8 +9,8 @@ import pydicom
 import pytest
 from marked_volume import SHAPES, header_with, marked_volume
 
+from gadgets.chain.images import mrd_images
 from gadgets.export.dicom import write_dicom
-from gadgets.mrd.images import mrd_images
 from nrmc_core.settings import Settings
 
 # Element of the header: (its text, the DICOM attribute, its value).

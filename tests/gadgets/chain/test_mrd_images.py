@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from marked_volume import SHAPES, header_with, marked_volume, marker_lps_mm
 
+from gadgets.chain.images import mrd_images, write_images
 from gadgets.chain.series import Series
-from gadgets.mrd.images import mrd_images, write_images
 from nrmc_core.settings import Settings
 
 
