@@ -10,6 +10,10 @@ from nrmc_core.settings import Settings
 LIBRARIES_BYTES = 0.6e9
 
 
+class TooLargeError(InputError):
+    """The scan would do with more memory."""
+
+
 def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int | None = None) -> int:
     """The expected peak. Without a count of imaging `samples` a coil, full cones are assumed: about one a voxel."""
     voxels, virtual = math.prod(grid.shape), min(coils, settings.virtual_coils or coils)
@@ -28,11 +32,11 @@ def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int
 
 
 def check_memory(grid: Grid, coils: int, settings: Settings) -> None:
-    """Raises InputError for a scan that cannot fit."""
+    """Raises TooLargeError for a scan that cannot fit."""
     needed_gb = memory_needed_bytes(grid, coils, settings) / 1e9
     limit_gb = settings.memory_limit_gb or usable_memory_bytes() / 1e9
     if needed_gb > limit_gb:
-        raise InputError(
+        raise TooLargeError(
             f"A {' x '.join(map(str, grid.shape[::-1]))} scan with {coils} coils needs about {needed_gb:.1f} GB of "
             f"memory, and {limit_gb:.1f} GB can be used. Use a larger machine, fewer states or virtual_coils, or "
             "--motion translation; or raise memory_limit_gb to try all the same."

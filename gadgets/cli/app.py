@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from gadgets.cli.batch.command import batch
 from gadgets.cli.console import printable
 from gadgets.cli.demo import demo
 from gadgets.cli.doctor import doctor
@@ -25,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # Plain help starts in half the time.
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, recon, inspect, serve, send, simulate, doctor, install_gadgetron):
+for command in (demo, recon, batch, inspect, serve, send, simulate, doctor, install_gadgetron):
     app.command()(command)
 
 

@@ -8,7 +8,7 @@ import typer
 
 from gadgets.cli import options
 from gadgets.cli.console import console_journal, printable
-from gadgets.cli.recon import exit_if_failed
+from gadgets.cli.recon import exit_if_short
 from nrmc_core.settings import Settings
 
 DEFAULT_FOLDER = Path("nrmc-demo")
@@ -51,7 +51,7 @@ def demo(
         print(f"  {label:<12}", *(f"{region} {error:5.1%}" for region, error in by_region.items()), sep="   ")
     made = [str(output / name) for name in (PICTURE, REPORT) if (output / name).exists()]
     print(printable(f"See {' and '.join(made)}"))
-    exit_if_failed(volumes)
+    exit_if_short(volumes, journal)
 
 
 def _unused_folder() -> Path:

@@ -12,7 +12,7 @@ from gadgets.export.motion_fields import MOTION_FILES, write_motion_fields
 from gadgets.export.motion_table import write_motion_table
 from gadgets.export.nifti import write_nifti
 from gadgets.export.report.page import write_report
-from gadgets.export.summary import records_dicom, write_summary
+from gadgets.export.summary import read_summary, write_summary
 from gadgets.mrd.header import Header
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
@@ -30,7 +30,7 @@ def results_destination(
 
     A folder named dicom may well be the user's own, so it is one of the set only if this run or the last wrote it.
     """
-    folders = [DICOM] if dicom or records_dicom(folder / SUMMARY) else []
+    folders = [DICOM] if dicom or read_summary(folder / SUMMARY).get("dicom") is True else []
     return Destination(folder, (*extras, *folders, *RESULT_FILES), overwrite)
 
 

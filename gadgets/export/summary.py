@@ -4,6 +4,7 @@ import json
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from gadgets.chain.series import Volume
 from nrmc_core.journal import Journal
@@ -34,9 +35,10 @@ def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journ
     path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="ascii")
 
 
-def records_dicom(path: Path) -> bool:
-    """Whether there is a summary at `path`, of a run that wrote DICOM."""
+def read_summary(path: Path) -> dict[str, Any]:
+    """Empty if there is no summary at `path`, or none that this version can read."""
     try:
-        return json.loads(path.read_bytes())["dicom"] is True
+        summary = json.loads(path.read_bytes())
+        return summary if summary["format_version"] == FORMAT_VERSION else {}
     except (OSError, ValueError, LookupError, TypeError):
-        return False
+        return {}

@@ -1,0 +1,1 @@
+"""`nrmc batch`: many scans, each in a process of its own, on this machine or a Dask cluster."""

@@ -1,0 +1,71 @@
+"""The process of one scan: a pickled job comes on standard input, and its outcome leaves on standard output."""
+
+import os
+import pickle
+import sys
+import threading
+import time
+import traceback
+from dataclasses import replace
+
+from gadgets.chain.failures import describe
+from gadgets.cli.batch.job import Job, Outcome, Status, Worker
+from gadgets.cli.batch.rerun import still_to_do
+from gadgets.cli.batch.source import SOURCE, Source, write_source
+from gadgets.cli.console import console_journal, printable
+from gadgets.cli.recon import reconstruct_file, shortfall
+from gadgets.export.results import results_destination, write_results
+from nrmc_core.errors import InputError
+from nrmc_core.memory import TooLargeError
+
+_MOST_LETTERS = 2000
+"""Keeps the outcome within a pipe's buffer."""
+
+
+def main() -> None:
+    job, worker = pickle.load(sys.stdin.buffer)
+    with os.fdopen(os.dup(1), "wb") as reply:
+        os.dup2(2, 1)  # What libraries print goes to the log.
+        threading.Thread(target=_end_with_parent, daemon=True).start()
+        outcome = _attempt(job, worker)
+        if outcome.message:
+            print(printable(f"error: {outcome.message}"), file=sys.stderr)
+        pickle.dump(replace(outcome, message=outcome.message[:_MOST_LETTERS]), reply)
+
+
+def _end_with_parent() -> None:
+    """The pipe closes however the parent ends. An orphan would race the next try, and hold its memory."""
+    os.read(0, 1)
+    os._exit(1)
+
+
+def _attempt(job: Job, worker: Worker) -> Outcome:
+    try:
+        # Checked again here, as a worker may be lost just after it has written the results.
+        rest = still_to_do(job)
+        return Outcome(Status.DONE) if rest is None else _reconstruct(rest, worker)
+    except InputError as error:
+        return Outcome(Status.REFUSED, str(error), too_large=isinstance(error, TooLargeError))
+    except Exception as error:
+        traceback.print_exc()
+        return Outcome(Status.FAILED, describe(error))
+
+
+def _reconstruct(job: Job, worker: Worker) -> Outcome:
+    start = time.perf_counter()
+    destination = results_destination(job.folder, job.overwrite, dicom=job.dicom, extras=[SOURCE])
+    destination.check()
+    source = Source.of(job.scan, worker.name)
+    with console_journal(job.scan.name) as journal:
+        for warning in job.warnings:
+            journal.warn(**warning)
+        header, volumes = reconstruct_file(job.scan, job.settings, journal)
+        with destination.publishing() as folder:
+            write_results(folder, volumes, header, job.settings, journal, job.dicom)
+            write_source(folder, replace(source, total_s=round(time.perf_counter() - start, 1)))
+    missing = shortfall(volumes, journal)
+    return Outcome(Status.FALLBACK, missing) if missing else Outcome(Status.DONE)
+
+
+if __name__ == "__main__":
+    main()

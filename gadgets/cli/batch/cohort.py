@@ -1,0 +1,68 @@
+"""A whole batch: skip what is done, run the rest, and keep the table current."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from gadgets.chain.failures import describe
+from gadgets.cli.batch.dispatch import dispatch
+from gadgets.cli.batch.folders import assign_folders, earlier_sources
+from gadgets.cli.batch.job import Job, Outcome, Status
+from gadgets.cli.batch.pools import Pool
+from gadgets.cli.batch.rerun import still_to_do
+from gadgets.cli.batch.table import Row, row_for, write_table
+from gadgets.transports.file import stored_settings
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal, logger
+from nrmc_core.settings import Settings
+
+
+def run_cohort(
+    scans: Sequence[Path],
+    output: Path,
+    with_flags: Callable[[Settings], Settings],
+    pool: Pool,
+    patience_s: float,
+    *,
+    dicom: bool,
+    overwrite: bool,
+) -> list[Row]:
+    """A row for each scan. All paths are absolute; `with_flags` changes the settings that a scan has stored."""
+    folders = assign_folders(scans, output)
+    rows: dict[Path, Row] = {}
+    jobs = []
+    for scan, folder in folders.items():
+        try:
+            job = still_to_do(_job_for(scan, folder, with_flags, dicom, overwrite))
+            jobs += [job] if job else []
+            outcome = Outcome(Status.PENDING if job else Status.SKIPPED)
+        except InputError as error:
+            outcome = Outcome(Status.REFUSED, str(error))
+        except Exception as error:
+            outcome = Outcome(Status.FAILED, describe(error))
+        rows[scan] = row_for(scan, folder, outcome)
+    others = list(_rows_of_other_scans(output, set(folders.values())))
+    write_table(output, [*others, *rows.values()])
+    logger.info("%d of %d scans to reconstruct", len(jobs), len(rows))
+    for count, (job, outcome) in enumerate(dispatch(jobs, pool, patience_s), start=1):
+        rows[job.scan] = row = row_for(job.scan, job.folder, outcome)
+        logger.info("%s: %s (%d of %d)", row.folder, row.status, count, len(jobs))
+        write_table(output, [*others, *rows.values()])
+    return list(rows.values())
+
+
+def _job_for(scan: Path, folder: Path, with_flags: Callable[[Settings], Settings], dicom: bool, overwrite: bool) -> Job:
+    if not scan.is_file():
+        raise InputError(f"{str(scan)!r} is not a file. Give the paths of ISMRMRD files.")
+    journal = Journal()
+    settings = with_flags(stored_settings(scan, journal))
+    if settings.trajectory_file:
+        settings = replace(settings, trajectory_file=str(Path(settings.trajectory_file).absolute()))
+    return Job(scan, folder, settings, dicom, overwrite, journal.warnings)
+
+
+def _rows_of_other_scans(output: Path, ours: set[Path]) -> Iterator[Row]:
+    """A rerun of a few scans must not drop the others from the table."""
+    for folder, source in earlier_sources(output).items():
+        if folder not in ours:
+            yield row_for(Path(source.scan), folder, Outcome(Status.SKIPPED))

@@ -1,0 +1,82 @@
+"""Hands scans to free workers, and again if a worker is lost or too small."""
+
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from gadgets.chain.failures import describe
+from gadgets.cli.batch.job import Job, Outcome, Status, Worker
+from gadgets.cli.batch.pools import Pool, Running
+from nrmc_core.journal import logger
+
+MOST_LOSSES = 3
+"""A scan that takes this many workers down with it is taken to be the cause."""
+_POLL_S = 0.2
+
+
+@dataclass(eq=False)
+class _Ticket:
+    job: Job
+    losses: int = 0
+    outgrown_bytes: float = 0.0
+    """The memory of the largest worker that was too small for it, and below, what that worker said."""
+    refusal: Outcome | None = None
+
+
+def dispatch(jobs: Iterable[Job], pool: Pool, patience_s: float) -> Iterator[tuple[Job, Outcome]]:
+    """Yield each job as it ends. Raises ConnectionError after `patience_s` without any worker."""
+    waiting = [_Ticket(job) for job in jobs]
+    running: dict[Worker, tuple[_Ticket, Running]] = {}
+    while waiting or running:
+        workers = pool.workers()
+        for worker, (ticket, task) in list(running.items()):
+            if task.done() or worker not in workers:
+                del running[worker]
+                if outcome := _verdict(ticket, task, worker):
+                    yield ticket.job, outcome
+                else:
+                    waiting.insert(0, ticket)
+        if waiting and not workers:
+            _await_worker(pool, patience_s)
+            continue
+        # Largest first, so that a short cohort meets no needless refusal.
+        for worker in sorted(workers, key=lambda each: -each.memory_bytes):
+            fitting = (ticket for ticket in waiting if ticket.outgrown_bytes < worker.memory_bytes)
+            if worker not in running and (chosen := next(fitting, None)):
+                waiting.remove(chosen)
+                logger.info("%s: started on %s", chosen.job.folder.name, worker.name)
+                running[worker] = chosen, pool.start(chosen.job, worker)
+        if not running:  # Every worker is free, and none would take what is left.
+            yield from ((ticket.job, ticket.refusal) for ticket in waiting if ticket.refusal)
+            return
+        time.sleep(_POLL_S)
+
+
+def _verdict(ticket: _Ticket, task: Running, worker: Worker) -> Outcome | None:
+    """None if the scan should wait for another worker."""
+    try:
+        outcome = task.result() if task.done() else None
+    except Exception as error:
+        return Outcome(Status.FAILED, f"The worker {worker.name} could not run it ({describe(error)}).")
+    if outcome is None:
+        ticket.losses += 1
+        logger.warning("%s: the worker %s was lost", ticket.job.folder.name, worker.name)
+        return (
+            Outcome(Status.FAILED, f"{MOST_LOSSES} workers were lost with it.")
+            if ticket.losses >= MOST_LOSSES
+            else None
+        )
+    if outcome.too_large and not ticket.job.settings.memory_limit_gb:
+        logger.info("%s: too large for %s", ticket.job.folder.name, worker.name)
+        ticket.outgrown_bytes, ticket.refusal = worker.memory_bytes, outcome
+        return None
+    return outcome
+
+
+def _await_worker(pool: Pool, patience_s: float) -> None:
+    logger.info("waiting up to %g s for a worker", patience_s)
+    deadline = time.monotonic() + patience_s
+    while not pool.workers():
+        if time.monotonic() > deadline:
+            raise ConnectionError(f"The scheduler had no worker for {patience_s:g} s. Start one, and run this again.")
+        time.sleep(_POLL_S)

@@ -1,0 +1,54 @@
+"""Which scan a folder's results came from, so that a rerun never takes one scan's image for another's."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+
+SOURCE = "source.json"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Source:
+    scan: str
+    """Its absolute path."""
+    size_bytes: int
+    modified_ns: int
+    sha256: str
+    worker: str
+    total_s: float = 0.0
+
+    @staticmethod
+    def of(scan: Path, worker: str) -> "Source":
+        status = scan.stat()
+        return Source(str(scan), status.st_size, status.st_mtime_ns, _digest(scan), worker)
+
+    def matches(self, scan: Path) -> bool:
+        """Whether `scan` holds the same bytes. It is read only if it has been moved or touched."""
+        try:
+            status = scan.stat()
+            untouched = (str(scan), status.st_mtime_ns) == (self.scan, self.modified_ns)
+            return status.st_size == self.size_bytes and (untouched or _digest(scan) == self.sha256)
+        except OSError:
+            return False
+
+
+def write_source(folder: Path, source: Source) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION} | asdict(source), indent=2)
+    (folder / SOURCE).write_text(text + "\n", encoding="ascii")
+
+
+def read_source(folder: Path) -> Source | None:
+    """None if there is no record, or none that this version can read."""
+    try:
+        record = json.loads((folder / SOURCE).read_bytes())
+        known = record["format_version"] == FORMAT_VERSION
+        return Source(**{field.name: record[field.name] for field in fields(Source)}) if known else None
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def _digest(scan: Path) -> str:
+    with scan.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

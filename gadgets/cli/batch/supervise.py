@@ -1,0 +1,67 @@
+"""Runs a scan in a process of its own, so that a crash costs only that scan and its memory is given back."""
+
+import math
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import psutil
+
+from gadgets.cli.batch.job import Job, Outcome, Status, Worker
+
+LOG = "log.txt"
+_POLL_S = 0.2
+
+_worker_locks: dict[str, threading.Lock] = {}
+"""Batches that share a cluster know nothing of each other, so the worker itself makes them take turns."""
+
+
+def run_job(job: Job, worker: Worker) -> Outcome:
+    """The scan gets the worker's threads and, unless `memory_limit_gb` is set, is held to its memory."""
+    limit_bytes = math.inf if job.settings.memory_limit_gb else worker.memory_bytes
+    if limit_bytes < math.inf:
+        job = replace(job, settings=replace(job.settings, memory_limit_gb=limit_bytes / 1e9))
+    job.folder.mkdir(exist_ok=True)  # Without parents: on a worker that lacks the shared disk, this must fail.
+    with _worker_locks.setdefault(worker.name, threading.Lock()), _start_child(job.folder / LOG, worker) as child:
+        assert child.stdin and child.stdout
+        pickle.dump((job, worker), child.stdin)
+        child.stdin.flush()
+        if not _ends_within(child, limit_bytes):
+            child.kill()
+            message = f"It outgrew the worker's {limit_bytes / 1e9:.1f} GB of memory, and was stopped."
+            return Outcome(Status.FAILED, message, too_large=True)
+        reply = child.stdout.read()
+    if reply:
+        return pickle.loads(reply)
+    cause = signal.strsignal(-child.returncode) if child.returncode < 0 else f"status {child.returncode}"
+    return Outcome(Status.FAILED, f"Its process ended early ({cause}); memory may have run out. See {LOG}.")
+
+
+def _start_child(log_path: Path, worker: Worker) -> "subprocess.Popen[bytes]":
+    with log_path.open("ab") as log:
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", "gadgets.cli.batch.child"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            env=os.environ | {"NRMC_THREADS": str(worker.threads)},
+            # A signal to the worker's group would otherwise look like the scan's own failure, and not be retried.
+            start_new_session=True,
+        )
+
+
+def _ends_within(child: "subprocess.Popen[bytes]", limit_bytes: float) -> bool:
+    """Wait for it. Dask watches only the worker's own memory, so the child's is watched here."""
+    while True:
+        with suppress(subprocess.TimeoutExpired):
+            child.wait(_POLL_S)
+            return True
+        with suppress(psutil.Error):
+            if psutil.Process(child.pid).memory_info().rss > limit_bytes:
+                return False

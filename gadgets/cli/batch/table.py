@@ -1,0 +1,75 @@
+"""The cohort's table: one row a scan, as a CSV file and for the terminal."""
+
+import csv
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, fields, replace
+from pathlib import Path
+
+from gadgets.cli.batch.job import Outcome, Status
+from gadgets.cli.batch.source import read_source
+from gadgets.cli.console import printable
+from gadgets.export.destination import Destination
+from gadgets.export.results import SUMMARY
+from gadgets.export.summary import read_summary
+
+TABLE = "batch.csv"
+
+
+@dataclass(frozen=True)
+class Row:
+    """The fields are the file's columns."""
+
+    scan: str
+    folder: str
+    status: Status
+    motion_applied: str = ""
+    warnings: str = ""
+    total_s: str = ""
+    solve_s: str = ""
+    peak_memory_gb: str = ""
+    worker: str = ""
+    message: str = ""
+
+
+def row_for(scan: Path, folder: Path, outcome: Outcome) -> Row:
+    """A scan counts as done only if its results can be read from here."""
+    row = Row(str(scan), folder.name, outcome.status, message=outcome.message)
+    if outcome.status not in (Status.DONE, Status.SKIPPED, Status.FALLBACK):
+        return row
+    source, summary = read_source(folder), read_summary(folder / SUMMARY)
+    if not (source and summary):
+        return replace(row, status=Status.FAILED, message=f"No whole results are in {folder}.")
+    return replace(
+        row,
+        status=Status.FALLBACK if summary["failure"] else outcome.status,
+        motion_applied=summary["motion_applied"],
+        warnings=" ".join(dict.fromkeys(warning["code"] for warning in summary["warnings"])),
+        total_s=f"{source.total_s:.1f}",
+        solve_s=f"{sum(spent_s for stage, spent_s in summary['stage_seconds'].items() if stage.endswith('solve')):.1f}",
+        peak_memory_gb=f"{summary['peak_memory_bytes'] / 1e9:.2f}",
+        worker=source.worker,
+        message=outcome.message or summary["failure"],
+    )
+
+
+def write_table(output: Path, rows: Sequence[Row]) -> None:
+    with (
+        Destination(output, [TABLE], overwrite=True).publishing() as scratch,
+        (scratch / TABLE).open("w", newline="", encoding="utf-8") as file,
+    ):
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(field.name for field in fields(Row))
+        table.writerows(map(_inert, astuple(row)) for row in rows)
+
+
+def table_lines(rows: Sequence[Row]) -> Iterator[str]:
+    cells = [("scan", "status", "seconds", "warnings and errors")]
+    cells += [(row.folder, row.status, row.total_s, f"{row.warnings} {row.message}".strip()) for row in rows]
+    width = max(len(name) for name, *_ in cells)
+    for name, status, seconds, remarks in cells:
+        yield printable(f"{name:<{width}}  {status:<8}  {seconds:>7}  {remarks}".rstrip())
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + printable(text)
