@@ -28,6 +28,7 @@ class Server:
         )
         self._serving: dict[threading.Thread, Session] = {}
         self._refusing: dict[threading.Thread, Session] = {}
+        self._has_worked = False
 
     def run(self, stop: threading.Event) -> None:
         """Serve until `stop` is set; then close the listener, and give the sessions `STOP_GRACE_S` to end."""
@@ -58,10 +59,10 @@ class Server:
             sock.close()
             return
         name = scan_name()
-        logger.info("%s is a connection from %s port %d", name, *address[:2])
         with suppress(OSError):  # A peer that has already left is for the session to find.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        session = Session(sock, self._refusing_service if full else self._service, name)
+        service = self._refusing_service if full else self._service
+        session = Session(sock, service, name, origin=f"{address[0]} port {address[1]}")
         reason = f"The server is at its limit of {most} connections. Send the scan again later."
         work = (lambda: session.refuse(reason)) if full else session.run
         thread = threading.Thread(target=work, name=name, daemon=True)
@@ -69,10 +70,11 @@ class Server:
         (self._refusing if full else self._serving)[thread] = session
 
     def _forget_ended(self) -> None:
-        was_busy = bool(self._serving)
-        self._serving = {thread: session for thread, session in self._serving.items() if thread.is_alive()}
+        for thread in [thread for thread in self._serving if not thread.is_alive()]:
+            self._has_worked |= not self._serving.pop(thread).only_asked
         self._refusing = {thread: session for thread, session in self._refusing.items() if thread.is_alive()}
-        if was_busy and not self._serving:
+        if self._has_worked and not self._serving:
+            self._has_worked = False
             _release_memory()
             logger.info("idle")
 

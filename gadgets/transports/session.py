@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from pathlib import Path
 
 from gadgets.chain.failures import describe
@@ -66,12 +67,15 @@ class Session:
         name: str,
         opening: Sequence[Message] = (),
         dialect: Dialect | None = None,
+        origin: str = "this machine",
     ) -> None:
+        self.only_asked = False
+        """The peer closed after nothing but queries, as a health check does. That is kept out of the log."""
         self._service, self._name, self._known_dialect = service, name, dialect
         self._journal = StoppableJournal()
         self._file = SpoolFile(service.spool, name, self._journal)
         self._peer = Peer(sock, service.limits, self._file, opening, server_note(service.settings), name)
-        self._stream = ScanStream(self._peer.messages(), self._journal)
+        self._stream = ScanStream(self._messages(origin), self._journal)
         self._volumes: list[Volume] = []
 
     def run(self) -> None:
@@ -107,13 +111,14 @@ class Session:
 
     def refuse(self, reason: str) -> None:
         """Instead of `run`: learn the peer's dialect, and give it the reason."""
-        logger.error("%s", reason)
         try:
             self._stream.read_header()
         except InputError as error:
             logger.info("%s", error)
         self._peer.spool_only()
-        self._peer.send(self._dialect.error(reason))
+        if not self.only_asked:
+            logger.error("%s", reason)
+            self._peer.send(self._dialect.error(reason))
         self._peer.send(CLOSE)  # At once, since nothing of this scan is kept.
         self._peer.finish()
 
@@ -121,11 +126,22 @@ class Session:
     def _dialect(self) -> Dialect:
         return self._known_dialect or Dialect.of(self._stream.config, self._stream.header)
 
+    def _messages(self, origin: str) -> Iterator[Message]:
+        messages = self._peer.messages()
+        try:
+            first = list(islice(messages, 1))
+            self.only_asked = not first
+        finally:
+            if not self.only_asked:
+                logger.info("a connection from %s", origin)
+        yield from chain(first, messages)
+
     def _reconstruct(self) -> tuple[Header, Settings] | None:
         stream = self._stream
         header = stream.read_header()
         if header is None:
-            logger.info("the peer closed without a scan")
+            if not self.only_asked:
+                logger.info("the peer closed without a scan")
             return None
         logger.info("scan from %s", self._dialect.value)
         self._service.limits.check_header(header)
