@@ -1,5 +1,6 @@
 """A tiny plain-case scan whose readouts tests can rewrite into the forms met in the field."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -83,6 +84,13 @@ class Form:
                 for each in block:
                     each.head["acquisition_time_stamp"] = int(each.head["acquisition_time_stamp"]) + ticks
                     each.head["physiology_time_stamp"][0] = int(each.head["physiology_time_stamp"][0]) + ticks
+
+    def swap_encodings(self):
+        """Make the iNAV's encoding the first, in a header that holds nothing else."""
+        imaging, inav = re.findall(rb"<encoding>.*?</encoding>", self.xml, flags=re.DOTALL)
+        self.xml = b"<ismrmrdHeader>%b</ismrmrdHeader>" % (inav + imaging)
+        self.set("encoding_space_ref", 1, "imaging")
+        self.set("encoding_space_ref", 0, "inav")
 
     def split(self, **settings):
         """The scan that comes out of the gadget, and the journal."""

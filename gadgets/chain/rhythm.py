@@ -90,6 +90,9 @@ def _events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float) -> Ite
         # After a lost block the delay since the trigger may rise, but by less than the clock.
         delay_step_ms = delay_ms - last_delay_ms
         triggered = delay_step_ms < 0 or (delay_step_ms > 0 and gap_ms - delay_step_ms > _PAUSE_MS)
+        # An early R wave resets the delay in the middle of an iNAV, which runs on regardless.
+        if role is last_role is Role.INAV and 0 < gap_ms <= _PAUSE_MS and delay_ms <= gap_ms + tick_ms:
+            triggered = False
         # The relative test keeps a wrong tick length from making every gap a pause.
         paused = usual_gap_ms is not None and gap_ms > max(_PAUSE_MS, 5 * usual_gap_ms)
         if role is last_role and not paused:

@@ -11,7 +11,7 @@ from gadgets.chain.rhythm import group_beats
 from gadgets.chain.screen import SPIKED, Screen
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block, BlockBuilder, encoding_of
-from gadgets.mrd.geometry import Frame, Placement
+from gadgets.mrd.geometry import Frame, Placement, has_moved
 from gadgets.mrd.header import Header
 from gadgets.mrd.noise import NoiseCollector
 from gadgets.mrd.pick import Picker
@@ -77,6 +77,12 @@ def split_heartbeats(
     inav_grid = inav.scaler.scaling.grid if inav else None
 
     def convert(beat: _Beat) -> Heartbeat:
+        if beat.imaging and has_moved(beat.imaging.head, first.head):
+            journal.warn(
+                "geometry_changed",
+                "The imaging readouts' position or directions change during the scan, and all are taken to have the "
+                "first's. Several slabs or stations would overlap in the image.",
+            )
         return Heartbeat(beat.time_s, imaging.convert(beat.imaging), inav.convert(beat.inav) if inav else None)
 
     opening = [convert(beat) for beat in held]

@@ -53,7 +53,12 @@ CALIBRATION = flag_mask(20)
 CALIBRATION_AND_IMAGING = flag_mask(21)
 NAVIGATION = flag_mask(23)
 LAST_IN_MEASUREMENT = flag_mask(25)
+HP_FEEDBACK = flag_mask(26)
+DUMMY = flag_mask(27)
 REAL_TIME_FEEDBACK = flag_mask(28)
+CORRECTION = flag_mask(24, 29, 30, 31)
+"""Phase correction, surface coil correction and phase stabilisation."""
+COMPRESSED = flag_mask(53, 54)
 
 
 @dataclass(slots=True)

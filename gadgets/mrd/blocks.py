@@ -66,13 +66,16 @@ class BlockBuilder:
         lengths = np.array([part.shape[1] for part in parts])
         trajectory = self._three_columns(role, trajectories, readouts[0].head)
 
-        if not (np.isfinite(data.view(np.float32)).all() and np.isfinite(trajectory).all()):
-            finite = np.isfinite(data).all(axis=0) & np.isfinite(trajectory).all(axis=1)
-            good = np.logical_and.reduceat(finite, np.cumsum(lengths) - lengths)
-            good &= role is Role.IMAGING  # An iNAV is of use only whole.
-            self._left_out[NOT_FINITE] += int((~good).sum())
-            if not good.any():
-                return None
+        good = np.ones(len(lengths), bool)
+        for reason, faulty in _faults(data, trajectory, lengths).items():
+            # An iNAV is of use only whole.
+            lost = good & (faulty if role is Role.IMAGING else faulty.any())
+            if lost.any():
+                self._left_out[reason] += int(lost.sum())
+                good &= ~lost
+        if not good.any():
+            return None
+        if not good.all():
             samples = np.repeat(good, lengths)
             data, trajectory, lengths = data.compress(samples, axis=1), trajectory[samples], lengths[good]
         return Block(data, trajectory, lengths, readouts[0].head)
@@ -108,6 +111,16 @@ class BlockBuilder:
                 )
             trajectory[:, 0] = 0
         return trajectory
+
+
+def _faults(data: Array, trajectory: Array, lengths: Array) -> dict[str, Array]:
+    """[readout] whether each has the fault. Zeros in every coil stand for a readout that was never measured."""
+    starts, floats = np.cumsum(lengths) - lengths, data.view(np.float32)
+    faults = {ALL_ZERO: ~np.logical_or.reduceat((floats != 0).any(axis=0), 2 * starts)}
+    if not (np.isfinite(floats).all() and np.isfinite(trajectory).all()):
+        finite = np.isfinite(data).all(axis=0) & np.isfinite(trajectory).all(axis=1)
+        faults[NOT_FINITE] = ~np.logical_and.reduceat(finite, starts)
+    return faults
 
 
 def _refuse_too_few_columns(columns: int, encoding: Encoding) -> None:

@@ -5,19 +5,29 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from gadgets.mrd.acquisition import NAVIGATION, NOISE, REAL_TIME_FEEDBACK, Acquisition, flag_mask
+from gadgets.mrd.acquisition import (
+    CALIBRATION,
+    CALIBRATION_AND_IMAGING,
+    CORRECTION,
+    DUMMY,
+    HP_FEEDBACK,
+    NAVIGATION,
+    NOISE,
+    REAL_TIME_FEEDBACK,
+    Acquisition,
+)
 from gadgets.mrd.pick import SEPARATE_IMAGES
 from nrmc_core.errors import InputError
 
 PLAIN = "plain"
 _KINDS = {
     "noise": NOISE,
-    "dummy": flag_mask(27),
+    "dummy": DUMMY,
     "navigation": NAVIGATION,
-    "feedback": flag_mask(26) | REAL_TIME_FEEDBACK,
-    "correction": flag_mask(24, 29, 30, 31),
-    PLAIN: flag_mask(21),
-    "calibration": flag_mask(20),
+    "feedback": HP_FEEDBACK | REAL_TIME_FEEDBACK,
+    "correction": CORRECTION,
+    PLAIN: CALIBRATION_AND_IMAGING,
+    "calibration": CALIBRATION,
 }
 """The first whose flags a readout has is its kind. One with none of them is plain."""
 

@@ -51,6 +51,8 @@ def settings_from_xml(text: bytes, base: Settings, remote: bool) -> Settings:
     ours = ours or [each for each in externals if each.find("connect") is not None]
     if len(ours) > 1:
         raise InputError("The chain has several <external> gadgets that could be nrmc. Give a chain with one.")
+    if not remote and any(each.findall("property") + each.findall("execute/property") for each in ours):
+        raise InputError("The chain has a <property> for nrmc outside its <configuration>. Move it in there.")
     if ours:
         return _changed(base, _properties(*ours[0].findall("configuration")), remote)
     if not remote:

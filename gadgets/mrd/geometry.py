@@ -29,7 +29,7 @@ class Placement:
 
     @staticmethod
     def from_head(head: Any, journal: Journal) -> "Placement":
-        """From an acquisition header. Directions that are missing or not orthonormal give way to axial ones."""
+        """From an acquisition header. Directions that are missing or far from orthonormal give way to axial ones."""
         placement = Placement(
             position_mm=_finite(head["position"]),
             table_position_mm=_finite(head["patient_table_position"]),
@@ -77,10 +77,25 @@ class Frame:
         return readouts.moved_back(self._offset_mm) if self._offset_mm.any() else readouts
 
 
+def has_moved(head: Any, first: Any) -> bool:
+    """Whether a readout states another position or orientation than the `first`. Blank geometry states nothing."""
+    if not head["read_dir"].any():
+        return False
+    limits = {"position": 0.1, "read_dir": 0.01, "phase_dir": 0.01}
+    return any(np.abs(head[name] - first[name]).max() > limit for name, limit in limits.items())
+
+
 def _directions(head: Any) -> Array | None:
-    """[3, 3] read, phase and slice, if they are orthonormal."""
+    """[3, 3] read, phase and slice, orthonormal; None unless the header's are nearly so."""
     directions = np.array([_finite(head[name]) for name in ("read_dir", "phase_dir", "slice_dir")])
-    return directions if np.allclose(directions @ directions.T, np.eye(3), atol=0.01) else None
+    error = np.abs(directions @ directions.T - np.eye(3)).max()
+    if error > 0.01:
+        return None
+    if error < 1e-6:  # As exact as float32 allows.
+        return directions
+    # Vectors rounded to a few digits would shear the image, which a NIfTI qform and DICOM cannot express.
+    left, _, right = np.linalg.svd(directions)
+    return left @ right
 
 
 def _finite(vector: Any) -> Vector:

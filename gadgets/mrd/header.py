@@ -46,7 +46,7 @@ class Header:
 
 
 def parse_header(xml: bytes) -> Header:
-    """Raises InputError unless `xml` is an ISMRMRD header with at least one usable encoding."""
+    """Raises InputError unless `xml` is an ISMRMRD header with one or more encodings, all of them usable."""
     root = parse_xml(xml, "The scan's XML header")
     encodings = tuple(_encoding(element) for element in root.findall("encoding"))
     if not encodings:

@@ -10,18 +10,19 @@ from typing import Any
 from gadgets.mrd.acquisition import (
     CALIBRATION,
     CALIBRATION_AND_IMAGING,
+    CORRECTION,
     COUNTERS,
+    DUMMY,
+    HP_FEEDBACK,
     NAVIGATION,
     REAL_TIME_FEEDBACK,
     Acquisition,
-    flag_mask,
 )
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
 
-# Phase correction, HP feedback, dummy, surface coil correction and phase stabilisation.
-_AUXILIARY = flag_mask(24, 26, 27, 29, 30, 31)
+_AUXILIARY = DUMMY | HP_FEEDBACK | CORRECTION
 _MARKERS: dict[str, Callable[[Any], bool]] = {
     "flag23": lambda head: bool(int(head["flags"]) & NAVIGATION),
     "flag28": lambda head: bool(int(head["flags"]) & REAL_TIME_FEEDBACK),
@@ -112,6 +113,8 @@ def _parse_marker(marker: str) -> Callable[[Any], bool]:
         return _MARKERS[marker]
     if match := re.fullmatch(r"(\w+)=(-?[0-9]{1,10})", marker):
         name, value = match[1], int(match[2])
+        if name == "space":
+            return lambda head: int(head["encoding_space_ref"]) == value
         if name in COUNTERS:
             return lambda head: int(head["idx"][name]) == value
         if re.fullmatch("user[0-7]", name):
@@ -120,5 +123,5 @@ def _parse_marker(marker: str) -> Callable[[Any], bool]:
             return lambda head: int(head["user_int"][int(name[-1])]) == value
     raise InputError(
         f"Setting inav_marker cannot be {marker!r:.60}: give auto, {', '.join(_MARKERS)}, or a counter and its value, "
-        f"as in set=1. The counters are {', '.join(COUNTERS)}, user0 to user7 and user_int0 to user_int7."
+        f"as in set=1. The counters are space, {', '.join(COUNTERS)}, user0 to user7 and user_int0 to user_int7."
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from gadgets.mrd.blocks import Block
 from gadgets.mrd.header import Header
-from gadgets.mrd.reach import OVERSHOOT, Reach
+from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
 from gadgets.mrd.trajectory_units import Scaling, imaging_scaling, inav_scaling, may_be_per_mm
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
@@ -14,6 +14,8 @@ from nrmc_core.settings import Settings
 _EXPLORED = 0.25
 """The fraction of an axis that readouts must have covered to say anything of its scale."""
 _FILLED = 0.7
+_FLAT = 0.01
+"""A reach under this fraction of an axis is rounding error."""
 
 
 class Scaler:
@@ -79,6 +81,17 @@ def inav_scaler(
     space = space if claimed else imaging_space + 1
     own = header.encodings[space].encoded if space < len(header.encodings) else None
     scaling = inav_scaling(reach, imaging, own, claimed, settings)
+    if reach.fractions(scaling.per_mm, scaling.grid).min() < _FLAT:
+        raise InputError(
+            f"The iNAV trajectory reaches {reach}, so it gives no image along every axis. Give it with "
+            "--set trajectory_file=FILE, name the true iNAVs with inav_marker, or use --motion none."
+        )
+    if (scaling.grid.voxel_mm < (1 - SHORTFALL) * imaging.grid.voxel_mm)[np.array(imaging.grid.shape) > 1].all():
+        journal.warn(
+            "inav_finer_than_imaging",
+            "The iNAV has finer voxels than the imaging, so the two may have been taken for each other. "
+            "If so, name the iNAVs with inav_marker, as in space=0.",
+        )
     automatic = settings.inav_trajectory_scale == "auto"
     if automatic:
         journal.infer("inav_trajectory_scale", "own" if scaling.basis is own else "imaging")

@@ -1,5 +1,6 @@
 """Trajectories from a file, for converters that attach none."""
 
+import math
 import zipfile
 from pathlib import Path
 
@@ -55,17 +56,15 @@ class TrajectoryFile:
                 )
         if role is Role.IMAGING:
             self._imaging_steps += map(_steps, block)
+        else:
+            self._check_inav(block)
         return [_kept_samples(row, acquisition) for row, acquisition in zip(rows, block, strict=True)]
 
     def finish(self) -> None:
         """Refuse counters that were never set, and warn of any sign that the order is not the file's."""
         table, steps = self._tables[Role.IMAGING], self._imaging_steps
         if table.ndim == 4:
-            if len(set(steps)) == 1 < min(len(steps), table.shape[0] * table.shape[1]):
-                raise InputError(
-                    "Every imaging readout has the same encoding steps, so they cannot choose the rows of "
-                    "trajectory_file. Use --set trajectory_match=order."
-                )
+            self._check_counters(Role.IMAGING, steps)
             return
         if len(steps) < len(table):
             self._journal.warn(
@@ -80,6 +79,35 @@ class TrajectoryFile:
                 "trajectory_match_assumed",
                 "The rows of trajectory_file were taken in order of acquisition, but kspace_encode_step_1 numbers the "
                 "readouts otherwise. Say which the file follows with --set trajectory_match=order or counters.",
+            )
+
+    def _check_inav(self, block: list[Acquisition]) -> None:
+        table = self._tables[Role.INAV]
+        if table.ndim == 4:
+            self._check_counters(Role.INAV, [_steps(each) for each in block])
+        # Copies of one iNAV, as for every heartbeat, do no harm.
+        elif not np.array_equal(table[len(block) :], table[: len(table) - len(block)]):
+            self._journal.warn(
+                "inav_trajectory_file_longer",
+                f"An iNAV has {len(block)} readouts and its table in trajectory_file has {len(table)}. Every iNAV was "
+                "given the first rows. If that is wrong, give one iNAV's rows, or a table to be matched by counters.",
+            )
+
+    def _check_counters(self, role: Role, steps: list[tuple[int, int]]) -> None:
+        """Rows that are used again while others are never used suggest a counter that was not set."""
+        used, rows = len(set(steps)), math.prod(self._tables[role].shape[:2])
+        if used >= min(len(steps), rows):
+            return
+        if used == 1:
+            raise InputError(
+                f"Every {role.value} readout has the same encoding steps, so they cannot choose the rows of "
+                "trajectory_file. Use --set trajectory_match=order."
+            )
+        if self._match == "auto":
+            self._journal.warn(
+                "trajectory_match_assumed",
+                f"The encoding steps of {len(steps)} {role.value} readouts choose only {used} of the {rows} rows of "
+                "trajectory_file. Say which the file follows with --set trajectory_match=order or counters.",
             )
 
 

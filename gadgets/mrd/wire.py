@@ -9,7 +9,7 @@ from enum import IntEnum
 import ismrmrd
 import numpy as np
 
-from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
+from gadgets.mrd.acquisition import COMPRESSED, HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC
 from gadgets.mrd.limits import Limits
 from nrmc_core.errors import InputError
@@ -42,7 +42,7 @@ _TEXT_LAYOUTS = {
     Kind.ERROR: struct.Struct("<Q"),
 }
 """The last number of each is the length of the text."""
-_ACQUISITION_SIZES = struct.Struct("<34xH2xH136xH162x")  # samples, coils, trajectory columns
+_ACQUISITION_SIZES = struct.Struct("<2xQ24xH2xH136xH162x")  # flags, samples, coils, trajectory columns
 _IMAGE_SIZES = struct.Struct("<2xH12x3H12xH162xQ")  # pixel type, matrix, channels, length of the attributes
 _WAVEFORM_SIZES = struct.Struct("<28x2H8x")  # samples, channels
 _FIXED_BYTES = {
@@ -76,7 +76,7 @@ class Message:
 
     def acquisition(self) -> Acquisition:
         """Read-only views of the message."""
-        samples, _, columns = _ACQUISITION_SIZES.unpack(self.fixed)
+        _, samples, _, columns = _ACQUISITION_SIZES.unpack(self.fixed)
         floats, split = np.frombuffer(self.body, "<f4"), samples * columns
         return Acquisition.from_flat(np.frombuffer(self.fixed, HEAD_DTYPE)[0], floats[:split], floats[split:])
 
@@ -162,7 +162,9 @@ def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Mess
 def _body_bytes(kind: Kind, fixed: bytes, limits: Limits) -> int:
     limit = limits.message_bytes
     if kind is Kind.ACQUISITION:
-        samples, coils, columns = _ACQUISITION_SIZES.unpack(fixed)
+        flags, samples, coils, columns = _ACQUISITION_SIZES.unpack(fixed)
+        if flags & COMPRESSED:  # Its body has another length, and would be taken for samples.
+            raise WireError("A readout is compressed (flag 53 or 54). Send the scan without compression.")
         if coils > limits.coils:
             raise WireError(f"A readout has {coils} coils, over the limit of {limits.coils}.")
         size = samples * (4 * columns + 8 * coils)

@@ -133,3 +133,24 @@ def test_scan_without_inavs_needs_motion_none(grid):
     assert_same_beats(Form.of(scan).split(motion="none")[0], scan)
     with pytest.raises(InputError, match="--motion none"):
         Form.of(scan).split()
+
+
+@pytest.mark.parametrize("early_beats", [[8], [0, 1, 2]], ids=str)
+def test_an_r_wave_within_an_inav_does_not_cut_it(early_beats):
+    form = Form.of(SCAN)
+    for number in early_beats:
+        for delay, each in enumerate(form.inav[number][3:]):
+            each.head["physiology_time_stamp"][0] = delay
+    scan, journal = form.split()
+    assert_same_beats(scan, SCAN)
+    assert not journal.warnings
+
+
+def test_an_unflagged_inav_in_the_first_encoding_space_must_be_named():
+    form = Form.of(SCAN)
+    form.swap_encodings()
+    form.set("flags", 0)
+    assert warning_codes(form.split()[1]) == ["inav_finer_than_imaging"]
+    scan, journal = form.split(inav_marker="space=0")
+    assert_same_beats(scan, SCAN)
+    assert not journal.warnings

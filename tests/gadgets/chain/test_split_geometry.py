@@ -1,6 +1,5 @@
 """The sign of k-space, off-centre and oblique slabs, and which encoding space is the imaging's."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -76,12 +75,19 @@ def test_an_inav_in_another_orientation_is_refused_unless_it_is_not_needed():
     assert warning_codes(form.split(motion="none")[1]) == ["inav_unusable"]
 
 
+@pytest.mark.parametrize(("field", "value"), [("position", POSITION_MM + 5), ("phase_dir", -DIRECTIONS[1])])
+def test_a_slab_that_moves_during_the_scan_is_reported(field, value):
+    form = oblique()
+    form.imaging[7][0].head["read_dir"] = 0
+    assert not form.split()[1].warnings
+    for each in form.imaging[8] + form.imaging[9]:
+        each.head[field] = value
+    assert warning_codes(form.split()[1]) == ["geometry_changed"]
+
+
 def test_memory_is_judged_by_the_imagings_encoding_and_the_readouts_coils():
     form = Form.of(SCAN)
-    imaging, inav = re.findall(rb"<encoding>.*?</encoding>", form.xml, flags=re.DOTALL)
-    form.xml = b"<ismrmrdHeader>%b</ismrmrdHeader>" % (inav + imaging)
-    form.set("encoding_space_ref", 1, "imaging")
-    form.set("encoding_space_ref", 0, "inav")
+    form.swap_encodings()
     assert_same_beats(form.split()[0], SCAN)
     with pytest.raises(InputError, match=f"{GRID.shape[2]} x 40 x 16 scan with 2 coils needs"):
         next(run_chain(parse_header(form.xml), form.readouts(), Settings(memory_limit_gb=0.1), Journal()))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from input_forms import IMAGING, SAMPLES, Form, assert_same_beats, plain_scan, warning_codes
+from input_forms import IMAGING, INAV, SAMPLES, Form, assert_same_beats, plain_scan, warning_codes
 
 from gadgets.mrd.acquisition import Acquisition, flag_mask
 from nrmc_core.errors import InputError
@@ -173,3 +173,13 @@ def test_2d_scan_takes_two_columns_but_no_weight_in_the_third():
     for each in form.readouts():
         each.trajectory = each.trajectory[:, :2]
     assert_same_beats(form.split(motion="none")[0], scan)
+
+
+def test_readouts_that_are_zero_in_every_coil_are_left_out():
+    form = Form.of(SCAN)
+    form.imaging[1][-1].data[:] = form.inav[2][1].data[:] = form.imaging[3][0].data[:, 1:] = 0
+    scan, journal = form.split()
+    np.testing.assert_array_equal(scan.beats[1].imaging.data, SCAN.beats[1].imaging.data[:, :-SAMPLES])
+    assert scan.beats[2].inav is None
+    assert journal.inferred["readouts_left_out"] == {"all data zero": 1 + INAV}
+    assert "readouts_zero" in warning_codes(journal)

@@ -86,6 +86,11 @@ def test_properties_of_other_gadgets_are_not_ours():
         settings_from_xml(chain(other), BASE, remote=False)
 
 
+def test_a_misplaced_property_in_a_file_is_not_passed_over():
+    with pytest.raises(InputError, match="outside its <configuration>"):
+        settings_from_xml(chain(b'<connect/><property name="bins" value="3"/>'), BASE, remote=False)
+
+
 @pytest.mark.parametrize("name", LOCAL)
 def test_only_a_local_file_sets_local_settings(name):
     value = SETTINGS[name].default

@@ -70,3 +70,13 @@ def test_placement_copies_valid_directions_and_replaces_missing_ones():
     head["read_dir"], head["phase_dir"], head["slice_dir"] = (0, 0, 1), (1, 0, 0), (0, -1, 0)
     placement = Placement.from_head(head, Journal())
     assert (placement.read_dir, placement.phase_dir, placement.slice_dir) == ((0, 0, 1), (1, 0, 0), (0, -1, 0))
+
+
+@pytest.mark.parametrize("handedness", [1, -1])
+def test_rounded_directions_are_made_orthonormal(handedness):
+    head = np.zeros(1, HEAD_DTYPE)[0]
+    rounded = [0.71, 0.71, 0], [-0.5, 0.5, 0.707], np.multiply(handedness, [0.502, -0.5, 0.707])
+    head["read_dir"], head["phase_dir"], head["slice_dir"] = rounded
+    axes = Placement.from_head(head, Journal()).axes
+    np.testing.assert_allclose(axes @ axes.T, np.eye(3), atol=1e-12)
+    np.testing.assert_allclose(axes[::-1], rounded, atol=0.005)

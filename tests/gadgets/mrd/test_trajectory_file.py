@@ -3,7 +3,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from input_forms import IMAGING, Form, assert_same_beats, plain_scan, warning_codes
+from input_forms import BEATS, IMAGING, INAV, Form, assert_same_beats, plain_scan, warning_codes
 from scipy.io import savemat
 
 from nrmc_core.errors import InputError
@@ -80,6 +80,36 @@ def test_a_table_by_beat_needs_counters_or_the_setting(tmp_path):
     with pytest.raises(InputError, match="trajectory_match=order"):
         form.split(trajectory_file=path)
     assert_same_beats(form.split(trajectory_file=path, trajectory_match="order")[0], SCAN)
+
+
+def test_a_table_by_beat_warns_if_only_the_readouts_within_a_beat_are_numbered(tmp_path):
+    form, tables = stripped()
+    tables["imaging"] = tables["imaging"].reshape(-1, IMAGING, *tables["imaging"].shape[1:])
+    for number, each in enumerate(form.readouts("imaging")):
+        each.head["idx"]["kspace_encode_step_1"] = number % IMAGING
+    path = save(tmp_path / "k.npz", tables)
+    for match in ("auto", "counters"):
+        codes = warning_codes(form.split(trajectory_file=path, trajectory_match=match)[1])
+        assert ("trajectory_match_assumed" in codes) == (match == "auto")
+
+
+def test_an_inav_table_of_four_axes_needs_counters_or_the_setting(tmp_path):
+    form, tables = stripped()
+    path = save(tmp_path / "k.npz", tables | {"inav": np.array([tables["inav"]] * BEATS)})
+    with pytest.raises(InputError, match=r"Every inav readout.*trajectory_match=order"):
+        form.split(trajectory_file=path)
+    scan, journal = form.split(trajectory_file=path, trajectory_match="order")
+    assert_same_beats(scan, SCAN)
+    assert not journal.warnings
+    for number, each in enumerate(form.readouts("inav")):
+        each.head["idx"]["kspace_encode_step_2"], each.head["idx"]["kspace_encode_step_1"] = divmod(number, INAV)
+    assert_same_beats(form.split(trajectory_file=path)[0], SCAN)
+
+
+def test_an_inav_table_with_other_rows_for_later_beats_warns(tmp_path):
+    form, tables = stripped()
+    path = save(tmp_path / "k.npz", tables | {"inav": np.concatenate([tables["inav"], -tables["inav"]])})
+    assert warning_codes(form.split(trajectory_file=path)[1]) == ["inav_trajectory_file_longer"]
 
 
 def test_rows_left_over_warn(tmp_path):

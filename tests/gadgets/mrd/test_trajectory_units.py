@@ -146,3 +146,12 @@ def test_inav_that_fits_no_matrix_is_refused_unless_it_is_not_needed():
             form.split()
         assert form.split(motion="none")[0].inav_grid is None
     assert warning_codes(short.split(inav_trajectory_scale="own")[1]) == ["inav_trajectory_misfit"]
+
+
+@pytest.mark.parametrize("factors", [0, [0, 0.5, 0.5], [0, 0, 0.5]], ids=["all zero", "2D", "1D"])
+def test_an_inav_that_does_not_span_the_slab_is_refused_unless_it_is_not_needed(factors):
+    form = without_inav_encoding(Form.of(SCAN))
+    form.scale(factors, "inav")
+    with pytest.raises(InputError, match="no image along every axis"):
+        form.split()
+    assert warning_codes(form.split(motion="none")[1]) == ["inav_unusable"]

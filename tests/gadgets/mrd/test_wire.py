@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from wire_peers import CAPTURES, joined, parse
 
-from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
+from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition, flag_mask
 from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.wire import CLOSE, Kind, WireError, acquisition_message, image_message, read_messages, text_message
@@ -138,6 +138,15 @@ def test_sizes_are_refused_before_their_bytes_are_asked_for(data):
     _, error, asked = outcome(data, limits=Limits())
     assert "over the limit" in error
     assert asked <= len(data)
+
+
+@pytest.mark.parametrize("flag", [ismrmrd.ACQ_COMPRESSION1, ismrmrd.ACQ_COMPRESSION2])
+def test_a_compressed_readout_is_not_taken_for_samples(flag):
+    sent = readout(4, 2, 3)
+    sent.head["flags"] = flag_mask(flag)
+    messages, error, _ = outcome(joined([acquisition_message(sent), CLOSE]))
+    assert not messages
+    assert "without compression" in error
 
 
 texts = st.builds(text_message, st.sampled_from([Kind(n) for n in (1, 2, 3, 5, 8)]), st.binary(max_size=40))
