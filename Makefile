@@ -1,7 +1,7 @@
-# `make demo` and `make test` need only Python 3.11 or later; each builds its own virtual environment.
+# Each target needs only Python 3.11 or later, and builds its own virtual environment.
 PYTHON ?= $(shell for name in python3.11 python3; do $$name -c '' 2>/dev/null && echo $$name && break; done)
 
-.PHONY: demo test
+.PHONY: demo test test-oldest test-package
 
 demo: .venv-demo/installed
 	.venv-demo/bin/nrmc demo
@@ -10,13 +10,27 @@ test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/pytest
+	.venv-test/bin/pytest -n 2 --dist loadfile
 
-.venv-test/installed: EXTRAS = [test]
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest -n 2 --dist loadfile
+
+test-package:
+	PYTHON=$(PYTHON) tests/check_package.sh
+
+# Most modules are never imported, so compiling them all would only slow the install.
+.venv-test/installed: PIP_ARGUMENTS = --no-compile --editable '.[test]'
+.venv-demo/installed: PIP_ARGUMENTS = --no-compile --editable .
+.venv-oldest/installed: PIP_ARGUMENTS = --no-compile --editable '.[test]' --constraint build/lower-bounds.txt
+.venv-oldest/installed: build/lower-bounds.txt
+
+build/lower-bounds.txt: pyproject.toml
+	mkdir -p $(@D)
+	grep -oE '"[A-Za-z0-9-]+>=[0-9.]+' $< | sed 's/"//; s/>=/==/' > $@
 
 .venv-%/installed: pyproject.toml
 	@$(or $(PYTHON),false) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo 'nrmc needs Python 3.11 or later: run make with PYTHON=/path/to/python'; exit 1; }
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --disable-pip-version-check --quiet --editable '.$(EXTRAS)'
+	$(@D)/bin/python -m pip install --disable-pip-version-check --quiet $(PIP_ARGUMENTS)
 	touch $@
