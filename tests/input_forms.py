@@ -107,11 +107,16 @@ def warning_codes(journal):
 def assert_same_beats(found, expected):
     assert (found.grid, found.inav_grid) == (expected.grid, expected.inav_grid)
     assert len(found.beats) == len(expected.beats)
-    for beat, truth in zip(found.beats, expected.beats, strict=True):
-        for part, true_part in ((beat.imaging, truth.imaging), (beat.inav, truth.inav)):
-            assert (part is None) == (true_part is None)
-            if part is not None:
-                assert (part.data.dtype, part.trajectory_per_mm.dtype) == (np.complex64, np.float32)
-                np.testing.assert_array_equal(part.data, true_part.data)
-                np.testing.assert_array_equal(part.lengths, true_part.lengths)
-                np.testing.assert_allclose(part.trajectory_per_mm, true_part.trajectory_per_mm, atol=1e-6)
+    for kind in ("imaging", "inav"):
+        parts, true_parts = ([getattr(beat, kind) for beat in scan.beats] for scan in (found, expected))
+        assert _lengths(parts) == _lengths(true_parts)
+        if not any(parts):
+            continue
+        assert all(p.data.dtype == np.complex64 and p.trajectory_per_mm.dtype == np.float32 for p in parts if p)
+        joined, truth = (Readouts.join(list(filter(None, each))) for each in (parts, true_parts))
+        np.testing.assert_array_equal(joined.data, truth.data)
+        np.testing.assert_allclose(joined.trajectory_per_mm, truth.trajectory_per_mm, atol=1e-6)
+
+
+def _lengths(parts):
+    return [part and (part.lengths.tolist(), part.data.shape, part.trajectory_per_mm.shape) for part in parts]

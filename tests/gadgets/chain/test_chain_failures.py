@@ -3,6 +3,7 @@
 import json
 import re
 import threading
+from dataclasses import replace
 
 import ismrmrd
 import numpy as np
@@ -23,6 +24,7 @@ from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
 SCAN = plain_scan(Grid((12, 16, 16), (96.0, 128.0, 128.0)), Grid((8, 10, 10), (96.0, 128.0, 128.0)))
+SHORT = replace(SCAN, beats=SCAN.beats[:5])
 # The scan is noise, in which the default rightly finds no motion; the paper's recipe always applies its fields.
 SETTINGS = Settings.preset("paper").updated(
     {"iterations": 1, "inav_iterations": 1, "bins": 2, "translation_series": True, "self_inav_series": True}
@@ -45,7 +47,7 @@ class FailingJournal(Journal):
 
 
 def start(journal, series=ONLINE, turn=None, form=None, count=None):
-    form = form or Form.of(SCAN)
+    form = form or Form.of(SHORT)
     return run_chain(parse_header(form.xml), form.noise + form.readouts()[:count], SETTINGS, journal, series, turn)
 
 
@@ -70,7 +72,7 @@ def test_wanted_series():
 
 
 def test_every_series_is_solved_inside_the_turn_which_starts_when_the_scan_ends():
-    form, turn = Form.of(SCAN), threading.Lock()
+    form, turn = Form.of(SHORT), threading.Lock()
 
     def scanner():
         yield from form.noise + form.readouts()
@@ -115,11 +117,11 @@ def test_a_stop_or_a_failure_of_every_series_passes_through_and_ends_the_turn(st
     assert "nonrigid_failed" not in warning_codes(journal)
 
 
-@pytest.mark.parametrize("count", [6 * 11 + 3, 6 * 11 + 8], ids=["in the cones", "in the iNAV"])
+@pytest.mark.parametrize("count", [4 * 11 + 3, 4 * 11 + 8], ids=["in the cones", "in the iNAV"])
 def test_a_scan_that_stops_early_gives_a_marked_image_of_its_complete_beats(count):
     (final,) = start(Journal(), [Series.FINAL], form=with_limit(BEATS * IMAGING), count=count)
     assert final.label == "nonrigid_partial"
-    assert (final.result.breathing.bins >= 0).tolist() == [True] * 6 + [False]
+    assert (final.result.breathing.bins >= 0).tolist() == [True] * 4 + [False]
 
 
 @pytest.mark.parametrize("counter", [True, False])
@@ -166,7 +168,7 @@ def test_a_scan_shorter_than_its_trajectory_file_is_partial(tmp_path):
 def test_recon_writes_the_fallback_and_exits_with_1(tmp_path, monkeypatch, capsys):
     solve = Reconstruction.solve
     monkeypatch.setattr(Reconstruction, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
-    write_scan(tmp_path / "scan.h5", SCAN)
+    write_scan(tmp_path / "scan.h5", SHORT)
     command = ["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--set", "iterations=1", "--overwrite"]
     assert main(command) == 1
     assert capsys.readouterr().err.splitlines()[-1].startswith("error: Nonrigid correction failed (ZeroDivisionError")

@@ -42,7 +42,7 @@ def test_beats_are_tracked_before_the_scan_ends_and_buffered_by_bin(scan):
 
 
 def test_the_preview_is_out_before_the_final_solve_starts(scan):
-    xml, acquisitions = scan_to_mrd(scan)
+    xml, acquisitions = scan_to_mrd(replace(scan, beats=scan.beats[::3]))
     settings, journal = Settings(motion="translation", iterations=2, inav_iterations=2), Journal()
     volumes = run_chain(parse_header(xml), acquisitions, settings, journal, [Series.PREVIEW, Series.FINAL])
     preview = next(volumes)
