@@ -67,7 +67,7 @@ def _parameter(name: str) -> dict[str, Any]:
         # An empty string changes nothing.
         form = {"type": "string", "default": ""}
         words += f" ({setting.unit})" * bool(setting.unit)
-        information += f" Give {setting.allowed}, or leave it empty for the preset's value."
+        information += f" Give {setting.allowed}." * bool(setting.limits) + " If empty, the preset decides."
     return {"id": name.replace("_", ""), "label": {"en": words}, "information": {"en": information}, **form}
 
 
