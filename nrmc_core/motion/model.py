@@ -71,7 +71,7 @@ def _amplitudes(breathing: Breathing) -> Array:
     depth = shifts @ main_axis(shifts)
     columns = np.stack([depth, depth**2], axis=1)
     columns -= columns[breathing.bins[used] == 0].mean(axis=0)
-    rest = shifts - columns @ np.linalg.lstsq(columns, shifts)[0]
+    rest = shifts - columns @ np.linalg.lstsq(columns, shifts, rcond=None)[0]
     amplitudes = np.zeros((len(used), 3), np.float32)
     basis = np.linalg.qr(np.column_stack([columns, rest @ main_axis(rest)]))[0]
     amplitudes[used, : basis.shape[1]] = basis * np.sqrt(used.sum())

@@ -9,7 +9,7 @@ import numpy as np
 from nrmc_core.operators.cpu import coil_gridding
 from nrmc_core.operators.cpu.coil_gridding import TILE, Coils, Samples
 from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans, transform_slices
-from nrmc_core.operators.cpu.simd import FLOATS
+from nrmc_core.operators.cpu.simd import FLOATS, as_floats
 from nrmc_core.operators.cpu.taps import GriddingKernel, gridding_kernel
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.scan import Array, Shape
@@ -41,39 +41,35 @@ class PackedSense(LinearOperator):
         sizes = list(zip(shape, self._shape, strict=True))
         self._forward_plans, self._adjoint_plans = zip(*(line_plans(*size) for size in sizes), strict=True)
         self._scales = tuple(kernel.deapodisation(np.arange(n) - n // 2, length) for n, length in sizes)
-        self._maps = _floats(np.moveaxis(coil_maps, 0, -1))
+        self._maps = as_floats(np.moveaxis(coil_maps, 0, -1))
         self._samples = _sorted_samples(np.pad(trajectory, [(0, 0), (missing, 0)]), weights, self._shape, kernel)
         pitch = 2 * len(coil_maps)
         self._groups = [Coils(pitch, first, min(FLOATS, pitch - first)) for first in range(0, pitch, FLOATS)]
         self._workspace = _workspaces.get(self._shape) or _workspaces.setdefault(self._shape, _Workspace(self._shape))
 
     def _forward(self, x: Array) -> Array:
-        image, data = _floats(x), np.empty(self.output_shape[::-1], np.complex64)
+        image, data = as_floats(x), np.empty(self.output_shape[::-1], np.complex64)
         grid, shape, plans = self._workspace.grid, self._shape, self._forward_plans
         with self._workspace.lock:
             for coils in self._groups:
                 planes = image, self._maps, coils, self._scales, grid, plans
                 parallel_ranges(coil_gridding.expand_planes, len(self._scales[0]), *planes)
                 parallel_ranges(transform_slices, shape[1], grid, shape, plans[0])
-                samples = grid, shape, self._samples, self._table, self._taps, _floats(data), coils
+                samples = grid, shape, self._samples, self._table, self._taps, as_floats(data), coils
                 parallel_ranges(coil_gridding.interpolate_samples, len(data), *samples)
         return data.T
 
     def _adjoint(self, y: Array) -> Array:
-        data, image = _floats(y.T), np.zeros(self.input_shape, np.complex64)
+        data, image = as_floats(y.T), np.zeros(self.input_shape, np.complex64)
         grid, shape, plans = self._workspace.grid, self._shape, self._adjoint_plans
         with self._workspace.lock:
             for coils in self._groups:
                 samples = grid, shape, self._samples, self._table, self._taps, data, coils
                 parallel_ranges(coil_gridding.spread_samples, shape[0], *samples)
                 parallel_ranges(transform_slices, shape[1], grid, shape, plans[0])
-                planes = _floats(image), self._maps, coils, self._scales, grid, plans
+                planes = as_floats(image), self._maps, coils, self._scales, grid, plans
                 parallel_ranges(coil_gridding.combine_planes, len(self._scales[0]), *planes)
         return image
-
-
-def _floats(array: Array) -> Array:
-    return np.ascontiguousarray(array, np.complex64).reshape(-1).view(np.float32)
 
 
 def _sorted_samples(cycles: Array, weights: Array, shape: Shape, kernel: GriddingKernel) -> Samples:

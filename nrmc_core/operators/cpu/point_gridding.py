@@ -6,7 +6,7 @@ A row of the kernel is one vector, so each row of the grid ends in eight cells t
 import numpy as np
 from numba.extending import register_jitable
 
-from nrmc_core.operators.cpu.simd import FLOATS, LANES, kernel, lane_sum, load, repeat, splat, store
+from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats, kernel, lane_sum, load, repeat, splat, store
 from nrmc_core.operators.cpu.taps import locate, wrapped
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.scan import Array, Shape
@@ -26,12 +26,12 @@ class Interpolation(LinearOperator):
 
     def _forward(self, x: Array) -> Array:
         values = np.empty(self.output_shape, np.complex64)
-        parallel_ranges(_interpolate, values.size, _floats(x), _floats(values), *self._geometry)
+        parallel_ranges(_interpolate, values.size, as_floats(x), as_floats(values), *self._geometry)
         return values
 
     def _adjoint(self, y: Array) -> Array:
         grid = np.zeros(self.input_shape, np.complex64)
-        parallel_ranges(_spread, len(grid), _floats(grid), _floats(y), *self._geometry)
+        parallel_ranges(_spread, len(grid), as_floats(grid), as_floats(y), *self._geometry)
         return grid
 
 
@@ -43,10 +43,6 @@ def with_repeats(grid_shape: Shape) -> Shape:
 @register_jitable
 def _row_cells(width: int) -> int:
     return (width + 2 * LANES - 1) // LANES * LANES
-
-
-def _floats(array: Array) -> Array:
-    return np.ascontiguousarray(array).reshape(-1).view(np.float32)
 
 
 @kernel

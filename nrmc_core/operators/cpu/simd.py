@@ -8,9 +8,12 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic, models, overload, register_model
+
+from nrmc_core.scan import Array
 
 FLOATS = 16
 LANES = FLOATS // 2
@@ -23,6 +26,11 @@ inlined: Any = njit(forceinline=True, fastmath=True, error_model="numpy")
 _intrinsic: Any = intrinsic
 _IR_VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
 _INDEX = ir.IntType(32)
+
+
+def as_floats(array: Array) -> Array:
+    """The flat float32 array that kernels take: a view if `array` is C-contiguous complex64, and else a copy."""
+    return np.ascontiguousarray(array, np.complex64).reshape(-1).view(np.float32)
 
 
 class _VectorType(types.Type):
@@ -51,7 +59,7 @@ def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
 @_intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4, typ=_IR_VECTOR)
+        return builder.load(_address(context, builder, signature, values), align=4)
 
     return _vector(array, types.intp), build
 

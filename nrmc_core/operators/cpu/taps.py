@@ -52,7 +52,8 @@ def gridding_kernel(tolerance: float, oversampling: float) -> GriddingKernel:
         factor = _deapodisation(cycles, width, oversampling)[:, None]
         taps = factor * np.exp(2j * np.pi * np.outer(cycles, np.arange(width)))
         exact = np.exp(2j * np.pi * np.outer(cycles, width / 2 - 1 + np.arange(PHASES) / PHASES))
-        weights = np.linalg.lstsq(np.vstack([taps.real, taps.imag]), np.vstack([exact.real, exact.imag]))[0]
+        design, wanted = (np.vstack([part.real, part.imag]) for part in (taps, exact))
+        weights = np.linalg.lstsq(design, wanted, rcond=None)[0]
         rounding = (2 * np.pi * cycles / PHASES) ** 2 / 12
         if 3 * (np.mean(abs(taps @ weights - exact) ** 2) + rounding.mean()) <= tolerance**2:
             table = np.zeros((PHASES, LANES), np.float32)
