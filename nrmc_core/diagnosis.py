@@ -5,8 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from nrmc_core.journal import Journal
+from nrmc_core.measurements import State
 from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, main_axis
+from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.result import Breathing
+from nrmc_core.scan import Grid
 
 POOR_MATCH = 0.9
 """Tracking is poor if the iNAVs of a quarter of the beats in use correlate less than this with the others."""
@@ -52,6 +55,17 @@ def check_bins(breathing: Breathing, journal: Journal) -> None:
         journal.warn(
             "thin_bins", f"Of {sizes.sum()} heartbeats, {counts}: too few for a reliable field. Set bins lower."
         )
+
+
+def check_folding(states: list[State], fov_mm: tuple[float, ...], journal: Journal) -> None:
+    """Record the range of the determinant over the states' fields, and warn if one folds."""
+    fields = (state.field_mm for state in states if state.field_mm is not None)
+    determinants = (jacobian_determinant(field, Grid(field.shape[1:], fov_mm)) for field in fields)
+    if ranges := [(determinant.min(), determinant.max()) for determinant in determinants]:
+        low, high = float(np.min(ranges)), float(np.max(ranges))
+        journal.infer("jacobian_range", [round(low, 3), round(high, 3)])
+        if low <= 0:
+            journal.warn("fields_folded", f"A motion field folds (Jacobian {low:.2f}): the image may be distorted.")
 
 
 def check_convergence(image_name: str, residuals: Sequence[float], journal: Journal) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from nrmc_core import backend
 from nrmc_core.calibration.calibrate import calibrate
 from nrmc_core.device import Device, require_device
-from nrmc_core.diagnosis import check_bins, check_breathing, check_convergence
+from nrmc_core.diagnosis import check_bins, check_breathing, check_convergence, check_folding
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.measurements import Measurements, State
@@ -18,7 +18,6 @@ from nrmc_core.memory import check_memory
 from nrmc_core.motion import states
 from nrmc_core.motion.breathing import settle_breathing
 from nrmc_core.motion.correction import Correction, best_correction, given_correction
-from nrmc_core.motion.jacobian import check_folding
 from nrmc_core.motion.registration import register_as_published, register_guided
 from nrmc_core.motion.tracking import TrackedBeat, track_scan
 from nrmc_core.operators.resample import resample_smooth
@@ -91,10 +90,16 @@ class Reconstruction:
     def _calibrated(self) -> tuple[Measurements, Array]:
         kept = np.ones(len(self.beats), bool) if self.settings.motion == "none" else self._breathing.bins >= 0
         imaging = {index: beat.imaging for index, beat in enumerate(self.beats) if beat.imaging and kept[index]}
-        return calibrate(imaging, self.grid, self.noise, self.coil_maps, self.settings, self.journal)
+        with self.journal.stage("coil maps"):
+            readouts, maps, shading = calibrate(
+                imaging, self.grid, self.noise, self.coil_maps, self.settings, self.journal
+            )
+        with self.journal.stage("density weights"):
+            return Measurements.weighted(self.grid, readouts, maps, self.settings), shading
 
     @serial_blas
     def correction(self, motion: str) -> Correction:
+        """The states, with their shifts and fields, for `motion`: none, translation or nonrigid."""
         journal, (measurements, _) = self.journal, self._calibrated
         if motion == "none":
             beats = np.array(list(measurements.readouts))
@@ -120,6 +125,7 @@ class Reconstruction:
 
     @serial_blas
     def solved(self, stage: str, correction: Correction, iterations: int) -> Result:
+        """The image at full resolution under `correction`, timed as `stage`."""
         measurements, shading = self._calibrated
         residuals: list[float] = []
 

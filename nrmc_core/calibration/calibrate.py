@@ -1,4 +1,4 @@
-"""From raw imaging readouts to what the solver needs: virtual coils, their maps and density weights."""
+"""From raw imaging readouts to virtual coils and their maps."""
 
 from collections.abc import Mapping
 
@@ -8,7 +8,6 @@ from nrmc_core.calibration.coil_maps import estimate_coil_maps, maps_on
 from nrmc_core.calibration.coils import VirtualCoils, fit_virtual_coils
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.measurements import Measurements
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.scan import Array, Grid, Readouts, Shape
 from nrmc_core.settings import Settings
@@ -21,22 +20,22 @@ def calibrate(
     coil_maps: Array | None,
     settings: Settings,
     journal: Journal,
-) -> tuple[Measurements, Array]:
-    """The measurements, and the factor (on any matrix) that undoes the virtual coils' shading of the image."""
+) -> tuple[dict[int, Readouts], Array, Array]:
+    """Each beat's readouts in virtual coils, their maps on `grid`, and the factor that undoes their shading.
+
+    That factor is [slice, phase, read] on any matrix. `coil_maps`, if given, are those of the real coils.
+    """
     if not imaging:
         raise InputError("The scan has no imaging readouts.")
-    with journal.stage("coil maps"):
-        coils = fit_virtual_coils(list(imaging.values()), noise, settings.virtual_coils)
-        journal.infer("virtual_coils", {"count": len(coils.matrix), "energy": round(coils.energy_kept, 4)})
-        readouts = {beat: coils.apply(part.within(grid)) for beat, part in imaging.items()}
-        if coil_maps is None:
-            virtual_maps = estimate_coil_maps(list(readouts.values()), grid, settings.coil_map_resolution_mm)
-            shading = coils.shading(virtual_maps)
-        else:
-            virtual_maps, shading = _given_maps(coil_maps, coils, grid.shape)
-        maps = maps_on(virtual_maps, grid.shape)
-    with journal.stage("density weights"):
-        return Measurements.weighted(grid, readouts, maps, settings), shading
+    coils = fit_virtual_coils(list(imaging.values()), noise, settings.virtual_coils)
+    journal.infer("virtual_coils", {"count": len(coils.matrix), "energy": round(coils.energy_kept, 4)})
+    readouts = {beat: coils.apply(part.within(grid)) for beat, part in imaging.items()}
+    if coil_maps is None:
+        virtual_maps = estimate_coil_maps(list(readouts.values()), grid, settings.coil_map_resolution_mm)
+        shading = coils.shading(virtual_maps)
+    else:
+        virtual_maps, shading = _given_maps(coil_maps, coils, grid.shape)
+    return readouts, maps_on(virtual_maps, grid.shape), shading
 
 
 def _given_maps(coil_maps: Array, coils: VirtualCoils, shape: Shape) -> tuple[Array, Array]:

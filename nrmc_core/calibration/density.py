@@ -11,9 +11,10 @@ from nrmc_core.scan import Array, Shape
 
 OVERSAMPLING = 1.5
 """With a cubic kernel, this caps a lone sample's weight near that of one Nyquist cell."""
+ITERATIONS = 8
 
 
-def density_weights(shape: Shape, trajectory: Array, iterations: int = 8) -> Array:
+def density_weights(shape: Shape, trajectory: Array) -> Array:
     """[sample] float32 for `trajectory` [sample, 3] in cycles per voxel.
 
     Scaled so that the weighted NUFFT's normal operator is near the identity where k-space is fully sampled.
@@ -25,7 +26,7 @@ def density_weights(shape: Shape, trajectory: Array, iterations: int = 8) -> Arr
     positions = positions + np.array(cells, np.float32)[:, None] // 2
     smoothing = Interpolation(positions, cells, _cubic_table(), 4)
     weights = np.ones(len(trajectory), np.float32)
-    for _ in range(iterations):
+    for _ in range(ITERATIONS):
         weights /= smoothing.forward(smoothing.adjoint(weights)).real
     # On a flat axis that is gridded all the same, the kernel's squares sum to a half.
     cell_volume = math.prod(1 / (n * OVERSAMPLING) if n > 1 else 0.5 if axis else 1 for axis, n in enumerate(shape))

@@ -1,15 +1,16 @@
 """Our operators as SigPy's. Imported only on request, since SigPy is optional."""
 
+from typing import Any
+
 from sigpy.linop import Linop
 
-from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.scan import Array
 
 
 class Wrapped(Linop):
-    """One of an operator's three actions: forward, adjoint or normal."""
+    """One of a `LinearOperator`'s three actions: forward, adjoint or normal."""
 
-    def __init__(self, operator: LinearOperator, action: str = "forward") -> None:
+    def __init__(self, operator: Any, action: str = "forward") -> None:
         self._operator, self._action = operator, action
         super().__init__(
             operator.output_shape if action == "forward" else operator.input_shape,

@@ -76,6 +76,10 @@ def test_a_nearly_empty_bin_is_merged_with_its_neighbour():
     assert np.bincount(respiratory_bins(shifts, 4, merge=True)).tolist() == [50, 20, 23]
 
 
+def test_a_field_of_one_voxel_is_a_shift_that_keeps_volume():
+    assert jacobian_determinant(np.full((3, 1, 1, 1), 5, np.float32), Grid((1, 1, 1), GRID.fov_mm)).min() == 1
+
+
 def test_a_folding_model_is_smoothed_only_where_it_folds():
     nodes = GRID.coarsened(10)
     modes = np.full((1, 4, *nodes.shape), 3, np.float32)
