@@ -13,9 +13,10 @@ SMALLEST_GAP_MM = 0.6
 def cluster(points: Array, count: int) -> Array:
     """[point] k-means labels from 0 up. The start is spread along the main axis, so the result is repeatable."""
     count = min(count, len(np.unique(points.round(3), axis=0)))
-    position = points @ main_axis(points)
+    axis = main_axis(points)
+    position = points @ axis
     low, high = np.percentile(position, [2, 98])
-    start = points.mean(axis=0) + np.outer(np.linspace(low, high, count) - position.mean(), main_axis(points))
+    start = points.mean(axis=0) + np.outer(np.linspace(low, high, count) - position.mean(), axis)
     with threadpool_limits(1, user_api="openmp"):  # a few hundred points; more threads would also change the rounding
         labels = KMeans(count, init=start, n_init=1).fit_predict(points)
     return np.unique(labels, return_inverse=True)[1]
@@ -27,11 +28,15 @@ def main_axis(points: Array) -> Array:
 
 
 def centres(points: Array, labels: Array) -> Array:
+    """[label, 3] the mean of the points with each label from 0 up."""
     return np.array([points[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
 
 
 def respiratory_bins(shifts_mm: Array, count: int, merge: bool = False) -> Array:
-    """[beat] bins for `shifts_mm` [beat, 3]: 0 is end-expiration, and the others follow by their distance from it."""
+    """[beat] bins for `shifts_mm` [beat, 3]: 0 is end-expiration, and the others follow by their distance from it.
+
+    With `merge`, there may be fewer than `count`.
+    """
     labels = cluster(shifts_mm, count)
     if merge:
         labels = _merged(shifts_mm, labels)

@@ -20,6 +20,7 @@ from nrmc_core.settings import Settings
 def settle_breathing(
     beats: Sequence[TrackedBeat], grid: Grid | None, settings: Settings, journal: Journal
 ) -> Breathing:
+    """`grid` is the iNAVs'. Beats that are incomplete or irregular get bin -1."""
     tracked = np.array([beat.inav_image is not None for beat in beats])
     usable = tracked & [beat.imaging is not None for beat in beats]
     if grid is None or not usable.any():

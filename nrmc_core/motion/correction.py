@@ -53,6 +53,7 @@ def best_correction(
     journal: Journal,
     progress: Callable[[float], None],
 ) -> Correction:
+    """Translation, demons' fields or the refined ones: whichever best predicts readouts that its image has not seen."""
     settings = measurements.settings
     fine_mm = max(settings.refinement_voxel_mm, min(measurements.grid.voxel_mm))
     quick = replace(measurements, settings=replace(settings, tolerance=FITTING_TOLERANCE, wavelet_shifts=1))

@@ -23,6 +23,7 @@ class TrackedBeat:
     time_s: float
     imaging: Readouts | None
     inav_image: Array | None = None
+    """[slice, phase, read] float32 magnitude on the iNAV's grid."""
     shift_mm: Array = field(default_factory=lambda: np.full(3, np.nan))
     """[3] from an arbitrary origin."""
     provisional_bin: int = -1

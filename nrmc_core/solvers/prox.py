@@ -23,6 +23,7 @@ def wavelet_l1(weight: float, shifts: int = 1) -> Prox:
         xp, wavelet, axes = backend.namespace(x), Wavelet(x.shape), tuple(range(x.ndim))
         total = xp.zeros_like(x)
         for index in range(shifts):
+            # Eight placements cover every mix of odd and even offsets along three axes.
             offsets = [(index >> axis) ^ (index >> (axis + 1)) ^ (index if axis else 0) for axis in axes]
             coefficients = wavelet.forward(xp.roll(x, offsets, axes))
             kept = 1 - threshold / xp.maximum(abs(coefficients), threshold)
