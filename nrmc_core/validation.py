@@ -27,6 +27,8 @@ def _problem(readouts: Readouts, grid: Grid, coils: int) -> str:
     samples = int(np.sum(readouts.lengths))
     if len(grid.shape) != 3 or len(grid.fov_mm) != 3:
         return "their grid needs three axes; a 2D scan has one slice"
+    if min(grid.shape) < 1 or not all(0 < size < np.inf for size in grid.fov_mm):
+        return f"their grid needs a positive matrix and field of view, not {grid.shape} and {grid.fov_mm} mm"
     if not samples or readouts.data.shape != (coils, samples) or readouts.trajectory_per_mm.shape != (samples, 3):
         return (
             f"with {coils} coils and lengths that sum to {samples}, the data cannot be {readouts.data.shape} and the "

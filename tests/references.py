@@ -25,16 +25,19 @@ def centred_indices(shape):
 
 
 def direct_dft(image, trajectory):
-    return np.exp(-2j * np.pi * trajectory.astype(float) @ centred_indices(image.shape)) @ image.ravel()
+    """Over the last axes, one for each column of the trajectory."""
+    leading = image.ndim - trajectory.shape[1]
+    waves = np.exp(-2j * np.pi * (trajectory.astype(float) @ centred_indices(image.shape[leading:])))
+    return image.reshape(*image.shape[:leading], -1) @ waves.T
 
 
 def direct_warp(image, field):
     """The image's Fourier series, summed at the displaced voxels."""
-    voxels = centred_indices(image.shape)
-    frequencies = voxels.T / image.shape
-    spectrum = direct_dft(image, frequencies) / image.size
-    displaced = voxels + field.reshape(image.ndim, -1)
-    return (spectrum @ np.exp(2j * np.pi * frequencies @ displaced)).reshape(image.shape)
+    displaced = (np.indices(image.shape) + field).reshape(image.ndim, -1)
+    series = np.fft.fftn(image.astype(complex), norm="forward")[..., None]
+    for n, positions in zip(image.shape, displaced, strict=True):
+        series = np.einsum("k...v,kv->...v", series, np.exp(2j * np.pi * np.outer(np.fft.fftfreq(n), positions)))
+    return series.reshape(image.shape)
 
 
 def adjoint_mismatch(operator):

@@ -33,7 +33,7 @@ def apply_along_axis(matrix: Array, array: Array, axis: int) -> Array:
     if axis == array.ndim - 1:
         array = _product(array.reshape(-1, shape[-1]), matrix.T.astype(array.dtype))
     else:
-        floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(np.float32)
+        floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(array.real.dtype)
         array = _product(matrix, floats).view(array.dtype)
     return array.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
 

@@ -13,9 +13,11 @@ SHORTEST_SPLIT = 8
 
 
 class Wavelet(LinearOperator):
-    """Periodic Daubechies wavelet; the coefficients have the image's shape, with the coarsest at `approximation`."""
+    """A periodic wavelet; the coefficients have the image's shape, with the coarsest at `approximation`."""
 
     def __init__(self, shape: Shape, levels: int = 3, name: str = "db2") -> None:
+        if not pywt.Wavelet(name).orthogonal:
+            raise ValueError(f"The wavelet {name} is not orthogonal. Choose one such as db2 or sym4.")
         self.input_shape = self.output_shape = tuple(shape)
         self._levels = []
         for _ in range(levels):

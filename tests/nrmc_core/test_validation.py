@@ -27,6 +27,11 @@ def test_readouts_that_would_give_a_wrong_image_are_refused(change, advice):
         reconstruct(scan, Settings(motion="none"))
 
 
+def test_a_negative_field_of_view_is_refused_since_it_would_mirror_the_image():
+    with pytest.raises(InputError, match="positive matrix and field of view"):
+        reconstruct(Scan(Grid(GRID.shape, (24.0, -24.0, 24.0)), [Heartbeat(0, GOOD)]), Settings(motion="none"))
+
+
 def test_noise_of_other_coils_is_refused():
     with pytest.raises(InputError, match="noise must be"):
         reconstruct(Scan(GRID, [Heartbeat(0, GOOD)], noise=random_complex((3, 50))), Settings(motion="none"))

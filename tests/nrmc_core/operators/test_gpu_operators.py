@@ -71,7 +71,7 @@ def test_sense_and_warp_match_a_direct_dft_within_their_tolerance(any_gpu, toler
         x, maps = random_complex(shape, 1), random_complex((2, *shape))
         trajectory, field = random_trajectory(300, len(shape)), random_field(shape)
         sampled = Sense(to_device(maps), to_device(trajectory), tolerance=tolerance).forward(to_device(x))
-        assert relative_error(sampled.get(), [direct_dft(x * coil, trajectory) for coil in maps]) < tolerance
+        assert relative_error(sampled.get(), direct_dft(x * maps, trajectory)) < tolerance
         warped = Warp(to_device(field), tolerance).forward(to_device(x))
         assert relative_error(warped.get(), direct_warp(x, field)) < tolerance
 

@@ -12,6 +12,7 @@ from references import (
 
 from nrmc_core.operators import Multiply, NonrigidSense, Nufft, Sense, Warp, Wavelet, stack
 from nrmc_core.operators.resample import resample, resample_smooth
+from nrmc_core.operators.separable import apply_along_axes
 
 SHAPES = [(8, 12, 16), (7, 9, 11), (1, 14, 9), (5, 1, 12), (3, 10, 1), (18, 24), (13, 21)]
 
@@ -57,7 +58,7 @@ def test_nufft_matches_a_direct_dft_at_tolerance_3e_4(shape):
 def test_sense_and_warp_match_a_direct_dft_within_their_tolerance(shape, tolerance):
     x, maps = random_complex(shape, 1), random_complex((9, *shape))
     trajectory, field = random_trajectory(300, len(shape)), random_field(shape)
-    exact = np.stack([direct_dft(x * coil, trajectory) for coil in maps])
+    exact = direct_dft(x * maps, trajectory)
     assert relative_error(Sense(maps, trajectory, tolerance=tolerance).forward(x), exact) < tolerance
     assert relative_error(Warp(field, tolerance).forward(x), direct_warp(x, field)) < tolerance
 
@@ -104,6 +105,18 @@ def test_wrong_shapes_and_nan_are_refused():
         Warp(np.full((2, 4, 4), np.nan))
     with pytest.raises(ValueError, match=r"\[sample, 3\]"):
         Nufft((4, 4, 4), random_trajectory(5, 2))
+
+
+def test_a_wavelet_whose_adjoint_would_not_undo_it_is_refused():
+    with pytest.raises(ValueError, match="not orthogonal"):
+        Wavelet((16, 16), name="bior2.2")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def test_matrices_act_along_each_axis_at_any_precision(dtype):
+    array, left, right = random_complex((5, 6)), random_complex((3, 5), 1).real, random_complex((4, 6), 2).real
+    array = (array if np.dtype(dtype).kind == "c" else array.real).astype(dtype)
+    assert relative_error(apply_along_axes([left, right], array), left @ array @ right.T) < 1e-6
 
 
 def test_sigpy_takes_our_operators_and_agrees_with_them():
