@@ -16,7 +16,8 @@ from nrmc_core.simulation import Protocol, simulate
 
 QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=3, inav_iterations=3, wavelet_shifts=2)
 FOV_MM = (138.0, 253.0, 253.0)
-MINUTE = Protocol(Grid((12, 22, 22), FOV_MM), Grid((10, 18, 18), FOV_MM), 16, coils=2, inav_undersampling=2, states=4)
+COARSE = Protocol(Grid((16, 30, 30), FOV_MM), Grid((12, 22, 22), FOV_MM), 24, coils=2, inav_undersampling=2, states=6)
+"""Finer than the motion model's nodes, so that an image cannot pass for them."""
 
 
 class Watcher(Journal):
@@ -43,17 +44,17 @@ def codes(journal):
 
 
 @pytest.fixture(scope="module")
-def solve_tiny(tiny):
-    return solver(tiny[0])
+def solve_coarse():
+    return solver(simulate(COARSE)[0])
 
 
 @pytest.fixture(scope="module")
-def tiny_on_cpu(solve_tiny):
-    return solve_tiny(Journal(), device="cpu")
+def coarse_on_cpu(solve_coarse):
+    return solve_coarse(Journal(), device="cpu")
 
 
 @pytest.fixture(scope="module")
-def tiny_on_stand_in(solve_tiny):
+def coarse_on_stand_in(solve_coarse):
     """The result, the journal, and (stage, fraction, shapes downloaded, shapes uploaded) at each step of progress."""
     steps = []
 
@@ -63,12 +64,7 @@ def tiny_on_stand_in(solve_tiny):
 
     with stand_in_gpu() as card:
         journal = Watcher(note)
-        return solve_tiny(journal), journal, steps
-
-
-@pytest.fixture(scope="module")
-def minute():
-    return simulate(MINUTE)[0]
+        return solve_coarse(journal), journal, steps
 
 
 @pytest.fixture(scope="module")
@@ -89,18 +85,18 @@ def assert_same_nonrigid_result(result, journal, expected):
     assert relative_error(result.registration.fields_mm, expected.registration.fields_mm) < 0.05
 
 
-def test_the_nonrigid_method_on_the_stand_in_matches_the_cpu(tiny_on_stand_in, tiny_on_cpu):
-    assert_same_nonrigid_result(*tiny_on_stand_in[:2], tiny_on_cpu)
+def test_the_nonrigid_method_on_the_stand_in_matches_the_cpu(coarse_on_stand_in, coarse_on_cpu):
+    assert_same_nonrigid_result(*coarse_on_stand_in[:2], coarse_on_cpu)
 
 
-def test_the_nonrigid_method_on_a_real_gpu_matches_the_cpu(solve_tiny, tiny_on_cpu):
+def test_the_nonrigid_method_on_a_real_gpu_matches_the_cpu(solve_coarse, coarse_on_cpu):
     with gpu("real"):
         journal = Journal()
-        assert_same_nonrigid_result(solve_tiny(journal, device="cuda"), journal, tiny_on_cpu)
+        assert_same_nonrigid_result(solve_coarse(journal, device="cuda"), journal, coarse_on_cpu)
 
 
-def test_no_image_or_data_cross_during_iterations(tiny, tiny_on_stand_in):
-    grid, steps = tiny[0].grid, tiny_on_stand_in[2]
+def test_no_image_or_data_cross_during_iterations(coarse_on_stand_in):
+    grid, steps = COARSE.grid, coarse_on_stand_in[2]
     nodes = grid.coarsened(NODE_SPACING_MM).shape
     # The first step of a fit follows its set-up, and a stage's last call follows the download of its result.
     solving = [step[2:] for step in steps if step[0] == "nonrigid solve"][2:-1]

@@ -1,10 +1,11 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 from references import direct_dft, random_complex, random_trajectory, relative_error
 
-from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, reconstruct
+from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, pipeline, reconstruct
 from nrmc_core.motion import correction
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.simulation import PROTOCOLS, Subject, image_errors, simulate
@@ -17,9 +18,33 @@ def journal():
     return Journal()
 
 
+def once(step):
+    """`step`, which repeats its first result from then on."""
+    results = []
+
+    def remembered(*arguments):
+        if not results:
+            results.append(step(*arguments))
+        return results[0]
+
+    return remembered
+
+
 @pytest.fixture(scope="module")
-def tiny_result(tiny, journal):
-    return reconstruct(tiny[0], QUICK, journal=journal)
+def reconstruct_tiny(tiny):
+    """`reconstruct` on the tiny scan, which is tracked and registered only once."""
+    track, register = once(pipeline.track_scan), once(pipeline.register_guided)
+
+    def run(settings=QUICK, register=register, **options):
+        with mock.patch.multiple(pipeline, track_scan=track, register_guided=register):
+            return reconstruct(tiny[0], settings, **options)
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def tiny_result(reconstruct_tiny, journal):
+    return reconstruct_tiny(journal=journal)
 
 
 def codes(journal):
@@ -39,10 +64,13 @@ def test_translations_follow_the_true_breathing(tiny, tiny_result):
     assert np.sqrt((miss**2).sum(axis=1).mean()) < 0.8
 
 
-@pytest.mark.parametrize("factor", [1e-6, 1e6])
-def test_scaling_the_data_scales_the_image(tiny, tiny_result, factor):
-    image = reconstruct(scaled(tiny[0], factor), QUICK).image
-    assert relative_error(abs(image) / factor, abs(tiny_result.image)) < 2e-3
+def test_scaling_the_data_scales_the_image(minute, monkeypatch):
+    monkeypatch.setattr(correction, "WORTHWHILE", 10)  # the refined fields win, so that every step bears on the image
+    settings, journal = replace(QUICK, bins=3, states=3, refinement_steps=3), Journal()
+    expected = reconstruct(minute, settings, journal=journal).image
+    assert journal.inferred["fields"] == "refined"
+    for factor in (1e-6, 1e6):
+        assert relative_error(abs(reconstruct(scaled(minute, factor), settings).image) / factor, abs(expected)) < 2e-3
 
 
 def test_motion_needs_inavs_and_no_motion_does_not(tiny):
@@ -59,38 +87,37 @@ def test_refinement_predicts_held_out_readouts_better_and_does_not_fold(tiny_res
     assert not journal.warnings
 
 
-def test_fields_that_refinement_harms_are_not_used(tiny, monkeypatch):
+def test_fields_that_refinement_harms_are_not_used(reconstruct_tiny, monkeypatch):
     def harm(measurements, states, model, image, *_):
         return replace(model, modes=-abs(model.modes)), image
 
     monkeypatch.setattr(correction, "refine", harm)
     journal = Journal()
-    assert reconstruct(tiny[0], QUICK, journal=journal).motion == "nonrigid"
+    assert reconstruct_tiny(journal=journal).motion == "nonrigid"
     assert (journal.inferred["fields"], codes(journal)) == ("demons", ["refinement_no_gain"])
 
 
-def test_fields_no_better_than_translation_are_not_used(tiny, tiny_result, monkeypatch):
+def test_fields_no_better_than_translation_are_not_used(reconstruct_tiny, tiny_result):
     backwards = replace(tiny_result.registration, fields_mm=-tiny_result.registration.fields_mm)
-    monkeypatch.setattr("nrmc_core.pipeline.register_guided", lambda *_: backwards)
-    journal = Journal()
-    assert reconstruct(tiny[0], replace(QUICK, refinement_steps=0), journal=journal).motion == "translation"
+    settings, journal = replace(QUICK, refinement_steps=0), Journal()
+    assert reconstruct_tiny(settings, register=lambda *_: backwards, journal=journal).motion == "translation"
     assert codes(journal) == ["nonrigid_no_gain"]
 
 
-def test_given_fields_are_applied_and_checked(tiny, tiny_result):
-    (scan, truth), fields, journal = tiny, tiny_result.registration.fields_mm, Journal()
-    right = image_errors(reconstruct(scan, QUICK, fields_mm=fields).image, truth)
-    wrong = image_errors(reconstruct(scan, QUICK, fields_mm=-8 * fields, journal=journal).image, truth)
+def test_given_fields_are_applied_and_checked(tiny, reconstruct_tiny, tiny_result):
+    truth, fields, journal = tiny[1], tiny_result.registration.fields_mm, Journal()
+    right = image_errors(reconstruct_tiny(fields_mm=fields).image, truth)
+    wrong = image_errors(reconstruct_tiny(fields_mm=-8 * fields, journal=journal).image, truth)
     assert right["heart"] < 1.3 * image_errors(tiny_result.image, truth)["heart"] < 0.5 * wrong["heart"]
     assert codes(journal) == ["fields_folded", "not_converged"]
     with pytest.raises(InputError, match=r"\[4 bins, 3"):
-        reconstruct(scan, QUICK, fields_mm=fields[1:])
+        reconstruct_tiny(fields_mm=fields[1:])
 
 
 def test_given_coil_maps_give_the_image_of_the_signal_model():
     grid, trajectory = Grid((1, 16, 16), (5.0, 16.0, 16.0)), random_trajectory(3000, 3) * np.float32([0, 1, 1])
     image, maps = random_complex(grid.shape), 2 + 0.3 * random_complex((3, *grid.shape), 1)
-    readouts = Readouts(np.stack([direct_dft(image * coil, trajectory) for coil in maps]), trajectory, np.array([3000]))
+    readouts = Readouts(direct_dft(image * maps, trajectory), trajectory, np.array([3000]))
     scan, settings = Scan(grid, [Heartbeat(0.0, readouts)]), Settings(motion="none", wavelet_weight=0, iterations=30)
     assert relative_error(reconstruct(scan, settings, coil_maps=maps).image, image) < 0.01
     with pytest.raises(InputError, match="3 coils"):
@@ -98,7 +125,8 @@ def test_given_coil_maps_give_the_image_of_the_signal_model():
 
 
 def test_coughs_and_ectopic_beats_are_left_out_and_the_rest_kept():
-    scan, truth = simulate(PROTOCOLS["tiny"], Subject(seed=3, coughs=1, ectopic_beats=2, skipped_beats=1, drift_mm=2))
+    subject = Subject(seed=3, coughs=1, ectopic_beats=2, skipped_beats=1, drift_mm=2)
+    scan, truth = simulate(replace(PROTOCOLS["tiny"], grid=Grid((16, 30, 30), PROTOCOLS["tiny"].grid.fov_mm)), subject)
     journal = Journal()
     result = reconstruct(scan, replace(QUICK, motion="translation", iterations=1), journal=journal)
     np.testing.assert_array_equal(result.breathing.bins < 0, truth.corrupted)
@@ -106,7 +134,7 @@ def test_coughs_and_ectopic_beats_are_left_out_and_the_rest_kept():
 
 
 def test_a_subject_who_does_not_move_is_not_harmed():
-    scan, truth = simulate(PROTOCOLS["tiny"], Subject(travel_mm=0))
+    scan, truth = simulate(replace(PROTOCOLS["tiny"], beats=16), Subject(travel_mm=0))
     journal = Journal()
     result, plain = reconstruct(scan, QUICK, journal=journal), reconstruct(scan, replace(QUICK, motion="none"))
     assert image_errors(result.image, truth)["vessels"] < 1.03 * image_errors(plain.image, truth)["vessels"]
