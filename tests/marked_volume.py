@@ -1,11 +1,15 @@
 """An oblique, off-centre, anisotropic volume with one bright voxel, for the tests of every output."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gadgets.chain.series import Series, Volume
+from gadgets.mrd.acquisition import HEAD_DTYPE
 from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import parse_header
+from nrmc_core.journal import Journal
 from nrmc_core.result import Result
 from nrmc_core.scan import Grid
 
@@ -32,6 +36,13 @@ def marked_volume(shape=SHAPES[0], handedness=1, series=Series.FINAL, breathing=
     magnitude[MARKER] = 5e-6
     result = Result(magnitude.astype(np.complex64), grid, "translation", breathing, residuals=[0.5, 0.25])
     return Volume(magnitude, grid, placement, series, result)
+
+
+def with_rounded_directions(volume):
+    """As from a scan that gives them to two decimals."""
+    head = np.zeros((), HEAD_DTYPE)
+    head["slice_dir"], head["phase_dir"], head["read_dir"] = volume.placement.axes.round(2)
+    return replace(volume, placement=Placement.from_head(head, Journal()))
 
 
 def header_with(extra=""):

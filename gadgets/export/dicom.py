@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -11,13 +10,11 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
-from scipy.linalg import polar
 
 from gadgets.chain.images import image_comment, in_scanner_range, series_description, window_width
 from gadgets.chain.series import Volume
 from gadgets.export.dicom_header import dataset_from, new_uid
 from gadgets.export.nifti import affine_lps_mm
-from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import Header
 
 RESEARCH_NOTE = "For research only; not for diagnosis"
@@ -29,12 +26,12 @@ def write_dicom(folder: Path, volume: Volume, header: Header) -> None:
     Raises FileExistsError if the folder exists, so that two series are never mixed.
     """
     pixels, scale = in_scanner_range(volume.magnitude, header)
-    placement = _orthonormal(volume.placement)
-    affine = affine_lps_mm(volume.grid, placement)
+    _, phase_dir, read_dir = volume.placement.axes
+    affine = affine_lps_mm(volume.grid, volume.placement)
 
     dataset = dataset_from(header)
     _describe_series(dataset, volume, header, scale)
-    dataset.ImageOrientationPatient = _decimals([*placement.read_dir, *placement.phase_dir])
+    dataset.ImageOrientationPatient = _decimals([*read_dir, *phase_dir])
     dataset.PixelSpacing = _decimals(volume.grid.voxel_mm[1:])
     dataset.SliceThickness = dataset.SpacingBetweenSlices = _decimals(volume.grid.voxel_mm[:1])
     width = max(window_width(pixels), 1.0)  # DICOM allows no narrower window.
@@ -43,7 +40,7 @@ def write_dicom(folder: Path, volume: Volume, header: Header) -> None:
     dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
 
     folder.mkdir(parents=True)
-    normal = np.cross(placement.read_dir, placement.phase_dir)
+    normal = np.cross(read_dir, phase_dir)
     for index, plane in enumerate(pixels):
         first_voxel_mm = affine[:3] @ (0, 0, index, 1)
         dataset.SOPInstanceUID = new_uid()
@@ -81,12 +78,6 @@ def _series_number(volume: Volume, header: Header) -> int:
     """Hundreds for the scan, to keep clear of the low numbers that the scanner gives its own series."""
     initial = header.text("measurementInformation/initialSeriesNumber")
     return 100 * (int(initial) if re.fullmatch("[0-9]{1,7}", initial) else 0) + volume.series_index
-
-
-def _orthonormal(placement: Placement) -> Placement:
-    """The nearest exact directions: a scan may give them to two or three decimals, and DICOM wants more."""
-    slice_dir, phase_dir, read_dir = map(tuple, polar(placement.axes)[0])
-    return replace(placement, read_dir=read_dir, phase_dir=phase_dir, slice_dir=slice_dir)
 
 
 def _decimals(numbers: Iterable[float]) -> list[str]:

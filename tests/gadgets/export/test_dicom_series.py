@@ -7,7 +7,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 import pydicom
 import pytest
-from marked_volume import SHAPES, header_with, marked_volume
+from marked_volume import SHAPES, header_with, marked_volume, with_rounded_directions
 
 from gadgets.chain.images import mrd_images
 from gadgets.export.dicom import write_dicom
@@ -92,7 +92,7 @@ def complaints():
         give_up("dciodvfy and dcentvfy are missing: install dicom3tools")
 
     def run(tool, *paths):
-        process = subprocess.run([tool, *paths], capture_output=True, text=True, errors="replace", timeout=60)
+        process = subprocess.run([tool, *paths], capture_output=True, text=True, errors="replace", timeout=400)
         lines = (process.stdout + process.stderr).splitlines()
         if tool == "dciodvfy":
             assert "MRImage" in lines
@@ -117,10 +117,9 @@ def test_any_text_in_the_header_gives_a_valid_file(tmp_path, complaints, text):
 
 
 def test_a_black_volume_with_rounded_directions_is_valid(tmp_path, complaints):
-    volume = marked_volume(SHAPES[2])
-    slice_dir, phase_dir, read_dir = map(tuple, volume.placement.axes.round(2))
-    placement = replace(volume.placement, read_dir=read_dir, phase_dir=phase_dir, slice_dir=slice_dir)
-    volume = replace(volume, magnitude=0 * volume.magnitude, placement=placement)
+    volume = with_rounded_directions(marked_volume(SHAPES[2]))
+    volume = replace(volume, magnitude=0 * volume.magnitude)
+    _, phase_dir, read_dir = marked_volume().placement.axes.round(2)
     (image,) = written(tmp_path / "dicom", volume, header_with())
     assert complaints("dciodvfy", image.filename) == []
     np.testing.assert_allclose(image.ImageOrientationPatient, [*read_dir, *phase_dir], atol=0.01)

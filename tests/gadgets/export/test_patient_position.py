@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 from input_forms import Form
-from marked_volume import SHAPES, VOXEL_MM, header_with, marked_volume, marker_lps_mm
+from marked_volume import SHAPES, VOXEL_MM, header_with, marked_volume, marker_lps_mm, with_rounded_directions
 
 from gadgets.chain.images import mrd_images, write_images
 from gadgets.chain.run import run_chain
@@ -71,6 +71,12 @@ def miss_in_voxels(voxels, expected_mm, axes):
 def test_a_marker_lands_at_its_place(tmp_path, shape, handedness, through):
     volume = marked_volume(shape, handedness)
     assert miss_in_voxels(through(tmp_path, volume), marker_lps_mm(volume), volume.placement.axes) < 0.001
+
+
+def test_directions_given_to_two_decimals_neither_stretch_the_nifti_nor_part_it_from_the_dicom(tmp_path):
+    volume = with_rounded_directions(marked_volume())
+    np.testing.assert_allclose(through_nifti(tmp_path, volume)[1], through_dicom(tmp_path, volume)[1], atol=1e-4)
+    np.testing.assert_allclose(sitk.ReadImage(tmp_path / "image.nii.gz").GetSpacing(), VOXEL_MM[::-1], rtol=1e-6)
 
 
 @pytest.fixture(scope="module")

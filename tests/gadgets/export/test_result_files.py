@@ -1,11 +1,15 @@
 import json
+import os
+import sys
+from dataclasses import replace
 
 import numpy as np
+import pytest
 from marked_volume import header_with, marked_volume
 
 from gadgets.export.results import write_results
 from nrmc_core.journal import Journal
-from nrmc_core.result import Breathing, HeartRegion
+from nrmc_core.result import Breathing, HeartRegion, Registration
 from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
@@ -31,6 +35,17 @@ def test_motion_table_lists_read_phase_slice_for_every_beat(tmp_path):
 def test_without_tracking_there_is_no_motion_table(tmp_path):
     write_results(tmp_path, [marked_volume()], header_with(), Settings(), Journal())
     assert {path.name for path in tmp_path.iterdir()} == {"image.nii.gz", "images.h5", "report.html", "summary.json"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such name")
+def test_every_file_is_written_in_a_folder_whose_name_is_not_utf_8(tmp_path):
+    (folder := tmp_path / os.fsdecode("coeur é".encode("latin-1"))).mkdir()
+    volume, journal = marked_volume(), Journal()
+    registration = Registration(volume.grid, np.zeros((1, 3, *volume.grid.shape)), volume.magnitude[None])
+    volume = replace(volume, result=replace(volume.result, registration=registration))
+    write_results(folder, [volume], header_with(), Settings(save_motion=True), journal, dicom=True)
+    assert not journal.warnings
+    assert {"field_bin0.nii.gz", "dicom", "report.html", "summary.json"} < {path.name for path in folder.iterdir()}
 
 
 def test_summary_records_the_run(tmp_path):
