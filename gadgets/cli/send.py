@@ -32,10 +32,10 @@ def send(
         raise InputError(f"Setting {local[0]} is not accepted over the network. Give it to nrmc serve.")
     parameters = {name: getattr(settings, name) for name in names} | ({"preset": preset} if preset != "default" else {})
 
+    from gadgets.export.received import marked_partial, missing_slices, write_received
     from gadgets.export.results import results_destination
     from gadgets.transports.client import exchange, scan_messages
     from gadgets.transports.file import open_scan
-    from gadgets.transports.received import marked_partial, missing_slices, write_received
 
     destination = results_destination(output, overwrite)
     destination.check()

@@ -1,10 +1,8 @@
 """`nrmc serve`."""
 
-import logging
 import os
 import signal
 import socket
-import sys
 import threading
 from pathlib import Path
 from typing import Annotated
@@ -12,8 +10,8 @@ from typing import Annotated
 import typer
 
 from gadgets.cli import options
-from gadgets.cli.console import printable
 from gadgets.mrd.limits import Limits
+from gadgets.transports.log import log_lines
 from gadgets.transports.spool import DEFAULT_CAP_GB, Spool, default_folder
 from nrmc_core.errors import InputError
 from nrmc_core.journal import logger
@@ -54,20 +52,20 @@ def serve(
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    _log_to_standard_error()
-    # The system holds connections from here on, while the libraries load.
-    logger.info("listening on %s port %d", *listener.getsockname()[:2])
-    if not listener.getsockname()[0].startswith(("127.", "::1")):
-        logger.warning("There is no authentication or encryption: whoever can reach this port can use it.")
-    store.announce()
+    with log_lines(with_thread=True):
+        # The system holds connections from here on, while the libraries load.
+        logger.info("listening on %s port %d", *listener.getsockname()[:2])
+        if not listener.getsockname()[0].startswith(("127.", "::1")):
+            logger.warning("There is no authentication or encryption: whoever can reach this port can use it.")
+        store.announce()
 
-    from gadgets.transports.server import Server
-    from gadgets.transports.session import Service
-    from gadgets.transports.warm_up import warm_up
+        from gadgets.transports.server import Server
+        from gadgets.transports.session import Service
+        from gadgets.transports.warm_up import warm_up
 
-    threading.Thread(target=warm_up, args=(settings,), name="warm-up", daemon=True).start()
-    Server(listener, Service(settings, store, limits)).run(stop)
-    logger.info("stopped")
+        threading.Thread(target=warm_up, args=(settings,), name="warm-up", daemon=True).start()
+        Server(listener, Service(settings, store, limits)).run(stop)
+        logger.info("stopped")
     if any(thread.daemon for thread in threading.enumerate()):
         # A compiled kernel cannot be interrupted, and a normal exit would wait for it. The spool is already written.
         os._exit(0)
@@ -78,18 +76,3 @@ def _listen(host: str, port: int) -> socket.socket:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
         raise InputError(f"Cannot listen on {host} port {port}: {error.strerror}. Change --host or --port.") from None
-
-
-class _ScanFormatter(logging.Formatter):
-    """Scans overlap, so each line names its scan: a session's threads bear that name."""
-
-    def format(self, record: logging.LogRecord) -> str:
-        scan = "" if record.threadName == "MainThread" else f"[{record.threadName}] "
-        return printable(f"{self.formatTime(record, '%F %T')} {record.levelname} {scan}{super().format(record)}")
-
-
-def _log_to_standard_error() -> None:
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_ScanFormatter())
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from gadgets.chain.failures import describe
-from gadgets.cli.console import console_journal
 from gadgets.mrd.config import settings_from_file
 from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.wire import Kind, text_message
+from gadgets.transports.log import log_lines
 from gadgets.transports.peer import Peer
 from gadgets.transports.spool import DEFAULT_CAP_GB, Spool, SpoolFile, default_folder, scan_name
 from nrmc_core.errors import InputError
@@ -38,7 +38,7 @@ def reconstruct(connection: Any) -> None:
     logging.getLogger().setLevel(logging.WARNING)
     logger.propagate = False
     spool = Spool(Path(os.environ.get("NRMC_SPOOL") or default_folder()))
-    with console_journal("scan from Gadgetron"):
+    with log_lines():
         try:
             spool.cap_bytes = _spool_cap_gb() * 1e9
             spool.announce()
