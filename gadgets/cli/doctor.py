@@ -18,7 +18,8 @@ def doctor() -> None:
     from nrmc_core.threads import thread_count
 
     _row("Python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
-    versions = {(found.name or "").lower(): found.version for found in distributions()}
+    # Of two installations, the first on the path is the one in use.
+    versions = {(found.name or "").lower(): found.version for found in reversed(list(distributions()))}
     for library in LIBRARIES:
         for name in [name for name in versions if name.partition("-")[0] == library] or [library]:
             _row(name, versions.get(name, "not installed"))

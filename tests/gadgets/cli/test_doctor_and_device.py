@@ -24,6 +24,14 @@ def test_doctor_without_cupy_gives_versions_and_threads(capsys):
     assert rows["--device auto"] == "cpu (CuPy is not installed)"
 
 
+def test_doctor_gives_the_version_that_is_first_on_the_path(capsys, monkeypatch, tmp_path):
+    (tmp_path / "scipy-0.1.dist-info").mkdir()
+    (tmp_path / "scipy-0.1.dist-info" / "METADATA").write_text("Name: scipy\nVersion: 0.1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    with no_cupy():
+        assert doctor(capsys)[1]["scipy"] == "0.1"
+
+
 @pytest.mark.parametrize("kind", ["stand-in", "real"])
 def test_doctor_passes_each_operator(capsys, kind):
     with gpu(kind):
