@@ -1,10 +1,13 @@
 """A minute scan as messages, a server on loopback, and a peer that can misbehave."""
 
+import gc
 import io
+import json
 import socket
 import threading
 import time
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -21,16 +24,23 @@ from gadgets.transports.spool import Spool
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
+from nrmc_core.simulation import Protocol, Subject, simulate
 
 CAPTURES = Path(__file__).parent / "captures"
 PATIENCE_S = 400
 """Only so that a test fails rather than hangs. Covers a cold compile of the kernels on a slow machine."""
 
+
+def scan_as_messages(scan):
+    """Its XML header, and its readouts."""
+    xml, readouts = scan_to_mrd(scan)
+    return xml, [acquisition_message(each) for each in readouts]
+
+
 GRID = Grid((6, 8, 10), (120.0, 160.0, 200.0))
 SCAN = plain_scan(GRID, GRID)
 QUICK = Settings(motion="none", iterations=1, inav_iterations=1, bins=2, image_format="float")
-XML, _readouts = scan_to_mrd(SCAN)
-READOUTS = [acquisition_message(each) for each in _readouts]
+XML, READOUTS = scan_as_messages(SCAN)
 
 OPENINGS = {
     "link": [text_message(Kind.CONFIG_TEXT, b'<?xml version="1.0"?>\n'), text_message(Kind.HEADER, XML)],
@@ -38,6 +48,20 @@ OPENINGS = {
     "fire": [text_message(Kind.CONFIG_NAME, b"cones"), text_message(Kind.HEADER, XML + b"\0")],
 }
 WHOLE = [*OPENINGS["client"], *READOUTS, CLOSE]
+
+REFINING = {"motion": "nonrigid", "iterations": 1, "inav_iterations": 1, "bins": 2, "states": 4, "refinement_steps": 4}
+
+
+@cache
+def breathing_scan():
+    """`SCAN` is noise. This one is as cheap, and with `REFINING` its image comes from the default's refined fields."""
+    grids = (Grid(shape, (138.0, 253.0, 253.0)) for shape in ((8, 14, 14), (8, 12, 12)))
+    protocol = Protocol(*grids, beats=12, coils=2, cones_per_beat=8, states=4, inav_undersampling=1)
+    return simulate(protocol, Subject(travel_mm=20))[0]
+
+
+def fields_used(folder):
+    return json.loads((folder / "summary.json").read_text())["inferred"]["fields"]
 
 
 def joined(messages):
@@ -111,6 +135,7 @@ def serving(folder, settings=QUICK, cap_bytes=1e9, solving=None, **limits):
     listener, stop = socket.create_server(("127.0.0.1", 0)), threading.Event()
     service = Service(settings, Spool(folder, cap_bytes), Limits(**limits), solving or threading.Lock())
     thread = threading.Thread(target=Server(listener, service).run, args=(stop,))
+    gc.freeze()  # An idle server collects garbage, and would search all that pytest has loaded.
     thread.start()
     try:
         yield listener.getsockname()
@@ -118,6 +143,7 @@ def serving(folder, settings=QUICK, cap_bytes=1e9, solving=None, **limits):
     finally:
         stop.set()
         thread.join()
+        gc.unfreeze()
 
 
 def wait_for_sessions():

@@ -53,8 +53,11 @@ def server_process(folder):
 
 
 def spooled_up_to(folder, message):
-    ending = bytes(message)
-    return wait_until(lambda: [path for path in folder.glob("spool/*.mrd") if path.read_bytes().endswith(ending)])[0]
+    def found():
+        unfinished = (path for path in folder.glob("spool/*.mrd") if ".finished" not in path.suffixes)
+        return [path for path in unfinished if path.read_bytes().endswith(bytes(message))]
+
+    return wait_until(found)[0]
 
 
 def nifti(folder):

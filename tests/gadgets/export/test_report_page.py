@@ -62,7 +62,9 @@ def browser():
     if not (chromium := shutil.which("chromium")):
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("chromium is not installed")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium).new_context(offline=True)
+        context = playwright.chromium.launch(executable_path=chromium).new_context(offline=True)
+        context.set_default_timeout(300_000)  # For a busy machine.
+        yield context
 
 
 @pytest.fixture

@@ -1,31 +1,39 @@
-"""`python -m gadgetron`, as Gadgetron starts it, against a stand-in for Gadgetron on loopback."""
+"""The `gadgetron` package running our gadget, against a stand-in for Gadgetron on loopback."""
 
 import json
+import logging
 import os
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import contextmanager
 
 import nibabel
 import numpy as np
 import pytest
-from input_forms import plain_scan
-from wire_peers import PATIENCE_S, undelivered
+from wire_peers import (
+    PATIENCE_S,
+    REFINING,
+    breathing_scan,
+    fields_used,
+    joined,
+    scan_as_messages,
+    undelivered,
+    wait_until,
+)
 
 from gadgets.cli.app import main
 from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
 from gadgets.mrd.header import parse_xml
 from gadgets.mrd.limits import Limits
-from gadgets.mrd.scan_writer import scan_to_mrd, write_scan
-from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, read_messages, text_message
-from nrmc_core.scan import Grid
+from gadgets.mrd.scan_writer import write_scan
+from gadgets.mrd.wire import CLOSE, Kind, read_messages, text_message
+from nrmc_core.journal import logger
 
-SCAN = plain_scan(Grid((12, 16, 16), (96.0, 128.0, 128.0)), Grid((8, 10, 10), (96.0, 128.0, 128.0)))
-XML, READOUTS = scan_to_mrd(SCAN)
-DATA = b"".join(bytes(acquisition_message(each)) for each in READOUTS)
-# The scan is noise, in which the default rightly finds no motion; the paper's recipe always applies its fields.
-QUICK = {"iterations": 1, "inav_iterations": 1, "bins": 2, "registration": "paper", "irregular_beats": "keep"}
+SCAN = breathing_scan()
+XML, READOUTS = scan_as_messages(SCAN)
+DATA = joined(READOUTS)
 
 
 def configuration(**properties):
@@ -34,23 +42,50 @@ def configuration(**properties):
 
 
 @contextmanager
-def gadget(folder, config, **environment):
+def in_a_process(arguments, environment, log):
+    """As Gadgetron starts it."""
+    child = subprocess.Popen([sys.executable, "-m", "gadgetron", *arguments], env=os.environ | environment, stderr=log)
+    try:
+        yield
+        assert child.wait(PATIENCE_S) == 0
+    finally:
+        child.kill()
+        child.wait()
+
+
+@contextmanager
+def in_a_thread(arguments, environment, log):
+    """The same entry point, without the seconds that a process takes to load the libraries."""
+    from gadgetron.__main__ import main as start
+
+    returned, root_level = [], logging.root.level
+    thread = threading.Thread(target=lambda: returned.append(start(arguments)), daemon=True)
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in environment.items():
+            patch.setenv(name, value)
+        patch.setattr(sys, "stderr", log)
+        patch.setattr(logger, "propagate", True)  # The gadget changes this and the root's level.
+        try:
+            thread.start()
+            yield
+            wait_until(lambda: not thread.is_alive())
+        finally:
+            logging.root.setLevel(root_level)
+    assert returned
+
+
+@contextmanager
+def gadget(folder, config, running=in_a_thread, **environment):
     """The link to the gadget that the shipped chain names, after config and header. The gadget must then end well."""
     execute = parse_xml((SHIPPED_CHAINS / "nrmc_nonrigid.xml").read_bytes(), "chain").find("stream/external/execute")
     with socket.create_server(("127.0.0.1", 0)) as listener, (folder / "log").open("w") as log:
         listener.settimeout(PATIENCE_S)
         arguments = str(listener.getsockname()[1]), execute.get("name"), execute.get("target")
-        environment = os.environ | {"NRMC_SPOOL": str(folder / "spool"), "NRMC_CONFIG": ""} | environment
-        child = subprocess.Popen([sys.executable, "-m", "gadgetron", *arguments], env=environment, stderr=log)
-        try:
-            with listener.accept()[0] as link:
-                link.settimeout(PATIENCE_S)
-                link.sendall(bytes(text_message(Kind.CONFIG_TEXT, config)) + bytes(text_message(Kind.HEADER, XML)))
-                yield link
-            assert child.wait(PATIENCE_S) == 0, (folder / "log").read_text()
-        finally:
-            child.kill()
-            child.wait()
+        environment = {"NRMC_SPOOL": str(folder / "spool"), "NRMC_SPOOL_GB": "", "NRMC_CONFIG": ""} | environment
+        with running(arguments, environment, log), listener.accept()[0] as link:
+            link.settimeout(PATIENCE_S)
+            link.sendall(bytes(text_message(Kind.CONFIG_TEXT, config)) + bytes(text_message(Kind.HEADER, XML)))
+            yield link
 
 
 def replies_to_whole_scan(link):
@@ -59,9 +94,9 @@ def replies_to_whole_scan(link):
 
 
 def test_the_gadget_and_the_file_give_the_same_image(tmp_path):
-    (tmp_path / "local.xml").write_bytes(configuration(device="cpu", **QUICK))
+    (tmp_path / "local.xml").write_bytes(configuration(device="cpu", **REFINING))
     config = configuration(image_format="float", image_layout="volume")
-    with gadget(tmp_path, config, NRMC_CONFIG=str(tmp_path / "local.xml")) as link:
+    with gadget(tmp_path, config, in_a_process, NRMC_CONFIG=str(tmp_path / "local.xml")) as link:
         *images, _ = replies_to_whole_scan(link)
     preview, final = (message.image() for message in images)
     assert (preview.image_series_index, final.image_series_index) == (2, 1)
@@ -70,12 +105,13 @@ def test_the_gadget_and_the_file_give_the_same_image(tmp_path):
 
     write_scan(tmp_path / "scan.h5", SCAN)
     assert main(["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--config", str(tmp_path / "local.xml")]) == 0
+    assert fields_used(tmp_path) == "refined"
     from_file = nibabel.load(tmp_path / "image.nii.gz").get_fdata().T
     np.testing.assert_allclose(final.data[0], from_file, atol=1e-4 * from_file.max())
 
 
 def test_a_peer_that_drops_ends_the_gadget_which_keeps_a_partial_result(tmp_path):
-    with gadget(tmp_path, configuration(motion="none", **QUICK)) as link:
+    with gadget(tmp_path, configuration(motion="none", iterations=1, inav_iterations=1)) as link:
         link.sendall(DATA[: len(DATA) * 3 // 4])
     (summary,) = undelivered(tmp_path / "spool", "summary.json")
     assert json.loads(summary.read_text())["partial"] is True

@@ -15,18 +15,22 @@ from wire_peers import (
     OPENINGS,
     QUICK,
     READOUTS,
+    REFINING,
     SCAN,
     WHOLE,
     XML,
     assert_same_image,
+    breathing_scan,
     connect,
     errors,
+    fields_used,
     final_image,
     image_of_file,
     images,
     joined,
     parse,
     replies_on,
+    scan_as_messages,
     serving,
     talk,
     undelivered,
@@ -44,21 +48,12 @@ from nrmc_core.journal import Journal
 from nrmc_core.motion.tracking import Tracker
 from nrmc_core.pipeline import Reconstruction
 
-# The scan is noise, in which the default rightly finds no motion; the paper's recipe always applies its fields.
-WITH_FIELDS = {"motion": "nonrigid", "registration": "paper", "irregular_beats": "keep"}
-NONRIGID = QUICK.updated(WITH_FIELDS)
-
 
 @pytest.fixture(scope="module")
-def scan_file(tmp_path_factory):
+def expected(tmp_path_factory):
     path = tmp_path_factory.mktemp("scan") / "scan.h5"
     write_scan(path, SCAN)
-    return path
-
-
-@pytest.fixture(scope="module")
-def expected(scan_file):
-    image = image_of_file(scan_file)
+    image = image_of_file(path)
     assert image.std() > 0
     return image
 
@@ -68,14 +63,17 @@ def _log_everything(caplog):
     caplog.set_level(logging.INFO, "nrmc")
 
 
-def test_file_server_and_spool_give_the_same_nonrigid_image_and_the_preview_comes_first(tmp_path, scan_file):
+def test_file_server_and_spool_give_the_same_nonrigid_image_and_the_preview_comes_first(tmp_path):
+    write_scan(tmp_path / "scan.h5", breathing_scan())
+    xml, readouts = scan_as_messages(breathing_scan())
     with serving(tmp_path / "spool") as address:
-        replies = talk(address, [*OPENINGS["fire"], parameters_message(WITH_FIELDS), *READOUTS, CLOSE])
-    assert [each.image().image_series_index for each in replies[:-1]] == [2] * 6 + [1] * 6
+        replies = talk(address, [text_message(Kind.HEADER, xml), parameters_message(REFINING), *readouts, CLOSE])
+    assert [each.image().image_series_index for each in replies[:-1]] == [2] * 8 + [1] * 8
     assert replies[-2].image().meta["SequenceDescriptionAdditional"] == "nrmc_nonrigid"
-    assert_same_image(final_image(replies), image_of_file(scan_file, NONRIGID))
+    assert_same_image(final_image(replies), image_of_file(tmp_path / "scan.h5", QUICK.updated(REFINING)))
     path, folder = sorted((tmp_path / "spool").iterdir())
     assert (path.suffixes, folder.suffixes) == ([".finished", ".mrd"], [".finished", ".results"])
+    assert fields_used(folder) == "refined"
     assert [stat.S_IMODE(each.stat().st_mode) for each in (path.parent, path, folder)] == [0o700, 0o600, 0o700]
     assert_same_image(final_image(replies), image_of_file(path, stored_settings(path, Journal())))
 
@@ -178,7 +176,7 @@ def test_a_scan_cut_off_is_reconstructed_and_marked_partial(tmp_path):
 def test_a_failed_nonrigid_stage_gives_the_translation_volume_and_then_the_error(tmp_path, monkeypatch, caplog):
     solve = Reconstruction.solve
     monkeypatch.setattr(Reconstruction, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
-    with serving(tmp_path, replace(NONRIGID, preview=False)) as address:
+    with serving(tmp_path, replace(QUICK, motion="nonrigid", preview=False)) as address:
         replies = talk(address, [*OPENINGS["link"], *READOUTS, CLOSE])
     assert [each.kind for each in replies] == [Kind.IMAGE] * GRID.shape[0] + [Kind.ERROR, Kind.CLOSE]
     assert "translation" in images(replies)[0].meta["SequenceDescriptionAdditional"]

@@ -114,13 +114,16 @@ def test_a_silent_peer_is_given_up(tmp_path, caplog, sent):
 
 def test_a_peer_that_takes_no_replies_is_given_up_and_its_result_kept(tmp_path):
     before, space, after = XML.partition(b"<reconSpace>")
-    for old, new in (b">10<", b">256<"), (b">8<", b">256<"), (b">6<", b">40<"):  # More than the buffers hold.
+    for old, new in (b">10<", b">64<"), (b">8<", b">64<"):  # More than the buffers hold.
         after = after.replace(old, new, 1)
-    with serving(tmp_path, silence_s=1) as address, socket.socket() as sock:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-        sock.connect(address)
-        sock.sendall(joined([text_message(Kind.HEADER, before + space + after), *READOUTS, CLOSE]))
-        wait_until(lambda: any(tmp_path.glob("*.results/summary.json")))
+    ours, theirs = socket.socketpair()
+    with theirs:
+        # All is sent before the session starts, so that a busy machine cannot make the peer seem silent.
+        theirs.settimeout(PATIENCE_S)
+        theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**20)
+        theirs.sendall(joined([text_message(Kind.HEADER, before + space + after), *READOUTS, CLOSE]))
+        ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)
+        Session(ours, Service(QUICK, Spool(tmp_path), Limits(silence_s=0.2)), "scan").run()
     (summary,) = undelivered(tmp_path, "summary.json")
     assert "partial_scan" not in summary.read_text()
 
