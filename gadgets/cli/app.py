@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from gadgets.cli.batch.command import batch
-from gadgets.cli.console import printable
 from gadgets.cli.demo import demo
 from gadgets.cli.doctor import doctor
 from gadgets.cli.inspect import inspect
@@ -17,6 +16,7 @@ from gadgets.cli.recon import recon
 from gadgets.cli.send import send
 from gadgets.cli.serve import serve
 from gadgets.cli.simulate import simulate
+from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 
 app = typer.Typer(

@@ -7,8 +7,9 @@ from typing import Annotated
 import typer
 
 from gadgets.cli import options
-from gadgets.cli.console import console_journal, printable
+from gadgets.cli.console import console_journal
 from gadgets.cli.recon import exit_if_short
+from gadgets.transports.log import printable
 from nrmc_core.settings import Settings
 
 DEFAULT_FOLDER = Path("nrmc-demo")

@@ -4,7 +4,7 @@ import platform
 
 import typer
 
-from gadgets.cli.console import printable
+from gadgets.transports.log import printable
 
 LIBRARIES = ("nrmc", "numpy", "scipy", "numba", "finufft", "simpleitk", "ismrmrd", "gadgetron", "cupy", "cufinufft")
 """The first word of each distribution's name; CuPy's goes on with its CUDA version."""

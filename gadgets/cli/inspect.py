@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gadgets.cli import options
-from gadgets.cli.console import printable
+from gadgets.transports.log import printable
 from nrmc_core.journal import Journal, logger
 
 

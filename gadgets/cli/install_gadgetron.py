@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from gadgets.cli.console import printable
 from gadgets.export.destination import Destination
+from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 
 SHIPPED_CHAINS = Path(__file__).parents[2] / "config_xml"

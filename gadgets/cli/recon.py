@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gadgets.cli import options
-from gadgets.cli.console import console_journal, printable
+from gadgets.cli.console import console_journal
+from gadgets.transports.log import printable
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
 

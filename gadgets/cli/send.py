@@ -7,8 +7,9 @@ from typing import Annotated
 import typer
 
 from gadgets.cli import options
-from gadgets.cli.console import console_journal, printable
+from gadgets.cli.console import console_journal
 from gadgets.cli.serve import DEFAULT_HOST, DEFAULT_PORT
+from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 from nrmc_core.settings import SETTINGS
 

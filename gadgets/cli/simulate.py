@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from gadgets.cli import options
-from gadgets.cli.console import console_journal, printable
+from gadgets.cli.console import console_journal
+from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 
 

@@ -12,9 +12,10 @@ from gadgets.chain.failures import describe
 from gadgets.cli.batch.job import Job, Outcome, Status, Worker
 from gadgets.cli.batch.rerun import still_to_do
 from gadgets.cli.batch.source import SOURCE, Source, write_source
-from gadgets.cli.console import console_journal, printable
+from gadgets.cli.console import console_journal
 from gadgets.cli.recon import reconstruct_file, shortfall
 from gadgets.export.results import results_destination, write_results
+from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 from nrmc_core.memory import TooLargeError
 

@@ -8,7 +8,8 @@ import typer
 
 from gadgets.cli import options
 from gadgets.cli.batch.job import Status
-from gadgets.cli.console import console_journal, printable
+from gadgets.cli.console import console_journal
+from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 from nrmc_core.settings import Settings
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from gadgets.cli.batch.job import Outcome, Status
 from gadgets.cli.batch.source import read_source
-from gadgets.cli.console import printable
 from gadgets.export.destination import Destination
 from gadgets.export.results import SUMMARY
 from gadgets.export.summary import read_summary
+from gadgets.transports.log import printable
 
 TABLE = "batch.csv"
 
