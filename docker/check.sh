@@ -102,10 +102,12 @@ check_image() {
     echo "$image: $(du -sm "$root" | cut -f1) MB"
 
     # doctor exits with 1 where CuPy finds no GPU.
-    inside "${start[@]}" doctor || [ "$image" = cuda ] || fail "nrmc doctor failed."
+    inside "${start[@]}" doctor > "$work/$image-doctor.log" 2>&1 || [ "$image" = cuda ] || fail "nrmc doctor failed."
+    [ "$image" != cuda ] || grep -q ^cupy-cuda "$work/$image-doctor.log" || fail "The image has no CuPy."
     ! inside "${health[@]}" > /dev/null 2>&1 || fail "The health check passes without a server."
 
-    inside "${start[@]}" --spool-gb 1 > "$log" 2>&1 &
+    : > "$log" # Before the server starts, or await could read the last run's.
+    inside "${start[@]}" --spool-gb 1 >> "$log" 2>&1 &
     server=$!
     await "listening on"
     inside "${health[@]}" || inside "${health[@]}" || fail "The server did not become healthy."
@@ -132,6 +134,7 @@ check_image() {
     inside python - < "$clone/docker/check_results.py" || fail "The results are wrong."
     [ ! -e "$root/data/spool" ] || fail "The spool is not in a volume."
     [ "$(grep -c 'a connection from' "$log")" = 1 ] || fail "Health checks were logged."
+    grep -q "capped at 1 GB" "$log" || fail "A flag did not reach the server."
     [ -n "$(find "$root"/{tmp,opt/nrmc} -name '*.nbc' -uid "$user")" ] || fail "No kernel was cached."
 
     kill -TERM "$init"
