@@ -1,8 +1,9 @@
 # Gadgetron on 127.0.0.1:9002, passing scans to the nrmc server in connect mode. From the root of a clone:
-#   docker compose -f docker/compose.yaml up --build
+#   GADGETRON_IMAGE=IMAGE docker compose -f docker/compose.yaml up --build
 services:
   gadgetron:
-    image: ${GADGETRON_IMAGE:-ghcr.io/gadgetron/gadgetron/ubuntu22.04_rt_nocuda:latest}
+    # One of Gadgetron's run-time images.
+    image: ${GADGETRON_IMAGE:?Set it to an image of Gadgetron}
     ports:
       # MRD has no authentication, so publish on loopback only.
       - 127.0.0.1:9002:9002

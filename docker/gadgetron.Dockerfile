@@ -1,8 +1,8 @@
 # Gadgetron's own image, with the nrmc gadget and its chains. From the root of a clone:
-#   docker build -f docker/gadgetron.Dockerfile -t gadgetron-nrmc .
+#   docker build -f docker/gadgetron.Dockerfile -t gadgetron-nrmc --build-arg BASE=IMAGE .
 
 # One of Gadgetron's run-time images. Its entry point, which activates the conda environment `gadgetron`, is kept.
-ARG BASE=ghcr.io/gadgetron/gadgetron/ubuntu22.04_rt_nocuda:latest
+ARG BASE
 
 FROM scratch AS source
 COPY . /
