@@ -8,7 +8,7 @@ import typer
 
 from gadgets.cli import options
 from gadgets.cli.console import console_journal
-from gadgets.cli.recon import exit_if_short
+from gadgets.cli.shortfall import exit_if_short
 from gadgets.transports.log import printable
 from nrmc_core.settings import Settings
 

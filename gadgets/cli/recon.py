@@ -1,21 +1,14 @@
 """`nrmc recon`."""
 
-import sys
-from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from gadgets.cli import options
 from gadgets.cli.console import console_journal
+from gadgets.cli.shortfall import exit_if_short
 from gadgets.transports.log import printable
-from nrmc_core.journal import Journal
-from nrmc_core.settings import Settings
-
-if TYPE_CHECKING:
-    from gadgets.chain.series import Volume
-    from gadgets.mrd.header import Header
 
 
 def recon(
@@ -32,6 +25,7 @@ def recon(
     """Reconstruct a scan into one motion-corrected volume."""
     from gadgets.export.results import results_destination, write_results
     from gadgets.transports.file import stored_settings
+    from gadgets.transports.replay import reconstruct_file
 
     destination = results_destination(output, overwrite, dicom=dicom)
     destination.check()
@@ -43,26 +37,3 @@ def recon(
             write_results(folder, volumes, header, settings, journal, dicom)
     print(printable(f"Results are in {output}"))
     exit_if_short(volumes, journal)
-
-
-def reconstruct_file(scan: Path, settings: Settings, journal: Journal) -> tuple["Header", list["Volume"]]:
-    from gadgets.chain.run import run_chain
-    from gadgets.chain.series import wanted_series
-    from gadgets.transports.file import open_scan
-
-    with open_scan(scan, journal) as (header, acquisitions):
-        return header, list(run_chain(header, acquisitions, settings, journal, wanted_series(settings, online=False)))
-
-
-def shortfall(volumes: Iterable["Volume"], journal: Journal) -> str:
-    """Why the results that were written are less than was asked for; empty if they are not."""
-    failures = [volume.failure for volume in volumes if volume.failure]
-    failures += [warning["message"] for warning in journal.warnings if warning["code"] == "dicom_failed"]
-    return failures[0] if failures else ""
-
-
-def exit_if_short(volumes: Iterable["Volume"], journal: Journal) -> None:
-    """A fallback is written like any result, so the exit status must tell a script that it is one."""
-    if missing := shortfall(volumes, journal):
-        print(printable(f"error: {missing}"), file=sys.stderr)
-        raise typer.Exit(1)

@@ -1,4 +1,4 @@
-"""File replay: a stored scan as the header and readouts that a scanner would send."""
+"""A stored scan, as the header and readouts that a scanner would send."""
 
 import math
 import os

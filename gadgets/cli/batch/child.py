@@ -10,12 +10,14 @@ from dataclasses import replace
 
 from gadgets.chain.failures import describe
 from gadgets.cli.batch.job import Job, Outcome, Status, Worker
+from gadgets.cli.batch.lock import sole_use
 from gadgets.cli.batch.rerun import still_to_do
 from gadgets.cli.batch.source import SOURCE, Source, write_source
 from gadgets.cli.console import console_journal
-from gadgets.cli.recon import reconstruct_file, shortfall
+from gadgets.cli.shortfall import shortfall
 from gadgets.export.results import results_destination, write_results
 from gadgets.transports.log import printable
+from gadgets.transports.replay import reconstruct_file
 from nrmc_core.errors import InputError
 from nrmc_core.memory import TooLargeError
 
@@ -42,9 +44,10 @@ def _end_with_parent() -> None:
 
 def _attempt(job: Job, worker: Worker) -> Outcome:
     try:
-        # Checked again here, as a worker may be lost just after it has written the results.
-        rest = still_to_do(job)
-        return Outcome(Status.DONE) if rest is None else _reconstruct(rest, worker)
+        # A stopped batch's scan may still be running on another worker, and a lost worker may have finished.
+        with sole_use(job.folder, wait=True):
+            rest = still_to_do(job)
+            return Outcome(Status.DONE) if rest is None else _reconstruct(rest, worker)
     except InputError as error:
         return Outcome(Status.REFUSED, str(error), too_large=isinstance(error, TooLargeError))
     except Exception as error:

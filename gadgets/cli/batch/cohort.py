@@ -1,16 +1,16 @@
 """A whole batch: skip what is done, run the rest, and keep the table current."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from gadgets.chain.failures import describe
 from gadgets.cli.batch.dispatch import dispatch
-from gadgets.cli.batch.folders import assign_folders, earlier_sources
+from gadgets.cli.batch.folders import assign_folders
 from gadgets.cli.batch.job import Job, Outcome, Status
 from gadgets.cli.batch.pools import Pool
 from gadgets.cli.batch.rerun import still_to_do
-from gadgets.cli.batch.table import Row, row_for, write_table
+from gadgets.cli.batch.table import Row, other_rows, row_for, write_table
 from gadgets.transports.file import stored_settings
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
@@ -28,10 +28,9 @@ def run_cohort(
     overwrite: bool,
 ) -> list[Row]:
     """A row for each scan. All paths are absolute; `with_flags` changes the settings that a scan has stored."""
-    folders = assign_folders(scans, output)
     rows: dict[Path, Row] = {}
     jobs = []
-    for scan, folder in folders.items():
+    for scan, folder in assign_folders(scans, output).items():
         try:
             job = still_to_do(_job_for(scan, folder, with_flags, dicom, overwrite))
             jobs += [job] if job else []
@@ -41,7 +40,7 @@ def run_cohort(
         except Exception as error:
             outcome = Outcome(Status.FAILED, describe(error))
         rows[scan] = row_for(scan, folder, outcome)
-    others = list(_rows_of_other_scans(output, set(folders.values())))
+    others = other_rows(output, list(rows.values()))
     write_table(output, [*others, *rows.values()])
     logger.info("%d of %d scans to reconstruct", len(jobs), len(rows))
     for count, (job, outcome) in enumerate(dispatch(jobs, pool, patience_s), start=1):
@@ -59,10 +58,3 @@ def _job_for(scan: Path, folder: Path, with_flags: Callable[[Settings], Settings
     if settings.trajectory_file:
         settings = replace(settings, trajectory_file=str(Path(settings.trajectory_file).absolute()))
     return Job(scan, folder, settings, dicom, overwrite, journal.warnings)
-
-
-def _rows_of_other_scans(output: Path, ours: set[Path]) -> Iterator[Row]:
-    """A rerun of a few scans must not drop the others from the table."""
-    for folder, source in earlier_sources(output).items():
-        if folder not in ours:
-            yield row_for(Path(source.scan), folder, Outcome(Status.SKIPPED))

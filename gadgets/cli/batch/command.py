@@ -41,6 +41,7 @@ def batch(
         raise InputError("--jobs is for this machine. With --scheduler, each worker takes one scan at a time.")
 
     from gadgets.cli.batch.cohort import run_cohort
+    from gadgets.cli.batch.lock import sole_use
     from gadgets.cli.batch.pools import open_pool
     from gadgets.cli.batch.table import TABLE, table_lines
     from gadgets.export.destination import Destination
@@ -48,7 +49,7 @@ def batch(
     Destination(output, [TABLE], overwrite=True).check()
     # A link keeps its own name, since a data store may name the targets by hash.
     paths = [scan.parent.resolve() / scan.name for scan in scans]
-    with console_journal("batch"), open_pool(scheduler, jobs) as pool:
+    with console_journal("batch"), open_pool(scheduler, jobs) as pool, sole_use(output, wait=False):
         rows = run_cohort(paths, output.absolute(), with_flags, pool, patience_s, dicom=dicom, overwrite=overwrite)
     print(*table_lines(rows), printable(f"The table is {output / TABLE}"), sep="\n")
     statuses = {row.status for row in rows}

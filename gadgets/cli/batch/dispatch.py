@@ -1,8 +1,9 @@
-"""Hands scans to free workers, and again if a worker is lost or too small."""
+"""Hands scans to free workers, and again if a worker is lost, broken or too small."""
 
+import math
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from gadgets.chain.failures import describe
 from gadgets.cli.batch.job import Job, Outcome, Status, Worker
@@ -12,6 +13,8 @@ from nrmc_core.journal import logger
 MOST_LOSSES = 3
 """A scan that takes this many workers down with it is taken to be the cause."""
 _POLL_S = 0.2
+_FETCH_S = 30.0
+"""Dask waits without end for the outcome of a worker that died just after it finished."""
 
 
 @dataclass(eq=False)
@@ -19,8 +22,13 @@ class _Ticket:
     job: Job
     losses: int = 0
     outgrown_bytes: float = 0.0
-    """The memory of the largest worker that was too small for it, and below, what that worker said."""
+    """The memory of the largest worker that was too small for it."""
+    unable: set[Worker] = field(default_factory=set)
     refusal: Outcome | None = None
+    """Its outcome if no other worker will take it."""
+
+    def suits(self, worker: Worker) -> bool:
+        return self.outgrown_bytes < worker.memory_bytes and worker not in self.unable
 
 
 def dispatch(jobs: Iterable[Job], pool: Pool, patience_s: float) -> Iterator[tuple[Job, Outcome]]:
@@ -41,7 +49,7 @@ def dispatch(jobs: Iterable[Job], pool: Pool, patience_s: float) -> Iterator[tup
             continue
         # Largest first, so that a short cohort meets no needless refusal.
         for worker in sorted(workers, key=lambda each: -each.memory_bytes):
-            fitting = (ticket for ticket in waiting if ticket.outgrown_bytes < worker.memory_bytes)
+            fitting = (ticket for ticket in waiting if ticket.suits(worker))
             if worker not in running and (chosen := next(fitting, None)):
                 waiting.remove(chosen)
                 logger.info("%s: started on %s", chosen.job.folder.name, worker.name)
@@ -55,9 +63,14 @@ def dispatch(jobs: Iterable[Job], pool: Pool, patience_s: float) -> Iterator[tup
 def _verdict(ticket: _Ticket, task: Running, worker: Worker) -> Outcome | None:
     """None if the scan should wait for another worker."""
     try:
-        outcome = task.result() if task.done() else None
+        outcome = task.result(_FETCH_S) if task.done() else None
+    except TimeoutError:
+        outcome = None
     except Exception as error:
-        return Outcome(Status.FAILED, f"The worker {worker.name} could not run it ({describe(error)}).")
+        ticket.unable.add(worker)
+        ticket.refusal = Outcome(Status.FAILED, f"The worker {worker.name} could not run it ({describe(error)}).")
+        logger.warning("%s: %s", ticket.job.folder.name, ticket.refusal.message)
+        return None
     if outcome is None:
         ticket.losses += 1
         logger.warning("%s: the worker %s was lost", ticket.job.folder.name, worker.name)
@@ -68,7 +81,9 @@ def _verdict(ticket: _Ticket, task: Running, worker: Worker) -> Outcome | None:
         )
     if outcome.too_large and not ticket.job.settings.memory_limit_gb:
         logger.info("%s: too large for %s", ticket.job.folder.name, worker.name)
-        ticket.outgrown_bytes, ticket.refusal = worker.memory_bytes, outcome
+        ticket.outgrown_bytes = worker.memory_bytes
+        advice = " Fewer --jobs, or larger workers, give each scan more." * (worker.memory_bytes < math.inf)
+        ticket.refusal = replace(outcome, message=outcome.message + advice)
         return None
     return outcome
 

@@ -4,40 +4,37 @@ import hashlib
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from gadgets.cli.batch.source import SOURCE, Source, read_source
+from gadgets.cli.batch.source import SOURCE, read_source
 from gadgets.cli.batch.table import TABLE
 
 _MOST_LETTERS = 60
 """Of up to four bytes each, and file systems take 255."""
 
 
-def earlier_sources(output: Path) -> dict[Path, Source]:
-    """The folders in `output` that a batch has filled."""
-    folders = sorted(path.parent for path in output.glob(f"*/{SOURCE}"))
-    return {folder: source for folder in folders if (source := read_source(folder))}
-
-
 def assign_folders(scans: Sequence[Path], output: Path) -> dict[Path, Path]:
     """By scan, which must be absolute: the folder that it had before, or else its shortest name that is free."""
-    earlier = earlier_sources(output)
+    earlier = {
+        path.parent: source for path in sorted(output.glob(f"*/{SOURCE}")) if (source := read_source(path.parent))
+    }
     before = {Path(source.scan): folder for folder, source in earlier.items()}
     folders = {scan: before[scan] for scan in scans if scan in before}
     # Some file systems ignore case.
-    owners = {folder.name.casefold(): source for folder, source in earlier.items()}
+    owners = {folder.name.casefold(): folder for folder in earlier}
     taken = {TABLE, *(folder.name.casefold() for folder in folders.values())}
     claims = Counter(name for scan in set(scans) for name in {name.casefold() for name in _names(scan)})
 
-    def is_free(name: str, scan: Path) -> bool:
-        key = name.casefold()
-        return key not in taken and (owners[key].matches(scan) if key in owners else claims[key] <= 1)
+    def choices(scan: Path) -> Iterator[str]:
+        names = {name.casefold(): name for name in _names(scan) if name.casefold() not in taken}
+        yield from (owners[key].name for key in names if key in owners and earlier[owners[key]].matches(scan))
+        yield from (name for key, name in names.items() if key not in owners and claims[key] == 1)
+        yield f"{_plain(scan.stem)}_{hashlib.sha256(os.fsencode(scan)).hexdigest()[:12]}"
 
     for scan in scans:
         if scan not in folders:
-            last_resort = f"{_plain(scan.stem)}_{hashlib.sha256(os.fsencode(scan)).hexdigest()[:12]}"
-            name = next((name for name in _names(scan) if is_free(name, scan)), last_resort)
+            name = next(choices(scan))
             folders[scan] = output / name
             taken.add(name.casefold())
     return {scan: folders[scan] for scan in scans}

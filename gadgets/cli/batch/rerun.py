@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from gadgets.cli.batch.job import Job
 from gadgets.cli.batch.source import read_source
-from gadgets.export.results import NIFTI, SUMMARY
+from gadgets.export.results import DICOM, NIFTI, SUMMARY
 from gadgets.export.summary import read_summary
 from nrmc_core.errors import InputError
 from nrmc_core.settings import SETTINGS, Settings
@@ -16,7 +16,7 @@ _NOT_COMPARED = ("device", "memory_limit_gb")
 def still_to_do(job: Job) -> Job | None:
     """None if its folder holds the results. A job may replace what an earlier try of its own left short.
 
-    Raises InputError if the folder holds results of other data or settings, and `overwrite` is not set.
+    Raises InputError if the folder holds anything else that would be lost, and `overwrite` is not set.
     """
     source, summary = read_source(job.folder), read_summary(job.folder / SUMMARY)
     if job.overwrite or source is None or (not summary and (job.folder / SUMMARY).exists()):
@@ -29,6 +29,10 @@ def still_to_do(job: Job) -> Job | None:
         for name in SETTINGS:
             if name not in _NOT_COMPARED and (old := getattr(before, name)) != (new := getattr(job.settings, name)):
                 raise InputError(f"{job.folder} was made with {name}={old!r}, not {new!r}. {advice}")
-        if (job.folder / NIFTI).exists() and not summary["failure"] and (summary["dicom"] or not job.dicom):
-            return None
-    return replace(job, overwrite=True)
+    whole = summary and not summary["failure"] and (job.folder / NIFTI).exists()
+    has_dicom, wrote_dicom = (job.folder / DICOM).exists(), summary.get("dicom")
+    if job.dicom and has_dicom and not wrote_dicom:
+        raise InputError(f"{job.folder / DICOM} may not be from nrmc, and would be replaced. {advice}")
+    if job.dicom and whole and not has_dicom:
+        raise InputError(f"{job.folder} has the image, but no DICOM series. {advice}")
+    return None if whole else replace(job, overwrite=True)

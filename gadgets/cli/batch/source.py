@@ -5,6 +5,8 @@ import json
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
+from gadgets.export.results import SUMMARY
+
 SOURCE = "source.json"
 FORMAT_VERSION = 1
 
@@ -35,20 +37,23 @@ class Source:
 
 
 def write_source(folder: Path, source: Source) -> None:
-    text = json.dumps({"format_version": FORMAT_VERSION} | asdict(source), indent=2)
-    (folder / SOURCE).write_text(text + "\n", encoding="ascii")
+    """Beside the summary, whose hash ties the record to these very results."""
+    record = {"format_version": FORMAT_VERSION, **asdict(source), "summary_sha256": _digest(folder / SUMMARY)}
+    (folder / SOURCE).write_text(json.dumps(record, indent=2) + "\n", encoding="ascii")
 
 
 def read_source(folder: Path) -> Source | None:
-    """None if there is no record, or none that this version can read."""
+    """None if there is no record that this version can read, or if the results have since been replaced."""
     try:
         record = json.loads((folder / SOURCE).read_bytes())
-        known = record["format_version"] == FORMAT_VERSION
-        return Source(**{field.name: record[field.name] for field in fields(Source)}) if known else None
+        replaced = (folder / SUMMARY).exists() and _digest(folder / SUMMARY) != record["summary_sha256"]
+        if replaced or record["format_version"] != FORMAT_VERSION:
+            return None
+        return Source(**{field.name: record[field.name] for field in fields(Source)})
     except (OSError, ValueError, LookupError, TypeError):
         return None
 
 
-def _digest(scan: Path) -> str:
-    with scan.open("rb") as file:
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

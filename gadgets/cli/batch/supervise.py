@@ -23,11 +23,15 @@ _worker_locks: dict[str, threading.Lock] = {}
 
 
 def run_job(job: Job, worker: Worker) -> Outcome:
-    """The scan gets the worker's threads and, unless `memory_limit_gb` is set, is held to its memory."""
+    """The scan gets the worker's threads and, unless `memory_limit_gb` is set, is held to its memory.
+
+    Raises OSError for what may be the worker's fault, such as a lack of the shared disk or of a library.
+    """
     limit_bytes = math.inf if job.settings.memory_limit_gb else worker.memory_bytes
     if limit_bytes < math.inf:
         job = replace(job, settings=replace(job.settings, memory_limit_gb=limit_bytes / 1e9))
-    job.folder.mkdir(exist_ok=True)  # Without parents: on a worker that lacks the shared disk, this must fail.
+    job.scan.stat()
+    job.folder.mkdir(exist_ok=True)  # Without parents, which would hide that the disk is not shared.
     with _worker_locks.setdefault(worker.name, threading.Lock()), _start_child(job.folder / LOG, worker) as child:
         assert child.stdin and child.stdout
         pickle.dump((job, worker), child.stdin)
@@ -35,11 +39,13 @@ def run_job(job: Job, worker: Worker) -> Outcome:
         if not _ends_within(child, limit_bytes):
             child.kill()
             message = f"It outgrew the worker's {limit_bytes / 1e9:.1f} GB of memory, and was stopped."
-            return Outcome(Status.FAILED, message, too_large=True)
+            return Outcome(Status.REFUSED, message, too_large=True)
         reply = child.stdout.read()
     if reply:
         return pickle.loads(reply)
-    cause = signal.strsignal(-child.returncode) if child.returncode < 0 else f"status {child.returncode}"
+    if child.returncode >= 0:
+        raise ChildProcessError(f"its process ended with status {child.returncode}; see {LOG}")
+    cause = signal.strsignal(-child.returncode)
     return Outcome(Status.FAILED, f"Its process ended early ({cause}); memory may have run out. See {LOG}.")
 
 

@@ -11,6 +11,7 @@ from gadgets.export.destination import Destination
 from gadgets.export.results import SUMMARY
 from gadgets.export.summary import read_summary
 from gadgets.transports.log import printable
+from nrmc_core.errors import InputError
 
 TABLE = "batch.csv"
 
@@ -41,15 +42,26 @@ def row_for(scan: Path, folder: Path, outcome: Outcome) -> Row:
         return replace(row, status=Status.FAILED, message=f"No whole results are in {folder}.")
     return replace(
         row,
-        status=Status.FALLBACK if summary["failure"] else outcome.status,
         motion_applied=summary["motion_applied"],
         warnings=" ".join(dict.fromkeys(warning["code"] for warning in summary["warnings"])),
         total_s=f"{source.total_s:.1f}",
         solve_s=f"{sum(spent_s for stage, spent_s in summary['stage_seconds'].items() if stage.endswith('solve')):.1f}",
         peak_memory_gb=f"{summary['peak_memory_bytes'] / 1e9:.2f}",
         worker=source.worker,
-        message=outcome.message or summary["failure"],
     )
+
+
+def other_rows(output: Path, rows: Sequence[Row]) -> list[Row]:
+    """Those of the stored table that `rows` do not replace, so that a run of a few scans keeps the rest."""
+    scans, folders = {_inert(row.scan) for row in rows}, {row.folder for row in rows}
+    try:
+        with (output / TABLE).open(newline="", encoding="utf-8-sig") as file:
+            stored = [Row(**{**cells, "status": Status(cells["status"])}) for cells in csv.DictReader(file, restval="")]
+    except FileNotFoundError:
+        return []
+    except (ValueError, LookupError, TypeError, csv.Error):
+        raise InputError(f"{output / TABLE} is not a table as nrmc writes it. Move it, and run this again.") from None
+    return [row for row in stored if row.scan not in scans and row.folder not in folders]
 
 
 def write_table(output: Path, rows: Sequence[Row]) -> None:

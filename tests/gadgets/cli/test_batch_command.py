@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -14,14 +13,17 @@ import nibabel
 import numpy as np
 import psutil
 import pytest
-from wire_peers import PATIENCE_S, QUICK, SCAN, image_of_file
+from wire_peers import PATIENCE_S, QUICK, SCAN, image_of_file, wait_until
 
 from gadgets.cli.app import main
 from gadgets.cli.batch.job import Job, Outcome, Status, Worker
+from gadgets.cli.batch.lock import sole_use
 from gadgets.cli.batch.pools import LocalPool, open_pool
 from gadgets.cli.batch.rerun import still_to_do
+from gadgets.cli.batch.source import read_source, write_source
 from gadgets.cli.batch.supervise import run_job
 from gadgets.mrd.scan_writer import write_scan
+from nrmc_core.errors import InputError
 from nrmc_core.settings import Settings
 
 FLAGS = ["--motion", "none", "--set", "iterations=1"]
@@ -43,14 +45,6 @@ def statuses(output):
 
 def shows_scan(folder, scan):
     return np.allclose(nibabel.load(folder / "image.nii.gz").get_fdata().T, image_of_file(scan, QUICK), rtol=1e-4)
-
-
-def until(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not (value := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return value
 
 
 @pytest.fixture(scope="module")
@@ -83,13 +77,15 @@ def test_bad_scans_do_not_stop_the_rest(first_run):
     assert float(rows["good"]["total_s"]) > 0
 
 
-def test_a_rerun_skips_what_is_done_and_keeps_its_row(done, capsys):
-    before = table(done / "out")["good"]
+def test_a_rerun_skips_what_is_done_and_keeps_all_rows(done, capsys):
+    before = table(done / "out")
     assert batch(done / "out", done / "good.h5", "--device", "cpu") == 0
-    assert table(done / "out") == {"good": before | {"status": "skipped", "scan": str(done / "good.h5")}}
+    assert table(done / "out") == before | {
+        "good": before["good"] | {"status": "skipped", "scan": str(done / "good.h5")}
+    }
     assert "good  skipped" in capsys.readouterr().out
     assert batch(done / "out", done / "bad.h5") == 1
-    assert statuses(done / "out") == {"good": "skipped", "bad": "failed"}
+    assert statuses(done / "out") == {"good": "skipped", "bad": "failed", "absent": "refused"}
 
 
 def test_results_of_other_settings_are_neither_passed_off_nor_replaced(done):
@@ -109,18 +105,25 @@ def test_a_scan_that_has_changed_in_place_is_noticed(done):
     assert "has changed" in table(done / "out")["good"]["message"]
 
 
-@pytest.mark.parametrize("lack", ["fallback", "dicom", "summary.json", "image.nii.gz"])
-def test_results_that_fall_short_are_made_again(done, lack):
+@pytest.mark.parametrize("lack", ["fallback", "summary.json", "image.nii.gz"])
+def test_results_that_fall_short_are_made_again_but_not_over_a_dicom_folder_of_the_user(done, lack):
     job = Job(done / "good.h5", done / "out/good", SETTINGS)
     assert still_to_do(job) is None
     if lack == "fallback":
-        summary = json.loads((job.folder / "summary.json").read_text())
+        source, summary = read_source(job.folder), json.loads((job.folder / "summary.json").read_text())
         (job.folder / "summary.json").write_text(json.dumps(summary | {"failure": "MemoryError"}))
-    elif lack == "dicom":
-        job = replace(job, dicom=True)
+        write_source(job.folder, source)
     else:
         (job.folder / lack).unlink()
+    (job.folder / "dicom").mkdir()
     assert still_to_do(job) == replace(job, overwrite=True)
+    with pytest.raises(InputError, match="may not be from nrmc"):
+        still_to_do(replace(job, dicom=True))
+
+
+def test_a_missing_dicom_series_is_not_passed_over(done):
+    assert batch(done / "out", done / "good.h5", "--dicom") == 2
+    assert "no DICOM series" in table(done / "out")["good"]["message"]
 
 
 @pytest.mark.parametrize("name", ["source.json", "summary.json"])
@@ -128,6 +131,25 @@ def test_results_that_cannot_be_accounted_for_are_not_replaced(done, name):
     (done / "out/good" / name).write_text('{"format_version": 99}')
     job = Job(done / "good.h5", done / "out/good", SETTINGS)
     assert still_to_do(job) == job
+
+
+def test_another_scan_s_image_in_the_folder_is_not_taken_for_done(done):
+    write_scan(done / "other.h5", replace(SCAN, beats=SCAN.beats[:8]))
+    assert main(["recon", str(done / "other.h5"), "-o", str(done / "out/good"), "--overwrite", *FLAGS]) == 0
+    job = Job(done / "good.h5", done / "out/good", SETTINGS)
+    assert still_to_do(job) == job
+
+
+def test_a_table_of_the_user_is_not_replaced(done):
+    (done / "out/batch.csv").write_text("name;age\nx;1\n")
+    assert batch(done / "out", done / "good.h5") == 2
+    assert (done / "out/batch.csv").read_text() == "name;age\nx;1\n"
+
+
+def test_two_batches_do_not_share_a_folder(done, capsys):
+    with sole_use(done / "out", wait=False):
+        assert batch(done / "out", done / "good.h5") == 2
+    assert "Another batch" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -157,14 +179,14 @@ def test_a_scan_is_held_to_the_memory_of_its_worker(first_run, tmp_path, memory_
     outcome = run_job(Job(first_run[0] / "good.h5", tmp_path, SETTINGS), Worker("small", 1, memory_bytes))
     assert outcome.too_large
     assert message in outcome.message
-    assert [path.name for path in tmp_path.iterdir()] == ["log.txt"]
+    assert {path.name for path in tmp_path.iterdir()} - {".lock"} == {"log.txt"}
 
 
 def test_a_crash_is_only_that_scan_s_failure(first_run, tmp_path):
     job = Job(first_run[0] / "good.h5", tmp_path, SETTINGS)
     pool = LocalPool(1)
     running = pool.start(job, pool.workers()[0])
-    until(lambda: scan_processes(os.getpid()))[0].kill()
+    wait_until(lambda: scan_processes(os.getpid()))[0].kill()
     assert running.result().status is Status.FAILED
     assert "Killed" in running.result().message
 
@@ -187,8 +209,8 @@ def cluster(tmp_path):
 
         scheduler = start("scheduler", "--port", "0")
         workers = [start("worker", "--no-nanny", "--nthreads", "1", "--memory-limit", "2GB") for _ in range(2)]
-        with open_pool(until(lambda: address_in(tmp_path / "dask.json")), 1) as pool:
-            until(lambda: len(pool.workers()) == 2)
+        with open_pool(wait_until(lambda: address_in(tmp_path / "dask.json")), 1) as pool:
+            wait_until(lambda: len(pool.workers()) == 2)
             yield pool, scheduler, workers
 
 
@@ -207,7 +229,7 @@ def test_a_dask_worker_that_is_killed_mid_job_costs_no_scan(cluster, tmp_path):
     command = [sys.executable, "-m", "gadgets.cli", "batch", *scans, "-o", "out", "--scheduler", address, *FLAGS]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as client:
         try:
-            (orphan,) = until(lambda: scan_processes(workers[0].pid))
+            (orphan,) = wait_until(lambda: scan_processes(workers[0].pid))
             workers[0].kill()
             log = client.communicate(timeout=PATIENCE_S)[1]
         finally:
@@ -224,4 +246,4 @@ def test_a_dask_worker_that_is_killed_mid_job_costs_no_scan(cluster, tmp_path):
 
     scheduler.kill()
     with pytest.raises(ConnectionError, match="scheduler has gone"):
-        until(lambda: pool.workers() is None)
+        wait_until(lambda: pool.workers() is None)

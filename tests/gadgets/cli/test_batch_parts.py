@@ -38,9 +38,13 @@ def test_a_scan_keeps_its_folder_and_a_namesake_gets_another(tmp_path):
         scan.parent.mkdir()
         scan.write_text(scan.parent.name)
     (tmp_path / "out/raw").mkdir(parents=True)
+    (tmp_path / "out/raw/summary.json").touch()
     write_source(tmp_path / "out/raw", Source.of(first, "local-1"))
     assert names(tmp_path / "out", second) == ["two_raw"]
     assert names(tmp_path / "out", second, first) == ["two_raw", "raw"]
+    (tmp_path / "out/raw").rename(tmp_path / "out/one_raw")
+    (tmp_path / "moved").mkdir()
+    assert names(tmp_path / "out", first.parent.rename(tmp_path / "moved/one") / "raw.h5") == ["one_raw"]
 
 
 def test_text_stays_text_in_the_table(tmp_path):
@@ -57,9 +61,10 @@ def test_a_scan_whose_results_are_not_here_is_not_done(tmp_path):
 
 
 class ScriptedPool:
-    """A scan's name is the gigabytes that it needs, `fatal` if it kills its worker, or `error` if the worker raises."""
+    """A scan's name is the gigabytes that it needs, `fatal` if it kills its worker, or `error` if any worker raises."""
 
-    def __init__(self, *gigabytes):
+    def __init__(self, *gigabytes, **faults):
+        self.faults = faults
         self.present = [Worker(f"w{number}", 1, size * 1e9) for number, size in enumerate(gigabytes)]
         self.started = []
 
@@ -71,6 +76,8 @@ class ScriptedPool:
         future = Future()
         if job.scan.name == "fatal":
             self.present.remove(worker)
+        elif worker.name in self.faults:
+            future.set_exception(self.faults[worker.name])
         elif job.scan.name == "error":
             future.set_exception(FileNotFoundError("no shared disk"))
         elif float(job.scan.name) * 1e9 > worker.memory_bytes:
@@ -95,7 +102,7 @@ def test_a_scan_that_is_too_large_moves_to_a_larger_worker_or_is_refused(run):
     pool = ScriptedPool(2, 8)
     outcomes = run(pool, "1", "6", "9")
     assert [outcomes[scan].status for scan in "169"] == [Status.DONE, Status.DONE, Status.REFUSED]
-    assert outcomes["9"].message == "over 8"
+    assert outcomes["9"].message.startswith("over 8")
     assert [size for scan, size in pool.started if scan == "6"] == [2, 8]
 
 
@@ -111,6 +118,15 @@ def test_a_scan_that_kills_its_workers_is_given_up_and_the_rest_go_on(run):
     assert [outcomes[scan].status for scan in ("fatal", "error", "1")] == [Status.FAILED, Status.FAILED, Status.DONE]
     assert "no shared disk" in outcomes["error"].message
     assert len(pool.present) == 1
+
+
+def test_a_broken_worker_fails_no_scan(run):
+    outcomes = run(ScriptedPool(4, 4, w0=FileNotFoundError("no shared disk")), "1", "2", "3")
+    assert [outcome.status for outcome in outcomes.values()] == [Status.DONE] * 3
+
+
+def test_an_outcome_that_cannot_be_fetched_counts_as_a_lost_worker(run):
+    assert "were lost" in run(ScriptedPool(4, w0=TimeoutError()), "1")["1"].message
 
 
 def test_a_scheduler_without_workers_is_not_waited_for_without_end(run):
