@@ -1,4 +1,4 @@
-# Each target needs only Python 3.11 or later, and builds its own virtual environment.
+# Each target needs Python 3.11 or later, and builds its own virtual environment.
 PYTHON ?= $(shell for name in python3.11 python3; do $$name -c '' 2>/dev/null && echo $$name && break; done)
 
 .PHONY: demo test test-oldest test-package

@@ -30,7 +30,7 @@ from its own command line, and then takes the peer's config and JSON.
 
 ## All settings
 
-Those marked *local* name a file or set a limit, and are never accepted over the network.
+Those marked *local* concern the machine or its files, and are never accepted over the network.
 
 | Name | Default | Values | Meaning |
 |---|---|---|---|

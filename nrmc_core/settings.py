@@ -26,7 +26,7 @@ class Setting:
     length: int = 0
     """A setting with a length holds that many numbers, or none to mean automatic."""
     local: bool = False
-    """Names a file or sets a limit, so it is never accepted over the network."""
+    """Concerns the machine or its files, so it is never accepted over the network."""
 
     @property
     def allowed(self) -> str:

@@ -8,7 +8,8 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 
 git clone --quiet "$checkout" clone
-"${PYTHON:-python3}" -m pip wheel --quiet --no-deps --wheel-dir dist ./clone
+"${PYTHON:-python3}" -m venv venv
+venv/bin/pip wheel --quiet --no-deps --wheel-dir dist ./clone
 mv clone/tests tests
 rm -rf clone
 
