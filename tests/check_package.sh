@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs the last commit as a wheel and from a git URL, each outside the checkout, and runs the demo, the server and
-# the Gadgetron target in both. It takes about a quarter of an hour, so CI leaves it out.
+# the Gadgetron target in both. It takes about ten minutes, so CI leaves it out.
 set -eu
 checkout=$(git -C "$(dirname "$0")" rev-parse --show-toplevel)
 scratch=$(mktemp -d)
@@ -13,7 +13,7 @@ venv/bin/pip wheel --quiet --no-deps --wheel-dir dist ./clone
 mv clone/tests tests
 rm -rf clone
 
-for source in "$(echo "$scratch"/dist/nrmc-*.whl)[gadgetron]" "nrmc[gadgetron] @ git+file://$checkout"; do
+for source in "$(echo "$scratch"/dist/nrmc-*.whl)[gadgetron]" "nrmc[gadgetron] @ git+file://localhost$checkout"; do
     echo "== $source"
     "${PYTHON:-python3}" -m venv --clear venv
     venv/bin/pip install --quiet --no-compile "$source" pytest
