@@ -27,7 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (demo, recon, batch, inspect, serve, send, simulate, doctor, install_gadgetron):
-    app.command()(command)
+    app.command(short_help=command.__doc__)(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -50,7 +50,10 @@ def batch(
     # A link keeps its own name, since a data store may name the targets by hash.
     paths = [scan.parent.resolve() / scan.name for scan in scans]
     with console_journal("batch"), open_pool(scheduler, jobs) as pool, sole_use(output, wait=False):
-        rows = run_cohort(paths, output.absolute(), with_flags, pool, patience_s, dicom=dicom, overwrite=overwrite)
+        try:
+            rows = run_cohort(paths, output.absolute(), with_flags, pool, patience_s, dicom=dicom, overwrite=overwrite)
+        except KeyboardInterrupt:
+            raise InterruptedError(f"Stopped. {output / TABLE} says what is done; run this again to go on.") from None
     print(*table_lines(rows), printable(f"The table is {output / TABLE}"), sep="\n")
     statuses = {row.status for row in rows}
     if statuses & {Status.FAILED, Status.FALLBACK}:

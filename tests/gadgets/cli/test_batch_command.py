@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -144,6 +145,13 @@ def test_a_table_of_the_user_is_not_replaced(done):
     (done / "out/batch.csv").write_text("name;age\nx;1\n")
     assert batch(done / "out", done / "good.h5") == 2
     assert (done / "out/batch.csv").read_text() == "name;age\nx;1\n"
+
+
+def test_ctrl_c_leaves_the_table_and_says_how_to_go_on(done, capsys, monkeypatch):
+    monkeypatch.setattr(LocalPool, "workers", lambda _: signal.default_int_handler(signal.SIGINT, None))
+    assert batch(done / "out", done / "good.h5", done / "bad.h5") == 1
+    assert statuses(done / "out") == {"absent": "refused", "good": "skipped", "bad": "pending"}
+    assert "run this again" in capsys.readouterr().err
 
 
 def test_two_batches_do_not_share_a_folder(done, capsys):
