@@ -56,7 +56,8 @@ def other_rows(output: Path, rows: Sequence[Row]) -> list[Row]:
     scans, folders = {_inert(row.scan) for row in rows}, {row.folder for row in rows}
     try:
         with (output / TABLE).open(newline="", encoding="utf-8-sig") as file:
-            stored = [Row(**{**cells, "status": Status(cells["status"])}) for cells in csv.DictReader(file, restval="")]
+            lines = csv.DictReader(file, restval="")
+            stored = [Row(status=Status(cells.pop("status")), **cells) for cells in lines]
     except FileNotFoundError:
         return []
     except (ValueError, LookupError, TypeError, csv.Error):
