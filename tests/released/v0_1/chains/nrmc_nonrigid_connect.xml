@@ -1,0 +1,23 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- Nonrigid motion correction for 3D cones. Gadgetron connects to a running `nrmc serve`. -->
+<configuration>
+  <version>2</version>
+  <readers>
+    <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
+    <!-- Without this reader Gadgetron ends the scan, silently, at the first ECG waveform. -->
+    <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
+  </readers>
+  <writers>
+    <writer><dll>gadgetron_core_writers</dll><classname>ImageWriter</classname></writer>
+  </writers>
+  <stream>
+    <external>
+      <!-- Start the server on this port: Gadgetron itself has 9002. -->
+      <connect address="127.0.0.1" port="9003"/>
+      <configuration>
+        <!-- Each property is an nrmc setting, or `preset`. -->
+        <property name="motion" value="nonrigid"/>
+      </configuration>
+    </external>
+  </stream>
+</configuration>
