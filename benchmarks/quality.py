@@ -14,10 +14,10 @@ from scipy import sparse
 
 from gadgets.export.comparison import write_comparison
 from nrmc_core import Journal, Settings, reconstruct
+from nrmc_core.arrays import Array
 from nrmc_core.motion.tracking import track_scan
 from nrmc_core.operators import LinearOperator
 from nrmc_core.pipeline import Reconstruction
-from nrmc_core.scan import Array
 from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, Truth, edge_sharpness, image_errors, simulate
 
 BASE = replace(PROTOCOLS["demo"], states=14)

@@ -11,8 +11,8 @@ import SimpleITK as sitk
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from nrmc_core.arrays import Array
 from nrmc_core.operators import Warp
-from nrmc_core.scan import Array
 from nrmc_core.solvers import fista, wavelet_l1
 
 SIZE = 128

@@ -10,7 +10,7 @@ import finufft
 import numpy as np
 import scipy.fft
 
-from nrmc_core.scan import Array, Shape
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.threads import thread_count
 
 NUFFT_OVERSAMPLING = 1.25

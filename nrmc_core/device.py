@@ -10,12 +10,12 @@ from typing import TypeVar
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.measurements import Measurements
 from nrmc_core.operators import LinearOperator, Nufft, Sense, Warp, Wavelet, stack
 from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.scan import Array
 from nrmc_core.settings import Settings
 from nrmc_core.solvers import fista, wavelet_l1
 

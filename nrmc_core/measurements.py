@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array
 from nrmc_core.calibration.coil_maps import maps_on
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.operators import LinearOperator, Multiply, Sense, Warp, stack
 from nrmc_core.operators.resample import resample, resample_smooth
-from nrmc_core.scan import Array, Grid, Readouts
+from nrmc_core.scan import Grid, Readouts
 from nrmc_core.settings import Settings
 from nrmc_core.solvers import fista, wavelet_l1
 

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array
 from nrmc_core.calibration.calibrate import calibrate
 from nrmc_core.device import Device, require_device
 from nrmc_core.diagnosis import check_bins, check_breathing, check_convergence, check_folding
@@ -22,7 +23,7 @@ from nrmc_core.motion.registration import register_as_published, register_guided
 from nrmc_core.motion.tracking import TrackedBeat, track_scan
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.result import Breathing, Result
-from nrmc_core.scan import Array, Grid, Scan
+from nrmc_core.scan import Grid, Scan
 from nrmc_core.settings import Settings
 from nrmc_core.threads import serial_blas
 from nrmc_core.validation import check_scan

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
 
 import numpy as np
 
-Array: TypeAlias = Any
-"""A NumPy array or, where a device is in use, a CuPy array."""
-
-Shape: TypeAlias = tuple[int, ...]
+from nrmc_core.arrays import Array, Shape
 
 
 @dataclass(frozen=True)

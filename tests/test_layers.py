@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["nrmc_core", "gadgets.mrd", "gadgets.chain", "gadgets.export", "gadgets.transports", "gadgets.cli"]
+LAYERS = ["nrmc_core", *(f"gadgets.{name}" for name in ("mrd", "chain", "export", "transports", "cohort", "cli"))]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for layer in LAYERS

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.fft
 
 from nrmc_core import Settings
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators import Sense, Warp
-from nrmc_core.scan import Array, Shape
+from nrmc_core.sequence.cones import imaging_cones
 from nrmc_core.simulation import Protocol
-from nrmc_core.simulation.cones import imaging_cones
 from nrmc_core.threads import thread_count
 from speed.timing import seconds, unit_seconds
 

@@ -8,9 +8,10 @@ from gadgets.chain.completeness import is_partial
 from gadgets.chain.failures import sparing_final
 from gadgets.chain.reconstruct import SolvedSeries
 from gadgets.chain.series import Series, Volume
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.journal import Journal
 from nrmc_core.operators.resample import resample
-from nrmc_core.scan import Array, Grid, Shape
+from nrmc_core.scan import Grid
 
 
 def emit(solutions: Iterable[SolvedSeries], journal: Journal) -> Iterator[Volume]:

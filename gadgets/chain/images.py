@@ -13,7 +13,7 @@ import numpy as np
 
 from gadgets.chain.series import Volume
 from gadgets.mrd.header import Header
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 from nrmc_core.settings import Settings
 
 USUAL_BITS = 12

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from gadgets.mrd.geometry import Placement
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from gadgets.mrd.geometry import Placement
+from nrmc_core.arrays import Array
 from nrmc_core.result import Result
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from gadgets.chain.completeness import Tally
 from gadgets.chain.messages import ScanStart
 from gadgets.chain.rhythm import group_beats
-from gadgets.chain.screen import SPIKED, Screen
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block, BlockBuilder, encoding_of
 from gadgets.mrd.geometry import Frame, Placement, has_moved
@@ -22,6 +21,7 @@ from gadgets.mrd.trajectory_file import TrajectoryFile
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Heartbeat, Readouts
+from nrmc_core.screening.bad_data import SPIKED, BadDataFilter
 from nrmc_core.settings import Settings
 
 _FEWEST_BEATS_HELD = 3
@@ -86,7 +86,7 @@ def split_heartbeats(
         return Heartbeat(beat.time_s, imaging.convert(beat.imaging), inav.convert(beat.inav) if inav else None)
 
     opening = [convert(beat) for beat in held]
-    screen = Screen(opening, encoding.encoded, inav_grid, settings, left_out)
+    screen = BadDataFilter(opening, encoding.encoded, inav_grid, settings, left_out)
     yield ScanStart(
         grid=encoding.encoded,
         recon_grid=encoding.recon,

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from gadgets.cli.batch.command import batch
+from gadgets.cli.batch import batch
 from gadgets.cli.demo import demo
 from gadgets.cli.doctor import doctor
 from gadgets.cli.inspect import inspect

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 from nrmc_core.simulation import Truth
 
 MARGIN_MM = 25.0

@@ -6,7 +6,8 @@ import nibabel
 import numpy as np
 
 from gadgets.mrd.geometry import Placement
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 

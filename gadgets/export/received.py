@@ -11,7 +11,8 @@ from gadgets.chain.series import Series
 from gadgets.export.nifti import write_nifti
 from gadgets.export.results import MRD_IMAGES, NIFTI
 from gadgets.mrd.geometry import Placement
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 
 def write_received(folder: Path, images: Sequence[ismrmrd.Image]) -> None:

@@ -3,44 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+import ismrmrd
 import numpy as np
+from ismrmrd.hdf5 import acquisition_header_dtype, encoding_counters_dtype
 
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 
-COUNTERS = (
-    "kspace_encode_step_1", "kspace_encode_step_2", "average", "slice", "contrast", "phase", "repetition", "set",
-    "segment",
-)  # fmt: skip
-
-HEAD_DTYPE = np.dtype(
-    [
-        ("version", "<u2"),
-        ("flags", "<u8"),
-        ("measurement_uid", "<u4"),
-        ("scan_counter", "<u4"),
-        ("acquisition_time_stamp", "<u4"),
-        ("physiology_time_stamp", "<u4", (3,)),
-        ("number_of_samples", "<u2"),
-        ("available_channels", "<u2"),
-        ("active_channels", "<u2"),
-        ("channel_mask", "<u8", (16,)),
-        ("discard_pre", "<u2"),
-        ("discard_post", "<u2"),
-        ("center_sample", "<u2"),
-        ("encoding_space_ref", "<u2"),
-        ("trajectory_dimensions", "<u2"),
-        ("sample_time_us", "<f4"),
-        ("position", "<f4", (3,)),
-        ("read_dir", "<f4", (3,)),
-        ("phase_dir", "<f4", (3,)),
-        ("slice_dir", "<f4", (3,)),
-        ("patient_table_position", "<f4", (3,)),
-        ("idx", [*((name, "<u2") for name in COUNTERS), ("user", "<u2", (8,))]),
-        ("user_int", "<i4", (8,)),
-        ("user_float", "<f4", (8,)),
-    ]
-)
-"""The packed 340-byte acquisition header."""
+HEAD_DTYPE: np.dtype[np.void] = acquisition_header_dtype
+"""The packed acquisition header."""
+COUNTERS = tuple(name for name in encoding_counters_dtype.names if name != "user")
 
 
 def flag_mask(*numbers: int) -> int:
@@ -48,17 +19,21 @@ def flag_mask(*numbers: int) -> int:
     return sum(1 << (number - 1) for number in numbers)
 
 
-NOISE = flag_mask(19)
-CALIBRATION = flag_mask(20)
-CALIBRATION_AND_IMAGING = flag_mask(21)
-NAVIGATION = flag_mask(23)
-LAST_IN_MEASUREMENT = flag_mask(25)
-HP_FEEDBACK = flag_mask(26)
-DUMMY = flag_mask(27)
-REAL_TIME_FEEDBACK = flag_mask(28)
-CORRECTION = flag_mask(24, 29, 30, 31)
-"""Phase correction, surface coil correction and phase stabilisation."""
-COMPRESSED = flag_mask(53, 54)
+NOISE = flag_mask(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+CALIBRATION = flag_mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+CALIBRATION_AND_IMAGING = flag_mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+NAVIGATION = flag_mask(ismrmrd.ACQ_IS_NAVIGATION_DATA)
+LAST_IN_MEASUREMENT = flag_mask(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
+HP_FEEDBACK = flag_mask(ismrmrd.ACQ_IS_HPFEEDBACK_DATA)
+DUMMY = flag_mask(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
+REAL_TIME_FEEDBACK = flag_mask(ismrmrd.ACQ_IS_RTFEEDBACK_DATA)
+CORRECTION = flag_mask(
+    ismrmrd.ACQ_IS_PHASECORR_DATA,
+    ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
+    ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
+    ismrmrd.ACQ_IS_PHASE_STABILIZATION,
+)
+COMPRESSED = flag_mask(ismrmrd.ACQ_COMPRESSION1, ismrmrd.ACQ_COMPRESSION2)
 
 
 @dataclass(slots=True)

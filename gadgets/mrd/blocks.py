@@ -10,8 +10,8 @@ from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.roles import Role
 from gadgets.mrd.trajectory_file import TrajectoryFile
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Array
 
 ALL_ZERO = "all data zero"
 NOT_FINITE = "NaN or infinite values"

@@ -5,9 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.scan import Array, Readouts
+from nrmc_core.scan import Readouts
 from nrmc_core.settings import Settings
 
 Vector: TypeAlias = tuple[float, ...]

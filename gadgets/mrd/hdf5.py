@@ -6,16 +6,14 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from ismrmrd.hdf5 import acquisition_dtype
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, by_file_name
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Array
 
 BLOCK_READOUTS = 256
-
-_FLOATS = h5py.vlen_dtype(np.float32)
-_RECORD_DTYPE = np.dtype([("head", HEAD_DTYPE), ("traj", _FLOATS), ("data", _FLOATS)])
 
 
 def find_scan_group(file: h5py.File) -> h5py.Group:
@@ -86,10 +84,10 @@ def _copy_by_name(source: Array, target: Array) -> None:
 def write_group(group: h5py.Group, xml: bytes, acquisitions: Iterable[Acquisition]) -> None:
     """Fill an empty group with a header and readouts."""
     group.create_dataset("xml", data=[xml], dtype=h5py.string_dtype("ascii"))
-    dataset = group.create_dataset("data", (0,), _RECORD_DTYPE, maxshape=(None,), chunks=(BLOCK_READOUTS,))
+    dataset = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(BLOCK_READOUTS,))
     remaining = iter(acquisitions)
     while block := list(islice(remaining, BLOCK_READOUTS)):
-        records = np.empty(len(block), _RECORD_DTYPE)
+        records = np.empty(len(block), acquisition_dtype)
         for index, acquisition in enumerate(block):
             records[index] = (
                 acquisition.head,

@@ -6,9 +6,9 @@ import numpy as np
 
 from gadgets.mrd.acquisition import NOISE, Acquisition
 from gadgets.mrd.header import Header
+from nrmc_core.arrays import Array
 from nrmc_core.calibration.coils import DEAD_NOISE_POWER
 from nrmc_core.journal import Journal
-from nrmc_core.scan import Array
 
 _SPIKE_FACTOR = 10.0
 """Over the median amplitude, which Gaussian noise never reaches."""

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 SHORTFALL = 0.15
 """A trajectory that ends this fraction short of the edge still fits."""

@@ -6,9 +6,10 @@ from gadgets.mrd.blocks import Block
 from gadgets.mrd.header import Header
 from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
 from gadgets.mrd.trajectory_units import Scaling, imaging_scaling, inav_scaling, may_be_per_mm
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.scan import Array, Grid, Readouts
+from nrmc_core.scan import Grid, Readouts
 from nrmc_core.settings import Settings
 
 _EXPLORED = 0.25

@@ -9,8 +9,9 @@ import numpy as np
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
 from gadgets.mrd.hdf5 import write_group
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Array, Grid, Readouts, Scan
+from nrmc_core.scan import Grid, Readouts, Scan
 from nrmc_core.settings import Settings
 
 # A Scan records none of these, and the format wants them.

@@ -9,9 +9,9 @@ import numpy as np
 
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.roles import Role
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.scan import Array
 
 _COLUMN_COUNTS = (2, 3, 4, 5)
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
 _PHYSICAL_PER_MM = {"per_m": 1e-3, "per_cm": 0.1, "rad_per_m": 1e-3 / math.tau, "per_mm": 1.0}

@@ -1,13 +1,17 @@
 """MRD messages as bytes: a uint16 id, a part of fixed size, and a body whose size that part gives."""
 
 import codecs
+import ctypes
+import math
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import ismrmrd
 import numpy as np
+from ismrmrd.hdf5 import get_hdf5type
 
 from gadgets.mrd.acquisition import COMPRESSED, HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC
@@ -34,7 +38,6 @@ class Kind(IntEnum):
 
 
 _CONFIG_NAME_BYTES = 1024
-_IMAGE_HEAD_BYTES = 198
 _TEXT_LAYOUTS = {
     **dict.fromkeys((Kind.CONFIG_TEXT, Kind.HEADER, Kind.TEXT), struct.Struct("<I")),
     Kind.QUERY: struct.Struct("<QQQ"),
@@ -42,18 +45,16 @@ _TEXT_LAYOUTS = {
     Kind.ERROR: struct.Struct("<Q"),
 }
 """The last number of each is the length of the text."""
-_ACQUISITION_SIZES = struct.Struct("<2xQ24xH2xH136xH162x")  # flags, samples, coils, trajectory columns
-_IMAGE_SIZES = struct.Struct("<2xH12x3H12xH162xQ")  # pixel type, matrix, channels, length of the attributes
-_WAVEFORM_SIZES = struct.Struct("<28x2H8x")  # samples, channels
+_ATTRIBUTES_LENGTH = struct.Struct("<Q")
+"""Follows an image's header."""
 _FIXED_BYTES = {
     **{kind: layout.size for kind, layout in _TEXT_LAYOUTS.items()},
     Kind.CONFIG_NAME: 0,
     Kind.CLOSE: 0,
-    Kind.ACQUISITION: _ACQUISITION_SIZES.size,
-    Kind.IMAGE: _IMAGE_SIZES.size,
-    Kind.WAVEFORM: _WAVEFORM_SIZES.size,
+    Kind.ACQUISITION: HEAD_DTYPE.itemsize,
+    Kind.IMAGE: ctypes.sizeof(ismrmrd.ImageHeader) + _ATTRIBUTES_LENGTH.size,
+    Kind.WAVEFORM: ctypes.sizeof(ismrmrd.WaveformHeader),
 }
-_PIXEL_TYPES = dict(enumerate(map(np.dtype, ("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16")), start=1))
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -76,20 +77,19 @@ class Message:
 
     def acquisition(self) -> Acquisition:
         """Read-only views of the message."""
-        _, samples, _, columns = _ACQUISITION_SIZES.unpack(self.fixed)
-        floats, split = np.frombuffer(self.body, "<f4"), samples * columns
-        return Acquisition.from_flat(np.frombuffer(self.fixed, HEAD_DTYPE)[0], floats[:split], floats[split:])
+        head, floats = np.frombuffer(self.fixed, HEAD_DTYPE)[0], np.frombuffer(self.body, "<f4")
+        split = int(head["number_of_samples"]) * int(head["trajectory_dimensions"])
+        return Acquisition.from_flat(head, floats[:split], floats[split:])
 
     def image(self) -> ismrmrd.Image:
-        pixel_type, *_, length = _IMAGE_SIZES.unpack(self.fixed)
-        head = ismrmrd.ImageHeader.from_buffer_copy(self.fixed[:_IMAGE_HEAD_BYTES])
+        head, length = _image_head(self.fixed)
         attributes = self.body[:length].rstrip(b"\0").decode(errors="replace")
         head.attribute_string_len = len(attributes)
         try:
             image = ismrmrd.Image(head, attributes)
         except (SyntaxError, ValueError, AssertionError, AttributeError):
             raise WireError("An image's attributes are not MRD meta XML.") from None
-        image.data[:] = np.frombuffer(self.body, _PIXEL_TYPES[pixel_type], offset=length).reshape(image.data.shape)
+        image.data[:] = np.frombuffer(self.body, _pixel_type(head), offset=length).reshape(image.data.shape)
         return image
 
 
@@ -118,7 +118,9 @@ def image_message(image: ismrmrd.Image) -> Message:
     attributes = image.attribute_string.encode()
     head = image.getHead()
     head.attribute_string_len = len(attributes)
-    return Message(Kind.IMAGE, bytes(head) + struct.pack("<Q", len(attributes)), attributes + image.data.tobytes())
+    return Message(
+        Kind.IMAGE, bytes(head) + _ATTRIBUTES_LENGTH.pack(len(attributes)), attributes + image.data.tobytes()
+    )
 
 
 def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Message]:
@@ -159,23 +161,36 @@ def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Mess
             return
 
 
+def _image_head(fixed: bytes) -> tuple[ismrmrd.ImageHeader, int]:
+    """Also the length of the attributes, in bytes."""
+    (length,) = _ATTRIBUTES_LENGTH.unpack(fixed[-_ATTRIBUTES_LENGTH.size :])
+    return ismrmrd.ImageHeader.from_buffer_copy(fixed), length
+
+
+def _pixel_type(head: ismrmrd.ImageHeader) -> np.dtype[Any]:
+    try:
+        # Not the image's own type, whose integers the library makes 64 bits wide.
+        stored = get_hdf5type(head.data_type)
+    except TypeError:
+        raise WireError(f"An image has the unknown data type {head.data_type}.") from None
+    return np.dtype(f"<c{stored.itemsize}") if stored.names else stored
+
+
 def _body_bytes(kind: Kind, fixed: bytes, limits: Limits) -> int:
     limit = limits.message_bytes
     if kind is Kind.ACQUISITION:
-        flags, samples, coils, columns = _ACQUISITION_SIZES.unpack(fixed)
-        if flags & COMPRESSED:  # Its body has another length, and would be taken for samples.
+        head = ismrmrd.AcquisitionHeader.from_buffer_copy(fixed)
+        if head.flags & COMPRESSED:  # Its body has another length, and would be taken for samples.
             raise WireError("A readout is compressed (flag 53 or 54). Send the scan without compression.")
-        if coils > limits.coils:
-            raise WireError(f"A readout has {coils} coils, over the limit of {limits.coils}.")
-        size = samples * (4 * columns + 8 * coils)
+        if head.active_channels > limits.coils:
+            raise WireError(f"A readout has {head.active_channels} coils, over the limit of {limits.coils}.")
+        size = head.number_of_samples * (4 * head.trajectory_dimensions + 8 * head.active_channels)
     elif kind is Kind.WAVEFORM:
-        samples, channels = _WAVEFORM_SIZES.unpack(fixed)
-        size = 4 * samples * channels
+        head = ismrmrd.WaveformHeader.from_buffer_copy(fixed)
+        size = 4 * head.number_of_samples * head.channels
     elif kind is Kind.IMAGE:
-        pixel_type, x, y, z, channels, length = _IMAGE_SIZES.unpack(fixed)
-        if pixel_type not in _PIXEL_TYPES:
-            raise WireError(f"An image has the unknown data type {pixel_type}.")
-        size = length + x * y * z * channels * _PIXEL_TYPES[pixel_type].itemsize
+        head, length = _image_head(fixed)
+        size = length + math.prod(head.matrix_size) * head.channels * _pixel_type(head).itemsize
     elif kind in _TEXT_LAYOUTS:
         size, limit = _TEXT_LAYOUTS[kind].unpack(fixed)[-1], limits.text_bytes
     else:

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.calibration.coil_maps import estimate_coil_maps, maps_on
 from nrmc_core.calibration.coils import VirtualCoils, fit_virtual_coils
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.scan import Array, Grid, Readouts, Shape
+from nrmc_core.scan import Grid, Readouts
 from nrmc_core.settings import Settings
 
 

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.operators.nufft import Nufft
 from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.scan import Array, Grid, Readouts, Shape
+from nrmc_core.scan import Grid, Readouts
 from nrmc_core.solvers.cg import conjugate_gradient
 from nrmc_core.threads import parallel_map
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Array, Readouts
+from nrmc_core.scan import Readouts
 
 DEAD_NOISE_POWER = 1e-5
 """Relative to the median; whitening a channel this quiet would only amplify rounding."""

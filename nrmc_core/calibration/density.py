@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.cpu.point_gridding import Interpolation
 from nrmc_core.operators.cpu.simd import LANES
 from nrmc_core.operators.cpu.taps import PHASES
-from nrmc_core.scan import Array, Shape
 
 OVERSAMPLING = 1.5
 """With a cubic kernel, this caps a lone sample's weight near that of one Nyquist cell."""

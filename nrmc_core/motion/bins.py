@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 
 SMALLEST_BIN_SHARE = 0.05
 SMALLEST_GAP_MM = 0.6

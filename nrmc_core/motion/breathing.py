@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.motion.bins import SMALLEST_GAP_MM, centres, respiratory_bins
@@ -13,7 +14,7 @@ from nrmc_core.motion.outliers import irregular_beats
 from nrmc_core.motion.tracking import TrackedBeat
 from nrmc_core.motion.translation import TranslationFit
 from nrmc_core.result import Breathing, HeartRegion
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
 

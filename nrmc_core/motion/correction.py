@@ -8,6 +8,7 @@ from itertools import count
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.measurements import Measurements, State
@@ -16,7 +17,6 @@ from nrmc_core.motion.model import MotionModel
 from nrmc_core.motion.refinement import refine
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.result import Breathing, Registration
-from nrmc_core.scan import Array
 
 HELD_OUT_EVERY = 12
 """One readout in so many is kept from the fit, to judge it."""

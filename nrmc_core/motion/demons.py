@@ -6,8 +6,9 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
+from nrmc_core.arrays import Array
 from nrmc_core.operators.resample import resample, resample_smooth
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 from nrmc_core.threads import thread_count
 
 UPDATE_SMOOTHING_MM = 15.0

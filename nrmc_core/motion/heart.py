@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.result import HeartRegion
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
 THINNER_THAN_A_CHAMBER_MM = 16.0

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nrmc_core.arrays import Array
 from nrmc_core.calibration.coil_maps import estimate_coil_maps, maps_on
 from nrmc_core.calibration.coils import fit_virtual_coils
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.operators import Sense
 from nrmc_core.operators.cpu.simd import LANES
-from nrmc_core.scan import Array, Grid, Heartbeat, Readouts
+from nrmc_core.scan import Grid, Heartbeat, Readouts
 from nrmc_core.settings import Settings
 from nrmc_core.solvers import conjugate_gradient
 

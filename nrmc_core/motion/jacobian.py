@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 
 def jacobian_determinant(field_mm: Array, grid: Grid) -> Array:

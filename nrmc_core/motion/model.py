@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from nrmc_core.arrays import Array
 from nrmc_core.measurements import State
 from nrmc_core.motion.bins import main_axis
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.result import Breathing, Registration
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 
 GAIN_MM = 20.0
 """The displacement that counts as much as a change of 1 in the log gain."""

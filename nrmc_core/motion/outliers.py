@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 
 PREMATURE = 0.72
 """Of the usual interval between beats."""

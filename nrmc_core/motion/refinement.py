@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array
 from nrmc_core.measurements import Measurements, State
 from nrmc_core.motion.model import GAIN_MM, MotionModel
 from nrmc_core.operators.resample import cubic_matrix, derivative_matrix
 from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 from nrmc_core.solvers import conjugate_gradient
 from nrmc_core.solvers.fista import typical_peak
 from nrmc_core.solvers.lbfgs import Point, lbfgs

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array
 from nrmc_core.measurements import Measurements, State
 from nrmc_core.motion.bins import centres
 from nrmc_core.motion.demons import demons
@@ -12,7 +13,7 @@ from nrmc_core.motion.states import by_bin
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.operators.separable import apply_along_axes
 from nrmc_core.result import Breathing, Registration
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 from nrmc_core.solvers import conjugate_gradient
 
 SELF_INAV_VOXEL_MM = 4.0

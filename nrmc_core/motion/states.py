@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from nrmc_core.arrays import Array
 from nrmc_core.measurements import State
 from nrmc_core.motion.bins import cluster
 from nrmc_core.result import Breathing
-from nrmc_core.scan import Array
 
 
 def translated(breathing: Breathing) -> list[State]:

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from nrmc_core.arrays import Array
 from nrmc_core.journal import Journal
 from nrmc_core.motion.bins import centres, respiratory_bins
 from nrmc_core.motion.heart import heart_region
 from nrmc_core.motion.inav import InavImager
 from nrmc_core.motion.translation import TranslationFit
-from nrmc_core.scan import Array, Grid, Heartbeat, Readouts, Scan
+from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
 from nrmc_core.settings import Settings
 from nrmc_core.threads import serial_blas
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from nrmc_core.arrays import Array
 from nrmc_core.motion.heart import distance_from
 from nrmc_core.operators.separable import apply_along_axes
 from nrmc_core.result import HeartRegion
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 
 BLURS_MM = (8.0, 2.0)
 """The first widens the range of capture; the second gives the precision."""

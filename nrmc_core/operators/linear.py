@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.scan import Array, Shape
+from nrmc_core.arrays import Array, Shape
 
 
 class LinearOperator(ABC):

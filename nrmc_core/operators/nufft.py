@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.linear import LinearOperator
-from nrmc_core.scan import Array, Shape
 from nrmc_core.threads import thread_count
 
 DEFAULT_TOLERANCE = 1e-3

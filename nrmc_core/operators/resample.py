@@ -6,8 +6,8 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.separable import apply_along_axes
-from nrmc_core.scan import Array, Shape
 
 
 def resample(image: Array, shape: Shape) -> Array:

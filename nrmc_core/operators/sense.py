@@ -3,11 +3,11 @@
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array
 from nrmc_core.operators.cpu.packed_sense import PackedSense
 from nrmc_core.operators.linear import LinearOperator, Product
 from nrmc_core.operators.nufft import DEFAULT_TOLERANCE, Nufft, check_trajectory
 from nrmc_core.operators.warp import Warp
-from nrmc_core.scan import Array
 
 
 class Sense(Product):

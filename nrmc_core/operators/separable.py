@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 from nrmc_core.threads import parallel_ranges, serial_blas
 
 WORTH_SHARING = 200_000

@@ -4,7 +4,7 @@ from typing import Any
 
 from sigpy.linop import Linop
 
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 
 
 class Wrapped(Linop):

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.cpu.oversampling import Oversampling
 from nrmc_core.operators.cpu.point_gridding import Interpolation
 from nrmc_core.operators.cpu.taps import gridding_kernel
 from nrmc_core.operators.linear import LinearOperator, Product
 from nrmc_core.operators.nufft import DEFAULT_TOLERANCE, Nufft
-from nrmc_core.scan import Array, Shape
 
 OVERSAMPLING = 1.5
 

@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 import pywt
 
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.separable import apply_along_axes
-from nrmc_core.scan import Array, Shape
 
 SHORTEST_SPLIT = 8
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Array
 from nrmc_core.simulation.parameters import Subject
 
 END_EXPIRATION_SHARE = 0.45

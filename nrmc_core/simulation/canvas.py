@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 
 def open_mesh_mm(grid: Grid) -> list[Array]:

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from scipy.special import expit
 
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 from nrmc_core.simulation.anatomy import WALL_MM, Anatomy
 
 

@@ -4,7 +4,8 @@ import finufft
 import numpy as np
 from scipy import fft
 
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 FINENESS = 1.5
 """Fine voxels per image voxel, so that the data hold detail which no image on the scan's grid explains exactly."""

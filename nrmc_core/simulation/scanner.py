@@ -5,11 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from nrmc_core.scan import Array, Heartbeat, Readouts, Scan
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Heartbeat, Readouts, Scan
+from nrmc_core.sequence.cones import imaging_cones, inav_cones
 from nrmc_core.simulation.anatomy import Anatomy
 from nrmc_core.simulation.breathing import breathe
 from nrmc_core.simulation.canvas import open_mesh_mm
-from nrmc_core.simulation.cones import imaging_cones, inav_cones
 from nrmc_core.simulation.deformation import displacement_mm, heart_shifts_mm
 from nrmc_core.simulation.encoding import Encoder
 from nrmc_core.simulation.hardware import Receiver, coil_maps, excitation

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Array
 from nrmc_core.simulation.truth import Truth
 
 GAIN_WINDOW_MM = 60.0

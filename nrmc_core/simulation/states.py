@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 from nrmc_core.simulation.breathing import Trace
 
 # Roughly how far each mode moves tissue, per mm of its weight.

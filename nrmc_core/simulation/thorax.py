@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 from nrmc_core.simulation.anatomy import WALL_MM, Anatomy
 from nrmc_core.simulation.canvas import Canvas
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 from nrmc_core.simulation.anatomy import Anatomy
 from nrmc_core.simulation.hardware import FLAT_SLAB_SHARE
 

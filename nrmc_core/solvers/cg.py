@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from nrmc_core import backend
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 
 
 def conjugate_gradient(normal: Callable[[Array], Array], right_side: Array, iterations: int) -> Array:

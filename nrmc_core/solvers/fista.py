@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array
 from nrmc_core.operators.linear import LinearOperator
-from nrmc_core.scan import Array
 from nrmc_core.solvers.prox import Prox
 
 STEP_MARGIN = 1.2

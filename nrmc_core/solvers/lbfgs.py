@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from nrmc_core import backend
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 
 Point: TypeAlias = list[Array]
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array
 from nrmc_core.operators.wavelet import Wavelet
-from nrmc_core.scan import Array
 
 Prox: TypeAlias = Callable[[Array, float], Array]
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from gadgets.mrd.geometry import Placement
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 _UPRIGHT_AXES_LPS = np.array([[0, 0, -1], [0, 1, 0], [1, 0, 0]])
 """Upright arrays are indexed head to foot, anterior to posterior, and right to left."""

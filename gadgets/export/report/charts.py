@@ -1,14 +1,13 @@
 """The breathing trace and the solver's residuals, laid out for the template to draw as SVG."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gadgets.export.report.anatomy import DIRECTIONS, Upright
+from nrmc_core.arrays import Array
 from nrmc_core.result import Breathing
-from nrmc_core.scan import Array
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, 16, 26, 40
 """Margins, in pixels like all positions here."""
@@ -43,24 +42,23 @@ def convergence_chart(residuals: Sequence[float]) -> Chart:
 
 def _chart(x: Array, y: Array, groups: Array, size: tuple[int, int], titles: tuple[str, str]) -> Chart:
     width, height = size
-    across, x_ticks = _axis(x, _LEFT, width - _RIGHT, count=width // 60, smallest_step=1)
-    down, y_ticks = _axis(y, height - _BOTTOM, _TOP, count=6, smallest_step=0.001)
+    across, x_ticks = _axis(x, _LEFT, width - _RIGHT, count=width // 60, smallest_span=1)
+    down, y_ticks = _axis(y, height - _BOTTOM, _TOP, count=6, smallest_span=0.001)
     return Chart(*size, *titles, x_ticks, y_ticks, list(zip(across, down, groups.tolist(), strict=True)))
 
 
 def _axis(
-    values: Array, start: int, end: int, count: int, smallest_step: float
+    values: Array, start: int, end: int, count: int, smallest_span: float
 ) -> tuple[list[float], dict[str, float]]:
     """The positions of `values`, and of about `count` round ticks that enclose them and zero."""
-    low, high = min(values.min(), 0), values.max()
-    rough = max((high - low) / count, smallest_step)
-    decade = 10.0 ** math.floor(math.log10(rough))
-    step = next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= rough)
-    first = math.floor(low / step)
-    ticks = step * np.arange(first, max(math.ceil(high / step), first + 1) + 1)
+    from matplotlib.ticker import MaxNLocator  # Loaded once the solve has freed its memory.
 
-    def placed(numbers: Array) -> list[float]:
-        pixels: Array = np.interp(numbers, ticks[[0, -1]], (start, end))
-        return pixels.round(1).tolist()
+    low = min(float(values.min()), 0)
+    high = max(float(values.max()), 0, low + smallest_span)
+    ticks = np.array(MaxNLocator(count, steps=[1, 2, 5, 10], integer=smallest_span >= 1).tick_values(low, high))
 
-    return placed(values), {f"{tick:g}": at for tick, at in zip(ticks, placed(ticks), strict=True)}
+    def in_pixels(numbers: Array) -> list[float]:
+        pixels: list[float] = np.interp(numbers, ticks[[0, -1]], (start, end)).round(1).tolist()
+        return pixels
+
+    return in_pixels(values), {f"{round(tick, 9):zg}": at for tick, at in zip(ticks, in_pixels(ticks), strict=True)}

@@ -10,9 +10,10 @@ from scipy import ndimage
 
 from gadgets.export.report.anatomy import Plane, Upright
 from gadgets.export.report.viewer import white_level
+from nrmc_core.arrays import Array
 from nrmc_core.motion.bins import centres
 from nrmc_core.result import Breathing, Registration
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 
 ARROWS_ACROSS = 18
 FAINTEST_TISSUE = 0.15

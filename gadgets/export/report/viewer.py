@@ -9,9 +9,10 @@ import numpy as np
 
 from gadgets.chain.series import Series, Volume
 from gadgets.export.report.anatomy import Plane, Upright
+from nrmc_core.arrays import Array
 from nrmc_core.operators.resample import resample
 from nrmc_core.pipeline import PREVIEW_ITERATIONS
-from nrmc_core.scan import Array, Grid
+from nrmc_core.scan import Grid
 
 MOST_VOXELS = 7_000_000
 """A larger volume is shown at a lower resolution, so that the page stays near 10 MB."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.cpu.lane_fft import LinePlan, line_buffer, transform_columns, transform_line
 from nrmc_core.operators.cpu.simd import (
     FLOATS,
@@ -22,7 +23,6 @@ from nrmc_core.operators.cpu.simd import (
     times,
 )
 from nrmc_core.operators.cpu.taps import locate, wrapped
-from nrmc_core.scan import Array, Shape
 
 TILE = 12
 """Samples are visited in columns of this many cells across, whose part of the grid stays in the cache."""

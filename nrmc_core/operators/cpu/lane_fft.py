@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.cpu.simd import FLOATS, Vector, inlined, kernel, load, repeat, splat, store, swap
-from nrmc_core.scan import Array, Shape
 
 LINES_AT_ONCE = 8
 """Neighbouring lines fetched together, so that strided reads come in runs."""

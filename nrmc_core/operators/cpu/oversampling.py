@@ -8,12 +8,12 @@ from itertools import product
 import numpy as np
 
 from nrmc_core import backend
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans, transform_planes, transform_slices
 from nrmc_core.operators.cpu.point_gridding import with_repeats
 from nrmc_core.operators.cpu.simd import LANES
 from nrmc_core.operators.cpu.taps import GriddingKernel
 from nrmc_core.operators.linear import LinearOperator
-from nrmc_core.scan import Array, Shape
 from nrmc_core.threads import parallel_ranges
 
 

@@ -6,13 +6,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.cpu import coil_gridding
 from nrmc_core.operators.cpu.coil_gridding import TILE, Coils, Samples
 from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans, transform_slices
 from nrmc_core.operators.cpu.simd import FLOATS, as_floats
 from nrmc_core.operators.cpu.taps import GriddingKernel, gridding_kernel
 from nrmc_core.operators.linear import LinearOperator
-from nrmc_core.scan import Array, Shape
 from nrmc_core.threads import parallel_ranges
 
 OVERSAMPLING = 1.25

@@ -6,10 +6,10 @@ A row of the kernel is one vector, so each row of the grid ends in eight cells t
 import numpy as np
 from numba.extending import register_jitable
 
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats, kernel, lane_sum, load, repeat, splat, store
 from nrmc_core.operators.cpu.taps import locate, wrapped
 from nrmc_core.operators.linear import LinearOperator
-from nrmc_core.scan import Array, Shape
 from nrmc_core.threads import parallel_ranges
 
 

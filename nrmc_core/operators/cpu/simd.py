@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic, models, overload, register_model
 
-from nrmc_core.scan import Array
+from nrmc_core.arrays import Array
 
 FLOATS = 16
 LANES = FLOATS // 2

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from nrmc_core.arrays import Array, Shape
 from nrmc_core.operators.cpu.simd import LANES, inlined
-from nrmc_core.scan import Array, Shape
 
 PHASE_BITS = 12
 PHASES = 1 << PHASE_BITS

@@ -17,12 +17,12 @@ import pytest
 from wire_peers import PATIENCE_S, QUICK, SCAN, image_of_file, wait_until
 
 from gadgets.cli.app import main
-from gadgets.cli.batch.job import Job, Outcome, Status, Worker
-from gadgets.cli.batch.lock import sole_use
-from gadgets.cli.batch.pools import LocalPool, open_pool
-from gadgets.cli.batch.rerun import still_to_do
-from gadgets.cli.batch.source import read_source, write_source
-from gadgets.cli.batch.supervise import run_job
+from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
+from gadgets.cohort.lock import locked
+from gadgets.cohort.pools import LocalPool, open_pool
+from gadgets.cohort.rerun import still_to_do
+from gadgets.cohort.source import read_source, write_source
+from gadgets.cohort.supervise import run_job
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core.errors import InputError
 from nrmc_core.settings import Settings
@@ -60,7 +60,7 @@ def first_run(tmp_path_factory):
 def done(first_run, tmp_path, monkeypatch):
     """A moved copy of the first run, in which no process is started."""
     shutil.copytree(first_run[0], tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr("gadgets.cli.batch.pools.run_job", lambda *_: Outcome(Status.FAILED, "was started"))
+    monkeypatch.setattr("gadgets.cohort.pools.run_job", lambda *_: Outcome(JobStatus.FAILED, "was started"))
     return tmp_path
 
 
@@ -155,7 +155,7 @@ def test_ctrl_c_leaves_the_table_and_says_how_to_go_on(done, capsys, monkeypatch
 
 
 def test_two_batches_do_not_share_a_folder(done, capsys):
-    with sole_use(done / "out", wait=False):
+    with locked(done / "out", wait=False):
         assert batch(done / "out", done / "good.h5") == 2
     assert "Another batch" in capsys.readouterr().err
 
@@ -195,12 +195,12 @@ def test_a_crash_is_only_that_scan_s_failure(first_run, tmp_path):
     pool = LocalPool(1)
     running = pool.start(job, pool.workers()[0])
     wait_until(lambda: scan_processes(os.getpid()))[0].kill()
-    assert running.result().status is Status.FAILED
+    assert running.result().status is JobStatus.FAILED
     assert "Killed" in running.result().message
 
 
 def scan_processes(parent):
-    return [child for child in psutil.Process(parent).children() if "gadgets.cli.batch.child" in child.cmdline()]
+    return [child for child in psutil.Process(parent).children() if "gadgets.cohort.child" in child.cmdline()]
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from playwright.sync_api import sync_playwright
 
 from gadgets.chain.series import Series, Volume
 from gadgets.export.report import viewer
+from gadgets.export.report.charts import convergence_chart
 from gadgets.export.report.page import write_report
 from gadgets.mrd.geometry import Placement
 from nrmc_core import Grid, Journal, Result, Settings
@@ -205,3 +206,15 @@ def test_text_from_a_scan_stays_text_and_files_go_unnamed(show):
     assert "Doe" not in page.content()
     assert all(kept in page.inner_text("#verdict") for kept in ("No space left", "rad/m"))
     assert "0.50 to 1.25" in page.inner_text("#jacobian")
+
+
+@pytest.mark.parametrize("residuals", [[0.0], [0.31, 0.2, 0.1999], [2e-5, 1e-5], list(np.linspace(0.9, 0.3, 40))])
+def test_round_ticks_enclose_a_chart_and_steps_are_whole(residuals):
+    chart = convergence_chart(residuals)
+    assert all(label.isdecimal() for label in chart.x_ticks)
+    assert all(len(label) <= 6 for label in chart.y_ticks)
+    for ticks, values in ((chart.x_ticks, [len(residuals)]), (chart.y_ticks, residuals)):
+        low, *_, high = map(float, ticks)
+        assert low == 0 <= max(values) <= high
+    heights = np.interp(residuals, list(map(float, chart.y_ticks)), list(chart.y_ticks.values()))
+    np.testing.assert_allclose([y for _, y, _ in chart.points], heights, atol=0.2)

@@ -10,7 +10,8 @@ import math
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from nrmc_core.scan import Array, Grid
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid
 
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 FULLY_SAMPLED_RADIUS = 0.3

@@ -9,16 +9,16 @@ import traceback
 from dataclasses import replace
 
 from gadgets.chain.failures import describe
-from gadgets.cli.batch.job import Job, Outcome, Status, Worker
-from gadgets.cli.batch.lock import sole_use
-from gadgets.cli.batch.rerun import still_to_do
-from gadgets.cli.batch.source import SOURCE, Source, write_source
-from gadgets.cli.console import console_journal
 from gadgets.cli.shortfall import shortfall
+from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
+from gadgets.cohort.lock import locked
+from gadgets.cohort.rerun import still_to_do
+from gadgets.cohort.source import SOURCE, Source, write_source
 from gadgets.export.results import results_destination, write_results
-from gadgets.transports.log import printable
+from gadgets.transports.log import log_lines, printable
 from gadgets.transports.replay import reconstruct_file
 from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
 from nrmc_core.memory import TooLargeError
 
 _MOST_LETTERS = 2000
@@ -45,14 +45,14 @@ def _end_with_parent() -> None:
 def _attempt(job: Job, worker: Worker) -> Outcome:
     try:
         # A stopped batch's scan may still be running on another worker, and a lost worker may have finished.
-        with sole_use(job.folder, wait=True):
+        with locked(job.folder, wait=True):
             rest = still_to_do(job)
-            return Outcome(Status.DONE) if rest is None else _reconstruct(rest, worker)
+            return Outcome(JobStatus.DONE) if rest is None else _reconstruct(rest, worker)
     except InputError as error:
-        return Outcome(Status.REFUSED, str(error), too_large=isinstance(error, TooLargeError))
+        return Outcome(JobStatus.REFUSED, str(error), too_large=isinstance(error, TooLargeError))
     except Exception as error:
         traceback.print_exc()
-        return Outcome(Status.FAILED, describe(error))
+        return Outcome(JobStatus.FAILED, describe(error))
 
 
 def _reconstruct(job: Job, worker: Worker) -> Outcome:
@@ -60,7 +60,8 @@ def _reconstruct(job: Job, worker: Worker) -> Outcome:
     destination = results_destination(job.folder, job.overwrite, dicom=job.dicom, extras=[SOURCE])
     destination.check()
     source = Source.of(job.scan, worker.name)
-    with console_journal(job.scan.name) as journal:
+    journal = Journal()
+    with log_lines():
         for warning in job.warnings:
             journal.warn(**warning)
         header, volumes = reconstruct_file(job.scan, job.settings, journal)
@@ -68,7 +69,7 @@ def _reconstruct(job: Job, worker: Worker) -> Outcome:
             write_results(folder, volumes, header, job.settings, journal, job.dicom)
             write_source(folder, replace(source, total_s=round(time.perf_counter() - start, 1)))
     missing = shortfall(volumes, journal)
-    return Outcome(Status.FALLBACK, missing) if missing else Outcome(Status.DONE)
+    return Outcome(JobStatus.FALLBACK, missing) if missing else Outcome(JobStatus.DONE)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Protocol
 
-from gadgets.cli.batch.job import Job, Outcome, Worker
-from gadgets.cli.batch.supervise import run_job
+from gadgets.cohort.job import Job, Outcome, Worker
+from gadgets.cohort.supervise import run_job
 from nrmc_core.errors import InputError
 from nrmc_core.machine import usable_memory_bytes
 from nrmc_core.threads import thread_count

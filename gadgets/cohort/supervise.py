@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from gadgets.cli.batch.job import Job, Outcome, Status, Worker
+from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
 
 LOG = "log.txt"
 _POLL_S = 0.2
@@ -39,20 +39,20 @@ def run_job(job: Job, worker: Worker) -> Outcome:
         if not _ends_within(child, limit_bytes):
             child.kill()
             message = f"It outgrew the worker's {limit_bytes / 1e9:.1f} GB of memory, and was stopped."
-            return Outcome(Status.REFUSED, message, too_large=True)
+            return Outcome(JobStatus.REFUSED, message, too_large=True)
         reply = child.stdout.read()
     if reply:
         return pickle.loads(reply)
     if child.returncode >= 0:
         raise ChildProcessError(f"its process ended with status {child.returncode}; see {LOG}")
     cause = signal.strsignal(-child.returncode)
-    return Outcome(Status.FAILED, f"Its process ended early ({cause}); memory may have run out. See {LOG}.")
+    return Outcome(JobStatus.FAILED, f"Its process ended early ({cause}); memory may have run out. See {LOG}.")
 
 
 def _start_child(log_path: Path, worker: Worker) -> "subprocess.Popen[bytes]":
     with log_path.open("ab") as log:
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", "gadgets.cli.batch.child"],
+            [sys.executable, "-P", "-m", "gadgets.cohort.child"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from gadgets.cli.batch.source import SOURCE, read_source
-from gadgets.cli.batch.table import TABLE
+from gadgets.cohort.source import SOURCE, read_source
+from gadgets.cohort.table import TABLE
 
 _MOST_LETTERS = 60
 """Of up to four bytes each, and file systems take 255."""

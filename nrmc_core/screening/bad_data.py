@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from gadgets.mrd.dead_coils import dead_coils
-from gadgets.mrd.spikes import SpikeFinder
+from nrmc_core.arrays import Array
 from nrmc_core.journal import Journal
-from nrmc_core.scan import Array, Grid, Heartbeat, Readouts
+from nrmc_core.scan import Grid, Heartbeat, Readouts
+from nrmc_core.screening.dead_coils import dead_coils
+from nrmc_core.screening.spikes import SpikeFinder
 from nrmc_core.settings import Settings
 
 SPIKED = "spikes"
 
 
-class Screen:
+class BadDataFilter:
     """Set up on the first beats, of which one must have imaging readouts. Then `clean` each beat, those included."""
 
     def __init__(

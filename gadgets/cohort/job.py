@@ -8,7 +8,7 @@ from pathlib import Path
 from nrmc_core.settings import Settings
 
 
-class Status(StrEnum):
+class JobStatus(StrEnum):
     DONE = "done"
     SKIPPED = "skipped"
     FALLBACK = "fallback"
@@ -41,7 +41,7 @@ class Worker:
 
 @dataclass(frozen=True)
 class Outcome:
-    status: Status
+    status: JobStatus
     message: str = ""
     too_large: bool = False
     """A worker with more memory may succeed."""

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from gadgets.chain.failures import describe
-from gadgets.cli.batch.dispatch import dispatch
-from gadgets.cli.batch.folders import assign_folders
-from gadgets.cli.batch.job import Job, Outcome, Status
-from gadgets.cli.batch.pools import Pool
-from gadgets.cli.batch.rerun import still_to_do
-from gadgets.cli.batch.table import Row, other_rows, row_for, write_table
+from gadgets.cohort.dispatch import dispatch
+from gadgets.cohort.folders import assign_folders
+from gadgets.cohort.job import Job, JobStatus, Outcome
+from gadgets.cohort.pools import Pool
+from gadgets.cohort.rerun import still_to_do
+from gadgets.cohort.table import Row, other_rows, row_for, write_table
 from gadgets.transports.file import stored_settings
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
@@ -34,11 +34,11 @@ def run_cohort(
         try:
             job = still_to_do(_job_for(scan, folder, with_flags, dicom, overwrite))
             jobs += [job] if job else []
-            outcome = Outcome(Status.PENDING if job else Status.SKIPPED)
+            outcome = Outcome(JobStatus.PENDING if job else JobStatus.SKIPPED)
         except InputError as error:
-            outcome = Outcome(Status.REFUSED, str(error))
+            outcome = Outcome(JobStatus.REFUSED, str(error))
         except Exception as error:
-            outcome = Outcome(Status.FAILED, describe(error))
+            outcome = Outcome(JobStatus.FAILED, describe(error))
         rows[scan] = row_for(scan, folder, outcome)
     others = other_rows(output, list(rows.values()))
     write_table(output, [*others, *rows.values()])

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gadgets.mrd.spikes import CENTRE_CYCLES, radii_cycles
+from nrmc_core.arrays import Array
 from nrmc_core.calibration.coils import DEAD_NOISE_POWER
-from nrmc_core.scan import Array, Grid, Readouts
+from nrmc_core.scan import Grid, Readouts
+from nrmc_core.screening.spikes import CENTRE_CYCLES, radii_cycles
 
 _FEWEST_SAMPLES = 50
 _NO_ECHO = 1.5

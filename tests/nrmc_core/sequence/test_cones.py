@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from nrmc_core.scan import Grid
-from nrmc_core.simulation.cones import imaging_cones, inav_cones
+from nrmc_core.sequence.cones import imaging_cones, inav_cones
 
 GRID = Grid((20, 44, 44), (140.0, 264.0, 264.0))
 

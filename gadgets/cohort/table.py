@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass, fields, replace
 from pathlib import Path
 
-from gadgets.cli.batch.job import Outcome, Status
-from gadgets.cli.batch.source import read_source
+from gadgets.cohort.job import JobStatus, Outcome
+from gadgets.cohort.source import read_source
 from gadgets.export.destination import Destination
 from gadgets.export.results import SUMMARY
 from gadgets.export.summary import read_summary
@@ -22,7 +22,7 @@ class Row:
 
     scan: str
     folder: str
-    status: Status
+    status: JobStatus
     motion_applied: str = ""
     warnings: str = ""
     total_s: str = ""
@@ -35,11 +35,11 @@ class Row:
 def row_for(scan: Path, folder: Path, outcome: Outcome) -> Row:
     """A scan counts as done only if its results can be read from here."""
     row = Row(str(scan), folder.name, outcome.status, message=outcome.message)
-    if outcome.status not in (Status.DONE, Status.SKIPPED, Status.FALLBACK):
+    if outcome.status not in (JobStatus.DONE, JobStatus.SKIPPED, JobStatus.FALLBACK):
         return row
     source, summary = read_source(folder), read_summary(folder / SUMMARY)
     if not (source and summary):
-        return replace(row, status=Status.FAILED, message=f"No whole results are in {folder}.")
+        return replace(row, status=JobStatus.FAILED, message=f"No whole results are in {folder}.")
     return replace(
         row,
         motion_applied=summary["motion_applied"],
@@ -57,7 +57,7 @@ def other_rows(output: Path, rows: Sequence[Row]) -> list[Row]:
     try:
         with (output / TABLE).open(newline="", encoding="utf-8-sig") as file:
             lines = csv.DictReader(file, restval="")
-            stored = [Row(status=Status(cells.pop("status")), **cells) for cells in lines]
+            stored = [Row(status=JobStatus(cells.pop("status")), **cells) for cells in lines]
     except FileNotFoundError:
         return []
     except (ValueError, LookupError, TypeError, csv.Error):

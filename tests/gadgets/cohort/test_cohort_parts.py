@@ -1,16 +1,19 @@
 """Folder names, the table and the dispatch of `nrmc batch`, without a reconstruction."""
 
 import csv
+import errno
 from concurrent.futures import Future
 from pathlib import Path
 
 import pytest
 
-from gadgets.cli.batch.dispatch import MOST_LOSSES, dispatch
-from gadgets.cli.batch.folders import assign_folders
-from gadgets.cli.batch.job import Job, Outcome, Status, Worker
-from gadgets.cli.batch.source import Source, write_source
-from gadgets.cli.batch.table import row_for, table_lines, write_table
+from gadgets.cohort.dispatch import MOST_LOSSES, dispatch
+from gadgets.cohort.folders import assign_folders
+from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
+from gadgets.cohort.lock import locked
+from gadgets.cohort.source import Source, write_source
+from gadgets.cohort.table import row_for, table_lines, write_table
+from nrmc_core.errors import InputError
 from nrmc_core.settings import Settings
 
 
@@ -48,7 +51,7 @@ def test_a_scan_keeps_its_folder_and_a_namesake_gets_another(tmp_path):
 
 
 def test_text_stays_text_in_the_table(tmp_path):
-    row = row_for(Path("/a\udcff,b.h5"), tmp_path / "a", Outcome(Status.REFUSED, '=HYPERLINK("x")\n\x1b[2J'))
+    row = row_for(Path("/a\udcff,b.h5"), tmp_path / "a", Outcome(JobStatus.REFUSED, '=HYPERLINK("x")\n\x1b[2J'))
     write_table(tmp_path, [row])
     with (tmp_path / "batch.csv").open(encoding="utf-8", newline="") as file:
         (cells,) = csv.DictReader(file)
@@ -57,7 +60,7 @@ def test_text_stays_text_in_the_table(tmp_path):
 
 
 def test_a_scan_whose_results_are_not_here_is_not_done(tmp_path):
-    assert row_for(Path("/a.h5"), tmp_path, Outcome(Status.DONE)).status is Status.FAILED
+    assert row_for(Path("/a.h5"), tmp_path, Outcome(JobStatus.DONE)).status is JobStatus.FAILED
 
 
 class ScriptedPool:
@@ -81,15 +84,15 @@ class ScriptedPool:
         elif job.scan.name == "error":
             future.set_exception(FileNotFoundError("no shared disk"))
         elif float(job.scan.name) * 1e9 > worker.memory_bytes:
-            future.set_result(Outcome(Status.REFUSED, f"over {worker.memory_bytes / 1e9:g}", too_large=True))
+            future.set_result(Outcome(JobStatus.REFUSED, f"over {worker.memory_bytes / 1e9:g}", too_large=True))
         else:
-            future.set_result(Outcome(Status.DONE))
+            future.set_result(Outcome(JobStatus.DONE))
         return future
 
 
 @pytest.fixture
 def run(monkeypatch):
-    monkeypatch.setattr("gadgets.cli.batch.dispatch._POLL_S", 0)
+    monkeypatch.setattr("gadgets.cohort.dispatch._POLL_S", 0)
 
     def run(pool, *scans, **settings):
         jobs = [Job(Path(scan), Path(scan), Settings(**settings)) for scan in scans]
@@ -101,28 +104,32 @@ def run(monkeypatch):
 def test_a_scan_that_is_too_large_moves_to_a_larger_worker_or_is_refused(run):
     pool = ScriptedPool(2, 8)
     outcomes = run(pool, "1", "6", "9")
-    assert [outcomes[scan].status for scan in "169"] == [Status.DONE, Status.DONE, Status.REFUSED]
+    assert [outcomes[scan].status for scan in "169"] == [JobStatus.DONE, JobStatus.DONE, JobStatus.REFUSED]
     assert outcomes["9"].message.startswith("over 8")
     assert [size for scan, size in pool.started if scan == "6"] == [2, 8]
 
 
 def test_a_limit_of_the_user_is_final(run):
     pool = ScriptedPool(2, 4)
-    assert run(pool, "1", "3", memory_limit_gb=2)["3"].status is Status.REFUSED
+    assert run(pool, "1", "3", memory_limit_gb=2)["3"].status is JobStatus.REFUSED
     assert len(pool.started) == 2
 
 
 def test_a_scan_that_kills_its_workers_is_given_up_and_the_rest_go_on(run):
     pool = ScriptedPool(*[4] * (MOST_LOSSES + 1))
     outcomes = run(pool, "fatal", "error", "1")
-    assert [outcomes[scan].status for scan in ("fatal", "error", "1")] == [Status.FAILED, Status.FAILED, Status.DONE]
+    assert [outcomes[scan].status for scan in ("fatal", "error", "1")] == [
+        JobStatus.FAILED,
+        JobStatus.FAILED,
+        JobStatus.DONE,
+    ]
     assert "no shared disk" in outcomes["error"].message
     assert len(pool.present) == 1
 
 
 def test_a_broken_worker_fails_no_scan(run):
     outcomes = run(ScriptedPool(4, 4, w0=FileNotFoundError("no shared disk")), "1", "2", "3")
-    assert [outcome.status for outcome in outcomes.values()] == [Status.DONE] * 3
+    assert [outcome.status for outcome in outcomes.values()] == [JobStatus.DONE] * 3
 
 
 def test_an_outcome_that_cannot_be_fetched_counts_as_a_lost_worker(run):
@@ -132,3 +139,20 @@ def test_an_outcome_that_cannot_be_fetched_counts_as_a_lost_worker(run):
 def test_a_scheduler_without_workers_is_not_waited_for_without_end(run):
     with pytest.raises(ConnectionError, match="no worker"):
         run(ScriptedPool(4), "fatal", "1")
+
+
+def test_a_folder_is_locked_until_its_holder_is_done(tmp_path):
+    with locked(tmp_path, wait=False), pytest.raises(InputError, match="Another batch"), locked(tmp_path, wait=False):
+        pass
+    with locked(tmp_path, wait=False):
+        assert (tmp_path / ".lock").exists()
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_does_not_stop_a_batch(tmp_path, monkeypatch, number):
+    def refuse(*_):
+        raise OSError(number, "no locks here")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with locked(tmp_path, wait=True), locked(tmp_path, wait=False):
+        assert tmp_path.is_dir()

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from gadgets.chain.failures import describe
-from gadgets.cli.batch.job import Job, Outcome, Status, Worker
-from gadgets.cli.batch.pools import Pool, Running
+from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
+from gadgets.cohort.pools import Pool, Running
 from nrmc_core.journal import logger
 
 MOST_LOSSES = 3
@@ -68,14 +68,14 @@ def _verdict(ticket: _Ticket, task: Running, worker: Worker) -> Outcome | None:
         outcome = None
     except Exception as error:
         ticket.unable.add(worker)
-        ticket.refusal = Outcome(Status.FAILED, f"The worker {worker.name} could not run it ({describe(error)}).")
+        ticket.refusal = Outcome(JobStatus.FAILED, f"The worker {worker.name} could not run it ({describe(error)}).")
         logger.warning("%s: %s", ticket.job.folder.name, ticket.refusal.message)
         return None
     if outcome is None:
         ticket.losses += 1
         logger.warning("%s: the worker %s was lost", ticket.job.folder.name, worker.name)
         return (
-            Outcome(Status.FAILED, f"{MOST_LOSSES} workers were lost with it.")
+            Outcome(JobStatus.FAILED, f"{MOST_LOSSES} workers were lost with it.")
             if ticket.losses >= MOST_LOSSES
             else None
         )

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from gadgets.cli import options
-from gadgets.cli.batch.job import Status
 from gadgets.cli.console import console_journal
+from gadgets.cohort.job import JobStatus
 from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 from nrmc_core.settings import Settings
@@ -40,23 +40,23 @@ def batch(
     if scheduler is not None and jobs > 1:
         raise InputError("--jobs is for this machine. With --scheduler, each worker takes one scan at a time.")
 
-    from gadgets.cli.batch.cohort import run_cohort
-    from gadgets.cli.batch.lock import sole_use
-    from gadgets.cli.batch.pools import open_pool
-    from gadgets.cli.batch.table import TABLE, table_lines
+    from gadgets.cohort.lock import locked
+    from gadgets.cohort.pools import open_pool
+    from gadgets.cohort.run import run_cohort
+    from gadgets.cohort.table import TABLE, table_lines
     from gadgets.export.destination import Destination
 
     Destination(output, [TABLE], overwrite=True).check()
     # A link keeps its own name, since a data store may name the targets by hash.
     paths = [scan.parent.resolve() / scan.name for scan in scans]
-    with console_journal("batch"), open_pool(scheduler, jobs) as pool, sole_use(output, wait=False):
+    with console_journal("batch"), open_pool(scheduler, jobs) as pool, locked(output, wait=False):
         try:
             rows = run_cohort(paths, output.absolute(), with_flags, pool, patience_s, dicom=dicom, overwrite=overwrite)
         except KeyboardInterrupt:
             raise InterruptedError(f"Stopped. {output / TABLE} says what is done; run this again to go on.") from None
     print(*table_lines(rows), printable(f"The table is {output / TABLE}"), sep="\n")
     statuses = {row.status for row in rows}
-    if statuses & {Status.FAILED, Status.FALLBACK}:
+    if statuses & {JobStatus.FAILED, JobStatus.FALLBACK}:
         raise typer.Exit(1)
-    if Status.REFUSED in statuses:
+    if JobStatus.REFUSED in statuses:
         raise typer.Exit(2)

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from gadgets.cli.batch.job import Job
-from gadgets.cli.batch.source import read_source
+from gadgets.cohort.job import Job
+from gadgets.cohort.source import read_source
 from gadgets.export.results import DICOM, NIFTI, SUMMARY
 from gadgets.export.summary import read_summary
 from nrmc_core.errors import InputError

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core.scan import Array, Grid, Readouts
+from nrmc_core.arrays import Array
+from nrmc_core.scan import Grid, Readouts
 
 CENTRE_CYCLES = 4.0
 """The radius, in cycles per field of view, within which the echo's peak may lie."""

@@ -1,1 +1,0 @@
-"""`nrmc batch`: many scans, each in a process of its own, on this machine or a Dask cluster."""

@@ -1,0 +1,15 @@
+"""Array types. CuPy's arrays offer what we use of NumPy's, and so go by the same names."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+"""Of any element type."""
+ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+RealArray: TypeAlias = NDArray[np.floating[Any]]
+IntArray: TypeAlias = NDArray[np.signedinteger[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+Shape: TypeAlias = tuple[int, ...]

@@ -1,0 +1,1 @@
+"""Dead coils and spiked readouts, found from the samples alone."""
