@@ -7,17 +7,18 @@ import itertools
 import sys
 from dataclasses import replace
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 from scipy import sparse
 
 from gadgets.export.comparison import write_comparison
-from nrmc_core import Journal, Settings, reconstruct
-from nrmc_core.arrays import Array
-from nrmc_core.motion.tracking import track_scan
+from nrmc_core import Settings, reconstruct
+from nrmc_core.arrays import Array, RealArray
+from nrmc_core.encoding.problem import Problem
 from nrmc_core.operators import LinearOperator
-from nrmc_core.pipeline import Reconstruction
+from nrmc_core.pipeline import FinishedScan
+from nrmc_core.reconstruction import Reconstruction
+from nrmc_core.scan import Scan, ScanSetup
 from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, Truth, edge_sharpness, image_errors, simulate
 
 BASE = replace(PROTOCOLS["demo"], states=14)
@@ -51,24 +52,25 @@ class LinearWarp(LinearOperator):
         return (self._matrix.T @ y.ravel()).reshape(y.shape)
 
 
-def images(protocol: Protocol, subject: Subject) -> tuple[dict[str, Array], Truth]:
+def finished(scan: Scan, settings: Settings) -> FinishedScan:
+    reconstruction = Reconstruction(ScanSetup(scan.grid, scan.inav_grid, scan.noise), settings)
+    for beat in scan.beats:
+        reconstruction.add(beat)
+    return reconstruction.finish()
+
+
+def images(protocol: Protocol, subject: Subject) -> tuple[dict[str, RealArray], Truth]:
     scan, truth = simulate(protocol, subject)
-    journal, settings = Journal(), Settings()
-    beats = track_scan(scan, settings, journal)
-    default, paper, uncorrected = (
-        Reconstruction(scan.grid, scan.inav_grid, scan.noise, beats, chosen, journal)
-        for chosen in (settings, Settings.preset("paper"), Settings(motion="none"))
-    )
-    correction = default.correction("nonrigid")
-    with mock.patch("nrmc_core.measurements.Warp", LinearWarp):
-        linear = default.solved("linear", correction, settings.iterations)
+    default = finished(scan, Settings())
+    linear = replace(default, problem=Problem(default.problem.data, replace(default.problem.model, warp=LinearWarp)))
+    estimate = default.estimate_motion("nonrigid")
     at_rest = replace(subject, travel_mm=0, drift_mm=0, sighs=0, coughs=0, ectopic_beats=0)
     results = {
-        "none": uncorrected.solve("none"),
+        "none": reconstruct(scan, Settings(motion="none")),
         "translation": default.solve("translation"),
-        "paper": paper.solve("nonrigid"),
-        "linear warp": linear,
-        "default": default.solved("default", correction, settings.iterations),
+        "paper": reconstruct(scan, Settings.preset("paper")),
+        "linear warp": linear.image_under(estimate, default.settings, "linear"),
+        "default": default.image_under(estimate, default.settings, "default"),
         "motion-free": reconstruct(simulate(protocol, at_rest)[0], Settings(motion="none")),
     }
     return {method: abs(result.image) for method, result in results.items()}, truth

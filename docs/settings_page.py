@@ -1,6 +1,7 @@
 """Prints the settings page from `nrmc_core/settings.py`: python docs/settings_page.py > docs/settings.md"""
 
-from nrmc_core.settings import PRESETS, SETTINGS, Setting
+from nrmc_core.options import Setting
+from nrmc_core.settings import PRESETS, SETTINGS
 
 TEMPLATE = """\
 # Settings

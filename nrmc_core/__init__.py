@@ -5,22 +5,30 @@ so that the command line starts quickly.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+__all__ = [
+    "CancelToken", "Cancelled", "Correction", "Grid", "Heartbeat", "InputError", "Journal", "MotionSource", "Readouts",
+    "Result", "Samples", "Scan", "Settings", "Trace", "reconstruct",
+]  # fmt: skip
 
 if TYPE_CHECKING:
+    from nrmc_core.cancel import Cancelled, CancelToken
+    from nrmc_core.encoding.correction import Correction
+    from nrmc_core.encoding.data import Samples
     from nrmc_core.errors import InputError
     from nrmc_core.journal import Journal
-    from nrmc_core.pipeline import reconstruct
+    from nrmc_core.motion.source import MotionSource, Trace
+    from nrmc_core.reconstruction import reconstruct
     from nrmc_core.result import Result
     from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
     from nrmc_core.settings import Settings
+else:
+    _LIGHTEST_FIRST = "errors", "settings", "cancel", "scan", "result", "motion.source", "encoding.correction"
 
-__all__ = ["Grid", "Heartbeat", "InputError", "Journal", "Readouts", "Result", "Scan", "Settings", "reconstruct"]
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for module in ("errors", "settings", "journal", "scan", "result", "pipeline"):
-            if value := getattr(import_module(f"nrmc_core.{module}"), name, None):
-                return value
-    raise AttributeError(f"module 'nrmc_core' has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            for module in (*_LIGHTEST_FIRST, "reconstruction"):
+                if value := getattr(import_module(f"nrmc_core.{module}"), name, None):
+                    return value
+        raise AttributeError(f"module 'nrmc_core' has no attribute {name!r}")

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = Any
+Array: TypeAlias = NDArray[Any]
 """Of any element type."""
 ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 RealArray: TypeAlias = NDArray[np.floating[Any]]

@@ -41,8 +41,8 @@ def to_device(array: Array) -> Array:
     return cupy.asarray(array, order="C")
 
 
-def beside(other: Array, array: Array) -> Array:
-    """`array`, in the memory where `other` lives."""
+def to_device_of(other: Array, array: Array) -> Array:
+    """`array` on the device, CPU or GPU, that holds `other`."""
     return to_host(array) if on_host(other) else namespace(other).asarray(array)
 
 

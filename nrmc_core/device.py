@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import TypeVar
 
@@ -11,9 +11,9 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import Array
+from nrmc_core.encoding.problem import Problem
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.measurements import Measurements
 from nrmc_core.operators import LinearOperator, Nufft, Sense, Warp, Wavelet, stack
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.settings import Settings
@@ -61,12 +61,12 @@ def _check() -> GpuCheck:
     return GpuCheck(True, gpu, differences, f"it differs from the CPU in {', '.join(wrong)}" if wrong else "")
 
 
-def _samples(placed: Callable[[Array], Array]) -> Iterator[tuple[str, Array]]:
-    """What each operator makes of the same small inputs, in the memory where `placed` puts them."""
+def _samples(to_memory: Callable[[Array], Array]) -> Iterator[tuple[str, Array]]:
+    """What each operator makes of the same small inputs, in the memory where `to_memory` puts them."""
     random, shape, tolerance = np.random.default_rng(0), (9, 12, 16), Settings().tolerance
 
     def real(*size: int) -> Array:
-        return placed(random.uniform(-0.5, 0.5, size).astype(np.float32))
+        return to_memory(random.uniform(-0.5, 0.5, size).astype(np.float32))
 
     def complex_(*size: int) -> Array:
         return real(*size) + 1j * real(*size)
@@ -110,11 +110,11 @@ class Device:
             journal.warn("gpu_unusable", f"No GPU can be used ({check.problem}), so the CPU does the work.")
         journal.infer("device", f"cuda ({check.gpu})" if self._on_gpu else "cpu")
 
-    def run(self, step: Callable[[Measurements], Value], measurements: Measurements) -> Value:
+    def run(self, step: Callable[[Problem], Value], problem: Problem) -> Value:
         """`step` returns host arrays only. If it fails on the GPU, it starts again on the CPU, as do all later ones."""
         if self._on_gpu:
             try:
-                return step(replace(measurements, coil_maps=backend.to_device(measurements.coil_maps)))
+                return step(problem.to_device())
             except InputError:
                 raise
             except Exception as error:
@@ -125,4 +125,4 @@ class Device:
             finally:
                 with suppress(RuntimeError):  # after some faults, every call to the driver fails
                     backend.release_device_memory()
-        return step(measurements)
+        return step(problem)

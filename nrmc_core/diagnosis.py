@@ -1,15 +1,15 @@
-"""Signs that an image deserves a second look. Each is a warning in the journal; none changes the image."""
+"""What the stages found, and signs that an image deserves a second look, for the journal. None changes the image."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from nrmc_core.encoding.state import State
 from nrmc_core.journal import Journal
-from nrmc_core.measurements import State
-from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, main_axis
+from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, SMALLEST_GAP_MM, main_axis
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.result import Breathing
-from nrmc_core.scan import Grid
+from nrmc_core.scan import Grid, ScanSetup
 
 POOR_MATCH = 0.9
 """Tracking is poor if the iNAVs of a quarter of the beats in use correlate less than this with the others."""
@@ -24,17 +24,46 @@ LARGEST_RISE = 1.1
 """Of the last residual over the lowest. The penalty and FISTA's momentum both cause smaller rises."""
 
 
+def check_inavs(setup: ScanSetup, journal: Journal) -> None:
+    """For a scan that is reconstructed without its iNAVs, warn if they could not have been used."""
+    if setup.inav_fault:
+        journal.warn("inav_unusable", f"The iNAVs could not be used for motion correction. {setup.inav_fault}")
+
+
+def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None:
+    """Record the heart region and the bins, and warn of beats that were left out and bins that were merged."""
+    bins, left_out = breathing.bins, breathing.left_out
+    if breathing.heart:
+        journal.infer("heart_centre_mm", [float(mm) for mm in breathing.heart.centre_mm[::-1]])
+    sizes = np.bincount(bins[bins >= 0])
+    journal.infer("beats_per_bin", sizes.tolist())
+    if left_out:
+        journal.infer("beats_left_out", {cause: beats.tolist() for cause, beats in left_out.items()})
+        causes = ", ".join(f"{len(beats)} {cause.replace('_', ' ')}" for cause, beats in left_out.items())
+        journal.warn("beats_left_out", f"{(bins < 0).sum()} of {len(bins)} heartbeats were left out: {causes}.")
+    spread = np.linalg.norm(breathing.shifts_mm[bins == 0].std(axis=0))
+    if len(sizes) == 1 and spread < SMALLEST_GAP_MM:
+        journal.warn("little_motion", f"The heart hardly moves ({spread:.1f} mm), so only translation is corrected.")
+    elif len(sizes) == 1:
+        journal.warn("one_bin", "All heartbeats are in one respiratory bin, so only translation is corrected.")
+    elif len(sizes) < bins_asked:
+        journal.warn(
+            "bins_merged", f"Bins that were too small or too close were merged: {len(sizes)} of {bins_asked} remain."
+        )
+
+
 def check_breathing(breathing: Breathing, journal: Journal) -> None:
     """Record how well the heart was tracked and how far it drifted, and warn of either."""
-    match = float(np.quantile(breathing.matches[breathing.bins >= 0], 0.25))
-    journal.infer("inav_match", round(match, 3))
-    if match < POOR_MATCH:
-        journal.warn(
-            "poor_tracking",
-            f"The heart is tracked poorly: the aligned iNAVs correlate by only {match:.2f}, where {POOR_MATCH} or more "
-            "is usual. If the tracked region misses the heart, set heart_centre_mm.",
-        )
-        return  # Errors in tracking would pass for drift.
+    if breathing.matches is not None:
+        match = float(np.quantile(breathing.matches[breathing.bins >= 0], 0.25))
+        journal.infer("inav_match", round(match, 3))
+        if match < POOR_MATCH:
+            journal.warn(
+                "poor_tracking",
+                f"The heart is tracked poorly: the aligned iNAVs correlate by only {match:.2f}, where {POOR_MATCH} or "
+                "more is usual. If the tracked region misses the heart, set heart_centre_mm.",
+            )
+            return  # Errors in tracking would pass for drift.
     drift_mm = _drift_mm(breathing)
     if drift_mm is not None:
         journal.infer("drift_mm", round(drift_mm, 2))
@@ -57,9 +86,19 @@ def check_bins(breathing: Breathing, journal: Journal) -> None:
         )
 
 
+def report_selection(chosen: str, held_out_residuals: Mapping[str, float], journal: Journal) -> None:
+    """Record which fields won, and warn unless they are the most elaborate of those tried, which come last."""
+    journal.infer("held_out_residuals", {name: round(residual, 4) for name, residual in held_out_residuals.items()})
+    journal.infer("fields", chosen)
+    if chosen == "translation":
+        journal.warn("nonrigid_no_gain", "Nonrigid fields fit the data no better than translation, which is used.")
+    elif chosen != list(held_out_residuals)[-1]:
+        journal.warn("refinement_no_gain", "Refining the fields did not help, so those from demons are used.")
+
+
 def check_folding(states: list[State], fov_mm: tuple[float, ...], journal: Journal) -> None:
     """Record the range of the determinant over the states' fields, and warn if one folds."""
-    fields = (state.field_mm for state in states if state.field_mm is not None)
+    fields = (state.deformation.field_mm for state in states if state.deformation)
     determinants = (jacobian_determinant(field, Grid(field.shape[1:], fov_mm)) for field in fields)
     if ranges := [(determinant.min(), determinant.max()) for determinant in determinants]:
         low, high = float(np.min(ranges)), float(np.max(ranges))

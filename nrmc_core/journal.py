@@ -9,7 +9,13 @@ logger = logging.getLogger("nrmc")
 
 
 class Journal:
-    """Collects the record of one scan and logs it. Subclass it to show progress."""
+    """Collects the record of one scan, and logs it to the logger `nrmc`. Nothing is decided by what it holds.
+
+    Attributes:
+        stage_seconds: Wall time by stage.
+        warnings: Each has a stable `code` and a `message`.
+        inferred: What was worked out rather than given, by name.
+    """
 
     def __init__(self) -> None:
         self.stage_seconds: dict[str, float] = {}
@@ -27,6 +33,12 @@ class Journal:
         """Record something that was worked out rather than given. `value` must suit JSON."""
         self.inferred[name] = value
         logger.info("inferred %s: %s", name, value)
+
+    def take_over(self, earlier: "Journal") -> None:
+        """Copy in the record of an earlier step, without logging it again."""
+        self.stage_seconds |= earlier.stage_seconds
+        self.warnings += [warning for warning in earlier.warnings if warning not in self.warnings]
+        self.inferred |= earlier.inferred
 
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
@@ -47,4 +59,4 @@ class Journal:
         logger.info("%s: %.1f s", name, self.stage_seconds[name])
 
     def progress(self, stage: str, fraction: float) -> None:
-        """Called as a stage advances from 0 to 1. To stop the run, raise a BaseException that is not an Exception."""
+        """Override it to follow a run. Called as the `stage` advances, with the `fraction` done, from 0 to 1."""

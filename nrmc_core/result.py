@@ -1,14 +1,20 @@
 """What a reconstruction returns. All arrays are NumPy's; vectors are (slice, phase, read)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.scan import Grid
 
 
 @dataclass(frozen=True)
 class HeartRegion:
-    """The ball in which translation is measured, relative to the grid's origin."""
+    """The ball in which translation is measured.
+
+    Attributes:
+        centre_mm: Along slice, phase and read, from the grid's origin.
+        radius_mm: Its radius.
+    """
 
     centre_mm: tuple[float, ...]
     radius_mm: float
@@ -16,42 +22,61 @@ class HeartRegion:
 
 @dataclass(frozen=True)
 class Breathing:
-    """The heart's position and the respiratory bin of every heartbeat."""
+    """The heart's position and the respiratory bin of every heartbeat. What the motion source did not give is None.
 
-    times_s: Array
-    """[beat]"""
-    shifts_mm: Array
-    """[beat, 3] where the heart was, relative to end-expiration; NaN without an iNAV."""
-    bins: Array
-    """[beat] 0 is end-expiration, and higher bins lie further from it; -1 if left out."""
-    heart: HeartRegion
-    inav_grid: Grid
-    mean_inavs: Array
-    """[bin, slice, phase, read] float32 on `inav_grid`: each bin's mean iNAV."""
-    matches: Array
-    """[beat] correlation of the iNAV's aligned heart region with the mean of the other beats'; NaN without an iNAV."""
+    Attributes:
+        times_s: [beat]
+        shifts_mm: [beat, 3] where the heart was, relative to end-expiration; NaN where that is not known.
+        bins: [beat] 0 is end-expiration, and higher bins lie further from it; -1 if left out.
+        heart: The region that was followed.
+        inav_grid: The grid of `mean_inavs`.
+        mean_inavs: [bin, slice, phase, read] float32: each bin's mean of the motion source's images.
+        matches: [beat] correlation of the aligned heart region with the mean of the other beats'; NaN without a shift.
+        left_out: The indices of the beats with bin -1, by cause.
+    """
+
+    times_s: RealArray
+    shifts_mm: RealArray
+    bins: IntArray
+    heart: HeartRegion | None = None
+    inav_grid: Grid | None = None
+    mean_inavs: RealArray | None = None
+    matches: RealArray | None = None
+    left_out: Mapping[str, IntArray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Registration:
-    """Nonrigid motion of each bin against bin 0, on a grid of its own over the same field of view."""
+    """Nonrigid motion of each bin against bin 0.
+
+    Attributes:
+        grid: A grid of its own, over the scan's field of view.
+        fields_mm: [bin, 3, slice, phase, read] float32. Fields pull: `bin(r) = reference(r + field(r))`. With the
+            paper's registration, `bin` is already shifted so that its heart lies on the reference's.
+        self_inavs: [bin, slice, phase, read] float32 magnitudes, made from each bin's imaging readouts.
+    """
 
     grid: Grid
-    fields_mm: Array
-    """[bin, 3, slice, phase, read] float32. Fields pull: `bin(r) = reference(r + field(r))`.
-    With the paper's registration, `bin` is already shifted so that its heart lies on the reference's."""
-    self_inavs: Array
-    """[bin, slice, phase, read] float32 magnitudes."""
+    fields_mm: RealArray
+    self_inavs: RealArray
 
 
 @dataclass(frozen=True)
 class Result:
-    image: Array
-    """[slice, phase, read] complex64 on `grid`, at end-expiration."""
+    """An image, and the motion behind it.
+
+    Attributes:
+        image: [slice, phase, read] complex64 at end-expiration, in the unit of the data.
+        grid: The image's.
+        motion: The correction that was applied: none, translation or nonrigid.
+        breathing: None if the motion was not tracked.
+        registration: None unless estimated fields were applied.
+        residuals: The relative data residual after each step of the final solve.
+    """
+
+    image: ComplexArray
     grid: Grid
     motion: str
-    """The correction that was applied: none, translation or nonrigid."""
     breathing: Breathing | None = None
     registration: Registration | None = None
     residuals: list[float] = field(default_factory=list)
-    """The relative data residual after each step of the final solve."""

@@ -2,24 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import Array as Array  # The released example imports it from here.
+from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray, Shape
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Voxels filling a field of view; voxel `n // 2` is the origin. A 2D scan has one slice."""
+    """Voxels filling a field of view; voxel `n // 2` is the origin.
+
+    Attributes:
+        shape: Voxels along slice, phase and read. A 2D scan has one slice.
+        fov_mm: The field of view along the same axes.
+    """
 
     shape: Shape
     fov_mm: tuple[float, ...]
 
     @property
-    def voxel_mm(self) -> Array:
-        return np.divide(self.fov_mm, self.shape)
+    def voxel_mm(self) -> RealArray:
+        """[3]"""
+        return np.array(self.fov_mm, float) / self.shape
 
-    def axes_mm(self) -> list[Array]:
+    def axes_mm(self) -> list[RealArray]:
         """Voxel centres along each axis."""
         return [(np.arange(n) - n // 2) * size for n, size in zip(self.shape, self.voxel_mm, strict=True)]
 
@@ -31,55 +39,115 @@ class Grid:
 
 @dataclass(frozen=True)
 class Readouts:
-    """Readouts laid end to end."""
+    """Readouts laid end to end. Each of the last four attributes is None if it is not known.
 
-    data: Array
-    """[coil, sample] complex64."""
-    trajectory_per_mm: Array
-    """[sample, 3] float32, in cycles per mm."""
-    lengths: Array
-    """[readout] samples in each."""
+    Attributes:
+        data: [coil, sample] complex64.
+        trajectory_per_mm: [sample, 3] float32, in cycles per mm.
+        lengths: [readout] the samples in each.
+        sample_times_s: [sample] the time since its readout began, discarded samples included.
+        start_times_s: [readout] when each began, after the `time_s` of its heartbeat.
+        noise_std: [coil] the standard deviation of a sample's complex noise, in the unit of `data`.
+        to_gradient_axes: [3, 3] the orthogonal matrix that takes a (slice, phase, read) vector to the scanner's
+            gradient axes (x, y, z).
+    """
+
+    data: ComplexArray
+    trajectory_per_mm: RealArray
+    lengths: IntArray
+    sample_times_s: RealArray | None = None
+    start_times_s: RealArray | None = None
+    noise_std: RealArray | None = None
+    to_gradient_axes: RealArray | None = None
 
     @staticmethod
     def join(parts: Sequence["Readouts"]) -> "Readouts":
+        """`parts` end to end. What one of them lacks, or has otherwise than the rest, becomes unknown."""
         return Readouts(
             np.concatenate([part.data.T for part in parts]).T,
             np.concatenate([part.trajectory_per_mm for part in parts]),
             np.concatenate([part.lengths for part in parts]),
+            _concatenated([part.sample_times_s for part in parts]),
+            _concatenated([part.start_times_s for part in parts]),
+            _common([part.noise_std for part in parts]),
+            _common([part.to_gradient_axes for part in parts]),
         )
 
-    def cycles_per_voxel(self, grid: Grid) -> Array:
-        """The trajectory as the operators take it."""
+    @property
+    def times_in_beat_s(self) -> RealArray | None:
+        """[sample] the time since the `time_s` of its heartbeat."""
+        if self.start_times_s is None or self.sample_times_s is None:
+            return None
+        return np.repeat(self.start_times_s, self.lengths) + self.sample_times_s
+
+    def cycles_per_voxel(self, grid: Grid) -> RealArray:
+        """[sample, 3] the trajectory as the operators on `grid` take it."""
         return self.trajectory_per_mm * np.where(np.equal(grid.shape, 1), 0, grid.voxel_mm).astype(np.float32)
 
-    def reach(self, grid: Grid, ball: bool) -> Array:
-        """[sample] whether the grid can hold each sample: within its k-space box or, safer, the ball inside it."""
+    def in_kspace_of(self, grid: Grid, ellipsoid: bool = False) -> Mask:
+        """[sample] whether each lies within the box of the grid's k-space or, safer, the ellipsoid inside that."""
         cycles = self.cycles_per_voxel(grid)
-        if ball:
-            return np.einsum("ij,ij->i", cycles, cycles) <= 0.48**2
+        if ellipsoid:
+            squares: RealArray = np.einsum("ij,ij->i", cycles, cycles)
+            return squares <= 0.48**2
         inside = abs(cycles) <= 0.51
         return inside[:, 0] & inside[:, 1] & inside[:, 2]
 
-    def select(self, keep: Array) -> "Readouts":
-        """The samples where `keep` [sample] is true."""
+    def within(self, grid: Grid, ellipsoid: bool = False) -> "Readouts":
+        """The samples that `in_kspace_of` marks."""
+        return self.select(self.in_kspace_of(grid, ellipsoid))
+
+    def select(self, keep: Mask) -> "Readouts":
+        """The samples where `keep` [sample] is true. A readout that loses all of its own stays, with length 0."""
         if keep.all():
             return self
         kept = np.flatnonzero(keep)
-        lengths = np.diff(np.searchsorted(kept, np.cumsum(self.lengths)), prepend=0)
-        return Readouts(self.data.T[kept].T, self.trajectory_per_mm[kept], lengths)
+        return replace(
+            self,
+            data=self.data.T[kept].T,
+            trajectory_per_mm=self.trajectory_per_mm[kept],
+            lengths=np.diff(np.searchsorted(kept, np.cumsum(self.lengths)), prepend=0),
+            sample_times_s=_indexed(self.sample_times_s, kept),
+        )
 
-    def within(self, grid: Grid, ball: bool = False) -> "Readouts":
-        return self.select(self.reach(grid, ball))
+    def select_readouts(self, keep: Mask) -> "Readouts":
+        """The readouts where `keep` [readout] is true."""
+        samples = self.select(np.repeat(keep, self.lengths))
+        return replace(samples, lengths=self.lengths[keep], start_times_s=_indexed(self.start_times_s, keep))
 
-    def moved_back(self, shift_mm: Array) -> "Readouts":
+    def select_coils(self, keep: Mask) -> "Readouts":
+        """The coils where `keep` [coil] is true."""
+        return self if keep.all() else replace(self, data=self.data[keep], noise_std=_indexed(self.noise_std, keep))
+
+    def moved_back(self, shift_mm: RealArray) -> "Readouts":
         """The data that the object would have given, had it not been displaced by `shift_mm` [3]."""
         angle = self.trajectory_per_mm @ (2 * np.pi * np.asarray(shift_mm)).astype(np.float32)
         return replace(self, data=self.data * (np.cos(angle) + 1j * np.sin(angle)))
 
 
+def _indexed(values: RealArray | None, index: Mask | IntArray) -> RealArray | None:
+    return None if values is None else values[index]
+
+
+def _concatenated(parts: list[RealArray | None]) -> RealArray | None:
+    return None if any(part is None for part in parts) else np.concatenate(cast(list[RealArray], parts))
+
+
+def _common(values: list[RealArray | None]) -> RealArray | None:
+    first = values[0]
+    same = first is not None and all(each is not None and np.array_equal(each, first) for each in values)
+    return first if same else None
+
+
 @dataclass(frozen=True)
 class Heartbeat:
-    """What one heartbeat acquired; a part that is missing is None."""
+    """What one heartbeat acquired; a block that is missing is None.
+
+    Attributes:
+        time_s: When its first readout began, from any origin common to the scan.
+        imaging: The readouts for the image.
+        inav: Those of its image navigator.
+    """
 
     time_s: float
     imaging: Readouts | None
@@ -88,10 +156,27 @@ class Heartbeat:
 
 @dataclass(frozen=True)
 class Scan:
-    """A whole scan. One without heartbeats, which only `motion="none"` can use, is a single beat."""
+    """A whole scan.
+
+    Attributes:
+        grid: The grid on which the image is solved.
+        beats: In order of time. A scan without heartbeats, which only `motion="none"` can use, is a single beat.
+        inav_grid: The iNAVs' grid, with the same centre; None without iNAVs.
+        noise: [coil, sample] complex64, scaled to the imaging readouts' dwell time; None if none was measured.
+    """
 
     grid: Grid
     beats: Sequence[Heartbeat]
     inav_grid: Grid | None = None
-    noise: Array | None = None
-    """[coil, sample] complex64, scaled to the imaging readouts' dwell time."""
+    noise: ComplexArray | None = None
+
+
+@dataclass(frozen=True)
+class ScanSetup:
+    """What is known of a `Scan` before its first heartbeat."""
+
+    grid: Grid
+    inav_grid: Grid | None = None
+    noise: ComplexArray | None = None
+    inav_fault: str = ""
+    """Why there is no `inav_grid`, if the scan does have iNAVs."""

@@ -1,34 +1,58 @@
-"""Checks on a scan that a caller built from arrays. Files and streams are checked as they are read."""
+"""Checks on what a caller built from arrays. Files and streams are checked as they are read."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from nrmc_core.errors import InputError
+from nrmc_core.motion.source import Trace
 from nrmc_core.scan import Grid, Readouts, Scan
 
 LEAST_SHARE_INSIDE = 0.9
 
 
-def check_scan(scan: Scan) -> int:
-    """The number of coils. Raises InputError for arrays that do not fit together or do not fit their grid."""
+def check_scan(scan: Scan) -> None:
+    """Raises InputError for arrays that do not fit together or do not fit their grid."""
     if not any(beat.imaging for beat in scan.beats):
         raise InputError("The scan has no imaging readouts.")
     coils = next(len(beat.imaging.data) for beat in scan.beats if beat.imaging)
     for index, beat in enumerate(scan.beats):
         for name, readouts, grid in (("imaging", beat.imaging, scan.grid), ("iNAV", beat.inav, scan.inav_grid)):
-            if readouts and grid and (problem := _problem(readouts, grid, coils)):
-                raise InputError(f"The {name} readouts of beat {index} cannot be used: {problem}.")
+            if readouts and grid and (fault := _array_fault(readouts, coils) or _grid_fault(readouts, grid)):
+                raise InputError(f"The {name} readouts of beat {index} cannot be used: {fault}.")
     noise = scan.noise
     if noise is not None and (noise.ndim != 2 or len(noise) != coils or not np.isfinite(noise).all()):
         raise InputError(f"The noise must be finite and [{coils} coils, sample].")
-    return coils
 
 
-def _problem(readouts: Readouts, grid: Grid, coils: int) -> str:
+def check_corrected(corrected: Mapping[int, Readouts], given: Mapping[int, Readouts], name: str) -> None:
+    """Raises InputError unless the correction `name` returned sound readouts for the beats that it was `given`."""
+    if set(corrected) != set(given):
+        raise InputError(f"The correction {name} must return the beats that it is given, under the same indices.")
+    for index, readouts in corrected.items():
+        if readouts is not given[index] and (fault := _array_fault(readouts, len(given[index].data))):
+            raise InputError(f"The readouts that the correction {name} gave for beat {index} cannot be used: {fault}.")
+
+
+def check_trace(trace: Trace, beats: int, name: str) -> None:
+    """Raises InputError unless the trace from the motion source `name` describes so many beats."""
+    opening = f"The trace from the motion source {name} cannot be used:"
+    for field, shape in (("shifts_mm", (beats, 3)), ("outliers", (beats,)), ("matches", (beats,))):
+        values = getattr(trace, field)
+        if (values is not None or field == "shifts_mm") and np.shape(values) != shape:
+            raise InputError(f"{opening} for {beats} beats, {field} must have shape {shape}, not {np.shape(values)}.")
+    if trace.images is None:
+        return
+    if trace.image_grid is None or len(trace.images) != beats:
+        raise InputError(f"{opening} its images need an image_grid, and an entry for each of the {beats} beats.")
+    for beat in np.flatnonzero(np.isfinite(trace.shifts_mm).all(axis=1)).tolist():
+        image = trace.images[beat]
+        if image is None or image.shape != trace.image_grid.shape or not np.isrealobj(image):
+            raise InputError(f"{opening} beat {beat} has a shift, but no real image of shape {trace.image_grid.shape}.")
+
+
+def _array_fault(readouts: Readouts, coils: int) -> str:
     samples = int(np.sum(readouts.lengths))
-    if len(grid.shape) != 3 or len(grid.fov_mm) != 3:
-        return "their grid needs three axes; a 2D scan has one slice"
-    if min(grid.shape) < 1 or not all(0 < size < np.inf for size in grid.fov_mm):
-        return f"their grid needs a positive matrix and field of view, not {grid.shape} and {grid.fov_mm} mm"
     if not samples or readouts.data.shape != (coils, samples) or readouts.trajectory_per_mm.shape != (samples, 3):
         return (
             f"with {coils} coils and lengths that sum to {samples}, the data cannot be {readouts.data.shape} and the "
@@ -38,6 +62,26 @@ def _problem(readouts: Readouts, grid: Grid, coils: int) -> str:
         return "they hold NaN or infinity. Leave those readouts out"
     if not readouts.data.any():
         return "they are all zero. Give None in their place"
-    if (share := readouts.reach(grid, ball=False).mean()) < LEAST_SHARE_INSIDE:
+    optional = {
+        "sample_times_s": (samples,),
+        "start_times_s": (len(readouts.lengths),),
+        "noise_std": (coils,),
+        "to_gradient_axes": (3, 3),
+    }
+    for name, shape in optional.items():
+        values = getattr(readouts, name)
+        if values is not None and not (isinstance(values, np.ndarray) and values.shape == shape):
+            return f"{name} must be None or an array of shape {shape}"
+        if values is not None and not np.isfinite(values).all():
+            return f"{name} holds NaN or infinity. Give None if it is not known"
+    return ""
+
+
+def _grid_fault(readouts: Readouts, grid: Grid) -> str:
+    if len(grid.shape) != 3 or len(grid.fov_mm) != 3:
+        return "their grid needs three axes; a 2D scan has one slice"
+    if min(grid.shape) < 1 or not all(0 < size < np.inf for size in grid.fov_mm):
+        return f"their grid needs a positive matrix and field of view, not {grid.shape} and {grid.fov_mm} mm"
+    if (share := readouts.in_kspace_of(grid).mean()) < LEAST_SHARE_INSIDE:
         return f"{1 - share:.0%} of the samples lie beyond the grid's k-space. Give the trajectory in cycles per mm"
     return ""

@@ -10,6 +10,7 @@ from gadgets.mrd.acquisition import NOISE, Acquisition
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import scan_to_mrd
 from nrmc_core.journal import Journal
+from nrmc_core.reconstruction import Reconstruction
 from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
 from nrmc_core.settings import Settings
 
@@ -92,12 +93,20 @@ class Form:
         self.set("encoding_space_ref", 1, "imaging")
         self.set("encoding_space_ref", 0, "inav")
 
+    def messages(self, journal, **settings):
+        return split_heartbeats(self.noise + self.readouts(), parse_header(self.xml), Settings(**settings), journal)
+
     def split(self, **settings):
-        """The scan that comes out of the gadget, and the journal."""
+        """The scan that comes out of the gadget and that a reconstruction accepts, and the journal."""
         journal = Journal()
-        stream = self.noise + self.readouts()
-        start, *beats = split_heartbeats(stream, parse_header(self.xml), Settings(**settings), journal)
+        start, *beats, _ = self.messages(journal, **settings)
+        Reconstruction(start, Settings(**settings), journal)
         return Scan(start.grid, beats, start.inav_grid, start.noise), journal
+
+    def is_partial(self, **settings):
+        *_, end = self.messages(journal := Journal(), **settings)
+        assert end.partial == bool({"partial_scan", "trajectory_file_longer"} & set(warning_codes(journal)))
+        return end.partial
 
 
 def warning_codes(journal):

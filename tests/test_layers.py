@@ -7,7 +7,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["nrmc_core", *(f"gadgets.{name}" for name in ("mrd", "chain", "export", "transports", "cohort", "cli"))]
+LAYERS = [
+    "nrmc_core",
+    *(f"gadgets.{name}" for name in ("mrd", "chain", "export", "transports", "cohort", "cli")),
+    "nrmc",
+]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for layer in LAYERS
@@ -29,7 +33,9 @@ IMPORTS = {module: set(imported_by(path)) for module, path in FILES.items()}
 
 
 def imports_between(layer, targets):
-    pairs = ((module, name) for module, names in IMPORTS.items() if module.startswith(layer) for name in names)
+    pairs = (
+        (module, name) for module, names in IMPORTS.items() if f"{module}.".startswith(f"{layer}.") for name in names
+    )
     return [(module, name) for module, name in pairs if f"{name}.".startswith(tuple(f"{each}." for each in targets))]
 
 

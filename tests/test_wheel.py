@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ("nrmc_core", "gadgets", "config_xml")
+PACKAGES = ("nrmc", "nrmc_core", "gadgets", "config_xml")
 
 
 def test_the_wheel_holds_the_packages_whole_and_nothing_else(tmp_path):

@@ -1,9 +1,9 @@
 """Whether a scan stopped early. A scanner that is stopped ends its stream as it would a whole scan."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT, Acquisition
+from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT, Acquisition, CutOff
 from gadgets.mrd.header import Header
 from nrmc_core.journal import Journal
 
@@ -19,21 +19,25 @@ _LIMITS = {
 """The header's name for each counter that may run through a scan."""
 
 
-def is_partial(journal: Journal) -> bool:
-    """By the word of the transport, of `Tally`, or of a trajectory file that has rows left over."""
-    return any(warning["code"] in ("partial_scan", "trajectory_file_longer") for warning in journal.warnings)
+class CompletenessCheck:
+    """Watches for a stream that breaks off, and counts the imaging readouts against the header's encoding limits."""
 
-
-class Tally:
-    """Counts a scan's imaging readouts against the header's encoding limits."""
-
-    def __init__(self, header: Header) -> None:
-        self._header = header
+    def __init__(self, header: Header, journal: Journal) -> None:
+        self.partial = False
+        """Final once `finish` has been called."""
+        self._header, self._journal = header, journal
         self._space = self._readouts = 0
         self._flagged_last = False
         self._first_beat: dict[str, set[int]] = {}
         self._last: dict[str, int] = {}
         self._seen: dict[str, set[int]] = {counter: set() for counter in _LIMITS}
+
+    def until_cut_off(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
+        try:
+            yield from acquisitions
+        except CutOff as cause:
+            self.partial = True
+            self._journal.warn("partial_scan", str(cause))
 
     def add(self, imaging: Sequence[Acquisition]) -> None:
         """Take one heartbeat's readouts."""
@@ -47,14 +51,17 @@ class Tally:
         if imaging and not self._first_beat:
             self._first_beat = {counter: set(values) for counter, values in self._seen.items()}
 
-    def finish(self, journal: Journal) -> None:
+    def finish(self, known_partial: bool) -> None:
+        """`known_partial` is the word of the trajectory's source."""
+        self.partial |= known_partial
         # Converters fill in limits for counters that the sequence never uses, so only those that moved count.
         counts = {counter: len(values) for counter, values in self._seen.items() if len(values) > 1}
         for counter, count in (counts or {_STEP_1: self._readouts}).items():
             promised = self._promised(_LIMITS[counter])
             far_short = 0 < count < _ENOUGH * promised and not self._ran_to_its_end(counter)
-            if (far_short or self._stopped_within_its_plan(counter)) and not is_partial(journal):
-                journal.warn(
+            if (far_short or self._stopped_within_its_plan(counter)) and not self.partial:
+                self.partial = True
+                self._journal.warn(
                     "partial_scan",
                     f"The scan seems to have stopped early: it has {count} of the {promised} values of "
                     f"{_LIMITS[counter]} that its header promises. The image is marked partial.",

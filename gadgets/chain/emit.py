@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from gadgets.chain.completeness import is_partial
 from gadgets.chain.failures import sparing_final
 from gadgets.chain.reconstruct import SolvedSeries
 from gadgets.chain.series import Series, Volume
@@ -16,25 +15,24 @@ from nrmc_core.scan import Grid
 
 def emit(solutions: Iterable[SolvedSeries], journal: Journal) -> Iterator[Volume]:
     """Raises FloatingPointError rather than let a non-finite final image reach any output."""
-    for solved in solutions:
-        with sparing_final(solved.series, journal):
-            for bin, (magnitude, grid) in enumerate(_magnitudes(solved)):
+    for solution in solutions:
+        with sparing_final(solution.series, journal):
+            for bin, (magnitude, grid) in enumerate(_magnitudes(solution)):
                 if not np.isfinite(magnitude).all():
                     raise FloatingPointError("The reconstruction gave voxels that are not finite, so it was withheld.")
                 yield Volume(
-                    magnitude, grid, solved.start.placement, solved.series, solved.result,
-                    failure=solved.failure, partial=is_partial(journal), bin=bin,
-                )  # fmt: skip
+                    magnitude, grid, solution.start.placement, solution.series, solution.result, solution.status, bin
+                )
 
 
-def _magnitudes(solved: SolvedSeries) -> list[tuple[Array, Grid]]:
-    result = solved.result
-    if solved.series is Series.SELF_INAV:
+def _magnitudes(solution: SolvedSeries) -> list[tuple[Array, Grid]]:
+    result = solution.result
+    if solution.series is Series.SELF_INAV:
         if result.registration is None:
             raise LookupError("only nonrigid correction makes self-iNAVs")
         return [(image, result.registration.grid) for image in result.registration.self_inavs]
     with np.errstate(invalid="ignore", over="ignore"):
-        image, grid = to_recon_space(result.image, result.grid, solved.start.recon_grid)
+        image, grid = to_recon_space(result.image, result.grid, solution.start.recon_grid)
         return [(np.abs(image).astype(np.float32, copy=False), grid)]
 
 

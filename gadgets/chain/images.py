@@ -14,7 +14,7 @@ import numpy as np
 from gadgets.chain.series import Volume
 from gadgets.mrd.header import Header
 from nrmc_core.arrays import Array
-from nrmc_core.settings import Settings
+from nrmc_core.settings import OutputOptions
 
 USUAL_BITS = 12
 """Gadgetron clips to 12 bits without rescaling, and FIRE expects them unless the header gives BitsStored."""
@@ -25,13 +25,13 @@ SLICE_COUNT = "NRMC_SliceCount"
 """The meta attribute by which a receiver can tell that it has the whole series."""
 
 
-def mrd_images(volume: Volume, header: Header, settings: Settings) -> Iterator[ismrmrd.Image]:
+def mrd_images(volume: Volume, header: Header, options: OutputOptions) -> Iterator[ismrmrd.Image]:
     """One image a slice, or one for all. uint16 pixels are scaled to fill the scanner's range; floats are not."""
     values, scale = volume.magnitude, 1.0
-    if settings.image_format == "uint16":
+    if options.image_format == "uint16":
         values, scale = in_scanner_range(values, header)
     meta = _meta(volume, scale, window_width(values))
-    if settings.image_layout == "volume":
+    if options.image_layout == "volume":
         yield _image(volume, values, meta, index=0, offset_mm=0.0)
         return
     for index, offset_mm in enumerate(volume.grid.axes_mm()[0]):
@@ -64,7 +64,8 @@ def series_description(volume: Volume) -> str:
 
 def image_comment(volume: Volume) -> str:
     """The series' description, and any shortcoming in words."""
-    shortcomings = {"NONRIGID FAILED: translation only": volume.failure, PARTIAL_COMMENT: volume.partial}
+    status = volume.status
+    shortcomings = {"NONRIGID FAILED: translation only": status.nonrigid_failure, PARTIAL_COMMENT: status.partial}
     return "; ".join([series_description(volume), *(text for text, applies in shortcomings.items() if applies)])
 
 

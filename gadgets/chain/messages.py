@@ -1,21 +1,25 @@
-"""What gadgets pass on, besides `nrmc_core`'s own types."""
+"""What gadgets pass on: one `ScanStart`, each `Heartbeat`, and one `ScanEnd`."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from gadgets.mrd.geometry import Placement
-from nrmc_core.arrays import Array
-from nrmc_core.scan import Grid
+from nrmc_core.scan import Grid, Heartbeat, ScanSetup
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanStart(ScanSetup):
+    """Its `grid` is the encoded space."""
+
+    recon_grid: Grid
+    """The space on which the image is delivered."""
+    placement: Placement
 
 
 @dataclass(frozen=True)
-class ScanStart:
-    """All that is known of a scan before its first heartbeat."""
+class ScanEnd:
+    partial: bool
+    """The scan stopped early."""
 
-    grid: Grid
-    """The encoded space, on which the image is solved."""
-    recon_grid: Grid
-    """The space on which the image is delivered."""
-    inav_grid: Grid | None
-    noise: Array | None
-    """[coil, sample] complex64, scaled to the imaging readouts' dwell time."""
-    placement: Placement
+
+ScanMessage: TypeAlias = ScanStart | Heartbeat | ScanEnd

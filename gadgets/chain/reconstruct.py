@@ -1,17 +1,20 @@
-"""The gadget that solves for each series of a buffered scan."""
+"""The gadget that feeds a scan's beats to the reconstruction, and then solves for each series."""
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from gadgets.chain.buffer import BufferedScan
 from gadgets.chain.failures import describe, sparing_final
-from gadgets.chain.messages import ScanStart
+from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
 from gadgets.chain.series import Series
+from gadgets.chain.status import Status
+from nrmc_core.cancel import CancelToken
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
-from nrmc_core.pipeline import Reconstruction
+from nrmc_core.pipeline import FinishedScan
+from nrmc_core.reconstruction import Reconstruction, Supplied
 from nrmc_core.result import Result
+from nrmc_core.scan import Heartbeat
 from nrmc_core.settings import Settings
 
 
@@ -20,30 +23,36 @@ class SolvedSeries:
     start: ScanStart
     series: Series
     result: Result
-    failure: str = ""
-    """As in `Volume`."""
+    status: Status
 
 
 def reconstruct(
-    scans: Iterable[BufferedScan],
+    messages: Iterable[ScanMessage],
     wanted: Sequence[Series],
     settings: Settings,
     journal: Journal,
     turn: AbstractContextManager[object] | None = None,
+    cancel: CancelToken | None = None,
+    supplied: Supplied | None = None,
 ) -> Generator[SolvedSeries, None, None]:
-    """Yield each wanted series before starting on the next, all inside `turn`. They share calibration and bins."""
-    for scan in scans:
-        with turn or nullcontext():
-            yield from _Solver(scan, settings, journal).solve(wanted)
+    """Yield each wanted series before starting on the next. All that follows the scan's end is done inside `turn`."""
+    for message in messages:
+        match message:
+            case ScanStart():
+                start, reconstruction = message, Reconstruction(message, settings, journal, cancel, supplied)
+            case Heartbeat():
+                reconstruction.add(message)
+            case ScanEnd(partial=partial):
+                logger.info("heartbeats received: %d", reconstruction.beat_count)
+                with turn or nullcontext():
+                    yield from _SeriesSolver(reconstruction.finish(), start, Status(partial)).solve(wanted)
 
 
-class _Solver:
-    """Solves for each correction at most once, however many series show it."""
+class _SeriesSolver:
+    """Solves for each motion correction at most once, however many series show it."""
 
-    def __init__(self, scan: BufferedScan, settings: Settings, journal: Journal) -> None:
-        start = scan.start
-        self._reconstruction = Reconstruction(start.grid, start.inav_grid, start.noise, scan.beats, settings, journal)
-        self._start, self._motion, self._journal = start, settings.motion, journal
+    def __init__(self, scan: FinishedScan, start: ScanStart, status: Status) -> None:
+        self._scan, self._start, self._status = scan, start, status
         self._results: dict[str, Result] = {}
         self._failure = ""
 
@@ -51,30 +60,32 @@ class _Solver:
         for series in wanted:
             if series is Series.COMPARISON and all(each.motion != "nonrigid" for each in self._results.values()):
                 continue
-            with sparing_final(series, self._journal):
-                result = self._result(series)
-                yield SolvedSeries(self._start, series, result, self._failure if series is Series.FINAL else "")
+            with sparing_final(series, self._scan.journal):
+                result = self._result_for(series)
+                status = replace(self._status, nonrigid_failure=self._failure if series is Series.FINAL else "")
+                yield SolvedSeries(self._start, series, result, status)
 
-    def _result(self, series: Series) -> Result:
+    def _result_for(self, series: Series) -> Result:
         if series in (Series.PREVIEW, Series.COMPARISON):
-            return self._reconstruction.preview()
-        motion = {Series.TRANSLATION: "translation", Series.UNCORRECTED: "none"}.get(series, self._motion)
-        return self._nonrigid_or_translation() if motion == "nonrigid" else self._solved(motion)
+            return self._scan.preview()
+        lesser = {Series.TRANSLATION: "translation", Series.UNCORRECTED: "none"}
+        motion = lesser.get(series, self._scan.settings.motion)
+        return self._nonrigid_or_translation() if motion == "nonrigid" else self._solve_once(motion)
 
-    def _solved(self, motion: str) -> Result:
+    def _solve_once(self, motion: str) -> Result:
         if motion not in self._results:
-            self._results[motion] = self._reconstruction.solve(motion)
+            self._results[motion] = self._scan.solve(motion)
         return self._results[motion]
 
     def _nonrigid_or_translation(self) -> Result:
         if not self._failure:
             try:
-                return self._solved("nonrigid")
+                return self._solve_once("nonrigid")
             except Exception as error:
                 self._failure = f"Nonrigid correction failed ({describe(error)}), so only translation is corrected."
                 if not isinstance(error, InputError):
                     logger.exception("The nonrigid stage failed.")
         # Out here the traceback is gone, and with it the memory of the stage that failed.
-        result = self._solved("translation")
-        self._journal.warn("nonrigid_failed", self._failure)
+        result = self._solve_once("translation")
+        self._scan.journal.warn("nonrigid_failed", self._failure)
         return result

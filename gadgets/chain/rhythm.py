@@ -5,7 +5,7 @@ A block is a run of readouts of one role. A beat is a block of each role, in the
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, pairwise
 from statistics import median, median_low
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from typing import NamedTuple
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.roles import Role
 from nrmc_core.journal import Journal
-from nrmc_core.settings import Settings
+from nrmc_core.settings import RhythmOptions
 
 _PAUSE_MS = 100.0
 """Longer than any repetition time within a block, and shorter than the wait for the next beat."""
@@ -57,14 +57,14 @@ class _Rhythm:
 
 
 def group_beats(
-    readouts: Iterable[tuple[Role, Acquisition]], settings: Settings, left_out: Counter[str], journal: Journal
+    readouts: Iterable[tuple[Role, Acquisition]], options: RhythmOptions, left_out: Counter[str], journal: Journal
 ) -> Iterator[RawBeat]:
     """Yield each beat as soon as it is known to be complete. Incomplete iNAVs are counted in `left_out`."""
-    events = _events(readouts, settings.tick_ms)
+    events = _events(readouts, options.tick_ms)
     held = _look_ahead(events)
     if not held:
         return
-    rhythm = _infer_rhythm(held, settings, journal)
+    rhythm = _infer_rhythm(held, options, journal)
     for number, beat in enumerate(_cut(chain(chain.from_iterable(held), events), rhythm)):
         if not rhythm.clocked:
             beat.time_s = number * _NOMINAL_BEAT_MS / 1000
@@ -118,7 +118,7 @@ def _look_ahead(events: Iterator[_Event]) -> list[list[_Event]]:
     return blocks
 
 
-def _infer_rhythm(blocks: list[list[_Event]], settings: Settings, journal: Journal) -> _Rhythm:
+def _infer_rhythm(blocks: list[list[_Event]], options: RhythmOptions, journal: Journal) -> _Rhythm:
     heads = [block[0] for block in blocks]
     stamped = any(head.interrupted for head in heads)
     clocked = len(blocks) == 1 or heads[-1].time_ms >= _PAUSE_MS / 2 * (len(blocks) - 1)
@@ -128,8 +128,8 @@ def _infer_rhythm(blocks: list[list[_Event]], settings: Settings, journal: Journ
     # The shorter of the two changes of role is the one within a beat.
     changes = [(before.role, after.distance_ms) for before, after in pairwise(heads) if before.role is not after.role]
     after_ms = {role: median([ms for left, ms in changes if left is role] or [_NOMINAL_BEAT_MS]) for role in Role}
-    if settings.beat_order != "auto":
-        first = Role(settings.beat_order.removesuffix("_first"))
+    if options.beat_order != "auto":
+        first = Role(options.beat_order.removesuffix("_first"))
     else:
         evident = abs(after_ms[Role.IMAGING] - after_ms[Role.INAV]) > _PAUSE_MS / 2
         first = min(Role, key=after_ms.__getitem__) if evident else heads[0].role
@@ -166,7 +166,8 @@ def _cut(events: Iterable[_Event], rhythm: _Rhythm) -> Iterator[RawBeat]:
             beat = None
         beat = beat or RawBeat(event.time_ms / 1000)
         block = beat.blocks[event.role]
-        block.append(event.acquisition)
+        time_in_beat_s = event.time_ms / 1000 - beat.time_s if rhythm.clocked else None
+        block.append(replace(event.acquisition, time_in_beat_s=time_in_beat_s))
         if event.role is not rhythm.first and len(block) == rhythm.closing_readouts.get(event.role):
             yield beat
             beat = None

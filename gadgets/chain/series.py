@@ -1,8 +1,9 @@
 """The image series that the chain can make from one scan, and the volume that fills one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
+from gadgets.chain.status import Status
 from gadgets.mrd.geometry import Placement
 from nrmc_core.arrays import Array
 from nrmc_core.result import Result
@@ -50,10 +51,7 @@ class Volume:
     series: Series
     result: Result
     """What it was made from: the complex image on the encoded space, the motion and the residuals."""
-    failure: str = ""
-    """Why this is the translation-corrected volume, although nonrigid correction was asked for."""
-    partial: bool = False
-    """The scan stopped early."""
+    status: Status = field(default_factory=Status)
     bin: int = 0
     """The respiratory bin shown; only self-iNAVs show any but end-expiration."""
 
@@ -67,5 +65,6 @@ class Volume:
         name = "uncorrected" if self.result.motion == "none" else self.result.motion
         if self.series is Series.SELF_INAV:
             name = f"self_inav_bin{self.bin}"
-        marks = {"preview": self.series is Series.PREVIEW, "fallback": self.failure, "partial": self.partial}
+        preview, status = self.series is Series.PREVIEW, self.status
+        marks = {"preview": preview, "fallback": status.nonrigid_failure, "partial": status.partial}
         return "_".join([name, *(mark for mark, applies in marks.items() if applies)])

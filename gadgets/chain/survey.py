@@ -1,19 +1,21 @@
 """A dry run: pass a scan through the first gadget, keep none of it, and judge each motion correction."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import tee
 from typing import cast
 
 from gadgets.chain.messages import ScanStart
 from gadgets.chain.split import split_heartbeats
-from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.census import Census
 from gadgets.mrd.header import Header
+from nrmc_core.diagnosis import check_inavs
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.memory import check_memory, memory_needed_bytes
+from nrmc_core.motion.sources import best_motion_source
 from nrmc_core.scan import Heartbeat
 from nrmc_core.settings import SETTINGS, Settings
 
@@ -60,12 +62,14 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
     survey = Survey()
     counted = survey.census.count(acquisitions)
     try:
-        start, heartbeats = _started(header, counted, settings, journal, survey.refusals)
-        beats = Beats(start)
-        for beat in heartbeats:
-            beats.add(beat)
+        messages = split_heartbeats(counted, header, settings, journal)
+        beats = Beats(start := cast(ScanStart, next(messages)))
+        for message in messages:
+            if isinstance(message, Heartbeat):
+                beats.add(message)
     except InputError as error:
-        deque(counted, maxlen=0)
+        with suppress(CutOff):
+            deque(counted, maxlen=0)
         survey.refusals = dict.fromkeys(MOTIONS, survey.census.damage or str(error))
         return survey
     if survey.census.damage:
@@ -73,7 +77,12 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
         return survey
 
     survey.beats = beats
-    if not beats.complete and not survey.refusals:
+    check_inavs(start, journal)
+    try:
+        best_motion_source(start, settings)
+    except InputError as error:
+        survey.refusals = dict.fromkeys(_CORRECTIONS, str(error))
+    if start.inav_grid and not beats.complete:
         survey.refusals = dict.fromkeys(_CORRECTIONS, "No heartbeat has both imaging readouts and an iNAV.")
     for motion in [motion for motion in MOTIONS if motion not in survey.refusals]:
         chosen = replace(settings, motion=motion)
@@ -83,18 +92,3 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
         except InputError as error:
             survey.refusals[motion] = str(error)
     return survey
-
-
-def _started(
-    header: Header, acquisitions: Iterator[Acquisition], settings: Settings, journal: Journal, refusals: dict[str, str]
-) -> tuple[ScanStart, Iterator[Heartbeat]]:
-    """Split for motion correction or, failing that, for none. The two differ only before the scan's start is known."""
-    first_try, second_try = tee(acquisitions)
-    messages = split_heartbeats(first_try, header, replace(settings, motion="translation"), journal)
-    try:
-        start = next(messages)
-    except InputError as error:
-        refusals.update(dict.fromkeys(_CORRECTIONS, str(error)))
-        messages = split_heartbeats(second_try, header, replace(settings, motion="none"), journal)
-        start = next(messages)
-    return cast(ScanStart, start), cast(Iterator[Heartbeat], messages)

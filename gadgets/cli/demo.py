@@ -41,18 +41,18 @@ def demo(
     series = Series.UNCORRECTED, Series.TRANSLATION, Series.FINAL
     with console_journal("demo") as journal, destination.publishing() as folder:
         truth = write_simulation(folder / SCAN, PROTOCOLS[size], Subject(), journal)
-        with open_scan(folder / SCAN, journal) as (header, acquisitions):
+        with open_scan(folder / SCAN) as (header, acquisitions):
             volumes = list(run_chain(header, acquisitions, settings, journal, series))
         images = {volume.label: volume.magnitude for volume in volumes}
         errors = {label: image_errors(image, truth) for label, image in images.items()}
         write_comparison(folder / PICTURE, truth, images, errors)
-        write_results(folder, volumes, header, settings, journal)
+        status = write_results(folder, volumes, header, settings, journal)
     print("Error against the truth")
     for label, by_region in errors.items():
         print(f"  {label:<12}", *(f"{region} {error:5.1%}" for region, error in by_region.items()), sep="   ")
     made = [str(output / name) for name in (PICTURE, REPORT) if (output / name).exists()]
     print(printable(f"See {' and '.join(made)}"))
-    exit_if_short(volumes, journal)
+    exit_if_short(status)
 
 
 def _unused_folder() -> Path:

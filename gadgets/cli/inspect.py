@@ -30,7 +30,7 @@ def inspect(
     try:
         stored = stored_settings(scan, journal)
         settings = options.settings_from_flags(preset, assignments, config, stored, motion=motion, device=device)
-        with open_scan(scan, journal) as (header, acquisitions):
+        with open_scan(scan) as (header, acquisitions):
             survey = survey_scan(header, acquisitions, settings, journal)
         lines = list(describe_scan(survey, header, settings, journal))
     finally:

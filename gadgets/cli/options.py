@@ -41,8 +41,7 @@ def settings_from_flags(
     **flags: str | None,
 ) -> Settings:
     """`base`, changed by the preset, the chain file, each `--set` in turn and then the settings' own flags."""
-    Settings.preset(preset)  # Refuses an unknown one.
-    settings = (base or Settings()).updated(PRESETS[preset])
+    settings = (base or Settings()).with_preset(preset)
     if config is not None:
         from gadgets.mrd.config import settings_from_file
 

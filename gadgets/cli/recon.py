@@ -34,6 +34,6 @@ def recon(
         settings = options.settings_from_flags(preset, assignments, config, stored, motion=motion, device=device)
         header, volumes = reconstruct_file(scan, settings, journal)
         with destination.publishing() as folder:
-            write_results(folder, volumes, header, settings, journal, dicom)
+            status = write_results(folder, volumes, header, settings, journal, dicom)
     print(printable(f"Results are in {output}"))
-    exit_if_short(volumes, journal)
+    exit_if_short(status)

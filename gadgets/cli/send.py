@@ -40,7 +40,7 @@ def send(
 
     destination = results_destination(output, overwrite)
     destination.check()
-    with console_journal(scan.name) as journal, open_scan(scan, journal) as (header, acquisitions):
+    with console_journal(scan.name) as journal, open_scan(scan) as (header, acquisitions):
         messages = scan_messages(header, acquisitions, parameters, journal)
         reply = exchange((host, port), messages, settings.tick_ms if realtime else None)
     if reply.images:

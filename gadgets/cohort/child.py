@@ -9,7 +9,6 @@ import traceback
 from dataclasses import replace
 
 from gadgets.chain.failures import describe
-from gadgets.cli.shortfall import shortfall
 from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
 from gadgets.cohort.lock import locked
 from gadgets.cohort.rerun import still_to_do
@@ -66,10 +65,9 @@ def _reconstruct(job: Job, worker: Worker) -> Outcome:
             journal.warn(**warning)
         header, volumes = reconstruct_file(job.scan, job.settings, journal)
         with destination.publishing() as folder:
-            write_results(folder, volumes, header, job.settings, journal, job.dicom)
+            status = write_results(folder, volumes, header, job.settings, journal, job.dicom)
             write_source(folder, replace(source, total_s=round(time.perf_counter() - start, 1)))
-    missing = shortfall(volumes, journal)
-    return Outcome(JobStatus.FALLBACK, missing) if missing else Outcome(JobStatus.DONE)
+    return Outcome(JobStatus.FALLBACK, status.shortfall) if status.shortfall else Outcome(JobStatus.DONE)
 
 
 if __name__ == "__main__":

@@ -2,11 +2,13 @@
 
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gadgets.chain.failures import describe
 from gadgets.chain.images import mrd_images, write_images
 from gadgets.chain.series import Series, Volume
+from gadgets.chain.status import Status
 from gadgets.export.destination import Destination
 from gadgets.export.motion_fields import MOTION_FILES, write_motion_fields
 from gadgets.export.motion_table import write_motion_table
@@ -14,6 +16,7 @@ from gadgets.export.nifti import write_nifti
 from gadgets.export.report.page import write_report
 from gadgets.export.summary import read_summary, write_summary
 from gadgets.mrd.header import Header
+from nrmc_core.cancel import CancelToken
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
 
@@ -35,13 +38,21 @@ def results_destination(
 
 
 def write_results(
-    folder: Path, volumes: Sequence[Volume], header: Header, settings: Settings, journal: Journal, dicom: bool = False
-) -> None:
+    folder: Path,
+    volumes: Sequence[Volume],
+    header: Header,
+    settings: Settings,
+    journal: Journal,
+    dicom: bool = False,
+    cancel: CancelToken | None = None,
+) -> Status:
     """Every series goes into the MRD file; the other files describe the final one.
 
     If the DICOM series or the report cannot be made, that is a warning, so that the images are not lost with it.
+    For the same reason, `cancel` gives up the report alone.
     """
     final = next(volume for volume in volumes if volume.series is Series.FINAL)
+    status = final.status
     with journal.stage("writing"):
         write_nifti(folder / NIFTI, final.magnitude, final.grid, final.placement)
         stored = (volume for volume in volumes if volume.series is not Series.COMPARISON)
@@ -54,21 +65,28 @@ def write_results(
         elif settings.save_motion:
             journal.warn("no_fields", "save_motion is set, but no nonrigid fields were applied, so none are saved.")
         if dicom:
-            _try_dicom(folder / DICOM, final, header, journal)
+            status = replace(status, dicom_failure=_try_dicom(folder / DICOM, final, header, journal))
     try:
+        if cancel and cancel.cancelled:
+            raise InterruptedError("the run was stopped")
         with journal.stage("report"):
             write_report(folder / REPORT, final, volumes, settings, journal)
     except Exception as error:
         (folder / REPORT).unlink(missing_ok=True)
         journal.warn("report_failed", f"The report could not be made ({describe(error)}). The images are unaffected.")
     write_summary(folder / SUMMARY, final, settings, journal, dicom=(folder / DICOM).is_dir())
+    return status
 
 
-def _try_dicom(folder: Path, final: Volume, header: Header, journal: Journal) -> None:
+def _try_dicom(folder: Path, final: Volume, header: Header, journal: Journal) -> str:
+    """Why the series is missing; empty if it was written."""
     try:
         from gadgets.export.dicom import write_dicom  # pydicom is slow to load, and seldom wanted.
 
         write_dicom(folder, final, header)
     except Exception as error:
         shutil.rmtree(folder, ignore_errors=True)
-        journal.warn("dicom_failed", f"The DICOM series could not be written ({describe(error)}).")
+        failure = f"The DICOM series could not be written ({describe(error)})."
+        journal.warn("dicom_failed", failure)
+        return failure
+    return ""

@@ -36,6 +36,10 @@ CORRECTION = flag_mask(
 COMPRESSED = flag_mask(ismrmrd.ACQ_COMPRESSION1, ismrmrd.ACQ_COMPRESSION2)
 
 
+class CutOff(Exception):
+    """Ends a scan's readouts where their stream broke off. All that came before it are whole."""
+
+
 @dataclass(slots=True)
 class Acquisition:
     """The arrays may be read-only views of a larger buffer."""
@@ -46,6 +50,8 @@ class Acquisition:
     """[sample, dimension] float32 as the scan gave it: columns (read, phase, slice, ...), or no columns."""
     data: Array
     """[coil, sample] complex64."""
+    time_in_beat_s: float | None = None
+    """After the first readout of its heartbeat, once that is known."""
 
     @staticmethod
     def from_flat(head: Any, trajectory: Array, data: Array) -> "Acquisition":

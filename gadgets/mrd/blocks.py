@@ -1,7 +1,11 @@
 """Lay a block of readouts end to end, leaving out what cannot be used and refusing what cannot be mixed."""
 
+import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,8 +13,8 @@ import numpy as np
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.roles import Role
-from gadgets.mrd.trajectory_file import TrajectoryFile
-from nrmc_core.arrays import Array
+from gadgets.mrd.trajectory_source import TrajectorySource
+from nrmc_core.arrays import Array, IntArray, RealArray
 from nrmc_core.errors import InputError
 
 ALL_ZERO = "all data zero"
@@ -25,7 +29,9 @@ class Block:
     """[coil, sample] complex64."""
     trajectory: Array
     """[sample, 3] float32, ordered (slice, phase, read)."""
-    lengths: Array
+    lengths: IntArray
+    sample_times_s: RealArray | None
+    start_times_s: RealArray | None
     head: Any
     """Of the first readout."""
 
@@ -41,9 +47,9 @@ def encoding_of(head: Any, header: Header) -> Encoding:
 class BlockBuilder:
     """Builds the blocks of one scan, which must come in order."""
 
-    def __init__(self, header: Header, file: TrajectoryFile | None, left_out: Counter[str]) -> None:
+    def __init__(self, header: Header, sources: Mapping[Role, TrajectorySource], left_out: Counter[str]) -> None:
         self._header = header
-        self._file = file
+        self._sources = sources
         self._left_out = left_out
         self._coils: int | None = None
         self._broken_coils: Array = None
@@ -53,10 +59,7 @@ class BlockBuilder:
         if not readouts:
             return None
         self._refuse_change_of_coils(readouts)
-        if self._file and self._file.covers(role):
-            trajectories = self._file.look_up(role, readouts)
-        else:
-            trajectories = [each.trajectory[each.kept] for each in readouts]
+        trajectories = self._sources[role].look_up(role, readouts)
         parts = [each.data[:, each.kept] for each in readouts]
         data = np.concatenate(parts, axis=1)
         self._silence_broken_coils(data)
@@ -78,7 +81,8 @@ class BlockBuilder:
         if not good.all():
             samples = np.repeat(good, lengths)
             data, trajectory, lengths = data.compress(samples, axis=1), trajectory[samples], lengths[good]
-        return Block(data, trajectory, lengths, readouts[0].head)
+        kept = list(compress(readouts, good))
+        return Block(data, trajectory, lengths, _sample_times_s(kept), _start_times_s(kept), readouts[0].head)
 
     def _refuse_change_of_coils(self, readouts: list[Acquisition]) -> None:
         self._coils = self._coils or len(readouts[0].data)
@@ -111,6 +115,28 @@ class BlockBuilder:
                 )
             trajectory[:, 0] = 0
         return trajectory
+
+
+def _sample_times_s(readouts: list[Acquisition]) -> RealArray | None:
+    """None unless every readout states its dwell time."""
+    spans = tuple((each.kept.start, each.kept.stop, float(each.head["sample_time_us"])) for each in readouts)
+    return _evenly_spaced_s(spans) if all(0 < dwell_us < math.inf for *_, dwell_us in spans) else None
+
+
+@lru_cache(maxsize=4)
+def _evenly_spaced_s(spans: tuple[tuple[int, int, float], ...]) -> RealArray:
+    """For each readout's first sample, end and dwell time in us. Blocks are mostly alike, and then share the array."""
+    times_s = np.concatenate([np.arange(start, stop) * dwell_us / 1e6 for start, stop, dwell_us in spans])
+    shared: RealArray = times_s.astype(np.float32)
+    shared.flags.writeable = False
+    return shared
+
+
+def _start_times_s(readouts: list[Acquisition]) -> RealArray | None:
+    """None without time stamps, and for stamps that stand still through the block."""
+    times_s = [each.time_in_beat_s for each in readouts]
+    stand_still = len(times_s) > 1 and len(set(times_s)) == 1
+    return None if None in times_s or stand_still else np.array(times_s, np.float32)
 
 
 def _faults(data: Array, trajectory: Array, lengths: Array) -> dict[str, Array]:

@@ -5,11 +5,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Array, RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Readouts
-from nrmc_core.settings import Settings
+from nrmc_core.settings import FrameOptions
 
 Vector: TypeAlias = tuple[float, ...]
 
@@ -57,7 +57,7 @@ class Placement:
 class Frame:
     """Brings one role's readouts to the signal model's sign, and to the centre of the imaging's field of view."""
 
-    def __init__(self, head: Any, imaging: Placement, settings: Settings) -> None:
+    def __init__(self, head: Any, imaging: Placement, options: FrameOptions) -> None:
         """`head` is the role's first. Raises InputError for an iNAV that is turned against the imaging."""
         directions, centred_on_mm = _directions(head), _finite(head["position"])
         if directions is None:  # A navigator's geometry is often left blank.
@@ -67,15 +67,34 @@ class Frame:
                 "The iNAV's direction vectors differ from the imaging's. Give both in the same orientation, "
                 "or use --motion none."
             )
-        if settings.shift_to_centre:
+        if options.shift_to_centre:
             centred_on_mm = (0.0, 0.0, 0.0)
         self._offset_mm = imaging.axes @ np.subtract(imaging.position_mm, centred_on_mm)
-        self._reversed = settings.reverse_kspace
+        self._reversed = options.reverse_kspace
 
     def apply(self, readouts: Readouts) -> Readouts:
         if self._reversed:
             readouts = replace(readouts, trajectory_per_mm=-readouts.trajectory_per_mm)
         return readouts.moved_back(self._offset_mm) if self._offset_mm.any() else readouts
+
+
+def to_gradient_axes(head: Any, patient_position: str) -> RealArray | None:
+    """[3, 3] from (slice, phase, read) to the gradient axes; None for a readout without valid directions.
+
+    Seen from the foot of the table, x points to the right, y up, and z out of the bore. `patient_position` is DICOM's
+    code, such as HFS, which also stands in for one that is missing.
+    """
+    directions = _directions(head)
+    if directions is None:
+        return None
+    code, up = patient_position.upper(), np.array([0.0, 1.0, 0.0])
+    superior = np.array([0.0, 0.0, 1.0 if code.startswith("FF") else -1.0])
+    if code[2:] in ("DR", "DL"):  # Lying on the right or the left side.
+        posterior = np.cross(superior, up if code[2:] == "DR" else -up)
+    else:
+        posterior = up if code[2:] == "P" else -up
+    from_lps = np.column_stack([np.cross(posterior, superior), posterior, superior])
+    return from_lps @ directions[::-1].T
 
 
 def has_moved(head: Any, first: Any) -> bool:

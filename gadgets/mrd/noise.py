@@ -6,8 +6,8 @@ import numpy as np
 
 from gadgets.mrd.acquisition import NOISE, Acquisition
 from gadgets.mrd.header import Header
-from nrmc_core.arrays import Array
-from nrmc_core.calibration.coils import DEAD_NOISE_POWER
+from nrmc_core.arrays import Array, ComplexArray, RealArray
+from nrmc_core.calibration.coils import DEAD_NOISE_POWER, noise_covariance
 from nrmc_core.journal import Journal
 
 _SPIKE_FACTOR = 10.0
@@ -55,6 +55,12 @@ class NoiseCollector:
         if gains[0] != 1:
             journal.infer("noise_gain_for_dwell_time", round(gains[0], 4))
         return noise
+
+
+def noise_std(noise: ComplexArray | None, noise_dwell_us: float, dwell_us: float) -> RealArray | None:
+    """[coil] the standard deviation at `dwell_us`, from `noise` [coil, sample]; None if there is too little to tell."""
+    covariance = noise_covariance(noise)
+    return None if covariance is None else np.sqrt(covariance.diagonal().real) * _gain(noise_dwell_us, dwell_us)
 
 
 def _sound_samples(noise: Array) -> Array | None:

@@ -20,7 +20,6 @@ from gadgets.mrd.acquisition import (
 )
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.settings import Settings
 
 _AUXILIARY = DUMMY | HP_FEEDBACK | CORRECTION
 _MARKERS: dict[str, Callable[[Any], bool]] = {
@@ -39,13 +38,13 @@ class Role(Enum):
 
 
 def assign_roles(
-    acquisitions: Iterable[Acquisition], inav_columns: int, settings: Settings, left_out: Counter[str], journal: Journal
+    acquisitions: Iterable[Acquisition], inav_columns: int, inav_marker: str, left_out: Counter[str], journal: Journal
 ) -> Iterator[tuple[Role, Acquisition]]:
     """Label the imaging and iNAV readouts of a scan without its noise; count the rest in `left_out`.
 
     A navigator with fewer than `inav_columns` trajectory columns cannot give an image, so it is no iNAV.
     """
-    marker = settings.inav_marker.lower().replace(" ", "")
+    marker = inav_marker.lower().replace(" ", "")
     is_marked = None if marker == "auto" else _parse_marker(marker)
     remaining = _usable(acquisitions, left_out)
     held = _look_ahead(remaining, is_marked)

@@ -10,7 +10,7 @@ from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts
-from nrmc_core.settings import Settings
+from nrmc_core.settings import UnitOptions
 
 _EXPLORED = 0.25
 """The fraction of an axis that readouts must have covered to say anything of its scale."""
@@ -36,7 +36,7 @@ class Scaler:
             self.require(self.reach.fractions(self.scaling.per_mm, self.scaling.grid).max() <= 1 + OVERSHOOT)
             self._given = block.trajectory
             self._converted = block.trajectory * self.scaling.per_mm.astype(np.float32)
-        return Readouts(block.data, self._converted, block.lengths)
+        return Readouts(block.data, self._converted, block.lengths, block.sample_times_s, block.start_times_s)
 
     def require(self, confirmed: bool) -> None:
         """Refuse the scan unless later readouts have `confirmed` the inference."""
@@ -47,22 +47,22 @@ class Scaler:
             )
 
 
-def settles_scaling(reach: Reach, grid: Grid, settings: Settings) -> bool:
+def settles_scaling(reach: Reach, grid: Grid, options: UnitOptions) -> bool:
     """Whether the imaging readouts so far show their unit, along every axis."""
     try:
-        scaling = imaging_scaling(reach, grid, settings)
+        scaling = imaging_scaling(reach, grid, options)
     except InputError:
         return False
     return bool(reach.fractions(scaling.per_mm, grid).min() >= _EXPLORED)
 
 
-def imaging_scaler(reach: Reach, grid: Grid, settings: Settings, journal: Journal) -> Scaler:
+def imaging_scaler(reach: Reach, grid: Grid, options: UnitOptions, journal: Journal) -> Scaler:
     """From the `reach` of the first imaging blocks."""
-    scaling = imaging_scaling(reach, grid, settings)
+    scaling = imaging_scaling(reach, grid, options)
     inferred = {}
-    if settings.trajectory_units == "auto":
+    if options.trajectory_units == "auto":
         inferred["trajectory_units"] = scaling.units
-    if settings.trajectory_axes == "auto" and scaling.units in ("normalised", "radians"):
+    if options.trajectory_axes == "auto" and scaling.units in ("normalised", "radians"):
         inferred["trajectory_axes"] = scaling.axes.removesuffix("_matrix")
     for name, value in inferred.items():
         journal.infer(name, value)
@@ -70,7 +70,7 @@ def imaging_scaler(reach: Reach, grid: Grid, settings: Settings, journal: Journa
 
 
 def inav_scaler(
-    blocks: list[Block], imaging_space: int, imaging: Scaling, header: Header, settings: Settings, journal: Journal
+    blocks: list[Block], imaging_space: int, imaging: Scaling, header: Header, options: UnitOptions, journal: Journal
 ) -> Scaler:
     """From the first iNAV `blocks`. Its scaling's grid is the iNAV's."""
     reach = Reach()
@@ -81,7 +81,7 @@ def inav_scaler(
     # An iNAV marked by a flag alone may still be described by the next encoding space.
     space = space if claimed else imaging_space + 1
     own = header.encodings[space].encoded if space < len(header.encodings) else None
-    scaling = inav_scaling(reach, imaging, own, claimed, settings)
+    scaling = inav_scaling(reach, imaging, own, claimed, options)
     if reach.fractions(scaling.per_mm, scaling.grid).min() < _FLAT:
         raise InputError(
             f"The iNAV trajectory reaches {reach}, so it gives no image along every axis. Give it with "
@@ -93,7 +93,7 @@ def inav_scaler(
             "The iNAV has finer voxels than the imaging, so the two may have been taken for each other. "
             "If so, name the iNAVs with inav_marker, as in space=0.",
         )
-    automatic = settings.inav_trajectory_scale == "auto"
+    automatic = options.inav_trajectory_scale == "auto"
     if automatic:
         journal.infer("inav_trajectory_scale", "own" if scaling.basis is own else "imaging")
     if scaling.grid is not own or not claimed:
@@ -103,12 +103,12 @@ def inav_scaler(
     return Scaler(scaling, "inav_trajectory_scale" * automatic)
 
 
-def check_whole_scan(imaging: Scaler, settings: Settings, journal: Journal) -> None:
+def check_whole_scan(imaging: Scaler, options: UnitOptions, journal: Journal) -> None:
     """Infer the imaging's scaling again from all its readouts, which must give the same."""
     scaling = imaging.scaling
-    whole = imaging_scaling(imaging.reach, scaling.grid, settings)
+    whole = imaging_scaling(imaging.reach, scaling.grid, options)
     imaging.require(whole.agrees_with(scaling))
-    if may_be_per_mm(imaging.reach, whole, settings):
+    if may_be_per_mm(imaging.reach, whole, options):
         journal.warn(
             "trajectory_units_assumed",
             f"The trajectory reaches {imaging.reach} and was read as {whole.units}, but cycles per mm fit too and "

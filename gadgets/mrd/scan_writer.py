@@ -14,7 +14,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid, Readouts, Scan
 from nrmc_core.settings import Settings
 
-# A Scan records none of these, and the format wants them.
+# The format wants these, and a Scan need not record them.
 _DWELL_US = 4.0
 _TRIGGER_DELAY_TICKS = 200
 _RESONANCE_HZ = 63_870_000
@@ -29,10 +29,10 @@ def write_scan(path: str | os.PathLike[str], scan: Scan) -> None:
 
 def scan_to_mrd(scan: Scan) -> tuple[bytes, Iterator[Acquisition]]:
     """The XML header and the readouts of `scan`, axial and at the isocentre."""
-    return _header_xml(scan), _numbered(_acquisitions(scan))
+    return header_xml(scan), _numbered(_acquisitions(scan))
 
 
-def _header_xml(scan: Scan) -> bytes:
+def header_xml(scan: Scan) -> bytes:
     coils = next(part.data.shape[0] for beat in scan.beats for part in (beat.imaging, beat.inav) if part)
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
     SubElement(SubElement(root, "measurementInformation"), "patientPosition").text = "HFS"

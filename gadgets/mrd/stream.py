@@ -5,11 +5,10 @@ import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
-from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.config import settings_from_json, settings_from_name, settings_from_xml
 from gadgets.mrd.header import Header, parse_header
 from gadgets.mrd.wire import Kind, Message, WireError, text_message
-from nrmc_core.journal import Journal
 from nrmc_core.settings import SETTINGS, Settings
 
 CONFIG_KINDS = (Kind.CONFIG_NAME, Kind.CONFIG_TEXT)
@@ -39,12 +38,12 @@ def server_note(settings: Settings) -> Message | None:
 class ScanStream:
     """Call `read_header`, then `read_settings` if they are wanted, then `acquisitions`."""
 
-    def __init__(self, messages: Iterable[Message], journal: Journal) -> None:
+    def __init__(self, messages: Iterable[Message]) -> None:
         self.config: Message | None = None
         self.header: Message | None = None
         self.fault: WireError | None = None
         """Why the data ended before a close message, once they have."""
-        self._messages, self._journal = iter(messages), journal
+        self._messages = iter(messages)
         self._data = self._read_data()
         self._first: Message | None = None
 
@@ -82,10 +81,12 @@ class ScanStream:
         return base
 
     def acquisitions(self) -> Iterator[Acquisition]:
-        """Every whole readout. If the stream breaks off, the journal is warned and the readouts simply end."""
+        """Every whole readout. If the stream broke off, CutOff follows the last."""
         if self._first:
             yield self._first.acquisition()
         yield from (message.acquisition() for message in self._data if message.kind is Kind.ACQUISITION)
+        if self.fault:
+            raise CutOff(f"The scan is partial. {self.fault}")
 
     def _read_data(self) -> Iterator[Message]:
         try:
@@ -95,4 +96,3 @@ class ScanStream:
                 yield message
         except WireError as fault:
             self.fault = fault.with_traceback(None)
-            self._journal.warn("partial_scan", f"The scan is partial. {fault}")

@@ -9,7 +9,7 @@ from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
 from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid
-from nrmc_core.settings import Settings
+from nrmc_core.settings import UnitOptions
 
 _PHYSICAL_PER_MM = {"per_m": 1e-3, "per_cm": 0.1, "rad_per_m": 1e-3 / math.tau, "per_mm": 1.0}
 _CYCLES_PER_VOXEL = {"normalised": 1.0, "radians": 1 / math.tau}
@@ -55,16 +55,16 @@ class Scaling:
         return bool(np.allclose(self.per_mm, other.per_mm, rtol=2e-3, atol=0))
 
 
-def imaging_scaling(reach: Reach, grid: Grid, settings: Settings) -> Scaling:
+def imaging_scaling(reach: Reach, grid: Grid, options: UnitOptions) -> Scaling:
     """Raises InputError, naming the setting that decides, unless exactly one reading fits."""
     if not reach.axes.any():
         raise InputError("The imaging readouts' trajectory is all zero. Give it with --set trajectory_file=FILE.")
     families = {
-        units: [Scaling(units, axes, grid, grid) for axes in _axes_options(units, settings)]
-        for units in (_INFERRED_UNITS if settings.trajectory_units == "auto" else [settings.trajectory_units])
+        units: [Scaling(units, axes, grid, grid) for axes in _axes_choices(units, options)]
+        for units in (_INFERRED_UNITS if options.trajectory_units == "auto" else [options.trajectory_units])
     }
     fitting = [scaling for family in families.values() if (scaling := _best(family, reach))]
-    if fitting and may_be_per_mm(reach, fitting[0], settings) and _per_mm_misfit(reach, grid) <= _EXACT:
+    if fitting and may_be_per_mm(reach, fitting[0], options) and _per_mm_misfit(reach, grid) <= _EXACT:
         fitting.append(Scaling("per_mm", "separate", grid, grid))
     if fitting and all(fitting[0].agrees_with(other) for other in fitting):
         return fitting[0]
@@ -73,10 +73,10 @@ def imaging_scaling(reach: Reach, grid: Grid, settings: Settings) -> Scaling:
             f"The trajectory reaches {reach}, which fits the header as {' and as '.join(s.units for s in fitting)}, "
             "with different results. Choose with --set trajectory_units=UNIT."
         )
-    if settings.trajectory_units == "auto":
+    if options.trajectory_units == "auto":
         raise InputError(_no_unit_message(reach, grid))
-    family = families[settings.trajectory_units]
-    if settings.trajectory_axes == "auto" and not all(family[0].agrees_with(other) for other in family):
+    family = families[options.trajectory_units]
+    if options.trajectory_axes == "auto" and not all(family[0].agrees_with(other) for other in family):
         raise InputError(
             f"The trajectory reaches {reach}, which fits the header neither axis by axis nor with one scale for all "
             "axes. Choose with --set trajectory_axes=separate or common."
@@ -84,11 +84,11 @@ def imaging_scaling(reach: Reach, grid: Grid, settings: Settings) -> Scaling:
     return _imposed(family[0], reach, "trajectory_units")
 
 
-def may_be_per_mm(reach: Reach, inferred: Scaling, settings: Settings) -> bool:
+def may_be_per_mm(reach: Reach, inferred: Scaling, options: UnitOptions) -> bool:
     """Whether a unit that was inferred from a loose fit could as well be cycles per mm, with another result."""
     grid = inferred.grid
     return (
-        settings.trajectory_units == "auto"
+        options.trajectory_units == "auto"
         and reach.misfit(inferred.per_mm, grid) > _EXACT
         and _per_mm_misfit(reach, grid) <= SHORTFALL
         and not inferred.agrees_with(Scaling("per_mm", "separate", grid, grid))
@@ -99,19 +99,19 @@ def _per_mm_misfit(reach: Reach, grid: Grid) -> float:
     return reach.misfit(Scaling("per_mm", "separate", grid, grid).per_mm, grid)
 
 
-def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool, settings: Settings) -> Scaling:
+def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool, options: UnitOptions) -> Scaling:
     """The iNAV has the imaging's unit, referred to its `own` grid or to the imaging's.
 
     `claimed` says that the readouts point at `own`; otherwise that grid is only a guess.
     """
-    choice = settings.inav_trajectory_scale
+    choice = options.inav_trajectory_scale
     if own is not None:
-        options = {
-            "own": [Scaling(imaging.units, axes, own, own) for axes in _axes_options(imaging.units, settings)],
+        scales = {
+            "own": [Scaling(imaging.units, axes, own, own) for axes in _axes_choices(imaging.units, options)],
             "imaging": [replace(imaging, grid=own, fits=True)],
         }
-        options["own"].sort(key=lambda scaling: scaling.axes != imaging.axes)
-        family = options.get(choice) or [options["own"][0], *options["imaging"], *options["own"][1:]]
+        scales["own"].sort(key=lambda scaling: scaling.axes != imaging.axes)
+        family = scales.get(choice) or [scales["own"][0], *scales["imaging"], *scales["own"][1:]]
         if best := _best(family, reach):
             return best
         if choice == "own" or (claimed and (choice == "imaging" or family[0].agrees_with(family[1]))):
@@ -130,10 +130,10 @@ def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool
     return replace(imaging, grid=_grid_reached(reach, imaging), fits=True)
 
 
-def _axes_options(units: str, settings: Settings) -> tuple[str, ...]:
-    if units not in _CYCLES_PER_VOXEL or settings.trajectory_axes == "separate":
+def _axes_choices(units: str, options: UnitOptions) -> tuple[str, ...]:
+    if units not in _CYCLES_PER_VOXEL or options.trajectory_axes == "separate":
         return ("separate",)
-    return ("separate",) * (settings.trajectory_axes == "auto") + ("common", "common_matrix")
+    return ("separate",) * (options.trajectory_axes == "auto") + ("common", "common_matrix")
 
 
 def _best(family: list[Scaling], reach: Reach) -> Scaling | None:

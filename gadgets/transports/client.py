@@ -11,7 +11,7 @@ from time import monotonic
 
 import ismrmrd
 
-from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.stream import parameters_message
@@ -34,13 +34,16 @@ class Reply:
 def scan_messages(
     header: Header, acquisitions: Iterable[Acquisition], parameters: dict[str, object], journal: Journal
 ) -> Iterator[Message]:
-    """A scan as FIRE sends it. One that `journal` knows to be cut off gets no close, so that the server knows too."""
+    """A scan as FIRE sends it. One that is cut off gets no close, so that the server knows too."""
     yield text_message(Kind.CONFIG_NAME, b"default")
     yield text_message(Kind.HEADER, header.xml + b"\0")
     if parameters:
         yield parameters_message(parameters)
-    yield from map(acquisition_message, acquisitions)
-    if not any(warning["code"] == "partial_scan" for warning in journal.warnings):
+    try:
+        yield from map(acquisition_message, acquisitions)
+    except CutOff as cause:
+        journal.warn("partial_scan", str(cause))
+    else:
         yield CLOSE
 
 

@@ -29,18 +29,16 @@ _FILE_LIMITS = Limits(scan_bytes=math.inf)
 
 
 @contextmanager
-def open_scan(
-    path: str | os.PathLike[str], journal: Journal | None = None
-) -> Iterator[tuple[Header, Iterator[Acquisition]]]:
+def open_scan(path: str | os.PathLike[str]) -> Iterator[tuple[Header, Iterator[Acquisition]]]:
     """Open an ISMRMRD HDF5 or stream file read-only; `-` is a stream on standard input.
 
-    Readouts are read as they are asked for, inside the `with` block. A stream that is cut off ends after its last
-    whole readout, with the warning `partial_scan` in `journal`.
+    Readouts are read as they are asked for, inside the `with` block. A stream that is cut off raises CutOff after
+    its last whole readout.
     """
     path = Path(path)
     if _is_stream(path):
         with _open_bytes(path) as source:
-            stream = ScanStream(read_messages(source.read, _FILE_LIMITS), journal or Journal())
+            stream = ScanStream(read_messages(source.read, _FILE_LIMITS))
             yield _stream_header(stream, path), stream.acquisitions()
         return
     with _open_hdf5(path) as file:
@@ -60,7 +58,7 @@ def stored_settings(path: Path, journal: Journal) -> Settings:
     if path == STANDARD_INPUT or not path.is_file() or not _is_stream(path):
         return Settings()
     with _open_bytes(path) as source:
-        stream = ScanStream(read_messages(source.read, _FILE_LIMITS), journal)
+        stream = ScanStream(read_messages(source.read, _FILE_LIMITS))
         _stream_header(stream, path)
         try:
             return stream.read_settings(Settings())

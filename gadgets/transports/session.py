@@ -20,6 +20,7 @@ from gadgets.mrd.stream import ScanStream, server_note
 from gadgets.mrd.wire import CLOSE, Kind, Message, image_message, text_message
 from gadgets.transports.peer import Peer
 from gadgets.transports.spool import Spool, SpoolFile, scan_name
+from nrmc_core.cancel import Cancelled, CancelToken
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import Settings
@@ -45,20 +46,6 @@ def serve_connected(sock: socket.socket, *, config: bytes, header: bytes, settin
     Session(sock, Service(settings, spool), scan_name(), opening, Dialect.GADGETRON_LINK).run()
 
 
-class Stopped(BaseException):
-    """Not an Exception, so that no fallback takes it for a failed stage."""
-
-
-class StoppableJournal(Journal):
-    stopping = False
-
-    def progress(self, stage: str, fraction: float) -> None:
-        if self.stopping and stage == "report":
-            raise InterruptedError("the server is stopping")  # Gives up the report alone.
-        if self.stopping and stage != "writing":  # A finished image is worth the wait.
-            raise Stopped
-
-
 class Session:
     def __init__(
         self,
@@ -72,10 +59,10 @@ class Session:
         self.only_asked = False
         """The peer closed after nothing but queries, as a health check does. That is kept out of the log."""
         self._service, self._name, self._known_dialect = service, name, dialect
-        self._journal = StoppableJournal()
+        self._journal, self._cancel = Journal(), CancelToken()
         self._file = SpoolFile(service.spool, name, self._journal)
         self._peer = Peer(sock, service.limits, self._file, opening, server_note(service.settings), name)
-        self._stream = ScanStream(self._messages(origin), self._journal)
+        self._stream = ScanStream(self._messages(origin))
         self._volumes: list[Volume] = []
 
     def run(self) -> None:
@@ -83,17 +70,17 @@ class Session:
         scan = None
         try:
             scan = self._reconstruct()
-        except Stopped:
+        except Cancelled:
             logger.warning("stopped before the image was made")
         except Exception as error:
             self._fail(error)
         finally:
             self._peer.spool_only()
-            delivered = self._peer.finish() and not self._journal.stopping
+            delivered = self._peer.finish() and not self._cancel.cancelled
         if scan and delivered:
             logger.info("images delivered")
         safe = scan is not None and (delivered or self._keep_only_copy(*scan))
-        if safe and not any(volume.failure for volume in self._volumes):
+        if safe and not any(volume.status.shortfall for volume in self._volumes):
             self._file.mark_finished()
         elif kept := self._file.whereabouts:
             logger.warning("%s To recover: nrmc recon %s -o DIR", kept, self._file.path)
@@ -104,7 +91,7 @@ class Session:
 
     def stop(self) -> None:
         """From another thread: tell the peer, end the intake, and give up at the next step of the computation."""
-        self._journal.stopping = True
+        self._cancel.cancel()
         self._peer.send(self._dialect.error(f"The server is stopping. {self._file.whereabouts}".rstrip()))
         self._peer.send(CLOSE)
         self._peer.interrupt()
@@ -147,13 +134,13 @@ class Session:
         self._service.limits.check_header(header)
         settings = stream.read_settings(self._service.settings)
         series = wanted_series(settings, online=True)
-        volumes = run_chain(header, stream.acquisitions(), settings, self._journal, series, turn=self._turn())
+        volumes = run_chain(header, stream.acquisitions(), settings, self._journal, series, self._turn(), self._cancel)
         with closing(volumes):
             for volume in volumes:
                 self._volumes.append(volume)
                 for image in mrd_images(volume, header, settings):
                     self._peer.send(image_message(image))
-        problems = list(dict.fromkeys(volume.failure for volume in self._volumes if volume.failure))
+        problems = [volume.status.shortfall for volume in self._volumes if volume.status.shortfall]
         if stream.fault:
             problems.append(f"The images are of a partial scan. {stream.fault}")
         if problems:
@@ -205,7 +192,7 @@ class Session:
         folder = self._service.spool.results_folder(self._name, delivered)
         try:
             with results_destination(folder).publishing() as scratch:
-                write_results(scratch, self._volumes, header, settings, self._journal)
+                write_results(scratch, self._volumes, header, settings, self._journal, cancel=self._cancel)
         except Exception:
             with suppress(OSError):
                 folder.rmdir()

@@ -1,42 +1,47 @@
 """From raw imaging readouts to virtual coils and their maps."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
 from nrmc_core.calibration.coil_maps import estimate_coil_maps, maps_on
 from nrmc_core.calibration.coils import VirtualCoils, fit_virtual_coils
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.scan import Grid, Readouts
-from nrmc_core.settings import Settings
+from nrmc_core.settings import CalibrationOptions
+
+
+class Calibration(NamedTuple):
+    coils: VirtualCoils
+    readouts: dict[int, Readouts]
+    """By beat, in the virtual coils and within the grid's k-space."""
+    coil_maps: ComplexArray
+    """[virtual coil, slice, phase, read] on the grid."""
+    shading: RealArray
+    """[slice, phase, read] on any matrix: the factor that undoes the shading of those maps."""
 
 
 def calibrate(
     imaging: Mapping[int, Readouts],
     grid: Grid,
-    noise: Array | None,
-    coil_maps: Array | None,
-    settings: Settings,
-    journal: Journal,
-) -> tuple[dict[int, Readouts], Array, Array]:
-    """Each beat's readouts in virtual coils, their maps on `grid`, and the factor that undoes their shading.
-
-    That factor is [slice, phase, read] on any matrix. `coil_maps`, if given, are those of the real coils.
-    """
+    noise: ComplexArray | None,
+    options: CalibrationOptions,
+    coil_maps: ComplexArray | None = None,
+) -> Calibration:
+    """From each beat's readouts and the `noise` [coil, sample]. `coil_maps`, if given, are those of the real coils."""
     if not imaging:
         raise InputError("The scan has no imaging readouts.")
-    coils = fit_virtual_coils(list(imaging.values()), noise, settings.virtual_coils)
-    journal.infer("virtual_coils", {"count": len(coils.matrix), "energy": round(coils.energy_kept, 4)})
+    coils = fit_virtual_coils(list(imaging.values()), noise, options.virtual_coils)
     readouts = {beat: coils.apply(part.within(grid)) for beat, part in imaging.items()}
     if coil_maps is None:
-        virtual_maps = estimate_coil_maps(list(readouts.values()), grid, settings.coil_map_resolution_mm)
+        virtual_maps = estimate_coil_maps(list(readouts.values()), grid, options.coil_map_resolution_mm)
         shading = coils.shading(virtual_maps)
     else:
         virtual_maps, shading = _given_maps(coil_maps, coils, grid.shape)
-    return readouts, maps_on(virtual_maps, grid.shape), shading
+    return Calibration(coils, readouts, maps_on(virtual_maps, grid.shape), shading)
 
 
 def _given_maps(coil_maps: Array, coils: VirtualCoils, shape: Shape) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ def estimate_coil_maps(readouts: list[Readouts], grid: Grid, resolution_mm: floa
     The maps take up the image's smooth phase.
     """
     coarse = grid.coarsened(min(resolution_mm, max(grid.fov_mm) / FEWEST_CELLS))
-    images = _coil_images(Readouts.join([part.within(coarse, ball=True) for part in readouts]), coarse)
+    images = _coil_images(Readouts.join([part.within(coarse, ellipsoid=True) for part in readouts]), coarse)
     maps = _smoothed(images * np.linalg.norm(images, axis=0))
     covariance = _smoothed(images[:, None] * images.conj())
     for _ in range(4):  # power iteration keeps the phase of its start, which is smooth

@@ -1,1 +1,1 @@
-"""Breathing motion, from the navigators and from the imaging data."""
+"""Breathing motion, from a motion source and from the imaging data."""

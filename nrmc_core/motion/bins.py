@@ -1,10 +1,12 @@
 """Respiratory bins: k-means on the heart's translations."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Array, Mask, RealArray
 
 SMALLEST_BIN_SHARE = 0.05
 SMALLEST_GAP_MM = 0.6
@@ -30,6 +32,12 @@ def main_axis(points: Array) -> Array:
 def centres(points: Array, labels: Array) -> Array:
     """[label, 3] the mean of the points with each label from 0 up."""
     return np.array([points[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
+
+
+def mean_image(images: Sequence[RealArray | None], members: Mask) -> RealArray:
+    """float32, of those `images` where `members` [beat] is true."""
+    first, *others = (image for image, member in zip(images, members, strict=True) if member and image is not None)
+    return sum(others, first.astype(np.float32)) / (1 + len(others))
 
 
 def respiratory_bins(shifts_mm: Array, count: int, merge: bool = False) -> Array:

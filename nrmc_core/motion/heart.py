@@ -9,26 +9,26 @@ from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.result import HeartRegion
 from nrmc_core.scan import Grid
-from nrmc_core.settings import Settings
+from nrmc_core.settings import TrackingOptions
 
 THINNER_THAN_A_CHAMBER_MM = 16.0
 CHAMBER_SPACING_MM = 20.0
 
 
-def heart_region(inavs: Sequence[Array], grid: Grid, settings: Settings) -> HeartRegion:
-    """The region that the settings give or, failing that, the one found in `inavs` [slice, phase, read]."""
+def heart_region(inavs: Sequence[Array], grid: Grid, options: TrackingOptions) -> HeartRegion:
+    """The region that the options give or, failing that, the one found in `inavs` [slice, phase, read]."""
     least_mm = 2 * max(size for size, n in zip(grid.voxel_mm, grid.shape, strict=True) if n > 1)
-    if settings.heart_radius_mm < least_mm:
+    if options.heart_radius_mm < least_mm:
         raise InputError(f"heart_radius_mm must span two iNAV voxels. Give at least {least_mm:.1f}.")
-    if not settings.heart_centre_mm:
-        return HeartRegion(_find_centre(inavs, grid, settings.heart_radius_mm), settings.heart_radius_mm)
-    centre = settings.heart_centre_mm[::-1]
+    if not options.heart_centre_mm:
+        return HeartRegion(_find_centre(inavs, grid, options.heart_radius_mm), options.heart_radius_mm)
+    centre = options.heart_centre_mm[::-1]
     if any(abs(offset) > fov / 2 for offset, fov in zip(centre, grid.fov_mm, strict=True)):
         size = " x ".join(f"{fov:g}" for fov in grid.fov_mm[::-1])
         raise InputError(
             f"heart_centre_mm lies outside the iNAV's field of view of {size} mm. Give it from the centre."
         )
-    return HeartRegion(centre, settings.heart_radius_mm)
+    return HeartRegion(centre, options.heart_radius_mm)
 
 
 def distance_from(centre_mm: Sequence[float], axes_mm: Sequence[Array]) -> Array:

@@ -1,15 +1,16 @@
-"""A low-rank model of breathing: a few smooth modes, weighted for each heartbeat by what its iNAV measured.
+"""A low-rank model of breathing: a few smooth modes, weighted for each heartbeat by where its heart was.
 
 Every state draws on the same modes, so all of the data count as evidence for each.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core.arrays import Array
-from nrmc_core.measurements import State
+from nrmc_core.arrays import Array, IntArray, RealArray
+from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import main_axis
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.operators.resample import resample_smooth
@@ -41,19 +42,24 @@ class MotionModel:
         modes[0, :3] = resample_smooth(np.tensordot(shares, registration.fields_mm, 1), nodes.shape)
         return MotionModel(amplitudes, nodes, modes)
 
-    def of(self, beats: Array) -> Array:
-        """[4, slice, phase, read] the mean motion of these beats."""
-        return np.tensordot(self.amplitudes[beats].mean(axis=0), self.modes, 1)
+    def deformation(self, beats: IntArray) -> Deformation:
+        """The mean of these beats', on the nodes."""
+        motion = np.tensordot(self.amplitudes[beats].mean(axis=0), self.modes, 1)
+        return Deformation(motion[:3], motion[3] / np.float32(GAIN_MM))
 
-    def deformed(self, state: State) -> State:
-        motion = self.of(state.beats)
-        return replace(state, field_mm=motion[:3], log_gain=motion[3] / np.float32(GAIN_MM))
+    def gradient_by_modes(self, states: Sequence[State], by_deformations: Sequence[RealArray]) -> RealArray:
+        """The chain rule through `deformation`, from [4, slice, phase, read] for each state."""
+        gradient = np.zeros_like(self.modes)
+        for state, by_deformation in zip(states, by_deformations, strict=True):
+            gradient += np.multiply.outer(self.amplitudes[state.beats].mean(axis=0), by_deformation)
+        gradient[:, 3] /= np.float32(GAIN_MM)
+        return gradient
 
     def unfolded(self, states: list[State]) -> "MotionModel":
         """The model, smoothed wherever a state's field comes near to folding."""
         model, finer = self, Grid(tuple(2 * n for n in self.nodes.shape), self.nodes.fov_mm)
         for _ in range(40):
-            fields = (resample_smooth(model.of(state.beats)[:3], finer.shape) for state in states)
+            fields = (resample_smooth(model.deformation(state.beats).field_mm, finer.shape) for state in states)
             tight = np.min([jacobian_determinant(field, finer) for field in fields], axis=0) < SMALLEST_JACOBIAN
             if not tight.any():
                 break

@@ -2,33 +2,51 @@
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Mask, RealArray
 
 PREMATURE = 0.72
 """Of the usual interval between beats."""
 NEIGHBOURS = 4
+FEWEST_BEATS = 2 * NEIGHBOURS + 1
+"""Fewer do not show what is usual."""
 UNLIKE_FACTOR = 2.5
 SMALLEST_MISMATCH = 0.04
 """Relative to the image; below this, a beat is as good as any, however clean the others are."""
 LARGEST_SHARE = 0.25
 
 
-def irregular_beats(times_s: Array, shifts_mm: Array, hearts: Array) -> dict[str, Array]:
-    """Indices of the beats to leave out, by cause. `hearts` is [beat, voxel]: the iNAVs' heart regions, aligned."""
-    count = len(times_s)
-    if count <= 2 * NEIGHBOURS:
-        return {}
+def premature(times_s: RealArray) -> Mask:
+    """[beat] whether each came early."""
+    early = np.zeros(len(times_s), bool)
+    if len(times_s) >= FEWEST_BEATS:
+        intervals_s = np.diff(times_s)
+        early[1:] = intervals_s < PREMATURE * np.median(intervals_s)
+    # Many of them are an irregular rhythm, or time stamps that mean nothing.
+    return early if early.mean() <= LARGEST_SHARE else np.zeros_like(early)
+
+
+def unlike_others(shifts_mm: RealArray, hearts: RealArray) -> Mask:
+    """[beat] whether each looks unusual. `hearts` is [beat, voxel]: images of the heart region, aligned."""
+    if len(hearts) < FEWEST_BEATS:
+        return np.zeros(len(hearts), bool)
     # Breathing deforms the heart too, so each beat is compared with those at the nearest positions.
-    mismatch = np.empty(count)
+    mismatch = np.empty(len(hearts))
     for beat, heart in enumerate(hearts):
         nearest = np.argsort(np.linalg.norm(shifts_mm - shifts_mm[beat], axis=1), kind="stable")
         usual = np.median(hearts[nearest[nearest != beat][:NEIGHBOURS]], axis=0)
         mismatch[beat] = np.linalg.norm(heart - usual) / (np.linalg.norm(usual) + 1e-30)
-    limit = max(UNLIKE_FACTOR * np.median(mismatch), SMALLEST_MISMATCH, np.quantile(mismatch, 1 - LARGEST_SHARE))
+    limits = UNLIKE_FACTOR * np.median(mismatch), SMALLEST_MISMATCH, np.quantile(mismatch, 1 - LARGEST_SHARE)
+    return mismatch > float(np.max(limits))
 
-    intervals_s = np.diff(times_s)
-    premature = 1 + np.flatnonzero(intervals_s < PREMATURE * np.median(intervals_s))
-    if len(premature) > LARGEST_SHARE * count:  # an irregular rhythm, or time stamps that mean nothing
-        premature = premature[:0]
-    found = {"premature": premature, "unlike_others": np.setdiff1d(np.flatnonzero(mismatch > limit), premature)}
-    return {cause: beats for cause, beats in found.items() if len(beats)}
+
+def correlations(hearts: RealArray) -> RealArray:
+    """[beat] of each of `hearts` [beat, voxel] with the mean of the others; with itself, noise would match too."""
+
+    def standardised(rows: RealArray) -> RealArray:
+        rows = rows - rows.sum(axis=1, keepdims=True) / max(rows.shape[1], 1)
+        sizes: RealArray = np.linalg.norm(rows, axis=1, keepdims=True)
+        return rows / sizes.clip(np.finfo(float).tiny)
+
+    hearts = standardised(hearts.astype(float))
+    products: RealArray = np.einsum("ij,ij->i", hearts, standardised(hearts.sum(axis=0) - hearts))
+    return products

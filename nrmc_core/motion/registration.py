@@ -1,12 +1,15 @@
 """Self-iNAVs, and the fields that demons finds between the respiratory bins."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array
-from nrmc_core.measurements import Measurements, State
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.cancel import Progress, no_progress
+from nrmc_core.encoding.data import ImagingData
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import centres
 from nrmc_core.motion.demons import demons
 from nrmc_core.motion.states import by_bin
@@ -14,21 +17,24 @@ from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.operators.separable import apply_along_axes
 from nrmc_core.result import Breathing, Registration
 from nrmc_core.scan import Grid
+from nrmc_core.settings import SolveOptions
+from nrmc_core.solve import solve_image
 from nrmc_core.solvers import conjugate_gradient
 
 SELF_INAV_VOXEL_MM = 4.0
+GUIDE_VOXEL_MM = 6.0
+"""So coarse that one bin's own readouts give an image with little aliasing."""
+COARSE_ITERATIONS = 4
 
 
 def register_as_published(
-    measurements: Measurements, breathing: Breathing, progress: Callable[[float], None]
+    problem: Problem, breathing: Breathing, options: SolveOptions, progress: Progress = no_progress
 ) -> Registration:
     """Full-resolution self-iNAVs of translation-corrected data, each from its own bin alone."""
-    grid, states = measurements.grid, by_bin(breathing, within_bin=False)
+    grid, states = problem.grid, by_bin(breathing, within_bin=False)
     self_inavs = []
     for state in states:
-        alone = {beat: measurements.readouts[beat] for beat in state.beats}
-        own = Measurements.weighted(grid, alone, measurements.coil_maps, measurements.settings)
-        self_inavs.append(backend.to_host(abs(own.solve([state], measurements.settings.iterations))))
+        self_inavs.append(_image_of_one_bin(problem, state, options))
         progress(0.7 * len(self_inavs) / len(states))
     fields = np.zeros((len(states), 3, *grid.shape), np.float32)
     levels = [(10.0, 15), (5.0, 15), (2.5, 15)]
@@ -39,20 +45,23 @@ def register_as_published(
 
 
 def register_guided(
-    measurements: Measurements, breathing: Breathing, progress: Callable[[float], None]
+    problem: Problem, breathing: Breathing, options: SolveOptions, progress: Progress = no_progress
 ) -> Registration:
-    """Demons on the bins' mean iNAVs, whose aliasing matches, and then on self-iNAVs, which are finer.
+    """Demons on a coarse guide image of each bin, and then on self-iNAVs, which are finer.
 
     A bin alone is undersampled, and demons would fit its aliasing. So each self-iNAV starts from the image of all
     bins, warped to that bin, and is then fitted to the bin's own data.
     """
-    coarse = measurements.coarsened(SELF_INAV_VOXEL_MM)
+    coarse, options = problem.coarsened(SELF_INAV_VOXEL_MM), replace(options, iterations=COARSE_ITERATIONS)
     grid = coarse.grid
-    fields = np.array([_on_grid(field, breathing.inav_grid, grid) for field in _inav_fields(breathing)])
+    guides, guide_grid = _guides(coarse, breathing, options)
+    travel_mm = np.linalg.norm(centres(breathing.shifts_mm, breathing.bins), axis=1)
+    fields = np.array([_on_grid(field, guide_grid, grid) for field in _guide_fields(guides, guide_grid, travel_mm)])
     progress(0.4)
     states = by_bin(breathing, fields)
-    joint = coarse.solve(states, iterations=4)
-    self_inavs = np.array([_self_inav(coarse, state, joint) for state in states])
+    joint = solve_image(coarse, states, options)
+    starts = (coarse.model.deform(Deformation(field)).forward(joint) for field in fields)
+    self_inavs = np.array([_self_inav(coarse, state, start) for state, start in zip(states, starts, strict=True)])
     progress(0.7)
     for bin in range(1, len(states)):
         found = demons(self_inavs[bin], self_inavs[0], fields[bin], grid.fov_mm, [(5.0, 6)])
@@ -60,25 +69,38 @@ def register_guided(
     return Registration(grid, fields, self_inavs)
 
 
-def _inav_fields(breathing: Breathing) -> list[Array]:
+def _guides(problem: Problem, breathing: Breathing, options: SolveOptions) -> tuple[RealArray, Grid]:
+    """[bin, slice, phase, read]. The motion source's images are best, since they alias alike in every bin."""
+    if breathing.mean_inavs is not None and breathing.inav_grid:
+        return breathing.mean_inavs, breathing.inav_grid
+    coarse = problem.coarsened(GUIDE_VOXEL_MM)
+    return np.array([_image_of_one_bin(coarse, state, options) for state in by_bin(breathing)]), coarse.grid
+
+
+def _guide_fields(guides: RealArray, grid: Grid, travel_mm: RealArray) -> list[RealArray]:
     """Each bin's search starts from the field of the bin before, scaled by the heart's travel."""
-    reference, *others = breathing.mean_inavs
-    travel = np.linalg.norm(centres(breathing.shifts_mm, breathing.bins), axis=1)
-    fields = [np.zeros((3, *reference.shape), np.float32)]
+    reference, *others = guides
+    fields: list[RealArray] = [np.zeros((3, *reference.shape), np.float32)]
     for bin, image in enumerate(others, 1):
-        start = fields[-1] * np.float32(min(travel[bin] / max(travel[bin - 1], 1e-3), 2))
-        fields.append(demons(image, reference, start, breathing.inav_grid.fov_mm, [(10.0, 30), (6.0, 10)]))
+        start = fields[-1] * np.float32(min(travel_mm[bin] / max(travel_mm[bin - 1], 1e-3), 2))
+        fields.append(demons(image, reference, start, grid.fov_mm, [(10.0, 30), (6.0, 10)]))
     return fields
 
 
-def _self_inav(measurements: Measurements, state: State, joint: Array) -> Array:
-    sense, data = measurements.term(state)
-    start = measurements.motion(state).forward(joint)
+def _image_of_one_bin(problem: Problem, state: State, options: SolveOptions) -> RealArray:
+    """A magnitude from the state's own readouts, with density weights of their own."""
+    readouts = {beat: problem.data.readouts[beat] for beat in state.beats.tolist()}
+    alone = replace(problem, data=ImagingData.density_weighted(problem.grid, readouts))
+    return backend.to_host(abs(solve_image(alone, [state], options)))
+
+
+def _self_inav(problem: Problem, state: State, start: ComplexArray) -> RealArray:
+    sense, data = problem.equation(state)
     change = conjugate_gradient(sense.normal, sense.adjoint(data - sense.forward(start)), 3)
     return backend.to_host(abs(start + change))
 
 
-def _on_grid(field_mm: Array, source: Grid, target: Grid) -> Array:
+def _on_grid(field_mm: RealArray, source: Grid, target: Grid) -> RealArray:
     """A field over one field of view, on the grid of another; beyond its edge it keeps the edge's value."""
     field_mm = resample_smooth(field_mm, source.shape)
     matrices = [

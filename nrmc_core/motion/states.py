@@ -3,15 +3,9 @@
 import numpy as np
 
 from nrmc_core.arrays import Array
-from nrmc_core.measurements import State
+from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import cluster
 from nrmc_core.result import Breathing
-
-
-def translated(breathing: Breathing) -> list[State]:
-    """All beats, each shifted to end-expiration."""
-    beats = np.flatnonzero(breathing.bins >= 0)
-    return [State(beats, breathing.shifts_mm[beats])]
 
 
 def by_bin(breathing: Breathing, fields_mm: Array | None = None, *, within_bin: bool = True) -> list[State]:
@@ -33,4 +27,4 @@ def by_position(breathing: Breathing, count: int) -> list[State]:
 
 def _state(breathing: Breathing, beats: Array, field_mm: Array | None, to_mean: bool) -> State:
     shifts = breathing.shifts_mm[beats]
-    return State(beats, shifts - to_mean * shifts.mean(axis=0), field_mm)
+    return State(beats, shifts - to_mean * shifts.mean(axis=0), None if field_mm is None else Deformation(field_mm))

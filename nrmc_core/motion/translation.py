@@ -44,7 +44,8 @@ class TranslationFit:
     def shift_mm(self, image: Array, start_mm: Array | None = None) -> Array:
         """[3] how far the heart in `image` lies from the reference's. A good `start_mm` skips the coarse search."""
         shift = np.zeros(3) if start_mm is None else np.array(start_mm)
-        for blur, solver in self._levels[start_mm is not None :]:
+        levels = self._levels if start_mm is None else self._levels[-1:]
+        for blur, solver in levels:
             for _ in range(20):
                 gain, _, *slopes = solver @ self.window(image, shift, blur).ravel()
                 if not gain > 0:  # nothing like the reference

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import Array, ComplexArray, Shape
 
 
 class LinearOperator(ABC):
@@ -46,6 +46,9 @@ class LinearOperator(ABC):
 
     def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
         return Product(*self.factors, *other.factors)
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        return _Sum(self, other)
 
     def to_sigpy(self) -> Any:
         """This operator as a `sigpy.linop.Linop`. Needs the `sigpy` extra."""
@@ -93,18 +96,43 @@ class Product(LinearOperator):
         return inner.adjoint(outer.normal(inner.forward(x)))
 
 
+class _Sum(LinearOperator):
+    def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
+        self.input_shape, self.output_shape = left.input_shape, left.output_shape
+        if (right.input_shape, right.output_shape) != (self.input_shape, self.output_shape):
+            raise ValueError("Only operators with the same input shape and the same output shape can be added.")
+        self._left, self._right = left, right
+
+    def _forward(self, x: ComplexArray) -> ComplexArray:
+        return self._left.forward(x) + self._right.forward(x)
+
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
+        return self._left.adjoint(y) + self._right.adjoint(y)
+
+
 class Multiply(LinearOperator):
-    """Element by element, with an array of the operand's shape."""
+    """Multiplication, element by element.
 
-    def __init__(self, factor: Array) -> None:
+    Args:
+        factor: Real or complex. It moves to the device of the arrays that it meets.
+        shape: That of input and output, to which `factor` is broadcast; by default its own.
+    """
+
+    def __init__(self, factor: Array, shape: Shape | None = None) -> None:
         self._factor = factor
-        self.input_shape = self.output_shape = factor.shape
+        self.input_shape = self.output_shape = factor.shape if shape is None else tuple(shape)
+        if np.broadcast_shapes(factor.shape, self.input_shape) != self.input_shape:
+            raise ValueError(f"A factor of shape {factor.shape} cannot be broadcast to {self.input_shape}.")
 
-    def _forward(self, x: Array) -> Array:
-        return (x * self._factor).astype(np.complex64, copy=False)
+    def _forward(self, x: ComplexArray) -> ComplexArray:
+        return (x * self._factor_for(x)).astype(np.complex64, copy=False)
 
-    def _adjoint(self, y: Array) -> Array:
-        return (y * self._factor.conj()).astype(np.complex64, copy=False)
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
+        return (y * self._factor_for(y).conj()).astype(np.complex64, copy=False)
+
+    def _factor_for(self, operand: ComplexArray) -> Array:
+        self._factor = backend.to_device_of(operand, self._factor)
+        return self._factor
 
 
 class _Stack(LinearOperator):

@@ -7,7 +7,7 @@ from scipy.interpolate import make_interp_spline
 
 from nrmc_core import backend
 from nrmc_core.arrays import Array, Shape
-from nrmc_core.operators.separable import apply_along_axes
+from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
 
 
 def resample(image: Array, shape: Shape) -> Array:
@@ -22,6 +22,19 @@ def resample_smooth(array: Array, shape: Shape) -> Array:
     if array.shape[-len(shape) :] == tuple(shape):
         return array
     return apply_along_axes([cubic_matrix(*sizes) for sizes in _sizes(array, shape)], _single(array))
+
+
+def resample_smooth_adjoint(array: Array, shape: Shape) -> Array:
+    """The adjoint of `resample_smooth` from `shape` to the matrix of `array`."""
+    if array.shape[-len(shape) :] == tuple(shape):
+        return array
+    return apply_along_axes([cubic_matrix(old, new).T for new, old in _sizes(array, shape)], array)
+
+
+def spatial_derivatives(image: Array, fov_mm: tuple[float, ...]) -> list[Array]:
+    """The band-limited derivative of a periodic image along each of its axes, per mm."""
+    matrices = (_derivative_matrix(n, fov) for n, fov in zip(image.shape, fov_mm, strict=True))
+    return [apply_along_axis(matrix, image, axis) for axis, matrix in enumerate(matrices)]
 
 
 def _sizes(array: Array, shape: Shape) -> list[tuple[int, int]]:
@@ -47,8 +60,7 @@ def _fourier(old: int, new: int) -> Array:
 
 
 @lru_cache(maxsize=64)
-def derivative_matrix(n: int, fov_mm: float) -> Array:
-    """[n, n] the band-limited derivative along one axis, per mm."""
+def _derivative_matrix(n: int, fov_mm: float) -> Array:
     response = 2j * np.pi * np.fft.fftfreq(n, fov_mm / n)
     return np.fft.ifft(response[:, None] * np.fft.fft(np.eye(n), axis=0), axis=0).real.astype(np.float32)
 

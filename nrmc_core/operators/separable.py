@@ -28,7 +28,7 @@ def apply_along_axes(matrices: Sequence[Array], array: Array) -> Array:
 @serial_blas
 def apply_along_axis(matrix: Array, array: Array, axis: int) -> Array:
     """The same for one axis, counted from 0."""
-    matrix, shape = backend.beside(array, matrix), array.shape
+    matrix, shape = backend.to_device_of(array, matrix), array.shape
     array = backend.namespace(array).ascontiguousarray(array)
     if axis == array.ndim - 1:
         array = _product(array.reshape(-1, shape[-1]), matrix.T.astype(array.dtype))

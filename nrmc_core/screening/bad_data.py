@@ -1,6 +1,5 @@
 """Takes dead coils and spiked readouts out of a scan's heartbeats."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,33 +7,51 @@ import numpy as np
 
 from nrmc_core.arrays import Array
 from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid, Heartbeat, Readouts
+from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
 from nrmc_core.screening.dead_coils import dead_coils
 from nrmc_core.screening.spikes import SpikeFinder
-from nrmc_core.settings import Settings
 
-SPIKED = "spikes"
+FEWEST_OPENING_BEATS = 3
+
+
+def screen_scan(scan: Scan, keep_spikes: bool, journal: Journal) -> Scan:
+    """A whole scan without its dead coils and spiked readouts. Every beat keeps its index, even if nothing is left."""
+    with_imaging = [index for index, beat in enumerate(scan.beats) if beat.imaging][:FEWEST_OPENING_BEATS]
+    bad_data = BadDataFilter(scan.beats[: with_imaging[-1] + 1], scan.grid, scan.inav_grid, keep_spikes)
+    beats = [bad_data.clean(beat) for beat in scan.beats]
+    bad_data.report(journal)
+    if bad_data.left_out:
+        journal.infer("readouts_left_out", bad_data.left_out)
+    return replace(scan, beats=beats, noise=None if scan.noise is None else scan.noise[bad_data.alive])
 
 
 class BadDataFilter:
-    """Set up on the first beats, of which one must have imaging readouts. Then `clean` each beat, those included."""
+    """Set up on the opening beats, of which one must have imaging readouts. Then `clean` each beat, those included."""
 
-    def __init__(
-        self, first: Sequence[Heartbeat], grid: Grid, inav_grid: Grid | None, settings: Settings, left_out: Counter[str]
-    ) -> None:
-        imaging, inavs = [beat.imaging for beat in first if beat.imaging], [beat.inav for beat in first if beat.inav]
+    def __init__(self, opening: Sequence[Heartbeat], grid: Grid, inav_grid: Grid | None, keep_spikes: bool) -> None:
+        imaging = [beat.imaging for beat in opening if beat.imaging]
+        inavs = [beat.inav for beat in opening if beat.inav and inav_grid]
         self.alive = ~dead_coils(imaging, grid)
         """[coil] whether each is kept."""
-        self._left_out, self._keep_spikes = left_out, settings.spiked_readouts == "keep"
-        self._imaging = SpikeFinder(grid, [self._live_coils(block) for block in imaging])
-        self._inav = SpikeFinder(inav_grid or grid, [self._live_coils(block) for block in inavs])
+        self._keep_spikes, self._has_inavs = keep_spikes, inav_grid is not None
+        self._imaging = SpikeFinder(grid, [block.select_coils(self.alive) for block in imaging])
+        self._inav = SpikeFinder(inav_grid or grid, [block.select_coils(self.alive) for block in inavs])
         self._silent_beats = np.zeros(len(self.alive), int)
+        self._spiked_readouts = 0
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """The readouts so far, by cause."""
+        return {"spikes": self._spiked_readouts} if self._spiked_readouts else {}
 
     def clean(self, beat: Heartbeat) -> Heartbeat:
+        """An iNAV without a grid is of no use, and is dropped."""
+        imaging = inav = None
         if beat.imaging:
             self._silent_beats += self.alive & ~beat.imaging.data.any(axis=1)
-        imaging = beat.imaging and self._without_spikes(self._live_coils(beat.imaging), self._imaging, whole=False)
-        inav = beat.inav and self._without_spikes(self._live_coils(beat.inav), self._inav, whole=True)
+            imaging = self._cleaned(beat.imaging, self._imaging, whole=False)
+        if beat.inav and self._has_inavs:
+            inav = self._cleaned(beat.inav, self._inav, whole=True)
         return Heartbeat(beat.time_s, imaging, inav)
 
     def report(self, journal: Journal) -> None:
@@ -47,20 +64,21 @@ class BadDataFilter:
                 f"Zero in up to {self._silent_beats.max()} heartbeats but not in the others: "
                 f"{_named(self._silent_beats)}. Expect streaks and shading.",
             )
+        if self._spiked_readouts:
+            journal.warn(
+                "readouts_spiked",
+                f"{self._spiked_readouts} readouts were left out: spikes. "
+                "If the object is a grid or a thin plate, use --set spiked_readouts=keep.",
+            )
 
-    def _live_coils(self, block: Readouts) -> Readouts:
-        return block if self.alive.all() else replace(block, data=block.data[self.alive])
-
-    def _without_spikes(self, block: Readouts, finder: SpikeFinder, whole: bool) -> Readouts | None:
+    def _cleaned(self, block: Readouts, finder: SpikeFinder, whole: bool) -> Readouts | None:
         """`whole` is for an iNAV, which is of no use in part."""
+        block = block.select_coils(self.alive)
         if self._keep_spikes or not (spiked := finder.spiked(block)).any():
             return block
         good = ~(spiked | whole)
-        self._left_out[SPIKED] += int((~good).sum())
-        if not good.any():
-            return None
-        samples = np.repeat(good, block.lengths)
-        return Readouts(block.data.compress(samples, axis=1), block.trajectory_per_mm[samples], block.lengths[good])
+        self._spiked_readouts += int((~good).sum())
+        return block.select_readouts(good) if good.any() else None
 
 
 def _named(coils: Array) -> str:

@@ -16,9 +16,9 @@ class _Step(NamedTuple):
     move: Point
     change: Point
     """In the gradient."""
-    eased_change: Point
+    preconditioned_change: Point
     """In the preconditioned gradient."""
-    curvature: float
+    move_dot_change: float
 
 
 def lbfgs(
@@ -32,37 +32,40 @@ def lbfgs(
     `precondition` applies a guess at the inverse Hessian. A step that does not lower the cost is never taken.
     """
     point, (cost, gradient) = start, evaluate(start)
-    eased = precondition(gradient)
+    preconditioned = precondition(gradient)
     history: deque[_Step] = deque(maxlen=MEMORY)
-    direction, length = eased, 0.5
+    direction, length = preconditioned, 0.5
     for _ in range(evaluations - 1):
         trial = _plus(point, -length, direction)
         trial_cost, trial_gradient = evaluate(trial)
         if not trial_cost < cost:
             length *= 0.3
             continue
-        trial_eased = precondition(trial_gradient)
+        trial_preconditioned = precondition(trial_gradient)
         move, change = _plus(trial, -1, point), _plus(trial_gradient, -1, gradient)
-        step = _Step(move, change, _plus(trial_eased, -1, eased), _inner(move, change))
-        if step.curvature > 0 and _inner(change, step.eased_change) > 0:
+        step = _Step(move, change, _plus(trial_preconditioned, -1, preconditioned), _inner(move, change))
+        if step.move_dot_change > 0 and _inner(change, step.preconditioned_change) > 0:
             history.append(step)
-        point, cost, gradient, eased = trial, trial_cost, trial_gradient, trial_eased
-        direction, length = _direction(gradient, eased, history), 1.0
+        point, cost, gradient, preconditioned = trial, trial_cost, trial_gradient, trial_preconditioned
+        direction, length = _direction(gradient, preconditioned, history), 1.0
     return point
 
 
-def _direction(gradient: Point, eased: Point, history: deque[_Step]) -> Point:
+def _direction(gradient: Point, preconditioned: Point, history: deque[_Step]) -> Point:
     """The two-loop recursion. The preconditioner is linear, so its stored results stand in for another call."""
     if not history:
-        return eased
+        return preconditioned
     shares = []
     for step in reversed(history):
-        shares.append(_inner(step.move, gradient) / step.curvature)
-        gradient, eased = _plus(gradient, -shares[-1], step.change), _plus(eased, -shares[-1], step.eased_change)
-    scale = history[-1].curvature / _inner(history[-1].change, history[-1].eased_change)
-    direction = [scale * part for part in eased]
+        shares.append(_inner(step.move, gradient) / step.move_dot_change)
+        gradient, preconditioned = (
+            _plus(gradient, -shares[-1], step.change),
+            _plus(preconditioned, -shares[-1], step.preconditioned_change),
+        )
+    scale = history[-1].move_dot_change / _inner(history[-1].change, history[-1].preconditioned_change)
+    direction = [scale * part for part in preconditioned]
     for step in history:
-        direction = _plus(direction, shares.pop() - _inner(step.change, direction) / step.curvature, step.move)
+        direction = _plus(direction, shares.pop() - _inner(step.change, direction) / step.move_dot_change, step.move)
     return direction
 
 

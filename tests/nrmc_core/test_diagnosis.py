@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from input_forms import warning_codes
+from stages import finished, inav_trace
 from wire_peers import SCAN as NOISE
 
 from nrmc_core import Journal, Settings
 from nrmc_core.diagnosis import check_bins, check_breathing, check_convergence
 from nrmc_core.motion.bins import respiratory_bins
-from nrmc_core.motion.breathing import settle_breathing
-from nrmc_core.motion.tracking import track_scan
-from nrmc_core.pipeline import Reconstruction
+from nrmc_core.motion.breathing import bin_beats
+from nrmc_core.motion.inav_images import InavImager
 from nrmc_core.result import Breathing
 from nrmc_core.simulation import Subject
 from nrmc_core.simulation.breathing import breathe
@@ -31,15 +31,20 @@ def breathing_of(beats, **subject):
     return Breathing(trace.times_s, shifts_mm, respiratory_bins(shifts_mm, 4), None, None, None, np.ones(beats))
 
 
-def test_tracking_is_poor_once_the_inavs_drown_in_noise(tiny):
-    settings, random = Settings(inav_iterations=4), np.random.default_rng(0)
-    beats = track_scan(replace(tiny[0], beats=tiny[0].beats[:16]), settings, Journal())
+def test_tracking_is_poor_once_the_inavs_drown_in_noise(tiny, monkeypatch):
+    settings, random, clear = Settings(inav_iterations=4), np.random.default_rng(0), InavImager.image
+    scan = replace(tiny[0], beats=tiny[0].beats[:16])
 
-    def noisy(image):
+    def breathing():
+        return bin_beats(inav_trace(scan, settings), np.arange(16.0), np.ones(16, bool), settings)
+
+    def noisy(*arguments):
+        image = clear(*arguments)
         return abs(image + image.max() * random.standard_normal(image.shape, np.float32))
 
-    drowned = [replace(beat, inav_image=noisy(beat.inav_image)) for beat in beats]
-    good, poor = (settle_breathing(each, tiny[0].inav_grid, settings, Journal()) for each in (beats, drowned))
+    good = breathing()
+    monkeypatch.setattr(InavImager, "image", noisy)
+    poor = breathing()
     assert codes(check_breathing, good) == []
     assert "poor_tracking" in codes(check_breathing, poor)
 
@@ -74,7 +79,7 @@ def test_convergence(residuals, converged):
 
 def test_the_pipeline_raises_them_but_expects_no_convergence_of_the_preview():
     settings, journal = Settings(iterations=1, bins=6, irregular_beats="keep", refinement_steps=0), Journal()
-    steps = Reconstruction(NOISE.grid, NOISE.inav_grid, None, track_scan(NOISE, settings, journal), settings, journal)
+    steps = finished(replace(NOISE, noise=None), settings, journal)
     steps.preview()
     assert warning_codes(journal) == ["poor_tracking"]
     steps.solve("nonrigid")

@@ -6,12 +6,11 @@ from unittest import mock
 import pytest
 from gpu_stand_in import CuFFTError, OutOfMemoryError, Plan, gpu, no_cupy, stand_in_gpu
 from references import relative_error
+from stages import Replay, inav_trace
 
 from nrmc_core import Grid, InputError, Journal, Settings, reconstruct
 from nrmc_core.device import check_gpu
-from nrmc_core.motion.correction import NODE_SPACING_MM
-from nrmc_core.motion.tracking import track_scan
-from nrmc_core.pipeline import Reconstruction
+from nrmc_core.motion.selection import NODE_SPACING_MM
 from nrmc_core.simulation import Protocol, simulate
 
 QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=3, inav_iterations=3, wavelet_shifts=2)
@@ -30,11 +29,15 @@ class Watcher(Journal):
 
 def solver(scan):
     """`solve(journal, **settings)` for a scan that is tracked once."""
-    beats = track_scan(scan, QUICK, Journal())
+    source = Replay(inav_trace(scan, QUICK))
 
     def solve(journal, **changes):
-        settings = replace(QUICK, **changes)
-        return Reconstruction(scan.grid, scan.inav_grid, scan.noise, beats, settings, journal).solve(settings.motion)
+        return reconstruct(
+            scan,
+            replace(QUICK, **changes),
+            journal=journal,
+            motion_source=source if changes.get("motion") != "none" else None,
+        )
 
     return solve
 
@@ -70,7 +73,7 @@ def coarse_on_stand_in(solve_coarse):
 @pytest.fixture(scope="module")
 def solve_minute(minute):
     """So few data cannot tell the candidates apart. The refined one is made to win, since it carries an image."""
-    return mock.patch("nrmc_core.motion.correction.WORTHWHILE", 10)(solver(minute))
+    return mock.patch("nrmc_core.motion.selection.WORTHWHILE", 10)(solver(minute))
 
 
 @pytest.fixture(scope="module")

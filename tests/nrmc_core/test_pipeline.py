@@ -4,9 +4,10 @@ from unittest import mock
 import numpy as np
 import pytest
 from references import direct_dft, random_complex, random_trajectory, relative_error
+from stages import Replay, inav_trace
 
 from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, pipeline, reconstruct
-from nrmc_core.motion import correction
+from nrmc_core.motion import selection
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.simulation import PROTOCOLS, Subject, image_errors, simulate
 
@@ -33,11 +34,11 @@ def once(step):
 @pytest.fixture(scope="module")
 def reconstruct_tiny(tiny):
     """`reconstruct` on the tiny scan, which is tracked and registered only once."""
-    track, register = once(pipeline.track_scan), once(pipeline.register_guided)
+    source, register = Replay(inav_trace(tiny[0], QUICK)), once(pipeline.register_guided)
 
     def run(settings=QUICK, register=register, **options):
-        with mock.patch.multiple(pipeline, track_scan=track, register_guided=register):
-            return reconstruct(tiny[0], settings, **options)
+        with mock.patch.object(pipeline, "register_guided", register):
+            return reconstruct(tiny[0], settings, motion_source=source, **options)
 
     return run
 
@@ -65,7 +66,7 @@ def test_translations_follow_the_true_breathing(tiny, tiny_result):
 
 
 def test_scaling_the_data_scales_the_image(minute, monkeypatch):
-    monkeypatch.setattr(correction, "WORTHWHILE", 10)  # the refined fields win, so that every step bears on the image
+    monkeypatch.setattr(selection, "WORTHWHILE", 10)  # the refined fields win, so that every step bears on the image
     settings, journal = replace(QUICK, bins=3, states=3, refinement_steps=3), Journal()
     expected = reconstruct(minute, settings, journal=journal).image
     assert journal.inferred["fields"] == "refined"
@@ -88,10 +89,10 @@ def test_refinement_predicts_held_out_readouts_better_and_does_not_fold(tiny_res
 
 
 def test_fields_that_refinement_harms_are_not_used(reconstruct_tiny, monkeypatch):
-    def harm(measurements, states, model, image, *_):
+    def harm(problem, states, model, image, *_):
         return replace(model, modes=-abs(model.modes)), image
 
-    monkeypatch.setattr(correction, "refine", harm)
+    monkeypatch.setattr(selection, "refine", harm)
     journal = Journal()
     assert reconstruct_tiny(journal=journal).motion == "nonrigid"
     assert (journal.inferred["fields"], codes(journal)) == ("demons", ["refinement_no_gain"])

@@ -27,7 +27,7 @@ class Chart:
 
 
 def breathing_chart(breathing: Breathing, upright: Upright) -> Chart:
-    """Along the axis on which the heart moves most. Beats without an iNAV have no position to show."""
+    """Along the axis on which the heart moves most. Beats whose position is not known are not shown."""
     tracked = np.isfinite(breathing.shifts_mm).all(axis=1)
     shifts_mm, times_s = upright.vectors(breathing.shifts_mm[tracked]), breathing.times_s[tracked]
     axis = shifts_mm.std(axis=0).argmax()

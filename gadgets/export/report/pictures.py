@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import ndimage
 
 from gadgets.export.report.anatomy import Plane, Upright
-from gadgets.export.report.viewer import white_level
+from gadgets.export.report.viewer import centre_of_interest_mm, white_level
 from nrmc_core.arrays import Array
 from nrmc_core.motion.bins import centres
 from nrmc_core.result import Breathing, Registration
@@ -43,7 +43,9 @@ class Overlay:
 
 
 def heart_pictures(breathing: Breathing, upright: Upright) -> list[Picture]:
-    """The tracked region on the mean end-expiration iNAV."""
+    """The tracked region on the mean end-expiration iNAV; none unless the motion source gave both."""
+    if not (breathing.heart and breathing.inav_grid) or breathing.mean_inavs is None:
+        return []
     grid, heart, inav = breathing.inav_grid, breathing.heart, breathing.mean_inavs[0]
     centre_mm, index = upright.vectors(heart.centre_mm), upright.nearest(heart.centre_mm, grid)
     image = upright.image(inav) / white_level(inav)
@@ -59,7 +61,9 @@ def heart_pictures(breathing: Breathing, upright: Upright) -> list[Picture]:
 def overlays(breathing: Breathing, registration: Registration | None, upright: Upright) -> dict[int, list[Overlay]]:
     """For each bin but the reference, deepest first. Without `registration`, the mean iNAVs and their translations."""
     registration = registration or _translations(breathing)
-    index = upright.nearest(breathing.heart.centre_mm, registration.grid)
+    if registration is None:
+        return {}
+    index = upright.nearest(centre_of_interest_mm(breathing), registration.grid)
     planes = upright.planes(registration.grid)[:2]
     return {
         bin: [_overlay(registration, bin, plane, index[plane.cut], upright) for plane in planes]
@@ -67,7 +71,9 @@ def overlays(breathing: Breathing, registration: Registration | None, upright: U
     }
 
 
-def _translations(breathing: Breathing) -> Registration:
+def _translations(breathing: Breathing) -> Registration | None:
+    if breathing.inav_grid is None or breathing.mean_inavs is None:
+        return None
     pulls_mm = -centres(breathing.shifts_mm, breathing.bins)
     fields_mm = np.broadcast_to(pulls_mm[..., None, None, None], (*pulls_mm.shape, *breathing.inav_grid.shape))
     return Registration(breathing.inav_grid, fields_mm, breathing.mean_inavs)

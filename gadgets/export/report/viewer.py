@@ -9,9 +9,10 @@ import numpy as np
 
 from gadgets.chain.series import Series, Volume
 from gadgets.export.report.anatomy import Plane, Upright
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Array, RealArray
 from nrmc_core.operators.resample import resample
 from nrmc_core.pipeline import PREVIEW_ITERATIONS
+from nrmc_core.result import Breathing
 from nrmc_core.scan import Grid
 
 MOST_VOXELS = 7_000_000
@@ -47,14 +48,18 @@ def viewer(final: Volume, volumes: Sequence[Volume], upright: Upright) -> Viewer
     # A solve that stops early is dimmer, which would distract from the difference in sharpness.
     whites = [(each, white * _gain(each, final)) for each in _lesser(final, volumes)]
     layers = [_layer(volume, level, grid, upright) for volume, level in [*whites, (final, white)]]
-    breathing = final.result.breathing
     geometry: dict[str, object] = {
         "shape": upright.image(np.broadcast_to(0, grid.shape)).shape,
         "voxelMm": upright.voxel_mm(grid).tolist(),
-        "start": upright.nearest(breathing.heart.centre_mm if breathing else np.zeros(3), grid),
+        "start": upright.nearest(centre_of_interest_mm(final.result.breathing), grid),
         "white": WHITE,
     }
     return Viewer(layers, upright.planes(grid), geometry, shrink < 1)
+
+
+def centre_of_interest_mm(breathing: Breathing | None) -> RealArray:
+    """[3] the heart's, if it is known, and otherwise the grid's."""
+    return np.array(breathing.heart.centre_mm) if breathing and breathing.heart else np.zeros(3)
 
 
 def white_level(magnitude: Array) -> float:

@@ -33,9 +33,9 @@ class Verdict:
 def verdict(final: Volume, journal: Journal) -> Verdict:
     warnings = [(warning["code"], _PATH.sub("(a path)", warning["message"])) for warning in journal.warnings]
     warnings.sort(key=lambda warning: warning[0] not in _SERIOUS)
-    if final.failure:
+    if final.status.nonrigid_failure:
         level, headline = "bad", "Nonrigid correction failed"
-    elif final.partial:
+    elif final.status.partial:
         level, headline = "bad", "The scan is incomplete"
     elif any(code in _SERIOUS for code, _ in warnings):
         level, headline = "bad", "This image may be unreliable"

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from input_forms import BEATS, IMAGING, Form, plain_scan, warning_codes
 
-from gadgets.chain.completeness import is_partial
 from gadgets.chain.run import run_chain
 from gadgets.chain.series import Series, wanted_series
 from gadgets.cli.app import main
@@ -19,7 +18,7 @@ from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core.journal import Journal
-from nrmc_core.pipeline import Reconstruction
+from nrmc_core.pipeline import FinishedScan
 from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
@@ -92,9 +91,9 @@ def test_every_series_is_solved_inside_the_turn_which_starts_when_the_scan_ends(
 def test_a_failed_nonrigid_stage_gives_the_translation_corrected_volume(caplog):
     journal = FailingJournal("registration", MemoryError("no room"))
     final, translation = start(journal, ONLINE[1:])
-    assert (final.series_index, final.label, translation.failure) == (1, "translation_fallback", "")
-    assert "MemoryError: no room" in final.failure
-    assert final.failure in caplog.text
+    assert (final.series_index, final.label, translation.status.nonrigid_failure) == (1, "translation_fallback", "")
+    assert "MemoryError: no room" in final.status.nonrigid_failure
+    assert final.status.nonrigid_failure in caplog.text
     np.testing.assert_array_equal(final.magnitude, translation.magnitude)
     assert {"nonrigid_failed", "series_failed"} <= set(warning_codes(journal))
 
@@ -102,7 +101,7 @@ def test_a_failed_nonrigid_stage_gives_the_translation_corrected_volume(caplog):
 def test_a_failed_preview_does_not_cost_the_final_volume():
     journal = FailingJournal("preview", RuntimeError())
     (final,) = start(journal, ONLINE[:2])
-    assert (final.label, final.failure) == ("nonrigid", "")
+    assert (final.label, final.status.nonrigid_failure) == ("nonrigid", "")
     assert "series_failed" in warning_codes(journal)
 
 
@@ -129,7 +128,7 @@ def test_a_scan_that_stops_early_gives_a_marked_image_of_its_complete_beats(coun
 def test_a_large_shortfall_is_partial_and_a_small_one_if_the_counter_shows_it(counter, beats):
     form = with_limit(BEATS * IMAGING, counter)
     del form.imaging[beats:], form.inav[beats:]
-    assert is_partial(form.split()[1]) == (beats < (BEATS if counter else BEATS - 1))
+    assert form.is_partial() == (beats < (BEATS if counter else BEATS - 1))
 
 
 @pytest.mark.parametrize("excess", [1, IMAGING, BEATS])
@@ -140,7 +139,7 @@ def test_a_whole_scan_under_a_loose_limit_is_not_partial(excess, interleaved):
     if not interleaved:
         for number, each in enumerate(form.readouts("imaging")):
             each.head["idx"]["kspace_encode_step_1"] = number
-    assert not is_partial(form.split()[1])
+    assert not form.is_partial()
 
 
 @pytest.mark.parametrize("lost", [5, BEATS - 1], ids=["midway", "at a flagged end"])
@@ -149,25 +148,25 @@ def test_a_lost_beat_is_not_partial(lost):
     del form.imaging[lost], form.inav[lost]
     if lost == BEATS - 1:
         form.imaging[-1][-1].head["flags"] = LAST_IN_MEASUREMENT
-    assert not is_partial(form.split()[1])
+    assert not form.is_partial()
 
 
 def test_an_accelerated_scan_is_not_partial():
     factor = "<accelerationFactor><kspace_encoding_step_1>2</kspace_encoding_step_1></accelerationFactor>"
     form = with_limit(2 * BEATS * IMAGING, parallel_imaging=f"<parallelImaging>{factor}</parallelImaging>")
-    assert not is_partial(form.split()[1])
+    assert not form.is_partial()
 
 
 def test_a_scan_shorter_than_its_trajectory_file_is_partial(tmp_path):
     form = Form.of(SCAN)
     np.save(tmp_path / "cones.npy", [each.trajectory for each in form.readouts("imaging")])
     del form.imaging[6:], form.inav[6:]
-    assert is_partial(form.split(trajectory_file=tmp_path / "cones.npy")[1])
+    assert form.is_partial(trajectory_file=tmp_path / "cones.npy")
 
 
 def test_recon_writes_the_fallback_and_exits_with_1(tmp_path, monkeypatch, capsys):
-    solve = Reconstruction.solve
-    monkeypatch.setattr(Reconstruction, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
+    solve = FinishedScan.solve
+    monkeypatch.setattr(FinishedScan, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
     write_scan(tmp_path / "scan.h5", SHORT)
     command = ["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--set", "iterations=1", "--overwrite"]
     assert main(command) == 1

@@ -5,14 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gadgets.chain.buffer import buffer_by_bin
 from gadgets.chain.run import run_chain
 from gadgets.chain.series import Series
-from gadgets.chain.split import split_heartbeats
-from gadgets.chain.track import track_inavs
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import scan_to_mrd
 from nrmc_core.journal import Journal
+from nrmc_core.motion.inav_images import InavImager
 from nrmc_core.settings import Settings
 from nrmc_core.simulation import PROTOCOLS, Subject, simulate
 
@@ -22,23 +20,18 @@ def scan():
     return simulate(replace(PROTOCOLS["tiny"], beats=24, coils=2, states=4), Subject())[0]
 
 
-def test_beats_are_tracked_before_the_scan_ends_and_buffered_by_bin(scan):
+def test_inavs_are_made_before_the_scan_ends(scan, monkeypatch):
     xml, acquisitions = scan_to_mrd(scan)
-    settings, journal = Settings(inav_iterations=2), Journal()
-    messages, while_scanning = [], []
+    made, while_scanning, image = [], [], InavImager.image
+    monkeypatch.setattr(InavImager, "image", lambda *arguments: (made.append(1), image(*arguments))[-1])
 
     def scanner():
         yield from acquisitions
-        while_scanning.extend(messages)
+        while_scanning.extend(made)
 
-    for message in track_inavs(split_heartbeats(scanner(), parse_header(xml), settings, journal), settings, journal):
-        messages.append(message)
-    assert len(while_scanning) >= len(scan.beats) - 2
-
-    (buffered,) = buffer_by_bin(messages)
-    assert [beat.index for beat in buffered.beats] == list(range(len(scan.beats)))
-    assert len(buffered.bins) > 1
-    assert all(beat.provisional_bin == index for index, beats in buffered.bins.items() for beat in beats)
+    settings = Settings(motion="translation", iterations=1, inav_iterations=2)
+    (final,) = run_chain(parse_header(xml), scanner(), settings, Journal())
+    assert len(while_scanning) == len(made) == len(final.result.breathing.bins) == len(scan.beats)
 
 
 def test_the_preview_is_out_before_the_final_solve_starts(scan):

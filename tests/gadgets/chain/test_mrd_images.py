@@ -7,6 +7,7 @@ from marked_volume import SHAPES, header_with, marked_volume, marker_lps_mm
 
 from gadgets.chain.images import mrd_images, write_images
 from gadgets.chain.series import Series
+from gadgets.chain.status import Status
 from nrmc_core.settings import Settings
 
 
@@ -75,7 +76,7 @@ def test_the_header_may_state_the_scanners_range(bits, maximum):
 
 
 def test_shortcomings_are_written_on_the_image():
-    image = next(images_of(replace(marked_volume(), failure="It failed.", partial=True)))
+    image = next(images_of(replace(marked_volume(), status=Status(partial=True, nonrigid_failure="It failed."))))
     assert image.meta["SequenceDescriptionAdditional"] == "nrmc_translation_fallback_partial"
     for name in ("ImageComments", "GADGETRON_ImageComment"):
         assert image.meta[name].endswith("NONRIGID FAILED: translation only; PARTIAL SCAN")

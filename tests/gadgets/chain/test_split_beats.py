@@ -31,7 +31,7 @@ def test_beats_are_yielded_with_their_last_readout_after_a_short_hold():
     form = Form.of(SCAN)
     stream = iter(form.readouts())
     messages = split_heartbeats(stream, parse_header(form.xml), Settings(), Journal())
-    unread = [stream.__length_hint__() for _ in messages][1:]
+    unread = [stream.__length_hint__() for _ in messages][1:-1]
     assert unread[0] >= (BEATS - 5) * (IMAGING + INAV)
     assert unread[5:] == [(BEATS - 1 - number) * (IMAGING + INAV) for number in range(5, BEATS)]
 

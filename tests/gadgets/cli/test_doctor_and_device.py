@@ -5,8 +5,9 @@ import re
 import numpy as np
 import pytest
 from gpu_stand_in import Plan, gpu, no_cupy, stand_in_gpu
+from marked_volume import header_with
 
-from gadgets.chain.track import track_inavs
+from gadgets.chain.run import run_chain
 from gadgets.cli.app import main
 from nrmc_core import InputError, Journal, Settings
 from nrmc_core.threads import thread_count
@@ -58,7 +59,11 @@ def test_doctor_passes_on_what_the_driver_says(capsys):
 
 def test_cuda_without_a_gpu_is_refused_before_the_first_readout():
     with no_cupy(), pytest.raises(InputError, match="No GPU can be used"):
-        next(track_inavs(iter(lambda: pytest.fail("The scan was read."), None), Settings(device="cuda"), Journal()))
+        next(
+            run_chain(
+                header_with(), iter(lambda: pytest.fail("The scan was read."), None), Settings(device="cuda"), Journal()
+            )
+        )
 
 
 def test_cuda_without_a_gpu_is_refused_before_the_server_listens(tmp_path, capsys, monkeypatch):

@@ -10,6 +10,7 @@ import pytest
 from marked_volume import SHAPES, header_with, marked_volume, with_rounded_directions
 
 from gadgets.chain.images import mrd_images
+from gadgets.chain.status import Status
 from gadgets.export.dicom import write_dicom
 from nrmc_core.settings import Settings
 
@@ -181,7 +182,7 @@ def test_pixels_and_window_are_those_of_the_mrd_images(tmp_path):
 
 
 def test_the_series_says_what_was_really_done(tmp_path):
-    volume = replace(marked_volume(SHAPES[2]), failure="It failed.", partial=True)
+    volume = replace(marked_volume(SHAPES[2]), status=Status(partial=True, nonrigid_failure="It failed."))
     (image,) = written(tmp_path / "dicom", volume, header_with())
     assert image.ImageType[0] == "DERIVED"
     assert image.SeriesDescription == "nrmc_translation_fallback_partial"

@@ -11,6 +11,7 @@ from marked_volume import marked_volume
 from playwright.sync_api import sync_playwright
 
 from gadgets.chain.series import Series, Volume
+from gadgets.chain.status import Status
 from gadgets.export.report import viewer
 from gadgets.export.report.charts import convergence_chart
 from gadgets.export.report.page import write_report
@@ -182,13 +183,13 @@ def test_an_oblique_slab_says_so(tmp_path):
         ("drift", {}, "Check this image"),
         ("poor_tracking", {}, "This image may be unreliable"),
         ("partial_scan", {"partial": True}, "The scan is incomplete"),
-        ("nonrigid_failed", {"failure": "No memory."}, "Nonrigid correction failed"),
+        ("nonrigid_failed", {"nonrigid_failure": "No memory."}, "Nonrigid correction failed"),
     ],
 )
 def test_the_verdict_follows_the_warnings(tmp_path, code, changes, headline):
     journal = Journal()
     journal.warn(code, "The reason.")
-    report = written(tmp_path, replace(volume("translation"), **changes), journal=journal)
+    report = written(tmp_path, replace(volume("translation"), status=Status(**changes)), journal=journal)
     assert f"<h1>{headline}</h1>" in report
     assert f"<li>The reason. <code>{code}</code>" in report
 

@@ -45,8 +45,8 @@ from gadgets.transports.file import stored_settings
 from gadgets.transports.session import serve_connected
 from gadgets.transports.spool import Spool
 from nrmc_core.journal import Journal
-from nrmc_core.motion.tracking import Tracker
-from nrmc_core.pipeline import Reconstruction
+from nrmc_core.pipeline import FinishedScan
+from nrmc_core.reconstruction import Reconstruction
 
 
 @pytest.fixture(scope="module")
@@ -129,8 +129,8 @@ def test_config_and_close_a_query_and_a_port_check_are_normal(tmp_path, caplog):
 
 
 def test_the_socket_is_read_and_spooled_while_tracking_is_stuck(tmp_path, monkeypatch, expected):
-    stuck, release, add = threading.Event(), threading.Event(), Tracker.add
-    monkeypatch.setattr(Tracker, "add", lambda *arguments: (stuck.set(), release.wait(), add(*arguments))[-1])
+    stuck, release, add = threading.Event(), threading.Event(), Reconstruction.add
+    monkeypatch.setattr(Reconstruction, "add", lambda *arguments: (stuck.set(), release.wait(), add(*arguments))[-1])
     with serving(tmp_path) as address:
         try:
             sock = connect(address, WHOLE[:-5])
@@ -174,8 +174,8 @@ def test_a_scan_cut_off_is_reconstructed_and_marked_partial(tmp_path):
 
 
 def test_a_failed_nonrigid_stage_gives_the_translation_volume_and_then_the_error(tmp_path, monkeypatch, caplog):
-    solve = Reconstruction.solve
-    monkeypatch.setattr(Reconstruction, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
+    solve = FinishedScan.solve
+    monkeypatch.setattr(FinishedScan, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
     with serving(tmp_path, replace(QUICK, motion="nonrigid", preview=False)) as address:
         replies = talk(address, [*OPENINGS["link"], *READOUTS, CLOSE])
     assert [each.kind for each in replies] == [Kind.IMAGE] * GRID.shape[0] + [Kind.ERROR, Kind.CLOSE]

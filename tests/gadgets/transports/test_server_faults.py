@@ -34,7 +34,7 @@ from gadgets.mrd.stream import parameters_message
 from gadgets.mrd.wire import CLOSE, Kind, read_messages, text_message
 from gadgets.transports.session import Service, Session
 from gadgets.transports.spool import Spool
-from nrmc_core.pipeline import Reconstruction
+from nrmc_core.pipeline import FinishedScan
 
 ENTITIES = b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'
 OPENING = OPENINGS["client"]
@@ -149,7 +149,7 @@ def test_a_failed_reconstruction_is_reported_and_can_be_redone_from_the_spool(tm
     with serving(tmp_path) as address:
         expected = final_image(talk(address, WHOLE))
         with monkeypatch.context() as patch:
-            patch.setattr(Reconstruction, "solve", lambda *_: 1 / 0)
+            patch.setattr(FinishedScan, "solve", lambda *_: 1 / 0)
             error, _ = talk(address, WHOLE)
     (path,) = set(tmp_path.glob("*.mrd")) - set(tmp_path.glob("*.finished.mrd"))
     assert b"ZeroDivisionError" in error.text

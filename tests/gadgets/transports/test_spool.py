@@ -119,7 +119,7 @@ def test_a_file_says_how_much_of_the_scan_it_holds(tmp_path, cap_bytes, sentence
 
 @pytest.mark.parametrize(("fits_beside", "kept"), [(1, 1), (-1, 0)], ids=["room is made", "no room is enough"])
 def test_a_full_disk_is_cleared_for_the_only_copy_of_a_result(tmp_path, monkeypatch, caplog, fits_beside, kept):
-    def write_results(folder, *_):
+    def write_results(folder, *_, **__):
         if len(list(tmp_path.glob("2030Z-*"))) > fits_beside:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         (folder / "summary.json").touch()

@@ -6,6 +6,7 @@ import pytest
 from input_forms import warning_codes
 from wire_peers import CAPTURES, OPENINGS, READOUTS, WHOLE, XML, joined
 
+from gadgets.chain.completeness import CompletenessCheck
 from gadgets.mrd.stream import parameters_message, server_note
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, text_message
 from gadgets.transports.file import open_scan, stored_settings
@@ -16,8 +17,11 @@ from nrmc_core.settings import PRESETS, Settings
 
 def read(path):
     journal = Journal()
-    with open_scan(path, journal) as (header, acquisitions):
-        return header, [acquisition_message(each) for each in acquisitions], warning_codes(journal)
+    with open_scan(path) as (header, acquisitions):
+        check = CompletenessCheck(header, journal)
+        readouts = [acquisition_message(each) for each in check.until_cut_off(acquisitions)]
+    assert check.partial == bool(journal.warnings)
+    return header, readouts, warning_codes(journal)
 
 
 def stored(tmp_path, data):

@@ -3,7 +3,7 @@ import pytest
 from references import random_trajectory, relative_error
 
 from nrmc_core import Grid, InputError, Readouts, Settings
-from nrmc_core.measurements import State
+from nrmc_core.encoding.state import State
 from nrmc_core.motion.bins import respiratory_bins
 from nrmc_core.motion.demons import demons
 from nrmc_core.motion.heart import heart_region

@@ -4,8 +4,8 @@ from references import random_complex, relative_error
 
 from nrmc_core.operators import Multiply, Wavelet
 from nrmc_core.solvers import conjugate_gradient, fista, wavelet_l1
-from nrmc_core.solvers.fista import typical_peak
 from nrmc_core.solvers.lbfgs import lbfgs
+from nrmc_core.solvers.regularisers import typical_peak
 
 SHAPE = (17, 20)
 GAINS = np.random.default_rng(0).uniform(1, 3, SHAPE).astype(np.float32)
@@ -17,10 +17,10 @@ def test_cg_solves_and_stops_at_the_solution():
     assert not conjugate_gradient(lambda v: v, 0 * x, 3).any()
 
 
-@pytest.mark.parametrize("curvature", [None, 1e-3, 9.0])
-def test_fista_converges_whatever_the_first_guess_at_the_step(curvature):
+@pytest.mark.parametrize("lipschitz", [None, 1e-3, 9.0])
+def test_fista_converges_whatever_the_first_guess_at_the_step(lipschitz):
     x, residuals = random_complex(SHAPE), []
-    solved = fista(Multiply(GAINS), GAINS * x, wavelet_l1(0), 150, curvature=curvature, on_step=residuals.append)
+    solved = fista(Multiply(GAINS), GAINS * x, wavelet_l1(0), 150, lipschitz=lipschitz, on_step=residuals.append)
     assert relative_error(solved, x) < 1e-3
     assert len(residuals) == 150
     assert residuals[-1] < 1e-2 < residuals[0] < 1

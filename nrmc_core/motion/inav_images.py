@@ -11,7 +11,6 @@ from nrmc_core.calibration.density import density_weights
 from nrmc_core.operators import Sense
 from nrmc_core.operators.cpu.simd import LANES
 from nrmc_core.scan import Grid, Heartbeat, Readouts
-from nrmc_core.settings import Settings
 from nrmc_core.solvers import conjugate_gradient
 
 MAP_RESOLUTION_MM = 12.0
@@ -22,8 +21,8 @@ TOLERANCE = 1e-2
 class InavImager:
     """CG-SENSE, so the navigator may be undersampled. Calibrated once, on the first heartbeats."""
 
-    def __init__(self, grid: Grid, first_beats: Sequence[Heartbeat], noise: Array | None, settings: Settings) -> None:
-        self._grid, self._iterations = grid, settings.inav_iterations
+    def __init__(self, grid: Grid, first_beats: Sequence[Heartbeat], noise: Array | None, iterations: int) -> None:
+        self._grid, self._iterations = grid, iterations
         parts = [part for beat in first_beats for part in (beat.imaging, beat.inav) if part is not None]
         self._coils = fit_virtual_coils(parts, noise, LANES)
         maps = estimate_coil_maps([self._coils.apply(part) for part in parts], grid, MAP_RESOLUTION_MM)

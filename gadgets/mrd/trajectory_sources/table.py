@@ -1,31 +1,36 @@
-"""Trajectories from a file, for converters that attach none."""
+"""Trajectories from a table in a file, for converters that attach none."""
 
 import math
-import zipfile
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.header import Header
 from gadgets.mrd.roles import Role
+from gadgets.mrd.table_formats import load_tables
+from gadgets.mrd.trajectory_source import TrajectorySource
 from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
+from nrmc_core.settings import TrajectorySourceOptions
 
-_COLUMN_COUNTS = (2, 3, 4, 5)
+
+def table_source(header: Header, options: TrajectorySourceOptions, journal: Journal) -> TrajectorySource | None:
+    path = options.trajectory_file
+    return TrajectoryTable(load_tables(Path(path)), options.trajectory_match, journal) if path else None
 
 
-class TrajectoryFile:
+class TrajectoryTable(TrajectorySource):
     """A table of readouts for the imaging, and perhaps one for the iNAV.
 
     Unless `match` says otherwise, a table [readout, sample, column] is matched by order, and one
     [step 2, step 1, sample, column] by counters.
     """
 
-    def __init__(self, path: str, match: str, journal: Journal) -> None:
+    def __init__(self, tables: dict[Role, Array], match: str, journal: Journal) -> None:
         self._match, self._journal = match, journal
-        self._tables = _load_tables(Path(path))
+        self._tables = tables
         self._imaging_steps: list[tuple[int, int]] = []
         for role, table in self._tables.items():
             if match == "order":
@@ -41,7 +46,6 @@ class TrajectoryFile:
         return role in self._tables
 
     def look_up(self, role: Role, block: list[Acquisition]) -> list[Array]:
-        """[kept sample, column] for each readout of the role's next block."""
         table = self._tables[role]
         if table.ndim == 4:
             rows = [_row_by_counters(table, acquisition) for acquisition in block]
@@ -60,13 +64,13 @@ class TrajectoryFile:
             self._check_inav(block)
         return [_kept_samples(row, acquisition) for row, acquisition in zip(rows, block, strict=True)]
 
-    def finish(self) -> None:
+    def finish(self) -> bool:
         """Refuse counters that were never set, and warn of any sign that the order is not the file's."""
         table, steps = self._tables[Role.IMAGING], self._imaging_steps
         if table.ndim == 4:
             self._check_counters(Role.IMAGING, steps)
-            return
-        if len(steps) < len(table):
+            return False
+        if rows_left_over := len(steps) < len(table):
             self._journal.warn(
                 "trajectory_file_longer",
                 f"The scan has {len(steps)} imaging readouts and trajectory_file has {len(table)}. That is harmless "
@@ -80,6 +84,7 @@ class TrajectoryFile:
                 "The rows of trajectory_file were taken in order of acquisition, but kspace_encode_step_1 numbers the "
                 "readouts otherwise. Say which the file follows with --set trajectory_match=order or counters.",
             )
+        return rows_left_over
 
     def _check_inav(self, block: list[Acquisition]) -> None:
         table = self._tables[Role.INAV]
@@ -136,71 +141,3 @@ def _kept_samples(row: Array, acquisition: Acquisition) -> Array:
         f"A readout has {samples} samples, and trajectory_file has {len(row)} for it. Give this scan's file, as "
         "[readout, sample, column] or the reverse, and check inav_marker."
     )
-
-
-def _load_tables(path: Path) -> dict[Role, Array]:
-    try:
-        arrays = _read_arrays(path)
-    except (OSError, ValueError, EOFError, IndexError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"Cannot read trajectory_file {str(path)!r}: {str(error)!r:.200}. "
-            "Give a NumPy (.npy, .npz), HDF5, MATLAB (.mat) or BART (.cfl) file."
-        ) from None
-    arrays = {name: array for name, array in arrays.items() if array.ndim >= 3 and array.dtype.kind in "fiuc"}
-    inav = arrays.pop("inav", None)
-    if "imaging" not in arrays and len(arrays) != 1:
-        raise InputError(
-            f"trajectory_file {str(path)!r} must hold one array [readout, sample, column], "
-            "or arrays named imaging and inav."
-        )
-    tables = {Role.IMAGING: arrays["imaging"] if "imaging" in arrays else arrays.popitem()[1], Role.INAV: inav}
-    return {role: _columns_last(table) for role, table in tables.items() if table is not None}
-
-
-def _read_arrays(path: Path) -> dict[str, Array]:
-    suffix = path.suffix.lower()
-    if suffix in (".npy", ".cfl", ".hdr"):
-        # These hold one array, so the iNAV's lies beside it.
-        read = _read_npy if suffix == ".npy" else _read_cfl
-        beside = path.with_stem(path.stem + "_inav")
-        return {"imaging": read(path)} | ({"inav": read(beside)} if beside.exists() else {})
-    if suffix == ".npz":
-        with path.open("rb") as stream:
-            return dict(np.lib.npyio.NpzFile(stream, allow_pickle=False))
-    if suffix == ".mat" and not h5py.is_hdf5(path):
-        return _read_matlab(path)
-    with h5py.File(path, "r", locking=False) as file:
-        return {name: np.asarray(item) for name, item in file.items() if isinstance(item, h5py.Dataset)}
-
-
-def _read_npy(path: Path) -> Array:
-    with path.open("rb") as stream:
-        return np.lib.format.read_array(stream, allow_pickle=False)
-
-
-def _read_matlab(path: Path) -> dict[str, Array]:
-    from scipy.io import matlab  # Slow to import, and seldom needed.
-
-    try:
-        return {name: np.asarray(value) for name, value in matlab.loadmat(str(path)).items()}
-    except matlab.MatReadError as error:
-        raise ValueError(error) from None
-
-
-def _read_cfl(path: Path) -> Array:
-    lines = [line for line in path.with_suffix(".hdr").read_text().splitlines() if not line.startswith("#")]
-    sizes = [int(size) for size in lines[0].split()]
-    shape = sizes[:3] + [size for size in sizes[3:] if size > 1]
-    return np.fromfile(path.with_suffix(".cfl"), np.complex64).reshape(shape, order="F")
-
-
-def _columns_last(table: Array) -> Array:
-    # MATLAB and BART list the axes in reverse.
-    if table.shape[-1] != 3 and (table.shape[0] == 3 or table.shape[-1] not in _COLUMN_COUNTS):
-        table = table.T
-    if table.ndim > 4 or table.shape[-1] not in _COLUMN_COUNTS:
-        raise InputError(
-            f"trajectory_file holds an array of shape {table.shape}. Give [readout, sample, column] or "
-            "[step 2, step 1, sample, column], or either in reverse, with columns read, phase and slice."
-        )
-    return np.ascontiguousarray(table.real, np.float32)

@@ -1,0 +1,23 @@
+"""How a result falls short. Labels, replies and exit statuses follow from this, and never from the log."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Status:
+    """All is well if every attribute is false.
+
+    Attributes:
+        partial: The scan stopped early.
+        nonrigid_failure: Why the image is translation-corrected, although nonrigid correction was asked for.
+        dicom_failure: Why the DICOM series that was asked for is missing.
+    """
+
+    partial: bool = False
+    nonrigid_failure: str = ""
+    dicom_failure: str = ""
+
+    @property
+    def shortfall(self) -> str:
+        """Why the results are less than was asked for; empty if they are not. A partial scan is not our shortfall."""
+        return self.nonrigid_failure or self.dicom_failure

@@ -1,0 +1,22 @@
+"""What a source of trajectories is."""
+
+from abc import ABC, abstractmethod
+
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.roles import Role
+from nrmc_core.arrays import RealArray
+
+
+class TrajectorySource(ABC):
+    """Gives the k-space positions of one scan's readouts. Their unit is worked out afterwards, as for any scan."""
+
+    @abstractmethod
+    def covers(self, role: Role) -> bool: ...
+
+    @abstractmethod
+    def look_up(self, role: Role, block: list[Acquisition]) -> list[RealArray]:
+        """[kept sample, column] for each readout of the role's next block. Columns are read, phase and slice."""
+
+    def finish(self) -> bool:
+        """Check the source against the whole scan. True if it shows that the scan stopped early."""
+        return False

@@ -1,0 +1,148 @@
+"""The chain of `nrmc recon`, cut into three calls."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
+
+from gadgets.chain import reconstruct as solving
+from gadgets.chain.emit import emit
+from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
+from gadgets.chain.series import wanted_series
+from gadgets.chain.split import split_heartbeats
+from gadgets.chain.status import Status
+from gadgets.export.results import results_destination, write_results
+from gadgets.mrd.geometry import Placement
+from gadgets.mrd.header import parse_header
+from gadgets.mrd.scan_writer import header_xml
+from gadgets.transports.file import open_scan, stored_settings
+from nrmc.scans import ReconstructedScan, ScreenedScan
+from nrmc_core.cancel import CancelToken
+from nrmc_core.encoding.correction import Correction
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.motion.source import MotionSource
+from nrmc_core.options import settings_of
+from nrmc_core.reconstruction import Supplied
+from nrmc_core.scan import Heartbeat, Scan
+from nrmc_core.screening.bad_data import screen_scan
+from nrmc_core.settings import InputOptions, Settings
+from nrmc_core.validation import check_scan
+
+
+def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settings: object) -> ScreenedScan:
+    """Read a whole scan into memory. Markers, beats and units are inferred, and bad data left out, as by `nrmc recon`.
+
+    Args:
+        path: An ISMRMRD HDF5 or stream file. Settings stored in a stream file are the ones to start from.
+        preset: default, paper or fast.
+        **settings: Any of docs/settings.md. Those for reading act here, and the rest are kept for `reconstruct`.
+
+    Returns:
+        A `Scan`: data [coil, sample], and trajectories [sample, 3] in cycles per mm.
+
+    Raises:
+        InputError: The file or a setting cannot be used.
+    """
+    journal = Journal()
+    chosen = stored_settings(Path(path), journal).with_preset(preset).updated(settings)
+    with open_scan(path) as (header, acquisitions):
+        first, *middle, last = split_heartbeats(acquisitions, header, chosen, journal)
+    start, beats = cast(ScanStart, first), tuple(cast(list[Heartbeat], middle))
+    return ScreenedScan(
+        start.grid, beats, start.inav_grid, start.noise, partial=cast(ScanEnd, last).partial,
+        settings=chosen, journal=journal, _header=header, _start=start, _checked_beats=beats,
+    )  # fmt: skip
+
+
+def reconstruct(
+    scan: Scan,
+    *,
+    preset: str = "default",
+    corrections: Sequence[Correction] = (),
+    motion_source: MotionSource | None = None,
+    journal: Journal | None = None,
+    cancel: CancelToken | None = None,
+    **settings: object,
+) -> ReconstructedScan:
+    """Reconstruct a scan as `nrmc recon` does. If nonrigid correction fails, the result's `status` says so.
+
+    Args:
+        scan: From `read_scan`, or built from arrays. The latter is screened first, and taken to be axial.
+        preset: default, paper or fast.
+        corrections: Applied after the built-in ones, in this order.
+        motion_source: In place of the scan's iNAVs.
+        journal: To follow the run's progress. It becomes the result's.
+        cancel: Stops the run from another thread.
+        **settings: Any of docs/settings.md but those for reading, applied after the preset.
+
+    Returns:
+        The `image` [slice, phase, read], with its `grid` in mm and all that `save` needs.
+
+    Raises:
+        InputError: The scan or a setting cannot be used.
+        Cancelled: `cancel` was cancelled.
+    """
+    if not isinstance(scan, Scan):
+        raise TypeError(f"reconstruct takes a Scan, not a {type(scan).__name__}. For a file, call read_scan first.")
+    if not isinstance(scan, ScreenedScan):
+        scan = _screened(scan, Settings().updated(settings).spiked_readouts)
+    chosen = scan.settings.with_preset(preset).updated(settings)
+    for name in settings_of(InputOptions):
+        if getattr(chosen, name) != getattr(scan.settings, name):
+            raise InputError(f"Setting {name} acts while a file is read. Give it to read_scan.")
+    journal = journal or Journal()
+    journal.take_over(scan.journal)
+    messages: list[ScanMessage] = [_start_of(scan), *scan.beats, ScanEnd(scan.partial)]
+    series, supplied = wanted_series(chosen, online=False), Supplied(corrections, motion_source)
+    volumes = list(emit(solving.reconstruct(messages, series, chosen, journal, None, cancel, supplied), journal))
+    return ReconstructedScan(chosen, journal, scan._header, volumes)
+
+
+def save(
+    reconstructed: ReconstructedScan, folder: str | os.PathLike[str], *, dicom: bool = False, overwrite: bool = False
+) -> Status:
+    """Write a results folder, whole or not at all; docs/outputs.md describes it.
+
+    Args:
+        reconstructed: From `reconstruct`.
+        folder: Made if need be.
+        dicom: Also write the volume as a DICOM series.
+        overwrite: Replace the results of an earlier run.
+
+    Returns:
+        How the results fall short, if they do: `shortfall` is empty where `nrmc recon` would exit with 0.
+
+    Raises:
+        InputError: The folder cannot be written, or holds results and `overwrite` is not set.
+    """
+    if not isinstance(reconstructed, ReconstructedScan):
+        raise TypeError(f"save takes what nrmc.reconstruct returns, not a {type(reconstructed).__name__}.")
+    destination = results_destination(Path(folder), overwrite, dicom=dicom)
+    destination.check()
+    journal = Journal()  # So that what befalls one folder is not told of the next.
+    journal.take_over(reconstructed.journal)
+    with destination.publishing() as scratch:
+        volumes, header = reconstructed._volumes, reconstructed._header
+        return write_results(scratch, volumes, header, reconstructed.settings, journal, dicom)
+
+
+def _screened(scan: Scan, spiked_readouts: str) -> ScreenedScan:
+    check_scan(scan)
+    settings, journal = Settings(spiked_readouts=spiked_readouts), Journal()
+    clean = screen_scan(scan, spiked_readouts == "keep", journal)
+    start = ScanStart(clean.grid, clean.inav_grid, clean.noise, recon_grid=clean.grid, placement=Placement())
+    return ScreenedScan(
+        clean.grid, clean.beats, clean.inav_grid, clean.noise, partial=False, settings=settings,
+        journal=journal, _header=parse_header(header_xml(scan)), _start=start, _checked_beats=clean.beats,
+    )  # fmt: skip
+
+
+def _start_of(scan: ScreenedScan) -> ScanStart:
+    """A scan that has been changed since it was read is checked like one from arrays."""
+    start = scan._start
+    same_grids = (scan.grid, scan.inav_grid) == (start.grid, start.inav_grid)
+    if not (same_grids and scan.beats is scan._checked_beats and scan.noise is start.noise):
+        check_scan(scan)
+    return replace(start, grid=scan.grid, inav_grid=scan.inav_grid, noise=scan.noise)

@@ -1,0 +1,77 @@
+"""What the three calls hand to each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gadgets.chain.messages import ScanStart
+from gadgets.chain.series import Series, Volume
+from gadgets.chain.status import Status
+from gadgets.mrd.header import Header
+from nrmc_core.arrays import RealArray
+from nrmc_core.journal import Journal
+from nrmc_core.result import Result
+from nrmc_core.scan import Grid, Heartbeat, Scan
+from nrmc_core.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ScreenedScan(Scan):
+    """A `Scan` without its dead coils and spikes, together with what its results need to say of it.
+
+    Attributes:
+        partial: The scan stopped early.
+        settings: Those that it was read with, from which `reconstruct` starts.
+        journal: What was inferred, and doubted, while it was read.
+    """
+
+    partial: bool
+    settings: Settings
+    journal: Journal
+    _header: Header
+    _start: ScanStart
+    _checked_beats: Sequence[Heartbeat]
+
+    def __repr__(self) -> str:
+        return f"<scan of {len(self.beats)} beats on {self.grid}>"
+
+
+@dataclass(frozen=True, repr=False)
+class ReconstructedScan:
+    """The final volume, and all that `save` writes with it.
+
+    Attributes:
+        settings: Those that it was made with.
+        journal: The warnings, inferences and stage times of reading and reconstruction.
+    """
+
+    settings: Settings
+    journal: Journal
+    _header: Header
+    _volumes: Sequence[Volume]
+
+    @property
+    def image(self) -> RealArray:
+        """[slice, phase, read] float32 magnitude at end-expiration: the voxels of `image.nii.gz`."""
+        return self._final.magnitude
+
+    @property
+    def grid(self) -> Grid:
+        """That of `image`: the header's recon space."""
+        return self._final.grid
+
+    @property
+    def result(self) -> Result:
+        """The complex image on the encoded space, and the motion."""
+        return self._final.result
+
+    @property
+    def status(self) -> Status:
+        """Whether the scan was partial, and why nonrigid correction failed if it did."""
+        return self._final.status
+
+    @property
+    def _final(self) -> Volume:
+        return next(volume for volume in self._volumes if volume.series is Series.FINAL)
+
+    def __repr__(self) -> str:
+        return f"<{self._final.label} image on {self.grid}, with {len(self.journal.warnings)} warnings>"

@@ -1,0 +1,9 @@
+"""The corrections of a scanner's flaws that every reconstruction gets: a file here, and an entry in `CORRECTIONS`."""
+
+from collections.abc import Callable
+
+from nrmc_core.encoding.correction import Correction
+from nrmc_core.settings import Settings
+
+CORRECTIONS: list[Callable[[Settings], Correction | None]] = []
+"""In the order in which they act. Each makes the correction for one scan, or None if the settings turn it off."""

@@ -1,0 +1,1 @@
+"""From an image to the samples: the calibrated data, the model that predicts them, and its corrections."""

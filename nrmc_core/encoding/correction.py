@@ -1,0 +1,38 @@
+"""What a correction of a scanner's flaw can do."""
+
+from collections.abc import Mapping
+
+from nrmc_core.encoding.data import Samples
+from nrmc_core.journal import Journal
+from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.scan import Grid, Readouts
+
+
+class Correction:
+    """Subclass it, and override either method or both. Corrections act in the order given, and on no iNAV."""
+
+    def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
+        """Undo the flaw in the samples or their trajectory, or only measure it. Called once, before calibration.
+
+        Args:
+            imaging: The readouts of each beat that is in use, in the real coils, by the beat's index in the scan.
+                Leave them unchanged.
+            grid: The scan's.
+            journal: For what was found, or is doubtful.
+
+        Returns:
+            The readouts of the same beats. The coil maps, the density weights and every solve are made from these.
+        """
+        return imaging
+
+    def wrap(self, sense: LinearOperator, samples: Samples) -> LinearOperator:
+        """Put the flaw into the model. Called for each operator of registration, refinement and every solve.
+
+        Args:
+            sense: From an image of `samples.grid.shape`, already deformed, to [virtual coil, sample].
+            samples: What it predicts.
+
+        Returns:
+            An operator of the same two shapes, such as `Multiply(factor, sense.output_shape) @ sense`.
+        """
+        return sense

@@ -1,0 +1,72 @@
+"""The calibrated imaging data on one grid."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nrmc_core.arrays import IntArray, Mask, RealArray
+from nrmc_core.calibration.density import density_weights
+from nrmc_core.encoding.state import State
+from nrmc_core.scan import Grid, Readouts
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The samples of several heartbeats, in the order in which one operator predicts them. Arrays are NumPy's.
+
+    Attributes:
+        readouts: In virtual coils, and perhaps only the centre of k-space or some of the readouts.
+        beats: [sample] the index of each one's heartbeat in the scan.
+        weights: [sample] density weights. The operator's output, like the data that it fits, carries their root.
+        grid: The operator's, which is coarser than the scan's while the motion is fitted.
+    """
+
+    readouts: Readouts
+    beats: IntArray
+    weights: RealArray
+    grid: Grid
+
+
+@dataclass(frozen=True)
+class ImagingData:
+    grid: Grid
+    readouts: Mapping[int, Readouts]
+    """By heartbeat, in virtual coils."""
+    weights: Mapping[int, RealArray]
+    """By heartbeat: [sample] density weights."""
+
+    @staticmethod
+    def density_weighted(grid: Grid, readouts: Mapping[int, Readouts]) -> "ImagingData":
+        """With the weights that suit all of these readouts together."""
+        trajectories = [part.cycles_per_voxel(grid) for part in readouts.values()]
+        weights = density_weights(grid.shape, np.concatenate(trajectories))
+        by_beat = np.split(weights, np.cumsum([len(part) for part in trajectories])[:-1])
+        return ImagingData(grid, readouts, dict(zip(readouts, by_beat, strict=True)))
+
+    def samples(self, state: State) -> Samples:
+        """Those of the state's beats, with their translations undone."""
+        members = zip(state.beats.tolist(), state.shifts_mm, strict=True)
+        readouts = Readouts.join([self.readouts[beat].moved_back(shift) for beat, shift in members])
+        weights = [self.weights[beat] for beat in state.beats.tolist()]
+        beats = np.repeat(state.beats.astype(np.int32), [len(part) for part in weights])
+        return Samples(readouts, beats, np.concatenate(weights), self.grid)
+
+    def on(self, coarser: Grid) -> "ImagingData":
+        """The centre of k-space that a coarser grid holds."""
+        centre = self._selected({beat: part.in_kspace_of(coarser, True) for beat, part in self.readouts.items()})
+        larger_cells = np.float32(math.prod(self.grid.shape) / math.prod(coarser.shape))
+        return ImagingData(coarser, centre.readouts, {beat: w * larger_cells for beat, w in centre.weights.items()})
+
+    def split(self, every: int) -> tuple["ImagingData", "ImagingData"]:
+        """Most of the readouts, and one in `every` of them."""
+        few = {
+            beat: np.repeat((5 * beat + np.arange(len(part.lengths))) % every == 0, part.lengths)
+            for beat, part in self.readouts.items()
+        }
+        return self._selected({beat: ~mask for beat, mask in few.items()}), self._selected(few)
+
+    def _selected(self, keep: Mapping[int, Mask]) -> "ImagingData":
+        readouts = {beat: part.select(keep[beat]) for beat, part in self.readouts.items()}
+        return replace(self, readouts=readouts, weights={beat: self.weights[beat][keep[beat]] for beat in keep})

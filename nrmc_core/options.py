@@ -1,0 +1,84 @@
+"""How a setting is declared, read from text and checked."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from nrmc_core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How one setting is described, read from text and checked."""
+
+    default: Any
+    help: str
+    unit: str = ""
+    limits: tuple[float, float] | None = None
+    choices: tuple[str, ...] = ()
+    length: int = 0
+    """A setting with a length holds that many numbers, or none to mean automatic."""
+    local: bool = False
+    """Concerns the machine or its files, so it is never accepted over the network."""
+
+    @property
+    def allowed(self) -> str:
+        """The values it takes, in words."""
+        if self.choices:
+            return "one of " + ", ".join(self.choices)
+        if isinstance(self.default, bool):
+            return "true or false"
+        if self.limits is None:
+            return "text"
+        span = f"from {self.limits[0]:g} to {self.limits[1]:g}"
+        if self.length:
+            return f"auto, or {self.length} numbers {span} separated by commas"
+        return f"a {'whole ' * isinstance(self.default, int)}number {span}"
+
+    def parse(self, value: object) -> Any:
+        """The typed value of `value`, which may be text as people type it. Raises ValueError."""
+        text = str(value).strip()
+        if self.choices:
+            return self.choices[self.choices.index(text.lower())]
+        if isinstance(self.default, bool):
+            return bool(("false", "true", "0", "1", "no", "yes", "off", "on").index(text.lower()) % 2)
+        if self.limits is None:
+            return text
+        if not self.length:
+            return self._number(text)
+        parts = value if isinstance(value, Iterable) and not isinstance(value, str) else text.split(",")
+        numbers = () if text.lower() in ("", "auto") else tuple(self._number(str(part)) for part in parts)
+        if len(numbers) not in (0, self.length):
+            raise ValueError(text)
+        return numbers
+
+    def _number(self, text: str) -> float:
+        number = float(text)
+        low, high = self.limits or (-math.inf, math.inf)
+        whole = isinstance(self.default, int)
+        if not low <= number <= high or (whole and not number.is_integer()):
+            raise ValueError(text)
+        return int(number) if whole else number
+
+
+def setting(default: Any, help: str, **details: Any) -> Any:
+    """A field of `Options`; `details` are those of `Setting`."""
+    return field(default=default, metadata={"setting": Setting(default, help, **details)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The base of a group of settings. Values are checked, and text is converted, on construction."""
+
+    def __post_init__(self) -> None:
+        for name, described in settings_of(type(self)).items():
+            value = getattr(self, name)
+            try:
+                object.__setattr__(self, name, described.parse(value))
+            except ValueError:
+                raise InputError(f"Setting {name} cannot be {value!r:.60}: give {described.allowed}.") from None
+
+
+def settings_of(group: type[Options]) -> dict[str, Setting]:
+    return {entry.name: entry.metadata["setting"] for entry in fields(group) if "setting" in entry.metadata}

@@ -1,0 +1,173 @@
+"""The method while the scan runs: the one object that every way in feeds with heartbeats."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.calibration.calibrate import calibrate
+from nrmc_core.cancel import CancelToken, cancellable_stage
+from nrmc_core.corrections import CORRECTIONS
+from nrmc_core.device import Device
+from nrmc_core.diagnosis import check_breathing, check_inavs, report_bins
+from nrmc_core.encoding.correction import Correction
+from nrmc_core.encoding.data import ImagingData
+from nrmc_core.encoding.model import EncodingModel
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.memory import check_memory
+from nrmc_core.motion.breathing import bin_beats
+from nrmc_core.motion.source import MotionSource
+from nrmc_core.motion.sources import best_motion_source
+from nrmc_core.pipeline import FinishedScan
+from nrmc_core.result import Breathing, Result
+from nrmc_core.scan import Heartbeat, Readouts, Scan, ScanSetup
+from nrmc_core.settings import Settings
+from nrmc_core.validation import check_corrected, check_scan, check_trace
+
+
+def reconstruct(
+    scan: Scan,
+    settings: Settings | None = None,
+    *,
+    journal: Journal | None = None,
+    coil_maps: ComplexArray | None = None,
+    fields_mm: RealArray | None = None,
+    corrections: Sequence[Correction] = (),
+    motion_source: MotionSource | None = None,
+    cancel: CancelToken | None = None,
+) -> Result:
+    """The whole method on a scan in memory, which is taken as it is.
+
+    Args:
+        scan: The readouts, with trajectories in cycles per mm.
+        settings: The defaults, if None. Those for input and output files play no part.
+        journal: Collects warnings, inferences and stage times.
+        coil_maps: [coil, slice, phase, read] on any matrix over the field of view, in place of the estimated ones.
+        fields_mm: [bin, 3, slice, phase, read] likewise: pull fields in mm, in place of the estimated ones.
+        corrections: Applied after the built-in ones, in this order.
+        motion_source: In place of the scan's iNAVs.
+        cancel: Stops the run from another thread.
+
+    Returns:
+        The complex image on `scan.grid`, and the motion that was found.
+
+    Raises:
+        InputError: The scan, or something given with it, cannot be used.
+        Cancelled: `cancel` was cancelled.
+    """
+    check_scan(scan)
+    setup = ScanSetup(scan.grid, scan.inav_grid, scan.noise)
+    supplied = Supplied(corrections, motion_source, coil_maps, fields_mm)
+    reconstruction = Reconstruction(setup, settings, journal, cancel, supplied)
+    for beat in scan.beats:
+        reconstruction.add(beat)
+    return reconstruction.finish().solve()
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """What a caller brings besides the scan, as for `reconstruct`."""
+
+    corrections: Sequence[Correction] = ()
+    motion_source: MotionSource | None = None
+    coil_maps: ComplexArray | None = None
+    fields_mm: RealArray | None = None
+
+
+class Reconstruction:
+    """`add` each beat as it comes, then `finish` once. What can be refused from the setup is refused at once."""
+
+    def __init__(
+        self,
+        setup: ScanSetup,
+        settings: Settings | None = None,
+        journal: Journal | None = None,
+        cancel: CancelToken | None = None,
+        supplied: Supplied | None = None,
+    ) -> None:
+        self._setup, self._settings, self._journal = setup, settings or Settings(), journal or Journal()
+        self._cancel, self._supplied = cancel or CancelToken(), supplied or Supplied()
+        if self._supplied.fields_mm is not None and self._settings.motion != "nonrigid":
+            raise InputError(f"Fields were given, but motion is {self._settings.motion}. Set it to nonrigid.")
+        self._source = self._motion_source()
+        check_inavs(setup, self._journal)
+        built_in = (make(self._settings) for make in CORRECTIONS)
+        self._corrections = [*(each for each in built_in if each is not None), *self._supplied.corrections]
+        self._device = Device(self._settings.device, self._journal)
+        self._times_s: list[float] = []
+        self._imaging: dict[int, Readouts] = {}
+        self._finished = False
+
+    def add(self, beat: Heartbeat) -> None:
+        """Beats come in order of time. The first with imaging readouts shows whether the scan will fit in memory."""
+        self._require_running()
+        if beat.imaging:
+            if not self._imaging:
+                check_memory(self._setup.grid, len(beat.imaging.data), self._settings)
+            self._imaging[self.beat_count] = beat.imaging
+        self._times_s.append(beat.time_s)
+        if self._source:
+            with self._journal.timed("tracking"):
+                self._source.add(beat)
+
+    @property
+    def beat_count(self) -> int:
+        return len(self._times_s)
+
+    def finish(self) -> FinishedScan:
+        """The scan has ended: bin, correct and calibrate its beats, ready for any number of solves."""
+        self._require_running()
+        self._finished, grid, settings, journal = True, self._setup.grid, self._settings, self._journal
+        breathing = self._bin(self._source) if self._source else None
+        imaging = {beat: part for beat, part in self._imaging.items() if not breathing or breathing.bins[beat] >= 0}
+        self._imaging, self._source = {}, None  # The solves need the memory.
+        imaging = self._corrected(imaging)
+        with cancellable_stage("coil maps", journal, self._cancel):
+            calibration = calibrate(imaging, grid, self._setup.noise, settings, self._supplied.coil_maps)
+            coils = calibration.coils
+            journal.infer("virtual_coils", {"count": len(coils.matrix), "energy": round(coils.energy_kept, 4)})
+        with cancellable_stage("density weights", journal, self._cancel):
+            data = ImagingData.density_weighted(grid, calibration.readouts)
+        model = EncodingModel(grid, calibration.coil_maps, settings.tolerance, self._corrections)
+        return FinishedScan(
+            Problem(data, model), calibration.shading, breathing, self._supplied.fields_mm,
+            settings, self._device, journal, self._cancel,
+        )  # fmt: skip
+
+    def _require_running(self) -> None:
+        if self._finished:
+            raise RuntimeError("The reconstruction has already been told to finish.")
+        self._cancel.check()
+
+    def _motion_source(self) -> MotionSource | None:
+        source = self._supplied.motion_source
+        if self._settings.motion == "none":
+            if source:
+                raise InputError("A motion source was given, but motion is none. Set it to translation or nonrigid.")
+            return None
+        source = source or best_motion_source(self._setup, self._settings)
+        self._journal.infer("motion_source", source.name)
+        return source
+
+    def _bin(self, source: MotionSource) -> Breathing:
+        with cancellable_stage("binning", self._journal, self._cancel):
+            trace = source.trace()
+            check_trace(trace, self.beat_count, source.name)
+            has_imaging = np.array([beat in self._imaging for beat in range(self.beat_count)], bool)
+            breathing = bin_beats(trace, np.array(self._times_s), has_imaging, self._settings)
+            report_bins(breathing, self._settings.bins, self._journal)
+            check_breathing(breathing, self._journal)
+        return breathing
+
+    def _corrected(self, imaging: dict[int, Readouts]) -> dict[int, Readouts]:
+        if self._corrections:
+            self._journal.infer("corrections", [type(each).__name__ for each in self._corrections])
+        for correction in self._corrections:
+            with cancellable_stage("corrections", self._journal, self._cancel):
+                corrected = dict(correction.correct_readouts(imaging, self._setup.grid, self._journal))
+                check_corrected(corrected, imaging, type(correction).__name__)
+            imaging = corrected
+        return imaging

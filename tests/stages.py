@@ -1,0 +1,31 @@
+"""A scan taken part of the way through the method."""
+
+from nrmc_core import MotionSource
+from nrmc_core.motion.sources.inav import InavSource
+from nrmc_core.reconstruction import Reconstruction, Supplied
+from nrmc_core.scan import ScanSetup
+
+
+class Replay(MotionSource):
+    """A trace that is already known."""
+
+    def __init__(self, trace):
+        self.known = trace
+
+    def trace(self):
+        return self.known
+
+
+def inav_trace(scan, settings):
+    source = InavSource(scan.inav_grid, scan.noise, settings, settings.bins)
+    for beat in scan.beats:
+        source.add(beat)
+    return source.trace()
+
+
+def finished(scan, settings, journal=None, **supplied):
+    setup = ScanSetup(scan.grid, scan.inav_grid, scan.noise)
+    reconstruction = Reconstruction(setup, settings, journal, supplied=Supplied(**supplied))
+    for beat in scan.beats:
+        reconstruction.add(beat)
+    return reconstruction.finish()
