@@ -13,7 +13,7 @@ from scipy import sparse
 
 from gadgets.export.comparison import write_comparison
 from nrmc_core import Settings, reconstruct
-from nrmc_core.arrays import Array, RealArray
+from nrmc_core.arrays import Array, ComplexArray, RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.operators import LinearOperator
 from nrmc_core.pipeline import FinishedScan
@@ -35,7 +35,7 @@ SUBJECTS = {
 class LinearWarp(LinearOperator):
     """Periodic trilinear interpolation, in place of `Warp`."""
 
-    def __init__(self, field: Array, tolerance: float) -> None:
+    def __init__(self, field: RealArray, tolerance: float) -> None:
         self.input_shape = self.output_shape = shape = field.shape[1:]
         positions = (np.indices(shape) + field).reshape(3, -1)
         cells = np.floor(positions).astype(int)
@@ -45,10 +45,10 @@ class LinearWarp(LinearOperator):
         parts = weights.astype(np.complex64).ravel(), columns.ravel(), np.arange(0, weights.size + 1, 8)
         self._matrix = sparse.csr_array(parts, shape=(len(weights),) * 2)
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         return (self._matrix @ x.ravel()).reshape(x.shape)
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         return (self._matrix.T @ y.ravel()).reshape(y.shape)
 
 

@@ -11,7 +11,7 @@ import SimpleITK as sitk
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Array, RealArray
 from nrmc_core.operators import Warp
 from nrmc_core.solvers import fista, wavelet_l1
 
@@ -33,7 +33,7 @@ def swirl() -> Array:
     return (envelope * np.stack([0.3 * x + 4 * np.sin(x / 14), 5 - 0.3 * y])).astype(np.float32)
 
 
-def itk_warp(image: Array, field: Array, interpolator: int) -> Array:
+def itk_warp(image: Array, field: RealArray, interpolator: int) -> Array:
     vectors = sitk.GetImageFromArray(np.moveaxis(field[::-1], 0, -1).astype(float), isVector=True)
     moved = sitk.Resample(sitk.GetImageFromArray(image), sitk.DisplacementFieldTransform(vectors), interpolator)
     return sitk.GetArrayFromImage(moved)

@@ -3,14 +3,14 @@
 import threading
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 import finufft
 import numpy as np
 import scipy.fft
 
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import Array, ArrayOf, ComplexArray, Element, RealArray, Shape
 from nrmc_core.threads import thread_count
 
 NUFFT_OVERSAMPLING = 1.25
@@ -31,22 +31,22 @@ def namespace(array: Array) -> ModuleType:
     return cupy
 
 
-def to_host(array: Array) -> Array:
-    return array if on_host(array) else array.get()
+def to_host(array: ArrayOf[Element]) -> ArrayOf[Element]:
+    return array if on_host(array) else cast(Any, array).get()
 
 
-def to_device(array: Array) -> Array:
+def to_device(array: ArrayOf[Element]) -> ArrayOf[Element]:
     import cupy
 
     return cupy.asarray(array, order="C")
 
 
-def to_device_of(other: Array, array: Array) -> Array:
+def to_device_of(other: Array, array: ArrayOf[Element]) -> ArrayOf[Element]:
     """`array` on the device, CPU or GPU, that holds `other`."""
     return to_host(array) if on_host(other) else namespace(other).asarray(array)
 
 
-def fft(array: Array, axes: Shape | None = None, *, inverse: bool = False, overwrite: bool = False) -> Array:
+def fft(array: Array, axes: Shape | None = None, *, inverse: bool = False, overwrite: bool = False) -> ComplexArray:
     """The unscaled, unshifted DFT or, if `inverse`, its adjoint. Keeps single precision."""
     norm = "forward" if inverse else "backward"
     if on_host(array):
@@ -56,14 +56,14 @@ def fft(array: Array, axes: Shape | None = None, *, inverse: bool = False, overw
     return (module.ifftn if inverse else module.fftn)(array, axes=axes, norm=norm)
 
 
-def nufft_plan(kind: int, shape: Shape, radians: Array, tolerance: float, threads: int) -> Any:
+def nufft_plan(kind: int, shape: Shape, radians: RealArray, tolerance: float, threads: int) -> Any:
     """A (cu)FINUFFT plan of type 2, or its adjoint of type 1, for the points `radians` [axis, point]."""
     options: dict[str, Any] = {"isign": 1 if kind == 1 else -1, "dtype": "complex64", "upsampfac": NUFFT_OVERSAMPLING}
     if on_host(radians):
         plan = finufft.Plan(kind, shape, eps=tolerance, nthreads=threads, **options)
         plan.setpts(*radians)
         return plan
-    options |= {"eps": DEVICE_TOLERANCE_SHARE * tolerance, "gpu_device_id": radians.device.id}
+    options |= {"eps": DEVICE_TOLERANCE_SHARE * tolerance, "gpu_device_id": cast(Any, radians).device.id}
     shared = _shared_plans.setdefault((kind, shape, *options.values()), _SharedPlan(kind, shape, options))
     return _DevicePlan(shared, radians)
 
@@ -74,9 +74,9 @@ class _SharedPlan:
     def __init__(self, kind: int, shape: Shape, options: dict[str, Any]) -> None:
         self._kind, self._shape, self._options = kind, shape, options
         self._lock = threading.Lock()
-        self._ready: tuple[Any, Array] = None, None
+        self._ready: tuple[Any, RealArray | None] = None, None
 
-    def execute(self, radians: Array, values: Array) -> Array:
+    def execute(self, radians: RealArray, values: ComplexArray) -> ComplexArray:
         with self._lock:
             # A call that fails may have freed the plan's memory, so the plan is kept only after success.
             (plan, points), self._ready = self._ready, (None, None)
@@ -96,9 +96,9 @@ _shared_plans: WeakValueDictionary[tuple[object, ...], _SharedPlan] = WeakValueD
 @dataclass(frozen=True, eq=False)
 class _DevicePlan:
     shared: _SharedPlan
-    radians: Array
+    radians: RealArray
 
-    def execute(self, values: Array) -> Array:
+    def execute(self, values: ComplexArray) -> ComplexArray:
         return self.shared.execute(self.radians, values)
 
 

@@ -1,6 +1,6 @@
 #!/bin/sh
-# Installs the last commit as a wheel and from a git URL, each outside the checkout, and runs the demo, the server and
-# the Gadgetron target in both. It takes about ten minutes, so CI leaves it out.
+# Installs the last commit as a wheel and from a git URL, each outside the checkout, and runs the demo, the three
+# calls of Python, the server and the Gadgetron target in both. It takes about ten minutes, so CI leaves it out.
 set -eu
 checkout=$(git -C "$(dirname "$0")" rev-parse --show-toplevel)
 scratch=$(mktemp -d)
@@ -20,6 +20,7 @@ for source in "$(echo "$scratch"/dist/nrmc-*.whl)[gadgetron]" "nrmc[gadgetron] @
     venv/bin/nrmc demo --size tiny --output demo --overwrite
     test -s demo/report.html  # A report that fails is only a warning.
     venv/bin/pytest --quiet -o pythonpath=tests \
+        tests/test_three_calls.py \
         tests/gadgets/cli/test_install_gadgetron.py \
         tests/gadgets/cli/test_serve_and_send.py \
         tests/gadgets/transports/test_external_gadget.py

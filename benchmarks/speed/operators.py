@@ -1,7 +1,7 @@
 """The SENSE normal operator of one bin, and the warp, against their peers."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import partial, reduce
 from importlib.util import find_spec
 
 import finufft
@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from nrmc_core import Settings
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
 from nrmc_core.operators import Sense, Warp
 from nrmc_core.sequence.cones import imaging_cones
 from nrmc_core.simulation import Protocol
@@ -62,15 +62,17 @@ def _compare(routes: Mapping[str, Callable[[], Work]], exact: Array) -> float:
     return first_s
 
 
-def _our_normal(image: Array, maps: Array, trajectory: Array, tolerance: float) -> Work:
+def _our_normal(image: Array, maps: ComplexArray, trajectory: RealArray, tolerance: float) -> Work:
     return partial(Sense(maps, trajectory, tolerance=tolerance).normal, image)
 
 
-def _our_warp(image: Array, field: Array, tolerance: float) -> Work:
+def _our_warp(image: Array, field: RealArray, tolerance: float) -> Work:
     return partial(Warp(field, tolerance).forward, image)
 
 
-def _plan(kind: int, sign: int, shape: Shape, radians: Array, tolerance: float, oversampling: float) -> finufft.Plan:
+def _plan(
+    kind: int, sign: int, shape: Shape, radians: RealArray, tolerance: float, oversampling: float
+) -> finufft.Plan:
     plan = finufft.Plan(
         kind, shape, eps=tolerance, isign=sign, dtype="complex64", upsampfac=oversampling, nthreads=thread_count()
     )
@@ -78,15 +80,17 @@ def _plan(kind: int, sign: int, shape: Shape, radians: Array, tolerance: float, 
     return plan
 
 
-def _finufft_normal(image: Array, maps: Array, trajectory: Array, tolerance: float, oversampling: float = 1.25) -> Work:
+def _finufft_normal(
+    image: Array, maps: ComplexArray, trajectory: RealArray, tolerance: float, oversampling: float = 1.25
+) -> Work:
     there, back = (
         _plan(kind, sign, image.shape, 2 * np.pi * trajectory.T, tolerance, oversampling)
         for kind, sign in ((2, -1), (1, 1))
     )
-    return lambda: sum(coil.conj() * back.execute(there.execute(coil * image)) for coil in maps)
+    return lambda: reduce(np.add, (coil.conj() * back.execute(there.execute(coil * image)) for coil in maps))
 
 
-def _finufft_warp(image: Array, field: Array, tolerance: float, oversampling: float = 1.25) -> Work:
+def _finufft_warp(image: Array, field: RealArray, tolerance: float, oversampling: float = 1.25) -> Work:
     cycles = (np.indices(image.shape) + field).reshape(3, -1) / np.array(image.shape)[:, None]
     plan = _plan(2, 1, image.shape, 2 * np.pi * (cycles - cycles.round()), tolerance, oversampling)
 
@@ -97,7 +101,7 @@ def _finufft_warp(image: Array, field: Array, tolerance: float, oversampling: fl
     return warp
 
 
-def _bart_normal(image: Array, maps: Array, trajectory: Array) -> Work:
+def _bart_normal(image: Array, maps: ComplexArray, trajectory: RealArray) -> Work:
     """As a pair of transforms, which at this size is quicker than its Toeplitz form."""
     import bartorch
     import torch
@@ -108,7 +112,7 @@ def _bart_normal(image: Array, maps: Array, trajectory: Array) -> Work:
     return lambda: sense.H(sense(torch.from_numpy(image))).numpy()
 
 
-def _sigpy_seconds(image: Array, trajectory: Array) -> float:
+def _sigpy_seconds(image: Array, trajectory: RealArray) -> float:
     import sigpy
 
     def pair(image: Array, cells: Array) -> Array:

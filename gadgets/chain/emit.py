@@ -7,7 +7,7 @@ import numpy as np
 from gadgets.chain.failures import sparing_final
 from gadgets.chain.reconstruct import SolvedSeries
 from gadgets.chain.series import Series, Volume
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.journal import Journal
 from nrmc_core.operators.resample import resample
 from nrmc_core.scan import Grid
@@ -25,7 +25,7 @@ def emit(solutions: Iterable[SolvedSeries], journal: Journal) -> Iterator[Volume
                 )
 
 
-def _magnitudes(solution: SolvedSeries) -> list[tuple[Array, Grid]]:
+def _magnitudes(solution: SolvedSeries) -> list[tuple[RealArray, Grid]]:
     result = solution.result
     if solution.series is Series.SELF_INAV:
         if result.registration is None:
@@ -36,7 +36,7 @@ def _magnitudes(solution: SolvedSeries) -> list[tuple[Array, Grid]]:
         return [(np.abs(image).astype(np.float32, copy=False), grid)]
 
 
-def to_recon_space(image: Array, encoded: Grid, recon: Grid) -> tuple[Array, Grid]:
+def to_recon_space(image: ComplexArray, encoded: Grid, recon: Grid) -> tuple[ComplexArray, Grid]:
     """Resample a [slice, phase, read] image to the recon voxels, then crop or pad it to the recon matrix.
 
     Where the encoded field of view is not a whole number of recon voxels, the nearest whole number is used.
@@ -52,7 +52,7 @@ def to_recon_space(image: Array, encoded: Grid, recon: Grid) -> tuple[Array, Gri
     return _crop_or_pad(image, recon.shape), Grid(recon.shape, tuple(fov_mm.tolist()))
 
 
-def _crop_or_pad(image: Array, shape: Shape) -> Array:
+def _crop_or_pad(image: ComplexArray, shape: Shape) -> ComplexArray:
     """Keep voxel `n // 2` at the origin."""
     common = np.minimum(image.shape, shape)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from gadgets.chain.series import Volume
 from gadgets.mrd.header import Header
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Array, RealArray
 from nrmc_core.settings import OutputOptions
 
 USUAL_BITS = 12
@@ -45,7 +45,7 @@ def write_images(path: Path, images: Iterable[ismrmrd.Image]) -> None:
             dataset.append_image(f"image_{image.image_series_index}", image)
 
 
-def in_scanner_range(magnitude: Array, header: Header) -> tuple[Array, float]:
+def in_scanner_range(magnitude: RealArray, header: Header) -> tuple[Array, float]:
     """The uint16 pixels, and the factor by which they were multiplied."""
     bits = header.user_parameters.get("BitsStored")
     maximum = 2 ** (bits if isinstance(bits, int) and 8 <= bits <= 16 else USUAL_BITS) - 1

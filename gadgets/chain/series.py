@@ -5,7 +5,7 @@ from enum import IntEnum
 
 from gadgets.chain.status import Status
 from gadgets.mrd.geometry import Placement
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.result import Result
 from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
@@ -43,7 +43,7 @@ def wanted_series(settings: Settings, online: bool) -> list[Series]:
 class Volume:
     """A finished image, ready for any output."""
 
-    magnitude: Array
+    magnitude: RealArray
     """[slice, phase, read] finite float32 on `grid`."""
     grid: Grid
     """The header's recon space, or a self-iNAV's coarser grid; voxel `n // 2` lies at `placement.position_mm`."""

@@ -11,6 +11,7 @@ from gadgets.mrd.census import PLAIN, Census
 from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import Header
 from gadgets.mrd.pick import SEPARATE_IMAGES
+from nrmc_core.arrays import RealArray
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
@@ -100,7 +101,7 @@ def _grid(grid: Grid) -> str:
     return f"{_sizes(grid.shape)} voxels of {_sizes(grid.voxel_mm)} mm, FOV {_sizes(grid.fov_mm)} mm"
 
 
-def _sizes(values: Sequence[float]) -> str:
+def _sizes(values: Sequence[float] | RealArray) -> str:
     return " x ".join(f"{value:.4g}" for value in values[::-1])
 
 

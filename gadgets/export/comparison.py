@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.simulation import Truth
 
 MARGIN_MM = 25.0
@@ -15,7 +15,7 @@ PLANES = {"coronal": 1, "axial": 0}
 
 
 def write_comparison(
-    path: Path, truth: Truth, images: Mapping[str, Array], errors: Mapping[str, Mapping[str, float]]
+    path: Path, truth: Truth, images: Mapping[str, RealArray], errors: Mapping[str, Mapping[str, float]]
 ) -> None:
     """Show the heart in the planes that cut most of it and of the coronaries, all on one grey scale.
 
@@ -58,5 +58,5 @@ def _around_heart(truth: Truth) -> tuple[slice, ...]:
     )
 
 
-def _as_bright_as(truth: Truth, image: Array) -> Array:
+def _as_bright_as(truth: Truth, image: RealArray) -> RealArray:
     return image * (truth.image[truth.heart].mean() / image[truth.heart].mean())

@@ -46,7 +46,7 @@ def write_dicom(folder: Path, volume: Volume, header: Header) -> None:
         dataset.SOPInstanceUID = new_uid()
         dataset.InstanceNumber = index + 1
         dataset.ImagePositionPatient = _decimals(first_voxel_mm)
-        dataset.SliceLocation = _decimals([first_voxel_mm @ normal])
+        dataset.SliceLocation = _decimals([float(first_voxel_mm @ normal)])
         dataset.set_pixel_data(plane, "MONOCHROME2", bits_stored=16, generate_instance_uid=False)
         dataset.save_as(folder / f"slice_{index + 1:04d}.dcm", enforce_file_format=True)
 

@@ -6,25 +6,25 @@ import nibabel
 import numpy as np
 
 from gadgets.mrd.geometry import Placement
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
-def affine_lps_mm(grid: Grid, placement: Placement) -> Array:
+def affine_lps_mm(grid: Grid, placement: Placement) -> RealArray:
     """[4, 4] from a (read, phase, slice) index to MRD's patient coordinates; voxel `n // 2` lies at the position."""
     steps_mm = placement.axes[::-1].T * grid.voxel_mm[::-1]
     first_voxel_mm = placement.position_mm - steps_mm @ (np.array(grid.shape[::-1]) // 2)
     return nibabel.affines.from_matvec(steps_mm, first_voxel_mm)
 
 
-def write_nifti(path: Path, image: Array, grid: Grid, placement: Placement) -> None:
+def write_nifti(path: Path, image: RealArray, grid: Grid, placement: Placement) -> None:
     """Write a real [slice, phase, read] image as float32, in index order read, phase, slice."""
     nibabel.save(_placed(image.T, grid, placement), path)
 
 
-def write_nifti_field(path: Path, field_mm: Array, grid: Grid, placement: Placement) -> None:
+def write_nifti_field(path: Path, field_mm: RealArray, grid: Grid, placement: Placement) -> None:
     """Write a [3, slice, phase, read] field of (slice, phase, read) vectors as ITK does: with LPS components."""
     vectors_mm = field_mm.T @ placement.axes
     nifti = _placed(vectors_mm[:, :, :, None], grid, placement)  # NIfTI's fourth axis is time.
@@ -32,7 +32,7 @@ def write_nifti_field(path: Path, field_mm: Array, grid: Grid, placement: Placem
     nibabel.save(nifti, path)
 
 
-def _placed(values: Array, grid: Grid, placement: Placement) -> nibabel.Nifti1Image:
+def _placed(values: RealArray, grid: Grid, placement: Placement) -> nibabel.Nifti1Image:
     affine = LPS_TO_RAS @ affine_lps_mm(grid, placement)
     nifti = nibabel.Nifti1Image(np.asarray(values, np.float32), affine)
     # Readers differ over which of the two forms they trust, so both are set.

@@ -11,7 +11,7 @@ from gadgets.chain.series import Series
 from gadgets.export.nifti import write_nifti
 from gadgets.export.results import MRD_IMAGES, NIFTI
 from gadgets.mrd.geometry import Placement
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
 
 
@@ -39,7 +39,7 @@ def _final_series(images: Sequence[ismrmrd.Image]) -> list[ismrmrd.Image]:
     return [each for each in images if each.image_series_index == Series.FINAL and SLICE_COUNT in each.meta]
 
 
-def _stacked(images: Sequence[ismrmrd.Image]) -> tuple[Array, Grid, Placement]:
+def _stacked(images: Sequence[ismrmrd.Image]) -> tuple[RealArray, Grid, Placement]:
     """Slices or one volume as a [slice, phase, read] magnitude, with the scaling for the scanner undone."""
     middle = images[len(images) // 2]
     pixels = np.concatenate([image.data[0] for image in images])

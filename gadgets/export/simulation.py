@@ -1,6 +1,7 @@
 """A simulated scan as an ISMRMRD file, with its ground truth beside it."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,12 +24,17 @@ def write_simulation(scan_path: Path, protocol: Protocol, subject: Subject, jour
             protocol, subject, lambda done, total: journal.progress("simulation", done / (total + 1))
         )
         write_scan(scan_path, scan)
-        np.savez_compressed(truth_path(scan_path), format_version=TRUTH_FORMAT_VERSION, **truth.arrays())
+        stored: dict[str, Any] = {"format_version": TRUTH_FORMAT_VERSION, **truth.arrays()}
+        np.savez_compressed(truth_path(scan_path), **stored)
     return truth
 
 
 def read_truth(scan_path: Path) -> Truth:
-    """The ground truth that was written beside this scan."""
+    """The ground truth that was written beside a simulated scan.
+
+    Args:
+        scan_path: The scan's own path, such as `SCAN.h5` for `SCAN.truth.npz`.
+    """
     with np.load(truth_path(scan_path)) as file:
         arrays = dict(file)
     if arrays.pop("format_version", None) != TRUTH_FORMAT_VERSION:

@@ -7,7 +7,7 @@ import ismrmrd
 import numpy as np
 from ismrmrd.hdf5 import acquisition_header_dtype, encoding_counters_dtype
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import ComplexArray, RealArray
 
 HEAD_DTYPE: np.dtype[np.void] = acquisition_header_dtype
 """The packed acquisition header."""
@@ -46,15 +46,15 @@ class Acquisition:
 
     head: Any
     """One record of `HEAD_DTYPE`, read as `head["flags"]` or `head["idx"]["slice"]`."""
-    trajectory: Array
+    trajectory: RealArray
     """[sample, dimension] float32 as the scan gave it: columns (read, phase, slice, ...), or no columns."""
-    data: Array
+    data: ComplexArray
     """[coil, sample] complex64."""
     time_in_beat_s: float | None = None
     """After the first readout of its heartbeat, once that is known."""
 
     @staticmethod
-    def from_flat(head: Any, trajectory: Array, data: Array) -> "Acquisition":
+    def from_flat(head: Any, trajectory: RealArray, data: ComplexArray) -> "Acquisition":
         """From flat float32 arrays as stored, without copying. Raises ValueError if they do not match `head`."""
         samples = int(head["number_of_samples"])
         return Acquisition(

@@ -14,7 +14,7 @@ from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Encoding, Header
 from gadgets.mrd.roles import Role
 from gadgets.mrd.trajectory_source import TrajectorySource
-from nrmc_core.arrays import Array, IntArray, RealArray
+from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
 from nrmc_core.errors import InputError
 
 ALL_ZERO = "all data zero"
@@ -25,9 +25,9 @@ NOT_FINITE = "NaN or infinite values"
 class Block:
     """Like `Readouts`, but with the trajectory still in the scan's own unit."""
 
-    data: Array
+    data: ComplexArray
     """[coil, sample] complex64."""
-    trajectory: Array
+    trajectory: RealArray
     """[sample, 3] float32, ordered (slice, phase, read)."""
     lengths: IntArray
     sample_times_s: RealArray | None
@@ -52,7 +52,7 @@ class BlockBuilder:
         self._sources = sources
         self._left_out = left_out
         self._coils: int | None = None
-        self._broken_coils: Array = None
+        self._broken_coils: IntArray | None = None
 
     def build(self, role: Role, readouts: list[Acquisition]) -> Block | None:
         """None if nothing usable is left."""
@@ -93,14 +93,14 @@ class BlockBuilder:
                     "Convert one measurement, acquired with one set of coils."
                 )
 
-    def _silence_broken_coils(self, data: Array) -> None:
+    def _silence_broken_coils(self, data: ComplexArray) -> None:
         """A coil that gives only NaN from the start is dead, and must not cost every readout."""
         if self._broken_coils is None and (finite := np.isfinite(data).any(axis=1)).any():
-            self._broken_coils = ~finite
+            self._broken_coils = np.flatnonzero(~finite)
         if self._broken_coils is not None:
             data[self._broken_coils] = 0
 
-    def _three_columns(self, role: Role, trajectories: list[Array], head: Any) -> Array:
+    def _three_columns(self, role: Role, trajectories: list[RealArray], head: Any) -> RealArray:
         columns = min(3, *(each.shape[1] for each in trajectories))
         if role is Role.IMAGING:
             _refuse_too_few_columns(columns, encoding_of(head, self._header))
@@ -139,7 +139,7 @@ def _start_times_s(readouts: list[Acquisition]) -> RealArray | None:
     return None if None in times_s or stand_still else np.array(times_s, np.float32)
 
 
-def _faults(data: Array, trajectory: Array, lengths: Array) -> dict[str, Array]:
+def _faults(data: ComplexArray, trajectory: RealArray, lengths: IntArray) -> dict[str, Mask]:
     """[readout] whether each has the fault. Zeros in every coil stand for a readout that was never measured."""
     starts, floats = np.cumsum(lengths) - lengths, data.view(np.float32)
     faults = {ALL_ZERO: ~np.logical_or.reduceat((floats != 0).any(axis=0), 2 * starts)}

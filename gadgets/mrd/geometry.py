@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nrmc_core.arrays import Array, RealArray
+from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Readouts
@@ -49,7 +49,7 @@ class Placement:
         return replace(placement, read_dir=read_dir, phase_dir=phase_dir, slice_dir=slice_dir)
 
     @property
-    def axes(self) -> Array:
+    def axes(self) -> RealArray:
         """[3, 3] the slice, phase and read directions."""
         return np.array([self.slice_dir, self.phase_dir, self.read_dir])
 
@@ -105,7 +105,7 @@ def has_moved(head: Any, first: Any) -> bool:
     return any(np.abs(head[name] - first[name]).max() > limit for name, limit in limits.items())
 
 
-def _directions(head: Any) -> Array | None:
+def _directions(head: Any) -> RealArray | None:
     """[3, 3] read, phase and slice, orthonormal; None unless the header's are nearly so."""
     directions = np.array([_finite(head[name]) for name in ("read_dir", "phase_dir", "slice_dir")])
     error = np.abs(directions @ directions.T - np.eye(3)).max()

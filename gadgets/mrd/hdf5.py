@@ -74,7 +74,7 @@ def _unpack(records: Array) -> list[Acquisition]:
 
 
 def _copy_by_name(source: Array, target: Array) -> None:
-    for name in set(source.dtype.names or ()) & set(target.dtype.names):
+    for name in set(source.dtype.names or ()) & set(target.dtype.names or ()):
         if target.dtype[name].names:
             _copy_by_name(source[name], target[name])
         else:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gadgets.mrd.acquisition import NOISE, Acquisition
 from gadgets.mrd.header import Header
-from nrmc_core.arrays import Array, ComplexArray, RealArray
+from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coils import DEAD_NOISE_POWER, noise_covariance
 from nrmc_core.journal import Journal
 
@@ -29,7 +29,7 @@ class NoiseCollector:
             elif not self._finished:
                 self._readouts.append(acquisition)
 
-    def finish(self, alive: Array, dwell_us: float, header: Header, journal: Journal) -> Array | None:
+    def finish(self, alive: Mask, dwell_us: float, header: Header, journal: Journal) -> ComplexArray | None:
         """[live coil, sample] complex64 as it would be at this dwell time, or None if there is no usable noise.
 
         `alive` [coil] marks the imaging's coils that are kept.
@@ -63,7 +63,7 @@ def noise_std(noise: ComplexArray | None, noise_dwell_us: float, dwell_us: float
     return None if covariance is None else np.sqrt(covariance.diagonal().real) * _gain(noise_dwell_us, dwell_us)
 
 
-def _sound_samples(noise: Array) -> Array | None:
+def _sound_samples(noise: ComplexArray) -> ComplexArray | None:
     """Without NaN and spikes; None if some coil then has no noise, since whitening would discard that coil."""
     noise = noise.compress(np.isfinite(noise).all(axis=0), axis=1)
     if not noise.size:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.scan import Grid
 
 SHORTFALL = 0.15
@@ -18,9 +18,9 @@ class Reach:
 
     def __init__(self) -> None:
         self.axes = np.zeros(3)
-        self._tips: list[Array] = []
+        self._tips: list[RealArray] = []
 
-    def add(self, trajectory: Array, lengths: Array) -> None:
+    def add(self, trajectory: RealArray, lengths: IntArray) -> None:
         """Take in readouts laid end to end, [sample, 3]."""
         self.axes = np.maximum(self.axes, [np.abs(column).max() for column in trajectory.T])
         squares = np.einsum("sa,sa->s", trajectory, trajectory)
@@ -28,15 +28,15 @@ class Reach:
         tips = [start + squares[start:stop].argmax() for start, stop in zip(stops - lengths, stops, strict=True)]
         self._tips.append(trajectory[tips])
 
-    def fractions(self, per_mm: Array, grid: Grid) -> Array:
+    def fractions(self, per_mm: RealArray, grid: Grid) -> RealArray:
         """The reach along each axis of more than one voxel, where the grid's edge is 1 and one unit is `per_mm`."""
         return (self.axes * 2 * per_mm * grid.voxel_mm)[np.array(grid.shape) > 1]
 
-    def radii(self, per_mm: Array, grid: Grid) -> Array:
+    def radii(self, per_mm: RealArray, grid: Grid) -> RealArray:
         """[readout] how far each reaches, where the ellipsoid inside the grid's k-space is 1."""
         return np.linalg.norm(np.concatenate(self._tips) * 2 * per_mm * grid.voxel_mm, axis=1)
 
-    def misfit(self, per_mm: Array, grid: Grid) -> float:
+    def misfit(self, per_mm: RealArray, grid: Grid) -> float:
         """The relative distance from the edge; infinite for a trajectory that passes it.
 
         Either every axis reaches the edge, as in a Cartesian scan or a stack, or every readout ends on the ellipsoid,

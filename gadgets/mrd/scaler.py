@@ -6,7 +6,7 @@ from gadgets.mrd.blocks import Block
 from gadgets.mrd.header import Header
 from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
 from gadgets.mrd.trajectory_units import Scaling, imaging_scaling, inav_scaling, may_be_per_mm
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts
@@ -27,11 +27,11 @@ class Scaler:
         self.scaling = scaling
         self.reach = Reach()
         self._deciding_settings = deciding_settings
-        self._given: Array = None
-        self._converted: Array = None
+        self._given: RealArray = np.empty(0)
+        self._converted: RealArray = np.empty(0)
 
     def convert(self, block: Block) -> Readouts:
-        if self._given is None or not np.array_equal(block.trajectory, self._given):
+        if not np.array_equal(block.trajectory, self._given):
             self.reach.add(block.trajectory, block.lengths)
             self.require(self.reach.fractions(self.scaling.per_mm, self.scaling.grid).max() <= 1 + OVERSHOOT)
             self._given = block.trajectory

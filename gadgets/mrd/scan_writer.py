@@ -9,7 +9,7 @@ import numpy as np
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
 from gadgets.mrd.hdf5 import write_group
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Array, IntArray
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid, Readouts, Scan
 from nrmc_core.settings import Settings
@@ -56,7 +56,7 @@ def _acquisitions(scan: Scan) -> Iterator[Acquisition]:
     if scan.noise is not None:
         for start in range(0, scan.noise.shape[1], _NOISE_READOUT_SAMPLES):
             data = scan.noise[:, start : start + _NOISE_READOUT_SAMPLES]
-            head = _heads([data.shape[1]], len(data), NOISE)[0]
+            head = _heads(np.array([data.shape[1]]), len(data), NOISE)[0]
             yield Acquisition(head, np.empty((data.shape[1], 0), np.float32), data)
     for beat in scan.beats:
         trigger = round((beat.time_s - scan.beats[0].time_s) * 1000 / Settings.tick_ms)
@@ -82,7 +82,7 @@ def _block(readouts: Readouts, grid: Grid, trigger: int, delay: int, flags: int,
         yield Acquisition(head, trajectory[start:stop], readouts.data[:, start:stop])
 
 
-def _heads(lengths: Array, coils: int, flags: int) -> Array:
+def _heads(lengths: IntArray, coils: int, flags: int) -> Array:
     if max(lengths, default=0) > np.iinfo(np.uint16).max:
         raise InputError("An ISMRMRD readout holds at most 65535 samples. Give the scan shorter `lengths`.")
     heads = np.zeros(len(lengths), HEAD_DTYPE)

@@ -7,13 +7,13 @@ import h5py
 import numpy as np
 
 from gadgets.mrd.roles import Role
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Array, RealArray
 from nrmc_core.errors import InputError
 
 _COLUMN_COUNTS = (2, 3, 4, 5)
 
 
-def load_tables(path: Path) -> dict[Role, Array]:
+def load_tables(path: Path) -> dict[Role, RealArray]:
     """For the imaging, and perhaps the iNAV: float32 [readout, sample, column] or [step 2, step 1, sample, column]."""
     try:
         arrays = _read_arrays(path)
@@ -70,7 +70,7 @@ def _read_cfl(path: Path) -> Array:
     return np.fromfile(path.with_suffix(".cfl"), np.complex64).reshape(shape, order="F")
 
 
-def _columns_last(table: Array) -> Array:
+def _columns_last(table: Array) -> RealArray:
     # MATLAB and BART list the axes in reverse.
     if table.shape[-1] != 3 and (table.shape[0] == 3 or table.shape[-1] not in _COLUMN_COUNTS):
         table = table.T

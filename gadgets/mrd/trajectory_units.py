@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid
 from nrmc_core.settings import UnitOptions
@@ -37,7 +37,7 @@ class Scaling:
     """False if the settings impose it against the evidence."""
 
     @property
-    def per_mm(self) -> Array:
+    def per_mm(self) -> RealArray:
         """[3] cycles per mm in one unit, ordered (slice, phase, read); zero along an axis of one voxel."""
         encoded = np.array(self.basis.shape) > 1
         if self.units in _PHYSICAL_PER_MM:

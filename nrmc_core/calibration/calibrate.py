@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
+from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.calibration.coil_maps import estimate_coil_maps, maps_on
 from nrmc_core.calibration.coils import VirtualCoils, fit_virtual_coils
 from nrmc_core.errors import InputError
@@ -44,7 +44,7 @@ def calibrate(
     return Calibration(coils, readouts, maps_on(virtual_maps, grid.shape), shading)
 
 
-def _given_maps(coil_maps: Array, coils: VirtualCoils, shape: Shape) -> tuple[Array, Array]:
+def _given_maps(coil_maps: ComplexArray, coils: VirtualCoils, shape: Shape) -> tuple[ComplexArray, RealArray]:
     """The image is then that of the signal model with these very maps, and zero where they are."""
     count = coils.matrix.shape[1]
     if coil_maps.ndim != 4 or len(coil_maps) != count or not np.isfinite(coil_maps).all() or not coil_maps.any():

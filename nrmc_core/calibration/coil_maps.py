@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import ComplexArray, Shape
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.operators.nufft import Nufft
 from nrmc_core.operators.resample import resample_smooth
@@ -16,7 +16,7 @@ FEWEST_CELLS = 16
 """Along the longest axis, whatever the field of view claims to be."""
 
 
-def estimate_coil_maps(readouts: list[Readouts], grid: Grid, resolution_mm: float) -> Array:
+def estimate_coil_maps(readouts: list[Readouts], grid: Grid, resolution_mm: float) -> ComplexArray:
     """[coil, slice, phase, read] of unit norm, on a coarse matrix over the field of view of `grid`.
 
     The maps take up the image's smooth phase.
@@ -30,7 +30,7 @@ def estimate_coil_maps(readouts: list[Readouts], grid: Grid, resolution_mm: floa
     return _normalised(maps)
 
 
-def maps_on(coil_maps: Array, shape: Shape) -> Array:
+def maps_on(coil_maps: ComplexArray, shape: Shape) -> ComplexArray:
     """Maps on another matrix: of unit norm, and coil-last in memory, which is how the SENSE kernels read them."""
     xp = backend.namespace(coil_maps)
     maps = xp.empty((*shape, len(coil_maps)), np.complex64)
@@ -39,7 +39,7 @@ def maps_on(coil_maps: Array, shape: Shape) -> Array:
     return xp.moveaxis(maps, -1, 0)
 
 
-def _coil_images(readouts: Readouts, grid: Grid) -> Array:
+def _coil_images(readouts: Readouts, grid: Grid) -> ComplexArray:
     """Least-squares images, tapered against ringing. The normal operator is a convolution on a doubled grid."""
     trajectory = readouts.cycles_per_voxel(grid)
     weights = density_weights(grid.shape, trajectory)
@@ -48,7 +48,7 @@ def _coil_images(readouts: Readouts, grid: Grid) -> Array:
     response = backend.fft(np.fft.ifftshift(spread)).real / np.float32(spread.size)
     inside, axes = (slice(None), *(slice(n) for n in grid.shape)), (1, 2, 3)
 
-    def normal(images: Array) -> Array:
+    def normal(images: ComplexArray) -> ComplexArray:
         padded = np.zeros((len(images), *doubled), np.complex64)
         padded[inside] = images
         spectrum = backend.fft(padded, axes, overwrite=True)
@@ -64,10 +64,10 @@ def _coil_images(readouts: Readouts, grid: Grid) -> Array:
     return images / abs(images).max()
 
 
-def _smoothed(array: Array) -> Array:
+def _smoothed(array: ComplexArray) -> ComplexArray:
     return ndimage.gaussian_filter(array, 0.7, axes=(-3, -2, -1), mode="nearest", truncate=3)
 
 
-def _normalised(maps: Array) -> Array:
+def _normalised(maps: ComplexArray) -> ComplexArray:
     xp = backend.namespace(maps)
     return maps / xp.maximum(xp.sqrt((maps.real**2 + maps.imag**2).sum(axis=0)), np.float32(1e-18))

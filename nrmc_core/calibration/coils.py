@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nrmc_core.arrays import Array, ComplexArray, RealArray
+from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Readouts
 
@@ -15,9 +15,9 @@ DEAD_NOISE_POWER = 1e-5
 
 @dataclass(frozen=True)
 class VirtualCoils:
-    matrix: Array
+    matrix: ComplexArray
     """[virtual coil, coil]. It also brings the data near 1, so that later steps need not mind their scale."""
-    unmixing: Array
+    unmixing: ComplexArray
     """[coil, virtual coil] the way back."""
     energy_kept: float
     noise_covariance: ComplexArray | None
@@ -38,12 +38,12 @@ class VirtualCoils:
         variances: RealArray = ((mixing @ covariance) * mixing.conj()).real.sum(axis=1)
         return np.sqrt(variances)
 
-    def shading(self, coil_maps: Array) -> Array:
+    def shading(self, coil_maps: ComplexArray) -> RealArray:
         """The factor that returns an image made with these virtual maps to the real coils' root sum of squares."""
         return np.linalg.norm(np.tensordot(self.unmixing, coil_maps, 1), axis=0)
 
 
-def fit_virtual_coils(readouts: Sequence[Readouts], noise: Array | None, count: int) -> VirtualCoils:
+def fit_virtual_coils(readouts: Sequence[Readouts], noise: ComplexArray | None, count: int) -> VirtualCoils:
     """Whiten by `noise` [coil, sample], if any, and keep the `count` strongest components; 0 keeps all."""
     stride = max(1, sum(part.data.shape[1] for part in readouts) // 200_000)
     samples = np.concatenate([part.data[:, ::stride] for part in readouts], axis=1).astype(complex)
@@ -68,7 +68,7 @@ def noise_covariance(noise: ComplexArray | None) -> ComplexArray | None:
     return covariance
 
 
-def whitening_matrix(noise: Array) -> Array:
+def whitening_matrix(noise: ComplexArray) -> ComplexArray | RealArray:
     """[channel, coil] that makes the noise white. Dead coils get no channel."""
     covariance = noise_covariance(noise)
     if covariance is None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import RealArray, Shape
 from nrmc_core.operators.cpu.point_gridding import Interpolation
 from nrmc_core.operators.cpu.simd import LANES
 from nrmc_core.operators.cpu.taps import PHASES
@@ -14,7 +14,7 @@ OVERSAMPLING = 1.5
 ITERATIONS = 8
 
 
-def density_weights(shape: Shape, trajectory: Array) -> Array:
+def density_weights(shape: Shape, trajectory: RealArray) -> RealArray:
     """[sample] float32 for `trajectory` [sample, 3] in cycles per voxel.
 
     Scaled so that the weighted NUFFT's normal operator is near the identity where k-space is fully sampled.
@@ -33,7 +33,7 @@ def density_weights(shape: Shape, trajectory: Array) -> Array:
     return weights * np.float32(cell_volume)
 
 
-def _cubic_table() -> Array:
+def _cubic_table() -> RealArray:
     t = np.arange(PHASES) / PHASES
     taps = [(1 - t) ** 3, 4 - 6 * t**2 + 3 * t**3, 4 - 6 * (1 - t) ** 2 + 3 * (1 - t) ** 3, t**3]
     return np.pad(np.stack(taps, axis=1) / 6, [(0, 0), (0, LANES - 4)]).astype(np.float32)

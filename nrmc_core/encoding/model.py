@@ -97,7 +97,7 @@ class EncodingModel:
     def upsample(self, image: ComplexArray) -> ComplexArray:
         """An image solved on a coarser grid, on this one. A voxel's value is its share of the signal."""
         image = backend.to_device_of(self.coil_maps, image)
-        return resample(image, self.grid.shape) * np.float32(image.size / math.prod(self.grid.shape))
+        return resample(image, self.grid.shape) * (image.size / math.prod(self.grid.shape))
 
     def _on_grid(self, smooth: RealArray) -> RealArray:
         return resample_smooth(backend.to_device_of(self.coil_maps, smooth), self.grid.shape)

@@ -6,13 +6,13 @@ import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from nrmc_core.arrays import Array, Mask, RealArray
+from nrmc_core.arrays import IntArray, Mask, RealArray
 
 SMALLEST_BIN_SHARE = 0.05
 SMALLEST_GAP_MM = 0.6
 
 
-def cluster(points: Array, count: int) -> Array:
+def cluster(points: RealArray, count: int) -> IntArray:
     """[point] k-means labels from 0 up. The start is spread along the main axis, so the result is repeatable."""
     count = min(count, len(np.unique(points.round(3), axis=0)))
     axis = main_axis(points)
@@ -24,12 +24,12 @@ def cluster(points: Array, count: int) -> Array:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def main_axis(points: Array) -> Array:
+def main_axis(points: RealArray) -> RealArray:
     """The unit direction of greatest spread."""
     return np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
 
 
-def centres(points: Array, labels: Array) -> Array:
+def centres(points: RealArray, labels: IntArray) -> RealArray:
     """[label, 3] the mean of the points with each label from 0 up."""
     return np.array([points[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
 
@@ -40,7 +40,7 @@ def mean_image(images: Sequence[RealArray | None], members: Mask) -> RealArray:
     return sum(others, first.astype(np.float32)) / (1 + len(others))
 
 
-def respiratory_bins(shifts_mm: Array, count: int, merge: bool = False) -> Array:
+def respiratory_bins(shifts_mm: RealArray, count: int, merge: bool = False) -> IntArray:
     """[beat] bins for `shifts_mm` [beat, 3]: 0 is end-expiration, and the others follow by their distance from it.
 
     With `merge`, there may be fewer than `count`.
@@ -53,7 +53,7 @@ def respiratory_bins(shifts_mm: Array, count: int, merge: bool = False) -> Array
     return np.argsort(np.argsort(distances))[labels]
 
 
-def _merged(shifts_mm: Array, labels: Array) -> Array:
+def _merged(shifts_mm: RealArray, labels: IntArray) -> IntArray:
     """Join a bin to its nearest while it is too small for a self-iNAV, or too close to be told apart."""
     while labels.max() > 0:
         sizes, means = np.bincount(labels), centres(shifts_mm, labels)
@@ -68,7 +68,7 @@ def _merged(shifts_mm: Array, labels: Array) -> Array:
     return labels
 
 
-def _end_expiration(shifts_mm: Array, labels: Array) -> int:
+def _end_expiration(shifts_mm: RealArray, labels: IntArray) -> int:
     """The bin of least variance, among the well-filled ones at either end of the breath."""
     sizes = np.bincount(labels)
     order = np.argsort(centres(shifts_mm, labels) @ main_axis(shifts_mm))

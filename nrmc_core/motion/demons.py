@@ -6,7 +6,7 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.operators.resample import resample, resample_smooth
 from nrmc_core.scan import Grid
 from nrmc_core.threads import thread_count
@@ -19,8 +19,12 @@ signal, the jump turns rounding errors into different fields."""
 
 
 def demons(
-    fixed: Array, moving: Array, field_mm: Array, fov_mm: tuple[float, ...], levels: Sequence[tuple[float, int]]
-) -> Array:
+    fixed: RealArray,
+    moving: RealArray,
+    field_mm: RealArray,
+    fov_mm: tuple[float, ...],
+    levels: Sequence[tuple[float, int]],
+) -> RealArray:
     """Improve `field_mm` [3, ...] so that `fixed(r) = moving(r + field(r))`, for magnitudes [slice, phase, read].
 
     `levels` holds (voxel size in mm, steps), coarse to fine. The field comes back on the last level's matrix.
@@ -47,13 +51,13 @@ def demons(
     return field_mm
 
 
-def _shrunk(image: Array, grid: Grid) -> Array:
+def _shrunk(image: RealArray, grid: Grid) -> RealArray:
     """Blurred first: demons pushes as hard on faint ringing as on an edge."""
     blur = [0.7 * old / new if new < old else 0 for old, new in zip(image.shape, grid.shape, strict=True)]
     return resample(ndimage.gaussian_filter(image, blur), grid.shape)
 
 
-def _itk_image(array: Array, grid: Grid) -> sitk.Image:
+def _itk_image(array: RealArray, grid: Grid) -> sitk.Image:
     image = sitk.GetImageFromArray(array, isVector=array.ndim == 4)
     image.SetSpacing(grid.voxel_mm[::-1].tolist())
     return image

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.result import HeartRegion
 from nrmc_core.scan import Grid
@@ -15,7 +15,7 @@ THINNER_THAN_A_CHAMBER_MM = 16.0
 CHAMBER_SPACING_MM = 20.0
 
 
-def heart_region(inavs: Sequence[Array], grid: Grid, options: TrackingOptions) -> HeartRegion:
+def heart_region(inavs: Sequence[RealArray], grid: Grid, options: TrackingOptions) -> HeartRegion:
     """The region that the options give or, failing that, the one found in `inavs` [slice, phase, read]."""
     least_mm = 2 * max(size for size, n in zip(grid.voxel_mm, grid.shape, strict=True) if n > 1)
     if options.heart_radius_mm < least_mm:
@@ -31,13 +31,13 @@ def heart_region(inavs: Sequence[Array], grid: Grid, options: TrackingOptions) -
     return HeartRegion(centre, options.heart_radius_mm)
 
 
-def distance_from(centre_mm: Sequence[float], axes_mm: Sequence[Array]) -> Array:
+def distance_from(centre_mm: Sequence[float], axes_mm: Sequence[RealArray]) -> RealArray:
     """[slice, phase, read] in mm."""
     offsets = np.meshgrid(*(axis - at for axis, at in zip(axes_mm, centre_mm, strict=True)), indexing="ij", sparse=True)
     return np.sqrt(sum(offset**2 for offset in offsets))
 
 
-def _find_centre(inavs: Sequence[Array], grid: Grid, radius_mm: float) -> tuple[float, ...]:
+def _find_centre(inavs: Sequence[RealArray], grid: Grid, radius_mm: float) -> tuple[float, ...]:
     images = np.array(inavs[:: max(1, len(inavs) // 64)], np.float32)
     mean, spacing = images.mean(axis=0), CHAMBER_SPACING_MM / grid.voxel_mm
     # An opening removes what is bright but thin: the chest wall, fat and vessels.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.calibration.coil_maps import estimate_coil_maps, maps_on
 from nrmc_core.calibration.coils import fit_virtual_coils
 from nrmc_core.calibration.density import density_weights
@@ -21,15 +21,17 @@ TOLERANCE = 1e-2
 class InavImager:
     """CG-SENSE, so the navigator may be undersampled. Calibrated once, on the first heartbeats."""
 
-    def __init__(self, grid: Grid, first_beats: Sequence[Heartbeat], noise: Array | None, iterations: int) -> None:
+    def __init__(
+        self, grid: Grid, first_beats: Sequence[Heartbeat], noise: ComplexArray | None, iterations: int
+    ) -> None:
         self._grid, self._iterations = grid, iterations
         parts = [part for beat in first_beats for part in (beat.imaging, beat.inav) if part is not None]
         self._coils = fit_virtual_coils(parts, noise, LANES)
         maps = estimate_coil_maps([self._coils.apply(part) for part in parts], grid, MAP_RESOLUTION_MM)
         self._maps = maps_on(maps, grid.shape)
-        self._trajectory: Array = None
+        self._trajectory: RealArray = np.empty(0)
 
-    def image(self, inav: Readouts) -> Array:
+    def image(self, inav: Readouts) -> RealArray:
         """[slice, phase, read] float32 magnitude, in a unit common to the scan."""
         inav = self._coils.apply(inav.within(self._grid))
         if not np.array_equal(inav.trajectory_per_mm, self._trajectory):

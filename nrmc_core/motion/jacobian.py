@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
 
 
-def jacobian_determinant(field_mm: Array, grid: Grid) -> Array:
+def jacobian_determinant(field_mm: RealArray, grid: Grid) -> RealArray:
     """[slice, phase, read] of r + field(r), for `field_mm` [3, ...] on `grid`; zero or less where it folds."""
 
-    def entry(component: int, axis: int) -> Array:
+    def entry(component: int, axis: int) -> RealArray:
         part, size_mm = field_mm[component], float(grid.voxel_mm[axis])
         slope = np.gradient(part, size_mm, axis=axis) if grid.shape[axis] > 1 else np.zeros_like(part)
         return slope + (component == axis)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core.arrays import Array, IntArray, RealArray
+from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import main_axis
 from nrmc_core.motion.jacobian import jacobian_determinant
@@ -24,10 +24,10 @@ SMALLEST_JACOBIAN = 0.1
 
 @dataclass(frozen=True)
 class MotionModel:
-    amplitudes: Array
+    amplitudes: RealArray
     """[beat, mode] orthonormal over the beats in use, and zero on average at end-expiration."""
     nodes: Grid
-    modes: Array
+    modes: RealArray
     """[mode, 4, slice, phase, read] at the nodes of a cubic spline: a pull field in mm, then `GAIN_MM` times the log
     of a gain. Tissue brightens and fades as it moves through the coils' fields and the slab's edge."""
 
@@ -71,7 +71,7 @@ class MotionModel:
         return model
 
 
-def _amplitudes(breathing: Breathing) -> Array:
+def _amplitudes(breathing: Breathing) -> RealArray:
     """Depth of breath, its square, and the largest part of the heart's path that those leave: hysteresis or drift."""
     used = breathing.bins >= 0
     shifts = breathing.shifts_mm[used]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import cluster
 from nrmc_core.result import Breathing
 
 
-def by_bin(breathing: Breathing, fields_mm: Array | None = None, *, within_bin: bool = True) -> list[State]:
+def by_bin(breathing: Breathing, fields_mm: RealArray | None = None, *, within_bin: bool = True) -> list[State]:
     """One state a bin, its beats shifted to the bin's mean position or else all the way to end-expiration.
 
     A shift moves the coils and the still chest wall too, so it is better kept small.
@@ -25,6 +25,6 @@ def by_position(breathing: Breathing, count: int) -> list[State]:
     return [_state(breathing, beats[labels == label], None, True) for label in range(labels.max() + 1)]
 
 
-def _state(breathing: Breathing, beats: Array, field_mm: Array | None, to_mean: bool) -> State:
+def _state(breathing: Breathing, beats: IntArray, field_mm: RealArray | None, to_mean: bool) -> State:
     shifts = breathing.shifts_mm[beats]
     return State(beats, shifts - to_mean * shifts.mean(axis=0), None if field_mm is None else Deformation(field_mm))

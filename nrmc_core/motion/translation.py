@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.motion.heart import distance_from
 from nrmc_core.operators.separable import apply_along_axes
 from nrmc_core.result import HeartRegion
@@ -15,7 +15,7 @@ BLURS_MM = (8.0, 2.0)
 class TranslationFit:
     """Fits a shift and a gain within the heart region of `reference` [slice, phase, read]."""
 
-    def __init__(self, reference: Array, grid: Grid, heart: HeartRegion, trust: Array | float = 1.0) -> None:
+    def __init__(self, reference: RealArray, grid: Grid, heart: HeartRegion, trust: RealArray | float = 1.0) -> None:
         """`trust`, of the shape that `window` returns, weighs the voxels of the region."""
         self._frequencies = [np.fft.rfftfreq(n, size) for n, size in zip(grid.shape, grid.voxel_mm, strict=True)]
         axes = grid.axes_mm()
@@ -32,7 +32,9 @@ class TranslationFit:
         self.weights = (np.clip(5 * (1.1 - distance / heart.radius_mm), 0, 1) * trust).astype(np.float32)
         self._levels = [(blur, self._linearised(reference, blur)) for blur in BLURS_MM]
 
-    def window(self, image: Array, shift_mm: Array, blur_mm: float = BLURS_MM[-1], slope_axis: int = -1) -> Array:
+    def window(
+        self, image: RealArray, shift_mm: RealArray, blur_mm: float = BLURS_MM[-1], slope_axis: int = -1
+    ) -> RealArray:
         """The blurred region of `image` at r + shift, or its derivative along `slope_axis`."""
         matrices = []
         for axis, frequencies in enumerate(self._frequencies):
@@ -41,7 +43,7 @@ class TranslationFit:
             matrices.append(((self._into[axis] * response) @ self._out_of[axis]).real.astype(np.float32))
         return apply_along_axes(matrices, image.astype(np.float32, copy=False))
 
-    def shift_mm(self, image: Array, start_mm: Array | None = None) -> Array:
+    def shift_mm(self, image: RealArray, start_mm: RealArray | None = None) -> RealArray:
         """[3] how far the heart in `image` lies from the reference's. A good `start_mm` skips the coarse search."""
         shift = np.zeros(3) if start_mm is None else np.array(start_mm)
         levels = self._levels if start_mm is None else self._levels[-1:]
@@ -56,7 +58,7 @@ class TranslationFit:
                     break
         return shift
 
-    def _linearised(self, reference: Array, blur_mm: float) -> Array:
+    def _linearised(self, reference: RealArray, blur_mm: float) -> RealArray:
         """The matrix that takes a window to its least-squares gain, offset and slopes."""
         columns = [self.window(reference, np.zeros(3), blur_mm, axis).ravel() for axis in (-1, 0, 1, 2)]
         design = np.stack([columns[0], np.full_like(columns[0], columns[0].mean()), *columns[1:]]).astype(float)

@@ -8,35 +8,41 @@ from typing import Any
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array, ComplexArray, Shape
+from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
 
 
 class LinearOperator(ABC):
-    """A linear map between complex64 arrays, with its exact adjoint. `a @ b` applies b, then a.
+    """A linear map between complex64 arrays, with its exact adjoint. `a @ b` applies b, then a; `a + b` adds them.
 
-    Subclasses implement `_forward` and `_adjoint`, and leave their argument unchanged.
+    A subclass sets the two shapes and implements `_forward` and `_adjoint`, which leave their argument unchanged.
+
+    Attributes:
+        input_shape: Of what `forward` takes.
+        output_shape: Of what it gives.
     """
 
     input_shape: Shape
     output_shape: Shape
 
     @abstractmethod
-    def _forward(self, x: Array) -> Array: ...
+    def _forward(self, x: ComplexArray) -> ComplexArray: ...
 
     @abstractmethod
-    def _adjoint(self, y: Array) -> Array: ...
+    def _adjoint(self, y: ComplexArray) -> ComplexArray: ...
 
-    def _normal(self, x: Array) -> Array:
+    def _normal(self, x: ComplexArray) -> ComplexArray:
         return self._adjoint(self._forward(x))
 
-    def forward(self, x: Array) -> Array:
+    def forward(self, x: ComplexArray | RealArray) -> ComplexArray:
+        """From `x` of `input_shape` to complex64 of `output_shape`."""
         return self._forward(_checked(x, self.input_shape))
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: ComplexArray | RealArray) -> ComplexArray:
+        """From `y` of `output_shape` to complex64 of `input_shape`."""
         return self._adjoint(_checked(y, self.output_shape))
 
-    def normal(self, x: Array) -> Array:
-        """The adjoint of the forward, by the quickest route."""
+    def normal(self, x: ComplexArray | RealArray) -> ComplexArray:
+        """The adjoint of the forward of `x`, by the quickest route."""
         return self._normal(_checked(x, self.input_shape))
 
     @property
@@ -57,7 +63,7 @@ class LinearOperator(ABC):
         return Wrapped(self)
 
 
-def _checked(array: Array, shape: Shape) -> Array:
+def _checked(array: Array, shape: Shape) -> ComplexArray:
     # Compiled kernels trust the shape, so it is checked on the way in.
     if array.shape != shape:
         raise ValueError(f"The operator takes an array of shape {shape}, not {array.shape}.")
@@ -78,17 +84,17 @@ class Product(LinearOperator):
     def factors(self) -> tuple[LinearOperator, ...]:
         return self._factors
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         for factor in reversed(self._factors):
             x = factor.forward(x)
         return x
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         for factor in self._factors:
             y = factor.adjoint(y)
         return y
 
-    def _normal(self, x: Array) -> Array:
+    def _normal(self, x: ComplexArray) -> ComplexArray:
         outer, *rest = self._factors
         if not rest:
             return outer.normal(x)
@@ -142,17 +148,17 @@ class _Stack(LinearOperator):
         self.input_shape = parts[0].input_shape
         self.output_shape = (*parts[0].output_shape[:-1], self._edges[-1])
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         return backend.namespace(x).concatenate([part.forward(x) for part in self._parts], axis=-1)
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         spans = zip(self._parts, pairwise(self._edges), strict=True)
         return self._total(y, (part.adjoint(y[..., start:stop]) for part, (start, stop) in spans))
 
-    def _normal(self, x: Array) -> Array:
+    def _normal(self, x: ComplexArray) -> ComplexArray:
         return self._total(x, (part.normal(x) for part in self._parts))
 
-    def _total(self, like: Array, terms: Iterable[Array]) -> Array:
+    def _total(self, like: ComplexArray, terms: Iterable[ComplexArray]) -> ComplexArray:
         total = backend.namespace(like).zeros(self.input_shape, np.complex64)
         for term in terms:
             total += term
@@ -163,6 +169,9 @@ def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
     """One input through every operator, with the outputs joined along their last axis.
 
     A first step that all have in common, such as the warps' oversampling, is done once.
+
+    Args:
+        operators: With one input shape, and output shapes that differ in the last axis only.
     """
     parts = list(operators)
     if len({(part.input_shape, part.output_shape[:-1]) for part in parts}) != 1:

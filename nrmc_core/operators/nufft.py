@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.threads import thread_count
 
@@ -16,12 +16,15 @@ DEFAULT_TOLERANCE = 1e-3
 class Nufft(LinearOperator):
     """`y(k) = sum x(r) exp(-2 pi i k.r)`, from an image of `shape` to [sample]. Voxel `n // 2` is r = 0.
 
-    `trajectory` is [sample, axis] in cycles per voxel, with its columns in the order of the image's axes.
-    `tolerance` is the relative error aimed for. With several `threads` (0 is all), the adjoint's rounding varies.
+    Args:
+        shape: Two or three axes.
+        trajectory: [sample, axis] in cycles per voxel, with its columns in the order of the image's axes.
+        tolerance: The relative error aimed for, 3e-4 at the tightest.
+        threads: 0 is all. With several, the adjoint's rounding varies from run to run.
     """
 
     def __init__(
-        self, shape: Shape, trajectory: Array, tolerance: float = DEFAULT_TOLERANCE, *, threads: int = 0
+        self, shape: Shape, trajectory: RealArray, tolerance: float = DEFAULT_TOLERANCE, *, threads: int = 0
     ) -> None:
         check_trajectory(shape, trajectory)
         self.input_shape, self.output_shape = tuple(shape), (len(trajectory),)
@@ -39,14 +42,14 @@ class Nufft(LinearOperator):
     def _adjoint_plan(self) -> Any:
         return backend.nufft_plan(1, self._modes, self._radians, self._tolerance, self._threads)
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         return self._forward_plan.execute(backend.namespace(x).ascontiguousarray(x).reshape(self._modes))
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         return self._adjoint_plan.execute(backend.namespace(y).ascontiguousarray(y)).reshape(self.input_shape)
 
 
-def check_trajectory(shape: Shape, trajectory: Array) -> None:
+def check_trajectory(shape: Shape, trajectory: RealArray) -> None:
     if len(shape) not in (2, 3):
         raise ValueError(f"Images have two or three axes, not shape {tuple(shape)}.")
     if trajectory.shape[1:] != (len(shape),):

@@ -6,32 +6,32 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import Array, ArrayOf, Element, RealArray, Shape
 from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
 
 
-def resample(image: Array, shape: Shape) -> Array:
+def resample(image: ArrayOf[Element], shape: Shape) -> ArrayOf[Element]:
     """Band-limited resampling of the last axes, for images. Values keep their scale."""
     if image.shape[-len(shape) :] == tuple(shape):
         return image
     return apply_along_axes([_fourier(*sizes) for sizes in _sizes(image, shape)], _single(image))
 
 
-def resample_smooth(array: Array, shape: Shape) -> Array:
+def resample_smooth(array: ArrayOf[Element], shape: Shape) -> ArrayOf[Element]:
     """Cubic-spline resampling of the last axes, for fields and maps, which are not periodic."""
     if array.shape[-len(shape) :] == tuple(shape):
         return array
     return apply_along_axes([cubic_matrix(*sizes) for sizes in _sizes(array, shape)], _single(array))
 
 
-def resample_smooth_adjoint(array: Array, shape: Shape) -> Array:
+def resample_smooth_adjoint(array: ArrayOf[Element], shape: Shape) -> ArrayOf[Element]:
     """The adjoint of `resample_smooth` from `shape` to the matrix of `array`."""
     if array.shape[-len(shape) :] == tuple(shape):
         return array
     return apply_along_axes([cubic_matrix(old, new).T for new, old in _sizes(array, shape)], array)
 
 
-def spatial_derivatives(image: Array, fov_mm: tuple[float, ...]) -> list[Array]:
+def spatial_derivatives(image: ArrayOf[Element], fov_mm: tuple[float, ...]) -> list[ArrayOf[Element]]:
     """The band-limited derivative of a periodic image along each of its axes, per mm."""
     matrices = (_derivative_matrix(n, fov) for n, fov in zip(image.shape, fov_mm, strict=True))
     return [apply_along_axis(matrix, image, axis) for axis, matrix in enumerate(matrices)]
@@ -41,16 +41,16 @@ def _sizes(array: Array, shape: Shape) -> list[tuple[int, int]]:
     return list(zip(array.shape[-len(shape) :], shape, strict=True))
 
 
-def _single(array: Array) -> Array:
+def _single(array: ArrayOf[Element]) -> ArrayOf[Element]:
     return array.astype(np.complex64 if backend.namespace(array).iscomplexobj(array) else np.float32, copy=False)
 
 
-def _centres(n: int) -> Array:
+def _centres(n: int) -> RealArray:
     return (np.arange(n) - n // 2) / n
 
 
 @lru_cache(maxsize=64)
-def _fourier(old: int, new: int) -> Array:
+def _fourier(old: int, new: int) -> RealArray:
     if old == new:
         return np.eye(old, dtype=np.float32)
     frequencies = np.arange(min(old, new) // 2 + 1)
@@ -60,13 +60,13 @@ def _fourier(old: int, new: int) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _derivative_matrix(n: int, fov_mm: float) -> Array:
+def _derivative_matrix(n: int, fov_mm: float) -> RealArray:
     response = 2j * np.pi * np.fft.fftfreq(n, fov_mm / n)
     return np.fft.ifft(response[:, None] * np.fft.fft(np.eye(n), axis=0), axis=0).real.astype(np.float32)
 
 
 @lru_cache(maxsize=64)
-def cubic_matrix(old: int, new: int) -> Array:
+def cubic_matrix(old: int, new: int) -> RealArray:
     """[new, old] what `resample_smooth` does along one axis."""
     known = _centres(old)
     spline = make_interp_spline(known, np.eye(old), k=min(3, old - 1))

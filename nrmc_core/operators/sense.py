@@ -3,7 +3,7 @@
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.operators.cpu.packed_sense import PackedSense
 from nrmc_core.operators.linear import LinearOperator, Product
 from nrmc_core.operators.nufft import DEFAULT_TOLERANCE, Nufft, check_trajectory
@@ -13,12 +13,19 @@ from nrmc_core.operators.warp import Warp
 class Sense(Product):
     """Coil maps, then the NUFFT: from an image to [coil, sample].
 
-    `coil_maps` is [coil, *image shape] and `trajectory` as for `Nufft`. With density `weights` [sample], the
-    output is multiplied by their square root; do the same to the data for a weighted least-squares fit.
+    Args:
+        coil_maps: [coil, *image shape] complex, with two or three image axes.
+        trajectory: [sample, axis] in cycles per voxel, with its columns in the order of the image's axes.
+        weights: [sample] density weights. The output is multiplied by their root; do the same to the data.
+        tolerance: The relative error aimed for, 3e-4 at the tightest.
     """
 
     def __init__(
-        self, coil_maps: Array, trajectory: Array, weights: Array | None = None, tolerance: float = DEFAULT_TOLERANCE
+        self,
+        coil_maps: ComplexArray,
+        trajectory: RealArray,
+        weights: RealArray | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
         check_trajectory(coil_maps.shape[1:], trajectory)
         xp = backend.namespace(coil_maps)
@@ -30,14 +37,22 @@ class Sense(Product):
 
 
 class NonrigidSense(Product):
-    """`Sense(...) @ Warp(field)`: the tissue moves, and the coils stay."""
+    """`Sense(...) @ Warp(field)`: the tissue moves, and the coils stay.
+
+    Args:
+        coil_maps: [coil, *image shape] complex, with two or three image axes.
+        trajectory: [sample, axis] in cycles per voxel, with its columns in the order of the image's axes.
+        field: [axis, *image shape] a pull field in voxels.
+        weights: [sample] density weights. The output is multiplied by their root; do the same to the data.
+        tolerance: The relative error aimed for, 3e-4 at the tightest.
+    """
 
     def __init__(
         self,
-        coil_maps: Array,
-        trajectory: Array,
-        field: Array,
-        weights: Array | None = None,
+        coil_maps: ComplexArray,
+        trajectory: RealArray,
+        field: RealArray,
+        weights: RealArray | None = None,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
         super().__init__(*(Sense(coil_maps, trajectory, weights, tolerance) @ Warp(field, tolerance)).factors)
@@ -46,21 +61,21 @@ class NonrigidSense(Product):
 class CoilByCoilSense(LinearOperator):
     """`Sense` on a GPU: one library NUFFT for each coil in turn, so one oversampled grid serves any number."""
 
-    def __init__(self, coil_maps: Array, trajectory: Array, weights: Array, tolerance: float) -> None:
+    def __init__(self, coil_maps: ComplexArray, trajectory: RealArray, weights: RealArray, tolerance: float) -> None:
         self.input_shape, self.output_shape = coil_maps.shape[1:], (len(coil_maps), len(trajectory))
         self._maps, self._weights = coil_maps, weights
         self._nufft = Nufft(self.input_shape, trajectory, tolerance)
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         return backend.namespace(x).stack([self._nufft.forward(x * coil) * self._weights for coil in self._maps])
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         image = backend.namespace(y).zeros(self.input_shape, np.complex64)
         for coil, samples in zip(self._maps, y, strict=True):
             image += coil.conj() * self._nufft.adjoint(samples * self._weights)
         return image
 
-    def _normal(self, x: Array) -> Array:
+    def _normal(self, x: ComplexArray) -> ComplexArray:
         image, squares = backend.namespace(x).zeros(self.input_shape, np.complex64), self._weights * self._weights
         for coil in self._maps:
             image += coil.conj() * self._nufft.adjoint(self._nufft.forward(x * coil) * squares)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Array, ArrayOf, Element, RealArray
 from nrmc_core.threads import parallel_ranges, serial_blas
 
 WORTH_SHARING = 200_000
@@ -14,7 +14,7 @@ WORTH_SHARING = 200_000
 
 
 @serial_blas
-def apply_along_axes(matrices: Sequence[Array], array: Array) -> Array:
+def apply_along_axes(matrices: Sequence[RealArray], array: ArrayOf[Element]) -> ArrayOf[Element]:
     """Multiply each of the last axes of `array` by its real float32 matrix [new size, old size]."""
     steps = list(enumerate(matrices, array.ndim - len(matrices)))
     # The last axis is the dearest for complex arrays, so it is done while the array is smallest.
@@ -26,7 +26,7 @@ def apply_along_axes(matrices: Sequence[Array], array: Array) -> Array:
 
 
 @serial_blas
-def apply_along_axis(matrix: Array, array: Array, axis: int) -> Array:
+def apply_along_axis(matrix: RealArray, array: ArrayOf[Element], axis: int) -> ArrayOf[Element]:
     """The same for one axis, counted from 0."""
     matrix, shape = backend.to_device_of(array, matrix), array.shape
     array = backend.namespace(array).ascontiguousarray(array)

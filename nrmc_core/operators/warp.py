@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.operators.cpu.oversampling import Oversampling
 from nrmc_core.operators.cpu.point_gridding import Interpolation
 from nrmc_core.operators.cpu.taps import gridding_kernel
@@ -18,11 +18,12 @@ OVERSAMPLING = 1.5
 class Warp(Product):
     """`warped(r) = image(r + field(r))`, by band-limited, periodic interpolation.
 
-    `field` is [axis, *image shape] in voxels, with its components in the order of the image's axes.
-    `tolerance` is the relative error aimed for.
+    Args:
+        field: [axis, *image shape] in voxels, with its components in the order of the image's axes.
+        tolerance: The relative error aimed for, 3e-4 at the tightest.
     """
 
-    def __init__(self, field: Array, tolerance: float = DEFAULT_TOLERANCE) -> None:
+    def __init__(self, field: RealArray, tolerance: float = DEFAULT_TOLERANCE) -> None:
         shape = field.shape[1:]
         if len(shape) not in (2, 3) or len(field) != len(shape):
             raise ValueError(f"A field is [2, phase, read] or [3, slice, phase, read], not {field.shape}.")
@@ -33,11 +34,11 @@ class Warp(Product):
         super().__init__(*factors(field, tolerance))
 
 
-def _along(axis: int, shape: Shape, values: Array) -> Array:
+def _along(axis: int, shape: Shape, values: RealArray) -> RealArray:
     return values.reshape([-1 if other == axis else 1 for other in range(len(shape))])
 
 
-def _gridding_factors(field: Array, tolerance: float) -> tuple[LinearOperator, ...]:
+def _gridding_factors(field: RealArray, tolerance: float) -> tuple[LinearOperator, ...]:
     shape = field.shape[1:]
     kernel = gridding_kernel(tolerance, OVERSAMPLING)
     oversampling = Oversampling(shape, kernel)
@@ -49,7 +50,7 @@ def _gridding_factors(field: Array, tolerance: float) -> tuple[LinearOperator, .
     return Interpolation(positions, oversampling.grid_shape, kernel.table, kernel.width), oversampling
 
 
-def _fourier_factors(field: Array, tolerance: float) -> tuple[LinearOperator, ...]:
+def _fourier_factors(field: RealArray, tolerance: float) -> tuple[LinearOperator, ...]:
     """On a GPU: the image's Fourier series, summed at the displaced voxels by the library's NUFFT."""
     xp, shape = backend.namespace(field), field.shape[1:]
     # Negative, since the series has the opposite sign to `Nufft`.
@@ -66,22 +67,22 @@ class _FourierSeries(LinearOperator):
     def __post_init__(self) -> None:
         self.output_shape = self.input_shape
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         return backend.namespace(x).fft.fftshift(backend.fft(x)) / x.size
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         return backend.fft(backend.namespace(y).fft.ifftshift(y), inverse=True) / y.size
 
 
 class _AtVoxels(LinearOperator):
     """A NUFFT with one sample for each voxel, laid out as an image."""
 
-    def __init__(self, shape: Shape, cycles: Array, tolerance: float) -> None:
+    def __init__(self, shape: Shape, cycles: RealArray, tolerance: float) -> None:
         self.input_shape = self.output_shape = shape
         self._nufft = Nufft(shape, cycles, tolerance)
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         return self._nufft.forward(x).reshape(self.output_shape)
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         return self._nufft.adjoint(y.reshape(-1))

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import pywt
 
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.separable import apply_along_axes
 
@@ -13,7 +13,13 @@ SHORTEST_SPLIT = 8
 
 
 class Wavelet(LinearOperator):
-    """A periodic wavelet; the coefficients have the image's shape, with the coarsest at `approximation`."""
+    """A periodic wavelet; the coefficients have the image's shape, with the coarsest at `approximation`.
+
+    Args:
+        shape: The image's; any size will do.
+        levels: How often the image is halved. An axis shorter than 8 is not.
+        name: Any orthogonal wavelet of PyWavelets.
+    """
 
     def __init__(self, shape: Shape, levels: int = 3, name: str = "db2") -> None:
         if not pywt.Wavelet(name).orthogonal:
@@ -25,24 +31,24 @@ class Wavelet(LinearOperator):
             shape = tuple(n if n < SHORTEST_SPLIT else (n + 1) // 2 for n in shape)
         self.approximation = tuple(slice(n) for n in shape)
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         x = x.copy()
         for block, matrices in self._levels:
             x[block] = apply_along_axes(matrices, x[block])
         return x
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         y = y.copy()
         for block, matrices in reversed(self._levels):
             y[block] = apply_along_axes([matrix.T for matrix in matrices], y[block])
         return y
 
-    def _normal(self, x: Array) -> Array:
+    def _normal(self, x: ComplexArray) -> ComplexArray:
         return x.copy()
 
 
 @lru_cache(maxsize=64)
-def _analysis(n: int, name: str) -> Array:
+def _analysis(n: int, name: str) -> RealArray:
     """One level as an orthogonal matrix. The last sample of an odd length joins the approximation as it is."""
     identity = np.eye(n, dtype=np.float32)
     if n < SHORTEST_SPLIT:

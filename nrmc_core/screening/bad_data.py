@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import IntArray, Mask
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
 from nrmc_core.screening.dead_coils import dead_coils
@@ -81,6 +81,6 @@ class BadDataFilter:
         return block.select_readouts(good) if good.any() else None
 
 
-def _named(coils: Array) -> str:
+def _named(coils: Mask | IntArray) -> str:
     numbers = np.flatnonzero(coils).tolist()
     return f"coil{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))} of {len(coils)}, counted from 0"

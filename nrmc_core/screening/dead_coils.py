@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Mask
 from nrmc_core.calibration.coils import DEAD_NOISE_POWER
 from nrmc_core.scan import Grid, Readouts
 from nrmc_core.screening.spikes import CENTRE_CYCLES, radii_cycles
@@ -15,7 +15,7 @@ _NO_ECHO = 1.5
 _CLEAR_ECHO = 10.0
 
 
-def dead_coils(blocks: Sequence[Readouts], grid: Grid) -> Array:
+def dead_coils(blocks: Sequence[Readouts], grid: Grid) -> Mask:
     """[coil] whether each is silent in these imaging blocks, or holds only noise while another sees an echo."""
     readouts = Readouts.join(blocks)
     stride = 1 + readouts.data.shape[1] // 100_000

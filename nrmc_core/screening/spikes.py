@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.scan import Grid, Readouts
 
 CENTRE_CYCLES = 4.0
@@ -26,15 +26,15 @@ _FEWEST_WITNESSES = 5
 _REMEMBERED_READOUTS = 256
 
 
-def radii_cycles(readouts: Readouts, grid: Grid) -> Array:
+def radii_cycles(readouts: Readouts, grid: Grid) -> RealArray:
     """[sample] distance from the centre of k-space, in cycles per field of view."""
     return np.sqrt(np.square(readouts.trajectory_per_mm) @ np.square(grid.fov_mm, dtype=np.float32))
 
 
 class _Profile(NamedTuple):
-    peaks: Array
+    peaks: RealArray
     """[readout, shell] the largest amplitude; -1 where the readout has no sample."""
-    closest: Array
+    closest: RealArray
     """[readout] its least radius."""
 
 
@@ -49,7 +49,7 @@ class SpikeFinder:
         self._echo = np.inf
         """The amplitude at the centre of k-space, once a readout has been there."""
 
-    def spiked(self, block: Readouts) -> Array:
+    def spiked(self, block: Readouts) -> Mask:
         """[readout] whether each has a spike."""
         profile, amplitudes, shells = self._measure(block)
         self._remember(profile)
@@ -71,7 +71,7 @@ class SpikeFinder:
             spiked[readout] = _has_spike(amplitudes[own], shells[own], limits, level)
         return spiked
 
-    def _measure(self, block: Readouts) -> tuple[_Profile, Array, Array]:
+    def _measure(self, block: Readouts) -> tuple[_Profile, RealArray, IntArray]:
         """Also each sample's amplitude, in its brightest coil, and its shell."""
         amplitudes, radii = np.abs(block.data).max(axis=0), radii_cycles(block, self._grid)
         shells = np.minimum(1 + 2 * np.log2(np.maximum(radii / CENTRE_CYCLES, 0.6)), _SHELLS - 1).astype(int)
@@ -90,14 +90,14 @@ class SpikeFinder:
             self._recent.popleft()
 
 
-def _usual(peaks: Array) -> Array:
+def _usual(peaks: RealArray) -> RealArray:
     """[shell] the median peak of the readouts that cross each; infinite where too few do."""
     counts = (peaks > 0).sum(axis=0)
     medians = np.sort(peaks, axis=0)[-1 - counts // 2, np.arange(peaks.shape[1])]
     return np.where(counts >= _FEWEST_WITNESSES, medians, np.inf)
 
 
-def _has_spike(amplitudes: Array, shells: Array, limits: Array, centre_level: float) -> bool:
+def _has_spike(amplitudes: RealArray, shells: IntArray, limits: RealArray, centre_level: float) -> bool:
     """For one readout. Outside the centre, a spike either rivals the centre or stands alone."""
     if amplitudes.max() > _CENTRE_FACTOR * centre_level:
         return True
@@ -107,7 +107,7 @@ def _has_spike(amplitudes: Array, shells: Array, limits: Array, centre_level: fl
     )
 
 
-def _median_around(values: Array, index: int, reach: int = _NEIGHBOUR_SAMPLES) -> float:
+def _median_around(values: RealArray, index: int, reach: int = _NEIGHBOUR_SAMPLES) -> float:
     """The larger of the medians on either side, so that a slope or a step does not look like a peak."""
     sides = values[max(index - reach, 0) : index], values[index + 1 : index + 1 + reach]
     return max((float(np.median(side)) for side in sides if len(side)), default=0.0)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
 
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
@@ -22,13 +22,13 @@ _RADII = np.linspace(0, 1, 2048)
 
 def imaging_cones(
     grid: Grid, beats: int, cones_per_beat: int, undersampling: float = 1.0, samples: int | None = None
-) -> Array:
+) -> RealArray:
     """[beat, cone, sample, 3] float32 in cycles per mm. Each beat's cones run from pole to pole."""
     cones = _cones(grid, beats * cones_per_beat, undersampling, samples)
     return np.ascontiguousarray(cones.reshape(cones_per_beat, beats, -1, 3).swapaxes(0, 1))
 
 
-def inav_cones(grid: Grid, edge_undersampling: float = 1.0) -> Array:
+def inav_cones(grid: Grid, edge_undersampling: float = 1.0) -> RealArray:
     """[cone, sample, 3] float32 in cycles per mm, thinning linearly from a fully sampled centre to the edge."""
     undersampling = np.interp(_RADII, (FULLY_SAMPLED_RADIUS, 1), (1, edge_undersampling))
     # Twisting cannot fill the gaps between cones, so their number bears half of the undersampling.
@@ -36,7 +36,7 @@ def inav_cones(grid: Grid, edge_undersampling: float = 1.0) -> Array:
     return _cones(grid, math.ceil(share * np.pi * max(grid.shape) / 2), undersampling, None)
 
 
-def _cones(grid: Grid, count: int, undersampling: Array, samples: int | None) -> Array:
+def _cones(grid: Grid, count: int, undersampling: RealArray | float, samples: int | None) -> RealArray:
     """[cone, sample, 3] from the centre of k-space to its inscribed ellipsoid; `undersampling` is per `_RADII`."""
     slice_cells, plane_cells = grid.shape[0] / 2, max(grid.shape[1:]) / 2
     twist_rate = 2 * np.pi**2 * slice_cells * plane_cells * _RADII / (count * undersampling)

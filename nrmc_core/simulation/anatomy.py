@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
 from nrmc_core.simulation.parameters import Subject
 
@@ -26,13 +27,13 @@ _CORONARY_COURSES = (
 class Anatomy:
     body_radii_mm: tuple[float, float]
     """Of the body's elliptical cross-section, along phase and read."""
-    heart_centre_mm: Array
+    heart_centre_mm: RealArray
     """[3]"""
-    heart_radii_mm: Array
+    heart_radii_mm: RealArray
     """[3] of the muscle's outer surface, along `heart_axes`."""
-    heart_axes: Array
+    heart_axes: RealArray
     """[3, 3] the directions up, back and towards the apex, as columns."""
-    coronaries_mm: Array
+    coronaries_mm: RealArray
     """[artery, point, 3] centrelines."""
     coronary_radius_mm: float
 
@@ -52,7 +53,7 @@ class Anatomy:
         return Anatomy((float(depth_mm), float(width_mm)), centre_mm, radii_mm, axes, coronaries_mm, radius_mm)
 
     @property
-    def pericardium_radii_mm(self) -> Array:
+    def pericardium_radii_mm(self) -> RealArray:
         """[3] of the fat that holds the coronaries."""
         return self.heart_radii_mm + 2 * self.coronary_radius_mm + 5
 
@@ -60,15 +61,15 @@ class Anatomy:
     def spine_phase_mm(self) -> float:
         return self.body_radii_mm[0] - WALL_MM - SPINE_RADIUS_MM + 4
 
-    def in_heart(self, position: Array) -> Array:
+    def in_heart(self, position: ArrayLike) -> RealArray:
         """Positions [..., 3] in mm, from positions in the heart's frame in units of its radii."""
-        return self.heart_centre_mm + (position * self.heart_radii_mm) @ self.heart_axes.T
+        return self.heart_centre_mm + (np.asarray(position) * self.heart_radii_mm) @ self.heart_axes.T
 
-    def below_skin_mm(self, phase_mm: Array, read_mm: Array) -> Array:
+    def below_skin_mm(self, phase_mm: RealArray, read_mm: RealArray) -> RealArray:
         """Roughly the depth below the skin; negative in the air."""
         depth_mm, width_mm = self.body_radii_mm
         return (1 - np.hypot(phase_mm / depth_mm, read_mm / width_mm)) * depth_mm
 
-    def from_spine_mm(self, phase_mm: Array, read_mm: Array) -> Array:
+    def from_spine_mm(self, phase_mm: RealArray, read_mm: RealArray) -> RealArray:
         """Distance from the spine's surface; negative inside it."""
         return np.hypot(phase_mm - self.spine_phase_mm, read_mm) - SPINE_RADIUS_MM

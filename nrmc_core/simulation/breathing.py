@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.simulation.parameters import Subject
 
@@ -13,18 +13,18 @@ END_EXPIRATION_SHARE = 0.45
 
 
 @dataclass(frozen=True)
-class Trace:
-    times_s: Array
+class Poses:
+    times_s: RealArray
     """[beat]"""
-    poses_mm: Array
+    poses_mm: RealArray
     """[beat, 4] weights of the modes in `deformation`, relative to end-expiration."""
-    coughing: Array
+    coughing: Mask
     """[beat] bool"""
-    ectopic: Array
+    ectopic: Mask
     """[beat] bool"""
 
 
-def breathe(beats: int, subject: Subject, random: np.random.Generator) -> Trace:
+def breathe(beats: int, subject: Subject, random: np.random.Generator) -> Poses:
     """One subject's breathing. Irregular events are added to the trace that the same seed gives without them."""
     intervals_s = random.uniform(0.85, 1.05) * random.normal(1, 0.03, beats)
     breaths_s = random.uniform(3.8, 5.0) * random.uniform(0.8, 1.25, beats + 2)
@@ -54,10 +54,10 @@ def breathe(beats: int, subject: Subject, random: np.random.Generator) -> Trace:
     ectopic = np.isin(np.arange(beats), ectopics)
     by_depth = np.lexsort((poses_mm[:, 0], coughing | ectopic))
     resting = by_depth[: max(round(END_EXPIRATION_SHARE * beats), 1)]
-    return Trace(times_s, poses_mm - poses_mm[resting].mean(axis=0), coughing, ectopic)
+    return Poses(times_s, poses_mm - poses_mm[resting].mean(axis=0), coughing, ectopic)
 
 
-def _event_beats(beats: int, subject: Subject, random: np.random.Generator) -> list[Array]:
+def _event_beats(beats: int, subject: Subject, random: np.random.Generator) -> list[IntArray]:
     """The beats at which sighs, coughs, ectopic beats and skips start; each has the next beat to itself too."""
     counts = np.array([subject.sighs, subject.coughs, subject.ectopic_beats, subject.skipped_beats])
     slots = random.permutation(np.arange(1, beats - 1, 3))

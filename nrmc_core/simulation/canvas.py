@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
 
 
-def open_mesh_mm(grid: Grid) -> list[Array]:
+def open_mesh_mm(grid: Grid) -> list[RealArray]:
     """The three float32 coordinates of a grid, shaped to broadcast against each other."""
     return list(np.ix_(*(axis.astype(np.float32) for axis in grid.axes_mm())))
 
@@ -23,20 +24,20 @@ class Canvas:
         self.mesh_mm = open_mesh_mm(grid)
         self.values = np.full(grid.shape, background, np.float32)
 
-    def paint(self, distance_mm: Array, value: Array, box: tuple[slice, ...] = ()) -> None:
+    def paint(self, distance_mm: RealArray, value: RealArray | float, box: tuple[slice, ...] = ()) -> None:
         """Fill the part of `box` where the signed distance from a surface is negative."""
         cover = np.clip(0.5 - distance_mm / float(self.grid.voxel_mm.max()), 0, 1)
         self.values[box] += cover * (value - self.values[box])
 
-    def ellipsoid(self, centre_mm: Array, radii_mm: Array, value: float, axes: Array = None) -> None:
+    def ellipsoid(self, centre_mm: ArrayLike, radii_mm: ArrayLike, value: float, axes: RealArray | None = None) -> None:
         """`axes` [3, 3] holds the direction of each radius as a column; by default they are the grid's."""
-        axes = np.eye(3) if axes is None else axes
+        axes, radii_mm = np.eye(3) if axes is None else axes, np.asarray(radii_mm)
         reach_mm = np.linalg.norm(axes * radii_mm, axis=1)
         box, offsets_mm = self._around(np.asarray(centre_mm), -reach_mm, reach_mm)
         squared = sum(_dot(offsets_mm, row) ** 2 for row in (axes / radii_mm).T)
         self.paint((np.sqrt(squared) - 1) * float(min(radii_mm)), value, box)
 
-    def tube(self, points_mm: Array, radius_mm: float, value: float) -> None:
+    def tube(self, points_mm: ArrayLike, radius_mm: float, value: float) -> None:
         """A tube with round ends along the line through `points_mm` [point, 3]."""
         for start_mm, end_mm in pairwise(np.asarray(points_mm, float)):
             step_mm = end_mm - start_mm
@@ -46,10 +47,10 @@ class Canvas:
             squared = sum((offset - along * float(step)) ** 2 for offset, step in zip(offsets_mm, step_mm, strict=True))
             self.paint(np.sqrt(squared) - float(radius_mm), value, box)
 
-    def blur(self, sigma_mm: Array) -> None:
+    def blur(self, sigma_mm: RealArray) -> None:
         ndimage.gaussian_filter(self.values, sigma_mm / self.grid.voxel_mm, output=self.values, truncate=3)
 
-    def read(self, positions_mm: Sequence[Array]) -> Array:
+    def read(self, positions_mm: Sequence[RealArray]) -> RealArray:
         """Values at positions given as three arrays of one shape. The outermost voxels continue for ever."""
         indices = [
             position / float(size) + n // 2
@@ -57,7 +58,9 @@ class Canvas:
         ]
         return ndimage.map_coordinates(self.values, indices, order=1, mode="nearest")
 
-    def _around(self, origin_mm: Array, low_mm: Array, high_mm: Array) -> tuple[tuple[slice, ...], list[Array]]:
+    def _around(
+        self, origin_mm: RealArray, low_mm: RealArray, high_mm: RealArray
+    ) -> tuple[tuple[slice, ...], list[RealArray]]:
         """The box from `low_mm` to `high_mm` about an origin, and its voxels' offsets from that origin."""
         margin_mm = self.grid.voxel_mm.max()
         axes_mm = [axis - origin for axis, origin in zip(self.grid.axes_mm(), origin_mm, strict=True)]
@@ -68,5 +71,6 @@ class Canvas:
         return box, list(np.ix_(*(axis[part].astype(np.float32) for axis, part in zip(axes_mm, box, strict=True))))
 
 
-def _dot(offsets: Sequence[Array], vector: Array) -> Array:
-    return sum(offset * float(component) for offset, component in zip(offsets, vector, strict=True))
+def _dot(offsets: Sequence[RealArray], vector: RealArray) -> RealArray:
+    first, *others = (offset * float(component) for offset, component in zip(offsets, vector, strict=True))
+    return sum(others, first)

@@ -6,11 +6,13 @@ from itertools import product
 import numpy as np
 from scipy.special import expit
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.simulation.anatomy import WALL_MM, Anatomy
 
 
-def displacement_mm(anatomy: Anatomy, pose_mm: Sequence[Array], positions_mm: Sequence[Array]) -> list[Array]:
+def displacement_mm(
+    anatomy: Anatomy, pose_mm: Sequence[RealArray], positions_mm: Sequence[RealArray]
+) -> list[RealArray]:
     """How far the tissue now at these positions has come from end-expiration, as three components.
 
     The pose holds depth of breath, its square, airflow (hysteresis) and the heart's contraction. Its four entries
@@ -37,17 +39,17 @@ def displacement_mm(anatomy: Anatomy, pose_mm: Sequence[Array], positions_mm: Se
     ]
 
 
-def heart_shifts_mm(anatomy: Anatomy, poses_mm: Array) -> Array:
+def heart_shifts_mm(anatomy: Anatomy, poses_mm: RealArray) -> RealArray:
     """[pose, 3] the mean displacement of the heart's tissue in each of `poses_mm` [pose, 4]."""
     lattice = np.array(list(product(np.linspace(-1, 1, 8), repeat=3)))
     points_mm = anatomy.in_heart(lattice[np.linalg.norm(lattice, axis=1) < 1]).T[:, None]
     moved_mm = np.zeros_like(points_mm)
     # The displacement is given where tissue arrives, so following a point takes a fixed-point iteration.
     for _ in range(12):
-        moved_mm = np.array(displacement_mm(anatomy, poses_mm.T[..., None], points_mm + moved_mm))
+        moved_mm = np.array(displacement_mm(anatomy, list(poses_mm.T[..., None]), list(points_mm + moved_mm)))
     return moved_mm.mean(axis=2).T
 
 
-def _smooth_step(value: Array) -> Array:
+def _smooth_step(value: RealArray) -> RealArray:
     value = np.clip(value, 0, 1)
     return value**2 * (3 - 2 * value)

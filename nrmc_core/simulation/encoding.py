@@ -4,7 +4,7 @@ import finufft
 import numpy as np
 from scipy import fft
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.scan import Grid
 
 FINENESS = 1.5
@@ -19,14 +19,16 @@ class Encoder:
         self.fine_grid = Grid(tuple(2 * round(FINENESS * n / 2) for n in grid.shape), grid.fov_mm)
         self._voxel_share = float(np.prod(self.fine_grid.voxel_mm / grid.voxel_mm))
 
-    def samples(self, magnetisation: Array, coil_maps: Array, trajectory_per_mm: Array) -> Array:
+    def samples(
+        self, magnetisation: ComplexArray, coil_maps: ComplexArray, trajectory_per_mm: RealArray
+    ) -> ComplexArray:
         """[coil, sample] complex64: `sum S(r) m(r) exp(-2 pi i k.r)` at `trajectory_per_mm` [sample, 3]."""
         plan = finufft.Plan(2, self.fine_grid.shape, eps=3e-4, isign=-1, dtype="complex64", upsampfac=1.25, nthreads=1)
         radians = 2 * np.pi * trajectory_per_mm * self.fine_grid.voxel_mm
         plan.setpts(*np.ascontiguousarray(radians.T, np.float32))
         return self._voxel_share * np.stack([plan.execute(coil_map * magnetisation) for coil_map in coil_maps])
 
-    def perfect_image(self, magnetisation: Array) -> Array:
+    def perfect_image(self, magnetisation: ComplexArray) -> RealArray:
         """The float32 magnitude on `grid`, from all of k-space within the cones' reach and nothing beyond."""
         cells = np.ix_(*(np.rint(fft.fftfreq(n) * n).astype(int) for n in self.grid.shape))
         reached = sum((2 * cell / n) ** 2 for cell, n in zip(cells, self.grid.shape, strict=True)) <= 1

@@ -12,7 +12,19 @@ from nrmc_core.scan import Grid
 
 @dataclass(frozen=True)
 class Protocol:
-    """The sequence and the receive array."""
+    """The sequence and the receive array.
+
+    Attributes:
+        grid: The imaging's.
+        inav_grid: The iNAVs'.
+        beats: Heartbeats, each with its cones and one iNAV.
+        coils: Receive coils.
+        cones_per_beat: Imaging readouts in each beat.
+        samples: In each imaging cone; by default just enough for the field of view.
+        undersampling: Of the imaging cones of all beats together; 1 is fully sampled.
+        inav_undersampling: At the edge of the iNAV's k-space; its centre is always fully sampled.
+        states: Deformations computed for regular breathing; the time to simulate grows with states times coils.
+    """
 
     grid: Grid
     inav_grid: Grid
@@ -20,13 +32,9 @@ class Protocol:
     coils: int = 8
     cones_per_beat: int = 18
     samples: int | None = None
-    """In each imaging cone; by default just enough for the field of view."""
     undersampling: float = 1.0
-    """Of the imaging cones of all beats together; 1 is fully sampled."""
     inav_undersampling: float = 4.0
-    """At the edge of the iNAV's k-space; its centre is always fully sampled."""
     states: int = 20
-    """Deformations computed for regular breathing; the time to simulate grows with states times coils."""
 
     def __post_init__(self) -> None:
         for name in ("beats", "coils", "cones_per_beat", "undersampling", "inav_undersampling", "states"):
@@ -37,25 +45,31 @@ class Protocol:
 
 @dataclass(frozen=True)
 class Subject:
-    """Anatomy, breathing and noise. The seed varies all that is not named here."""
+    """Anatomy, breathing and noise.
+
+    Attributes:
+        seed: Varies all that is not named here.
+        heart_centre_mm: From the centre of the field of view, along slice, phase and read.
+        heart_scale: The heart's size, relative to a typical one.
+        travel_mm: How far the heart sinks in a typical breath; 0 holds the breath.
+        noise: Standard deviation relative to blood, in an image of this grid sampled exactly at the Nyquist rate.
+        drift_mm: How far the heart's resting position sinks over the scan.
+        sighs: Breaths of nearly twice the usual depth.
+        coughs: Each throws two beats far out, and moves the body between their readouts.
+        ectopic_beats: Each comes early, and catches the heart contracted.
+        skipped_beats: Missed triggers, each doubling the interval before a beat.
+    """
 
     seed: int = 0
     heart_centre_mm: tuple[float, float, float] = (2.0, -12.0, 12.0)
     heart_scale: float = 1.0
     travel_mm: float = 12.0
-    """How far the heart sinks in a typical breath; 0 holds the breath."""
     noise: float = 0.02
-    """Standard deviation relative to blood, in an image of this grid sampled exactly at the Nyquist rate."""
     drift_mm: float = 0.0
-    """How far the heart's resting position sinks over the scan."""
     sighs: int = 0
-    """Breaths of nearly twice the usual depth."""
     coughs: int = 0
-    """Each throws two beats far out, and moves the body between their readouts."""
     ectopic_beats: int = 0
-    """Each comes early, and catches the heart contracted."""
     skipped_beats: int = 0
-    """Missed triggers, each doubling the interval before a beat."""
 
     def __post_init__(self) -> None:
         for name in ("seed", "travel_mm", "noise", "sighs", "coughs", "ectopic_beats", "skipped_beats"):

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.scan import Heartbeat, Readouts, Scan
 from nrmc_core.sequence.cones import imaging_cones, inav_cones
 from nrmc_core.simulation.anatomy import Anatomy
@@ -34,7 +34,12 @@ def simulate(
     """A scan and its ground truth; the same arguments give the same data.
 
     Beats with nearly the same pose share one deformation, and a phase ramp then puts each one's heart exactly where
-    it was. `progress(done, total)` is called after each deformation.
+    it was.
+
+    Args:
+        protocol: The sequence and the coils.
+        subject: The anatomy, the breathing and the noise.
+        progress: Called with the deformations done and their total, after each.
     """
     # A stream for each purpose, so that changing the breathing, say, leaves anatomy and noise as they were.
     shapes, breaths, coils, noise, jolts = np.random.default_rng(subject.seed).spawn(5)
@@ -51,11 +56,11 @@ def simulate(
     cones = imaging_cones(grid, protocol.beats, protocol.cones_per_beat, protocol.undersampling, protocol.samples)
     inav = inav_cones(protocol.inav_grid, protocol.inav_undersampling)
 
-    def magnetisation(pose_mm: Array) -> Array:
+    def magnetisation(pose_mm: RealArray) -> ComplexArray:
         moved_mm = displacement_mm(anatomy, pose_mm.tolist(), mesh_mm)
         return slab * thorax.read([axis - moved for axis, moved in zip(mesh_mm, moved_mm, strict=True)])
 
-    def acquire(beats: Array) -> dict[int, tuple[Array, Array, Array]]:
+    def acquire(beats: IntArray) -> dict[int, tuple[ComplexArray, ComplexArray, RealArray]]:
         """For each beat of one state: imaging data, iNAV data, and the shift that they still lack."""
         pose_mm = trace.poses_mm[beats].mean(axis=0)
         trajectory = np.concatenate([cones[beats].reshape(-1, 3), inav.reshape(-1, 3)])
@@ -65,7 +70,7 @@ def simulate(
         return {beat: (blocks[index], inav_data, lacking_mm[index]) for index, beat in enumerate(beats)}
 
     states = group_beats(trace, protocol.states)
-    acquired: dict[int, tuple[Array, Array, Array]] = {}
+    acquired: dict[int, tuple[ComplexArray, ComplexArray, RealArray]] = {}
     with ThreadPoolExecutor(STATES_AT_ONCE) as pool:
         for done, state in enumerate(pool.map(acquire, states), start=1):
             acquired |= state
@@ -99,7 +104,7 @@ def simulate(
     return Scan(grid, heartbeats, protocol.inav_grid, noise_scan), truth
 
 
-def _readouts(data: Array, cones: Array, shifts_mm: Array, receiver: Receiver) -> Readouts:
+def _readouts(data: ComplexArray, cones: RealArray, shifts_mm: RealArray, receiver: Receiver) -> Readouts:
     """`data` [coil, sample] on `cones` [cone, sample, 3], with each cone's object shifted [cone, 3], plus noise."""
     ramp = np.exp(-2j * np.pi * np.einsum("csa,ca->cs", cones, shifts_mm)).astype(np.complex64).ravel()
     return Readouts(data * ramp + receiver.noise(ramp.size), cones.reshape(-1, 3), np.full(len(cones), cones.shape[1]))

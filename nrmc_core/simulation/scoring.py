@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.simulation.truth import Truth
 
@@ -13,8 +13,13 @@ PROFILE_SEGMENTS = 6
 """Stretches of each artery along which profiles are averaged, so that noise does not pass for an edge."""
 
 
-def image_errors(image: Array, truth: Truth) -> dict[str, float]:
-    """Relative L2 error of the magnitude of `image` [slice, phase, read] in `heart`, `vessels` and `outside`."""
+def image_errors(image: ComplexArray | RealArray, truth: Truth) -> dict[str, float]:
+    """The relative L2 error of the magnitude, for each of `heart`, `vessels` and `outside`.
+
+    Args:
+        image: [slice, phase, read] on the truth's grid, complex or a magnitude, of any scale.
+        truth: From `simulate` or `read_truth`.
+    """
     difference = _matched(image, truth) - truth.image
     masks = {"heart": truth.heart, "vessels": truth.vessels, "outside": truth.outside}
     return {
@@ -23,11 +28,15 @@ def image_errors(image: Array, truth: Truth) -> dict[str, float]:
     }
 
 
-def edge_sharpness(image: Array, truth: Truth) -> float:
+def edge_sharpness(image: ComplexArray | RealArray, truth: Truth) -> float:
     """Mean inverse 20-80% edge distance, in 1/mm, on profiles leading out of the coronaries.
 
     Profiles that have no clear edge even in the truth are left out; one that has lost its edge counts as 0.
     The levels are each profile's own, so this sees blur but hardly a loss of contrast: read it beside the errors.
+
+    Args:
+        image: [slice, phase, read] on the truth's grid, complex or a magnitude, of any scale.
+        truth: From `simulate` or `read_truth`.
     """
     distances_mm = np.linspace(0, truth.coronary_radius_mm + 1.5 * truth.grid.voxel_mm.max() + 1, 48)
     ideal = _profiles(truth.image, truth, distances_mm)
@@ -36,15 +45,15 @@ def edge_sharpness(image: Array, truth: Truth) -> float:
     return float(np.mean([_inverse_edge_distance(profile, distances_mm) for profile in measured[clear]]))
 
 
-def _matched(image: Array, truth: Truth) -> Array:
+def _matched(image: ComplexArray | RealArray, truth: Truth) -> RealArray:
     """The magnitude, shifted to fit the true heart and shaded like the truth."""
     if image.shape != truth.image.shape:
         raise InputError(f"Cannot score an image of shape {image.shape} against a truth of shape {truth.image.shape}.")
-    magnitude = np.abs(image)
+    magnitude: RealArray = np.abs(image)
     magnitude = (magnitude / (magnitude.max() or 1)).astype(np.float32)
     spectrum = fft.rfftn(magnitude)
     gain = _gain(magnitude, truth)
-    slopes = np.stack([slope[truth.heart] for slope in np.gradient(truth.image)], axis=1)
+    slopes = np.moveaxis(np.array(np.gradient(truth.image)), 0, -1)[truth.heart]
     shift_voxels = np.zeros(3)
     for _ in range(20):
         step = np.linalg.lstsq(slopes, (gain * magnitude - truth.image)[truth.heart], rcond=None)[0]
@@ -56,7 +65,7 @@ def _matched(image: Array, truth: Truth) -> Array:
     return _gain(magnitude, truth) * magnitude
 
 
-def _gain(magnitude: Array, truth: Truth) -> Array:
+def _gain(magnitude: RealArray, truth: Truth) -> RealArray:
     """The smooth factor that gives `magnitude` the truth's local brightness."""
     window = 2 * np.rint(GAIN_WINDOW_MM / truth.grid.voxel_mm / 2).astype(int) + 1
     # Weighting by the truth keeps noise and streaks in the lungs and the air out of the fit.
@@ -67,7 +76,7 @@ def _gain(magnitude: Array, truth: Truth) -> Array:
     return wanted / np.maximum(found, 1e-9)
 
 
-def _profiles(volume: Array, truth: Truth, distances_mm: Array) -> Array:
+def _profiles(volume: RealArray, truth: Truth, distances_mm: RealArray) -> RealArray:
     """[profile, distance] values along rays at right angles to the centrelines."""
     tangents = np.gradient(truth.coronaries_mm, axis=1)
     sideways = np.cross(tangents, truth.coronaries_mm - truth.heart_centre_mm)
@@ -82,7 +91,7 @@ def _profiles(volume: Array, truth: Truth, distances_mm: Array) -> Array:
     return np.reshape(segments, (-1, len(distances_mm)))
 
 
-def _inverse_edge_distance(profile: Array, distances_mm: Array) -> float:
+def _inverse_edge_distance(profile: RealArray, distances_mm: RealArray) -> float:
     peak = int(np.argmax(profile[: len(profile) // 3]))
     falling = np.minimum.accumulate(profile[peak:])
     drop = falling[0] - falling

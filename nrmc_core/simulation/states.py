@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
 
-from nrmc_core.arrays import Array
-from nrmc_core.simulation.breathing import Trace
+from nrmc_core.arrays import IntArray
+from nrmc_core.simulation.breathing import Poses
 
 # Roughly how far each mode moves tissue, per mm of its weight.
 _MODE_STRENGTHS = (1.0, 0.15, 0.15, 1.0)
 
 
-def group_beats(trace: Trace, states: int) -> list[Array]:
+def group_beats(trace: Poses, states: int) -> list[IntArray]:
     """The beats in each state: at most `states` groups of regular beats, and every irregular beat alone."""
     irregular = trace.coughing | trace.ectopic
     regular = np.flatnonzero(~irregular)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
 from nrmc_core.simulation.anatomy import WALL_MM, Anatomy
 from nrmc_core.simulation.canvas import Canvas
@@ -48,7 +48,12 @@ def _paint_lung_vessels(canvas: Canvas, anatomy: Anatomy, random: np.random.Gene
 
 
 def _paint_branches(
-    canvas: Canvas, start_mm: Array, heading: Array, radius_mm: float, generations: int, random: np.random.Generator
+    canvas: Canvas,
+    start_mm: RealArray,
+    heading: RealArray,
+    radius_mm: float,
+    generations: int,
+    random: np.random.Generator,
 ) -> None:
     heading = heading / np.linalg.norm(heading)
     end_mm = start_mm + heading * random.uniform(16, 28)

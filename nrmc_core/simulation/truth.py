@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import Array, Mask, RealArray
 from nrmc_core.scan import Grid
 from nrmc_core.simulation.anatomy import Anatomy
 from nrmc_core.simulation.hardware import FLAT_SLAB_SHARE
@@ -14,25 +14,30 @@ from nrmc_core.simulation.hardware import FLAT_SLAB_SHARE
 
 @dataclass(frozen=True)
 class Truth:
-    """Volumes are [slice, phase, read] on `grid` and vectors (slice, phase, read), all at end-expiration."""
+    """Volumes are [slice, phase, read] on `grid` and vectors (slice, phase, read), all at end-expiration.
+
+    Attributes:
+        grid: The scan's.
+        image: float32: a scan without motion or noise, shaded by the coils' root sum of squares. Blood is about 1.
+        heart: bool: within the pericardium.
+        vessels: bool: the coronaries and their immediate surroundings.
+        outside: bool: the rest of the body, away from the slab's ends.
+        shifts_mm: [beat, 3] where the heart was, relative to end-expiration.
+        corrupted: [beat] bool: coughs and ectopic beats, which no breathing motion explains.
+        heart_centre_mm: [3]
+        coronaries_mm: [artery, point, 3] centrelines: left anterior descending, circumflex, right.
+        coronary_radius_mm: Of all three.
+    """
 
     grid: Grid
-    image: Array
-    """float32: a perfect scan without motion or noise, shaded by the coils' root sum of squares. Blood is about 1."""
-    heart: Array
-    """bool: within the pericardium."""
-    vessels: Array
-    """bool: the coronaries and their immediate surroundings."""
-    outside: Array
-    """bool: the rest of the body, away from the slab's ends."""
-    shifts_mm: Array
-    """[beat, 3] where the heart was, relative to end-expiration."""
-    corrupted: Array
-    """[beat] bool: coughs and ectopic beats, which no breathing motion explains."""
-    heart_centre_mm: Array
-    """[3]"""
-    coronaries_mm: Array
-    """[artery, point, 3] centrelines: left anterior descending, circumflex, right."""
+    image: RealArray
+    heart: Mask
+    vessels: Mask
+    outside: Mask
+    shifts_mm: RealArray
+    corrupted: Mask
+    heart_centre_mm: RealArray
+    coronaries_mm: RealArray
     coronary_radius_mm: float
 
     def arrays(self) -> dict[str, Array]:
@@ -48,7 +53,7 @@ class Truth:
         return Truth(grid, coronary_radius_mm=float(values.pop("coronary_radius_mm")), **values)
 
 
-def regions(grid: Grid, anatomy: Anatomy) -> tuple[Array, Array, Array]:
+def regions(grid: Grid, anatomy: Anatomy) -> tuple[Mask, Mask, Mask]:
     """The masks `heart`, `vessels` and `outside`."""
     positions_mm = np.stack(np.meshgrid(*grid.axes_mm(), indexing="ij"), axis=-1)
     in_heart_frame_mm = (positions_mm - anatomy.heart_centre_mm) @ anatomy.heart_axes

@@ -1,13 +1,25 @@
 """Conjugate gradients."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import ComplexArray, RealArray
+
+Vector = TypeVar("Vector", RealArray, ComplexArray)
 
 
-def conjugate_gradient(normal: Callable[[Array], Array], right_side: Array, iterations: int) -> Array:
-    """Approach the solution of `normal(x) = right_side` from zero; `normal` is positive semidefinite."""
+def conjugate_gradient(normal: Callable[[Vector], Vector], right_side: Vector, iterations: int) -> Vector:
+    """Approach the solution of `normal(x) = right_side` from zero.
+
+    Args:
+        normal: A positive semidefinite operator, as a function that keeps the shape of its argument.
+        right_side: Real or complex, of any shape.
+        iterations: The most steps to take.
+
+    Returns:
+        An array like `right_side`.
+    """
     x = backend.namespace(right_side).zeros_like(right_side)
     residual, direction = right_side.copy(), right_side.copy()
     energy = backend.inner(residual, residual)

@@ -19,6 +19,9 @@ GOOD = Readouts(random_complex((2, 100)), random_trajectory(100, 3) / 3, np.arra
         ({"data": GOOD.data[:1]}, "2 coils"),
         ({"data": GOOD.data * np.nan}, "NaN"),
         ({"data": GOOD.data * 0}, "all zero"),
+        ({"sample_times_s": np.zeros(60)}, r"sample_times_s must be None or an array of shape \(100,\)"),
+        ({"noise_std": 0.1}, "noise_std must be"),
+        ({"start_times_s": np.array([0, np.nan])}, "start_times_s holds NaN"),
     ],
 )
 def test_readouts_that_would_give_a_wrong_image_are_refused(change, advice):

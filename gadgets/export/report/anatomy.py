@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from gadgets.mrd.geometry import Placement
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import ArrayOf, Element, RealArray
 from nrmc_core.scan import Grid
 
 _UPRIGHT_AXES_LPS = np.array([[0, 0, -1], [0, 1, 0], [1, 0, 0]])
@@ -43,23 +44,23 @@ class Upright:
         self._signs = np.where(cosines[upright, self._order] < 0, -1, 1)
         self.tilt_degrees = float(np.degrees(np.arccos(min(abs(cosines[upright, self._order]).min(), 1))))
 
-    def image(self, image: Array) -> Array:
+    def image(self, image: ArrayOf[Element]) -> ArrayOf[Element]:
         """An upright view of a [slice, phase, read] array."""
         return np.flip(image.transpose(self._order), tuple(np.flatnonzero(self._signs < 0)))
 
-    def vectors(self, vectors: Array) -> Array:
+    def vectors(self, vectors: ArrayLike) -> RealArray:
         """[..., 3] from (slice, phase, read) to upright components."""
         return np.asarray(vectors)[..., self._order] * self._signs
 
-    def voxel_mm(self, grid: Grid) -> Array:
+    def voxel_mm(self, grid: Grid) -> RealArray:
         return grid.voxel_mm[self._order]
 
-    def axes_mm(self, grid: Grid) -> list[Array]:
+    def axes_mm(self, grid: Grid) -> list[RealArray]:
         """Voxel centres along each upright axis, ascending."""
         axes = grid.axes_mm()
         return [np.sort(sign * axes[axis]) for axis, sign in zip(self._order, self._signs, strict=True)]
 
-    def nearest(self, point_mm: Array, grid: Grid) -> list[int]:
+    def nearest(self, point_mm: ArrayLike, grid: Grid) -> list[int]:
         """The upright index of the voxel nearest a (slice, phase, read) point."""
         pairs = zip(self.axes_mm(grid), self.vectors(point_mm), strict=True)
         return [int(abs(axis - at).argmin()) for axis, at in pairs]

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from gadgets.export.report.anatomy import Plane, Upright
 from gadgets.export.report.viewer import centre_of_interest_mm, white_level
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.motion.bins import centres
 from nrmc_core.result import Breathing, Registration
 from nrmc_core.scan import Grid
@@ -51,7 +51,7 @@ def heart_pictures(breathing: Breathing, upright: Upright) -> list[Picture]:
     image = upright.image(inav) / white_level(inav)
     return [
         replace(
-            _picture(image.take(index[plane.cut], plane.cut), plane, grid, upright),
+            _picture(np.moveaxis(image, plane.cut, 0)[index[plane.cut]], plane, grid, upright),
             circle=(centre_mm[plane.columns], centre_mm[plane.rows], heart.radius_mm),
         )
         for plane in upright.planes(grid)
@@ -82,7 +82,7 @@ def _translations(breathing: Breathing) -> Registration | None:
 def _overlay(registration: Registration, bin: int, plane: Plane, index: int, upright: Upright) -> Overlay:
     grid, reference = registration.grid, registration.self_inavs[0]
 
-    def cut(image: Array) -> Array:
+    def cut(image: RealArray) -> RealArray:
         return upright.image(image)[(slice(None),) * plane.cut + (index,)]
 
     field_mm = np.stack([cut(component) for component in registration.fields_mm[bin]], axis=-1)
@@ -106,7 +106,7 @@ def _overlay(registration: Registration, bin: int, plane: Plane, index: int, upr
     return Overlay(replace(_picture(0.7 * green, plane, grid, upright), arrows=arrows), before, after)
 
 
-def _picture(pixels: Array, plane: Plane, grid: Grid, upright: Upright) -> Picture:
+def _picture(pixels: RealArray, plane: Plane, grid: Grid, upright: Upright) -> Picture:
     """`pixels` is [row, column] or [row, column, RGB], and white at 1."""
     file = io.BytesIO()
     Image.fromarray(np.rint(255 * np.clip(pixels, 0, 1)).astype(np.uint8)).save(file, "PNG")

@@ -9,7 +9,7 @@ import numpy as np
 
 from gadgets.chain.series import Series, Volume
 from gadgets.export.report.anatomy import Plane, Upright
-from nrmc_core.arrays import Array, RealArray
+from nrmc_core.arrays import RealArray
 from nrmc_core.operators.resample import resample
 from nrmc_core.pipeline import PREVIEW_ITERATIONS
 from nrmc_core.result import Breathing
@@ -62,7 +62,7 @@ def centre_of_interest_mm(breathing: Breathing | None) -> RealArray:
     return np.array(breathing.heart.centre_mm) if breathing and breathing.heart else np.zeros(3)
 
 
-def white_level(magnitude: Array) -> float:
+def white_level(magnitude: RealArray) -> float:
     """A little above the brightest blood, so that it keeps its texture."""
     some = magnitude.ravel()[:: 1 + magnitude.size // 500_000]
     return 1.1 * float(np.percentile(some, 99.9) or magnitude.max() or 1)

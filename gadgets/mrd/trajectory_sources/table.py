@@ -10,7 +10,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.roles import Role
 from gadgets.mrd.table_formats import load_tables
 from gadgets.mrd.trajectory_source import TrajectorySource
-from nrmc_core.arrays import Array
+from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.settings import TrajectorySourceOptions
@@ -28,7 +28,7 @@ class TrajectoryTable(TrajectorySource):
     [step 2, step 1, sample, column] by counters.
     """
 
-    def __init__(self, tables: dict[Role, Array], match: str, journal: Journal) -> None:
+    def __init__(self, tables: dict[Role, RealArray], match: str, journal: Journal) -> None:
         self._match, self._journal = match, journal
         self._tables = tables
         self._imaging_steps: list[tuple[int, int]] = []
@@ -45,7 +45,7 @@ class TrajectoryTable(TrajectorySource):
     def covers(self, role: Role) -> bool:
         return role in self._tables
 
-    def look_up(self, role: Role, block: list[Acquisition]) -> list[Array]:
+    def look_up(self, role: Role, block: list[Acquisition]) -> list[RealArray]:
         table = self._tables[role]
         if table.ndim == 4:
             rows = [_row_by_counters(table, acquisition) for acquisition in block]
@@ -121,7 +121,7 @@ def _steps(acquisition: Acquisition) -> tuple[int, int]:
     return int(counters["kspace_encode_step_2"]), int(counters["kspace_encode_step_1"])
 
 
-def _row_by_counters(table: Array, acquisition: Acquisition) -> Array:
+def _row_by_counters(table: RealArray, acquisition: Acquisition) -> RealArray:
     step_2, step_1 = _steps(acquisition)
     if step_2 >= table.shape[0] or step_1 >= table.shape[1]:
         raise InputError(
@@ -131,7 +131,7 @@ def _row_by_counters(table: Array, acquisition: Acquisition) -> Array:
     return table[step_2, step_1]
 
 
-def _kept_samples(row: Array, acquisition: Acquisition) -> Array:
+def _kept_samples(row: RealArray, acquisition: Acquisition) -> RealArray:
     kept, samples = acquisition.kept, acquisition.data.shape[1]
     if len(row) == samples:
         return row[kept]

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import Array, ComplexArray, Shape
 from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans, transform_planes, transform_slices
 from nrmc_core.operators.cpu.point_gridding import with_repeats
 from nrmc_core.operators.cpu.simd import LANES
@@ -40,7 +40,7 @@ class Oversampling(LinearOperator):
         plans = [[plan._replace(sign=-plan.sign) for plan in line_plans(*size)] for size in sizes[:2]]
         self._forward_plans, self._adjoint_plans = zip(*plans, strict=True)
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         spectrum, width = self._deapodised(backend.fft(x.reshape(self._shape))), self.grid_shape[2]
         floats = aligned_zeros(2 * math.prod(self.output_shape))
         grid = floats.view(np.complex64).reshape(self.output_shape)
@@ -58,7 +58,7 @@ class Oversampling(LinearOperator):
         parallel_ranges(transform_slices, shape[1], floats, shape, slices)
         return grid
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         grid, width = y.copy(), self.grid_shape[2]
         floats, (slices, rows), shape = grid.reshape(-1).view(np.float32), self._adjoint_plans, self._vectors
         parallel_ranges(transform_slices, shape[1], floats, shape, slices)
@@ -76,7 +76,7 @@ class Oversampling(LinearOperator):
     def _vectors(self) -> Shape:
         return (*self.output_shape[:2], self.output_shape[2] // LANES)
 
-    def _deapodised(self, spectrum: Array) -> Array:
+    def _deapodised(self, spectrum: ComplexArray) -> Array:
         for scale in self._scales:
             spectrum *= scale
         return spectrum

@@ -6,7 +6,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.operators.cpu import coil_gridding
 from nrmc_core.operators.cpu.coil_gridding import TILE, Coils, Samples
 from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans, transform_slices
@@ -32,7 +32,7 @@ _workspaces: WeakValueDictionary[Shape, _Workspace] = WeakValueDictionary()
 class PackedSense(LinearOperator):
     """See `Sense`. Maps that are coil-last in memory are used without a copy."""
 
-    def __init__(self, coil_maps: Array, trajectory: Array, weights: Array, tolerance: float) -> None:
+    def __init__(self, coil_maps: ComplexArray, trajectory: RealArray, weights: RealArray, tolerance: float) -> None:
         self.input_shape, self.output_shape = coil_maps.shape[1:], (len(coil_maps), len(trajectory))
         missing = 3 - len(self.input_shape)
         shape = (1,) * missing + self.input_shape
@@ -47,7 +47,7 @@ class PackedSense(LinearOperator):
         self._groups = [Coils(pitch, first, min(FLOATS, pitch - first)) for first in range(0, pitch, FLOATS)]
         self._workspace = _workspaces.get(self._shape) or _workspaces.setdefault(self._shape, _Workspace(self._shape))
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         image, data = as_floats(x), np.empty(self.output_shape[::-1], np.complex64)
         grid, shape, plans = self._workspace.grid, self._shape, self._forward_plans
         with self._workspace.lock:
@@ -59,7 +59,7 @@ class PackedSense(LinearOperator):
                 parallel_ranges(coil_gridding.interpolate_samples, len(data), *samples)
         return data.T
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         data, image = as_floats(y.T), np.zeros(self.input_shape, np.complex64)
         grid, shape, plans = self._workspace.grid, self._shape, self._adjoint_plans
         with self._workspace.lock:
@@ -72,7 +72,7 @@ class PackedSense(LinearOperator):
         return image
 
 
-def _sorted_samples(cycles: Array, weights: Array, shape: Shape, kernel: GriddingKernel) -> Samples:
+def _sorted_samples(cycles: RealArray, weights: RealArray, shape: Shape, kernel: GriddingKernel) -> Samples:
     cells, phases = np.empty((2, len(cycles), 3), np.int16)
     parallel_ranges(coil_gridding.locate_samples, len(cycles), cycles, shape, kernel.width, cells, phases)
     order = np.lexsort((cells[:, 2] >> 1, cells[:, 1] // TILE, cells[:, 0] // TILE))

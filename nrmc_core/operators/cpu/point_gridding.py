@@ -6,7 +6,7 @@ A row of the kernel is one vector, so each row of the grid ends in eight cells t
 import numpy as np
 from numba.extending import register_jitable
 
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import Array, ComplexArray, Shape
 from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats, kernel, lane_sum, load, repeat, splat, store
 from nrmc_core.operators.cpu.taps import locate, wrapped
 from nrmc_core.operators.linear import LinearOperator
@@ -24,12 +24,12 @@ class Interpolation(LinearOperator):
         positions = np.ascontiguousarray(positions, np.float32).reshape(3, -1)
         self._geometry = grid_shape, positions, table.repeat(2, axis=1).reshape(-1), (0,) * width
 
-    def _forward(self, x: Array) -> Array:
+    def _forward(self, x: ComplexArray) -> ComplexArray:
         values = np.empty(self.output_shape, np.complex64)
         parallel_ranges(_interpolate, values.size, as_floats(x), as_floats(values), *self._geometry)
         return values
 
-    def _adjoint(self, y: Array) -> Array:
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
         grid = np.zeros(self.input_shape, np.complex64)
         parallel_ranges(_spread, len(grid), as_floats(grid), as_floats(y), *self._geometry)
         return grid

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from nrmc_core.arrays import Array, Shape
+from nrmc_core.arrays import Array, RealArray, Shape
 from nrmc_core.operators.cpu.simd import LANES, inlined
 
 PHASE_BITS = 12
@@ -19,7 +19,7 @@ PHASES = 1 << PHASE_BITS
 class GriddingKernel:
     oversampling: float
     width: int
-    table: Array
+    table: RealArray
     """[phase, 8] float32: the weights of `width` cells in a row, then zeros."""
 
     def grid_shape(self, shape: Shape) -> Shape:
@@ -34,7 +34,7 @@ class GriddingKernel:
         return _deapodisation(offsets / length, self.width, self.oversampling).astype(np.float32)
 
 
-def _deapodisation(cycles: Array, width: int, oversampling: float) -> Array:
+def _deapodisation(cycles: RealArray, width: int, oversampling: float) -> Array:
     """One over the transform of the Kaiser-Bessel kernel of Beatty et al. (2005), 1 at the origin."""
     beta = np.pi * np.sqrt((width / oversampling * (oversampling - 0.5)) ** 2 - 0.8)
     root = np.sqrt(beta**2 - (np.pi * width * cycles) ** 2)

@@ -14,9 +14,13 @@ from gadgets.chain.run import run_chain
 from gadgets.chain.series import Series, wanted_series
 from gadgets.cli.app import main
 from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
-from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT
+from gadgets.export.results import write_results
+from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT, CutOff
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import write_scan
+from gadgets.mrd.wire import CLOSE
+from gadgets.transports.client import scan_messages
+from nrmc_core.cancel import Cancelled, CancelToken
 from nrmc_core.journal import Journal
 from nrmc_core.pipeline import FinishedScan
 from nrmc_core.scan import Grid
@@ -180,3 +184,43 @@ def test_recon_writes_the_fallback_and_exits_with_1(tmp_path, monkeypatch, capsy
 
     assert main([*command, "--config", str(SHIPPED_CHAINS / "nrmc_translation.xml")]) == 0
     assert main([*command, "--config", str(tmp_path / "absent.xml")]) == 2
+
+
+@pytest.mark.parametrize("failing", [False, True], ids=["a log that lies", "a log that is silent"])
+def test_the_status_does_not_come_from_the_log(tmp_path, monkeypatch, failing):
+    def readouts():
+        yield from form.noise + form.readouts()
+        if failing:
+            raise CutOff("The link dropped.")
+
+    form, journal = Form.of(SHORT), Journal()
+    if failing:
+        monkeypatch.setattr(journal, "warn", lambda *_: None)
+        monkeypatch.setattr("gadgets.export.dicom.write_dicom", lambda *_: 1 / 0)
+    for code in ("partial_scan", "trajectory_file_longer", "dicom_failed"):
+        journal.warn(code, "Not so.")
+    header, settings = parse_header(form.xml), Settings(motion="none", iterations=1)
+    status = write_results(
+        tmp_path, list(run_chain(header, readouts(), settings, journal)), header, settings, journal, dicom=True
+    )
+    assert (status.partial, bool(status.shortfall)) == (failing, failing)
+    assert (list(scan_messages(header, readouts(), {}, journal))[-1] is CLOSE) != failing
+
+
+def test_cancelling_passes_the_fallback_and_ends_the_turn_but_spares_finished_images(tmp_path):
+    class Cancelling(Journal):
+        def progress(self, stage, fraction):
+            if stage == "registration":
+                token.cancel()
+
+    form, token, turn, journal = Form.of(SHORT), CancelToken(), threading.Lock(), Cancelling()
+    header = parse_header(form.xml)
+    volumes = run_chain(header, form.readouts(), SETTINGS, journal, ONLINE, turn, token)
+    preview = next(volumes)
+    with pytest.raises(Cancelled):
+        next(volumes)
+    assert not turn.locked()
+    assert "nonrigid_failed" not in warning_codes(journal)
+    write_results(tmp_path, [replace(preview, series=Series.FINAL)], header, SETTINGS, journal, cancel=token)
+    assert {path.name for path in tmp_path.iterdir()} == {"image.nii.gz", "images.h5", "motion.csv", "summary.json"}
+    assert "report_failed" in warning_codes(journal)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from references import random_complex, relative_error
@@ -63,3 +65,14 @@ def test_shading_returns_to_the_real_coils_after_whitening_and_compression():
     noise = np.linspace(1, 5, 12)[:, None] * random_complex((12, 400), 3)
     coils = fit_virtual_coils([readouts(sensitivity @ random_complex((1, 300)), np.zeros((300, 3)))], noise, 2)
     assert coils.shading(coils.matrix @ sensitivity) == pytest.approx(np.linalg.norm(sensitivity), rel=1e-4)
+
+
+@pytest.mark.parametrize("measured", [True, False])
+def test_a_stated_noise_level_passes_through_whitening_and_compression(measured):
+    levels, mixing = np.linspace(1, 3, 4), np.eye(4) + measured * 0.4 * random_complex((4, 4), 1)
+    noise = mixing @ random_complex((4, 20_000), 2)
+    data = noise * (levels / noise.std(axis=1))[:, None]
+    scan = replace(readouts(data, np.zeros((20_000, 3))), noise_std=levels)
+    virtual = fit_virtual_coils([scan], noise if measured else None, 3).apply(scan)
+    np.testing.assert_allclose(virtual.noise_std, virtual.data.std(axis=1), rtol=0.02)
+    assert fit_virtual_coils([scan], None, 3).apply(replace(scan, noise_std=None)).noise_std is None

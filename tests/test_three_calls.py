@@ -1,0 +1,137 @@
+"""`nrmc.read_scan`, `reconstruct` and `save` against `nrmc recon`. `make test-package` runs this on a wheel too."""
+
+import json
+from dataclasses import replace
+from importlib.metadata import version
+
+import nibabel
+import numpy as np
+import pytest
+from input_forms import warning_codes
+from wire_peers import OPENINGS, READOUTS, REFINING, breathing_scan, joined
+
+import nrmc
+import nrmc_core
+from gadgets.cli.app import main
+from gadgets.mrd.scan_writer import write_scan
+from gadgets.mrd.stream import parameters_message
+from nrmc_core import Cancelled, CancelToken, InputError, Journal, Settings
+
+PLAIN = {"motion": "none", "iterations": 2}
+
+
+def flawed(scan):
+    """With a third coil that is dead, and a spike in one readout."""
+
+    def with_dead_coil(data):
+        return np.vstack([data, 0 * data[:1]])
+
+    def block(readouts):
+        return replace(readouts, data=with_dead_coil(readouts.data))
+
+    beats = [replace(beat, imaging=block(beat.imaging), inav=block(beat.inav)) for beat in scan.beats]
+    data = beats[6].imaging.data
+    data[0, beats[6].imaging.lengths[0] - 2] = 100 * abs(data).max()
+    return replace(scan, beats=beats, noise=with_dead_coil(scan.noise))
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    path = tmp_path_factory.mktemp("scan") / "SCAN.h5"
+    write_scan(path, flawed(breathing_scan()))
+    return path
+
+
+def lasting(folder):
+    """The summary, less what changes from run to run."""
+    return json.loads((folder / "summary.json").read_text()) | {"stage_seconds": None, "peak_memory_bytes": None}
+
+
+def test_the_version():
+    assert nrmc.__version__ == version("nrmc")
+
+
+@pytest.mark.parametrize("settings", [{}, PLAIN | {"reverse_kspace": True}], ids=["default", "with settings"])
+def test_three_calls_write_the_folder_of_the_command_line(path, tmp_path, settings):
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    result = nrmc.reconstruct(nrmc.read_scan(str(path), **settings))
+    assert not nrmc.save(result, str(ours)).shortfall
+    assert (
+        main(["recon", str(path), "-o", str(theirs), *(f"--set={name}={value}" for name, value in settings.items())])
+        == 0
+    )
+
+    assert sorted(each.name for each in ours.iterdir()) == sorted(each.name for each in theirs.iterdir())
+    assert lasting(ours) == lasting(theirs)
+    assert {"dead_coils", "readouts_spiked"} <= set(warning_codes(result.journal))
+    for folder in (ours, theirs):
+        np.testing.assert_array_equal(nibabel.load(folder / "image.nii.gz").get_fdata().T, result.image)
+    assert result.grid.shape == result.result.image.shape == result.image.shape
+
+
+def test_one_reading_serves_several_runs_and_each_keeps_its_own_record(path, tmp_path):
+    scan = nrmc.read_scan(path, bins=2)
+    first = nrmc.reconstruct(scan, preset="paper", iterations=1)
+    second = nrmc.reconstruct(scan, **PLAIN | {"iterations": 12}, save_motion=True, journal=(journal := Journal()))
+    assert (first.settings.bins, first.settings.registration, first.settings.iterations) == (2, "paper", 1)
+    assert second.journal is journal
+    assert "not_converged" in set(warning_codes(first.journal)) - set(warning_codes(journal))
+    assert "beats_per_bin" not in journal.inferred | scan.journal.inferred
+    nrmc.save(second, tmp_path, dicom=True)
+    assert "no_fields" not in warning_codes(journal)
+    assert len(list(tmp_path.glob("dicom/*.dcm"))) == len(second.image)
+    with pytest.raises(InputError, match="already holds"):
+        nrmc.save(first, tmp_path)
+    nrmc.save(first, tmp_path, overwrite=True)
+    assert lasting(tmp_path)["motion_applied"] == "nonrigid"
+    np.testing.assert_array_equal(abs(nrmc_core.reconstruct(scan, second.settings).image), second.image)
+
+
+def test_a_scan_from_arrays_is_screened_like_a_file(path, tmp_path):
+    from_file = nrmc.reconstruct(nrmc.read_scan(path), **PLAIN)
+    from_arrays = nrmc.reconstruct(flawed(breathing_scan()), **PLAIN)
+    np.testing.assert_allclose(from_arrays.image, from_file.image, atol=1e-3 * from_file.image.max())
+    assert from_arrays.journal.warnings == from_file.journal.warnings
+    assert from_arrays.journal.inferred["readouts_left_out"] == {"spikes": 1}
+    assert not nrmc.save(from_arrays, tmp_path, dicom=True).shortfall
+    kept = nrmc.reconstruct(flawed(breathing_scan()), **PLAIN, spiked_readouts="keep")
+    assert "readouts_spiked" not in warning_codes(kept.journal)
+
+
+def test_a_stream_brings_its_settings_and_its_early_end(tmp_path):
+    (tmp_path / "scan.mrd").write_bytes(joined([*OPENINGS["fire"], parameters_message(PLAIN), *READOUTS[:-20]]))
+    scan = nrmc.read_scan(tmp_path / "scan.mrd")
+    result = nrmc.reconstruct(scan)
+    assert (scan.partial, result.status.partial, result.settings) == (True, True, Settings(**PLAIN))
+    assert nrmc.save(result, tmp_path).partial
+    assert lasting(tmp_path)["partial"]
+
+
+def test_a_fallback_shows_in_the_status(path, tmp_path, monkeypatch):
+    monkeypatch.setattr("nrmc_core.pipeline.register_guided", lambda *_: 1 / 0)
+    result = nrmc.reconstruct(nrmc.read_scan(path), **REFINING)
+    assert result.result.motion == "translation"
+    assert "ZeroDivisionError" in result.status.nonrigid_failure == nrmc.save(result, tmp_path).shortfall
+
+
+def test_mistakes_are_named(path, tmp_path):
+    scan, token = nrmc.read_scan(path), CancelToken()
+    token.cancel()
+    wrong_unit = [
+        replace(beat, imaging=replace(beat.imaging, trajectory_per_mm=9 * beat.imaging.trajectory_per_mm))
+        for beat in scan.beats
+    ]
+    for error, message, call in [
+        (InputError, "absent.h5", lambda: nrmc.read_scan(tmp_path / "absent.h5")),
+        (InputError, "Did you mean bins", lambda: nrmc.read_scan(path, binz=3)),
+        (InputError, "no preset", lambda: nrmc.reconstruct(scan, preset="best")),
+        (InputError, "reverse_kspace.*read_scan", lambda: nrmc.reconstruct(scan, reverse_kspace=True)),
+        (InputError, "tick_ms.*read_scan", lambda: nrmc.reconstruct(breathing_scan(), tick_ms=1)),
+        (InputError, "cycles per mm", lambda: nrmc.reconstruct(replace(scan, beats=wrong_unit))),
+        (InputError, "GB of memory", lambda: nrmc.reconstruct(scan, memory_limit_gb=0.01)),
+        (TypeError, "call read_scan", lambda: nrmc.reconstruct(path)),
+        (TypeError, "nrmc.reconstruct returns", lambda: nrmc.save(scan, tmp_path)),
+        (Cancelled, None, lambda: nrmc.reconstruct(scan, cancel=token)),
+    ]:
+        with pytest.raises(error, match=message):
+            call()
