@@ -16,7 +16,7 @@ names in a scanner's JSON are only logged. There, case and underscores in names 
 | Command line | `--set bins=5`; `motion` and `device` also have flags of their own |
 | [Gadgetron chain](gadgetron.md#settings), or `--config` | `<property name="bins" value="5"/>` |
 | JSON, as from [OpenRecon](containers.md#siemens-openrecon) | `{{"parameters": {{"bins": 5}}}}` |
-| [Python](api.md) | `Settings(bins=5)` |
+| [Python](api.md) | `nrmc.reconstruct(scan, bins=5)`, or `Settings(bins=5)` |
 
 On the command line, the preset comes first, then `--config`, each `--set`, and the flags. A [server](server.md) starts
 from its own command line, and then takes the peer's config and JSON.
