@@ -15,8 +15,8 @@ from gadgets.export.comparison import write_comparison
 from nrmc_core import Settings, reconstruct
 from nrmc_core.arrays import Array, ComplexArray, RealArray
 from nrmc_core.encoding.problem import Problem
+from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.operators import LinearOperator
-from nrmc_core.pipeline import FinishedScan
 from nrmc_core.reconstruction import Reconstruction
 from nrmc_core.scan import Scan, ScanSetup
 from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, Truth, edge_sharpness, image_errors, simulate
@@ -69,8 +69,8 @@ def images(protocol: Protocol, subject: Subject) -> tuple[dict[str, RealArray], 
         "none": reconstruct(scan, Settings(motion="none")),
         "translation": default.solve("translation"),
         "paper": reconstruct(scan, Settings.preset("paper")),
-        "linear warp": linear.image_under(estimate, default.settings, "linear"),
-        "default": default.image_under(estimate, default.settings, "default"),
+        "linear warp": linear.solve_with(estimate, default.settings, "linear"),
+        "default": default.solve_with(estimate, default.settings, "default"),
         "motion-free": reconstruct(simulate(protocol, at_rest)[0], Settings(motion="none")),
     }
     return {method: abs(result.image) for method, result in results.items()}, truth

@@ -5,7 +5,13 @@
 Arrays, operators, solvers and the classes to extend are in `nrmc_core`.
 """
 
+import warnings
 from importlib.metadata import version
+
+import numpy  # noqa: F401 (its own warning filters must outlive the block below)
+
+with warnings.catch_warnings():  # On loading, ismrmrd turns on every warning of the caller's process.
+    import ismrmrd  # noqa: F401
 
 from nrmc.api import read_scan, reconstruct, save
 

@@ -1,7 +1,7 @@
 """The chain of `nrmc recon`, cut into three calls."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -9,8 +9,8 @@ from typing import cast
 from gadgets.chain import reconstruct as solving
 from gadgets.chain.emit import emit
 from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
+from gadgets.chain.run import read_beats
 from gadgets.chain.series import wanted_series
-from gadgets.chain.split import split_heartbeats
 from gadgets.chain.status import Status
 from gadgets.export.results import results_destination, write_results
 from gadgets.mrd.geometry import Placement
@@ -24,7 +24,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.motion.source import MotionSource
 from nrmc_core.options import settings_of
-from nrmc_core.reconstruction import Supplied
+from nrmc_core.reconstruction import Overrides
 from nrmc_core.scan import Heartbeat, Scan
 from nrmc_core.screening.bad_data import screen_scan
 from nrmc_core.settings import InputOptions, Settings
@@ -43,12 +43,12 @@ def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settin
         A `Scan`: data [coil, sample], and trajectories [sample, 3] in cycles per mm.
 
     Raises:
-        InputError: The file or a setting cannot be used.
+        nrmc_core.InputError: The file or a setting cannot be used, or the scan is too large for this machine.
     """
     journal = Journal()
     chosen = stored_settings(Path(path), journal).with_preset(preset).updated(settings)
     with open_scan(path) as (header, acquisitions):
-        first, *middle, last = split_heartbeats(acquisitions, header, chosen, journal)
+        first, *middle, last = read_beats(header, acquisitions, chosen, journal)
     start, beats = cast(ScanStart, first), tuple(cast(list[Heartbeat], middle))
     return ScreenedScan(
         start.grid, beats, start.inav_grid, start.noise, partial=cast(ScanEnd, last).partial,
@@ -62,7 +62,7 @@ def reconstruct(
     preset: str = "default",
     corrections: Sequence[Correction] = (),
     motion_source: MotionSource | None = None,
-    journal: Journal | None = None,
+    progress: Callable[[str, float], None] | None = None,
     cancel: CancelToken | None = None,
     **settings: object,
 ) -> ReconstructedScan:
@@ -70,10 +70,10 @@ def reconstruct(
 
     Args:
         scan: From `read_scan`, or built from arrays. The latter is screened first, and taken to be axial.
-        preset: default, paper or fast.
+        preset: default, paper or fast. It changes only its own settings, of those that the scan was read with.
         corrections: Applied after the built-in ones, in this order.
         motion_source: In place of the scan's iNAVs.
-        journal: To follow the run's progress. It becomes the result's.
+        progress: Called with the name of the stage under way, and the fraction of it that is done.
         cancel: Stops the run from another thread.
         **settings: Any of docs/settings.md but those for reading, applied after the preset.
 
@@ -81,8 +81,8 @@ def reconstruct(
         The `image` [slice, phase, read], with its `grid` in mm and all that `save` needs.
 
     Raises:
-        InputError: The scan or a setting cannot be used.
-        Cancelled: `cancel` was cancelled.
+        nrmc_core.InputError: The scan or a setting cannot be used.
+        nrmc_core.Cancelled: `cancel` was cancelled.
     """
     if not isinstance(scan, Scan):
         raise TypeError(f"reconstruct takes a Scan, not a {type(scan).__name__}. For a file, call read_scan first.")
@@ -92,11 +92,11 @@ def reconstruct(
     for name in settings_of(InputOptions):
         if getattr(chosen, name) != getattr(scan.settings, name):
             raise InputError(f"Setting {name} acts while a file is read. Give it to read_scan.")
-    journal = journal or Journal()
+    journal = _FollowedJournal(progress) if progress else Journal()
     journal.take_over(scan.journal)
     messages: list[ScanMessage] = [_start_of(scan), *scan.beats, ScanEnd(scan.partial)]
-    series, supplied = wanted_series(chosen, online=False), Supplied(corrections, motion_source)
-    volumes = list(emit(solving.reconstruct(messages, series, chosen, journal, None, cancel, supplied), journal))
+    series, overrides = wanted_series(chosen, online=False), Overrides(corrections, motion_source)
+    volumes = list(emit(solving.reconstruct(messages, series, chosen, journal, None, cancel, overrides), journal))
     return ReconstructedScan(chosen, journal, scan._header, volumes)
 
 
@@ -115,7 +115,7 @@ def save(
         How the results fall short, if they do: `shortfall` is empty where `nrmc recon` would exit with 0.
 
     Raises:
-        InputError: The folder cannot be written, or holds results and `overwrite` is not set.
+        nrmc_core.InputError: The folder cannot be written, or holds results and `overwrite` is not set.
     """
     if not isinstance(reconstructed, ReconstructedScan):
         raise TypeError(f"save takes what nrmc.reconstruct returns, not a {type(reconstructed).__name__}.")
@@ -126,6 +126,15 @@ def save(
     with destination.publishing() as scratch:
         volumes, header = reconstructed._volumes, reconstructed._header
         return write_results(scratch, volumes, header, reconstructed.settings, journal, dicom)
+
+
+class _FollowedJournal(Journal):
+    def __init__(self, follow: Callable[[str, float], None]) -> None:
+        super().__init__()
+        self._follow = follow
+
+    def progress(self, stage: str, fraction: float) -> None:
+        self._follow(stage, fraction)
 
 
 def _screened(scan: Scan, spiked_readouts: str) -> ScreenedScan:

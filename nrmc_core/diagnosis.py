@@ -24,8 +24,8 @@ LARGEST_RISE = 1.1
 """Of the last residual over the lowest. The penalty and FISTA's momentum both cause smaller rises."""
 
 
-def check_inavs(setup: ScanSetup, journal: Journal) -> None:
-    """For a scan that is reconstructed without its iNAVs, warn if they could not have been used."""
+def report_unusable_inavs(setup: ScanSetup, journal: Journal) -> None:
+    """For a scan whose motion is not corrected, warn if its iNAVs could not have been used."""
     if setup.inav_fault:
         journal.warn("inav_unusable", f"The iNAVs could not be used for motion correction. {setup.inav_fault}")
 
@@ -34,7 +34,7 @@ def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None
     """Record the heart region and the bins, and warn of beats that were left out and bins that were merged."""
     bins, left_out = breathing.bins, breathing.left_out
     if breathing.heart:
-        journal.infer("heart_centre_mm", [float(mm) for mm in breathing.heart.centre_mm[::-1]])
+        journal.infer("heart_centre_mm", breathing.heart.centre_mm[::-1])
     sizes = np.bincount(bins[bins >= 0])
     journal.infer("beats_per_bin", sizes.tolist())
     if left_out:
@@ -52,16 +52,17 @@ def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None
         )
 
 
-def check_breathing(breathing: Breathing, journal: Journal) -> None:
+def report_tracking(breathing: Breathing, journal: Journal) -> None:
     """Record how well the heart was tracked and how far it drifted, and warn of either."""
-    if breathing.matches is not None:
-        match = float(np.quantile(breathing.matches[breathing.bins >= 0], 0.25))
+    matches = np.asarray([] if breathing.matches is None else breathing.matches[breathing.bins >= 0])
+    if np.isfinite(matches).any():
+        match = float(np.nanquantile(matches, 0.25))
         journal.infer("inav_match", round(match, 3))
         if match < POOR_MATCH:
             journal.warn(
                 "poor_tracking",
-                f"The heart is tracked poorly: the aligned iNAVs correlate by only {match:.2f}, where {POOR_MATCH} or "
-                "more is usual. If the tracked region misses the heart, set heart_centre_mm.",
+                f"The heart is tracked poorly: its aligned images correlate by only {match:.2f}, where {POOR_MATCH} or "
+                "more is usual. If the region tracked in the iNAVs misses the heart, set heart_centre_mm.",
             )
             return  # Errors in tracking would pass for drift.
     drift_mm = _drift_mm(breathing)
@@ -75,7 +76,7 @@ def check_breathing(breathing: Breathing, journal: Journal) -> None:
             )
 
 
-def check_bins(breathing: Breathing, journal: Journal) -> None:
+def report_thin_bins(breathing: Breathing, journal: Journal) -> None:
     """Warn of bins with too few beats to give a self-iNAV worth registering."""
     sizes = np.bincount(breathing.bins[breathing.bins >= 0])
     thin = np.flatnonzero(sizes < max(FEWEST_BEATS_PER_BIN, SMALLEST_BIN_SHARE * sizes.sum()))
@@ -96,7 +97,7 @@ def report_selection(chosen: str, held_out_residuals: Mapping[str, float], journ
         journal.warn("refinement_no_gain", "Refining the fields did not help, so those from demons are used.")
 
 
-def check_folding(states: list[State], fov_mm: tuple[float, ...], journal: Journal) -> None:
+def report_folding(states: list[State], fov_mm: tuple[float, ...], journal: Journal) -> None:
     """Record the range of the determinant over the states' fields, and warn if one folds."""
     fields = (state.deformation.field_mm for state in states if state.deformation)
     determinants = (jacobian_determinant(field, Grid(field.shape[1:], fov_mm)) for field in fields)
@@ -107,7 +108,7 @@ def check_folding(states: list[State], fov_mm: tuple[float, ...], journal: Journ
             journal.warn("fields_folded", f"A motion field folds (Jacobian {low:.2f}): the image may be distorted.")
 
 
-def check_convergence(image_name: str, residuals: Sequence[float], journal: Journal) -> None:
+def report_convergence(image_name: str, residuals: Sequence[float], journal: Journal) -> None:
     """`residuals` are relative to the data, one after each step. Their level depends on noise, and so says nothing."""
     if len(residuals) < 2:
         problem = "one step is too few. Set iterations higher"

@@ -1,5 +1,6 @@
 """What a run has to say for itself: stage times, progress, warnings and what was inferred."""
 
+import json
 import logging
 import time
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ logger = logging.getLogger("nrmc")
 
 
 class Journal:
-    """Collects the record of one scan, and logs it to the logger `nrmc`. Nothing is decided by what it holds.
+    """Collects the record of one scan, and logs it to the logger `nrmc`. Only reports are made from it.
 
     Attributes:
         stage_seconds: Wall time by stage.
@@ -30,8 +31,9 @@ class Journal:
             logger.warning("%s", message)
 
     def infer(self, name: str, value: object) -> None:
-        """Record something that was worked out rather than given. `value` must suit JSON."""
-        self.inferred[name] = value
+        """Record something that was worked out rather than given. It is kept as JSON would hold it."""
+        text = json.dumps(value, default=lambda other: other.tolist() if hasattr(other, "tolist") else str(other))
+        self.inferred[name] = value = json.loads(text, parse_constant=lambda _: None)
         logger.info("inferred %s: %s", name, value)
 
     def take_over(self, earlier: "Journal") -> None:

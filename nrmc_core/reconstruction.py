@@ -10,18 +10,18 @@ from nrmc_core.calibration.calibrate import calibrate
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.corrections import CORRECTIONS
 from nrmc_core.device import Device
-from nrmc_core.diagnosis import check_breathing, check_inavs, report_bins
+from nrmc_core.diagnosis import report_bins, report_tracking, report_unusable_inavs
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.errors import InputError
+from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.journal import Journal
 from nrmc_core.memory import check_memory
 from nrmc_core.motion.breathing import bin_beats
 from nrmc_core.motion.source import MotionSource
 from nrmc_core.motion.sources import best_motion_source
-from nrmc_core.pipeline import FinishedScan
 from nrmc_core.result import Breathing, Result
 from nrmc_core.scan import Heartbeat, Readouts, Scan, ScanSetup
 from nrmc_core.settings import Settings
@@ -60,15 +60,15 @@ def reconstruct(
     """
     check_scan(scan)
     setup = ScanSetup(scan.grid, scan.inav_grid, scan.noise)
-    supplied = Supplied(corrections, motion_source, coil_maps, fields_mm)
-    reconstruction = Reconstruction(setup, settings, journal, cancel, supplied)
+    overrides = Overrides(corrections, motion_source, coil_maps, fields_mm)
+    reconstruction = Reconstruction(setup, settings, journal, cancel, overrides)
     for beat in scan.beats:
         reconstruction.add(beat)
     return reconstruction.finish().solve()
 
 
 @dataclass(frozen=True)
-class Supplied:
+class Overrides:
     """What a caller brings besides the scan, as for `reconstruct`."""
 
     corrections: Sequence[Correction] = ()
@@ -86,16 +86,17 @@ class Reconstruction:
         settings: Settings | None = None,
         journal: Journal | None = None,
         cancel: CancelToken | None = None,
-        supplied: Supplied | None = None,
+        overrides: Overrides | None = None,
     ) -> None:
         self._setup, self._settings, self._journal = setup, settings or Settings(), journal or Journal()
-        self._cancel, self._supplied = cancel or CancelToken(), supplied or Supplied()
-        if self._supplied.fields_mm is not None and self._settings.motion != "nonrigid":
+        self._cancel, self._overrides = cancel or CancelToken(), overrides or Overrides()
+        if self._overrides.fields_mm is not None and self._settings.motion != "nonrigid":
             raise InputError(f"Fields were given, but motion is {self._settings.motion}. Set it to nonrigid.")
         self._source = self._motion_source()
-        check_inavs(setup, self._journal)
-        built_in = (make(self._settings) for make in CORRECTIONS)
-        self._corrections = [*(each for each in built_in if each is not None), *self._supplied.corrections]
+        if self._source is None:
+            report_unusable_inavs(setup, self._journal)
+        built_in = (make(setup, self._settings) for make in CORRECTIONS)
+        self._corrections = [*(each for each in built_in if each is not None), *self._overrides.corrections]
         self._device = Device(self._settings.device, self._journal)
         self._times_s: list[float] = []
         self._imaging: dict[int, Readouts] = {}
@@ -109,7 +110,7 @@ class Reconstruction:
                 check_memory(self._setup.grid, len(beat.imaging.data), self._settings)
             self._imaging[self.beat_count] = beat.imaging
         self._times_s.append(beat.time_s)
-        if self._source:
+        if self._source is not None:
             with self._journal.timed("tracking"):
                 self._source.add(beat)
 
@@ -121,19 +122,19 @@ class Reconstruction:
         """The scan has ended: bin, correct and calibrate its beats, ready for any number of solves."""
         self._require_running()
         self._finished, grid, settings, journal = True, self._setup.grid, self._settings, self._journal
-        breathing = self._bin(self._source) if self._source else None
+        breathing = None if self._source is None else self._bin(self._source)
         imaging = {beat: part for beat, part in self._imaging.items() if not breathing or breathing.bins[beat] >= 0}
         self._imaging, self._source = {}, None  # The solves need the memory.
         imaging = self._corrected(imaging)
         with cancellable_stage("coil maps", journal, self._cancel):
-            calibration = calibrate(imaging, grid, self._setup.noise, settings, self._supplied.coil_maps)
+            calibration = calibrate(imaging, grid, self._setup.noise, settings, self._overrides.coil_maps)
             coils = calibration.coils
             journal.infer("virtual_coils", {"count": len(coils.matrix), "energy": round(coils.energy_kept, 4)})
         with cancellable_stage("density weights", journal, self._cancel):
             data = ImagingData.density_weighted(grid, calibration.readouts)
         model = EncodingModel(grid, calibration.coil_maps, settings.tolerance, self._corrections)
         return FinishedScan(
-            Problem(data, model), calibration.shading, breathing, self._supplied.fields_mm,
+            Problem(data, model), calibration.shading, breathing, self._overrides.fields_mm,
             settings, self._device, journal, self._cancel,
         )  # fmt: skip
 
@@ -143,12 +144,13 @@ class Reconstruction:
         self._cancel.check()
 
     def _motion_source(self) -> MotionSource | None:
-        source = self._supplied.motion_source
+        source = self._overrides.motion_source
         if self._settings.motion == "none":
-            if source:
+            if source is not None:
                 raise InputError("A motion source was given, but motion is none. Set it to translation or nonrigid.")
             return None
-        source = source or best_motion_source(self._setup, self._settings)
+        if source is None:
+            source = best_motion_source(self._setup, self._settings)
         self._journal.infer("motion_source", source.name)
         return source
 
@@ -159,7 +161,7 @@ class Reconstruction:
             has_imaging = np.array([beat in self._imaging for beat in range(self.beat_count)], bool)
             breathing = bin_beats(trace, np.array(self._times_s), has_imaging, self._settings)
             report_bins(breathing, self._settings.bins, self._journal)
-            check_breathing(breathing, self._journal)
+            report_tracking(breathing, self._journal)
         return breathing
 
     def _corrected(self, imaging: dict[int, Readouts]) -> dict[int, Readouts]:
@@ -167,7 +169,7 @@ class Reconstruction:
             self._journal.infer("corrections", [type(each).__name__ for each in self._corrections])
         for correction in self._corrections:
             with cancellable_stage("corrections", self._journal, self._cancel):
-                corrected = dict(correction.correct_readouts(imaging, self._setup.grid, self._journal))
-                check_corrected(corrected, imaging, type(correction).__name__)
+                corrected = dict(correction.correct_readouts(dict(imaging), self._setup.grid, self._journal))
+                check_corrected(corrected, imaging, self._setup.grid, type(correction).__name__)
             imaging = corrected
         return imaging

@@ -1,5 +1,6 @@
 """A scan as plain arrays. Axes and vector components are ordered (slice, phase, read)."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -21,6 +22,11 @@ class Grid:
 
     shape: Shape
     fov_mm: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        # Callers give lists and arrays too, which neither compare like tuples nor suit JSON.
+        object.__setattr__(self, "shape", tuple(map(operator.index, self.shape)))
+        object.__setattr__(self, "fov_mm", tuple(map(float, self.fov_mm)))
 
     @property
     def voxel_mm(self) -> RealArray:
@@ -59,6 +65,9 @@ class Readouts:
     start_times_s: RealArray | None = None
     noise_std: RealArray | None = None
     to_gradient_axes: RealArray | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lengths", np.asarray(self.lengths, np.intp))  # MRD's own 16 bits would overflow.
 
     @staticmethod
     def join(parts: Sequence["Readouts"]) -> "Readouts":

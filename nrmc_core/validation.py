@@ -25,12 +25,16 @@ def check_scan(scan: Scan) -> None:
         raise InputError(f"The noise must be finite and [{coils} coils, sample].")
 
 
-def check_corrected(corrected: Mapping[int, Readouts], given: Mapping[int, Readouts], name: str) -> None:
+def check_corrected(corrected: Mapping[int, Readouts], given: Mapping[int, Readouts], grid: Grid, name: str) -> None:
     """Raises InputError unless the correction `name` returned sound readouts for the beats that it was `given`."""
     if set(corrected) != set(given):
         raise InputError(f"The correction {name} must return the beats that it is given, under the same indices.")
     for index, readouts in corrected.items():
-        if readouts is not given[index] and (fault := _array_fault(readouts, len(given[index].data))):
+        if readouts is given[index]:
+            continue
+        # A file's trajectory may have been let past the edge of k-space with a warning, which is no fault of this one.
+        fault = _array_fault(readouts, len(given[index].data))
+        if fault or (not _grid_fault(given[index], grid) and (fault := _grid_fault(readouts, grid))):
             raise InputError(f"The readouts that the correction {name} gave for beat {index} cannot be used: {fault}.")
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gadgets.chain.split import split_heartbeats
+from gadgets.chain.run import read_beats
 from gadgets.mrd.acquisition import NOISE, Acquisition
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import scan_to_mrd
@@ -94,7 +94,7 @@ class Form:
         self.set("encoding_space_ref", 0, "inav")
 
     def messages(self, journal, **settings):
-        return split_heartbeats(self.noise + self.readouts(), parse_header(self.xml), Settings(**settings), journal)
+        return read_beats(parse_header(self.xml), self.noise + self.readouts(), Settings(**settings), journal)
 
     def split(self, **settings):
         """The scan that comes out of the gadget and that a reconstruction accepts, and the journal."""

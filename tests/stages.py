@@ -2,7 +2,7 @@
 
 from nrmc_core import MotionSource
 from nrmc_core.motion.sources.inav import InavSource
-from nrmc_core.reconstruction import Reconstruction, Supplied
+from nrmc_core.reconstruction import Overrides, Reconstruction
 from nrmc_core.scan import ScanSetup
 
 
@@ -23,9 +23,9 @@ def inav_trace(scan, settings):
     return source.trace()
 
 
-def finished(scan, settings, journal=None, **supplied):
+def finished(scan, settings, journal=None, **overrides):
     setup = ScanSetup(scan.grid, scan.inav_grid, scan.noise)
-    reconstruction = Reconstruction(setup, settings, journal, supplied=Supplied(**supplied))
+    reconstruction = Reconstruction(setup, settings, journal, overrides=Overrides(**overrides))
     for beat in scan.beats:
         reconstruction.add(beat)
     return reconstruction.finish()

@@ -1,8 +1,9 @@
 """A correction, a motion source and a trajectory source, each added from outside with no edit to the product."""
 
 import json
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import h5py
 import numpy as np
 import pytest
 from gpu_stand_in import stand_in_gpu
@@ -11,6 +12,7 @@ from references import relative_error
 
 import nrmc
 from gadgets.cli.app import main
+from gadgets.mrd.hdf5 import write_group
 from gadgets.mrd.roles import Role
 from gadgets.mrd.scan_writer import write_scan
 from gadgets.mrd.trajectory_source import TrajectorySource
@@ -34,7 +36,7 @@ class PhaseOutOfTheData(Correction):
         self.phases = np.exp(1j * radians).astype(np.complex64)
 
     def correct_readouts(self, imaging, grid, journal):
-        journal.infer("largest_phase", float(abs(np.angle(self.phases)).max()))
+        journal.infer("largest_phase", abs(np.angle(self.phases)).max())
         return {beat: replace(part, data=part.data / self.phases[beat]) for beat, part in imaging.items()}
 
 
@@ -115,9 +117,26 @@ def test_the_other_corrections_need_no_images_either(minute, tmp_path, settings)
     assert (tmp_path / "report.html").exists()
 
 
+def test_a_given_trace_makes_up_for_inavs_that_cannot_be_used(tmp_path):
+    form = Form.of(plain_scan())
+    form.set("read_dir", (-1, 0, 0), "inav")
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        write_group(file.create_group("dataset"), form.xml, form.readouts())
+    scan, matches = nrmc.read_scan(tmp_path / "scan.h5", motion="translation", iterations=1), [np.nan] + [0.95] * 11
+    with pytest.raises(InputError, match="direction vectors differ"):
+        nrmc.reconstruct(scan)
+    assert "inav_unusable" in warning_codes(nrmc.reconstruct(scan, motion="none").journal)
+    journal = nrmc.reconstruct(scan, motion_source=GivenTrace(np.zeros((12, 3)), matches=matches)).journal
+    assert "inav_unusable" not in warning_codes(journal)
+    assert journal.inferred["inav_match"] == 0.95
+
+
 def test_a_source_sees_each_beat_in_order_and_may_give_images(minute):
     class Watching(MotionSource):
         name = "watching"
+
+        def __len__(self):  # So it is false when it is handed over.
+            return len(seen)
 
         def add(self, beat):
             seen.append(beat)
@@ -145,7 +164,9 @@ def test_a_correction_written_with_numpy_runs_on_the_gpu(minute):
 
 def test_an_entry_in_a_list_brings_a_correction_or_a_source_to_the_command_line(minute, tmp_path, monkeypatch):
     radians, shifts_mm = phases_for(minute), np.outer(np.arange(len(minute.beats)) % 2, [4.0, 0, 0])
-    monkeypatch.setattr("nrmc_core.reconstruction.CORRECTIONS", [lambda _: None, lambda _: PhaseOutOfTheData(radians)])
+    monkeypatch.setattr(
+        "nrmc_core.reconstruction.CORRECTIONS", [lambda *_: None, lambda *_: PhaseOutOfTheData(radians)]
+    )
     monkeypatch.setattr("nrmc_core.motion.sources.MOTION_SOURCES", [lambda *_: None, lambda *_: GivenTrace(shifts_mm)])
     write_scan(tmp_path / "scan.h5", without_inavs(minute))
     assert main(["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--motion", "translation"]) == 0
@@ -155,6 +176,7 @@ def test_an_entry_in_a_list_brings_a_correction_or_a_source_to_the_command_line(
 
 
 def test_an_entry_in_a_list_brings_a_trajectory_source(monkeypatch):
+    @dataclass
     class Remembered(TrajectorySource):
         def covers(self, role):
             return role is Role.IMAGING
@@ -198,6 +220,11 @@ def test_a_source_is_refused_rather_than_ignored_without_motion_correction(minut
     [
         (lambda imaging: dict(list(imaging.items())[1:]), "Spoiling must return the beats"),
         (lambda imaging: imaging | {2: replace(imaging[2], data=imaging[2].data * np.nan)}, "for beat 2.*NaN"),
+        (lambda imaging: (imaging.pop(3), imaging)[1], "Spoiling must return the beats"),
+        (
+            lambda imaging: imaging | {2: replace(imaging[2], trajectory_per_mm=3 * imaging[2].trajectory_per_mm)},
+            "beyond the grid",
+        ),
     ],
 )
 def test_a_correction_that_spoils_the_readouts_is_named(minute, spoil, message):

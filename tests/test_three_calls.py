@@ -1,6 +1,9 @@
 """`nrmc.read_scan`, `reconstruct` and `save` against `nrmc recon`. `make test-package` runs this on a wheel too."""
 
 import json
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from importlib.metadata import version
 
@@ -15,7 +18,7 @@ import nrmc_core
 from gadgets.cli.app import main
 from gadgets.mrd.scan_writer import write_scan
 from gadgets.mrd.stream import parameters_message
-from nrmc_core import Cancelled, CancelToken, InputError, Journal, Settings
+from nrmc_core import Cancelled, CancelToken, Grid, InputError, Settings
 
 PLAIN = {"motion": "none", "iterations": 2}
 
@@ -70,11 +73,14 @@ def test_three_calls_write_the_folder_of_the_command_line(path, tmp_path, settin
 
 
 def test_one_reading_serves_several_runs_and_each_keeps_its_own_record(path, tmp_path):
-    scan = nrmc.read_scan(path, bins=2)
+    scan, seen = nrmc.read_scan(path, bins=2), []
     first = nrmc.reconstruct(scan, preset="paper", iterations=1)
-    second = nrmc.reconstruct(scan, **PLAIN | {"iterations": 12}, save_motion=True, journal=(journal := Journal()))
+    second = nrmc.reconstruct(
+        scan, **PLAIN | {"iterations": 12}, save_motion=True, progress=lambda *now: seen.append(now)
+    )
+    journal = second.journal
     assert (first.settings.bins, first.settings.registration, first.settings.iterations) == (2, "paper", 1)
-    assert second.journal is journal
+    assert ("none solve", 0.5) in seen
     assert "not_converged" in set(warning_codes(first.journal)) - set(warning_codes(journal))
     assert "beats_per_bin" not in journal.inferred | scan.journal.inferred
     nrmc.save(second, tmp_path, dicom=True)
@@ -98,6 +104,32 @@ def test_a_scan_from_arrays_is_screened_like_a_file(path, tmp_path):
     assert "readouts_spiked" not in warning_codes(kept.journal)
 
 
+def test_lists_and_numpys_own_types_will_do_for_grids_and_lengths(tmp_path):
+    def loose(block):
+        return replace(block, lengths=np.append(block.lengths, 0).astype(np.uint16))
+
+    scan, settings = breathing_scan(), {"motion": "translation", "iterations": 1}
+    grid, inav_grid = (
+        Grid(np.array(scan.grid.shape), np.array(scan.grid.fov_mm)),
+        Grid(list(scan.inav_grid.shape), scan.grid.fov_mm),
+    )
+    beats = [replace(beat, imaging=loose(beat.imaging)) for beat in scan.beats]
+    result = nrmc.reconstruct(replace(scan, grid=grid, inav_grid=inav_grid, beats=beats), **settings)
+    np.testing.assert_array_equal(result.image, nrmc.reconstruct(scan, **settings).image)
+    assert not nrmc.save(result, tmp_path).shortfall
+
+
+def test_a_notebooks_plotting_backend_costs_no_report_and_the_import_turns_on_no_warnings(path, tmp_path):
+    code = (
+        "import sys, warnings, nrmc, gadgets.cli.app\n"
+        "assert ('default', None, Warning, None, 0) not in warnings.filters\n"
+        "sys.exit(gadgets.cli.app.main())"
+    )
+    command = [sys.executable, "-c", code, "recon", path, "-o", tmp_path, "--motion", "none"]
+    subprocess.run(command, env=os.environ | {"MPLBACKEND": "inline"}, check=True)
+    assert (tmp_path / "report.html").exists()
+
+
 def test_a_stream_brings_its_settings_and_its_early_end(tmp_path):
     (tmp_path / "scan.mrd").write_bytes(joined([*OPENINGS["fire"], parameters_message(PLAIN), *READOUTS[:-20]]))
     scan = nrmc.read_scan(tmp_path / "scan.mrd")
@@ -108,7 +140,7 @@ def test_a_stream_brings_its_settings_and_its_early_end(tmp_path):
 
 
 def test_a_fallback_shows_in_the_status(path, tmp_path, monkeypatch):
-    monkeypatch.setattr("nrmc_core.pipeline.register_guided", lambda *_: 1 / 0)
+    monkeypatch.setattr("nrmc_core.finished_scan.register_guided", lambda *_: 1 / 0)
     result = nrmc.reconstruct(nrmc.read_scan(path), **REFINING)
     assert result.result.motion == "translation"
     assert "ZeroDivisionError" in result.status.nonrigid_failure == nrmc.save(result, tmp_path).shortfall
@@ -129,6 +161,7 @@ def test_mistakes_are_named(path, tmp_path):
         (InputError, "tick_ms.*read_scan", lambda: nrmc.reconstruct(breathing_scan(), tick_ms=1)),
         (InputError, "cycles per mm", lambda: nrmc.reconstruct(replace(scan, beats=wrong_unit))),
         (InputError, "GB of memory", lambda: nrmc.reconstruct(scan, memory_limit_gb=0.01)),
+        (InputError, "GB of memory", lambda: nrmc.read_scan(path, memory_limit_gb=0.01)),
         (TypeError, "call read_scan", lambda: nrmc.reconstruct(path)),
         (TypeError, "nrmc.reconstruct returns", lambda: nrmc.save(scan, tmp_path)),
         (Cancelled, None, lambda: nrmc.reconstruct(scan, cancel=token)),

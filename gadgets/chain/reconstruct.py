@@ -10,9 +10,9 @@ from gadgets.chain.series import Series
 from gadgets.chain.status import Status
 from nrmc_core.cancel import CancelToken
 from nrmc_core.errors import InputError
+from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.journal import Journal, logger
-from nrmc_core.pipeline import FinishedScan
-from nrmc_core.reconstruction import Reconstruction, Supplied
+from nrmc_core.reconstruction import Overrides, Reconstruction
 from nrmc_core.result import Result
 from nrmc_core.scan import Heartbeat
 from nrmc_core.settings import Settings
@@ -33,13 +33,13 @@ def reconstruct(
     journal: Journal,
     turn: AbstractContextManager[object] | None = None,
     cancel: CancelToken | None = None,
-    supplied: Supplied | None = None,
+    overrides: Overrides | None = None,
 ) -> Generator[SolvedSeries, None, None]:
     """Yield each wanted series before starting on the next. All that follows the scan's end is done inside `turn`."""
     for message in messages:
         match message:
             case ScanStart():
-                start, reconstruction = message, Reconstruction(message, settings, journal, cancel, supplied)
+                start, reconstruction = message, Reconstruction(message, settings, journal, cancel, overrides)
             case Heartbeat():
                 reconstruction.add(message)
             case ScanEnd(partial=partial):

@@ -1,10 +1,11 @@
 """The one gadget chain. Every transport feeds it, so all of them give the same image."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from math import prod
 
 from gadgets.chain.emit import emit
+from gadgets.chain.messages import ScanMessage
 from gadgets.chain.reconstruct import reconstruct
 from gadgets.chain.series import Series, Volume
 from gadgets.chain.split import split_heartbeats
@@ -32,12 +33,17 @@ def run_chain(
     inside `turn`, which is held until this generator ends or is closed. A series other than the final one is left
     out, with a warning, if it fails; if nonrigid correction fails, the final volume's status says so.
     """
-    # Refused before the first readout. The header may understate the coils, so the first beat is checked too.
-    if header.coils:
-        check_memory(
-            max((each.encoded for each in header.encodings), key=lambda grid: prod(grid.shape)), header.coils, settings
-        )
-    require_device(settings.device)
-    messages = split_heartbeats(acquisitions, header, settings, journal)
+    messages = read_beats(header, acquisitions, settings, journal)
     with closing(reconstruct(messages, series, settings, journal, turn, cancel)) as solutions:
         yield from emit(solutions, journal)
+
+
+def read_beats(
+    header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal
+) -> Iterator[ScanMessage]:
+    """The first half of the chain. A scan that this machine cannot take is refused before its first readout."""
+    if header.coils:  # It may understate them, so the reconstruction checks again at the first beat.
+        largest = max((each.encoded for each in header.encodings), key=lambda grid: prod(grid.shape))
+        check_memory(largest, header.coils, settings)
+    require_device(settings.device)
+    return split_heartbeats(acquisitions, header, settings, journal, await_inav=settings.motion != "none")

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple
 
 from gadgets.chain.completeness import CompletenessCheck
@@ -47,18 +47,23 @@ class _Reading(NamedTuple):
 
 
 def split_heartbeats(
-    acquisitions: Iterable[Acquisition], header: Header, options: InputOptions, journal: Journal
+    acquisitions: Iterable[Acquisition],
+    header: Header,
+    options: InputOptions,
+    journal: Journal,
+    await_inav: bool = True,
 ) -> Iterator[ScanMessage]:
     """Yield one `ScanStart`, each heartbeat as it completes, with trajectories in cycles per mm, and one `ScanEnd`.
 
-    The first few beats are held back while markers, order and units are inferred. Only the end of `acquisitions`
-    ends the scan. Raises InputError, at any point, for a scan that cannot be used. One without usable iNAVs passes.
+    The first few beats are held back while markers, order and units are inferred and, with `await_inav`, until an iNAV
+    has come. Only the end of `acquisitions` ends the scan. Raises InputError, at any point, for a scan that cannot be
+    used. One without usable iNAVs passes.
     """
     left_out: Counter[str] = Counter()
     collector, completeness = NoiseCollector(), CompletenessCheck(header, journal)
     readouts = collector.divert(completeness.until_cut_off(acquisitions))
     beats = _beats(readouts, header, options, completeness, left_out, journal)
-    held, reach = _hold_back(beats, header, options)
+    held, reach, beats = _hold_back(beats, header, options, await_inav)
 
     first = next((beat.imaging for beat in held if beat.imaging), None)
     if first is None:
@@ -111,6 +116,7 @@ def split_heartbeats(
     check_whole_scan(imaging.scaler, options, journal)
     bad_data.report(journal)
     _report_losses(count, left_out + Counter(bad_data.left_out), journal)
+    del held, opening, blocks  # This frame lives on through the solves.
     yield ScanEnd(completeness.partial)
 
 
@@ -134,24 +140,29 @@ def _beats(
         if imaging or inav:
             yield _Beat(beat.time_s, builder.build(Role.IMAGING, imaging), builder.build(Role.INAV, inav))
     picker.finish()
-    stopped_early = [source.finish() for source in dict.fromkeys(sources.values())]
+    stopped_early = [source.finish() for source in {id(source): source for source in sources.values()}.values()]
     completeness.finish(any(stopped_early))
 
 
-def _hold_back(beats: Iterator[_Beat], header: Header, options: UnitOptions) -> tuple[list[_Beat], Reach]:
-    """The beats that it takes to settle the units and to meet an iNAV, and the reach of their imaging."""
+def _hold_back(
+    beats: Iterator[_Beat], header: Header, options: UnitOptions, await_inav: bool
+) -> tuple[list[_Beat], Reach, Iterator[_Beat]]:
+    """The beats that it takes to settle the units and to meet an iNAV, the reach of their imaging, and the other beats.
+
+    If no iNAV comes, the result is the same as if none had been awaited.
+    """
     held: list[_Beat] = []
     reach = Reach()
-    for beat in beats:
+    for beat in islice(beats, _MOST_BEATS_HELD):
         held.append(beat)
         if beat.imaging:
             reach.add(beat.imaging.trajectory, beat.imaging.lengths)
-            enough = len(held) >= FEWEST_OPENING_BEATS and any(each.inav for each in held)
+            enough = len(held) >= FEWEST_OPENING_BEATS and (not await_inav or any(each.inav for each in held))
             if enough and settles_scaling(reach, encoding_of(beat.imaging.head, header).encoded, options):
                 break
-        if len(held) == _MOST_BEATS_HELD:
-            break
-    return held, reach
+    if await_inav and not any(beat.inav for beat in held):
+        return _hold_back(chain(held, beats), header, options, await_inav=False)
+    return held, reach, beats
 
 
 def _dwell_us(block: Block) -> float:

@@ -2,16 +2,16 @@
 
 from collections import Counter, deque
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import cast
 
+from gadgets.chain.completeness import CompletenessCheck
 from gadgets.chain.messages import ScanStart
 from gadgets.chain.split import split_heartbeats
-from gadgets.mrd.acquisition import Acquisition, CutOff
+from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.census import Census
 from gadgets.mrd.header import Header
-from nrmc_core.diagnosis import check_inavs
+from nrmc_core.diagnosis import report_unusable_inavs
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.memory import check_memory, memory_needed_bytes
@@ -68,8 +68,7 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
             if isinstance(message, Heartbeat):
                 beats.add(message)
     except InputError as error:
-        with suppress(CutOff):
-            deque(counted, maxlen=0)
+        deque(CompletenessCheck(header, journal).until_cut_off(counted), maxlen=0)
         survey.refusals = dict.fromkeys(MOTIONS, survey.census.damage or str(error))
         return survey
     if survey.census.damage:
@@ -77,7 +76,7 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
         return survey
 
     survey.beats = beats
-    check_inavs(start, journal)
+    report_unusable_inavs(start, journal)
     try:
         best_motion_source(start, settings)
     except InputError as error:

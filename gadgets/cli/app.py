@@ -1,5 +1,6 @@
 """The command tree, and the exit status: 0 done, 2 bad input or usage, 1 anything else."""
 
+import os
 import sys
 import traceback
 from collections.abc import Sequence
@@ -49,6 +50,8 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command line, by default the process's own, and return its exit status."""
+    # Under a notebook this names a backend that we lack, and Matplotlib would then refuse to load.
+    os.environ.pop("MPLBACKEND", None)
     try:
         app(arguments, prog_name="nrmc")
     except SystemExit as stop:

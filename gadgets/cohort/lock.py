@@ -1,6 +1,5 @@
 """Keeps two processes out of one folder. The system drops a lock when its holder dies, so none is ever stale."""
 
-import errno
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -9,22 +8,19 @@ from filelock import FileLock, Timeout
 
 from nrmc_core.errors import InputError
 
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
-"""How the cluster file systems that are mounted without locks say so."""
-
 
 @contextmanager
 def locked(folder: Path, wait: bool) -> Iterator[None]:
     """Raises InputError if it is in use and `wait` is not set. Guards nothing where there are no file locks."""
     folder.mkdir(parents=True, exist_ok=True)
-    # A soft lock would outlive a worker that is killed on another machine.
-    lock = FileLock(folder / ".lock", blocking=wait, fallback_to_soft=False)
+    path = folder / ".lock"
+    path.open("ab").close()  # A folder that cannot be written fails here, and is not taken for one without locks.
     with ExitStack() as held:
         try:
-            held.enter_context(lock)
+            # A soft lock would outlive a worker that is killed on another machine.
+            held.enter_context(FileLock(path, blocking=wait, fallback_to_soft=False))
         except Timeout:
             raise InputError(f"Another batch is using {folder}. Wait for it, or choose another folder.") from None
-        except OSError as error:
-            if error.errno not in _NO_LOCKS:
-                raise
+        except OSError:  # Some cluster file systems are mounted without locks, and each says so in its own way.
+            pass
         yield

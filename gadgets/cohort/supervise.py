@@ -56,7 +56,7 @@ def _start_child(log_path: Path, worker: Worker) -> "subprocess.Popen[bytes]":
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
-            env=os.environ | {"NRMC_THREADS": str(worker.threads)},
+            env=os.environ | {"NRMC_THREADS": str(worker.threads), "MPLBACKEND": "agg"},
             # A signal to the worker's group would otherwise look like the scan's own failure, and not be retried.
             start_new_session=True,
         )

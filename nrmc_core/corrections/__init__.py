@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from nrmc_core.encoding.correction import Correction
+from nrmc_core.scan import ScanSetup
 from nrmc_core.settings import Settings
 
-CORRECTIONS: list[Callable[[Settings], Correction | None]] = []
-"""In the order in which they act. Each makes the correction for one scan, or None if the settings turn it off."""
+CORRECTIONS: list[Callable[[ScanSetup, Settings], Correction | None]] = []
+"""In the order in which they act. Each makes the correction for one scan, or None if it does not apply."""

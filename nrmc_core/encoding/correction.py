@@ -16,7 +16,7 @@ class Correction:
 
         Args:
             imaging: The readouts of each beat that is in use, in the real coils, by the beat's index in the scan.
-                Leave them unchanged.
+                Do not write into their arrays.
             grid: The scan's.
             journal: For what was found, or is doubtful.
 

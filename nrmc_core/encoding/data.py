@@ -53,7 +53,7 @@ class ImagingData:
         beats = np.repeat(state.beats.astype(np.int32), [len(part) for part in weights])
         return Samples(readouts, beats, np.concatenate(weights), self.grid)
 
-    def on(self, coarser: Grid) -> "ImagingData":
+    def resampled_to(self, coarser: Grid) -> "ImagingData":
         """The centre of k-space that a coarser grid holds."""
         centre = self._selected({beat: part.in_kspace_of(coarser, True) for beat, part in self.readouts.items()})
         larger_cells = np.float32(math.prod(self.grid.shape) / math.prod(coarser.shape))

@@ -46,7 +46,7 @@ class EncodingModel:
     warp: Callable[[RealArray, float], LinearOperator] = Warp
     """Takes a field in voxels, and the tolerance."""
 
-    def on(self, grid: Grid) -> "EncodingModel":
+    def resampled_to(self, grid: Grid) -> "EncodingModel":
         return replace(self, grid=grid, coil_maps=maps_on(self.coil_maps, grid.shape))
 
     def equation(self, samples: Samples) -> Equation:

@@ -23,7 +23,7 @@ class Problem:
     def coarsened(self, voxel_mm: float) -> "Problem":
         """The centre of k-space, on a coarser grid."""
         grid = self.grid.coarsened(voxel_mm)
-        return self if grid == self.grid else Problem(self.data.on(grid), self.model.on(grid))
+        return self if grid == self.grid else Problem(self.data.resampled_to(grid), self.model.resampled_to(grid))
 
     def split(self, every: int) -> tuple["Problem", "Problem"]:
         """Most of the readouts, and one in `every` of them."""

@@ -37,4 +37,5 @@ def bin_beats(trace: Trace, times_s: RealArray, has_imaging: Mask, options: Binn
     images = trace.images
     means = None if images is None else np.array([mean_image(images, bins == bin) for bin in range(bins.max() + 1)])
     left_out = {cause: np.flatnonzero(beats) for cause, beats in causes.items() if beats.any()}
-    return Breathing(times_s, shifts_mm, bins, trace.heart, trace.image_grid, means, trace.matches, left_out)
+    matches = None if trace.matches is None else np.asarray(trace.matches, float)
+    return Breathing(times_s, shifts_mm, bins, trace.heart, trace.image_grid, means, matches, left_out)

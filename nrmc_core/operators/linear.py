@@ -120,11 +120,12 @@ class Multiply(LinearOperator):
     """Multiplication, element by element.
 
     Args:
-        factor: Real or complex. It moves to the device of the arrays that it meets.
+        factor: Real or complex, an array or a number. It moves to the device of the arrays that it meets.
         shape: That of input and output, to which `factor` is broadcast; by default its own.
     """
 
-    def __init__(self, factor: Array, shape: Shape | None = None) -> None:
+    def __init__(self, factor: Array | complex, shape: Shape | None = None) -> None:
+        factor = np.asarray(factor) if isinstance(factor, int | float | complex | np.generic) else factor
         self._factor = factor
         self.input_shape = self.output_shape = factor.shape if shape is None else tuple(shape)
         if np.broadcast_shapes(factor.shape, self.input_shape) != self.input_shape:

@@ -34,8 +34,8 @@ class BadDataFilter:
         self.alive = ~dead_coils(imaging, grid)
         """[coil] whether each is kept."""
         self._keep_spikes, self._has_inavs = keep_spikes, inav_grid is not None
-        self._imaging = SpikeFinder(grid, [block.select_coils(self.alive) for block in imaging])
-        self._inav = SpikeFinder(inav_grid or grid, [block.select_coils(self.alive) for block in inavs])
+        self._imaging = SpikeFinder(grid, [self._live(block) for block in imaging])
+        self._inav = SpikeFinder(inav_grid or grid, [self._live(block) for block in inavs])
         self._silent_beats = np.zeros(len(self.alive), int)
         self._spiked_readouts = 0
 
@@ -71,9 +71,14 @@ class BadDataFilter:
                 "If the object is a grid or a thin plate, use --set spiked_readouts=keep.",
             )
 
+    def _live(self, block: Readouts) -> Readouts:
+        """Without dead coils and empty readouts."""
+        block = block.select_coils(self.alive)
+        return block if block.lengths.all() else block.select_readouts(block.lengths > 0)
+
     def _cleaned(self, block: Readouts, finder: SpikeFinder, whole: bool) -> Readouts | None:
         """`whole` is for an iNAV, which is of no use in part."""
-        block = block.select_coils(self.alive)
+        block = self._live(block)
         if self._keep_spikes or not (spiked := finder.spiked(block)).any():
             return block
         good = ~(spiked | whole)

@@ -9,7 +9,7 @@ from stages import finished, inav_trace
 from wire_peers import SCAN as NOISE
 
 from nrmc_core import Journal, Settings
-from nrmc_core.diagnosis import check_bins, check_breathing, check_convergence
+from nrmc_core.diagnosis import report_convergence, report_thin_bins, report_tracking
 from nrmc_core.motion.bins import respiratory_bins
 from nrmc_core.motion.breathing import bin_beats
 from nrmc_core.motion.inav_images import InavImager
@@ -45,21 +45,21 @@ def test_tracking_is_poor_once_the_inavs_drown_in_noise(tiny, monkeypatch):
     good = breathing()
     monkeypatch.setattr(InavImager, "image", noisy)
     poor = breathing()
-    assert codes(check_breathing, good) == []
-    assert "poor_tracking" in codes(check_breathing, poor)
+    assert codes(report_tracking, good) == []
+    assert "poor_tracking" in codes(report_tracking, poor)
 
 
 @pytest.mark.parametrize("beats", [40, 81, 144, 610])
 def test_drift_is_told_from_breathing_and_sighs(beats):
-    assert codes(check_breathing, breathing_of(beats, sighs=2)) == []
-    assert codes(check_breathing, breathing_of(beats, drift_mm=7)) == ["drift"]
-    assert codes(check_breathing, breathing_of(beats, drift_mm=-7)) == ["drift"]
+    assert codes(report_tracking, breathing_of(beats, sighs=2)) == []
+    assert codes(report_tracking, breathing_of(beats, drift_mm=7)) == ["drift"]
+    assert codes(report_tracking, breathing_of(beats, drift_mm=-7)) == ["drift"]
 
 
 @pytest.mark.parametrize(("sizes", "thin"), [([20, 9, 7, 4], False), ([10, 6, 2], True), ([400, 190, 20], True)])
 def test_thin_bins(sizes, thin):
     breathing = replace(breathing_of(12), bins=np.repeat(np.arange(-1, len(sizes)), [1, *sizes]))
-    assert codes(check_bins, breathing) == ["thin_bins"] * thin
+    assert codes(report_thin_bins, breathing) == ["thin_bins"] * thin
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_thin_bins(sizes, thin):
     ],
 )
 def test_convergence(residuals, converged):
-    assert codes(check_convergence, "nonrigid", residuals) == ["not_converged"] * (not converged)
+    assert codes(report_convergence, "nonrigid", residuals) == ["not_converged"] * (not converged)
 
 
 def test_the_pipeline_raises_them_but_expects_no_convergence_of_the_preview():

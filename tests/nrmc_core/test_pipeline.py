@@ -6,7 +6,7 @@ import pytest
 from references import direct_dft, random_complex, random_trajectory, relative_error
 from stages import Replay, inav_trace
 
-from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, pipeline, reconstruct
+from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, finished_scan, reconstruct
 from nrmc_core.motion import selection
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.simulation import PROTOCOLS, Subject, image_errors, simulate
@@ -34,10 +34,10 @@ def once(step):
 @pytest.fixture(scope="module")
 def reconstruct_tiny(tiny):
     """`reconstruct` on the tiny scan, which is tracked and registered only once."""
-    source, register = Replay(inav_trace(tiny[0], QUICK)), once(pipeline.register_guided)
+    source, register = Replay(inav_trace(tiny[0], QUICK)), once(finished_scan.register_guided)
 
     def run(settings=QUICK, register=register, **options):
-        with mock.patch.object(pipeline, "register_guided", register):
+        with mock.patch.object(finished_scan, "register_guided", register):
             return reconstruct(tiny[0], settings, motion_source=source, **options)
 
     return run

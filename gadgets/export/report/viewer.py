@@ -10,8 +10,8 @@ import numpy as np
 from gadgets.chain.series import Series, Volume
 from gadgets.export.report.anatomy import Plane, Upright
 from nrmc_core.arrays import RealArray
+from nrmc_core.finished_scan import PREVIEW_ITERATIONS
 from nrmc_core.operators.resample import resample
-from nrmc_core.pipeline import PREVIEW_ITERATIONS
 from nrmc_core.result import Breathing
 from nrmc_core.scan import Grid
 

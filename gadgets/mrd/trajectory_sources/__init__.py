@@ -19,5 +19,5 @@ def trajectory_sources(
 ) -> dict[Role, TrajectorySource]:
     """For each role the first source that covers it, or else the attached trajectory."""
     made = (make(header, options, journal) for make in TRAJECTORY_SOURCES)
-    sources = [*(source for source in made if source), AttachedTrajectory()]
+    sources = [*(source for source in made if source is not None), AttachedTrajectory()]
     return {role: next(source for source in sources if source.covers(role)) for role in Role}

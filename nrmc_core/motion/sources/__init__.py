@@ -15,7 +15,7 @@ MOTION_SOURCES: list[Callable[[ScanSetup, Settings], MotionSource | None]] = [in
 def best_motion_source(setup: ScanSetup, settings: Settings) -> MotionSource:
     """Raises InputError if the scan offers none."""
     for make in MOTION_SOURCES:
-        if source := make(setup, settings):
+        if (source := make(setup, settings)) is not None:
             return source
     raise InputError(
         setup.inav_fault

@@ -21,8 +21,8 @@ from gadgets.mrd.scan_writer import write_scan
 from gadgets.mrd.wire import CLOSE
 from gadgets.transports.client import scan_messages
 from nrmc_core.cancel import Cancelled, CancelToken
+from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.journal import Journal
-from nrmc_core.pipeline import FinishedScan
 from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 

@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 from input_forms import Form, assert_same_beats, plain_scan, warning_codes
 
+from gadgets.chain.split import split_heartbeats
+from gadgets.mrd.header import parse_header
+from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
+from nrmc_core.settings import Settings
 
 GRID = Grid((1, 64, 64), (8.0, 256.0, 256.0))
 SAMPLES, PER_BEAT = 128, 8
@@ -129,3 +133,16 @@ def test_a_noise_scan_that_lacks_a_live_coil_is_not_used(value):
         each.data[1] = value
     scan, journal = form.split()
     assert (scan.noise, warning_codes(journal)) == (None, ["noise_missing"])
+
+
+@pytest.mark.parametrize("await_inav", [False, True])
+def test_a_scan_without_inavs_is_judged_on_its_first_beats_whether_or_not_one_was_awaited(await_inav):
+    form, journal = Form.of(replace(SCAN, beats=[replace(beat, inav=None) for beat in SCAN.beats])), Journal()
+    for each in form.readouts()[: 3 * PER_BEAT]:
+        each.data[1] = 0
+    _, *beats, _ = split_heartbeats(form.readouts(), parse_header(form.xml), Settings(), journal, await_inav)
+    assert (len(beats), journal.inferred["dead_coils"], warning_codes(journal)) == (
+        len(SCAN.beats),
+        [1],
+        ["dead_coils"],
+    )

@@ -11,7 +11,7 @@ from wire_peers import GRID, SCAN
 from gadgets.cli.app import main
 from gadgets.export import dicom, results
 from gadgets.mrd.scan_writer import write_scan
-from nrmc_core.pipeline import FinishedScan
+from nrmc_core.finished_scan import FinishedScan
 
 
 @pytest.fixture

@@ -148,7 +148,7 @@ def test_a_folder_is_locked_until_its_holder_is_done(tmp_path):
         assert (tmp_path / ".lock").exists()
 
 
-@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EIO])
 def test_a_file_system_without_locks_does_not_stop_a_batch(tmp_path, monkeypatch, number):
     def refuse(*_):
         raise OSError(number, "no locks here")

@@ -44,8 +44,8 @@ from gadgets.mrd.wire import CLOSE, Kind, text_message
 from gadgets.transports.file import stored_settings
 from gadgets.transports.session import serve_connected
 from gadgets.transports.spool import Spool
+from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.journal import Journal
-from nrmc_core.pipeline import FinishedScan
 from nrmc_core.reconstruction import Reconstruction
 
 

@@ -34,7 +34,7 @@ from gadgets.mrd.stream import parameters_message
 from gadgets.mrd.wire import CLOSE, Kind, read_messages, text_message
 from gadgets.transports.session import Service, Session
 from gadgets.transports.spool import Spool
-from nrmc_core.pipeline import FinishedScan
+from nrmc_core.finished_scan import FinishedScan
 
 ENTITIES = b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'
 OPENING = OPENINGS["client"]

@@ -147,7 +147,8 @@ def test_samples_keep_their_beats_and_times_on_a_coarser_grid_and_in_a_split():
             )
 
 
-def test_factors_that_do_not_fit_are_refused():
+def test_a_factor_may_be_a_number_but_must_fit():
+    assert Multiply(np.exp(0.5j * np.pi), (2,)).forward(np.ones(2)) == pytest.approx([1j, 1j])
     with pytest.raises(ValueError, match="broadcast"):
         Multiply(np.ones((2, 5)), (5,))
     with pytest.raises(ValueError, match="can be added"):

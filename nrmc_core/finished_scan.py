@@ -9,7 +9,7 @@ from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.device import Device
-from nrmc_core.diagnosis import check_bins, check_convergence, check_folding, report_selection
+from nrmc_core.diagnosis import report_convergence, report_folding, report_selection, report_thin_bins
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.journal import Journal
 from nrmc_core.motion.estimate import MotionEstimate, given_fields, no_motion, registered, translation
@@ -43,13 +43,13 @@ class FinishedScan:
     def preview(self) -> Result:
         """A quick translation-corrected image."""
         options = replace(self.settings, iterations=PREVIEW_ITERATIONS)
-        return self.image_under(self.estimate_motion("translation"), options, "preview")
+        return self.solve_with(self.estimate_motion("translation"), options, "preview")
 
     def solve(self, motion: str | None = None) -> Result:
         """With the settings' motion correction, or a lesser one. Nonrigid yields to translation if it is no better."""
         motion = motion or self.settings.motion
-        result = self.image_under(self.estimate_motion(motion), self.settings, f"{motion} solve")
-        check_convergence("uncorrected" if motion == "none" else result.motion, result.residuals, self.journal)
+        result = self.solve_with(self.estimate_motion(motion), self.settings, f"{motion} solve")
+        report_convergence("uncorrected" if motion == "none" else result.motion, result.residuals, self.journal)
         return result
 
     @serial_blas
@@ -64,7 +64,7 @@ class FinishedScan:
         if motion == "translation" or breathing.bins.max() == 0:
             return translation(breathing)
 
-        check_bins(breathing, journal)
+        report_thin_bins(breathing, journal)
         register = register_guided if guided else register_as_published
         with cancellable_stage("registration", journal, self.cancel) as progress:
             fields = self.device.run(lambda problem: register(problem, breathing, settings, progress), self.problem)
@@ -79,7 +79,7 @@ class FinishedScan:
         return selection.estimate
 
     @serial_blas
-    def image_under(self, estimate: MotionEstimate, options: SolveOptions, stage: str) -> Result:
+    def solve_with(self, estimate: MotionEstimate, options: SolveOptions, stage: str) -> Result:
         """The image at full resolution, timed as `stage`."""
         grid = self.problem.grid
         residuals: list[float] = []
@@ -94,7 +94,7 @@ class FinishedScan:
             return backend.to_host(solve_image(problem, estimate.states, options, start, on_step))
 
         with cancellable_stage(stage, self.journal, self.cancel) as progress:
-            check_folding(estimate.states, grid.fov_mm, self.journal)
+            report_folding(estimate.states, grid.fov_mm, self.journal)
             image = self.device.run(solve, self.problem)
             image *= resample_smooth(self.shading, grid.shape)
         if not math.isfinite(abs(image).max()):
