@@ -1,12 +1,13 @@
 """Density weights by the iteration of Pipe and Menon (1999)."""
 
 import math
+from itertools import product
 
 import numpy as np
 
+from nrmc_core import backend
 from nrmc_core.arrays import RealArray, Shape
-from nrmc_core.operators.cpu.point_gridding import Interpolation
-from nrmc_core.operators.cpu.simd import LANES
+from nrmc_core.operators.cpu.crowding import WIDTH, Crowding
 from nrmc_core.operators.cpu.taps import PHASES
 
 OVERSAMPLING = 1.5
@@ -15,25 +16,47 @@ ITERATIONS = 8
 
 
 def density_weights(shape: Shape, trajectory: RealArray) -> RealArray:
-    """[sample] float32 for `trajectory` [sample, 3] in cycles per voxel.
+    """[sample] float32 for `trajectory` [sample, 3] in cycles per voxel, on the device that holds it.
 
-    Scaled so that the weighted NUFFT's normal operator is near the identity where k-space is fully sampled.
+    Scaled so that the weighted NUFFT's normal operator has a diagonal of 1 where k-space is fully sampled.
     """
-    flat = [n == 1 for n in shape]
-    # The margin keeps opposite edges of k-space from counting each other.
-    cells = tuple(1 if axis == 0 and n == 1 else math.ceil(n * OVERSAMPLING) + LANES for axis, n in enumerate(shape))
-    positions = (trajectory * np.where(flat, 0, np.multiply(shape, OVERSAMPLING)).astype(np.float32)).T
-    positions = positions + np.array(cells, np.float32)[:, None] // 2
-    smoothing = Interpolation(positions, cells, _cubic_table(), 4)
-    weights = np.ones(len(trajectory), np.float32)
+    xp = backend.namespace(trajectory)
+    cells_per_cycle = [n * OVERSAMPLING * (n > 1) for n in shape]
+    middle = [
+        math.ceil(float(abs(trajectory).max()) * scale) + WIDTH if len(trajectory) else 0 for scale in cells_per_cycle
+    ]
+    positions = xp.stack([trajectory[:, axis] * cells_per_cycle[axis] + middle[axis] for axis in range(3)], axis=1)
+    iterate = _on_host if backend.on_host(trajectory) else _on_device
+    weights = iterate(positions.astype(np.float32, copy=False), tuple(2 * half + 1 for half in middle))
+    # Along a flat axis, the kernel's squares sum to a half.
+    return weights * np.float32(math.prod(1 / scale if scale else 0.5 for scale in cells_per_cycle))
+
+
+def _on_host(positions: RealArray, cells: Shape) -> RealArray:
+    crowding = Crowding(positions, cells, np.stack(_cubic(np.arange(PHASES, dtype=np.float32) / PHASES), axis=1))
+    weights = np.ones(len(positions), np.float32)
     for _ in range(ITERATIONS):
-        weights /= smoothing.forward(smoothing.adjoint(weights)).real
-    # On a flat axis that is gridded all the same, the kernel's squares sum to a half.
-    cell_volume = math.prod(1 / (n * OVERSAMPLING) if n > 1 else 0.5 if axis else 1 for axis, n in enumerate(shape))
-    return weights * np.float32(cell_volume)
+        weights /= crowding(weights)
+    weights[crowding.origin] = weights.copy()
+    return weights
 
 
-def _cubic_table() -> RealArray:
-    t = np.arange(PHASES) / PHASES
-    taps = [(1 - t) ** 3, 4 - 6 * t**2 + 3 * t**3, 4 - 6 * (1 - t) ** 2 + 3 * (1 - t) ** 3, t**3]
-    return np.pad(np.stack(taps, axis=1) / 6, [(0, 0), (0, LANES - 4)]).astype(np.float32)
+def _on_device(positions: RealArray, cells: Shape) -> RealArray:
+    """The same, one tap of the kernel at a time for all samples."""
+    xp, strides = backend.namespace(positions), (cells[1] * cells[2], cells[2], 1)
+    floors = xp.floor(positions)
+    corner = sum(floors[:, axis].astype(np.int32) * stride for axis, stride in enumerate(strides)) - sum(strides)
+    z, y, x = (_cubic(positions[:, axis] - floors[:, axis]) for axis in range(3))
+    taps = [(a * strides[0] + b * strides[1] + c, z[a], y[b], x[c]) for a, b, c in product(range(WIDTH), repeat=3)]
+    weights = xp.ones(len(positions), np.float32)
+    for _ in range(ITERATIONS):
+        grid = xp.zeros(math.prod(cells), np.float32)
+        for offset, a, b, c in taps:
+            xp.add.at(grid[offset:], corner, weights * a * b * c)
+        weights /= sum(xp.take(grid[offset:], corner) * a * b * c for offset, a, b, c in taps)
+    return weights
+
+
+def _cubic(t: RealArray) -> list[RealArray]:
+    """The B-spline's weights for the four cells about a point that lies `t` past the second."""
+    return [(1 - t) ** 3 / 6, (4 - 6 * t**2 + 3 * t**3) / 6, (4 - 6 * (1 - t) ** 2 + 3 * (1 - t) ** 3) / 6, t**3 / 6]

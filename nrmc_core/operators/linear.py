@@ -33,6 +33,10 @@ class LinearOperator(ABC):
     def _normal(self, x: ComplexArray) -> ComplexArray:
         return self._adjoint(self._forward(x))
 
+    def _add_adjoint(self, y: ComplexArray, total: ComplexArray) -> ComplexArray:
+        total += self._adjoint(y)
+        return total
+
     def forward(self, x: ComplexArray | RealArray) -> ComplexArray:
         """From `x` of `input_shape` to complex64 of `output_shape`."""
         return self._forward(_checked(x, self.input_shape))
@@ -40,6 +44,10 @@ class LinearOperator(ABC):
     def adjoint(self, y: ComplexArray | RealArray) -> ComplexArray:
         """From `y` of `output_shape` to complex64 of `input_shape`."""
         return self._adjoint(_checked(y, self.output_shape))
+
+    def add_adjoint(self, y: ComplexArray, total: ComplexArray) -> ComplexArray:
+        """`total` plus the adjoint of `y`. `total` is overwritten, which can save a large array."""
+        return self._add_adjoint(_checked(y, self.output_shape), _checked(total, self.input_shape))
 
     def normal(self, x: ComplexArray | RealArray) -> ComplexArray:
         """The adjoint of the forward of `x`, by the quickest route."""
@@ -93,6 +101,11 @@ class Product(LinearOperator):
         for factor in self._factors:
             y = factor.adjoint(y)
         return y
+
+    def _add_adjoint(self, y: ComplexArray, total: ComplexArray) -> ComplexArray:
+        for factor in self._factors[:-1]:
+            y = factor.adjoint(y)
+        return self._factors[-1].add_adjoint(y, total)
 
     def _normal(self, x: ComplexArray) -> ComplexArray:
         outer, *rest = self._factors
@@ -150,19 +163,24 @@ class _Stack(LinearOperator):
         self.output_shape = (*parts[0].output_shape[:-1], self._edges[-1])
 
     def _forward(self, x: ComplexArray) -> ComplexArray:
-        return backend.namespace(x).concatenate([part.forward(x) for part in self._parts], axis=-1)
+        # Transposed, so that samples stay coil-last in memory.
+        return backend.namespace(x).concatenate([part.forward(x).T for part in self._parts]).T
 
     def _adjoint(self, y: ComplexArray) -> ComplexArray:
-        spans = zip(self._parts, pairwise(self._edges), strict=True)
-        return self._total(y, (part.adjoint(y[..., start:stop]) for part, (start, stop) in spans))
+        total = backend.namespace(y).zeros(self.input_shape, np.complex64)
+        for part, (start, stop) in zip(self._parts, pairwise(self._edges), strict=True):
+            total = part.add_adjoint(y[..., start:stop], total)
+        return total
 
     def _normal(self, x: ComplexArray) -> ComplexArray:
-        return self._total(x, (part.normal(x) for part in self._parts))
-
-    def _total(self, like: ComplexArray, terms: Iterable[ComplexArray]) -> ComplexArray:
-        total = backend.namespace(like).zeros(self.input_shape, np.complex64)
-        for term in terms:
-            total += term
+        total = backend.namespace(x).zeros(self.input_shape, np.complex64)
+        for part in self._parts:
+            outer, *rest = part.factors
+            if rest:
+                inner = Product(*rest)
+                total = inner.add_adjoint(outer.normal(inner.forward(x)), total)
+            else:
+                total += outer.normal(x)
         return total
 
 

@@ -3,170 +3,185 @@
 A library FFT must first transpose coils into lanes and cannot fuse the padding or the coil maps.
 """
 
+import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
-from nrmc_core.arrays import Array, Shape
-from nrmc_core.operators.cpu.simd import FLOATS, Vector, inlined, kernel, load, repeat, splat, store, swap
-
-LINES_AT_ONCE = 8
-"""Neighbouring lines fetched together, so that strided reads come in runs."""
+from nrmc_core.arrays import Array
+from nrmc_core.operators.cpu.simd import (
+    FLOATS,
+    REGISTER,
+    Vector,
+    element,
+    inlined,
+    load_pair,
+    load_register,
+    repeat,
+    store,
+    subroutine,
+    swap,
+    zeros,
+)
 
 
 class LinePlan(NamedTuple):
-    """One direction of the transform along one axis."""
+    """One direction of the transform along one axis. Offsets count floats from the start of a line."""
 
+    length: int
     radices: Array
     twiddles: Array
-    """[length, 2] cosine and sine of 2 pi j / length."""
+    """Four floats for each multiple of 2 pi / length: the cosine twice, then the signed sine as `swap` needs it."""
     sign: float
     inputs: Array
-    """Elements that are read; the others count as zero."""
+    """Where each input goes; all else must be zero."""
     outputs: Array
-    """Elements that are wanted."""
-    landed: Array
-    """Where the in-place transform leaves each of `outputs`."""
+    """Where the in-place transform leaves each output."""
 
 
 @cache
-def line_plans(size: int, length: int) -> tuple[LinePlan, LinePlan]:
-    """From `size` centred voxels to `length` frequencies, and the adjoint. `length` has factors 2, 3 and 5 only."""
-    radices, rest = [], length
-    for radix in (4, 2, 3, 5):
-        while rest % radix == 0:
+def line_plans(size: int, length: int, sign: float = -1.0) -> tuple[LinePlan, LinePlan]:
+    """From `size` centred elements to `length`, and the adjoint. `length` has the factors 2, 3 and 5 only."""
+    radices: list[int] = []
+    for radix in (4, 6, 2, 3, 5):
+        while length // math.prod(radices) % radix == 0:
             radices.append(radix)
-            rest //= radix
-    landed = np.arange(length).reshape(radices).T.flatten()
-    angles = 2 * np.pi * np.arange(length) / length
-    common = np.array(radices, np.int64), np.stack([np.cos(angles), np.sin(angles)], 1).astype(np.float32)
-    voxels, frequencies = (np.arange(size) - size // 2) % length, np.arange(length)
-    return (
-        LinePlan(*common, -1.0, voxels, frequencies, landed),
-        LinePlan(*common, 1.0, frequencies, voxels, landed[voxels]),
-    )
+    radices.sort()  # The last pass has no twiddles, which saves most on the largest.
+    landed = FLOATS * np.arange(length).reshape(radices).T.flatten()
+    angles, centred = 2 * np.pi * np.arange(length) / length, (np.arange(size) - size // 2) % length
+
+    def plan(sign: float, inputs: Array, outputs: Array) -> LinePlan:
+        cosines, sines = np.cos(angles), sign * np.sin(angles)
+        twiddles = np.stack([cosines, cosines, -sines, sines], axis=1).astype(np.float32).ravel()
+        return LinePlan(length, np.array(radices, np.int64), twiddles, sign, inputs, outputs)
+
+    return plan(sign, FLOATS * centred, landed), plan(-sign, FLOATS * np.arange(length), landed[centred])
 
 
 @inlined
-def _put(line: Array, at: int, value: Vector, twiddles: Array, turn: int, quarter: Vector) -> None:
+def _put(line: Array, at: int, value: Vector, twiddles: Array, turn: int) -> None:
     if turn:
-        value = value * splat(twiddles[turn, 0]) + swap(value) * (quarter * splat(twiddles[turn, 1]))
+        value = value * element(twiddles, turn) + swap(value) * load_pair(twiddles, turn + 2)
     store(line, at, value)
 
 
 @inlined
+def _three(a: Vector, b: Vector, c: Vector, quarter: Vector) -> tuple[Vector, Vector, Vector]:
+    even, odd, sine = a - (b + c) * 0.5, swap(b - c), quarter * 0.8660254037844386
+    return a + (b + c), even + odd * sine, even - odd * sine
+
+
+@inlined
 def _radix2(line: Array, at: int, gap: int, twiddles: Array, turn: int, quarter: Vector) -> None:
-    a, b = load(line, at), load(line, at + gap)
+    a, b = load_register(line, at), load_register(line, at + gap)
     store(line, at, a + b)
-    _put(line, at + gap, a - b, twiddles, turn, quarter)
+    _put(line, at + gap, a - b, twiddles, turn)
 
 
 @inlined
 def _radix3(line: Array, at: int, gap: int, twiddles: Array, turn: int, quarter: Vector) -> None:
-    a, b, c = load(line, at), load(line, at + gap), load(line, at + 2 * gap)
-    even, odd = a - (b + c) * splat(0.5), swap(b - c) * (quarter * splat(0.8660254037844386))
-    store(line, at, a + (b + c))
-    _put(line, at + gap, even + odd, twiddles, turn, quarter)
-    _put(line, at + 2 * gap, even - odd, twiddles, 2 * turn, quarter)
+    a, b, c = _three(load_register(line, at), load_register(line, at + gap), load_register(line, at + 2 * gap), quarter)
+    store(line, at, a)
+    _put(line, at + gap, b, twiddles, turn)
+    _put(line, at + 2 * gap, c, twiddles, 2 * turn)
 
 
 @inlined
 def _radix4(line: Array, at: int, gap: int, twiddles: Array, turn: int, quarter: Vector) -> None:
-    a, b, c, d = load(line, at), load(line, at + gap), load(line, at + 2 * gap), load(line, at + 3 * gap)
-    odd = swap(b - d) * quarter
+    a, b = load_register(line, at), load_register(line, at + gap)
+    c, d = load_register(line, at + 2 * gap), load_register(line, at + 3 * gap)
+    odd = swap(b - d)
     store(line, at, (a + c) + (b + d))
-    _put(line, at + gap, (a - c) + odd, twiddles, turn, quarter)
-    _put(line, at + 2 * gap, (a + c) - (b + d), twiddles, 2 * turn, quarter)
-    _put(line, at + 3 * gap, (a - c) - odd, twiddles, 3 * turn, quarter)
+    _put(line, at + gap, (a - c) + odd * quarter, twiddles, turn)
+    _put(line, at + 2 * gap, (a + c) - (b + d), twiddles, 2 * turn)
+    _put(line, at + 3 * gap, (a - c) - odd * quarter, twiddles, 3 * turn)
 
 
 @inlined
 def _radix5(line: Array, at: int, gap: int, twiddles: Array, turn: int, quarter: Vector) -> None:
-    a, b, c = load(line, at), load(line, at + gap), load(line, at + 2 * gap)
-    d, e = load(line, at + 3 * gap), load(line, at + 4 * gap)
-    cos1, cos2 = splat(0.30901699437494745), splat(-0.8090169943749475)
-    sin1, sin2 = quarter * splat(0.9510565162951535), quarter * splat(0.5877852522924731)
-    even1, even2 = a + (b + e) * cos1 + (c + d) * cos2, a + (b + e) * cos2 + (c + d) * cos1
-    odd1, odd2 = swap(b - e) * sin1 + swap(c - d) * sin2, swap(b - e) * sin2 - swap(c - d) * sin1
-    store(line, at, a + (b + e) + (c + d))
-    _put(line, at + gap, even1 + odd1, twiddles, turn, quarter)
-    _put(line, at + 2 * gap, even2 + odd2, twiddles, 2 * turn, quarter)
-    _put(line, at + 3 * gap, even2 - odd2, twiddles, 3 * turn, quarter)
-    _put(line, at + 4 * gap, even1 - odd1, twiddles, 4 * turn, quarter)
+    a, b, c = load_register(line, at), load_register(line, at + gap), load_register(line, at + 2 * gap)
+    d, e = load_register(line, at + 3 * gap), load_register(line, at + 4 * gap)
+    outer, inner, across, within, sine = b + e, c + d, swap(b - e), swap(c - d), quarter * 0.9510565162951535
+    even1 = a + outer * 0.30901699437494745 - inner * 0.8090169943749475
+    even2 = a - outer * 0.8090169943749475 + inner * 0.30901699437494745
+    odd1, odd2 = across + within * 0.6180339887498949, across * 0.6180339887498949 - within
+    store(line, at, a + outer + inner)
+    _put(line, at + gap, even1 + odd1 * sine, twiddles, turn)
+    _put(line, at + 2 * gap, even2 + odd2 * sine, twiddles, 2 * turn)
+    _put(line, at + 3 * gap, even2 - odd2 * sine, twiddles, 3 * turn)
+    _put(line, at + 4 * gap, even1 - odd1 * sine, twiddles, 4 * turn)
 
 
-@kernel
-def transform_line(line: Array, start: int, radices: Array, twiddles: Array, sign: float) -> None:
-    """Decimation in frequency, in place, of the vectors from `line[start]` on; the output is digit-reversed."""
-    quarter = repeat(-sign, sign)  # swap(v) * quarter is v times sign * i
-    span, blocks = len(twiddles), 1
-    for radix in radices:
-        span //= radix
-        gap = span * FLOATS
+@inlined
+def _radix6(line: Array, at: int, gap: int, twiddles: Array, turn: int, quarter: Vector) -> None:
+    """Two and three share no factor, so nothing is twiddled between them."""
+    a, b, c = load_register(line, at), load_register(line, at + gap), load_register(line, at + 2 * gap)
+    d, e, f = load_register(line, at + 3 * gap), load_register(line, at + 4 * gap), load_register(line, at + 5 * gap)
+    (a, e, c), (d, b, f) = _three(a + d, c + f, e + b, quarter), _three(a - d, c - f, e - b, quarter)
+    store(line, at, a)
+    _put(line, at + gap, b, twiddles, turn)
+    _put(line, at + 2 * gap, c, twiddles, 2 * turn)
+    _put(line, at + 3 * gap, d, twiddles, 3 * turn)
+    _put(line, at + 4 * gap, e, twiddles, 4 * turn)
+    _put(line, at + 5 * gap, f, twiddles, 5 * turn)
+
+
+def _pass_of(radix: int, butterfly: Any) -> Any:
+    @inlined
+    def one_pass(line: Array, start: int, gap: int, blocks: int, twiddles: Array, quarter: Vector) -> None:
         for block in range(blocks):
             first = start + block * radix * gap
-            if radix == 4:
-                for j in range(span):
-                    _radix4(line, first + j * FLOATS, gap, twiddles, j * blocks, quarter)
-            elif radix == 5:
-                for j in range(span):
-                    _radix5(line, first + j * FLOATS, gap, twiddles, j * blocks, quarter)
-            elif radix == 3:
-                for j in range(span):
-                    _radix3(line, first + j * FLOATS, gap, twiddles, j * blocks, quarter)
-            else:
-                for j in range(span):
-                    _radix2(line, first + j * FLOATS, gap, twiddles, j * blocks, quarter)
+            for part in range(FLOATS // REGISTER):  # A loop of its own, so that the next has no test for turn 0.
+                butterfly(line, first + part * REGISTER, gap, twiddles, 0 * block, quarter)
+            for j in range(1, gap // FLOATS):
+                for part in range(FLOATS // REGISTER):
+                    butterfly(line, first + j * FLOATS + part * REGISTER, gap, twiddles, 4 * j * blocks, quarter)
+
+    return one_pass
+
+
+_pass2, _pass3, _pass4, _pass5, _pass6 = map(_pass_of, range(2, 7), (_radix2, _radix3, _radix4, _radix5, _radix6))
+
+
+@subroutine
+def transform_line(line: Array, start: int, plan: LinePlan) -> None:
+    """Decimation in frequency, in place, of the vectors from `line[start]` on."""
+    gap, blocks, twiddles = plan.length * FLOATS, np.int64(1), plan.twiddles
+    quarter = repeat(load_pair(twiddles, 0), -plan.sign, plan.sign)  # swap(v) * quarter is v times sign * i
+    for radix in plan.radices:
+        gap //= radix
+        if radix == 2:
+            _pass2(line, start, gap, blocks, twiddles, quarter)
+        elif radix == 3:
+            _pass3(line, start, gap, blocks, twiddles, quarter)
+        elif radix == 4:
+            _pass4(line, start, gap, blocks, twiddles, quarter)
+        elif radix == 5:
+            _pass5(line, start, gap, blocks, twiddles, quarter)
+        else:
+            _pass6(line, start, gap, blocks, twiddles, quarter)
         blocks *= radix
 
 
+@inlined
+def clear_padding(line: Array, start: int, plan: LinePlan) -> None:
+    """Zero the elements that no input goes to."""
+    first = element(plan.inputs, len(plan.inputs) - 1) + FLOATS
+    for at in range(first, first + (plan.length - len(plan.inputs)) * FLOATS, FLOATS):
+        store(line, start + at, zeros())
+
+
+@inlined
+def line_pitch(plan: LinePlan) -> int:
+    """Floats from one line of a buffer to the next. An odd count of vectors spreads them over the cache's sets."""
+    return (plan.length | 1) * FLOATS
+
+
 @register_jitable
-def aligned_zeros(count: int) -> Array:
-    """float32 zeros that start on a cache line. Outside a kernel, NumPy's allocator gives them large pages."""
-    array = np.zeros(count + FLOATS, np.float32)
+def aligned_empty(count: int) -> Array:
+    """float32 that start on a cache line. Outside a kernel, NumPy's allocator gives them large pages."""
+    array = np.empty(count + FLOATS, np.float32)
     skip = (FLOATS - np.int64(array.ctypes.data) // 4 % FLOATS) % FLOATS
     return array[skip : skip + count]
-
-
-@kernel
-def line_buffer(plan: LinePlan) -> Array:
-    return aligned_zeros(LINES_AT_ONCE * (len(plan.twiddles) + 1) * FLOATS)
-
-
-@kernel
-def transform_columns(grid: Array, start: int, stride: int, columns: int, plan: LinePlan, buffer: Array) -> None:
-    """Transform, in place, `columns` neighbouring lines whose elements lie `stride` floats apart."""
-    pitch = (len(plan.twiddles) + 1) * FLOATS  # the spare vector keeps lines out of each other's cache sets
-    for column in range(0, columns, LINES_AT_ONCE):
-        lines = min(LINES_AT_ONCE, columns - column)
-        first = start + column * FLOATS
-        if len(plan.inputs) < len(plan.twiddles):
-            for line in range(lines):
-                for element in range(plan.inputs[-1] + 1, plan.inputs[0] or len(plan.twiddles)):
-                    store(buffer, line * pitch + element * FLOATS, splat(0.0))
-        for element in plan.inputs:
-            for line in range(lines):
-                store(buffer, line * pitch + element * FLOATS, load(grid, first + element * stride + line * FLOATS))
-        for line in range(lines):
-            transform_line(buffer, line * pitch, plan.radices, plan.twiddles, plan.sign)
-        for output in range(len(plan.outputs)):
-            source, target = plan.landed[output] * FLOATS, first + plan.outputs[output] * stride
-            for line in range(lines):
-                store(grid, target + line * FLOATS, load(buffer, line * pitch + source))
-
-
-@kernel
-def transform_slices(start: int, stop: int, grid: Array, shape: Shape, plan: LinePlan) -> None:
-    """The transform along the slice axis, for the rows `start:stop`."""
-    row = shape[2] * FLOATS
-    transform_columns(grid, start * row, shape[1] * row, (stop - start) * shape[2], plan, line_buffer(plan))
-
-
-@kernel
-def transform_planes(start: int, stop: int, grid: Array, shape: Shape, planes: Array, plan: LinePlan) -> None:
-    """The transform along the phase axis, for `planes[start:stop]`."""
-    row, buffer = shape[2] * FLOATS, line_buffer(plan)
-    for plane in planes[start:stop]:
-        transform_columns(grid, plane * shape[1] * row, row, shape[2], plan, buffer)

@@ -1,17 +1,17 @@
 """The SENSE operator on a CPU: a NUFFT of eight coils at a time."""
 
-import math
 import threading
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
-from nrmc_core.operators.cpu import coil_gridding
-from nrmc_core.operators.cpu.coil_gridding import TILE, Coils, Samples
-from nrmc_core.operators.cpu.lane_fft import aligned_zeros, line_plans, transform_slices
-from nrmc_core.operators.cpu.simd import FLOATS, as_floats
-from nrmc_core.operators.cpu.taps import GriddingKernel, gridding_kernel
+from nrmc_core.operators.cpu.coil_gridding import AHEAD, Samples, Taps, interpolate_planes, spread_planes
+from nrmc_core.operators.cpu.coil_rows import Maps, combine_rows, expand_rows
+from nrmc_core.operators.cpu.lane_fft import aligned_empty, line_plans
+from nrmc_core.operators.cpu.sample_order import sample_order
+from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats
+from nrmc_core.operators.cpu.taps import gridding_kernel
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.threads import parallel_ranges
 
@@ -19,14 +19,14 @@ OVERSAMPLING = 1.25
 
 
 class _Workspace:
-    """An oversampled grid. It can be a gigabyte, so live operators of one size take turns with it."""
+    """The coils' images, transformed along one axis. It is large, so live operators of one size take turns with it."""
 
-    def __init__(self, shape: Shape) -> None:
-        self.grid = aligned_zeros(math.prod(shape) * FLOATS)
+    def __init__(self, floats: int) -> None:
+        self.hybrid = aligned_empty(floats)
         self.lock = threading.Lock()
 
 
-_workspaces: WeakValueDictionary[Shape, _Workspace] = WeakValueDictionary()
+_workspaces: WeakValueDictionary[int, _Workspace] = WeakValueDictionary()
 
 
 class PackedSense(LinearOperator):
@@ -37,45 +37,54 @@ class PackedSense(LinearOperator):
         missing = 3 - len(self.input_shape)
         shape = (1,) * missing + self.input_shape
         kernel = gridding_kernel(tolerance, OVERSAMPLING)
-        self._table, self._taps, self._shape = kernel.table, (0,) * kernel.width, kernel.grid_shape(shape)
-        sizes = list(zip(shape, self._shape, strict=True))
+        cells = kernel.grid_shape(shape)
+        sizes = list(zip(shape, cells, strict=True))
         self._forward_plans, self._adjoint_plans = zip(*(line_plans(*size) for size in sizes), strict=True)
-        self._scales = tuple(kernel.deapodisation(np.arange(n) - n // 2, length) for n, length in sizes)
-        self._maps = as_floats(np.moveaxis(coil_maps, 0, -1))
-        self._samples = _sorted_samples(np.pad(trajectory, [(0, 0), (missing, 0)]), weights, self._shape, kernel)
-        pitch = 2 * len(coil_maps)
-        self._groups = [Coils(pitch, first, min(FLOATS, pitch - first)) for first in range(0, pitch, FLOATS)]
-        self._workspace = _workspaces.get(self._shape) or _workspaces.setdefault(self._shape, _Workspace(self._shape))
+
+        table, taps = kernel.table.ravel(), (0,) * kernel.width
+        self._taps = Taps(table, taps, table, taps) if shape[0] > 1 else Taps(table, taps, np.ones_like(table), (0,))
+        cycles = np.pad(trajectory, [(0, 0), (missing, 0)]) if missing else trajectory
+        self._samples = _samples(cycles, weights, cells, kernel.width)
+
+        z, y, x = (kernel.deapodisation(np.arange(n) - n // 2, length) for n, length in sizes)
+        maps, pitch, row_scales = as_floats(np.moveaxis(coil_maps, 0, -1)), 2 * len(coil_maps), np.outer(z, y).ravel()
+        self._groups = [Maps(maps, pitch, first, row_scales, x) for first in range(0, pitch, FLOATS)]
+        self._rows, self._planes = len(row_scales), cells[2]
+        floats = self._planes * (self._rows | 1) * FLOATS  # An odd pitch spreads the planes over the cache's sets.
+        self._workspace = _workspaces.get(floats) or _workspaces.setdefault(floats, _Workspace(floats))
 
     def _forward(self, x: ComplexArray) -> ComplexArray:
-        image, data = as_floats(x), np.empty(self.output_shape[::-1], np.complex64)
-        grid, shape, plans = self._workspace.grid, self._shape, self._forward_plans
-        with self._workspace.lock:
-            for coils in self._groups:
-                planes = image, self._maps, coils, self._scales, grid, plans
-                parallel_ranges(coil_gridding.expand_planes, len(self._scales[0]), *planes)
-                parallel_ranges(transform_slices, shape[1], grid, shape, plans[0])
-                samples = grid, shape, self._samples, self._table, self._taps, as_floats(data), coils
-                parallel_ranges(coil_gridding.interpolate_samples, len(data), *samples)
-        return data.T
+        groups = [self._sampled(x, maps) for maps in self._groups]
+        data = groups[0] if len(groups) == 1 else np.concatenate(groups, axis=1)
+        return np.ascontiguousarray(data[:, : self.output_shape[0]]).T
 
     def _adjoint(self, y: ComplexArray) -> ComplexArray:
-        data, image = as_floats(y.T), np.zeros(self.input_shape, np.complex64)
-        grid, shape, plans = self._workspace.grid, self._shape, self._adjoint_plans
-        with self._workspace.lock:
-            for coils in self._groups:
-                samples = grid, shape, self._samples, self._table, self._taps, data, coils
-                parallel_ranges(coil_gridding.spread_samples, shape[0], *samples)
-                parallel_ranges(transform_slices, shape[1], grid, shape, plans[0])
-                planes = as_floats(image), self._maps, coils, self._scales, grid, plans
-                parallel_ranges(coil_gridding.combine_planes, len(self._scales[0]), *planes)
+        image = np.zeros(self.input_shape, np.complex64)
+        for maps, first in zip(self._groups, range(0, len(y), LANES), strict=True):
+            data = y[first : first + LANES].T
+            self._add_image(
+                data if data.shape[1] == LANES else np.pad(data, [(0, 0), (0, -len(y) % LANES)]), maps, image
+            )
         return image
 
+    def _sampled(self, image: ComplexArray, maps: Maps) -> ComplexArray:
+        """[sample, lane]. Lanes beyond the last coil mean nothing."""
+        data, hybrid, plans = aligned_empty(self.output_shape[1] * FLOATS), self._workspace.hybrid, self._forward_plans
+        with self._workspace.lock:
+            parallel_ranges(expand_rows, self._rows, as_floats(image), maps, hybrid, plans[2])
+            parallel_ranges(interpolate_planes, self._planes, hybrid, plans[:2], self._samples, self._taps, data)
+        return data.view(np.complex64).reshape(-1, LANES)
 
-def _sorted_samples(cycles: RealArray, weights: RealArray, shape: Shape, kernel: GriddingKernel) -> Samples:
-    cells, phases = np.empty((2, len(cycles), 3), np.int16)
-    parallel_ranges(coil_gridding.locate_samples, len(cycles), cycles, shape, kernel.width, cells, phases)
-    order = np.lexsort((cells[:, 2] >> 1, cells[:, 1] // TILE, cells[:, 0] // TILE))
-    cells = cells.take(order, axis=0)
-    tile_starts = np.searchsorted(cells[:, 0] // TILE, np.arange(shape[0] // TILE + 2))
-    return Samples(cells, phases.take(order, axis=0), weights[order], order, tile_starts)
+    def _add_image(self, data: ComplexArray, maps: Maps, image: ComplexArray) -> None:
+        floats, hybrid, plans = as_floats(data), self._workspace.hybrid, self._adjoint_plans
+        with self._workspace.lock:
+            parallel_ranges(spread_planes, self._planes, hybrid, plans[:2], self._samples, self._taps, floats)
+            parallel_ranges(combine_rows, self._rows, as_floats(image), maps, hybrid, plans[2])
+
+
+def _samples(cycles: RealArray, weights: RealArray, cells: Shape, width: int) -> Samples:
+    places, origin, starts = sample_order(cycles, cells, width)
+    touched = (np.diff(starts) > 0).reshape(cells[2], cells[1])
+    for axis in (0, 1):
+        touched = np.any([np.roll(touched, tap, axis) for tap in range(width)], axis=0)
+    return Samples(places, weights[origin], np.pad(origin, (0, AHEAD)), starts, touched)

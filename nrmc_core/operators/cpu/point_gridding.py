@@ -1,13 +1,13 @@
 """Interpolation of one complex volume at scattered points, and its adjoint.
 
-A row of the kernel is one vector, so each row of the grid ends in eight cells that repeat its start.
+A row of the kernel is one vector of up to eight cells, so each row of the grid ends in eight that repeat its start.
 """
 
 import numpy as np
 from numba.extending import register_jitable
 
 from nrmc_core.arrays import Array, ComplexArray, Shape
-from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats, kernel, lane_sum, load, repeat, splat, store
+from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats, element, kernel, lane_sum, load_taps, repeat, store
 from nrmc_core.operators.cpu.taps import locate, wrapped
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.threads import parallel_ranges
@@ -30,9 +30,12 @@ class Interpolation(LinearOperator):
         return values
 
     def _adjoint(self, y: ComplexArray) -> ComplexArray:
-        grid = np.zeros(self.input_shape, np.complex64)
-        parallel_ranges(_spread, len(grid), as_floats(grid), as_floats(y), *self._geometry)
-        return grid
+        return self._add_adjoint(y, np.zeros(self.input_shape, np.complex64))
+
+    def _add_adjoint(self, y: ComplexArray, total: ComplexArray) -> ComplexArray:
+        total = np.ascontiguousarray(total, np.complex64)
+        parallel_ranges(_spread, len(total), as_floats(total), as_floats(y), *self._geometry)
+        return total
 
 
 def with_repeats(grid_shape: Shape) -> Shape:
@@ -49,22 +52,22 @@ def _row_cells(width: int) -> int:
 def _interpolate(
     start: int, stop: int, grid: Array, values: Array, shape: Shape, positions: Array, table: Array, taps: Shape
 ) -> None:
-    pitch = 2 * _row_cells(shape[2])
+    pitch, count = 2 * _row_cells(shape[2]), positions.shape[1]
     for point in range(start, stop):
-        z, z_phase = locate(positions[0, point], shape[0], len(taps))
-        y, y_phase = locate(positions[1, point], shape[1], len(taps))
-        x, x_phase = locate(positions[2, point], shape[2], len(taps))
-        total = splat(0.0)
-        for a in range(min(len(taps), shape[0])):
-            plane = wrapped(z + a, shape[0]) * shape[1] * pitch + 2 * x
-            across = splat(0.0)
-            for b in range(len(taps)):
-                row = load(grid, plane + wrapped(y + b, shape[1]) * pitch)
-                across = across + row * splat(table[np.uint64(y_phase * FLOATS + 2 * b)])
-            total = total + across * splat(
-                table[np.uint64(z_phase * FLOATS + 2 * a)] if shape[0] > 1 else np.float32(1)
-            )
-        values[2 * point], values[2 * point + 1] = lane_sum(total * load(table, x_phase * FLOATS))
+        z, z_phase = locate(element(positions, point), shape[0], len(taps))
+        y, y_phase = locate(element(positions, count + point), shape[1], len(taps))
+        x, x_phase = locate(element(positions, 2 * count + point), shape[2], len(taps))
+        row = load_taps(table, x_phase * FLOATS, taps)
+        total = repeat(row, 0.0, 0.0)
+        for a in range(len(taps)):
+            # A single slice is read for every tap, which keeps the loop's length a constant.
+            plane = (wrapped(z + a, shape[0]) if shape[0] > 1 else 0) * shape[1] * pitch + 2 * x
+            across = load_taps(grid, plane + y * pitch, taps) * element(table, y_phase * FLOATS)
+            for b in range(1, len(taps)):
+                cells = load_taps(grid, plane + wrapped(y + b, shape[1]) * pitch, taps)
+                across = across + cells * element(table, y_phase * FLOATS + 2 * b)
+            total = total + across * (element(table, z_phase * FLOATS + 2 * a) if shape[0] > 1 else np.float32(a == 0))
+        values[np.uint64(2 * point)], values[np.uint64(2 * point + 1)] = lane_sum(total * row)
 
 
 @kernel
@@ -72,18 +75,23 @@ def _spread(
     start: int, stop: int, grid: Array, values: Array, shape: Shape, positions: Array, table: Array, taps: Shape
 ) -> None:
     """Add to the planes `start:stop`. Each plane has one writer, so sums do not depend on the thread count."""
-    pitch = 2 * _row_cells(shape[2])
-    for point in range(positions.shape[1]):
-        z, z_phase = locate(positions[0, point], shape[0], len(taps))
+    pitch, count = 2 * _row_cells(shape[2]), positions.shape[1]
+    for turn in range(count + -count % 128):
+        # Every fourth of 128 in turn: to read cells that a neighbour has only just written would stall.
+        point = turn & ~127 | turn % 32 * 4 | turn % 128 // 32
+        if point >= count:
+            continue
+        z, z_phase = locate(element(positions, point), shape[0], len(taps))
         if z + len(taps) <= start or (z >= stop and z + len(taps) <= shape[0]):
             continue
-        y, y_phase = locate(positions[1, point], shape[1], len(taps))
-        x, x_phase = locate(positions[2, point], shape[2], len(taps))
-        row = repeat(values[2 * point], values[2 * point + 1]) * load(table, x_phase * FLOATS)
-        for a in range(min(len(taps), shape[0])):
-            plane = wrapped(z + a, shape[0])
+        y, y_phase = locate(element(positions, count + point), shape[1], len(taps))
+        x, x_phase = locate(element(positions, 2 * count + point), shape[2], len(taps))
+        row = load_taps(table, x_phase * FLOATS, taps)
+        row = row * repeat(row, element(values, 2 * point), element(values, 2 * point + 1))
+        for a in range(len(taps)):
+            plane = wrapped(z + a, shape[0]) if shape[0] > 1 else a
             if start <= plane < stop:
-                across = row * splat(table[np.uint64(z_phase * FLOATS + 2 * a)] if shape[0] > 1 else np.float32(1))
+                across = row * (element(table, z_phase * FLOATS + 2 * a) if shape[0] > 1 else np.float32(1))
                 for b in range(len(taps)):
                     at = (plane * shape[1] + wrapped(y + b, shape[1])) * pitch + 2 * x
-                    store(grid, at, load(grid, at) + across * splat(table[np.uint64(y_phase * FLOATS + 2 * b)]))
+                    store(grid, at, load_taps(grid, at, taps) + across * element(table, y_phase * FLOATS + 2 * b))
