@@ -8,11 +8,10 @@ import tempfile
 from pathlib import Path
 
 from speed import operators, scaling, wait
-from speed.timing import in_fresh_process
+from speed.timing import in_fresh_process, processor
 
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core.simulation import PROTOCOLS, simulate
-from nrmc_core.threads import thread_count
 
 PARTS = ("operators", "wait", "scaling")
 
@@ -32,7 +31,7 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     parts = arguments.parts or PARTS
-    print(f"{thread_count()} threads", flush=True)
+    print(processor(), flush=True)
     if "operators" in parts:
         in_fresh_process(operators.report, PROTOCOLS[arguments.size])
     if "wait" in parts:
@@ -40,7 +39,7 @@ def main() -> None:
             scan = arguments.scan or Path(folder) / "scan.h5"
             if not arguments.scan:
                 in_fresh_process(write_simulated, scan, arguments.size)
-            in_fresh_process(wait.report, scan, arguments.presets, arguments.output)
+            wait.report(scan, arguments.presets, arguments.output)
     if "scaling" in parts:
         scaling.report()
 

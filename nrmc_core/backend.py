@@ -1,9 +1,15 @@
 """NumPy or CuPy: the only place that asks which. Other code follows the arrays it is given."""
 
+import ctypes
 import threading
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import Distribution, distributions
+from itertools import product
 from types import ModuleType
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 from weakref import WeakValueDictionary
 
 import finufft
@@ -13,9 +19,13 @@ import scipy.fft
 from nrmc_core.arrays import Array, ArrayOf, ComplexArray, Element, RealArray, Shape
 from nrmc_core.threads import thread_count
 
+Place: TypeAlias = Callable[[Array], Array]
+"""`to_host` or `to_device`: puts an array where the work is to be done."""
+
 NUFFT_OVERSAMPLING = 1.25
-DEVICE_TOLERANCE_SHARE = 1 / 7
-"""At that oversampling, cuFINUFFT's kernel errs by up to seven times the tolerance asked, for white 3D input."""
+DEVICE_TOLERANCE_SHARE = 1 / 15
+"""At that oversampling, cuFINUFFT's kernel errs by up to fifteen times the tolerance asked, for white input."""
+_CUDA_LIBRARIES = ("libcudart.so.", "libnvJitLink.so.", "libcufft.so.")
 
 
 def on_host(array: Array) -> bool:
@@ -63,7 +73,11 @@ def nufft_plan(kind: int, shape: Shape, radians: RealArray, tolerance: float, th
         plan = finufft.Plan(kind, shape, eps=tolerance, nthreads=threads, **options)
         plan.setpts(*radians)
         return plan
-    options |= {"eps": DEVICE_TOLERANCE_SHARE * tolerance, "gpu_device_id": cast(Any, radians).device.id}
+    options |= {
+        "eps": DEVICE_TOLERANCE_SHARE * tolerance,
+        "gpu_device_id": cast(Any, radians).device.id,
+        "gpu_stream": namespace(radians).cuda.get_current_stream().ptr,  # So it waits for what CuPy has queued.
+    }
     shared = _shared_plans.setdefault((kind, shape, *options.values()), _SharedPlan(kind, shape, options))
     return _DevicePlan(shared, radians)
 
@@ -102,15 +116,24 @@ class _DevicePlan:
         return self.shared.execute(self.radians, values)
 
 
+@cache
 def _cufinufft() -> ModuleType:
-    from cuda.pathfinder import load_nvidia_dynamic_lib
+    """Its wheel neither holds CUDA's libraries nor looks for them where pip puts them, so those are loaded first.
 
-    # Its wheel neither holds these libraries nor looks for them where pip puts them.
-    for library in ("cudart", "cufft"):
-        load_nvidia_dynamic_lib(library)
+    Every version that pip installed is loaded, since the wheel may be linked to another than the newest.
+    """
+    installed = (file for package in distributions() if _is_from_nvidia(package) for file in package.files or ())
+    for library, file in product(_CUDA_LIBRARIES, list(installed)):
+        if file.name.startswith(library):
+            with suppress(OSError):  # One for another CUDA may lack what it needs; the import shows if that matters.
+                ctypes.CDLL(str(file.locate()))
     import cufinufft
 
     return cufinufft
+
+
+def _is_from_nvidia(package: Distribution) -> bool:
+    return (package.name or "").lower().startswith("nvidia")
 
 
 def describe_gpu() -> str | None:
@@ -127,10 +150,17 @@ def describe_gpu() -> str | None:
     return f"{name}, {memory_gb:.1f} GB, driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
 
 
-def release_device_memory() -> None:
-    """Hand the blocks that CuPy keeps for reuse back to the driver."""
+def free_device_bytes() -> int:
     import cupy
 
+    return int(cupy.cuda.runtime.memGetInfo()[0])
+
+
+def release_device_memory() -> None:
+    """Hand the blocks that CuPy keeps for reuse, on the GPU and on the host, back to the driver."""
+    import cupy
+
+    cupy.get_default_pinned_memory_pool().free_all_blocks()
     cupy.get_default_memory_pool().free_all_blocks()
 
 

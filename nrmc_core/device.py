@@ -11,13 +11,15 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import Array
-from nrmc_core.encoding.problem import Problem
+from nrmc_core.backend import Place
+from nrmc_core.calibration.density import density_weights
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.operators import LinearOperator, Nufft, Sense, Warp, Wavelet, stack
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.settings import Settings
 from nrmc_core.solvers import fista, wavelet_l1
+from nrmc_core.steps import Steps, all_at_once
 
 Value = TypeVar("Value")
 
@@ -61,7 +63,7 @@ def _check() -> GpuCheck:
     return GpuCheck(True, gpu, differences, f"it differs from the CPU in {', '.join(wrong)}" if wrong else "")
 
 
-def _samples(to_memory: Callable[[Array], Array]) -> Iterator[tuple[str, Array]]:
+def _samples(to_memory: Place) -> Iterator[tuple[str, Array]]:
     """What each operator makes of the same small inputs, in the memory where `to_memory` puts them."""
     random, shape, tolerance = np.random.default_rng(0), (9, 12, 16), Settings().tolerance
 
@@ -86,6 +88,7 @@ def _samples(to_memory: Callable[[Array], Array]) -> Iterator[tuple[str, Array]]
         yield name, operator.forward(image)
         yield f"{name} adjoint", operator.adjoint(complex_(*operator.output_shape))
     yield "resampling", resample_smooth(image, (5, 17, 11))
+    yield "density weights", density_weights(shape, trajectory)
     yield "FISTA", fista(model, model.forward(image), wavelet_l1(0.05, shifts=2), iterations=1)
 
 
@@ -110,11 +113,20 @@ class Device:
             journal.warn("gpu_unusable", f"No GPU can be used ({check.problem}), so the CPU does the work.")
         journal.infer("device", f"cuda ({check.gpu})" if self._on_gpu else "cpu")
 
-    def run(self, step: Callable[[Problem], Value], problem: Problem) -> Value:
-        """`step` returns host arrays only. If it fails on the GPU, it starts again on the CPU, as do all later ones."""
+    def run(self, work: Callable[[Place], Value]) -> Value:
+        """`work` returns host arrays only. If it fails on the GPU, it starts again on the CPU, like all later work."""
+
+        def in_one_step(place: Place) -> Steps[Value]:
+            yield from ()
+            return work(place)
+
+        return all_at_once(self.steps(in_one_step))
+
+    def steps(self, work: Callable[[Place], Steps[Value]]) -> Steps[Value]:
+        """The same for work that comes in steps."""
         if self._on_gpu:
             try:
-                return step(problem.to_device())
+                return (yield from work(backend.to_device))
             except InputError:
                 raise
             except Exception as error:
@@ -125,4 +137,4 @@ class Device:
             finally:
                 with suppress(RuntimeError):  # after some faults, every call to the driver fails
                     backend.release_device_memory()
-        return step(problem)
+        return (yield from work(backend.to_host))

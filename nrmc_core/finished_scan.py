@@ -1,27 +1,28 @@
 """The method once the scan has ended: estimate the motion, then solve for the image."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.arrays import RealArray
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.device import Device
 from nrmc_core.diagnosis import report_convergence, report_folding, report_selection, report_thin_bins
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.journal import Journal
 from nrmc_core.motion.estimate import MotionEstimate, given_fields, no_motion, registered, translation
-from nrmc_core.motion.registration import register_as_published, register_guided
-from nrmc_core.motion.selection import select_motion
+from nrmc_core.motion.fit import Fit
+from nrmc_core.motion.registration import register_as_published
+from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.result import Breathing, Result
 from nrmc_core.settings import Settings, SolveOptions
-from nrmc_core.solve import solve_image
+from nrmc_core.solve import Solution, solve
+from nrmc_core.steps import Steps, Value, all_at_once
 from nrmc_core.threads import serial_blas
-
-PREVIEW_ITERATIONS = 2
 
 
 @dataclass(frozen=True)
@@ -35,27 +36,27 @@ class FinishedScan:
     """None if the motion was not tracked."""
     fields_mm: RealArray | None
     """The caller's own."""
+    fit: Fit | None
+    """What was found of the motion while the scan ran."""
     settings: Settings
     device: Device
     journal: Journal
     cancel: CancelToken
 
     def preview(self) -> Result:
-        """A quick translation-corrected image."""
-        options = replace(self.settings, iterations=PREVIEW_ITERATIONS)
-        return self.solve_with(self.estimate_motion("translation"), options, "preview")
+        """A quick translation-corrected image: one step, which is half a pass over the data."""
+        options = SolveOptions(iterations=1, wavelet_shifts=1)
+        return self.solve_with(self.estimate_motion("translation"), options, "preview", quick=True)
 
     def solve(self, motion: str | None = None) -> Result:
         """With the settings' motion correction, or a lesser one. Nonrigid yields to translation if it is no better."""
         motion = motion or self.settings.motion
-        result = self.solve_with(self.estimate_motion(motion), self.settings, f"{motion} solve")
-        report_convergence("uncorrected" if motion == "none" else result.motion, result.residuals, self.journal)
-        return result
+        return self.solve_with(self.estimate_motion(motion), self.settings, f"{motion} solve")
 
     @serial_blas
     def estimate_motion(self, motion: str) -> MotionEstimate:
         """For `motion`: none, translation or nonrigid."""
-        breathing, settings, journal = self.breathing, self.settings, self.journal
+        breathing, settings = self.breathing, self.settings
         if motion == "none" or breathing is None:
             return no_motion(np.array(list(self.problem.data.readouts)))
         guided = settings.registration == "guided"
@@ -64,39 +65,42 @@ class FinishedScan:
         if motion == "translation" or breathing.bins.max() == 0:
             return translation(breathing)
 
-        report_thin_bins(breathing, journal)
-        register = register_guided if guided else register_as_published
-        with cancellable_stage("registration", journal, self.cancel) as progress:
-            fields = self.device.run(lambda problem: register(problem, breathing, settings, progress), self.problem)
+        report_thin_bins(breathing, self.journal)
         if not guided:
-            return registered(breathing, fields, within_bin=False)
-        with cancellable_stage("refinement", journal, self.cancel) as progress:
-            selection = self.device.run(
-                lambda problem: select_motion(problem, breathing, fields, settings, settings.wavelet_weight, progress),
-                self.problem,
+            fields = self._stage(
+                "registration", self.problem, lambda on: register_as_published(on, breathing, settings)
             )
-            report_selection(selection.name, selection.held_out_residuals, journal)
+            return registered(breathing, fields, within_bin=False)
+        with self.journal.timed("registration"):
+            centre = self.problem.coarsened(finest_voxel_mm(settings))
+        start = self._stage("registration", centre, lambda on: register(on, breathing, settings, settings, self.fit))
+        selection = self._stage(
+            "refinement", centre, lambda on: select_motion(on, breathing, start, settings, settings)
+        )
+        if self.fit:
+            self.journal.infer("head_start", {"beats": len(self.fit.beats), "held": start.holds})
+        report_selection(selection.name, selection.held_out_residuals, self.journal)
         return selection.estimate
 
     @serial_blas
-    def solve_with(self, estimate: MotionEstimate, options: SolveOptions, stage: str) -> Result:
-        """The image at full resolution, timed as `stage`."""
+    def solve_with(self, estimate: MotionEstimate, options: SolveOptions, stage: str, quick: bool = False) -> Result:
+        """The image at full resolution, timed as `stage`. A `quick` one is not checked, and not judged."""
         grid = self.problem.grid
-        residuals: list[float] = []
 
-        def on_step(residual: float) -> None:
-            residuals.append(residual)
-            progress(len(residuals) / options.iterations)
-
-        def solve(problem: Problem) -> ComplexArray:
-            residuals.clear()
-            start = None if estimate.image is None else problem.model.upsample(estimate.image)
-            return backend.to_host(solve_image(problem, estimate.states, options, start, on_step))
-
-        with cancellable_stage(stage, self.journal, self.cancel) as progress:
-            report_folding(estimate.states, grid.fov_mm, self.journal)
-            image = self.device.run(solve, self.problem)
+        def steps(problem: Problem) -> Steps[Solution]:
+            solution = yield from solve(problem, estimate.states, options, estimate.image, check_last=not quick)
+            image = backend.to_host(solution.image)
             image *= resample_smooth(self.shading, grid.shape)
+            return solution._replace(image=image)
+
+        report_folding(estimate.states, grid.fov_mm, self.journal)
+        image, residuals, settled = self._stage(stage, self.problem, steps)
         if not math.isfinite(abs(image).max()):
             raise FloatingPointError(f"The {stage} gave NaN or infinity.")
+        if not quick and not settled:
+            report_convergence("uncorrected" if estimate.motion == "none" else estimate.motion, residuals, self.journal)
         return Result(image, grid, estimate.motion, self.breathing, estimate.registration, residuals)
+
+    def _stage(self, name: str, problem: Problem, work: Callable[[Problem], Steps[Value]]) -> Value:
+        with cancellable_stage(name, self.journal, self.cancel) as progress:
+            return all_at_once(self.device.steps(lambda place: work(problem.on(place))), progress)

@@ -18,12 +18,12 @@ def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int
     """The expected peak. Without a count of imaging `samples` a coil, full cones are assumed: about one a voxel."""
     voxels, virtual = math.prod(grid.shape), min(coils, settings.virtual_coils or coils)
     samples = voxels if samples is None else samples
-    # The maps, the coils' oversampled grid, and the solver's images.
-    per_voxel = 8 * virtual + 135 + 100
+    # The maps, the coils' images transformed along one axis, and the solver's images.
+    per_voxel = 8 * virtual + 82 + 100
     if settings.motion == "nonrigid":  # each state's field and gain, and the warp's oversampled grids
-        per_voxel += 16 * max(settings.states, settings.bins) + 100
-    # As received, with the iNAV images; in virtual coils, weighted and stacked; sorted for gridding.
-    per_sample = 8 * coils + 60 + 3 * 8 * virtual + 40
+        per_voxel += 16 * max(settings.states, settings.bins) + 80
+    # As received, with the iNAV images; in virtual coils, and weighted; sorted for gridding.
+    per_sample = 8 * coils + 60 + 2 * 8 * virtual + 20
     # With some settings, the coils' covariance or the refinement's history outgrows the final solve.
     covariance = 16 * virtual**2 * math.prod(grid.coarsened(settings.coil_map_resolution_mm).shape)
     refinement = (per_voxel + 300) * math.prod(grid.coarsened(settings.refinement_voxel_mm).shape)

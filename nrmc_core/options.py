@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Final
 
 from nrmc_core.errors import InputError
+
+AUTO: Final = "auto"
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class Setting:
     choices: tuple[str, ...] = ()
     length: int = 0
     """A setting with a length holds that many numbers, or none to mean automatic."""
+    whole: bool = False
+    """For a number whose default is `AUTO`, which does not show that."""
     local: bool = False
     """Concerns the machine or its files, so it is never accepted over the network."""
 
@@ -34,7 +38,11 @@ class Setting:
         span = f"from {self.limits[0]:g} to {self.limits[1]:g}"
         if self.length:
             return f"auto, or {self.length} numbers {span} separated by commas"
-        return f"a {'whole ' * isinstance(self.default, int)}number {span}"
+        return f"{'auto, or ' * (self.default == AUTO)}a {'whole ' * self._is_whole}number {span}"
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.whole or isinstance(self.default, int)
 
     def parse(self, value: object) -> Any:
         """The typed value of `value`, which may be text as people type it. Raises ValueError."""
@@ -46,9 +54,9 @@ class Setting:
         if self.limits is None:
             return text
         if not self.length:
-            return self._number(text)
+            return AUTO if text.lower() == self.default == AUTO else self._number(text)
         parts = value if isinstance(value, Iterable) and not isinstance(value, str) else text.split(",")
-        numbers = () if text.lower() in ("", "auto") else tuple(self._number(str(part)) for part in parts)
+        numbers = () if text.lower() in ("", AUTO) else tuple(self._number(str(part)) for part in parts)
         if len(numbers) not in (0, self.length):
             raise ValueError(text)
         return numbers
@@ -56,10 +64,9 @@ class Setting:
     def _number(self, text: str) -> float:
         number = float(text)
         low, high = self.limits or (-math.inf, math.inf)
-        whole = isinstance(self.default, int)
-        if not low <= number <= high or (whole and not number.is_integer()):
+        if not low <= number <= high or (self._is_whole and not number.is_integer()):
             raise ValueError(text)
-        return int(number) if whole else number
+        return int(number) if self._is_whole else number
 
 
 def setting(default: Any, help: str, **details: Any) -> Any:

@@ -6,26 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.calibration.calibrate import calibrate
+from nrmc_core.calibrator import Calibrator
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.corrections import CORRECTIONS
 from nrmc_core.device import Device
 from nrmc_core.diagnosis import report_bins, report_tracking, report_unusable_inavs
 from nrmc_core.encoding.correction import Correction
-from nrmc_core.encoding.data import ImagingData
-from nrmc_core.encoding.model import EncodingModel
-from nrmc_core.encoding.problem import Problem
 from nrmc_core.errors import InputError
 from nrmc_core.finished_scan import FinishedScan
+from nrmc_core.head_start import HeadStart, Snapshot
 from nrmc_core.journal import Journal
 from nrmc_core.memory import check_memory
 from nrmc_core.motion.breathing import bin_beats
-from nrmc_core.motion.source import MotionSource
+from nrmc_core.motion.source import MotionSource, Trace
 from nrmc_core.motion.sources import best_motion_source
 from nrmc_core.result import Breathing, Result
 from nrmc_core.scan import Heartbeat, Readouts, Scan, ScanSetup
 from nrmc_core.settings import Settings
-from nrmc_core.validation import check_corrected, check_scan, check_trace
+from nrmc_core.threads import serial_blas
+from nrmc_core.validation import check_scan, check_trace
 
 
 def reconstruct(
@@ -90,14 +89,19 @@ class Reconstruction:
     ) -> None:
         self._setup, self._settings, self._journal = setup, settings or Settings(), journal or Journal()
         self._cancel, self._overrides = cancel or CancelToken(), overrides or Overrides()
+        if self._settings.registration == "paper":
+            self._settings = self._settings.with_plain_threshold()
         if self._overrides.fields_mm is not None and self._settings.motion != "nonrigid":
             raise InputError(f"Fields were given, but motion is {self._settings.motion}. Set it to nonrigid.")
         self._source = self._motion_source()
         if self._source is None:
             report_unusable_inavs(setup, self._journal)
         built_in = (make(setup, self._settings) for make in CORRECTIONS)
-        self._corrections = [*(each for each in built_in if each is not None), *self._overrides.corrections]
-        self._device = Device(self._settings.device, self._journal)
+        corrections = [*(each for each in built_in if each is not None), *self._overrides.corrections]
+        settings, device = self._settings, Device(self._settings.device, self._journal)
+        self._calibrator = Calibrator(setup, settings, corrections, self._overrides.coil_maps, device)
+        refines = settings.motion == "nonrigid" and settings.refinement_steps > 0 and self._overrides.fields_mm is None
+        self._head_start = HeadStart(self._calibrator, refines)
         self._times_s: list[float] = []
         self._imaging: dict[int, Readouts] = {}
         self._finished = False
@@ -113,29 +117,38 @@ class Reconstruction:
         if self._source is not None:
             with self._journal.timed("tracking"):
                 self._source.add(beat)
+        # The paper's method is kept as it is published: all of it sees all of the beats.
+        if self._settings.registration == "guided" and self._head_start.is_due(self.beat_count):
+            with self._journal.timed("head start"):
+                self._head_start.advance(self.beat_count, self._so_far)
 
     @property
     def beat_count(self) -> int:
         return len(self._times_s)
 
+    @serial_blas
     def finish(self) -> FinishedScan:
         """The scan has ended: bin, correct and calibrate its beats, ready for any number of solves."""
         self._require_running()
-        self._finished, grid, settings, journal = True, self._setup.grid, self._settings, self._journal
+        self._finished, calibrator, journal = True, self._calibrator, self._journal
+        self._head_start.stop()
         breathing = None if self._source is None else self._bin(self._source)
-        imaging = {beat: part for beat, part in self._imaging.items() if not breathing or breathing.bins[beat] >= 0}
+        imaging = self._in_use(breathing)
         self._imaging, self._source = {}, None  # The solves need the memory.
-        imaging = self._corrected(imaging)
+        if calibrator.corrections:
+            journal.infer("corrections", [type(each).__name__ for each in calibrator.corrections])
+            with cancellable_stage("corrections", journal, self._cancel):
+                imaging = calibrator.correct(imaging, journal)
         with cancellable_stage("coil maps", journal, self._cancel):
-            calibration = calibrate(imaging, grid, self._setup.noise, settings, self._overrides.coil_maps)
-            coils = calibration.coils
+            calibration = self._head_start.calibration_for(set(imaging)) or calibrator.calibrate(imaging)
+            coils, fit = calibration.coils, self._head_start.fit_for(calibration)
             journal.infer("virtual_coils", {"count": len(coils.matrix), "energy": round(coils.energy_kept, 4)})
         with cancellable_stage("density weights", journal, self._cancel):
-            data = ImagingData.density_weighted(grid, calibration.readouts)
-        model = EncodingModel(grid, calibration.coil_maps, settings.tolerance, self._corrections)
+            released = ((beat, imaging.pop(beat)) for beat in list(imaging))
+            problem = calibrator.problem(released, calibration, self._setup.grid)
         return FinishedScan(
-            Problem(data, model), calibration.shading, breathing, self._overrides.fields_mm,
-            settings, self._device, journal, self._cancel,
+            problem, calibration.shading, breathing, self._overrides.fields_mm, fit,
+            self._settings, calibrator.device, journal, self._cancel,
         )  # fmt: skip
 
     def _require_running(self) -> None:
@@ -154,22 +167,26 @@ class Reconstruction:
         self._journal.infer("motion_source", source.name)
         return source
 
+    def _so_far(self) -> Snapshot | None:
+        """None if the motion source gives no trace before the end."""
+        if self._source is None:
+            return None, self._in_use(None)
+        if (trace := self._source.trace_so_far()) is None:
+            return None
+        breathing = self._binned(trace, self._source.name)
+        return breathing, self._in_use(breathing)
+
     def _bin(self, source: MotionSource) -> Breathing:
         with cancellable_stage("binning", self._journal, self._cancel):
-            trace = source.trace()
-            check_trace(trace, self.beat_count, source.name)
-            has_imaging = np.array([beat in self._imaging for beat in range(self.beat_count)], bool)
-            breathing = bin_beats(trace, np.array(self._times_s), has_imaging, self._settings)
+            breathing = self._binned(source.trace(), source.name)
             report_bins(breathing, self._settings.bins, self._journal)
             report_tracking(breathing, self._journal)
         return breathing
 
-    def _corrected(self, imaging: dict[int, Readouts]) -> dict[int, Readouts]:
-        if self._corrections:
-            self._journal.infer("corrections", [type(each).__name__ for each in self._corrections])
-        for correction in self._corrections:
-            with cancellable_stage("corrections", self._journal, self._cancel):
-                corrected = dict(correction.correct_readouts(dict(imaging), self._setup.grid, self._journal))
-                check_corrected(corrected, imaging, self._setup.grid, type(correction).__name__)
-            imaging = corrected
-        return imaging
+    def _binned(self, trace: Trace, source_name: str) -> Breathing:
+        check_trace(trace, self.beat_count, source_name)
+        has_imaging = np.array([beat in self._imaging for beat in range(self.beat_count)], bool)
+        return bin_beats(trace, np.array(self._times_s), has_imaging, self._settings)
+
+    def _in_use(self, breathing: Breathing | None) -> dict[int, Readouts]:
+        return {beat: part for beat, part in self._imaging.items() if not breathing or breathing.bins[beat] >= 0}

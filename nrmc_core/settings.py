@@ -7,12 +7,14 @@ Imports nothing heavy, so that the command line starts quickly.
 import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, Self
 
 from nrmc_core.errors import InputError
-from nrmc_core.options import Options, setting, settings_of
+from nrmc_core.options import AUTO, Options, setting, settings_of
 
 MOST_BINS = 16
+PLAIN_WAVELET_WEIGHT = 0.002
+"""Where the threshold is not to follow the noise."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,9 +42,19 @@ class CalibrationOptions(Options):
 class SolveOptions(Options):
     """For the regularised solve."""
 
-    iterations: int = setting(8, "FISTA steps of the final solve.", limits=(1, 1000))
-    wavelet_weight: float = setting(0.002, "Wavelet threshold, relative to the image's 99th percentile.", limits=(0, 1))
+    iterations: int | Literal["auto"] = setting(
+        AUTO, "FISTA steps of the final solve. auto stops when more would not help.", limits=(1, 1000), whole=True
+    )
+    wavelet_weight: float | Literal["auto"] = setting(
+        AUTO,
+        "Wavelet threshold, relative to the image's 99th percentile. "
+        f"auto follows the noise, or is {PLAIN_WAVELET_WEIGHT} with the paper's registration.",
+        limits=(0, 1),
+    )
     wavelet_shifts: int = setting(4, "Placements of the wavelet that are averaged.", limits=(1, 8))
+
+    def with_plain_threshold(self) -> Self:
+        return replace(self, wavelet_weight=PLAIN_WAVELET_WEIGHT) if self.wavelet_weight == AUTO else self
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,5 +209,5 @@ SETTINGS = settings_of(Settings)
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": {"registration": "paper", "irregular_beats": "keep", "wavelet_shifts": 1, "iterations": 10},
-    "fast": {"iterations": 4, "states": 5, "refinement_steps": 6, "refinement_voxel_mm": 5.0, "wavelet_shifts": 2},
+    "fast": {"states": 5, "refinement_steps": 6, "refinement_voxel_mm": 5.0, "wavelet_shifts": 2},
 }

@@ -1,27 +1,93 @@
 """The regularised image for given motion: the model, the regulariser and the solver, put together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
+from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.encoding.problem import Problem
+from nrmc_core.encoding.sampling import Sampling
 from nrmc_core.encoding.state import State
+from nrmc_core.options import AUTO
 from nrmc_core.settings import SolveOptions
 from nrmc_core.solvers.fista import Fista, LeastSquares
 from nrmc_core.solvers.regularisers import relative_to_peak, wavelet_l1
+from nrmc_core.solvers.shrinkage import NoiseShrinkage
+from nrmc_core.steps import Steps, all_at_once
 
 LIPSCHITZ_GUESS = 1.6
-"""Density weights and unit coil maps put the normal operator's norm near this."""
+"""Density weights and unit coil maps put the normal operator's diagonal near 1, and aliasing its norm near this."""
+MOST_STEPS = 30
+ALIASED_SHARE = 0.25
+"""Of a step's energy, about so much comes back as aliasing where k-space is fully sampled."""
+FULL_COVERAGE = 0.9
+NEGLIGIBLE_ALIASING = 0.5
+SETTLED = 0.02
+"""Both are shares of the noise's variance: what a single step may leave, and the most that a last one may change."""
+LEAST_NOISE = 3e-3
+"""Relative to the image. Data with less are not solved any further for it."""
 
 
-def solve_image(
+class Solution(NamedTuple):
+    image: ComplexArray
+    """[slice, phase, read] at end-expiration, on the problem's grid and device."""
+    residuals: list[float]
+    """Relative to the data, after each step. A last step that is not checked has an estimate."""
+    settled: bool
+    """Whether the criterion ended the solve, rather than a count."""
+
+
+def solve_image(problem: Problem, states: Sequence[State], options: SolveOptions) -> ComplexArray:
+    return all_at_once(solve(problem, states, options)).image
+
+
+def solve(
     problem: Problem,
     states: Sequence[State],
     options: SolveOptions,
-    initial: ComplexArray | None = None,
-    on_step: Callable[[float], None] | None = None,
-) -> ComplexArray:
-    """[slice, phase, read] at end-expiration, on the problem's grid and device. `on_step` gets each residual."""
-    least_squares = LeastSquares.of(*problem.stacked(states))
-    wavelet = wavelet_l1(options.wavelet_weight, options.wavelet_shifts)
-    regulariser = relative_to_peak(wavelet, least_squares.back_projection)
-    return Fista(least_squares, regulariser, initial, LIPSCHITZ_GUESS).run(options.iterations, on_step)
+    start: ComplexArray | None = None,
+    check_last: bool = True,
+) -> Steps[Solution]:
+    """From `start`, an image on any matrix, or else from zero.
+
+    To check a step takes the pass over the data that the next step needs, so a last check is a pass of its own.
+    """
+    initial = None if start is None else problem.model.upsample(start)
+    least_squares, weight, count = LeastSquares(problem.equations(states)), options.wavelet_weight, options.iterations
+    shrinkage = sampling = None
+    if AUTO in (weight, count):
+        sampling = Sampling.of(problem.data, states)
+        shrinkage = NoiseShrinkage(problem.grid.shape, sampling.noise, options.wavelet_shifts)
+    if shrinkage and weight == AUTO:
+        first = None
+        if start is not None and problem.is_much_finer_than(start):
+            first = least_squares.descent_from(problem.predictions(start, states))
+        # Aliasing is shrunk away like noise, so the first step can have the length that the diagonal asks for.
+        solver = Fista(least_squares, shrinkage, initial, lipschitz=1.0, strict=False, at_initial=first)
+    else:
+        prox = relative_to_peak(wavelet_l1(float(weight), options.wavelet_shifts), least_squares.back_projection)
+        solver = Fista(least_squares, prox, initial, LIPSCHITZ_GUESS)
+
+    residuals: list[float] = []
+    steps, settled = MOST_STEPS if count == AUTO else count, solver.no_signal
+    while len(residuals) < steps and not settled:
+        if shrinkage and (weight == AUTO or not residuals):
+            shrinkage.observe(solver.descent)
+        solver.propose()
+        if count == AUTO and shrinkage and sampling:
+            settled = _is_settled(solver, shrinkage.noise_variance, sampling, first=not residuals)
+        if not settled and (check_last or len(residuals) + 1 < steps):
+            solver.check()
+            solver.lipschitz = max(solver.lipschitz, LIPSCHITZ_GUESS)
+        residuals.append(solver.residual)
+        yield 1 - 0.6 ** len(residuals) if count == AUTO else len(residuals) / steps
+    return Solution(solver.x, residuals, settled)
+
+
+def _is_settled(solver: Fista, noise_variance: float, sampling: Sampling, first: bool) -> bool:
+    """Whether further steps would change little beside the noise."""
+    noise_energy = max(noise_variance * solver.x.size, LEAST_NOISE**2 * backend.inner(solver.x, solver.x))
+    if first and solver.lipschitz == 1 and sampling.coverage >= FULL_COVERAGE:
+        # Such a step is the gridding reconstruction of what the start lacked: unbiased, but for its aliasing.
+        return ALIASED_SHARE * solver.step_energy <= NEGLIGIBLE_ALIASING * noise_energy
+    return solver.step_energy <= SETTLED * noise_energy

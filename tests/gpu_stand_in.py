@@ -1,21 +1,27 @@
-"""CuPy and cuFINUFFT without a GPU: NumPy and FINUFFT behind a wall that only explicit transfers cross.
+"""CuPy and cuFINUFFT without a GPU: NumPy behind a wall that only explicit transfers cross.
 
 Every name and signature here is one that CuPy 14 or cuFINUFFT 2.5.1 has. Before adding one, find it in their source.
 The wall is stricter than CuPy's, which lets NumPy's functions take its arrays and host arrays index them.
 """
 
+import math
 import operator
 import sys
+from collections import Counter
 from contextlib import contextmanager
+from functools import partial, reduce
 from types import SimpleNamespace
 from weakref import WeakSet
 
-import finufft
+import numba
 import numpy as np
 import pytest
 import scipy.fft
 
-from nrmc_core import device
+from nrmc_core import backend, device
+
+STREAM = 7
+"""Not the default stream, which cuFINUFFT takes unless it is told."""
 
 
 class OutOfMemoryError(MemoryError):
@@ -31,9 +37,13 @@ class Card:
 
     def __init__(self):
         self.downloads, self.uploads, self.plans, self.faults = [], [], WeakSet(), {}
-        self.libraries = set()
+        self.counts = Counter()
+        """Of plans made, and of calls of setpts, execute and fft."""
+        self.pinned = False
+        """Whether an upload has left a block in the pinned host pool."""
 
     def attempt(self, action):
+        self.counts[action] += 1
         if action in self.faults:
             raise self.faults[action]()
 
@@ -154,6 +164,7 @@ def _asarray(a, dtype=None, order=None):
         return DeviceArray(np.asarray(a._values, dtype, order))
     card.attempt("allocate")
     card.uploads.append(a.shape)
+    card.pinned = True
     return DeviceArray(np.array(a, dtype, order=order))
 
 
@@ -193,6 +204,12 @@ def _cupy():
         moveaxis=lambda a, source, destination: DeviceArray(np.moveaxis(_held(a), source, destination)),
         roll=lambda a, shift, axis=None: _new(np.roll(_held(a), shift, axis)),
         percentile=lambda a, q: _new(np.percentile(_held(a), q)),
+        floor=lambda x, /: _new(np.floor(_held(x))),
+        cos=lambda x, /: _new(np.cos(_held(x))),
+        sin=lambda x, /: _new(np.sin(_held(x))),
+        take=lambda a, indices, axis=None: _new(np.take(_held(a), _held(indices), axis)),
+        einsum=lambda subscripts, *operands: _new(np.einsum(subscripts, *map(_held, operands))),
+        add=SimpleNamespace(at=lambda a, indices, b: np.add.at(_held(a), _held(indices), _held(b))),
         iscomplexobj=lambda x: np.iscomplexobj(_held(x)),
         sqrt=lambda x, /: _new(np.sqrt(_held(x))),
         exp=lambda x, /: _new(np.exp(_held(x))),
@@ -205,12 +222,15 @@ def _cupy():
             ifftshift=lambda x: _new(np.fft.ifftshift(_held(x))),
         ),
         get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: card.attempt("driver")),
+        get_default_pinned_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: setattr(card, "pinned", False)),
         cuda=SimpleNamespace(
+            get_current_stream=lambda: SimpleNamespace(ptr=STREAM),
             runtime=SimpleNamespace(
                 getDevice=_get_device,
+                memGetInfo=lambda: (8 * 10**9 - (1 + len(card.plans)) * 10**8, 8 * 10**9),
                 getDeviceProperties=lambda device: {"name": b"Stand-in", "totalGlobalMem": 8 * 10**9},
                 driverGetVersion=lambda: 12040,
-            )
+            ),
         ),
     )
 
@@ -223,13 +243,29 @@ def _argument(array, dtype):
 
 
 class Plan:
-    def __init__(self, nufft_type, n_modes, *, eps, isign, dtype, upsampfac, gpu_device_id):
-        assert card.libraries >= {"cudart", "cufft"}, "the loader would not find them"
-        assert upsampfac in (1.25, 2.0), "it has kernels for no other"
+    """With cuFINUFFT's own kernel, an exponential of a semicircle. FINUFFT's has since become more accurate."""
+
+    def __init__(self, nufft_type, n_modes, *, eps, isign, dtype, upsampfac, gpu_device_id, gpu_stream=None):
+        assert upsampfac == 1.25, "its other kernel, for 2.0, is not modelled here"
+        assert (dtype, gpu_stream) == ("complex64", STREAM), "it would not wait for CuPy's work"
         card.attempt("plan")
-        self._plan = finufft.Plan(nufft_type, n_modes, 1, eps, isign, dtype, upsampfac=upsampfac, nthreads=1)
-        self._usable = True
+        self._type, self._modes, self._sign, self._usable = nufft_type, tuple(n_modes), isign, True
+        self._width = max(2, math.ceil(-math.log(eps) / (math.pi * math.sqrt(1 - 1 / upsampfac))))
+        self._beta = 0.97 * math.pi * (1 - 1 / (2 * upsampfac)) * self._width
+        sizes = (max(int(upsampfac * n), 2 * self._width) for n in n_modes)
+        self._cells = tuple(2 * scipy.fft.next_fast_len((size + 1) // 2, real=True) for size in sizes)
+        frequencies = [np.arange(n) - n // 2 for n in n_modes]
+        self._kept = np.ix_(*(each % cells for each, cells in zip(frequencies, self._cells, strict=True)))
+        nodes, weights = (part * self._width / 2 for part in np.polynomial.legendre.leggauss(64))
+        responses = (
+            np.cos(2 * np.pi * np.outer(each / cells, nodes)) @ (weights * self._kernel(nodes))
+            for each, cells in zip(frequencies, self._cells, strict=True)
+        )
+        self._scale = (1 / reduce(np.multiply.outer, responses)).astype(np.float32)
         card.plans.add(self)
+
+    def _kernel(self, offsets):
+        return np.exp(self._beta * (np.sqrt(np.maximum(1 - (2 * offsets / self._width) ** 2, 0)) - 1))
 
     def setpts(self, x, y=None, z=None):
         assert self._usable, "a failed setpts has freed the plan's memory"
@@ -237,12 +273,39 @@ class Plan:
         card.attempt("setpts")
         if not len(x):
             raise RuntimeError("Error setting non-uniform points.")
-        self._plan.setpts(*(_argument(axis, np.float32) for axis in (x, y, z) if axis is not None))
+        axes = [_argument(axis, np.float32) for axis in (x, y, z) if axis is not None]
+        self._taps = [(np.zeros((len(x), 1), np.int64), np.ones((len(x), 1), np.float32))] * (3 - len(axes))
+        for radians, cells in zip(axes, self._cells, strict=True):
+            positions = radians[:, None] * (cells / (2 * np.pi))
+            near = np.ceil(positions - self._width / 2).astype(np.int64) + np.arange(self._width)
+            self._taps.append((near % cells, self._kernel(near - positions).astype(np.float32)))
         self._usable = True
 
     def execute(self, data):
         assert self._usable, "a failed setpts has freed the plan's memory"
-        return _new(self._plan.execute(_argument(data, np.complex64)))
+        card.attempt("execute")
+        data, grid = _argument(data, np.complex64), np.zeros(self._cells, np.complex64)
+        transform = partial(scipy.fft.ifftn, norm="forward") if self._sign > 0 else scipy.fft.fftn
+        solid = (1,) * (3 - grid.ndim) + grid.shape
+        if self._type == 1:
+            _grid(grid.reshape(solid), data, *self._taps, True)
+            return _new(transform(grid)[self._kept] * self._scale)
+        grid[self._kept], values = data * self._scale, np.zeros(len(self._taps[0][0]), np.complex64)
+        _grid(transform(grid).reshape(solid), values, *self._taps, False)
+        return _new(values)
+
+
+@numba.njit(nogil=True)
+def _grid(grid, values, z, y, x, spread):
+    for point in range(len(values)):
+        for a in range(z[0].shape[1]):
+            for b in range(y[0].shape[1]):
+                row, across = grid[z[0][point, a], y[0][point, b]], z[1][point, a] * y[1][point, b]
+                for c in range(x[0].shape[1]):
+                    if spread:
+                        row[x[0][point, c]] += values[point] * (across * x[1][point, c])
+                    else:
+                        values[point] += row[x[0][point, c]] * (across * x[1][point, c])
 
 
 @contextmanager
@@ -255,13 +318,13 @@ def _modules(modules):
             yield card
         finally:
             device._check.cache_clear()
+            backend._cufinufft.cache_clear()
 
 
 def stand_in_gpu():
     """A block in which the stand-ins are installed, and not yet checked. Gives the `Card`."""
     card.__init__()
-    pathfinder = SimpleNamespace(load_nvidia_dynamic_lib=card.libraries.add)
-    return _modules({"cupy": _cupy(), "cufinufft": SimpleNamespace(Plan=Plan), "cuda.pathfinder": pathfinder})
+    return _modules({"cupy": _cupy(), "cufinufft": SimpleNamespace(Plan=Plan)})
 
 
 def no_cupy():

@@ -140,7 +140,7 @@ def test_a_stream_brings_its_settings_and_its_early_end(tmp_path):
 
 
 def test_a_fallback_shows_in_the_status(path, tmp_path, monkeypatch):
-    monkeypatch.setattr("nrmc_core.finished_scan.register_guided", lambda *_: 1 / 0)
+    monkeypatch.setattr("nrmc_core.motion.selection.register_guided", lambda *_: 1 / 0)
     result = nrmc.reconstruct(nrmc.read_scan(path), **REFINING)
     assert result.result.motion == "translation"
     assert "ZeroDivisionError" in result.status.nonrigid_failure == nrmc.save(result, tmp_path).shortfall

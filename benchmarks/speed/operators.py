@@ -12,24 +12,32 @@ from nrmc_core import Settings
 from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
 from nrmc_core.operators import Sense, Warp
 from nrmc_core.sequence.cones import imaging_cones
-from nrmc_core.simulation import Protocol
+from nrmc_core.simulation import PROTOCOLS, Protocol
 from nrmc_core.threads import thread_count
-from speed.timing import seconds, unit_seconds
+from speed.timing import seconds
 
 Work = Callable[[], Array]
 TOLERANCES = Settings().tolerance, 1e-3
 
 
-def report(protocol: Protocol) -> None:
+def pair_seconds() -> float:
+    """The unit of the wait: FINUFFT's forward and adjoint SENSE of one bin at the paper's size, at tolerance 0.01."""
+    return seconds(_finufft_normal(*_one_bin(PROTOCOLS["paper"]), 1e-2), repeats=3)
+
+
+def _one_bin(protocol: Protocol) -> tuple[ComplexArray, ComplexArray, RealArray]:
+    """An image and maps of white noise, and a quarter of the cones."""
     grid, random = protocol.grid, np.random.default_rng(0)
     cones = imaging_cones(grid, protocol.beats, protocol.cones_per_beat)[::4]
-    trajectory = (cones.reshape(-1, 3) * grid.voxel_mm).astype(np.float32)
-    image = random.standard_normal((*grid.shape, 2), np.float32).view(np.complex64)[..., 0]
-    maps = random.standard_normal((protocol.coils, *grid.shape, 2), np.float32).view(np.complex64)[..., 0]
-    print(f"\nOne unit is {unit_seconds():.3f} s. Errors are for a white-noise image, the hardest case.")
+    noise = random.standard_normal((1 + protocol.coils, *grid.shape, 2), np.float32).view(np.complex64)[..., 0]
+    return noise[0], noise[1:], (cones.reshape(-1, 3) * grid.voxel_mm).astype(np.float32)
 
+
+def report(protocol: Protocol) -> None:
+    grid, problem = protocol.grid, _one_bin(protocol)
+    image, maps, trajectory = problem
+    print("\nErrors are for a white-noise image, the hardest case.")
     print(f"SENSE normal operator: {grid.shape}, {len(maps)} coils, {len(trajectory)} samples")
-    problem = image, maps, trajectory
     routes = {f"nrmc at {tolerance:g}": partial(_our_normal, *problem, tolerance) for tolerance in TOLERANCES}
     routes |= {f"FINUFFT at {tolerance:g}": partial(_finufft_normal, *problem, tolerance) for tolerance in TOLERANCES}
     if find_spec("bartorch"):
@@ -55,7 +63,7 @@ def _compare(routes: Mapping[str, Callable[[], Work]], exact: Array) -> float:
         work = plan()
         found = work()
         found = found * (np.vdot(found, exact) / np.vdot(found, found) if name.startswith("BART") else 1)  # own scale
-        spent_s = seconds(work, repeats=2, warm=True)
+        spent_s = seconds(work, repeats=3, warm=True)
         first_s = first_s or spent_s
         error = np.linalg.norm(found - exact) / np.linalg.norm(exact)
         print(f"  {name}: {spent_s:.2f} s ({spent_s / first_s:.1f} x), error {error:.1e}", flush=True)

@@ -13,12 +13,13 @@ from nrmc_core import Grid, Settings, reconstruct
 from nrmc_core.simulation import PROTOCOLS, Protocol, simulate
 from speed.timing import in_fresh_process, peak_gb
 
-BASE = replace(PROTOCOLS["tiny"], coils=8, samples=160, states=6)
+BASE = replace(PROTOCOLS["demo"], beats=200, coils=8, samples=200, states=3)
+"""Long enough for work during the scan. The jobs keep its samples a cone, so that each grows in one way only."""
 JOBS = {
     "base": BASE,
-    "10 x beats": replace(BASE, beats=10 * BASE.beats),
-    "10 x voxels": replace(BASE, grid=Grid((52, 95, 95), BASE.grid.fov_mm)),
-    "32 coils (4 x)": replace(BASE, coils=32),
+    "4 x beats": replace(BASE, beats=4 * BASE.beats),
+    "8 x voxels": replace(BASE, grid=Grid(tuple(2 * n for n in BASE.grid.shape), BASE.grid.fov_mm)),
+    "4 x coils": replace(BASE, coils=4 * BASE.coils),
 }
 
 
@@ -33,7 +34,7 @@ def _measure(path: Path) -> tuple[float, float]:
     with path.open("rb") as file:
         scan = pickle.load(file)
     start = time.perf_counter()
-    reconstruct(scan)
+    reconstruct(scan, Settings(iterations=3))  # The criterion would also follow the sampling.
     return time.perf_counter() - start, peak_gb() - idle_gb
 
 

@@ -1,16 +1,19 @@
 """Clocks and gauges."""
 
 import multiprocessing
+import platform
+import re
 import statistics
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-import scipy.fft
+from llvmlite.binding import get_host_cpu_name
 
 from nrmc_core.machine import peak_memory_bytes
+from nrmc_core.operators.cpu.simd import REGISTER
 from nrmc_core.threads import thread_count
 
 
@@ -26,10 +29,12 @@ def seconds(work: Callable[[], object], repeats: int, warm: bool = False) -> flo
     return statistics.median(times)
 
 
-def unit_seconds() -> float:
-    """One complex64 FFT of 150 x 300 x 300 on all cores."""
-    volume = np.ones((150, 300, 300), np.complex64)
-    return seconds(lambda: scipy.fft.fftn(volume, workers=thread_count()), 7)
+def processor() -> str:
+    """Its name, and the vector width at which the kernels work."""
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    name = named[1] if named else platform.processor()
+    return f"{name} ({get_host_cpu_name()}), {32 * REGISTER}-bit vectors, {thread_count()} threads"
 
 
 def peak_gb() -> float:

@@ -1,61 +1,88 @@
-"""The wait from a scan's last readout to its images.
+"""The wait for the images of a scan that is streamed to `nrmc serve` at the scanner's pace."""
 
-Beats are tracked as they are read, so once tracking outruns the scanner, the wait is that of a paced stream.
-"""
-
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-
-from gadgets.chain.images import mrd_images
-from gadgets.chain.run import run_chain
-from gadgets.chain.series import wanted_series
-from gadgets.export.results import write_results
-from gadgets.mrd.acquisition import Acquisition
+from gadgets.chain.series import Series
+from gadgets.mrd.wire import Kind, Message
+from gadgets.transports.client import exchange, scan_messages
 from gadgets.transports.file import open_scan
-from gadgets.transports.warm_up import warm_up
-from nrmc_core.journal import Journal
+from nrmc_core import Grid, Journal, Settings
 from nrmc_core.memory import memory_needed_bytes
-from nrmc_core.settings import Settings
-from speed.timing import peak_gb, unit_seconds
+from speed.operators import pair_seconds
+from speed.timing import in_fresh_process
+
+
+class _ScanClock:
+    """When the scanner would have taken its last readout. A sender that falls behind does not shorten the wait."""
+
+    def __init__(self) -> None:
+        self.started_s = self.ended_s = 0.0
+
+    def watch(self, messages: Iterable[Message]) -> Iterator[Message]:
+        self.started_s, stamps = time.monotonic(), []
+        for message in messages:
+            if message.kind is Kind.ACQUISITION:
+                stamps.append(int(message.acquisition().head["acquisition_time_stamp"]))
+            elif message.kind is Kind.CLOSE:
+                length_s = (max(stamps) - stamps[0]) * Settings().tick_ms / 1000
+                self.ended_s = min(time.monotonic(), self.started_s + length_s)
+            yield message
 
 
 def report(path: Path, presets: list[str], output: Path | None) -> None:
-    warm_up(Settings())
     for preset in presets:
-        _report_preset(path, preset, output)
+        before_s, clock = in_fresh_process(pair_seconds), _ScanClock()
+        with tempfile.TemporaryDirectory() as spool, _server(Path(spool), preset) as (port, log):
+            with open_scan(path) as (header, acquisitions):
+                messages = clock.watch(scan_messages(header, acquisitions, {}, Journal()))
+                reply = exchange(("127.0.0.1", port), messages, Settings().tick_ms)
+            if reply.errors:
+                raise RuntimeError(" ".join(reply.errors))
+            results = Path(_await(log, "the results are in (.*)"))
+            summary = json.loads((results / "summary.json").read_text())
+            if output:
+                shutil.copytree(results, output / preset)
+        pairs_s = before_s, in_fresh_process(pair_seconds)
+
+        print(f"\nPreset {preset}: {summary['matrix']}, {header.coils} coils, {clock.ended_s - clock.started_s:.0f} s")
+        print("  one pair: {:.1f} s before the scan and {:.1f} s after it".format(*pairs_s))
+        for series in (Series.PREVIEW, Series.FINAL):
+            wait_s = reply.arrived_s[series] - clock.ended_s
+            print(f"  {series.name.lower()}: {wait_s:.1f} s, {wait_s / (sum(pairs_s) / 2):.2f} pairs")
+        print("  stages, s:", ", ".join(f"{stage} {spent:.1f}" for stage, spent in summary["stage_seconds"].items()))
+        print(f"  steps of the final solve: {len(summary['residuals'])}")
+        grid: Grid = header.encodings[0].encoded
+        expected_gb = memory_needed_bytes(grid, header.coils or 1, Settings.preset(preset)) / 1e9
+        print(f"  peak memory: {summary['peak_memory_bytes'] / 1e9:.1f} GB; expected: {expected_gb:.1f} GB", flush=True)
 
 
-def _report_preset(path: Path, preset: str, output: Path | None) -> None:
-    settings, journal, unit_s = Settings.preset(preset), Journal(), unit_seconds()
-    volumes, ready_s, scan_ended_s = [], [], 0.0
+@contextmanager
+def _server(spool: Path, preset: str) -> Iterator[tuple[int, Iterable[str]]]:
+    """Its port and its log, once it is ready."""
+    command = sys.executable, "-m", "gadgets.cli", "serve", "--port", "0", "--spool", str(spool), "--preset", preset
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            log = process.stderr or ()
+            port = int(_await(log, r"listening on \S+ port (\d+)"))
+            _await(log, "(kernels ready)")
+            yield port, log
+        finally:
+            process.terminate()
 
-    def noting_the_end(acquisitions: Iterator[Acquisition]) -> Iterator[Acquisition]:
-        nonlocal scan_ended_s
-        yield from acquisitions
-        scan_ended_s = time.perf_counter()
 
-    start_s = time.perf_counter()
-    with open_scan(path) as (header, acquisitions):
-        series = wanted_series(settings, online=True)
-        for volume in run_chain(header, noting_the_end(acquisitions), settings, journal, series):
-            list(mrd_images(volume, header, settings))
-            volumes.append(volume)
-            ready_s.append(time.perf_counter())
-    unit_s, result = min(unit_s, unit_seconds()), volumes[-1].result
-    assert result.breathing
-    count, interval_s = len(result.breathing.times_s), np.median(np.diff(result.breathing.times_s))
-
-    print(f"\nPreset {preset}: {count} beats, {result.grid.shape}, {header.coils} coils; one unit is {unit_s:.3f} s")
-    for name, spent_s in (("tracking", journal.stage_seconds["tracking"]), ("with reading", scan_ended_s - start_s)):
-        print(f"  {name}: {spent_s / count:.3f} s a beat, {spent_s / count / interval_s:.2f} of the time between beats")
-    for volume, at_s in zip(volumes, ready_s, strict=True):
-        print(f"  {volume.label}: {at_s - scan_ended_s:.0f} s, {(at_s - scan_ended_s) / unit_s:.0f} units")
-    print("  stages, s:", ", ".join(f"{stage} {spent_s:.1f}" for stage, spent_s in journal.stage_seconds.items()))
-    expected_gb = memory_needed_bytes(result.grid, header.coils or 1, settings) / 1e9
-    print(f"  peak memory so far: {peak_gb():.1f} GB; expected from the header: {expected_gb:.1f} GB", flush=True)
-    if output:
-        (output / preset).mkdir(parents=True)
-        write_results(output / preset, volumes, header, settings, journal)
+def _await(log: Iterable[str], pattern: str) -> str:
+    for line in log:
+        if found := re.search(pattern, line):
+            return found[1]
+        if "could not be kept" in line or "trial reconstruction failed" in line:
+            raise RuntimeError(line)
+    raise RuntimeError("The server has stopped.")

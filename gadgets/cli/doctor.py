@@ -1,6 +1,7 @@
 """`nrmc doctor`."""
 
 import platform
+from typing import Annotated, Literal
 
 import typer
 
@@ -10,7 +11,12 @@ LIBRARIES = ("nrmc", "numpy", "scipy", "numba", "finufft", "simpleitk", "ismrmrd
 """The first word of each distribution's name; CuPy's goes on with its CUDA version."""
 
 
-def doctor() -> None:
+def doctor(
+    trial: Annotated[
+        Literal["tiny", "demo", "small", "paper"] | None,
+        typer.Option("--trial", help="Also reconstruct a simulated scan of this size on each device, and compare."),
+    ] = None,
+) -> None:
     """Show versions and threads, and check each operator on the GPU against the CPU."""
     from importlib.metadata import distributions
 
@@ -31,9 +37,34 @@ def doctor() -> None:
         verdict = "ok" if difference <= LARGEST_DIFFERENCE else f"FAILED: the limit is {LARGEST_DIFFERENCE:g}"
         _row(f"  {name}", f"{difference:.1e} from the CPU, {verdict}")
     _row("--device auto", f"cpu ({check.problem})" if check.problem else "cuda")
-    if check.installed and check.problem:
+    agrees = trial is None or _trial(trial, gpu=not check.problem)
+    if (check.installed and check.problem) or not agrees:
         raise typer.Exit(1)
 
 
+def _trial(size: str, gpu: bool) -> bool:
+    """Whether the GPU, if there is one, did the whole scan and gave the CPU's image."""
+    from gadgets.transports.warm_up import warm_up
+    from nrmc_core import Settings
+    from nrmc_core.device import LARGEST_DIFFERENCE
+    from nrmc_core.simulation import PROTOCOLS, simulate
+    from nrmc_core.trial import try_devices
+
+    _row("trial", f"{size}, {' x '.join(map(str, PROTOCOLS[size].grid.shape[::-1]))}")
+    for device in ("cpu", "cuda")[: 1 + gpu]:
+        warm_up(Settings(device=device))
+    trial = try_devices(simulate(PROTOCOLS[size])[0], Settings(), gpu)
+    for stage in trial.journals["cpu"].stage_seconds:
+        times = (f"{device} {each.stage_seconds.get(stage, 0):.2f} s" for device, each in trial.journals.items())
+        _row(f"  {stage}", ", ".join(times))
+    if trial.difference is None:
+        return True
+    used, close = str(trial.journals["cuda"].inferred["device"]), trial.difference <= LARGEST_DIFFERENCE
+    _row("  device used", used)
+    _row("  image", f"{trial.difference:.1e} from the CPU, {'ok' if close else 'FAILED'}")
+    _row("  peak device memory", f"{trial.peak_device_bytes / 1e9:.2f} GB")
+    return close and used.startswith("cuda")
+
+
 def _row(name: str, value: str) -> None:
-    print(printable(f"{name:<26}{value}"))
+    print(printable(f"{name:<26}{value}"), flush=True)

@@ -7,10 +7,14 @@ from gadgets.cohort.source import read_source
 from gadgets.export.results import DICOM, NIFTI, SUMMARY
 from gadgets.export.summary import read_summary
 from nrmc_core.errors import InputError
-from nrmc_core.settings import SETTINGS, Settings
+from nrmc_core.options import AUTO
+from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
 _NOT_COMPARED = ("device", "memory_limit_gb")
 """They say where a scan runs, not what comes out."""
+_FORMER_DEFAULTS = {"iterations": 8, "wavelet_weight": 0.002}
+_FORMER_FAST = {"iterations": 4}
+"""What release 0.1.0 filled in where there is now auto: by default, and with the preset fast."""
 
 
 def still_to_do(job: Job) -> Job | None:
@@ -26,6 +30,8 @@ def still_to_do(job: Job) -> Job | None:
         raise InputError(f"The scan has changed since {job.folder} was made from it. {advice}")
     if summary:
         before = Settings().updated(summary["settings"])
+        if "defaults_version" not in summary:
+            before = _with_todays_defaults(before, job.settings)
         for name in SETTINGS:
             if name not in _NOT_COMPARED and (old := getattr(before, name)) != (new := getattr(job.settings, name)):
                 raise InputError(f"{job.folder} was made with {name}={old!r}, not {new!r}. {advice}")
@@ -36,3 +42,12 @@ def still_to_do(job: Job) -> Job | None:
     if job.dicom and whole and not has_dicom:
         raise InputError(f"{job.folder} has the image, but no DICOM series. {advice}")
     return None if whole else replace(job, overwrite=True)
+
+
+def _with_todays_defaults(stored: Settings, asked: Settings) -> Settings:
+    """Release 0.1.0's `stored` settings, with auto for each number that the same request gave then."""
+    former = [*_FORMER_DEFAULTS.items()]
+    if any(getattr(asked, name) == value for name, value in PRESETS["fast"].items()):  # Others may be overridden.
+        former += _FORMER_FAST.items()
+    same = (name for name, value in former if getattr(stored, name) == value and getattr(asked, name) == AUTO)
+    return stored.updated(dict.fromkeys(same, AUTO))

@@ -12,6 +12,8 @@ from nrmc_core.machine import peak_memory_bytes
 from nrmc_core.settings import Settings
 
 FORMAT_VERSION = 1
+DEFAULTS_VERSION = 2
+"""Rises when a default or a preset changes. Release 0.1.0 had the first, and does not state it."""
 
 
 def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journal, dicom: bool) -> None:
@@ -19,6 +21,7 @@ def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journ
     summary = {
         "format_version": FORMAT_VERSION,
         "software_version": version("nrmc"),
+        "defaults_version": DEFAULTS_VERSION,
         "settings": asdict(settings),
         "motion_applied": volume.result.motion,
         "failure": volume.status.nonrigid_failure,

@@ -7,6 +7,7 @@ import json
 from importlib.metadata import metadata
 from typing import Any
 
+from nrmc_core.options import AUTO
 from nrmc_core.settings import PRESETS, SETTINGS
 
 OFFERED = (
@@ -80,7 +81,7 @@ def _typed_form(name: str) -> dict[str, Any] | None:
         return _choice(setting.choices, setting.default)
     if isinstance(setting.default, bool):
         return {"type": "boolean", "default": setting.default}
-    if setting.limits is None or setting.length:
+    if setting.limits is None or setting.length or setting.default == AUTO:
         return None
     numbers = dict(zip(("minimum", "maximum", "default"), (*setting.limits, setting.default), strict=True))
     if any(round(number, 1) != number for number in numbers.values()):

@@ -29,6 +29,8 @@ class Reply:
     images: list[ismrmrd.Image] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     """What the server reported, and any failure of the connection."""
+    arrived_s: dict[int, float] = field(default_factory=dict)
+    """When the last image of each series came, by `time.monotonic`."""
 
 
 def scan_messages(
@@ -104,6 +106,7 @@ def _receive(sock: socket.socket) -> Reply:
             for message in read_messages(stream.read, _REPLY_LIMITS):
                 if message.kind is Kind.IMAGE:
                     reply.images.append(message.image())
+                    reply.arrived_s[reply.images[-1].image_series_index] = monotonic()
                 elif message.kind in (Kind.TEXT, Kind.ERROR):
                     text = message.text.decode(errors="replace").strip()
                     if message.kind is Kind.ERROR or "ERROR" in text:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
-from nrmc_core.calibration.coil_maps import estimate_coil_maps, maps_on
+from nrmc_core.backend import Place
+from nrmc_core.calibration.coil_maps import calibration_grid, estimate_coil_maps, maps_on
 from nrmc_core.calibration.coils import VirtualCoils, fit_virtual_coils
 from nrmc_core.errors import InputError
 from nrmc_core.operators.resample import resample_smooth
@@ -15,13 +17,20 @@ from nrmc_core.settings import CalibrationOptions
 
 
 class Calibration(NamedTuple):
+    """All arrays are on the host."""
+
     coils: VirtualCoils
-    readouts: dict[int, Readouts]
-    """By beat, in the virtual coils and within the grid's k-space."""
     coil_maps: ComplexArray
-    """[virtual coil, slice, phase, read] on the grid."""
+    """[virtual coil, slice, phase, read] of unit norm, on any matrix over the field of view."""
     shading: RealArray
     """[slice, phase, read] on any matrix: the factor that undoes the shading of those maps."""
+
+    def converted(self, image: ComplexArray, earlier: "Calibration") -> ComplexArray:
+        """An image that was solved with an `earlier` calibration, in this one's scale, shading and phase."""
+        mixing = (self.coils.matrix @ earlier.coils.unmixing).astype(np.complex64)
+        old, new = maps_on(earlier.coil_maps, image.shape), maps_on(self.coil_maps, image.shape)
+        factor: ComplexArray = (np.tensordot(mixing, old, 1) * new.conj()).sum(axis=0)
+        return image * factor
 
 
 def calibrate(
@@ -30,18 +39,20 @@ def calibrate(
     noise: ComplexArray | None,
     options: CalibrationOptions,
     coil_maps: ComplexArray | None = None,
+    place: Place = backend.to_host,
 ) -> Calibration:
     """From each beat's readouts and the `noise` [coil, sample]. `coil_maps`, if given, are those of the real coils."""
     if not imaging:
         raise InputError("The scan has no imaging readouts.")
     coils = fit_virtual_coils(list(imaging.values()), noise, options.virtual_coils)
-    readouts = {beat: coils.apply(part.within(grid)) for beat, part in imaging.items()}
     if coil_maps is None:
-        virtual_maps = estimate_coil_maps(list(readouts.values()), grid, options.coil_map_resolution_mm)
+        coarse = calibration_grid(grid, options.coil_map_resolution_mm)
+        centre = [coils.apply(part.within(coarse, ellipsoid=True)) for part in imaging.values()]
+        virtual_maps = estimate_coil_maps(centre, grid, options.coil_map_resolution_mm, place)
         shading = coils.shading(virtual_maps)
     else:
         virtual_maps, shading = _given_maps(coil_maps, coils, grid.shape)
-    return Calibration(coils, readouts, maps_on(virtual_maps, grid.shape), shading)
+    return Calibration(coils, maps_on(virtual_maps, virtual_maps.shape[1:]), shading)
 
 
 def _given_maps(coil_maps: ComplexArray, coils: VirtualCoils, shape: Shape) -> tuple[ComplexArray, RealArray]:

@@ -4,70 +4,92 @@ import numpy as np
 from scipy import ndimage
 
 from nrmc_core import backend
-from nrmc_core.arrays import ComplexArray, Shape
+from nrmc_core.arrays import ComplexArray, RealArray, Shape
+from nrmc_core.backend import Place
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.operators.nufft import Nufft
-from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.operators.resample import cubic_matrix
+from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
 from nrmc_core.scan import Grid, Readouts
 from nrmc_core.solvers.cg import conjugate_gradient
-from nrmc_core.threads import parallel_map
+from nrmc_core.threads import parallel_map, thread_count
 
 FEWEST_CELLS = 16
 """Along the longest axis, whatever the field of view claims to be."""
+SMALLEST_NORM = np.float32(1e-18)
 
 
-def estimate_coil_maps(readouts: list[Readouts], grid: Grid, resolution_mm: float) -> ComplexArray:
-    """[coil, slice, phase, read] of unit norm, on a coarse matrix over the field of view of `grid`.
+def calibration_grid(grid: Grid, resolution_mm: float) -> Grid:
+    return grid.coarsened(min(resolution_mm, max(grid.fov_mm) / FEWEST_CELLS))
+
+
+def estimate_coil_maps(
+    readouts: list[Readouts], grid: Grid, resolution_mm: float, place: Place = backend.to_host
+) -> ComplexArray:
+    """[coil, slice, phase, read] of unit norm, on the host and on the `calibration_grid`.
 
     The maps take up the image's smooth phase.
     """
-    coarse = grid.coarsened(min(resolution_mm, max(grid.fov_mm) / FEWEST_CELLS))
-    images = _coil_images(Readouts.join([part.within(coarse, ellipsoid=True) for part in readouts]), coarse)
-    maps = _smoothed(images * np.linalg.norm(images, axis=0))
+    coarse = calibration_grid(grid, resolution_mm)
+    centre = Readouts.join([part.within(coarse, ellipsoid=True) for part in readouts])
+    images = _coil_images(place(centre.data), place(centre.cycles_per_voxel(coarse)), coarse.shape)
+    maps = _smoothed(images * _norm(images))
     covariance = _smoothed(images[:, None] * images.conj())
     for _ in range(4):  # power iteration keeps the phase of its start, which is smooth
-        maps = np.einsum("ij...,j...->i...", covariance, _normalised(maps))
-    return _normalised(maps)
+        maps = (covariance * (maps / _norm(maps))).sum(axis=1)
+    return backend.to_host(maps / _norm(maps))
 
 
 def maps_on(coil_maps: ComplexArray, shape: Shape) -> ComplexArray:
     """Maps on another matrix: of unit norm, and coil-last in memory, which is how the SENSE kernels read them."""
     xp = backend.namespace(coil_maps)
-    maps = xp.empty((*shape, len(coil_maps)), np.complex64)
-    for plane, finer in enumerate(xp.moveaxis(resample_smooth(coil_maps, (shape[0], *coil_maps.shape[2:])), 1, 0)):
-        maps[plane] = xp.moveaxis(_normalised(resample_smooth(finer, shape[1:])), 0, -1)
+    maps = xp.moveaxis(coil_maps, 0, -1).astype(np.complex64)
+    for axis in (2, 1, 0):
+        if maps.shape[axis] != shape[axis]:
+            maps = apply_along_axis(cubic_matrix(maps.shape[axis], shape[axis]), maps, axis)
+    maps = xp.ascontiguousarray(maps)
+    for plane in maps.view(np.float32):  # The whole would need as much memory again.
+        plane *= 1 / xp.maximum(xp.sqrt(xp.einsum("...i,...i->...", plane, plane)), SMALLEST_NORM)[..., None]
     return xp.moveaxis(maps, -1, 0)
 
 
-def _coil_images(readouts: Readouts, grid: Grid) -> ComplexArray:
+def _coil_images(data: ComplexArray, trajectory: RealArray, shape: Shape) -> ComplexArray:
     """Least-squares images, tapered against ringing. The normal operator is a convolution on a doubled grid."""
-    trajectory = readouts.cycles_per_voxel(grid)
-    weights = density_weights(grid.shape, trajectory)
-    doubled = tuple(2 * n if n > 1 else 1 for n in grid.shape)
+    xp, weights = backend.namespace(data), density_weights(shape, trajectory)
+    doubled = tuple(2 * n if n > 1 else 1 for n in shape)
     spread = Nufft(doubled, trajectory, threads=1).adjoint(weights)
-    response = backend.fft(np.fft.ifftshift(spread)).real / np.float32(spread.size)
-    inside, axes = (slice(None), *(slice(n) for n in grid.shape)), (1, 2, 3)
+    response = backend.fft(xp.fft.ifftshift(spread)).real / np.float32(spread.size)
+    inside, axes = (slice(None), *(slice(n) for n in shape)), (1, 2, 3)
 
     def normal(images: ComplexArray) -> ComplexArray:
-        padded = np.zeros((len(images), *doubled), np.complex64)
+        padded = xp.zeros((len(images), *doubled), np.complex64)
         padded[inside] = images
         spectrum = backend.fft(padded, axes, overwrite=True)
         spectrum *= response
         return backend.fft(spectrum, axes, inverse=True, overwrite=True)[inside] + 1e-3 * images
 
-    # One thread a coil, since FINUFFT's own threads add up in an order that changes from run to run.
-    gridded = parallel_map(lambda coil: Nufft(grid.shape, trajectory, threads=1).adjoint(coil * weights), readouts.data)
-    images = conjugate_gradient(normal, np.stack(gridded), 8)
-    radius = np.sqrt(sum(k**2 for k in np.meshgrid(*map(np.fft.fftfreq, grid.shape), indexing="ij", sparse=True)))
-    taper = np.cos(np.pi * np.minimum(radius, 0.5)).astype(np.float32)
+    def gridded(coils: range) -> list[ComplexArray]:
+        nufft = Nufft(shape, trajectory, threads=1)
+        return [nufft.adjoint(data[coil] * weights) for coil in coils]
+
+    # A thread has whole coils, since FINUFFT's own threads add up in an order that changes from run to run.
+    shares = thread_count() if backend.on_host(data) else 1
+    coils = [range(len(data) * share // shares, len(data) * (share + 1) // shares) for share in range(shares)]
+    parts = parallel_map(gridded, coils) if shares > 1 else map(gridded, coils)
+    images = conjugate_gradient(normal, xp.stack([image for part in parts for image in part]), 8)
+    radius = np.sqrt(sum(k**2 for k in np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij", sparse=True)))
+    taper = backend.to_device_of(images, np.cos(np.pi * np.minimum(radius, 0.5)).astype(np.float32))
     images = backend.fft(backend.fft(images, axes) * taper, axes, inverse=True)
     return images / abs(images).max()
 
 
 def _smoothed(array: ComplexArray) -> ComplexArray:
-    return ndimage.gaussian_filter(array, 0.7, axes=(-3, -2, -1), mode="nearest", truncate=3)
+    identities = (np.eye(n, dtype=np.float32) for n in array.shape[-3:])
+    return apply_along_axes(
+        [ndimage.gaussian_filter1d(each, 0.7, 0, mode="nearest", truncate=3) for each in identities], array
+    )
 
 
-def _normalised(maps: ComplexArray) -> ComplexArray:
+def _norm(maps: ComplexArray) -> RealArray:
     xp = backend.namespace(maps)
-    return maps / xp.maximum(xp.sqrt((maps.real**2 + maps.imag**2).sum(axis=0)), np.float32(1e-18))
+    return xp.maximum(xp.sqrt((maps.real**2 + maps.imag**2).sum(axis=0)), SMALLEST_NORM)

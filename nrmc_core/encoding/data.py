@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nrmc_core import backend
 from nrmc_core.arrays import IntArray, Mask, RealArray
+from nrmc_core.backend import Place
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.encoding.state import State
 from nrmc_core.scan import Grid, Readouts
@@ -17,7 +19,8 @@ class Samples:
     """The samples of several heartbeats, in the order in which one operator predicts them. Arrays are NumPy's.
 
     Attributes:
-        readouts: In virtual coils, and perhaps only the centre of k-space or some of the readouts.
+        readouts: In virtual coils, before their translations are undone, and perhaps
+            only the centre of k-space or some of the readouts.
         beats: [sample] the index of each one's heartbeat in the scan.
         weights: [sample] density weights. The operator's output, like the data that it fits, carries their root.
         grid: The operator's, which is coarser than the scan's while the motion is fitted.
@@ -38,17 +41,15 @@ class ImagingData:
     """By heartbeat: [sample] density weights."""
 
     @staticmethod
-    def density_weighted(grid: Grid, readouts: Mapping[int, Readouts]) -> "ImagingData":
+    def density_weighted(grid: Grid, readouts: Mapping[int, Readouts], place: Place = backend.to_host) -> "ImagingData":
         """With the weights that suit all of these readouts together."""
         trajectories = [part.cycles_per_voxel(grid) for part in readouts.values()]
-        weights = density_weights(grid.shape, np.concatenate(trajectories))
+        weights = backend.to_host(density_weights(grid.shape, place(np.concatenate(trajectories))))
         by_beat = np.split(weights, np.cumsum([len(part) for part in trajectories])[:-1])
         return ImagingData(grid, readouts, dict(zip(readouts, by_beat, strict=True)))
 
     def samples(self, state: State) -> Samples:
-        """Those of the state's beats, with their translations undone."""
-        members = zip(state.beats.tolist(), state.shifts_mm, strict=True)
-        readouts = Readouts.join([self.readouts[beat].moved_back(shift) for beat, shift in members])
+        readouts = Readouts.join([self.readouts[beat] for beat in state.beats.tolist()])
         weights = [self.weights[beat] for beat in state.beats.tolist()]
         beats = np.repeat(state.beats.astype(np.int32), [len(part) for part in weights])
         return Samples(readouts, beats, np.concatenate(weights), self.grid)

@@ -3,17 +3,18 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.arrays import ArrayOf, ComplexArray, Element, RealArray
 from nrmc_core.calibration.coil_maps import maps_on
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.data import Samples
-from nrmc_core.encoding.state import Deformation
+from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.operators import LinearOperator, Multiply, Sense, Warp
 from nrmc_core.operators.linear import Product
 from nrmc_core.operators.resample import resample, resample_smooth, resample_smooth_adjoint, spatial_derivatives
@@ -40,24 +41,33 @@ class Gradient(NamedTuple):
 class EncodingModel:
     grid: Grid
     coil_maps: ComplexArray
-    """[virtual coil, slice, phase, read] on `grid`. The work is done on the device that holds them."""
+    """[virtual coil, slice, phase, read] on any matrix. The work is done on the device that holds them."""
     tolerance: float
     corrections: Sequence[Correction] = ()
     warp: Callable[[RealArray, float], LinearOperator] = Warp
     """Takes a field in voxels, and the tolerance."""
 
-    def resampled_to(self, grid: Grid) -> "EncodingModel":
-        return replace(self, grid=grid, coil_maps=maps_on(self.coil_maps, grid.shape))
+    @cached_property
+    def _maps_on_grid(self) -> ComplexArray:
+        maps = self.coil_maps
+        return maps if maps.shape[1:] == self.grid.shape else maps_on(maps, self.grid.shape)
 
-    def equation(self, samples: Samples) -> Equation:
-        """For the image as it was while `samples` were taken: SENSE inside every correction, without a warp."""
-        readouts = samples.readouts
-        trajectory = backend.to_device_of(self.coil_maps, readouts.cycles_per_voxel(self.grid))
-        weights = backend.to_device_of(self.coil_maps, samples.weights)
-        sense: LinearOperator = Sense(self.coil_maps, trajectory, weights, self.tolerance)
+    def resampled_to(self, grid: Grid) -> "EncodingModel":
+        return replace(self, grid=grid)
+
+    def equation(self, samples: Samples, state: State) -> Equation:
+        """For the image as it was in `state`: SENSE inside every correction, without a warp."""
+        readouts, xp = samples.readouts, backend.namespace(self.coil_maps)
+        trajectory, weights = self._placed(readouts.cycles_per_voxel(self.grid)), self._placed(samples.weights)
+        sense: LinearOperator = Sense(self._maps_on_grid, trajectory, weights, self.tolerance)
         for correction in self.corrections:
             sense = correction.wrap(sense, samples)
-        return Equation(sense, backend.to_device_of(self.coil_maps, readouts.data * np.sqrt(samples.weights)))
+        # A phase ramp undoes each beat's translation.
+        radians = np.zeros((state.beats.max() + 1, 3), np.float32)
+        radians[state.beats] = 2 * np.pi * state.shifts_mm / self.grid.voxel_mm
+        angles = xp.einsum("ij,ij->i", trajectory, xp.take(self._placed(radians), self._placed(samples.beats), axis=0))
+        ramp = (xp.cos(angles) + 1j * xp.sin(angles)) * xp.sqrt(weights)
+        return Equation(sense, (self._placed(readouts.data.T) * ramp[:, None]).T)
 
     def deform(self, deformation: Deformation) -> LinearOperator:
         """From the image at end-expiration to the image in a state."""
@@ -96,8 +106,10 @@ class EncodingModel:
 
     def upsample(self, image: ComplexArray) -> ComplexArray:
         """An image solved on a coarser grid, on this one. A voxel's value is its share of the signal."""
-        image = backend.to_device_of(self.coil_maps, image)
-        return resample(image, self.grid.shape) * (image.size / math.prod(self.grid.shape))
+        return resample(self._placed(image), self.grid.shape) * (image.size / math.prod(self.grid.shape))
 
     def _on_grid(self, smooth: RealArray) -> RealArray:
-        return resample_smooth(backend.to_device_of(self.coil_maps, smooth), self.grid.shape)
+        return resample_smooth(self._placed(smooth), self.grid.shape)
+
+    def _placed(self, array: ArrayOf[Element]) -> ArrayOf[Element]:
+        return backend.to_device_of(self.coil_maps, array)

@@ -1,14 +1,23 @@
 """Data together with the model that should predict them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from nrmc_core import backend
+from nrmc_core.arrays import ComplexArray
+from nrmc_core.backend import Place
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel, Equation
 from nrmc_core.encoding.state import State
 from nrmc_core.operators import stack
+from nrmc_core.operators.linear import common_first_factor
 from nrmc_core.scan import Grid
+
+STRETCH = 1.5
+"""How far warps and coil maps can carry an image's frequencies beyond its own grid's."""
 
 
 @dataclass(frozen=True)
@@ -30,19 +39,46 @@ class Problem:
         most, few = self.data.split(every)
         return Problem(most, self.model), Problem(few, self.model)
 
-    def to_device(self) -> "Problem":
-        """On the GPU. The data follow as each equation is set up."""
-        return Problem(self.data, replace(self.model, coil_maps=backend.to_device(self.model.coil_maps)))
+    def on(self, place: Place) -> "Problem":
+        """Where the work is to be done. The data follow as each equation is set up."""
+        maps = place(self.model.coil_maps)
+        return self if maps is self.model.coil_maps else Problem(self.data, replace(self.model, coil_maps=maps))
 
     def equation(self, state: State) -> Equation:
         """For the image in this state, and so without its deformation."""
-        return self.model.equation(self.data.samples(state))
+        return self.model.equation(self.data.samples(state), state)
+
+    def equations(self, states: Sequence[State]) -> list[Equation]:
+        """Nonrigid SENSE: one for each state, all for the image at end-expiration."""
+        return [
+            Equation(sense @ self.model.deform(state.deformation) if state.deformation else sense, data)
+            for state, (sense, data) in zip(states, map(self.equation, states), strict=True)
+        ]
+
+    def is_much_finer_than(self, image: ComplexArray) -> bool:
+        """Whether `predictions` would save time."""
+        return 2 * math.prod(self.grid.coarsened(self._voxel_mm_for(image)).shape) <= math.prod(self.grid.shape)
+
+    def _voxel_mm_for(self, image: ComplexArray) -> float:
+        return float(Grid(image.shape, self.grid.fov_mm).voxel_mm.min()) / STRETCH
+
+    def predictions(self, image: ComplexArray, states: Sequence[State]) -> Iterator[ComplexArray]:
+        """What each of the `equations` gives for an `image` on a much coarser matrix, worked out on a grid that suits it.
+
+        Samples beyond that grid's k-space get zero.
+        """
+        coarse = self.coarsened(self._voxel_mm_for(image))
+        first, operators = common_first_factor([operator for operator, _ in coarse.equations(states)])
+        image = coarse.model.upsample(image) * math.sqrt(math.prod(coarse.grid.shape) / math.prod(self.grid.shape))
+        xp, shared = backend.namespace(image), image if first is None else first.forward(image)
+        for state, operator in zip(states, operators, strict=True):
+            parts = (self.data.readouts[beat] for beat in state.beats.tolist())
+            inside = np.concatenate([part.in_kspace_of(coarse.grid, ellipsoid=True) for part in parts])
+            zero = xp.zeros((1, operator.output_shape[0]), np.complex64)
+            rows = backend.to_device_of(image, inside * np.cumsum(inside))
+            yield xp.take(xp.concatenate([zero, operator.forward(shared).T]), rows, axis=0).T
 
     def stacked(self, states: Sequence[State]) -> Equation:
-        """Nonrigid SENSE: for the image at end-expiration, from all of the states."""
-        operators, parts = [], []
-        for state in states:
-            sense, data = self.equation(state)
-            operators.append(sense @ self.model.deform(state.deformation) if state.deformation else sense)
-            parts.append(data.T)
-        return Equation(stack(operators), backend.namespace(parts[0]).concatenate(parts).T)
+        """The same as one."""
+        operators, parts = zip(*self.equations(states), strict=True)
+        return Equation(stack(operators), backend.namespace(parts[0]).concatenate([part.T for part in parts]).T)

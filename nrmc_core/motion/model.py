@@ -47,6 +47,20 @@ class MotionModel:
         motion = np.tensordot(self.amplitudes[beats].mean(axis=0), self.modes, 1)
         return Deformation(motion[:3], motion[3] / np.float32(GAIN_MM))
 
+    def deforming(self, states: Sequence[State]) -> list[State]:
+        return [replace(state, deformation=self.deformation(state.beats)) for state in states]
+
+    def extended_to(self, breathing: Breathing) -> "MotionModel":
+        """For a trace that has grown: the modes that give the beats known to both the motion that they had.
+
+        End-expiration may have moved with the bins, and the offset that this leaves is dropped.
+        """
+        amplitudes = _amplitudes(breathing)
+        known = np.flatnonzero(self.amplitudes.any(axis=1) & amplitudes[: len(self.amplitudes)].any(axis=1))
+        design = np.column_stack([amplitudes[known], np.ones(len(known))])
+        mixing = np.linalg.lstsq(design, self.amplitudes[known], rcond=None)[0][:-1]
+        return MotionModel(amplitudes, self.nodes, np.tensordot(mixing.astype(np.float32), self.modes, 1))
+
     def gradient_by_modes(self, states: Sequence[State], by_deformations: Sequence[RealArray]) -> RealArray:
         """The chain rule through `deformation`, from [4, slice, phase, read] for each state."""
         gradient = np.zeros_like(self.modes)

@@ -1,6 +1,6 @@
 """Fitting the motion model and the image together to the imaging data, on one grid."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -33,10 +33,10 @@ def refine(
     image: ComplexArray,
     stiffness_mm: float,
     steps: int,
-    on_step: Callable[[], None] = lambda: None,
-) -> tuple[MotionModel, ComplexArray]:
-    """Descend on both at once. Solving for each in turn is much slower: the image takes up errors in the motion.
+) -> Iterator[tuple[MotionModel, ComplexArray]]:
+    """Descend on both at once, and give them after each step.
 
+    Solving for each in turn is much slower: the image takes up errors in the motion.
     Bending on the scale of `stiffness_mm` costs as much as misplacing a typical edge.
     """
     equations = [problem.equation(state) for state in states]
@@ -49,7 +49,6 @@ def refine(
         gradient = problem.model.gradient(image, zip(equations, deformations, strict=True))
         variation, variation_gradient = total_variation(image, SMALLEST_EDGE * peak)
         bending_gradient = hessian.bending(modes)
-        on_step()
         return gradient.misfit + SPARSITY * peak * variation + backend.inner(modes, bending_gradient) / 2, [
             gradient.image + SPARSITY * peak * variation_gradient,
             motion.gradient_by_modes(states, gradient.deformations) + bending_gradient,
@@ -58,8 +57,8 @@ def refine(
     def precondition(gradient: Point) -> Point:
         return [IMAGE_STEP * gradient[0], hessian.solve(gradient[1])]
 
-    image, modes = lbfgs(evaluate, [image, motion.modes], precondition, steps)
-    return replace(motion, modes=modes), image
+    for better, modes in lbfgs(evaluate, [image, motion.modes], precondition, steps):
+        yield replace(motion, modes=modes), better
 
 
 class _GaussNewtonHessian:

@@ -1,12 +1,12 @@
 """Self-iNAVs, and the fields that demons finds between the respiratory bins."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.cancel import Progress, no_progress
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.state import Deformation, State
@@ -20,6 +20,7 @@ from nrmc_core.scan import Grid
 from nrmc_core.settings import SolveOptions
 from nrmc_core.solve import solve_image
 from nrmc_core.solvers import conjugate_gradient
+from nrmc_core.steps import Steps
 
 SELF_INAV_VOXEL_MM = 4.0
 GUIDE_VOXEL_MM = 6.0
@@ -27,15 +28,18 @@ GUIDE_VOXEL_MM = 6.0
 COARSE_ITERATIONS = 4
 
 
-def register_as_published(
-    problem: Problem, breathing: Breathing, options: SolveOptions, progress: Progress = no_progress
-) -> Registration:
+def coarse_options(options: SolveOptions) -> SolveOptions:
+    """For images that only serve to find the motion. A plain threshold treats every bin and candidate alike."""
+    return replace(options.with_plain_threshold(), iterations=COARSE_ITERATIONS)
+
+
+def register_as_published(problem: Problem, breathing: Breathing, options: SolveOptions) -> Steps[Registration]:
     """Full-resolution self-iNAVs of translation-corrected data, each from its own bin alone."""
     grid, states = problem.grid, by_bin(breathing, within_bin=False)
     self_inavs = []
     for state in states:
         self_inavs.append(_image_of_one_bin(problem, state, options))
-        progress(0.7 * len(self_inavs) / len(states))
+        yield 0.7 * len(self_inavs) / len(states)
     fields = np.zeros((len(states), 3, *grid.shape), np.float32)
     levels = [(10.0, 15), (5.0, 15), (2.5, 15)]
     for bin in range(1, len(states)):
@@ -44,29 +48,40 @@ def register_as_published(
     return Registration(grid, fields, np.array(self_inavs))
 
 
-def register_guided(
-    problem: Problem, breathing: Breathing, options: SolveOptions, progress: Progress = no_progress
-) -> Registration:
-    """Demons on a coarse guide image of each bin, and then on self-iNAVs, which are finer.
-
-    A bin alone is undersampled, and demons would fit its aliasing. So each self-iNAV starts from the image of all
-    bins, warped to that bin, and is then fitted to the bin's own data.
-    """
-    coarse, options = problem.coarsened(SELF_INAV_VOXEL_MM), replace(options, iterations=COARSE_ITERATIONS)
+def register_guided(problem: Problem, breathing: Breathing, options: SolveOptions) -> Steps[Registration]:
+    """Demons on a coarse guide image of each bin, and then on self-iNAVs, which are finer."""
+    coarse, options = problem.coarsened(SELF_INAV_VOXEL_MM), coarse_options(options)
     grid = coarse.grid
     guides, guide_grid = _guides(coarse, breathing, options)
     travel_mm = np.linalg.norm(centres(breathing.shifts_mm, breathing.bins), axis=1)
-    fields = np.array([_on_grid(field, guide_grid, grid) for field in _guide_fields(guides, guide_grid, travel_mm)])
-    progress(0.4)
-    states = by_bin(breathing, fields)
-    joint = solve_image(coarse, states, options)
-    starts = (coarse.model.deform(Deformation(field)).forward(joint) for field in fields)
-    self_inavs = np.array([_self_inav(coarse, state, start) for state, start in zip(states, starts, strict=True)])
-    progress(0.7)
-    for bin in range(1, len(states)):
+    fields = np.zeros((len(guides), 3, *grid.shape), np.float32)
+    for bin, field in enumerate(_guide_fields(guides, guide_grid, travel_mm), 1):
+        fields[bin] = _on_grid(field, guide_grid, grid)
+        yield 0.4 * bin / len(guides)
+    joint = solve_image(coarse, by_bin(breathing, fields), options)
+    yield 0.5
+    self_inavs = (yield from with_self_inavs(coarse, breathing, fields, joint)).self_inavs
+    for bin in range(1, len(guides)):
         found = demons(self_inavs[bin], self_inavs[0], fields[bin], grid.fov_mm, [(5.0, 6)])
         fields[bin] = resample_smooth(found, grid.shape)
     return Registration(grid, fields, self_inavs)
+
+
+def with_self_inavs(
+    problem: Problem, breathing: Breathing, fields_mm: RealArray, joint: ComplexArray
+) -> Steps[Registration]:
+    """For each bin's field, and the `joint` image of all bins; both on any matrix.
+
+    A bin alone is undersampled, and demons would fit its aliasing. So each self-iNAV starts from the joint image,
+    warped to that bin, and is then fitted to the bin's own data.
+    """
+    coarse = problem.coarsened(SELF_INAV_VOXEL_MM)
+    fields, joint = resample_smooth(fields_mm, coarse.grid.shape), coarse.model.upsample(joint)
+    self_inavs = []
+    for state, field in zip(by_bin(breathing), fields, strict=True):
+        self_inavs.append(_self_inav(coarse, state, coarse.model.deform(Deformation(field)).forward(joint)))
+        yield 0.5 + 0.3 * len(self_inavs) / len(fields)
+    return Registration(coarse.grid, fields, np.array(self_inavs))
 
 
 def _guides(problem: Problem, breathing: Breathing, options: SolveOptions) -> tuple[RealArray, Grid]:
@@ -77,14 +92,14 @@ def _guides(problem: Problem, breathing: Breathing, options: SolveOptions) -> tu
     return np.array([_image_of_one_bin(coarse, state, options) for state in by_bin(breathing)]), coarse.grid
 
 
-def _guide_fields(guides: RealArray, grid: Grid, travel_mm: RealArray) -> list[RealArray]:
-    """Each bin's search starts from the field of the bin before, scaled by the heart's travel."""
+def _guide_fields(guides: RealArray, grid: Grid, travel_mm: RealArray) -> Iterator[RealArray]:
+    """From bin 1 on. Each search starts from the field of the bin before, scaled by the heart's travel."""
     reference, *others = guides
-    fields: list[RealArray] = [np.zeros((3, *reference.shape), np.float32)]
+    field: RealArray = np.zeros((3, *reference.shape), np.float32)
     for bin, image in enumerate(others, 1):
-        start = fields[-1] * np.float32(min(travel_mm[bin] / max(travel_mm[bin - 1], 1e-3), 2))
-        fields.append(demons(image, reference, start, grid.fov_mm, [(10.0, 30), (6.0, 10)]))
-    return fields
+        start = field * np.float32(min(travel_mm[bin] / max(travel_mm[bin - 1], 1e-3), 2))
+        field = demons(image, reference, start, grid.fov_mm, [(10.0, 30), (6.0, 10)])
+        yield field
 
 
 def _image_of_one_bin(problem: Problem, state: State, options: SolveOptions) -> RealArray:

@@ -1,35 +1,52 @@
-"""From demons' fields to the motion that is applied: refine them, and keep what predicts unseen data best."""
+"""From the beats to the motion that is applied: register, refine, and keep what predicts unseen data best.
+
+A fit that was made on the earlier beats is taken up where it stopped, if it still holds.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import ComplexArray
-from nrmc_core.cancel import Progress, no_progress
+from nrmc_core.arrays import RealArray
 from nrmc_core.encoding.problem import Problem
+from nrmc_core.encoding.sampling import Sampling
 from nrmc_core.motion.estimate import MotionEstimate, registered, translation
+from nrmc_core.motion.fit import Fit
+from nrmc_core.motion.held_out import Split, Trial
 from nrmc_core.motion.model import MotionModel
 from nrmc_core.motion.refinement import refine
+from nrmc_core.motion.registration import SELF_INAV_VOXEL_MM, coarse_options, register_guided, with_self_inavs
 from nrmc_core.motion.states import by_bin, by_position
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.result import Breathing, Registration
 from nrmc_core.settings import NonrigidOptions, SolveOptions
-from nrmc_core.solve import solve_image
+from nrmc_core.steps import Steps
 
-HELD_OUT_EVERY = 12
-"""One readout in so many is kept from the fit, to judge it."""
 NODE_SPACING_MM = 10.0
 STIFFNESS_MM = 13.0
 """At a held-out residual of 1. The worse the data predict each other, from noise or sparsity, the stiffer the fit."""
+NYQUIST_SPARSENESS = 0.5
+"""That of cones at the Nyquist rate. Where samples lie closer their errors average out, and the fit is softer."""
 COARSER = 1.5
-FITTING_TOLERANCE = 1e-2
-TRIAL_ITERATIONS = 5
 WORTHWHILE = 0.99
 """A more elaborate estimate must cut the held-out residual to this share of a simpler one's."""
+LARGEST_EXCESS = 0.05
+"""An earlier fit still holds if the beats since then raise the held-out error by no more than this share."""
+
+
+class Start(NamedTuple):
+    """What refinement starts from."""
+
+    registration: Registration
+    earlier: Fit | None = None
+    """Extended to all of the beats."""
+    trial: Trial | None = None
+    """Of its refined fields."""
+    holds: bool = False
 
 
 class Selection(NamedTuple):
@@ -39,33 +56,51 @@ class Selection(NamedTuple):
     """By the name of each candidate, the simplest first."""
 
 
-class Trial(NamedTuple):
-    residual: float
-    """Relative, of the held-out readouts."""
-    image: ComplexArray
-    """What the other readouts gave."""
+def finest_voxel_mm(options: NonrigidOptions) -> float:
+    """Nothing here looks at k-space beyond a grid of this."""
+    return min(options.refinement_voxel_mm, SELF_INAV_VOXEL_MM)
+
+
+def register(
+    problem: Problem, breathing: Breathing, options: NonrigidOptions, solving: SolveOptions, earlier: Fit | None = None
+) -> Steps[Start]:
+    """Demons is run only if there is no `earlier` fit, or if the beats since then do not move as it predicts."""
+    if earlier is None:
+        return Start((yield from register_guided(problem, breathing, solving)))
+    earlier, coarse = earlier.extended_to(breathing), Split.of(problem, COARSER * _fine_mm(problem, options))
+    trial = coarse.trial(earlier.refined.deforming(by_position(breathing, options.states)), coarse_options(solving))
+    yield 0.2
+    if trial.excess_beyond(earlier.beats[breathing.bins[earlier.beats] >= 0]) <= LARGEST_EXCESS:
+        fields = _bin_fields(earlier.registered, breathing)
+        registration = yield from with_self_inavs(problem, breathing, fields, earlier.image)
+        return Start(registration, earlier, trial, holds=True)
+    return Start((yield from register_guided(problem, breathing, solving)), earlier, trial)
 
 
 def select_motion(
     problem: Problem,
     breathing: Breathing,
-    registration: Registration,
+    start: Start,
     options: NonrigidOptions,
-    wavelet_weight: float,
-    progress: Progress = no_progress,
-) -> Selection:
-    """Translation, demons' fields or the refined ones: whichever best predicts readouts that its image has not seen."""
-    fine_mm = max(options.refinement_voxel_mm, float(problem.grid.voxel_mm.min()))
-    quick = replace(problem, model=replace(problem.model, tolerance=FITTING_TOLERANCE))
-    fine, _ = quick.coarsened(fine_mm).split(HELD_OUT_EVERY)
-    coarse, held_out = quick.coarsened(COARSER * fine_mm).split(HELD_OUT_EVERY)
-    solving = SolveOptions(iterations=TRIAL_ITERATIONS, wavelet_weight=wavelet_weight, wavelet_shifts=1)
+    solving: SolveOptions,
+    keep: Callable[[Fit], None] | None = None,
+) -> Steps[Selection]:
+    """Translation, demons' fields or the refined ones: whichever best predicts readouts that its image has not seen.
 
-    candidates = {"translation": translation(breathing), "demons": registered(breathing, registration, True)}
-    trials = {name: held_out_trial(each, coarse, held_out, solving) for name, each in candidates.items()}
+    `keep` receives the fit after each step. With it, more beats are expected, and refinement is never taken as done.
+    """
+    coarse, solving = Split.of(problem, COARSER * _fine_mm(problem, options)), coarse_options(solving)
+    candidates = {"translation": translation(breathing), "demons": registered(breathing, start.registration, True)}
+    trials: dict[str, Trial] = {}
+    for name, candidate in candidates.items():
+        trials[name] = coarse.trial(candidate.states, solving)
+        yield 0.05 * len(trials)
     if options.refinement_steps:
-        candidates["refined"] = _refined(breathing, registration, (coarse, fine), trials["demons"], options, progress)
-        trials["refined"] = held_out_trial(candidates["refined"], coarse, held_out, solving)
+        first, residual = _first_fit(breathing, start, trials["demons"])
+        fit = yield from _refined(problem, coarse, breathing, first, residual, options, keep)
+        candidates["refined"] = _estimate(fit, breathing, start.registration, options.states)
+        untouched = start.trial if fit is start.earlier else None
+        trials["refined"] = untouched or coarse.trial(candidates["refined"].states, solving)
 
     best = "translation"
     for name, trial in trials.items():
@@ -74,33 +109,57 @@ def select_motion(
     return Selection(candidates[best], best, {name: trial.residual for name, trial in trials.items()})
 
 
-def held_out_trial(estimate: MotionEstimate, fitted: Problem, held_out: Problem, options: SolveOptions) -> Trial:
-    """How well an image of the `fitted` readouts predicts the `held_out` ones."""
-    image = solve_image(fitted, estimate.states, options)
-    operator, data = held_out.stacked(estimate.states)
-    residual = operator.forward(image) - data
-    return Trial(math.sqrt(backend.inner(residual, residual) / backend.inner(data, data)), image)
+def _fine_mm(problem: Problem, options: NonrigidOptions) -> float:
+    return max(options.refinement_voxel_mm, float(problem.grid.voxel_mm.min()))
+
+
+def _first_fit(breathing: Breathing, start: Start, demons: Trial) -> tuple[Fit, float]:
+    """The better of demons' fields and the earlier fit, and its held-out residual."""
+    model, earlier = MotionModel.fitted(breathing, start.registration, NODE_SPACING_MM), start.earlier
+    if earlier is None or start.trial is None or demons.residual < start.trial.residual:
+        return Fit(model, model, demons.image, np.flatnonzero(breathing.bins >= 0)), demons.residual
+    return earlier if start.holds else replace(earlier, registered=model, beat_steps=0), start.trial.residual
 
 
 def _refined(
+    problem: Problem,
+    coarse: Split,
     breathing: Breathing,
-    registration: Registration,
-    levels: tuple[Problem, ...],
-    start: Trial,
+    fit: Fit,
+    residual: float,
     options: NonrigidOptions,
-    progress: Progress,
-) -> MotionEstimate:
-    states, steps, done = by_position(breathing, options.states), options.refinement_steps, count(1)
-    motion, image = MotionModel.fitted(breathing, registration, NODE_SPACING_MM), start.image
-    stiffness_mm = STIFFNESS_MM * math.sqrt(start.residual)
+    keep: Callable[[Fit], None] | None,
+) -> Steps[Fit]:
+    """`refinement_steps` on the coarse grid and then on the fine one, less those that the fit has already had."""
+    states, beats = by_position(breathing, options.states), np.flatnonzero(breathing.bins >= 0)
+    each, done = options.refinement_steps, fit.beat_steps // len(beats)
+    counts = max(each - done, 0), each if keep else min(max(2 * each - done, 0), each)
+    # A grid's first step only finds the gradient, so one that is taken up again needs one more.
+    levels = [(fine, count + (count < each)) for fine, count in enumerate(counts) if count]
+    taken = 0
+    for fine, count in levels:
+        level = (Split.of(problem, _fine_mm(problem, options)) if fine else coarse).fitted
+        sparseness = min(Sampling.of(level.data, states).sparseness / NYQUIST_SPARSENESS, 1)
+        stiffness_mm = STIFFNESS_MM * math.sqrt(residual) * math.sqrt(sparseness)
+        for motion, image in refine(level, states, fit.refined, level.model.upsample(fit.image), stiffness_mm, count):
+            fit = Fit(fit.registered, motion, image, beats, fit.beat_steps + len(beats))
+            if keep:
+                keep(_on_host(fit))
+            taken += 1
+            yield 0.1 + 0.85 * taken / sum(count for _, count in levels)
+    return _on_host(fit) if levels else fit
 
-    def on_step() -> None:
-        progress(next(done) / (len(levels) * steps + 1))
 
-    for level in levels:
-        motion, image = refine(level, states, motion, level.model.upsample(image), stiffness_mm, steps, on_step)
-    motion = motion.unfolded(states)
-    fields = np.array([motion.deformation(state.beats).field_mm for state in by_bin(breathing)])
-    registration = replace(registration, fields_mm=resample_smooth(fields, registration.grid.shape))
-    deformed = [replace(state, deformation=motion.deformation(state.beats)) for state in states]
-    return MotionEstimate("nonrigid", deformed, registration, backend.to_host(image))
+def _on_host(fit: Fit) -> Fit:
+    return replace(fit, image=backend.to_host(fit.image))
+
+
+def _estimate(fit: Fit, breathing: Breathing, registration: Registration, count: int) -> MotionEstimate:
+    states = by_position(breathing, count)
+    motion = fit.refined.unfolded(states)
+    fields = resample_smooth(_bin_fields(motion, breathing), registration.grid.shape)
+    return MotionEstimate("nonrigid", motion.deforming(states), replace(registration, fields_mm=fields), fit.image)
+
+
+def _bin_fields(motion: MotionModel, breathing: Breathing) -> RealArray:
+    return np.array([motion.deformation(state.beats).field_mm for state in by_bin(breathing)])

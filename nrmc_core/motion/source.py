@@ -46,6 +46,10 @@ class MotionSource(ABC):
     def add(self, beat: Heartbeat) -> None:  # noqa: B027 (a source may know its trace without the beats)
         """Take each `beat` of the scan, in order and as soon as it is complete."""
 
+    def trace_so_far(self) -> Trace | None:
+        """Called now and then during the scan, so that work can start early. None leaves all of it to the end."""
+        return None
+
     @abstractmethod
     def trace(self) -> Trace:
         """Called once, after the last beat. It has a row for each beat that was added."""

@@ -199,7 +199,13 @@ def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
         )
     if len(parts) == 1:
         return parts[0]
-    first = parts[0].factors[-1]
-    if all(len(part.factors) > 1 and part.factors[-1] == first for part in parts):
-        return stack(Product(*part.factors[:-1]) for part in parts) @ first
-    return _Stack(parts)
+    first, rests = common_first_factor(parts)
+    return _Stack(parts) if first is None else stack(rests) @ first
+
+
+def common_first_factor(operators: list[LinearOperator]) -> tuple[LinearOperator | None, list[LinearOperator]]:
+    """The step with which all of them begin, if there is one, and what follows it in each."""
+    first = operators[0].factors[-1]
+    if all(len(each.factors) > 1 and each.factors[-1] == first for each in operators):
+        return first, [Product(*each.factors[:-1]) for each in operators]
+    return None, operators

@@ -7,6 +7,7 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import Array, ArrayOf, Element, RealArray
+from nrmc_core.operators.cpu.banded import banded_product
 from nrmc_core.threads import parallel_ranges, serial_blas
 
 WORTH_SHARING = 200_000
@@ -30,12 +31,20 @@ def apply_along_axis(matrix: RealArray, array: ArrayOf[Element], axis: int) -> A
     """The same for one axis, counted from 0."""
     matrix, shape = backend.to_device_of(array, matrix), array.shape
     array = backend.namespace(array).ascontiguousarray(array)
-    if axis == array.ndim - 1:
+    if backend.on_host(array) and array.dtype == np.complex64 and array.size > WORTH_SHARING and _is_banded(matrix):
+        floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(np.float32)
+        array = banded_product(matrix, floats).view(np.complex64)
+    elif axis == array.ndim - 1:
         array = _product(array.reshape(-1, shape[-1]), matrix.T.astype(array.dtype))
     else:
         floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(array.real.dtype)
         array = _product(matrix, floats).view(array.dtype)
     return array.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
+
+
+def _is_banded(matrix: RealArray) -> bool:
+    """Whether skipping its zeros beats BLAS."""
+    return bool(0 < 10 * (matrix != 0).sum(axis=1).max() <= matrix.shape[1])
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -42,7 +42,8 @@ def _gridding_factors(field: RealArray, tolerance: float) -> tuple[LinearOperato
     shape = field.shape[1:]
     kernel = gridding_kernel(tolerance, OVERSAMPLING)
     oversampling = Oversampling(shape, kernel)
-    positions = np.zeros((3, *shape), np.float32)
+    positions = np.empty((3, *shape), np.float32)
+    positions[: 3 - len(shape)] = 0
     for axis, n in enumerate(shape):
         cells = positions[axis - len(shape)]
         np.add(field[axis], _along(axis, shape, np.arange(n, dtype=np.float32)), out=cells)

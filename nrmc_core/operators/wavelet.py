@@ -1,6 +1,8 @@
 """An orthogonal wavelet transform of any size."""
 
 from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pywt
@@ -10,6 +12,26 @@ from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.separable import apply_along_axes
 
 SHORTEST_SPLIT = 8
+
+
+class Level(NamedTuple):
+    """One split of an array of `shape`. Along each axis, so many `halves` of the coefficients are the smooth part."""
+
+    shape: Shape
+    halves: Shape
+    matrices: list[RealArray]
+
+    @property
+    def block(self) -> tuple[slice, ...]:
+        return tuple(map(slice, self.shape))
+
+    @property
+    def bands(self) -> list[tuple[slice, ...]]:
+        """The smooth part first, and then each mix of smooth and detail along the axes."""
+        sides = [
+            [slice(half), slice(half, n)][: 1 + (half < n)] for half, n in zip(self.halves, self.shape, strict=True)
+        ]
+        return list(product(*sides))
 
 
 class Wavelet(LinearOperator):
@@ -25,22 +47,24 @@ class Wavelet(LinearOperator):
         if not pywt.Wavelet(name).orthogonal:
             raise ValueError(f"The wavelet {name} is not orthogonal. Choose one such as db2 or sym4.")
         self.input_shape = self.output_shape = tuple(shape)
-        self._levels = []
+        self.levels: list[Level] = []
+        """The finest first."""
         for _ in range(levels):
-            self._levels.append((tuple(slice(n) for n in shape), [_analysis(n, name) for n in shape]))
-            shape = tuple(n if n < SHORTEST_SPLIT else (n + 1) // 2 for n in shape)
+            halves = tuple(n if n < SHORTEST_SPLIT else (n + 1) // 2 for n in shape)
+            self.levels.append(Level(tuple(shape), halves, [_analysis(n, name) for n in shape]))
+            shape = halves
         self.approximation = tuple(slice(n) for n in shape)
 
     def _forward(self, x: ComplexArray) -> ComplexArray:
         x = x.copy()
-        for block, matrices in self._levels:
-            x[block] = apply_along_axes(matrices, x[block])
+        for level in self.levels:
+            x[level.block] = apply_along_axes(level.matrices, x[level.block])
         return x
 
     def _adjoint(self, y: ComplexArray) -> ComplexArray:
         y = y.copy()
-        for block, matrices in reversed(self._levels):
-            y[block] = apply_along_axes([matrix.T for matrix in matrices], y[block])
+        for level in reversed(self.levels):
+            y[level.block] = apply_along_axes([matrix.T for matrix in level.matrices], y[level.block])
         return y
 
     def _normal(self, x: ComplexArray) -> ComplexArray:

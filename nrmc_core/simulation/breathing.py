@@ -45,7 +45,9 @@ def breathe(beats: int, subject: Subject, random: np.random.Generator) -> Poses:
     flow = breath_depths[breath] * np.sin(np.pi * cycles) ** 2 * np.sin(2 * np.pi * cycles)
 
     poses_mm = subject.travel_mm * np.stack([depth, np.minimum(depth, 1.3) ** 2, flow, np.zeros(beats)], axis=1)
-    poses_mm[:, 0] += subject.drift_mm * np.linspace(0, 1, beats)
+    poses_mm[:, 0] += subject.drift_mm * np.linspace(0, 1, beats) + subject.late_drift_mm * np.linspace(
+        -3, 1, beats
+    ).clip(0)
     poses_mm[coughs, :3] = (26, 12, 14)
     poses_mm[coughs + 1, :3] = (19, 6, -16)
     poses_mm[ectopics, 3] = 7

@@ -58,6 +58,7 @@ class Subject:
         coughs: Each throws two beats far out, and moves the body between their readouts.
         ectopic_beats: Each comes early, and catches the heart contracted.
         skipped_beats: Missed triggers, each doubling the interval before a beat.
+        late_drift_mm: How far the heart's resting position sinks, besides, over the last quarter of the scan.
     """
 
     seed: int = 0
@@ -70,6 +71,7 @@ class Subject:
     coughs: int = 0
     ectopic_beats: int = 0
     skipped_beats: int = 0
+    late_drift_mm: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("seed", "travel_mm", "noise", "sighs", "coughs", "ectopic_beats", "skipped_beats"):

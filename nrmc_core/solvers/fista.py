@@ -1,94 +1,145 @@
 """FISTA (Beck and Teboulle, 2009), with a step that is checked at every iteration."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
-from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.operators.linear import LinearOperator, common_first_factor
 from nrmc_core.solvers.regularisers import Prox, relative_to_peak
 
 STEP_MARGIN = 1.2
+LONGEST_DESCENT = 1.9
+"""A step of up to twice the inverse curvature still descends."""
 
 
-@dataclass(frozen=True)
+class Descent(NamedTuple):
+    direction: ComplexArray
+    """Minus the gradient."""
+    misfit: float
+    """`|model(x) - data|^2`"""
+
+
 class LeastSquares:
-    """All that a solver needs of `|model(x) - data|^2 / 2`. The data, which are larger, are not kept."""
+    """The sum of `|model(x) - data|^2 / 2` over `equations` (model, data). They are worked through one at a time."""
 
-    model: LinearOperator
-    back_projection: ComplexArray
-    data_energy: float
-
-    @staticmethod
-    def of(model: LinearOperator, data: ComplexArray) -> "LeastSquares":
-        energy = backend.inner(data.T, data.T)  # Samples are coil-last in memory.
-        if not math.isfinite(energy):
+    def __init__(self, equations: Sequence[tuple[LinearOperator, ComplexArray]]) -> None:
+        self._first, self._models = common_first_factor([model for model, _ in equations])
+        self._data = [data.astype(np.complex64, copy=False) for _, data in equations]
+        self.data_energy = sum(map(_energy, self._data))
+        if not math.isfinite(self.data_energy):
             raise ValueError("The data hold NaN or infinity.")
-        return LeastSquares(model, model.adjoint(data), energy)
+
+    @cached_property
+    def back_projection(self) -> ComplexArray:
+        """The descent at zero, which takes half a pass."""
+        return self._back_projected(self._data)
+
+    def descent(self, x: ComplexArray) -> Descent:
+        """It takes one pass over the data."""
+        shared = x if self._first is None else self._first.forward(x)
+        return self.descent_from(model.forward(shared) for model in self._models)
+
+    def descent_from(self, predictions: Iterable[ComplexArray]) -> Descent:
+        """For an `x` whose `model(x)` is known for each equation."""
+        energies = []
+
+        def residual(data: ComplexArray, predicted: ComplexArray) -> ComplexArray:
+            difference = data - predicted
+            energies.append(_energy(difference))
+            return difference
+
+        return Descent(self._back_projected(map(residual, self._data, predictions)), sum(energies))
+
+    def _back_projected(self, values: Iterable[ComplexArray]) -> ComplexArray:
+        total = backend.namespace(self._data[0]).zeros(self._models[0].input_shape, np.complex64)
+        for model, part in zip(self._models, values, strict=True):
+            total = model.add_adjoint(part, total)
+        return total if self._first is None else self._first.adjoint(total)
 
 
 class Fista:
     """Minimises `problem` plus the penalty of `prox`, a step at a time, so it can be paused and resumed.
 
+    A step is `propose`, which is cheap, and then `check`, which takes a pass over the data and prepares the next.
     `lipschitz` is a first guess at the normal operator's norm, to save measuring one; too low a guess is corrected.
-    To go on with other data, start another from this one's `x` and `lipschitz`.
+    A step that proves longer than the inverse curvature is taken again or, unless `strict`, only one that may not
+    have descended. `at_initial` saves the first pass, if the caller has a quicker way to it.
     """
 
     def __init__(
-        self, problem: LeastSquares, prox: Prox, initial: ComplexArray | None = None, lipschitz: float | None = None
+        self,
+        problem: LeastSquares,
+        prox: Prox,
+        initial: ComplexArray | None = None,
+        lipschitz: float | None = None,
+        strict: bool = True,
+        at_initial: Descent | None = None,
     ) -> None:
-        self._problem, self._prox = problem, prox
-        target, normal = problem.back_projection, problem.model.normal
-        self._no_signal = float(abs(target).max()) == 0
-        if initial is None or self._no_signal:
-            self.x: ComplexArray = backend.namespace(target).zeros_like(target)
-            self._normal_x = self.x.copy()
+        self._problem, self._prox, self._slack = problem, prox, 1.0 if strict else LONGEST_DESCENT
+        if initial is None or not problem.data_energy:
+            self.descent, self._misfit = problem.back_projection, problem.data_energy
+            self.x: ComplexArray = backend.namespace(self.descent).zeros_like(self.descent)
+            self.no_signal = float(abs(self.descent).max()) == 0
         else:
-            self.x, self._normal_x = initial, normal(initial)
-        if not lipschitz:
-            lipschitz = 1.0 if self._no_signal else STEP_MARGIN * _rayleigh_quotient(target, normal(target))
-        self.lipschitz = lipschitz
-        # The normal operator is linear, so its value at the extrapolated point costs nothing, and nor does the check.
-        self._ahead, self._normal_ahead, self._momentum = self.x, self._normal_x, 1.0
+            self.x, self.no_signal = initial, False
+            self.descent, self._misfit = at_initial or problem.descent(initial)
+        self.lipschitz = lipschitz or self._first_guess()
+        self.step_energy = 0.0
+        """The squared length of the last step, from the point where its gradient was taken."""
+        # The gradient is affine, so its value at the extrapolated point, `descent`, costs nothing.
+        self._ahead, self._checked, self._momentum = self.x, (self.x, self.descent), 1.0
 
     def run(self, iterations: int, on_step: Callable[[float], None] | None = None) -> ComplexArray:
         """Take so many further steps, and return `x`. `on_step` receives `residual` after each."""
-        for _ in range(0 if self._no_signal else iterations):
-            self.update()
+        for _ in range(0 if self.no_signal else iterations):
+            self.propose()
+            self.check()
             if on_step:
                 on_step(self.residual)
         return self.x
 
-    def update(self) -> None:
-        new, normal_new = self._checked_step()
-        previous, self._momentum = self._momentum, (1 + math.sqrt(1 + 4 * self._momentum**2)) / 2
-        inertia = (previous - 1) / self._momentum
-        self._ahead = new + inertia * (new - self.x)
-        self._normal_ahead = normal_new + inertia * (normal_new - self._normal_x)
-        self.x, self._normal_x = new, normal_new
-
     @property
     def residual(self) -> float:
-        """`|model(x) - data| / |data|`"""
-        target, energy = self._problem.back_projection, self._problem.data_energy
-        misfit = backend.inner(self.x, self._normal_x) - 2 * backend.inner(self.x, target) + energy
+        """`|model(x) - data| / |data|`. Until a step is checked, it is what the gradient and `lipschitz` predict."""
+        (last, descent), misfit, energy = self._checked, self._misfit, self._problem.data_energy
+        if self.x is not last:
+            change = self.x - last
+            misfit += self.lipschitz * _energy(change) - 2 * backend.inner(change, descent)
         return math.sqrt(max(misfit, 0) / energy) if energy else 0.0
 
-    def _checked_step(self) -> tuple[ComplexArray, ComplexArray]:
-        """The next estimate and the normal operator's value there. A step that proves too long is taken again."""
+    def propose(self) -> None:
+        target = self.descent / self.lipschitz
+        target += self._ahead
+        self.x = self._prox(target, 1 / self.lipschitz)
+        self.step_energy = _energy(self.x - self._ahead)
+
+    def check(self) -> None:
         while True:
-            descent = (self._problem.back_projection - self._normal_ahead) / self.lipschitz
-            descent += self._ahead
-            new = self._prox(descent, 1 / self.lipschitz)
-            del descent
-            normal_new, change = self._problem.model.normal(new), new - self._ahead
-            if backend.inner(change, change) <= 1e-10 * backend.inner(new, new):  # only rounding is left to measure
-                return new, normal_new
-            seen = _rayleigh_quotient(change, normal_new - self._normal_ahead)
-            if seen <= self.lipschitz:
-                return new, normal_new
-            self.lipschitz = STEP_MARGIN * seen
+            descent, self._misfit = self._problem.descent(self.x)
+            if self.step_energy <= 1e-10 * _energy(self.x):  # only rounding is left to measure
+                break
+            seen, assumed = _rayleigh_quotient(self.x - self._ahead, self.descent - descent), self.lipschitz
+            if seen > assumed:
+                self.lipschitz = STEP_MARGIN * seen
+            if seen <= self._slack * assumed:
+                break
+            self.propose()
+        previous, self._momentum = self._momentum, (1 + math.sqrt(1 + 4 * self._momentum**2)) / 2
+        inertia, (last, last_descent) = (previous - 1) / self._momentum, self._checked
+        self._ahead = self.x + inertia * (self.x - last)
+        self.descent = descent + inertia * (descent - last_descent)
+        self._checked = self.x, descent
+
+    def _first_guess(self) -> float:
+        target = self._problem.back_projection
+        if not _energy(target):
+            return 1.0
+        return STEP_MARGIN * _rayleigh_quotient(target, target - self._problem.descent(target).direction)
 
 
 def fista(
@@ -119,9 +170,14 @@ def fista(
     Returns:
         complex64, of `model.input_shape`.
     """
-    problem = LeastSquares.of(model, data)
+    problem = LeastSquares([(model, data)])
     solver = Fista(problem, relative_to_peak(prox, problem.back_projection), initial, lipschitz or curvature)
     return solver.run(iterations, on_step)
+
+
+def _energy(array: ComplexArray) -> float:
+    array = array.T if array.ndim == 2 else array  # Samples are coil-last in memory.
+    return backend.inner(array, array)
 
 
 def _rayleigh_quotient(direction: ComplexArray, applied: ComplexArray) -> float:

@@ -1,7 +1,7 @@
 """Limited-memory BFGS with a preconditioner, over a list of arrays that may live on different devices."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 from nrmc_core import backend
@@ -26,8 +26,8 @@ def lbfgs(
     start: Point,
     precondition: Callable[[Point], Point],
     evaluations: int,
-) -> Point:
-    """The best point found in so many calls of `evaluate`, which returns the cost and its gradient.
+) -> Iterator[Point]:
+    """The best point so far, after each of so many calls of `evaluate`, which returns the cost and its gradient.
 
     `precondition` applies a guess at the inverse Hessian. A step that does not lower the cost is never taken.
     """
@@ -35,11 +35,13 @@ def lbfgs(
     preconditioned = precondition(gradient)
     history: deque[_Step] = deque(maxlen=MEMORY)
     direction, length = preconditioned, 0.5
+    yield point
     for _ in range(evaluations - 1):
         trial = _plus(point, -length, direction)
         trial_cost, trial_gradient = evaluate(trial)
         if not trial_cost < cost:
             length *= 0.3
+            yield point
             continue
         trial_preconditioned = precondition(trial_gradient)
         move, change = _plus(trial, -1, point), _plus(trial_gradient, -1, gradient)
@@ -48,7 +50,7 @@ def lbfgs(
             history.append(step)
         point, cost, gradient, preconditioned = trial, trial_cost, trial_gradient, trial_preconditioned
         direction, length = _direction(gradient, preconditioned, history), 1.0
-    return point
+        yield point
 
 
 def _direction(gradient: Point, preconditioned: Point, history: deque[_Step]) -> Point:

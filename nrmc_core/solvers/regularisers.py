@@ -30,7 +30,7 @@ def wavelet_l1(weight: float, shifts: int = 1) -> Prox:
         xp, wavelet, axes = backend.namespace(x), Wavelet(x.shape), tuple(range(x.ndim))
         total: ComplexArray = xp.zeros_like(x)
         for placement in range(shifts):
-            offsets = [_offset(placement, axis) for axis in axes]
+            offsets = lattice_offsets(placement, x.ndim)
             coefficients = wavelet.forward(xp.roll(x, offsets, axes))
             kept = 1 - threshold / xp.maximum(abs(coefficients), threshold)
             kept[wavelet.approximation] = 1
@@ -41,14 +41,14 @@ def wavelet_l1(weight: float, shifts: int = 1) -> Prox:
     return prox
 
 
-def _offset(placement: int, axis: int) -> int:
+def lattice_offsets(placement: int, axes: int) -> list[int]:
     """In voxels. Each axis reads the Gray code of the placement from a bit of its own on.
 
     The first eight placements then hold every mix of odd and even offsets along three axes. The later axes also mix in
     the placement itself, so that the second placement already moves along all three.
     """
     gray_code = placement ^ (placement >> 1)
-    return gray_code if axis == 0 else (gray_code >> axis) ^ placement
+    return [gray_code if axis == 0 else (gray_code >> axis) ^ placement for axis in range(axes)]
 
 
 def relative_to_peak(prox: Prox, image: ComplexArray) -> Prox:

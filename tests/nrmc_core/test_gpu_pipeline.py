@@ -1,12 +1,14 @@
 """The whole method on the stand-in and on a real GPU, and the ways back to the CPU."""
 
+import math
+from collections import Counter
 from dataclasses import replace
 from unittest import mock
 
 import pytest
 from gpu_stand_in import CuFFTError, OutOfMemoryError, Plan, gpu, no_cupy, stand_in_gpu
 from references import relative_error
-from stages import Replay, inav_trace
+from stages import Replay, finished, inav_trace
 
 from nrmc_core import Grid, InputError, Journal, Settings, reconstruct
 from nrmc_core.device import check_gpu
@@ -103,7 +105,7 @@ def test_no_image_or_data_cross_during_iterations(coarse_on_stand_in):
     nodes = grid.coarsened(NODE_SPACING_MM).shape
     # The first step of a fit follows its set-up, and a stage's last call follows the download of its result.
     solving = [step[2:] for step in steps if step[0] == "nonrigid solve"][2:-1]
-    refining = [step[2:] for step in steps if step[0] == "refinement"][2:-1]
+    refining = [step[2:] for step in steps if step[0] == "refinement"][4:-1]  # after two trials
     del refining[QUICK.refinement_steps - 1]
     assert (len(solving), len(refining)) == (QUICK.iterations - 1, 2 * (QUICK.refinement_steps - 1))
 
@@ -116,6 +118,71 @@ def test_no_image_or_data_cross_during_iterations(coarse_on_stand_in):
     for downloads, uploads in refining:
         assert set(downloads) == {(4, *nodes)}
         assert all(small_matrix(shape) or shape[-3:] == nodes for shape in uploads)
+
+
+def test_the_transfers_plans_and_transforms_of_a_run_are_counted(solve_coarse):
+    stages, coils, states = {}, COARSE.coils, QUICK.states
+
+    def note(stage, fraction):
+        if fraction == 0:
+            card.downloads, card.uploads, card.counts = [], [], Counter()
+        large = ([shape for shape in each if math.prod(shape) > 2000] for each in (card.uploads, card.downloads))
+        stages[stage] = *large, card.counts.copy()
+
+    with stand_in_gpu() as card:
+        passes = len(solve_coarse(Watcher(note), iterations="auto").residuals)
+        assert not card.pinned
+    samples, matrix = stages["density weights"][1][0][0], COARSE.grid.shape
+    assert stages["density weights"][:2] == ([(samples, 3)], [(samples,)])
+    (centre, _), (maps,), counts = stages["coil maps"]
+    assert (centre[0], maps[0], counts["plan"], counts["execute"]) == (coils, coils, 2, 1 + coils)
+
+    uploads, downloads, counts = stages["nonrigid solve"]
+    assert (downloads, uploads.count(maps)) == ([matrix], 1)
+    assert sum(shape[0] for shape in uploads if shape[1:] == (coils,)) == samples
+    # In each pass, each state has a warp and a NUFFT a coil, there and back. The last step is not checked.
+    assert (counts["plan"], counts["setpts"], counts["fft"]) == (2, 4 * states * passes, 2 * passes)
+    assert counts["execute"] == 2 * (1 + coils) * states * passes
+
+
+def test_the_head_start_runs_on_the_gpu_and_outlives_its_failure(monkeypatch):
+    monkeypatch.setattr("nrmc_core.head_start.FIRST_BEATS", 1)
+    scan = simulate(replace(COARSE, grid=Grid((12, 22, 22), FOV_MM), beats=56, cones_per_beat=6, states=4))[0]
+    expected, journal = reconstruct(scan, replace(QUICK, device="cpu")).image, Journal()
+
+    def failing_beats(card):
+        for index, beat in enumerate(scan.beats):
+            if index == 47:
+                assert card.counts["execute"] > 100
+                card.faults["setpts"] = RuntimeError
+            yield beat
+
+    with stand_in_gpu() as card:
+        result = finished(replace(scan, beats=failing_beats(card)), QUICK, journal).solve()
+    assert (codes(journal), "head_start" in journal.inferred) == (["gpu_failed"], True)
+    assert relative_error(result.image, expected) < 0.05
+
+
+def test_every_cuda_version_that_pip_installed_is_loaded_for_cufinufft(tmp_path, monkeypatch):
+    files = [
+        "nvidia/cu13/lib/libcudart.so.13",
+        "nvidia/cuda_runtime/lib/libcudart.so.12",
+        "nvidia/cufft/libcufft.so.11",
+    ]
+    for index, file in enumerate(reversed(files)):
+        (folder := tmp_path / f"nvidia_part{index}-1.dist-info").mkdir()
+        (folder / "METADATA").write_text(f"Name: nvidia-part{index}\nVersion: 1\n")
+        (folder / "RECORD").write_text(f"{file},,\n")
+        (tmp_path / file).parent.mkdir(parents=True)
+        (tmp_path / file).touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    with stand_in_gpu(), mock.patch("nrmc_core.backend.ctypes") as ctypes:
+        assert not check_gpu().problem
+    loaded = [call.args[0] for call in ctypes.CDLL.call_args_list if call.args[0].startswith(str(tmp_path))]
+    assert (sorted(loaded[:2]), loaded[2:]) == (
+        [str(tmp_path / file) for file in files[:2]],
+        [str(tmp_path / files[2])],
+    )
 
 
 @pytest.mark.parametrize("kind", ["stand-in", "real"])

@@ -6,7 +6,7 @@ import pytest
 from references import direct_dft, random_complex, random_trajectory, relative_error
 from stages import Replay, inav_trace
 
-from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, finished_scan, reconstruct
+from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, reconstruct
 from nrmc_core.motion import selection
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.simulation import PROTOCOLS, Subject, image_errors, simulate
@@ -20,12 +20,12 @@ def journal():
 
 
 def once(step):
-    """`step`, which repeats its first result from then on."""
+    """`step`, which comes in steps, and repeats its first result from then on."""
     results = []
 
     def remembered(*arguments):
         if not results:
-            results.append(step(*arguments))
+            results.append((yield from step(*arguments)))
         return results[0]
 
     return remembered
@@ -34,10 +34,10 @@ def once(step):
 @pytest.fixture(scope="module")
 def reconstruct_tiny(tiny):
     """`reconstruct` on the tiny scan, which is tracked and registered only once."""
-    source, register = Replay(inav_trace(tiny[0], QUICK)), once(finished_scan.register_guided)
+    source, register = Replay(inav_trace(tiny[0], QUICK)), once(selection.register_guided)
 
     def run(settings=QUICK, register=register, **options):
-        with mock.patch.object(finished_scan, "register_guided", register):
+        with mock.patch.object(selection, "register_guided", register):
             return reconstruct(tiny[0], settings, motion_source=source, **options)
 
     return run
@@ -90,7 +90,7 @@ def test_refinement_predicts_held_out_readouts_better_and_does_not_fold(tiny_res
 
 def test_fields_that_refinement_harms_are_not_used(reconstruct_tiny, monkeypatch):
     def harm(problem, states, model, image, *_):
-        return replace(model, modes=-abs(model.modes)), image
+        yield replace(model, modes=-abs(model.modes)), image
 
     monkeypatch.setattr(selection, "refine", harm)
     journal = Journal()
@@ -101,7 +101,12 @@ def test_fields_that_refinement_harms_are_not_used(reconstruct_tiny, monkeypatch
 def test_fields_no_better_than_translation_are_not_used(reconstruct_tiny, tiny_result):
     backwards = replace(tiny_result.registration, fields_mm=-tiny_result.registration.fields_mm)
     settings, journal = replace(QUICK, refinement_steps=0), Journal()
-    assert reconstruct_tiny(settings, register=lambda *_: backwards, journal=journal).motion == "translation"
+
+    def register(*_):
+        yield 1.0
+        return backwards
+
+    assert reconstruct_tiny(settings, register=register, journal=journal).motion == "translation"
     assert codes(journal) == ["nonrigid_no_gain"]
 
 

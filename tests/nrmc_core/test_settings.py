@@ -20,6 +20,8 @@ def test_settings_survive_being_written_out(name):
     ("name", "value", "advice"),
     [
         ("bins", "0", "whole number from 1 to 16"),
+        ("iterations", "2.5", "auto, or a whole number"),
+        ("bins", "auto", "give a whole number"),
         ("bins", "2.5", "whole number"),
         ("wavelet_weight", "nan", "from 0 to 1"),
         ("motion", "rigid", "one of none, translation, nonrigid"),

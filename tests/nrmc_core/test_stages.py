@@ -14,14 +14,14 @@ from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.motion.breathing import bin_beats
-from nrmc_core.motion.registration import register_guided
-from nrmc_core.motion.selection import select_motion
+from nrmc_core.motion.selection import register, select_motion
 from nrmc_core.motion.sources.inav import InavSource
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.reconstruction import Reconstruction
 from nrmc_core.scan import ScanSetup
 from nrmc_core.settings import BinningOptions, CalibrationOptions, NonrigidOptions, SolveOptions, TrackingOptions
-from nrmc_core.solve import solve_image
+from nrmc_core.solve import solve
+from nrmc_core.steps import all_at_once
 
 QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=2)
 
@@ -34,14 +34,14 @@ def test_the_stages_called_alone_with_their_own_options_give_the_image_of_the_wh
     breathing = bin_beats(source.trace(), times_s, np.ones(len(times_s), bool), BinningOptions(bins=2))
     imaging = {index: beat.imaging for index, beat in enumerate(minute.beats) if breathing.bins[index] >= 0}
     calibration = calibrate(imaging, minute.grid, minute.noise, CalibrationOptions())
-    data = ImagingData.density_weighted(minute.grid, calibration.readouts)
+    readouts = {index: calibration.coils.apply(part) for index, part in imaging.items()}
+    data = ImagingData.density_weighted(minute.grid, readouts)
     problem = Problem(data, EncodingModel(minute.grid, calibration.coil_maps, QUICK.tolerance))
-    registration, nonrigid = register_guided(problem, breathing, solving), NonrigidOptions(states=3, refinement_steps=2)
-    estimate = select_motion(problem, breathing, registration, nonrigid, solving.wavelet_weight).estimate
-    start = None if estimate.image is None else problem.model.upsample(estimate.image)
-    image = solve_image(problem, estimate.states, solving, start) * resample_smooth(
-        calibration.shading, minute.grid.shape
-    )
+    nonrigid = NonrigidOptions(states=3, refinement_steps=2)
+    start = all_at_once(register(problem, breathing, nonrigid, solving))
+    estimate = all_at_once(select_motion(problem, breathing, start, nonrigid, solving)).estimate
+    image = all_at_once(solve(problem, estimate.states, solving, estimate.image)).image
+    image *= resample_smooth(calibration.shading, minute.grid.shape)
     assert relative_error(image, reconstruct(minute, QUICK).image) < 1e-3
 
 

@@ -1,6 +1,8 @@
 """What the release stored opens whole, and today's files are read by programs written for the release's."""
 
 import csv
+import hashlib
+import json
 import shutil
 
 import ismrmrd
@@ -94,6 +96,31 @@ def test_a_released_cohort_resumes(tmp_path):
     assert rows["scan"].items() >= (done | {"scan": str(SCAN.resolve()), "status": "skipped"}).items()
     assert list(rows["scan"])[: len(done)] == list(done)
     assert nrmc("batch", SCAN, "-o", cohort, "--set", "bins=2") == 2
+
+
+@pytest.mark.parametrize(
+    ("stored", "flags", "status"),
+    [
+        ({"iterations": 4, "states": 5, "refinement_steps": 6, "refinement_voxel_mm": 5, "wavelet_shifts": 2},
+         ["--preset", "fast"], 0),
+        ({"registration": "paper", "irregular_beats": "keep", "wavelet_shifts": 1, "iterations": 10},
+         ["--preset", "paper"], 0),
+        ({}, ["--set", "iterations=8"], 0),
+        ({"wavelet_weight": 0.01}, ["--set", "wavelet_weight=0.01"], 0),
+        ({"wavelet_weight": 0.01}, [], 2),
+        ({"iterations": 4}, [], 2),
+    ],
+)  # fmt: skip
+def test_a_released_cohort_resumes_under_the_flags_that_began_it(tmp_path, stored, flags, status):
+    folder = shutil.copytree(FILES / "cohort", tmp_path / "cohort") / "scan"
+    summary, source = summary_in(folder), json.loads((folder / "source.json").read_text())
+    summary["settings"] |= stored
+    (folder / "summary.json").write_text(json.dumps(summary))
+    source["summary_sha256"] = hashlib.sha256((folder / "summary.json").read_bytes()).hexdigest()
+    (folder / "source.json").write_text(json.dumps(source))
+    before = contents(folder)
+    assert nrmc("batch", SCAN, "-o", folder.parent, *flags) == status
+    assert contents(folder) == before
 
 
 def test_a_released_truth_opens_whole():

@@ -10,7 +10,6 @@ import numpy as np
 from gadgets.chain.series import Series, Volume
 from gadgets.export.report.anatomy import Plane, Upright
 from nrmc_core.arrays import RealArray
-from nrmc_core.finished_scan import PREVIEW_ITERATIONS
 from nrmc_core.operators.resample import resample
 from nrmc_core.result import Breathing
 from nrmc_core.scan import Grid
@@ -88,5 +87,5 @@ def _layer(volume: Volume, white: float, grid: Grid, upright: Upright) -> Layer:
     deflate = zlib.compressobj(strategy=zlib.Z_RLE)  # Searching noise for repeats is slow, and finds none.
     packed = deflate.compress(np.diff(levels, prepend=np.uint8(0)).tobytes()) + deflate.flush()
     is_preview = volume.series in (Series.PREVIEW, Series.COMPARISON)
-    name = _NAMES[volume.result.motion] + f" ({PREVIEW_ITERATIONS}-step preview)" * is_preview
+    name = _NAMES[volume.result.motion] + " (one-step preview)" * is_preview
     return Layer(name, base64.b64encode(packed).decode("ascii"), is_preview)

@@ -1,5 +1,7 @@
 """The heart's translation from a 3D image navigator in each beat."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -17,42 +19,69 @@ from nrmc_core.threads import serial_blas
 
 WARM_UP_BEATS = 24
 """Several breaths, and enough imaging cones for coarse coil maps."""
+RENEWAL = 2
+"""The reference is made again once there are so many times the iNAVs that it was made from."""
 
 
 def inav_source(setup: ScanSetup, settings: Settings) -> MotionSource | None:
     return InavSource(setup.inav_grid, setup.noise, settings, settings.bins) if setup.inav_grid else None
 
 
+class _Reference(NamedTuple):
+    """What the precise translations are fitted against."""
+
+    fit: TranslationFit
+    heart: HeartRegion
+    origin_mm: RealArray
+    """Where the first, rough fit puts it."""
+    images: int
+    """How many there were when it was made."""
+
+
 class InavSource(MotionSource):
-    """Makes and tracks each iNAV as it comes, once the first few have calibrated it, and fits all again at the end."""
+    """Makes and tracks each iNAV as it comes, once the first few have calibrated it.
+
+    A trace needs a second, precise fit. Its reference is made for the first trace, and renewed as the scan grows.
+    """
 
     name = "inav"
 
     def __init__(self, grid: Grid, noise: ComplexArray | None, options: TrackingOptions, bins: int) -> None:
-        """The last fit's reference is the end-expiration one of so many `bins`."""
+        """The precise fit's reference is the end-expiration one of so many `bins`."""
         self._grid, self._noise, self._options, self._bins = grid, noise, options, bins
         self._waiting: list[Heartbeat] = []
         self._tracker: tuple[InavImager, TranslationFit] | None = None
+        self._reference: _Reference | None = None
         self._images: list[RealArray | None] = []
-        self._shifts_mm: list[RealArray] = []
-        """Of the beats that have an image."""
+        # These have an entry for each beat with an image; the last two, only once there is a reference.
+        self._rough_mm: list[RealArray] = []
+        self._precise_mm: list[RealArray] = []
+        self._hearts: list[RealArray] = []
 
     def add(self, beat: Heartbeat) -> None:
         self._waiting.append(beat)
         if self._tracker or sum(each.inav is not None for each in self._waiting) >= WARM_UP_BEATS:
             self._track_waiting()
 
+    def trace_so_far(self) -> Trace | None:
+        if self._reference and len(self._rough_mm) >= RENEWAL * self._reference.images:
+            self._reference = None
+        return self.trace() if self._tracker else None
+
+    @serial_blas
     def trace(self) -> Trace:
         self._track_waiting()
         tracked, count = np.array([image is not None for image in self._images]), len(self._images)
         shifts_mm, outliers, matches = np.full((count, 3), np.nan), np.zeros(count, bool), np.full(count, np.nan)
         if not tracked.any():
             return Trace(shifts_mm)
-        images = [image for image in self._images if image is not None]
-        heart = heart_region(images, self._grid, self._options)
-        shifts_mm[tracked], hearts = self._refitted(images, heart)
+        if self._reference is None:
+            images = [image for image in self._images if image is not None]
+            self._reference, self._precise_mm, self._hearts = self._new_reference(images), [], []
+            self._fit_precisely(self._reference, images)
+        shifts_mm[tracked], hearts = self._precise_mm, np.array(self._hearts)
         outliers[tracked], matches[tracked] = unlike_others(shifts_mm[tracked], hearts), correlations(hearts)
-        return Trace(shifts_mm, outliers, self._images, self._grid, heart, matches)
+        return Trace(shifts_mm, outliers, list(self._images), self._grid, self._reference.heart, matches)
 
     @serial_blas
     def _track_waiting(self) -> None:
@@ -67,24 +96,29 @@ class InavSource(MotionSource):
             fit = TranslationFit(np.median(found, axis=0), self._grid, heart_region(found, self._grid, self._options))
             self._tracker = imager, fit
         self._images += images
-        self._shifts_mm += [fit.shift_mm(image) for image in found]
+        self._rough_mm += [fit.shift_mm(image) for image in found]
+        if self._reference:
+            self._fit_precisely(self._reference, found)
 
-    def _refitted(self, images: list[RealArray], heart: HeartRegion) -> tuple[RealArray, RealArray]:
-        """Translations against the mean end-expiration iNAV, and each beat's aligned heart as [beat, voxel].
+    def _new_reference(self, images: list[RealArray]) -> _Reference:
+        """The mean end-expiration iNAV.
 
         The fit trusts only tissue that moves with the heart, since still tissue would pull the shifts toward zero.
         """
-        starts_mm = np.array(self._shifts_mm)
-        bins = respiratory_bins(starts_mm, self._bins)
-        starts_mm -= centres(starts_mm, bins)[0]
-        reference = mean_image(images, bins == 0)
-        fit = TranslationFit(reference, self._grid, heart)
-        some = slice(None, None, max(1, len(images) // 100))
-        aligned = [fit.window(image, shift) for image, shift in zip(images[some], starts_mm[some], strict=True)]
+        heart, rough_mm = heart_region(images, self._grid, self._options), np.array(self._rough_mm)
+        bins = respiratory_bins(rough_mm, self._bins)
+        origin_mm, mean = centres(rough_mm, bins)[0], mean_image(images, bins == 0)
+        fit = TranslationFit(mean, self._grid, heart)
+        some = range(0, len(images), max(1, len(images) // 100))
+        aligned = [fit.window(images[index], rough_mm[index] - origin_mm) for index in some]
         change = ndimage.gaussian_filter(np.var(aligned, axis=0), 1)
         typical = np.median(change[fit.weights > 0.5])
-        fit = TranslationFit(reference, self._grid, heart, typical / (typical + change) if typical else 1.0)
-        shifts_mm = np.array([fit.shift_mm(image, start) for image, start in zip(images, starts_mm, strict=True)])
-        inside = fit.weights > 0.25
-        hearts = [fit.window(image, shift)[inside] for image, shift in zip(images, shifts_mm, strict=True)]
-        return shifts_mm, np.array(hearts)
+        trust = typical / (typical + change) if typical else 1.0
+        return _Reference(TranslationFit(mean, self._grid, heart, trust), heart, origin_mm, len(images))
+
+    def _fit_precisely(self, reference: _Reference, latest: list[RealArray]) -> None:
+        """Add the translations of the `latest` images, and their aligned hearts as [voxel]."""
+        fit = reference.fit
+        for image, rough_mm in zip(latest, self._rough_mm[-len(latest) :], strict=True):
+            self._precise_mm.append(fit.shift_mm(image, rough_mm - reference.origin_mm))
+            self._hearts.append(fit.window(image, self._precise_mm[-1])[fit.weights > 0.25])

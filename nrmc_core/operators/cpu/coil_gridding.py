@@ -64,8 +64,10 @@ def interpolate_planes(
         for y in range(rows.length + width - 1):
             if samples.touched[wrapped(x, planes), wrapped(y, rows.length)]:
                 line, column = y % width * pitch, element(rows.outputs, wrapped(y, rows.length))
+                following = element(rows.outputs, wrapped(y + 1, rows.length))
                 clear_padding(lines, line, slices)
                 for z in range(depth):
+                    prefetch(plane, z * row_pitch + following)
                     store(lines, line + element(slices.inputs, z), load(plane, z * row_pitch + column))
                 transform_line(lines, line, slices)
             first_row = y - width + 1
@@ -116,6 +118,7 @@ def spread_planes(
                 transform_line(lines, line, slices)
                 for z in range(depth):
                     at, value = z * row_pitch + column, load(lines, line + element(slices.outputs, z))
+                    prefetch(plane, at + FLOATS)
                     store(plane, at, value if y < rows.length else value + load(plane, at))
                 for z in range(slices.length):
                     store(lines, line + z * FLOATS, zeros())

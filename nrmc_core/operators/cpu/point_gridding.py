@@ -7,7 +7,18 @@ import numpy as np
 from numba.extending import register_jitable
 
 from nrmc_core.arrays import Array, ComplexArray, Shape
-from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats, element, kernel, lane_sum, load_taps, repeat, store
+from nrmc_core.operators.cpu.simd import (
+    FLOATS,
+    LANES,
+    as_floats,
+    element,
+    kernel,
+    lane_sum,
+    load_taps,
+    prefetch,
+    repeat,
+    store,
+)
 from nrmc_core.operators.cpu.taps import locate, wrapped
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.threads import parallel_ranges
@@ -59,14 +70,20 @@ def _interpolate(
         x, x_phase = locate(element(positions, 2 * count + point), shape[2], len(taps))
         row = load_taps(table, x_phase * FLOATS, taps)
         total = repeat(row, 0.0, 0.0)
-        for a in range(len(taps)):
-            # A single slice is read for every tap, which keeps the loop's length a constant.
-            plane = (wrapped(z + a, shape[0]) if shape[0] > 1 else 0) * shape[1] * pitch + 2 * x
-            across = load_taps(grid, plane + y * pitch, taps) * element(table, y_phase * FLOATS)
-            for b in range(1, len(taps)):
-                cells = load_taps(grid, plane + wrapped(y + b, shape[1]) * pitch, taps)
-                across = across + cells * element(table, y_phase * FLOATS + 2 * b)
-            total = total + across * (element(table, z_phase * FLOATS + 2 * a) if shape[0] > 1 else np.float32(a == 0))
+        if z + len(taps) <= shape[0] and y + len(taps) <= shape[1]:  # Nearly always, and quicker.
+            for a in range(len(taps)):
+                at = ((z + a) * shape[1] + y) * pitch + 2 * x
+                prefetch(grid, at + (len(taps) + point % 2) * pitch)
+                across = load_taps(grid, at, taps) * element(table, y_phase * FLOATS)
+                for b in range(1, len(taps)):
+                    across = across + load_taps(grid, at + b * pitch, taps) * element(table, y_phase * FLOATS + 2 * b)
+                total = total + across * element(table, z_phase * FLOATS + 2 * a)
+        else:
+            for a in range(min(len(taps), shape[0])):
+                weight = element(table, z_phase * FLOATS + 2 * a) if shape[0] > 1 else np.float32(1)
+                for b in range(len(taps)):
+                    at = (wrapped(z + a, shape[0]) * shape[1] + wrapped(y + b, shape[1])) * pitch + 2 * x
+                    total = total + load_taps(grid, at, taps) * (weight * element(table, y_phase * FLOATS + 2 * b))
         values[np.uint64(2 * point)], values[np.uint64(2 * point + 1)] = lane_sum(total * row)
 
 
@@ -88,8 +105,16 @@ def _spread(
         x, x_phase = locate(element(positions, 2 * count + point), shape[2], len(taps))
         row = load_taps(table, x_phase * FLOATS, taps)
         row = row * repeat(row, element(values, 2 * point), element(values, 2 * point + 1))
-        for a in range(len(taps)):
-            plane = wrapped(z + a, shape[0]) if shape[0] > 1 else a
+        if start <= z <= stop - len(taps) and y + len(taps) <= shape[1]:
+            for a in range(len(taps)):
+                at, across = ((z + a) * shape[1] + y) * pitch + 2 * x, row * element(table, z_phase * FLOATS + 2 * a)
+                prefetch(grid, at + (len(taps) + turn // 32 % 2) * pitch)
+                for b in range(len(taps)):
+                    share = across * element(table, y_phase * FLOATS + 2 * b)
+                    store(grid, at + b * pitch, load_taps(grid, at + b * pitch, taps) + share)
+            continue
+        for a in range(min(len(taps), shape[0])):
+            plane = wrapped(z + a, shape[0])
             if start <= plane < stop:
                 across = row * (element(table, z_phase * FLOATS + 2 * a) if shape[0] > 1 else np.float32(1))
                 for b in range(len(taps)):

@@ -13,8 +13,8 @@ from nrmc_core import InputError, Journal, Settings
 from nrmc_core.threads import thread_count
 
 
-def doctor(capsys):
-    status = main(["doctor"])
+def doctor(capsys, *flags):
+    status = main(["doctor", *flags])
     return status, dict(re.split(r"  +", line.strip(), maxsplit=1) for line in capsys.readouterr().out.splitlines())
 
 
@@ -39,6 +39,16 @@ def test_doctor_passes_each_operator(capsys, kind):
         status, rows = doctor(capsys)
     assert (status, rows["--device auto"]) == (0, "cuda")
     assert all(rows[name].endswith("ok") for name in ("NUFFT", "SENSE adjoint", "warp", "wavelet", "FISTA"))
+
+
+def test_a_trial_gives_parity_stage_times_and_device_memory(capsys, monkeypatch, minute):
+    monkeypatch.setattr("nrmc_core.simulation.simulate", lambda protocol: (minute, None))
+    monkeypatch.setattr("gadgets.transports.warm_up.warm_up", lambda settings: None)
+    with stand_in_gpu():
+        status, rows = doctor(capsys, "--trial", "tiny")
+    assert (status, rows["image"][-2:], rows["device used"][:4]) == (0, "ok", "cuda")
+    assert re.fullmatch(r"cpu \S+ s, cuda \S+ s", rows["refinement"])
+    assert rows["peak device memory"] == "0.20 GB"  # The stand-in charges 0.1 for each plan.
 
 
 def test_doctor_names_the_operators_that_fail(capsys, monkeypatch):

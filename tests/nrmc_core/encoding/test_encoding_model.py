@@ -147,6 +147,18 @@ def test_samples_keep_their_beats_and_times_on_a_coarser_grid_and_in_a_split():
             )
 
 
+def test_a_coarse_image_is_predicted_on_a_coarse_grid_as_on_the_full_one():
+    grid, field = Grid((24, 30, 36), GRID.fov_mm), np.ones((3, *NODES.shape), np.float32).cumsum(axis=2) / 4
+    parts = {beat: replace(part := readouts(beat), trajectory_per_mm=2 * part.trajectory_per_mm) for beat in range(3)}
+    problem = Problem(ImagingData.density_weighted(grid, parts), EncodingModel(grid, MAPS, 1e-3))
+    states = [replace(state, deformation=Deformation(index * field)) for index, state in enumerate(STATES)]
+    image = IMAGE * np.einsum("i,j,k->ijk", *map(np.hanning, IMAGE.shape))
+    assert problem.is_much_finer_than(image)
+    assert not problem_with().is_much_finer_than(image)
+    for (operator, _), found in zip(problem.equations(states), problem.predictions(image, states), strict=True):
+        assert relative_error(found, operator.forward(problem.model.upsample(image))) < 0.03
+
+
 def test_a_factor_may_be_a_number_but_must_fit():
     assert Multiply(np.exp(0.5j * np.pi), (2,)).forward(np.ones(2)) == pytest.approx([1j, 1j])
     with pytest.raises(ValueError, match="broadcast"):

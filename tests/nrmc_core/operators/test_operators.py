@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from references import (
@@ -12,7 +16,7 @@ from references import (
 
 from nrmc_core.operators import Multiply, NonrigidSense, Nufft, Sense, Warp, Wavelet, stack
 from nrmc_core.operators.resample import resample, resample_smooth
-from nrmc_core.operators.separable import apply_along_axes
+from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
 
 SHAPES = [(8, 12, 16), (7, 9, 11), (1, 14, 9), (5, 1, 12), (3, 10, 1), (18, 24), (13, 21)]
 
@@ -130,3 +134,29 @@ def test_sigpy_takes_our_operators_and_agrees_with_them():
     assert relative_error(linop.N * x, (linop.H * linop) * x) < 1e-6
     solved = sigpy.app.LinearLeastSquares(linop, linop * x, max_iter=40, show_pbar=False).run()
     assert relative_error(solved, x) < 1e-2
+
+
+def test_the_kernels_give_the_same_at_the_narrowest_vector_width(tmp_path):
+    """In a process that is told to compile for a processor without AVX."""
+    program = (
+        "import sys, numpy as np\n"
+        "from nrmc_core.operators.cpu.lane_fft import line_plans, transform_line\n"
+        "from nrmc_core.operators.cpu.simd import REGISTER\n"
+        "line, plan = np.load(sys.argv[1]), line_plans(720, 720)[0]\n"
+        "transform_line(line.ravel().view('f4'), 0, plan)\n"
+        "np.save(sys.argv[1], line[plan.outputs // 16])\n"
+        "print(REGISTER)"
+    )
+    line, path = random_complex((720, 8)), tmp_path / "line.npy"
+    np.save(path, line)
+    generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", program, path], env=generic).split() == [b"4"]
+    assert relative_error(np.load(path), np.fft.fft(line, axis=0)) < 1e-5
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_banded_matrix_gives_what_blas_gives(axis):
+    array = random_complex((61, 63, 65))
+    matrix = np.triu(np.tril(np.random.default_rng(0).normal(size=(50, array.shape[axis])), 3)).astype(np.float32)
+    expected = np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+    assert relative_error(apply_along_axis(matrix, array, axis), expected) < 1e-6

@@ -60,24 +60,25 @@ def test_lbfgs_finds_the_floor_of_rosenbrocks_valley():
             200 * (y - x**2),
         ]
 
-    found = lbfgs(evaluate, [np.array([-1.2]), np.array([1.0])], lambda gradient: gradient, 200)
+    *_, found = lbfgs(evaluate, [np.array([-1.2]), np.array([1.0])], lambda gradient: gradient, 200)
     np.testing.assert_allclose(found, 1, atol=1e-3)
 
 
 def test_fista_resumes_as_if_it_had_not_paused():
-    problem, prox = LeastSquares.of(Multiply(GAINS), random_complex(SHAPE)), wavelet_l1(0.5)
+    problem, prox = LeastSquares([(Multiply(GAINS), random_complex(SHAPE))]), wavelet_l1(0.5)
     paused = Fista(problem, prox, lipschitz=1.0)
     early = paused.run(3).copy()
-    paused.update()
+    paused.propose()
+    paused.check()
     np.testing.assert_array_equal(paused.run(4), Fista(problem, prox, lipschitz=1.0).run(8))
     assert relative_error(early, paused.x) > 0.01
 
 
 def test_fista_goes_on_from_another_solvers_state_when_the_data_change():
     x, model = random_complex(SHAPE), Multiply(GAINS)
-    earlier = Fista(LeastSquares.of(model, GAINS * (x + 0.02 * random_complex(SHAPE, 1))), wavelet_l1(0))
+    earlier = Fista(LeastSquares([(model, GAINS * (x + 0.02 * random_complex(SHAPE, 1)))]), wavelet_l1(0))
     earlier.run(40)
-    later = LeastSquares.of(model, GAINS * x)
+    later = LeastSquares([(model, GAINS * x)])
     warm, cold = Fista(later, wavelet_l1(0), earlier.x, earlier.lipschitz), Fista(later, wavelet_l1(0))
     assert relative_error(warm.run(2), x) < 0.1 * relative_error(cold.run(2), x)
 

@@ -1,0 +1,45 @@
+"""From the readouts of some beats to the problem that they pose."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from nrmc_core.arrays import ComplexArray
+from nrmc_core.calibration.calibrate import Calibration, calibrate
+from nrmc_core.device import Device
+from nrmc_core.encoding.correction import Correction
+from nrmc_core.encoding.data import ImagingData
+from nrmc_core.encoding.model import EncodingModel
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.journal import Journal
+from nrmc_core.scan import Grid, Readouts, ScanSetup
+from nrmc_core.settings import Settings
+from nrmc_core.validation import check_corrected
+
+
+@dataclass(frozen=True)
+class Calibrator:
+    """The same three steps serve during the scan and at its end. Readouts come and go by the index of their beat."""
+
+    setup: ScanSetup
+    settings: Settings
+    corrections: Sequence[Correction]
+    coil_maps: ComplexArray | None
+    """The caller's own."""
+    device: Device
+
+    def correct(self, imaging: dict[int, Readouts], journal: Journal) -> dict[int, Readouts]:
+        for correction in self.corrections:
+            corrected = dict(correction.correct_readouts(dict(imaging), self.setup.grid, journal))
+            check_corrected(corrected, imaging, self.setup.grid, type(correction).__name__)
+            imaging = corrected
+        return imaging
+
+    def calibrate(self, imaging: dict[int, Readouts]) -> Calibration:
+        grid, noise = self.setup.grid, self.setup.noise
+        return self.device.run(lambda place: calibrate(imaging, grid, noise, self.settings, self.coil_maps, place))
+
+    def problem(self, imaging: Iterable[tuple[int, Readouts]], calibration: Calibration, grid: Grid) -> Problem:
+        """In virtual coils, with density weights, and without the samples beyond the k-space of `grid`."""
+        readouts = {beat: calibration.coils.apply(part.within(grid)) for beat, part in imaging}
+        data = self.device.run(lambda place: ImagingData.density_weighted(grid, readouts, place))
+        return Problem(data, EncodingModel(grid, calibration.coil_maps, self.settings.tolerance, self.corrections))

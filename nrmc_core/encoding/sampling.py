@@ -1,0 +1,49 @@
+"""What the sampling and the density weights make of the noise, and how much of k-space they cover."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nrmc_core.encoding.data import ImagingData
+from nrmc_core.encoding.state import State
+from nrmc_core.solvers.shrinkage import Noise
+
+MOST_SAMPLES = 50_000
+"""Drawn at random, they stand for all."""
+
+
+class Sampling(NamedTuple):
+    noise: Noise
+    """In the back-projected data."""
+    coverage: float
+    """The share that is sampled of the ellipsoid which the trajectory spans."""
+    sparseness: float
+    """The Nyquist cells that a typical sample stands for."""
+
+    @staticmethod
+    def of(data: ImagingData, states: Sequence[State]) -> "Sampling":
+        beats = [beat for state in states for beat in state.beats.tolist()]
+        share = min(MOST_SAMPLES / max(sum(len(data.weights[beat]) for beat in beats), 1), 1)
+        random, points, weights = np.random.default_rng(0), [], []
+        for beat in beats:
+            count = len(data.weights[beat])
+            drawn = random.integers(count, size=math.ceil(share * count)) if share < 1 and count else slice(None)
+            points.append(data.readouts[beat].trajectory_per_mm[drawn])
+            weights.append(data.weights[beat][drawn].astype(float))
+        cycles = np.concatenate(points) * np.where(np.equal(data.grid.shape, 1), 0, data.grid.voxel_mm)
+        volumes = np.concatenate(weights)
+        total, squares = (sum(float(np.sum(data.weights[beat].astype(float) ** n)) for beat in beats) for n in (1, 2))
+
+        levels = [part.noise_std for part in map(data.readouts.__getitem__, beats) if part.noise_std is not None]
+        variance = squares * float(np.mean(np.square(levels))) if len(levels) == len(beats) else None
+        reach = abs(cycles).max(axis=0)
+        spanned = reach > 0
+        inside = np.square(cycles[:, spanned] / reach[spanned]).sum(axis=1) <= 1
+        ellipsoid = (1, 2, np.pi, 4 * np.pi / 3)[spanned.sum()] * reach[spanned].prod()
+        return Sampling(
+            Noise(cycles, volumes**2 / (volumes @ volumes), variance),
+            coverage=float(total * volumes[inside].sum() / volumes.sum() / ellipsoid),
+            sparseness=squares / total * math.prod(data.grid.shape),
+        )

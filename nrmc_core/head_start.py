@@ -1,0 +1,117 @@
+"""The work that is done while the scan runs: rounds of binning, calibration, registration and refinement.
+
+Each round takes the beats so far, and goes on from the fit of the one before. Its steps fall due with the count of
+beats, never with the clock, so the image does not depend on the pace of the scan or of the machine.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from nrmc_core.backend import Place
+from nrmc_core.calibration.calibrate import Calibration
+from nrmc_core.calibrator import Calibrator
+from nrmc_core.journal import Journal, logger
+from nrmc_core.motion.fit import Fit
+from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
+from nrmc_core.result import Breathing
+from nrmc_core.scan import Readouts
+from nrmc_core.steps import Steps
+from nrmc_core.threads import serial_blas
+
+FIRST_BEATS = 96
+"""With fewer, k-space is too thin to fit, and the whole job is short."""
+FEWEST_BEATS_PER_STEP = 1
+GROWTH_PER_STEP = 0.005
+"""A step costs more as the data grow, so it also waits for this share of the beats so far."""
+GROWTH_PER_ROUND = 1.15
+"""The least, for rounds that have few steps."""
+FRESH_SHARE = 0.7
+"""Of the beats in use at the end: a calibration that has seen so many is kept."""
+MARGIN = 0.85
+"""Density weights are too large at the edge of k-space, so they are found for voxels this much smaller."""
+
+Snapshot = tuple[Breathing | None, dict[int, Readouts]]
+"""The bins so far, if the motion is tracked, and the readouts of the beats in use."""
+
+
+class HeadStart:
+    def __init__(self, calibrator: Calibrator, fits_motion: bool) -> None:
+        self._calibrator, self._fits_motion = calibrator, fits_motion
+        self._due: float = FIRST_BEATS
+        self._round: Steps[None] | None = None
+        self._round_began = 0
+        self._calibration: tuple[Calibration, set[int]] | None = None
+        self._fit: tuple[Fit, Calibration] | None = None
+
+    def is_due(self, beats: int) -> bool:
+        return beats >= self._due
+
+    @serial_blas
+    def advance(self, beats: int, snapshot: Callable[[], Snapshot | None]) -> None:
+        """Take one step. A round that fails costs only its head start: a lasting fault shows again at the end."""
+        if self._round is None:
+            self._round, self._round_began = self._one_round(snapshot), beats
+        self._due = max(self._due, beats - 1) + FEWEST_BEATS_PER_STEP + GROWTH_PER_STEP * beats
+        try:
+            next(self._round)
+        except Exception as error:
+            if not isinstance(error, StopIteration):
+                logger.info("work on the first %d heartbeats was given up: %r", self._round_began, error)
+            self._round, self._due = None, max(self._due, GROWTH_PER_ROUND * self._round_began)
+
+    def stop(self) -> None:
+        """Drop the round under way. What it has found so far stays."""
+        if self._round is not None:
+            self._round.close()
+        self._round = None
+
+    def calibration_for(self, beats: set[int]) -> Calibration | None:
+        """The latest, if it has seen most of these."""
+        if self._calibration and len(self._calibration[1] & beats) >= FRESH_SHARE * len(beats):
+            return self._calibration[0]
+        return None
+
+    def fit_for(self, calibration: Calibration) -> Fit | None:
+        """The latest, with its image as this `calibration` would give it."""
+        if self._fit is None:
+            return None
+        fit, used = self._fit
+        return fit if used is calibration else replace(fit, image=calibration.converted(fit.image, used))
+
+    def _one_round(self, snapshot: Callable[[], Snapshot | None]) -> Steps[None]:
+        calibrator, settings = self._calibrator, self._calibrator.settings
+        if (so_far := snapshot()) is None:
+            return
+        breathing, imaging = so_far
+        yield 0
+        imaging = calibrator.correct(imaging, _Unheard())
+        calibration = calibrator.calibrate(imaging)
+        self._calibration = calibration, set(imaging)
+        if not self._fits_motion or breathing is None or breathing.bins.max() == 0:
+            return
+        yield 0
+        voxel_mm, earlier = finest_voxel_mm(settings), self.fit_for(calibration)
+        grid = calibrator.setup.grid.coarsened(MARGIN * voxel_mm)
+        centre = calibrator.problem(imaging.items(), calibration, grid).coarsened(voxel_mm)
+        del so_far, imaging
+        yield 0
+
+        def keep(fit: Fit) -> None:
+            self._fit = fit, calibration
+
+        def fit_motion(place: Place) -> Steps[None]:
+            problem = centre.on(place)
+            start = yield from register(problem, breathing, settings, settings, earlier)
+            yield from select_motion(problem, breathing, start, settings, settings, keep)
+
+        yield from calibrator.device.steps(fit_motion)
+
+
+class _Unheard(Journal):
+    """What corrections make of part of a scan is not for the record."""
+
+    def warn(self, code: str, message: str) -> None:
+        pass
+
+    def infer(self, name: str, value: object) -> None:
+        pass

@@ -1,0 +1,27 @@
+"""How far the fit of the motion has come, in a form that outlasts the beats and the bins it was made with."""
+
+from dataclasses import dataclass, replace
+
+from nrmc_core.arrays import ComplexArray, IntArray
+from nrmc_core.motion.model import MotionModel
+from nrmc_core.result import Breathing
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All arrays are on the host."""
+
+    registered: MotionModel
+    """What demons found."""
+    refined: MotionModel
+    image: ComplexArray
+    """Coarse, and fitted together with `refined`."""
+    beats: IntArray
+    """Those that it was last fitted to."""
+    beat_steps: int = 0
+    """The beats in use, summed over the steps of refinement so far: an early step counts for less."""
+
+    def extended_to(self, breathing: Breathing) -> "Fit":
+        """The same motion, for a longer trace with bins of its own."""
+        registered, refined = (model.extended_to(breathing) for model in (self.registered, self.refined))
+        return replace(self, registered=registered, refined=refined)

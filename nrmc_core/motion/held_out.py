@@ -1,0 +1,59 @@
+"""Judging a motion estimate by readouts that its image has not seen."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nrmc_core import backend
+from nrmc_core.arrays import ComplexArray, IntArray, RealArray
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.encoding.state import State
+from nrmc_core.settings import SolveOptions
+from nrmc_core.solve import solve_image
+
+HELD_OUT_EVERY = 12
+"""One readout in so many is kept from the fit, to judge it."""
+FITTING_TOLERANCE = 1e-2
+TRIAL_ITERATIONS = 5
+
+
+class Trial(NamedTuple):
+    errors: RealArray
+    energies: RealArray
+    """Both are [beat] sums of squares over the held-out readouts: of what is not predicted, and of the data."""
+    image: ComplexArray
+    """What the other readouts gave, on the host."""
+
+    @property
+    def residual(self) -> float:
+        return math.sqrt(self.errors.sum() / self.energies.sum())
+
+    def excess_beyond(self, beats: IntArray) -> float:
+        """The share of the error that comes from the other beats being predicted worse than these."""
+        known = self.errors[beats].sum() / self.energies[beats].sum()
+        return float(1 - known / self.residual**2)
+
+
+class Split(NamedTuple):
+    """The centre of k-space, on a grid of its own."""
+
+    fitted: Problem
+    held_out: Problem
+
+    @staticmethod
+    def of(problem: Problem, voxel_mm: float) -> "Split":
+        quick = replace(problem, model=replace(problem.model, tolerance=FITTING_TOLERANCE))
+        return Split(*quick.coarsened(voxel_mm).split(HELD_OUT_EVERY))
+
+    def trial(self, states: Sequence[State], options: SolveOptions) -> Trial:
+        """How well an image of the `fitted` readouts predicts the `held_out` ones."""
+        image = solve_image(self.fitted, states, replace(options, iterations=TRIAL_ITERATIONS, wavelet_shifts=1))
+        operator, data = self.held_out.stacked(states)
+        weights, order = self.held_out.data.weights, np.concatenate([state.beats for state in states])
+        beats = np.repeat(order, [len(weights[beat]) for beat in order.tolist()])
+        squares = (backend.to_host((abs(each) ** 2).sum(axis=0)) for each in (operator.forward(image) - data, data))
+        errors, energies = (np.bincount(beats, each, minlength=order.max() + 1) for each in squares)
+        return Trial(errors, energies, backend.to_host(image))

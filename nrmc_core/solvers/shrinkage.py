@@ -1,0 +1,127 @@
+"""Wavelet shrinkage that follows the noise, band by band and place by place."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import pywt
+from scipy import linalg
+
+from nrmc_core import backend
+from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
+from nrmc_core.operators.separable import apply_along_axes
+from nrmc_core.operators.wavelet import Level, Wavelet
+from nrmc_core.solvers.regularisers import lattice_offsets
+
+WAVELET = "sym4"
+THRESHOLD = 1.5
+"""In noise variances: a neighbourhood with less energy than this is taken to hold noise alone."""
+MOST_ALIASING = 0.5
+"""The largest share of a step's energy that may pass for its aliasing. So texture, however dense, comes through."""
+ESTIMATE_MARGIN = 1.3
+"""A stated noise level is believed up to so many times the variance that the image itself shows."""
+MEDIAN_SQUARE = 0.455
+"""Of a standard normal variable."""
+MOST_VALUES = 50_000
+"""Of a band, for its median."""
+
+
+class Noise(NamedTuple):
+    """The complex noise in a gradient step of length 1, as a sum of independent waves."""
+
+    frequencies: RealArray
+    """[wave, axis] in cycles per voxel."""
+    shares: RealArray
+    """[wave] of the variance; they sum to 1."""
+    variance: float | None
+    """Of a voxel; None if it was not measured."""
+
+
+class NoiseShrinkage:
+    """A `Prox`: each wavelet detail keeps the share of its neighbourhood's energy that is not noise.
+
+    That is a soft threshold which falls where there is structure. Real and imaginary parts are taken apart, since an
+    image whose smooth phase lies in the coil maps has nearly all of its signal in the former.
+    Call `observe` before each step.
+    """
+
+    def __init__(self, shape: Shape, noise: Noise, shifts: int) -> None:
+        self._wavelet, self._shifts, self._stated = Wavelet(shape, name=WAVELET), shifts, noise.variance
+        self._colour = _band_variances(self._wavelet.levels, noise)
+        self.noise_variance = 0.0
+        """Of a voxel, without aliasing. Known after the first `observe`."""
+        self._variances: list[RealArray] = []
+
+    def observe(self, descent: ComplexArray) -> None:
+        """Measure the noise in the step about to be taken. The aliasing of what the image still lacks counts too."""
+        coefficients = self._wavelet.forward(descent)
+        found = [
+            np.array([_background_and_mean(coefficients[band]) for band in level.bands[1:]]).reshape(-1, 2)
+            for level in self._wavelet.levels
+        ]
+        if not self._variances:
+            # The finest bands hold the least aliasing, but one that k-space hardly reaches says nothing.
+            reached = self._colour[0] > 0.1 * self._colour[0].max(initial=0)
+            shown = float(np.median(found[0][reached, 0] / self._colour[0][reached])) if reached.any() else 0.0
+            self.noise_variance = shown if self._stated is None else min(self._stated, ESTIMATE_MARGIN * shown)
+        self._variances = []
+        for colour, (backgrounds, means) in zip(self._colour, (each.T for each in found), strict=True):
+            thermal = self.noise_variance * colour
+            self._variances.append(np.clip(backgrounds, thermal, thermal + MOST_ALIASING * means))
+
+    def __call__(self, x: ComplexArray, step: float) -> ComplexArray:
+        total = self._shrunk(x, 0, lattice_offsets(0, x.ndim), step)
+        for placement in range(1, self._shifts):
+            total += self._shrunk(x, 0, lattice_offsets(placement, x.ndim), step)
+        total /= self._shifts
+        return total
+
+    def _shrunk(self, x: ComplexArray, depth: int, offsets: list[int], step: float) -> ComplexArray:
+        if depth == len(self._variances):
+            return x
+        xp, level = backend.namespace(x), self._wavelet.levels[depth]
+        matrices = [np.roll(each, -offset, axis=1) for each, offset in zip(level.matrices, offsets, strict=True)]
+        coefficients = apply_along_axes(matrices, x)
+        parts = _parts(coefficients)
+        squares = (parts * parts).view(np.complex64)[..., 0]
+        energies = _parts(apply_along_axes(list(map(_neighbourhood, level.shape, level.halves)), squares))
+        smooth, *details = level.bands
+        for band, variance in zip(details, self._variances[depth].tolist(), strict=True):
+            if noise := np.float32(THRESHOLD * step * variance / 2):
+                parts[band] *= 1 - noise / xp.maximum(energies[band], noise)
+        coefficients[smooth] = self._shrunk(coefficients[smooth], depth + 1, [0] * x.ndim, step)
+        return apply_along_axes([matrix.T for matrix in matrices], coefficients)
+
+
+def _parts(array: ComplexArray) -> RealArray:
+    """A view with a last axis for the real and the imaginary part."""
+    floats: Array = array.view(np.float32)
+    return floats.reshape(*array.shape, 2)
+
+
+def _background_and_mean(band: ComplexArray) -> tuple[float, float]:
+    """Energies of a coefficient: that of the noise, from the median of the quieter part, and the mean."""
+    xp = backend.namespace(band)
+    values = band.reshape(-1)[:: band.size // MOST_VALUES | 1]
+    median = min(float(xp.percentile(part * part, 50)) for part in (values.real, values.imag))
+    return 2 * median / MEDIAN_SQUARE, backend.inner(values, values) / values.size
+
+
+def _band_variances(levels: list[Level], noise: Noise) -> list[RealArray]:
+    """For each level, the variance of a coefficient in each band of details, if that of a voxel is 1."""
+    taps, frequencies = np.array(pywt.Wavelet(WAVELET).dec_lo), noise.frequencies.astype(float)
+    passed, variances = noise.shares, []
+    for level in levels:
+        split = np.less(level.halves, level.shape)
+        low = np.where(split, abs(np.polyval(taps, np.exp(2j * np.pi * frequencies))) ** 2, 1)
+        sides = ([part.start is not None for part in band] for band in level.bands[1:])
+        variances.append(np.array([passed @ np.where(is_detail, 2 - low, low).prod(axis=1) for is_detail in sides]))
+        passed, frequencies = passed * low.prod(axis=1), frequencies * (1 + split)
+    return variances
+
+
+@lru_cache(maxsize=64)
+def _neighbourhood(n: int, half: int) -> RealArray:
+    """[n, n] the mean of each coefficient and its two neighbours, within its own band."""
+    identities = (np.eye(size, dtype=np.float32) for size in (half, n - half) if size)
+    return linalg.block_diag(*((each + np.roll(each, 1, 0) + np.roll(each, -1, 0)) / 3 for each in identities))

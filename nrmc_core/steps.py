@@ -1,0 +1,23 @@
+"""Long work as a generator, so that its caller decides when each short step is taken."""
+
+from collections.abc import Generator
+from typing import TypeAlias, TypeVar, cast
+
+from nrmc_core.cancel import Progress, no_progress
+
+Value = TypeVar("Value")
+
+Steps: TypeAlias = Generator[float, None, Value]
+"""Yields the fraction that is done after each step, and returns its result."""
+
+
+def all_at_once(steps: Steps[Value], progress: Progress = no_progress) -> Value:
+    try:
+        while True:
+            try:
+                fraction = next(steps)
+            except StopIteration as end:
+                return cast(Value, end.value)
+            progress(fraction)
+    finally:
+        steps.close()

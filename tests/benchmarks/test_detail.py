@@ -1,0 +1,51 @@
+"""The regulariser and the stopping criterion, on the detail benchmark's phantom."""
+
+import runpy
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from references import relative_error
+
+from nrmc_core import Journal, Settings, reconstruct
+
+detail = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "detail.py"))
+STILL = Settings(motion="none")
+
+
+@pytest.fixture(scope="module")
+def phantom():
+    return detail["phantom"]((24, 48, 48), seed=1)
+
+
+@pytest.fixture(scope="module")
+def images(phantom):
+    return detail["images"](phantom)
+
+
+@pytest.mark.parametrize("name", ["default", "default, no noise readouts"])
+def test_noise_goes_while_texture_and_a_narrowing_stay(phantom, images, name):
+    found, plain, true = (detail["measures"](images[each], phantom) for each in (name, "plain threshold", "truth"))
+    assert found["texture error"] < 0.9 * plain["texture error"]
+    assert found["contrast kept"] > 0.7
+    assert abs(found["lumen's loss"] - true["lumen's loss"]) < 0.1
+
+
+def test_noise_readouts_that_are_far_too_strong_do_not_smooth_the_texture_away(phantom):
+    image = reconstruct(replace(phantom.scan, noise=10 * phantom.scan.noise), STILL).image
+    assert detail["measures"](abs(image), phantom)["contrast kept"] > 0.7
+
+
+def test_an_undersampled_scan_gets_more_steps_and_is_the_better_for_them(phantom):
+    (beat,) = phantom.scan.beats
+    kept = np.random.default_rng(0).random(len(beat.imaging.lengths)) < 0.2
+    sparse, journal = (
+        replace(phantom.scan, beats=[replace(beat, imaging=beat.imaging.select_readouts(kept))]),
+        Journal(),
+    )
+    steps, result = len(reconstruct(phantom.scan, STILL).residuals), reconstruct(sparse, STILL, journal=journal)
+    cut_short = reconstruct(sparse, replace(STILL, iterations=steps))
+    assert steps == len(cut_short.residuals) < len(result.residuals)
+    assert relative_error(abs(result.image), phantom.truth) < relative_error(abs(cut_short.image), phantom.truth)
+    assert not journal.warnings

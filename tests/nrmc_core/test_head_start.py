@@ -1,0 +1,165 @@
+"""The work during the scan: it is real, it follows the data alone, and it misses nothing."""
+
+import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+from references import relative_error
+from stages import finished
+
+from gadgets.mrd.scan_writer import write_scan
+from gadgets.transports.client import exchange, scan_messages
+from gadgets.transports.file import open_scan
+from gadgets.transports.replay import reconstruct_file
+from gadgets.transports.server import Server
+from gadgets.transports.session import Service
+from gadgets.transports.spool import Spool
+from nrmc_core import Correction, Grid, Journal, Settings, reconstruct
+from nrmc_core.calibrator import Calibrator
+from nrmc_core.device import Device
+from nrmc_core.head_start import FIRST_BEATS, HeadStart
+from nrmc_core.motion import selection
+from nrmc_core.motion.estimate import no_motion
+from nrmc_core.scan import ScanSetup
+from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, image_errors, simulate
+from nrmc_core.solve import solve_image
+
+FOV_MM = PROTOCOLS["tiny"].grid.fov_mm
+LONG = Protocol(
+    Grid((18, 34, 34), FOV_MM), Grid((12, 22, 22), FOV_MM), 200, coils=3, cones_per_beat=4, inav_undersampling=2, states=12
+)  # fmt: skip
+QUICK = Settings(bins=3, states=5, refinement_steps=5, inav_iterations=3, wavelet_shifts=2)
+
+
+@pytest.fixture(scope="module")
+def long():
+    return simulate(LONG)
+
+
+@pytest.fixture(scope="module")
+def ahead(long):
+    """The result and the journal, and the calls of demons' and of refinement's that were left for the end."""
+    journal = Journal()
+    scan = finished(long[0], QUICK, journal)
+    with (
+        mock.patch.object(selection, "register_guided", wraps=selection.register_guided) as register,
+        mock.patch.object(selection, "refine", wraps=selection.refine) as refine,
+    ):
+        return scan.solve(), journal, register.call_count + refine.call_count
+
+
+def all_at_the_end(scan, settings=QUICK):
+    with mock.patch.object(HeadStart, "is_due", return_value=False):
+        return reconstruct(scan, settings)
+
+
+def assert_as_good(result, expected, truth):
+    found, usual = image_errors(result.image, truth), image_errors(expected.image, truth)
+    assert result.motion == "nonrigid"
+    for region in ("heart", "vessels"):
+        assert found[region] < 1.1 * usual[region]
+
+
+def test_the_motion_is_fitted_before_the_scan_ends_and_as_well_as_after_it(long, ahead):
+    result, journal, late_calls = ahead
+    assert journal.inferred["head_start"]["held"]
+    assert journal.inferred["head_start"]["beats"] > 0.7 * LONG.beats
+    assert (late_calls, journal.warnings) == (0, [])
+    assert len(result.registration.self_inavs) == len(result.registration.fields_mm) == QUICK.bins
+    assert_as_good(result, all_at_the_end(long[0]), long[1])
+
+
+def test_a_resting_position_that_drifts_by_4_mm_in_the_last_quarter_is_followed():
+    scan, truth = simulate(LONG, Subject(seed=1, late_drift_mm=4))
+    result = reconstruct(scan, QUICK)
+    assert_as_good(result, all_at_the_end(scan), truth)
+    late = slice(-LONG.beats // 10, None)
+    assert abs((result.breathing.shifts_mm - truth.shifts_mm)[late].mean(axis=0)).max() < 0.6
+
+
+def test_a_fit_that_the_later_beats_do_not_bear_out_is_made_again(long, ahead):
+    scan, journal = finished(long[0], QUICK), Journal()
+    # As if the body had moved quite otherwise in the beats that the fit has not seen.
+    model, seen = scan.fit.refined, np.flatnonzero(scan.breathing.bins == 0)
+    wrong = replace(scan.fit, refined=replace(model, modes=-model.modes), beats=seen)
+    result = replace(scan, fit=wrong, journal=journal).solve()
+    assert journal.inferred["head_start"]["held"] is False
+    assert_as_good(result, ahead[0], long[1])
+
+
+@pytest.mark.parametrize("beats", [FIRST_BEATS, FIRST_BEATS + 3, FIRST_BEATS + 25, FIRST_BEATS + 45])
+def test_a_scan_may_stop_at_any_point_of_a_round(long, beats):
+    scan = replace(long[0], beats=long[0].beats[:beats])
+    assert_as_good(reconstruct(scan, QUICK), all_at_the_end(scan), long[1])
+
+
+def test_a_round_that_fails_costs_only_its_head_start(long):
+    class NeedsTheWholeScan(Correction):
+        def correct_readouts(self, imaging, grid, journal):
+            journal.warn("seen", f"{len(imaging)} beats")
+            assert max(imaging) == len(scan.beats) - 1
+            return imaging
+
+    scan, journal = replace(long[0], beats=long[0].beats[:120]), Journal()
+    settings = replace(QUICK, motion="none", iterations=2)
+    result = reconstruct(scan, settings, corrections=[NeedsTheWholeScan()], journal=journal)
+    assert [each["message"] for each in journal.warnings if each["code"] == "seen"] == ["120 beats"]
+    np.testing.assert_array_equal(result.image, all_at_the_end(scan, settings).image)
+
+
+def test_the_paper_preset_takes_no_head_start(long):
+    journal = Journal()
+    finished(replace(long[0], beats=long[0].beats[:110]), Settings.preset("paper").updated({"motion": "none"}), journal)
+    assert "head start" not in journal.stage_seconds
+
+
+def test_a_stream_is_spooled_while_the_work_lags_and_gives_the_files_image_beside_another(long, tmp_path, monkeypatch):
+    write_scan(path := tmp_path / "scan.h5", replace(long[0], beats=long[0].beats[:150]))
+    settings, journal = replace(QUICK, preview=False, image_format="float", image_layout="volume"), Journal()
+    expected = reconstruct_file(path, settings, journal)[1][0].magnitude
+    assert "head_start" in journal.inferred
+
+    def lagging(*arguments):
+        """No step is taken until both scans are on disk in full."""
+        for _ in range(600):
+            if sum(file.stat().st_size >= size for file in (tmp_path / "spool").glob("*.mrd")) == 2:
+                spooled.set()
+            if spooled.wait(0.1):
+                return advance(*arguments)
+        raise TimeoutError
+
+    with open_scan(path) as (header, acquisitions):
+        messages = list(scan_messages(header, acquisitions, {}, Journal()))
+    size, spooled, advance, stop = (
+        sum(len(bytes(each)) for each in messages),
+        threading.Event(),
+        HeadStart.advance,
+        threading.Event(),
+    )
+    monkeypatch.setattr(HeadStart, "advance", lagging)
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(3) as pool:
+        address = listener.getsockname()
+        pool.submit(Server(listener, Service(settings, Spool(tmp_path / "spool", 1e9))).run, stop)
+        try:
+            replies = list(pool.map(exchange, [address] * 2, [messages] * 2))
+        finally:
+            stop.set()
+    for reply in replies:
+        assert not reply.errors
+        np.testing.assert_array_equal(reply.images[0].data[0], expected)
+
+
+def test_an_image_is_carried_over_to_another_calibration(long):
+    settings = replace(QUICK, motion="none", iterations=8, wavelet_weight=0)
+    imaging = dict(enumerate(beat.imaging for beat in long[0].beats))
+    calibrator = Calibrator(ScanSetup(LONG.grid, noise=long[0].noise), settings, [], None, Device("cpu", Journal()))
+    old = calibrator.calibrate({beat: replace(imaging[beat], data=3j * imaging[beat].data) for beat in range(120)})
+    new, states = calibrator.calibrate(imaging), no_motion(np.array(list(imaging))).states
+    before, after = (
+        solve_image(calibrator.problem(imaging.items(), each, LONG.grid), states, settings) for each in (old, new)
+    )
+    assert relative_error(new.converted(before, old), after) < 0.05 < 0.5 < relative_error(before, after)
