@@ -1,4 +1,4 @@
-"""NumPy or CuPy: the only place that asks which. Other code follows the arrays it is given."""
+"""NumPy or CuPy: the one place that tells them apart. Other code follows the arrays it is given."""
 
 import ctypes
 import threading

@@ -12,7 +12,10 @@ class Correction:
     """Subclass it, and override either method or both. Corrections act in the order given, and on no iNAV."""
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        """Undo the flaw in the samples or their trajectory, or only measure it. Called once, before calibration.
+        """Undo the flaw in the samples or their trajectory, or only measure it.
+
+        Called before each calibration, always with uncorrected readouts: in a long scan now and then with the beats so
+        far, and at the end with all. Only that last call is recorded, and only its errors stop the run.
 
         Args:
             imaging: The readouts of each beat that is in use, in the real coils, by the beat's index in the scan.

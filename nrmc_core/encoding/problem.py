@@ -63,7 +63,7 @@ class Problem:
         return float(Grid(image.shape, self.grid.fov_mm).voxel_mm.min()) / STRETCH
 
     def predictions(self, image: ComplexArray, states: Sequence[State]) -> Iterator[ComplexArray]:
-        """What each of the `equations` gives for an `image` on a much coarser matrix, worked out on a grid that suits it.
+        """What each of the `equations` gives for a much coarser `image`, worked out on a grid that suits it.
 
         Samples beyond that grid's k-space get zero.
         """

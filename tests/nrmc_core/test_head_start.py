@@ -29,9 +29,8 @@ from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, image_errors, sim
 from nrmc_core.solve import solve_image
 
 FOV_MM = PROTOCOLS["tiny"].grid.fov_mm
-LONG = Protocol(
-    Grid((18, 34, 34), FOV_MM), Grid((12, 22, 22), FOV_MM), 200, coils=3, cones_per_beat=4, inav_undersampling=2, states=12
-)  # fmt: skip
+GRIDS = Grid((18, 34, 34), FOV_MM), Grid((12, 22, 22), FOV_MM)
+LONG = Protocol(*GRIDS, beats=200, coils=3, cones_per_beat=4, inav_undersampling=2, states=12)
 QUICK = Settings(bins=3, states=5, refinement_steps=5, inav_iterations=3, wavelet_shifts=2)
 
 
