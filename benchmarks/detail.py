@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from nrmc_core import Grid, Heartbeat, Readouts, Scan, Settings, reconstruct
-from nrmc_core.arrays import Mask, RealArray
+from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.sequence.cones import imaging_cones
 from nrmc_core.simulation.canvas import Canvas
 from nrmc_core.simulation.encoding import Encoder
@@ -28,6 +28,7 @@ COILS = 8
 class Phantom(NamedTuple):
     scan: Scan
     truth: RealArray
+    coil_maps: ComplexArray
     textured: Mask
     vessel_mm: tuple[float, float]
     """Its slice and phase. It runs along read, and is narrowed about 0."""
@@ -61,7 +62,7 @@ def phantom(shape: tuple[int, int, int] = (40, 72, 72), contrast: float = 0.15, 
     z, y, x = np.ix_(*(axis / radius for axis, radius in zip(grid.axes_mm(), radii_mm, strict=True)))
     textured = (z**2 + y**2 + x**2 < 0.8**2) & (y > 0.15)
     scan = Scan(grid, [Heartbeat(0.0, readouts)], noise=receiver.noise(4096))
-    return Phantom(scan, encoder.perfect_image(canvas.values), textured, vessel_mm)
+    return Phantom(scan, encoder.perfect_image(canvas.values), maps, textured, vessel_mm)
 
 
 def measures(image: RealArray, known: Phantom) -> dict[str, float]:

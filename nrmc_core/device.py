@@ -124,17 +124,24 @@ class Device:
 
     def steps(self, work: Callable[[Place], Steps[Value]]) -> Steps[Value]:
         """The same for work that comes in steps."""
-        if self._on_gpu:
-            try:
-                return (yield from work(backend.to_device))
-            except InputError:
-                raise
-            except Exception as error:
-                # cuFINUFFT reports a lack of memory as a bare RuntimeError. What is not the GPU's fault recurs below.
-                self._on_gpu = False
-                self._journal.warn("gpu_failed", f"The GPU failed ({_one_line(error)}), so the CPU finishes the scan.")
+        if not self._on_gpu:
+            return (yield from work(backend.to_host))
+        try:
+            return (yield from work(backend.to_device))
+        except InputError:
+            raise
+        except Exception as error:  # cuFINUFFT reports a lack of memory as a bare RuntimeError
+            cause = _one_line(error)
+        finally:
+            with suppress(RuntimeError):  # after some faults, every call to the driver fails
+                backend.release_device_memory()
+        self._on_gpu = False
+        try:
+            return (yield from work(backend.to_host))
+        except Exception:
+            self._on_gpu = True  # What fails on both is not the GPU's fault.
+            raise
+        finally:
+            if not self._on_gpu:
+                self._journal.warn("gpu_failed", f"The GPU failed ({cause}), so the CPU finishes the scan.")
                 self._journal.infer("device", "cpu, after the GPU failed")
-            finally:
-                with suppress(RuntimeError):  # after some faults, every call to the driver fails
-                    backend.release_device_memory()
-        return (yield from work(backend.to_host))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from nrmc_core.motion.fit import Fit
 from nrmc_core.motion.registration import register_as_published
 from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
 from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.options import AUTO
 from nrmc_core.result import Breathing, Result
 from nrmc_core.settings import Settings, SolveOptions
 from nrmc_core.solve import Solution, solve
@@ -44,8 +45,8 @@ class FinishedScan:
     cancel: CancelToken
 
     def preview(self) -> Result:
-        """A quick translation-corrected image: one step, which is half a pass over the data."""
-        options = SolveOptions(iterations=1, wavelet_shifts=1)
+        """A quick translation-corrected image. The steps of a plain threshold are shorter, so it takes two."""
+        options = replace(self.settings, iterations=1 if self.settings.wavelet_weight == AUTO else 2, wavelet_shifts=1)
         return self.solve_with(self.estimate_motion("translation"), options, "preview", quick=True)
 
     def solve(self, motion: str | None = None) -> Result:

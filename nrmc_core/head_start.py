@@ -4,13 +4,17 @@ Each round takes the beats so far, and goes on from the fit of the one before. I
 beats, never with the clock, so the image does not depend on the pace of the scan or of the machine.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+import numpy as np
+
+from nrmc_core.arrays import Mask
 from nrmc_core.backend import Place
 from nrmc_core.calibration.calibrate import Calibration
+from nrmc_core.calibration.coil_maps import calibration_grid
 from nrmc_core.calibrator import Calibrator
-from nrmc_core.journal import Journal, logger
+from nrmc_core.journal import Journal
 from nrmc_core.motion.fit import Fit
 from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
 from nrmc_core.result import Breathing
@@ -26,7 +30,8 @@ GROWTH_PER_STEP = 0.005
 GROWTH_PER_ROUND = 1.15
 """The least, for rounds that have few steps."""
 FRESH_SHARE = 0.7
-"""Of the beats in use at the end: a calibration that has seen so many is kept."""
+FRESH_COVERAGE = 0.98
+"""A calibration is kept at the end if it has seen these shares of the beats in use, and of their k-space."""
 MARGIN = 0.85
 """Density weights are too large at the edge of k-space, so they are found for voxels this much smaller."""
 
@@ -37,10 +42,12 @@ Snapshot = tuple[Breathing | None, dict[int, Readouts]]
 class HeadStart:
     def __init__(self, calibrator: Calibrator, fits_motion: bool) -> None:
         self._calibrator, self._fits_motion = calibrator, fits_motion
+        self.failures: list[str] = []
+        """Why rounds were dropped."""
         self._due: float = FIRST_BEATS
         self._round: Steps[None] | None = None
         self._round_began = 0
-        self._calibration: tuple[Calibration, set[int]] | None = None
+        self._calibration: tuple[Calibration, set[int], Mask] | None = None
         self._fit: tuple[Fit, Calibration] | None = None
 
     def is_due(self, beats: int) -> bool:
@@ -49,14 +56,16 @@ class HeadStart:
     @serial_blas
     def advance(self, beats: int, snapshot: Callable[[], Snapshot | None]) -> None:
         """Take one step. A round that fails costs only its head start: a lasting fault shows again at the end."""
-        if self._round is None:
-            self._round, self._round_began = self._one_round(snapshot), beats
         self._due = max(self._due, beats - 1) + FEWEST_BEATS_PER_STEP + GROWTH_PER_STEP * beats
         try:
-            next(self._round)
+            if self._round is None:
+                self._round_began = beats
+                self._round = self._one_round(snapshot())
+            else:
+                next(self._round)
         except Exception as error:
             if not isinstance(error, StopIteration):
-                logger.info("work on the first %d heartbeats was given up: %r", self._round_began, error)
+                self.failures.append(f"From beat {self._round_began}: {type(error).__name__}: {error}"[:300])
             self._round, self._due = None, max(self._due, GROWTH_PER_ROUND * self._round_began)
 
     def stop(self) -> None:
@@ -65,11 +74,27 @@ class HeadStart:
             self._round.close()
         self._round = None
 
-    def calibration_for(self, beats: set[int]) -> Calibration | None:
-        """The latest, if it has seen most of these."""
-        if self._calibration and len(self._calibration[1] & beats) >= FRESH_SHARE * len(beats):
-            return self._calibration[0]
-        return None
+    def release(self) -> None:
+        self._calibration = self._fit = None
+
+    def calibration_for(self, imaging: dict[int, Readouts]) -> Calibration | None:
+        """The latest, if it has seen most of these beats, and nearly all of the k-space that they hold for it."""
+        if self._calibration is None:
+            return None
+        calibration, beats, cells = self._calibration
+        later = [part for beat, part in imaging.items() if beat not in beats]
+        if len(later) > (1 - FRESH_SHARE) * len(imaging):
+            return None
+        return calibration if cells.sum() >= FRESH_COVERAGE * (cells | self._cells(later)).sum() else None
+
+    def _cells(self, readouts: Iterable[Readouts]) -> Mask:
+        """Which Nyquist cells of the coil maps' k-space hold a sample."""
+        grid = calibration_grid(self._calibrator.setup.grid, self._calibrator.settings.coil_map_resolution_mm)
+        cells = np.zeros(grid.shape, bool)
+        for part in readouts:
+            cycles = part.cycles_per_voxel(grid)[part.in_kspace_of(grid, ellipsoid=True)]
+            cells[tuple(np.rint(cycles * grid.shape).astype(int).T)] = True
+        return cells
 
     def fit_for(self, calibration: Calibration) -> Fit | None:
         """The latest, with its image as this `calibration` would give it."""
@@ -78,15 +103,14 @@ class HeadStart:
         fit, used = self._fit
         return fit if used is calibration else replace(fit, image=calibration.converted(fit.image, used))
 
-    def _one_round(self, snapshot: Callable[[], Snapshot | None]) -> Steps[None]:
+    def _one_round(self, so_far: Snapshot | None) -> Steps[None]:
         calibrator, settings = self._calibrator, self._calibrator.settings
-        if (so_far := snapshot()) is None:
+        if so_far is None:
             return
         breathing, imaging = so_far
-        yield 0
         imaging = calibrator.correct(imaging, _Unheard())
         calibration = calibrator.calibrate(imaging)
-        self._calibration = calibration, set(imaging)
+        self._calibration = calibration, set(imaging), self._cells(imaging.values())
         if not self._fits_motion or breathing is None or breathing.bins.max() == 0:
             return
         yield 0

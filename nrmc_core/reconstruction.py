@@ -1,5 +1,6 @@
 """The method while the scan runs: the one object that every way in feeds with heartbeats."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -102,6 +103,7 @@ class Reconstruction:
         self._calibrator = Calibrator(setup, settings, corrections, self._overrides.coil_maps, device)
         refines = settings.motion == "nonrigid" and settings.refinement_steps > 0 and self._overrides.fields_mm is None
         self._head_start = HeadStart(self._calibrator, refines)
+        weakref.finalize(self, self._head_start.stop)  # A round refers to itself, and would outlive a dropped scan.
         self._times_s: list[float] = []
         self._imaging: dict[int, Readouts] = {}
         self._finished = False
@@ -132,6 +134,8 @@ class Reconstruction:
         self._require_running()
         self._finished, calibrator, journal = True, self._calibrator, self._journal
         self._head_start.stop()
+        if self._head_start.failures:
+            journal.infer("rounds_dropped", self._head_start.failures)
         breathing = None if self._source is None else self._bin(self._source)
         imaging = self._in_use(breathing)
         self._imaging, self._source = {}, None  # The solves need the memory.
@@ -140,8 +144,9 @@ class Reconstruction:
             with cancellable_stage("corrections", journal, self._cancel):
                 imaging = calibrator.correct(imaging, journal)
         with cancellable_stage("coil maps", journal, self._cancel):
-            calibration = self._head_start.calibration_for(set(imaging)) or calibrator.calibrate(imaging)
+            calibration = self._head_start.calibration_for(imaging) or calibrator.calibrate(imaging)
             coils, fit = calibration.coils, self._head_start.fit_for(calibration)
+            self._head_start.release()
             journal.infer("virtual_coils", {"count": len(coils.matrix), "energy": round(coils.energy_kept, 4)})
         with cancellable_stage("density weights", journal, self._cancel):
             released = ((beat, imaging.pop(beat)) for beat in list(imaging))

@@ -138,6 +138,9 @@ class DeviceArray:
     def __bool__(self):
         return bool(self._values)
 
+    def __lt__(self, other):
+        return _new(self._values < _operand(other))
+
     def __abs__(self):
         return _new(abs(self._values))
 

@@ -32,9 +32,12 @@ class Trial(NamedTuple):
         return math.sqrt(self.errors.sum() / self.energies.sum())
 
     def excess_beyond(self, beats: IntArray) -> float:
-        """The share of the error that comes from the other beats being predicted worse than these."""
-        known = self.errors[beats].sum() / self.energies[beats].sum()
-        return float(1 - known / self.residual**2)
+        """The share of the error that comes, beyond chance, from the other beats being predicted worse than these."""
+        excess = self.errors - self.energies * self.errors[beats].sum() / self.energies[beats].sum()
+        others = max(np.count_nonzero(self.energies) - np.count_nonzero(self.energies[beats]), 0)
+        scatter = math.sqrt(excess[beats] @ excess[beats] / max(np.count_nonzero(self.energies[beats]), 1))
+        chance = 2 * scatter * math.sqrt(others * (1 + others / len(beats)))
+        return float((excess.sum() - chance) / self.errors.sum())
 
 
 class Split(NamedTuple):

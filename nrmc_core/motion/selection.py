@@ -69,7 +69,7 @@ def register(
         return Start((yield from register_guided(problem, breathing, solving)))
     earlier, coarse = earlier.extended_to(breathing), Split.of(problem, COARSER * _fine_mm(problem, options))
     trial = coarse.trial(earlier.refined.deforming(by_position(breathing, options.states)), coarse_options(solving))
-    yield 0.2
+    yield 0
     if trial.excess_beyond(earlier.beats[breathing.bins[earlier.beats] >= 0]) <= LARGEST_EXCESS:
         fields = _bin_fields(earlier.registered, breathing)
         registration = yield from with_self_inavs(problem, breathing, fields, earlier.image)

@@ -18,10 +18,12 @@ THRESHOLD = 1.5
 """In noise variances: a neighbourhood with less energy than this is taken to hold noise alone."""
 MOST_ALIASING = 0.5
 """The largest share of a step's energy that may pass for its aliasing. So texture, however dense, comes through."""
-ESTIMATE_MARGIN = 1.3
+PLAUSIBLE = 3.0
 """A stated noise level is believed up to so many times the variance that the image itself shows."""
 MEDIAN_SQUARE = 0.455
 """Of a standard normal variable."""
+EMPTY = 1e-4
+"""Of its band's mean energy: a coefficient with less holds not even noise."""
 MOST_VALUES = 50_000
 """Of a band, for its median."""
 
@@ -48,25 +50,28 @@ class NoiseShrinkage:
     def __init__(self, shape: Shape, noise: Noise, shifts: int) -> None:
         self._wavelet, self._shifts, self._stated = Wavelet(shape, name=WAVELET), shifts, noise.variance
         self._colour = _band_variances(self._wavelet.levels, noise)
-        self.noise_variance = 0.0
-        """Of a voxel, without aliasing. Known after the first `observe`."""
+        self.noise_energy = 0.0
+        """In the whole image, without aliasing. Known after the first `observe`."""
+        self._variance = 0.0
         self._variances: list[RealArray] = []
 
     def observe(self, descent: ComplexArray) -> None:
         """Measure the noise in the step about to be taken. The aliasing of what the image still lacks counts too."""
         coefficients = self._wavelet.forward(descent)
         found = [
-            np.array([_background_and_mean(coefficients[band]) for band in level.bands[1:]]).reshape(-1, 2)
+            np.array([_energies(coefficients[band]) for band in level.bands[1:]]).reshape(-1, 3).T
             for level in self._wavelet.levels
         ]
-        if not self._variances:
-            # The finest bands hold the least aliasing, but one that k-space hardly reaches says nothing.
-            reached = self._colour[0] > 0.1 * self._colour[0].max(initial=0)
-            shown = float(np.median(found[0][reached, 0] / self._colour[0][reached])) if reached.any() else 0.0
-            self.noise_variance = shown if self._stated is None else min(self._stated, ESTIMATE_MARGIN * shown)
+        # The finest bands hold the least aliasing, but one that k-space hardly reaches says nothing.
+        reached = self._colour[0] > 0.1 * self._colour[0].max(initial=0)
+        if not self._variances and reached.any():
+            backgrounds, _, shares = found[0][:, reached]
+            shown = float(np.median(backgrounds / self._colour[0][reached]))
+            self._variance = self._stated if self._stated is not None and self._stated <= PLAUSIBLE * shown else shown
+            self.noise_energy = self._variance * descent.size * float(np.median(shares))
         self._variances = []
-        for colour, (backgrounds, means) in zip(self._colour, (each.T for each in found), strict=True):
-            thermal = self.noise_variance * colour
+        for colour, (backgrounds, means, _) in zip(self._colour, found, strict=True):
+            thermal = self._variance * colour
             self._variances.append(np.clip(backgrounds, thermal, thermal + MOST_ALIASING * means))
 
     def __call__(self, x: ComplexArray, step: float) -> ComplexArray:
@@ -99,12 +104,16 @@ def _parts(array: ComplexArray) -> RealArray:
     return floats.reshape(*array.shape, 2)
 
 
-def _background_and_mean(band: ComplexArray) -> tuple[float, float]:
-    """Energies of a coefficient: that of the noise, from the median of the quieter part, and the mean."""
-    xp = backend.namespace(band)
-    values = band.reshape(-1)[:: band.size // MOST_VALUES | 1]
-    median = min(float(xp.percentile(part * part, 50)) for part in (values.real, values.imag))
-    return 2 * median / MEDIAN_SQUARE, backend.inner(values, values) / values.size
+def _energies(band: ComplexArray) -> tuple[float, float, float]:
+    """The energy of a coefficient's noise, from the median of the quieter part; the mean energy; and a share.
+
+    Both energies are of that share of the coefficients. The rest are empty, as where coil maps are masked.
+    """
+    xp, values = backend.namespace(band), band.reshape(-1)[:: band.size // MOST_VALUES | 1]
+    real, imag, mean = values.real**2, values.imag**2, backend.inner(values, values) / values.size
+    empty = float((real + imag < EMPTY * mean).sum()) / values.size
+    median = min(float(xp.percentile(part, 50 * (1 + empty))) for part in (real, imag))
+    return 2 * median / MEDIAN_SQUARE, mean / (1 - empty), 1 - empty
 
 
 def _band_variances(levels: list[Level], noise: Noise) -> list[RealArray]:

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from references import relative_error
+from scipy import ndimage
 
 from nrmc_core import Journal, Settings, reconstruct
+from nrmc_core.operators.resample import resample_smooth
 
 detail = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "detail.py"))
 STILL = Settings(motion="none")
@@ -35,6 +37,13 @@ def test_noise_goes_while_texture_and_a_narrowing_stay(phantom, images, name):
 def test_noise_readouts_that_are_far_too_strong_do_not_smooth_the_texture_away(phantom):
     image = reconstruct(replace(phantom.scan, noise=10 * phantom.scan.noise), STILL).image
     assert detail["measures"](abs(image), phantom)["contrast kept"] > 0.7
+
+
+def test_coil_maps_that_are_zero_in_most_of_the_volume_do_not_hide_the_noise(phantom, images):
+    maps = resample_smooth(phantom.coil_maps, phantom.truth.shape) * ndimage.binary_dilation(phantom.truth > 0.04)
+    assert maps.any(axis=0).mean() < 0.5
+    found = detail["measures"](abs(reconstruct(phantom.scan, STILL, coil_maps=maps).image), phantom)
+    assert found["texture error"] < 1.1 * detail["measures"](images["default"], phantom)["texture error"]
 
 
 def test_an_undersampled_scan_gets_more_steps_and_is_the_better_for_them(phantom):

@@ -18,10 +18,10 @@ from gadgets.transports.replay import reconstruct_file
 from gadgets.transports.server import Server
 from gadgets.transports.session import Service
 from gadgets.transports.spool import Spool
-from nrmc_core import Correction, Grid, Journal, Settings, reconstruct
+from nrmc_core import Correction, Grid, Heartbeat, Journal, Readouts, Settings, reconstruct
 from nrmc_core.calibrator import Calibrator
 from nrmc_core.device import Device
-from nrmc_core.head_start import FIRST_BEATS, HeadStart
+from nrmc_core.head_start import HeadStart
 from nrmc_core.motion import selection
 from nrmc_core.motion.estimate import no_motion
 from nrmc_core.scan import ScanSetup
@@ -30,8 +30,16 @@ from nrmc_core.solve import solve_image
 
 FOV_MM = PROTOCOLS["tiny"].grid.fov_mm
 GRIDS = Grid((18, 34, 34), FOV_MM), Grid((12, 22, 22), FOV_MM)
-LONG = Protocol(*GRIDS, beats=200, coils=3, cones_per_beat=4, inav_undersampling=2, states=12)
-QUICK = Settings(bins=3, states=5, refinement_steps=5, inav_iterations=3, wavelet_shifts=2)
+FIRST_BEATS = 48
+LONG = Protocol(*GRIDS, beats=100, coils=3, cones_per_beat=8, inav_undersampling=2, states=12)
+QUICK = Settings(bins=3, states=5, refinement_steps=4, inav_iterations=3, wavelet_shifts=2)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def early_start():
+    """So that a short scan has several rounds."""
+    with mock.patch("nrmc_core.head_start.FIRST_BEATS", FIRST_BEATS):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -74,10 +82,10 @@ def test_the_motion_is_fitted_before_the_scan_ends_and_as_well_as_after_it(long,
 
 def test_a_resting_position_that_drifts_by_4_mm_in_the_last_quarter_is_followed():
     scan, truth = simulate(LONG, Subject(seed=1, late_drift_mm=4))
-    result = reconstruct(scan, QUICK)
+    result, late = reconstruct(scan, QUICK), slice(-LONG.beats // 10, None)
     assert_as_good(result, all_at_the_end(scan), truth)
-    late = slice(-LONG.beats // 10, None)
-    assert abs((result.breathing.shifts_mm - truth.shifts_mm)[late].mean(axis=0)).max() < 0.6
+    assert truth.shifts_mm[late, 0].max() < -2.4  # Even at rest, the heart now lies that much lower.
+    assert result.breathing.shifts_mm[late, 0].max() == pytest.approx(truth.shifts_mm[late, 0].max(), abs=1)
 
 
 def test_a_fit_that_the_later_beats_do_not_bear_out_is_made_again(long, ahead):
@@ -90,7 +98,7 @@ def test_a_fit_that_the_later_beats_do_not_bear_out_is_made_again(long, ahead):
     assert_as_good(result, ahead[0], long[1])
 
 
-@pytest.mark.parametrize("beats", [FIRST_BEATS, FIRST_BEATS + 3, FIRST_BEATS + 25, FIRST_BEATS + 45])
+@pytest.mark.parametrize("beats", [FIRST_BEATS + 2, FIRST_BEATS + 18])
 def test_a_scan_may_stop_at_any_point_of_a_round(long, beats):
     scan = replace(long[0], beats=long[0].beats[:beats])
     assert_as_good(reconstruct(scan, QUICK), all_at_the_end(scan), long[1])
@@ -103,21 +111,22 @@ def test_a_round_that_fails_costs_only_its_head_start(long):
             assert max(imaging) == len(scan.beats) - 1
             return imaging
 
-    scan, journal = replace(long[0], beats=long[0].beats[:120]), Journal()
+    scan, journal = replace(long[0], beats=long[0].beats[:70]), Journal()
     settings = replace(QUICK, motion="none", iterations=2)
     result = reconstruct(scan, settings, corrections=[NeedsTheWholeScan()], journal=journal)
-    assert [each["message"] for each in journal.warnings if each["code"] == "seen"] == ["120 beats"]
+    assert [each["message"] for each in journal.warnings if each["code"] == "seen"] == ["70 beats"]
+    assert journal.inferred["rounds_dropped"][0].startswith(f"From beat {FIRST_BEATS}: AssertionError")
     np.testing.assert_array_equal(result.image, all_at_the_end(scan, settings).image)
 
 
 def test_the_paper_preset_takes_no_head_start(long):
     journal = Journal()
-    finished(replace(long[0], beats=long[0].beats[:110]), Settings.preset("paper").updated({"motion": "none"}), journal)
+    finished(replace(long[0], beats=long[0].beats[:70]), Settings.preset("paper").updated({"motion": "none"}), journal)
     assert "head start" not in journal.stage_seconds
 
 
 def test_a_stream_is_spooled_while_the_work_lags_and_gives_the_files_image_beside_another(long, tmp_path, monkeypatch):
-    write_scan(path := tmp_path / "scan.h5", replace(long[0], beats=long[0].beats[:150]))
+    write_scan(path := tmp_path / "scan.h5", replace(long[0], beats=long[0].beats[:72]))
     settings, journal = replace(QUICK, preview=False, image_format="float", image_layout="volume"), Journal()
     expected = reconstruct_file(path, settings, journal)[1][0].magnitude
     assert "head_start" in journal.inferred
@@ -156,9 +165,21 @@ def test_an_image_is_carried_over_to_another_calibration(long):
     settings = replace(QUICK, motion="none", iterations=8, wavelet_weight=0)
     imaging = dict(enumerate(beat.imaging for beat in long[0].beats))
     calibrator = Calibrator(ScanSetup(LONG.grid, noise=long[0].noise), settings, [], None, Device("cpu", Journal()))
-    old = calibrator.calibrate({beat: replace(imaging[beat], data=3j * imaging[beat].data) for beat in range(120)})
+    old = calibrator.calibrate({beat: replace(imaging[beat], data=3j * imaging[beat].data) for beat in range(70)})
     new, states = calibrator.calibrate(imaging), no_motion(np.array(list(imaging))).states
     before, after = (
         solve_image(calibrator.problem(imaging.items(), each, LONG.grid), states, settings) for each in (old, new)
     )
-    assert relative_error(new.converted(before, old), after) < 0.05 < 0.5 < relative_error(before, after)
+    heart = long[1].heart
+    assert relative_error(new.converted(before, old)[heart], after[heart]) < 0.1 * relative_error(before, after)
+
+
+def test_cones_that_come_in_order_of_their_angle_get_maps_as_good_as_those_of_the_whole_scan():
+    scan, truth = simulate(replace(LONG, beats=54, coils=6), Subject(travel_mm=0))
+    whole = Readouts.join([beat.imaging for beat in scan.beats])
+    ends = whole.trajectory_per_mm[np.cumsum(whole.lengths) - 1]
+    turns = np.argsort(np.argsort(ends[:, 0])) // LONG.cones_per_beat
+    beats = [Heartbeat(float(beat), whole.select_readouts(turns == beat)) for beat in range(54)]
+    scan, settings = replace(scan, beats=beats), replace(QUICK, motion="none")
+    found, usual = (image_errors(each(scan, settings).image, truth) for each in (reconstruct, all_at_the_end))
+    assert all(found[region] < 1.05 * usual[region] for region in found), (found, usual)

@@ -87,5 +87,5 @@ def _layer(volume: Volume, white: float, grid: Grid, upright: Upright) -> Layer:
     deflate = zlib.compressobj(strategy=zlib.Z_RLE)  # Searching noise for repeats is slow, and finds none.
     packed = deflate.compress(np.diff(levels, prepend=np.uint8(0)).tobytes()) + deflate.flush()
     is_preview = volume.series in (Series.PREVIEW, Series.COMPARISON)
-    name = _NAMES[volume.result.motion] + " (one-step preview)" * is_preview
+    name = _NAMES[volume.result.motion] + " (quick preview)" * is_preview
     return Layer(name, base64.b64encode(packed).decode("ascii"), is_preview)

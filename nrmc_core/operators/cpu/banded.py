@@ -11,7 +11,7 @@ def banded_product(matrix: RealArray, floats: RealArray) -> RealArray:
     """`matrix @ floats` for `floats` [stack, old, inner], the float32 view of a C-contiguous complex array."""
     taps = int((matrix != 0).sum(axis=1).max())
     columns = np.sort(np.argsort(matrix == 0, axis=1, kind="stable")[:, :taps], axis=1)
-    weights = np.take_along_axis(matrix, columns, axis=1).astype(np.float32)
+    weights = np.ascontiguousarray(np.take_along_axis(matrix, columns, axis=1), np.float32)
     result = np.empty((len(floats), len(matrix), floats.shape[2]), np.float32)
     offsets = np.ascontiguousarray(columns * floats.shape[2])
     parallel_ranges(_rows, len(floats) * len(matrix), floats, result, offsets, weights)

@@ -1,6 +1,7 @@
 """What the commands say about the GPU."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -44,6 +45,7 @@ def test_doctor_passes_each_operator(capsys, kind):
 def test_a_trial_gives_parity_stage_times_and_device_memory(capsys, monkeypatch, minute):
     monkeypatch.setattr("nrmc_core.simulation.simulate", lambda protocol: (minute, None))
     monkeypatch.setattr("gadgets.transports.warm_up.warm_up", lambda settings: None)
+    monkeypatch.setattr("nrmc_core.Settings", partial(Settings, bins=2, states=3, refinement_steps=2))
     with stand_in_gpu():
         status, rows = doctor(capsys, "--trial", "tiny")
     assert (status, rows["image"][-2:], rows["device used"][:4]) == (0, "ok", "cuda")

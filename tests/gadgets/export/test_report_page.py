@@ -122,7 +122,7 @@ def test_the_sliders_and_the_toggle_change_the_pictures(show):
     assert_shows("slice", "Axial", grey[9] / 2)
 
     sharp = pixels(page, "slice", "Axial")
-    page.get_by_label("Translation (one-step preview)").check()
+    page.get_by_label("Translation (quick preview)").check()
     assert pixels(page, "slice", "Axial").sum() > 2 * sharp.sum()
     page.get_by_label("Nonrigid").check()
     np.testing.assert_array_equal(pixels(page, "slice", "Axial"), sharp)
