@@ -20,7 +20,7 @@ from nrmc_core.simulation.hardware import Receiver
 from nrmc_core.simulation.thorax import BLOOD, FAT, MYOCARDIUM
 
 VOXEL_MM, NOISE = 1.2, 0.06
-"""The noise is as for `Subject`. It gives the image that of the paper-size scan: 3% of blood in the magnitude."""
+"""The noise is as for `Subject`. It gives the image that of the paper-size scan: 3.6% of blood in the magnitude."""
 VESSEL_MM, NARROWED_MM = 3.4, 7.0
 COILS = 8
 

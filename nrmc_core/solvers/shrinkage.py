@@ -22,10 +22,10 @@ PLAUSIBLE = 3.0
 """A stated noise level is believed up to so many times the variance that the image itself shows."""
 MEDIAN_SQUARE = 0.455
 """Of a standard normal variable."""
-EMPTY = 1e-4
-"""Of its band's mean energy: a coefficient with less holds not even noise."""
+EMPTY = 1e-6
+"""Of the mean energy of a voxel."""
 MOST_VALUES = 50_000
-"""Of a band, for its median."""
+"""Of an array, for its statistics."""
 
 
 class Noise(NamedTuple):
@@ -57,20 +57,19 @@ class NoiseShrinkage:
 
     def observe(self, descent: ComplexArray) -> None:
         """Measure the noise in the step about to be taken. The aliasing of what the image still lacks counts too."""
-        coefficients = self._wavelet.forward(descent)
+        coefficients, empty = self._wavelet.forward(descent), _empty_share(descent)
         found = [
-            np.array([_energies(coefficients[band]) for band in level.bands[1:]]).reshape(-1, 3).T
+            np.array([_energies(coefficients[band], empty) for band in level.bands[1:]]).reshape(-1, 2).T
             for level in self._wavelet.levels
         ]
         # The finest bands hold the least aliasing, but one that k-space hardly reaches says nothing.
         reached = self._colour[0] > 0.1 * self._colour[0].max(initial=0)
         if not self._variances and reached.any():
-            backgrounds, _, shares = found[0][:, reached]
-            shown = float(np.median(backgrounds / self._colour[0][reached]))
+            shown = float(np.median(found[0][0, reached] / self._colour[0][reached]))
             self._variance = self._stated if self._stated is not None and self._stated <= PLAUSIBLE * shown else shown
-            self.noise_energy = self._variance * descent.size * float(np.median(shares))
+            self.noise_energy = self._variance * descent.size * (1 - empty)
         self._variances = []
-        for colour, (backgrounds, means, _) in zip(self._colour, found, strict=True):
+        for colour, (backgrounds, means) in zip(self._colour, found, strict=True):
             thermal = self._variance * colour
             self._variances.append(np.clip(backgrounds, thermal, thermal + MOST_ALIASING * means))
 
@@ -104,16 +103,21 @@ def _parts(array: ComplexArray) -> RealArray:
     return floats.reshape(*array.shape, 2)
 
 
-def _energies(band: ComplexArray) -> tuple[float, float, float]:
-    """The energy of a coefficient's noise, from the median of the quieter part; the mean energy; and a share.
+def _energies(band: ComplexArray, empty: float) -> tuple[float, float]:
+    """Of a coefficient outside the share that is `empty`: the noise's, by the quieter part's median, and the mean."""
+    xp, values = backend.namespace(band), _some(band)
+    median = min(float(xp.percentile(part * part, 50 * (1 + empty))) for part in (values.real, values.imag))
+    return 2 * median / MEDIAN_SQUARE, backend.inner(values, values) / values.size / (1 - empty)
 
-    Both energies are of that share of the coefficients. The rest are empty, as where coil maps are masked.
-    """
-    xp, values = backend.namespace(band), band.reshape(-1)[:: band.size // MOST_VALUES | 1]
-    real, imag, mean = values.real**2, values.imag**2, backend.inner(values, values) / values.size
-    empty = float((real + imag < EMPTY * mean).sum()) / values.size
-    median = min(float(xp.percentile(part, 50 * (1 + empty))) for part in (real, imag))
-    return 2 * median / MEDIAN_SQUARE, mean / (1 - empty), 1 - empty
+
+def _empty_share(image: ComplexArray) -> float:
+    """Of the voxels: those that hold not even noise, as where coil maps are masked."""
+    values = _some(image)
+    return float((abs(values) ** 2 < EMPTY * backend.inner(values, values) / values.size).sum()) / values.size
+
+
+def _some(array: ComplexArray) -> ComplexArray:
+    return array.reshape(-1)[:: array.size // MOST_VALUES | 1]
 
 
 def _band_variances(levels: list[Level], noise: Noise) -> list[RealArray]:

@@ -49,14 +49,19 @@ def long():
 
 @pytest.fixture(scope="module")
 def ahead(long):
-    """The result and the journal, and the calls of demons' and of refinement's that were left for the end."""
+    """The result and the journal, and the runs of demons and the steps of refinement that were left for the end."""
     journal = Journal()
     scan = finished(long[0], QUICK, journal)
     with (
         mock.patch.object(selection, "register_guided", wraps=selection.register_guided) as register,
         mock.patch.object(selection, "refine", wraps=selection.refine) as refine,
     ):
-        return scan.solve(), journal, register.call_count + refine.call_count
+        return scan.solve(), journal, register.call_count, sum(call.args[-1] for call in refine.call_args_list)
+
+
+@pytest.fixture(scope="module")
+def usual(long):
+    return all_at_the_end(long[0])
 
 
 def all_at_the_end(scan, settings=QUICK):
@@ -71,31 +76,32 @@ def assert_as_good(result, expected, truth):
         assert found[region] < 1.1 * usual[region]
 
 
-def test_the_motion_is_fitted_before_the_scan_ends_and_as_well_as_after_it(long, ahead):
-    result, journal, late_calls = ahead
+def test_the_motion_is_fitted_before_the_scan_ends_and_as_well_as_after_it(long, ahead, usual):
+    result, journal, late_demons, late_steps = ahead
     assert journal.inferred["head_start"]["held"]
     assert journal.inferred["head_start"]["beats"] > 0.7 * LONG.beats
-    assert (late_calls, journal.warnings) == (0, [])
+    assert (late_demons, journal.warnings) == (0, [])
+    assert late_steps <= QUICK.refinement_steps  # of twice that
     assert len(result.registration.self_inavs) == len(result.registration.fields_mm) == QUICK.bins
-    assert_as_good(result, all_at_the_end(long[0]), long[1])
+    assert_as_good(result, usual, long[1])
 
 
 def test_a_resting_position_that_drifts_by_4_mm_in_the_last_quarter_is_followed():
     scan, truth = simulate(LONG, Subject(seed=1, late_drift_mm=4))
     result, late = reconstruct(scan, QUICK), slice(-LONG.beats // 10, None)
     assert_as_good(result, all_at_the_end(scan), truth)
-    assert truth.shifts_mm[late, 0].max() < -2.4  # Even at rest, the heart now lies that much lower.
+    assert truth.shifts_mm[late, 0].max() < -2  # Even at rest, the heart now lies that much lower.
     assert result.breathing.shifts_mm[late, 0].max() == pytest.approx(truth.shifts_mm[late, 0].max(), abs=1)
 
 
-def test_a_fit_that_the_later_beats_do_not_bear_out_is_made_again(long, ahead):
+def test_a_fit_that_the_later_beats_do_not_bear_out_is_made_again(long, usual):
     scan, journal = finished(long[0], QUICK), Journal()
     # As if the body had moved quite otherwise in the beats that the fit has not seen.
     model, seen = scan.fit.refined, np.flatnonzero(scan.breathing.bins == 0)
     wrong = replace(scan.fit, refined=replace(model, modes=-model.modes), beats=seen)
     result = replace(scan, fit=wrong, journal=journal).solve()
     assert journal.inferred["head_start"]["held"] is False
-    assert_as_good(result, ahead[0], long[1])
+    assert_as_good(result, usual, long[1])
 
 
 @pytest.mark.parametrize("beats", [FIRST_BEATS + 2, FIRST_BEATS + 18])

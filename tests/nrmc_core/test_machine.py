@@ -1,4 +1,5 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -62,6 +63,9 @@ def test_blas_is_serial_during_our_work_and_restored_after():
             with serial_blas:
                 pass
             assert counts() == {1}
+        assert counts() == {2}
+        with ThreadPoolExecutor(1) as pool:
+            assert pool.submit(serial_blas(counts)).result() == {1}
         assert counts() == {2}
 
 
