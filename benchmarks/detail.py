@@ -50,6 +50,8 @@ def phantom(shape: tuple[int, int, int] = (40, 72, 72), contrast: float = 0.15, 
         np.maximum(np.hypot(slice_mm - vessel_mm[0], phase_mm - vessel_mm[1]) - radius_mm, beyond_ends_mm), BLOOD
     )
 
+    body = canvas.values.astype(np.complex64)
+
     angles = 2 * np.pi * np.arange(COILS) / COILS
     nearness = [(phase_mm * np.sin(at) + read_mm * np.cos(at)) / radii_mm[2] + 0 * slice_mm for at in angles]
     maps = np.exp((0.8 + 0.5j) * np.array(nearness)).astype(np.complex64)
@@ -57,12 +59,12 @@ def phantom(shape: tuple[int, int, int] = (40, 72, 72), contrast: float = 0.15, 
     cones = imaging_cones(grid, 2 * shape[2], 18)
     trajectory = cones.reshape(-1, 3)
     receiver = Receiver(COILS, NOISE * np.sqrt(np.prod(shape) * 6 / np.pi), random)
-    data = encoder.samples(canvas.values, maps, trajectory) + receiver.noise(len(trajectory))
+    data = encoder.samples(body, maps, trajectory) + receiver.noise(len(trajectory))
     readouts = Readouts(data, trajectory, np.full(cones.shape[0] * cones.shape[1], cones.shape[2]))
     z, y, x = np.ix_(*(axis / radius for axis, radius in zip(grid.axes_mm(), radii_mm, strict=True)))
     textured = (z**2 + y**2 + x**2 < 0.8**2) & (y > 0.15)
     scan = Scan(grid, [Heartbeat(0.0, readouts)], noise=receiver.noise(4096))
-    return Phantom(scan, encoder.perfect_image(canvas.values), maps, textured, vessel_mm)
+    return Phantom(scan, encoder.perfect_image(body), maps, textured, vessel_mm)
 
 
 def measures(image: RealArray, known: Phantom) -> dict[str, float]:

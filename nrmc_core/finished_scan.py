@@ -25,6 +25,8 @@ from nrmc_core.solve import Solution, solve
 from nrmc_core.steps import Steps, Value, all_at_once
 from nrmc_core.threads import serial_blas
 
+PREVIEW_VOXELS = 2e6
+
 
 @dataclass(frozen=True)
 class FinishedScan:
@@ -44,10 +46,20 @@ class FinishedScan:
     journal: Journal
     cancel: CancelToken
 
-    def preview(self) -> Result:
-        """A quick translation-corrected image. The steps of a plain threshold are shorter, so it takes two."""
+    def preview(self, most_voxels: float = PREVIEW_VOXELS) -> Result:
+        """A quick translation-corrected image. A matrix over `most_voxels` is interpolated from one of so many."""
+        # The steps of a plain threshold are shorter, so it takes two.
         options = replace(self.settings, iterations=1 if self.settings.wavelet_weight == AUTO else 2, wavelet_shifts=1)
-        return self.solve_with(self.estimate_motion("translation"), options, "preview", quick=True)
+        estimate, grid = self.estimate_motion("translation"), self.problem.grid
+
+        def steps(problem: Problem) -> Steps[Solution]:
+            coarse = problem
+            if math.prod(grid.shape) > most_voxels:
+                coarse = problem.coarsened((math.prod(grid.fov_mm) / most_voxels) ** (1 / 3))
+            solution = yield from solve(coarse, estimate.states, options, check_last=False)
+            return solution._replace(image=problem.model.upsample(solution.image))
+
+        return self._result(estimate, "preview", steps)[0]
 
     def solve(self, motion: str | None = None) -> Result:
         """With the settings' motion correction, or a lesser one. Nonrigid yields to translation if it is no better."""
@@ -83,24 +95,32 @@ class FinishedScan:
         report_selection(selection.name, selection.held_out_residuals, self.journal)
         return selection.estimate
 
+    def solve_with(self, estimate: MotionEstimate, options: SolveOptions, stage: str) -> Result:
+        """The image at full resolution, timed as `stage`."""
+        report_folding(estimate.states, self.problem.grid.fov_mm, self.journal)
+        result, settled = self._result(estimate, stage, lambda on: solve(on, estimate.states, options, estimate.image))
+        if not settled:
+            report_convergence(
+                "uncorrected" if result.motion == "none" else result.motion, result.residuals, self.journal
+            )
+        return result
+
     @serial_blas
-    def solve_with(self, estimate: MotionEstimate, options: SolveOptions, stage: str, quick: bool = False) -> Result:
-        """The image at full resolution, timed as `stage`. A `quick` one is not checked, and not judged."""
+    def _result(
+        self, estimate: MotionEstimate, stage: str, work: Callable[[Problem], Steps[Solution]]
+    ) -> tuple[Result, bool]:
+        """Also whether the solve had settled."""
         grid = self.problem.grid
 
-        def steps(problem: Problem) -> Steps[Solution]:
-            solution = yield from solve(problem, estimate.states, options, estimate.image, check_last=not quick)
-            image = backend.to_host(solution.image)
-            image *= resample_smooth(self.shading, grid.shape)
-            return solution._replace(image=image)
+        def to_host(problem: Problem) -> Steps[Solution]:
+            solution = yield from work(problem)
+            return solution._replace(image=backend.to_host(solution.image))
 
-        report_folding(estimate.states, grid.fov_mm, self.journal)
-        image, residuals, settled = self._stage(stage, self.problem, steps)
+        image, residuals, settled = self._stage(stage, self.problem, to_host)
+        image *= resample_smooth(self.shading, grid.shape)
         if not math.isfinite(abs(image).max()):
             raise FloatingPointError(f"The {stage} gave NaN or infinity.")
-        if not quick and not settled:
-            report_convergence("uncorrected" if estimate.motion == "none" else estimate.motion, residuals, self.journal)
-        return Result(image, grid, estimate.motion, self.breathing, estimate.registration, residuals)
+        return Result(image, grid, estimate.motion, self.breathing, estimate.registration, residuals), settled
 
     def _stage(self, name: str, problem: Problem, work: Callable[[Problem], Steps[Value]]) -> Value:
         with cancellable_stage(name, self.journal, self.cancel) as progress:

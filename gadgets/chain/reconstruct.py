@@ -1,5 +1,6 @@
 """The gadget that feeds a scan's beats to the reconstruction, and then solves for each series."""
 
+import math
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -66,8 +67,10 @@ class _SeriesSolver:
                 yield SolvedSeries(self._start, series, result, status)
 
     def _result_for(self, series: Series) -> Result:
-        if series in (Series.PREVIEW, Series.COMPARISON):
+        if series is Series.PREVIEW:
             return self._scan.preview()
+        if series is Series.COMPARISON:
+            return self._scan.preview(most_voxels=math.inf)  # A coarser one would flatter the final image.
         lesser = {Series.TRANSLATION: "translation", Series.UNCORRECTED: "none"}
         motion = lesser.get(series, self._scan.settings.motion)
         return self._nonrigid_or_translation() if motion == "nonrigid" else self._solve_once(motion)

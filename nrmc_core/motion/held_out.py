@@ -33,10 +33,12 @@ class Trial(NamedTuple):
 
     def excess_beyond(self, beats: IntArray) -> float:
         """The share of the error that comes, beyond chance, from the other beats being predicted worse than these."""
+        if not self.energies[beats].any():
+            return 1.0
         excess = self.errors - self.energies * self.errors[beats].sum() / self.energies[beats].sum()
-        others = max(np.count_nonzero(self.energies) - np.count_nonzero(self.energies[beats]), 0)
-        scatter = math.sqrt(excess[beats] @ excess[beats] / max(np.count_nonzero(self.energies[beats]), 1))
-        chance = 2 * scatter * math.sqrt(others * (1 + others / len(beats)))
+        known = int(np.count_nonzero(self.energies[beats]))
+        others = int(np.count_nonzero(self.energies)) - known
+        chance = 2 * math.sqrt(excess[beats] @ excess[beats] / known * others * (1 + others / known))
         return float((excess.sum() - chance) / self.errors.sum())
 
 
@@ -58,5 +60,5 @@ class Split(NamedTuple):
         weights, order = self.held_out.data.weights, np.concatenate([state.beats for state in states])
         beats = np.repeat(order, [len(weights[beat]) for beat in order.tolist()])
         squares = (backend.to_host((abs(each) ** 2).sum(axis=0)) for each in (operator.forward(image) - data, data))
-        errors, energies = (np.bincount(beats, each, minlength=order.max() + 1) for each in squares)
+        errors, energies = (np.bincount(beats, each, order.max() + 1).astype(float) for each in squares)
         return Trial(errors, energies, backend.to_host(image))

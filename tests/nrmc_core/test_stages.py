@@ -61,6 +61,13 @@ def test_calibrated_samples_carry_their_noise_level(minute):
     np.testing.assert_allclose(samples.readouts.noise_std, (matrix @ minute.noise).std(axis=1), rtol=0.01)
 
 
+def test_a_preview_on_fewer_voxels_has_the_matrix_and_the_brightness_of_a_whole_one(minute):
+    scan = finished(minute, QUICK)
+    whole, coarse = scan.preview().image, scan.preview(most_voxels=2000).image
+    assert 0.02 < relative_error(coarse, whole) < 0.4
+    assert abs(coarse).mean() == pytest.approx(abs(whole).mean(), rel=0.1)
+
+
 def test_a_reconstruction_is_finished_once(minute):
     reconstruction = Reconstruction(ScanSetup(minute.grid), Settings(motion="none"))
     reconstruction.add(minute.beats[0])

@@ -17,7 +17,8 @@ class Crowding:
     """
 
     def __init__(self, positions: RealArray, cells: Shape, table: RealArray) -> None:
-        places, self.origin, starts = sample_order(positions / np.array(cells, np.float32), cells, WIDTH)
+        cycles: Array = positions / np.array(cells, np.float32)
+        places, self.origin, starts = sample_order(cycles, cells, WIDTH)
         self._grid = np.empty(cells[::-1], np.float32)
         self._geometry = self._grid, places, starts, table.ravel()
 

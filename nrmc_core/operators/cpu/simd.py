@@ -22,7 +22,8 @@ FLOATS = 16
 LANES = FLOATS // 2
 
 # Numba's cache is keyed by the same features, so it never mixes the widths.
-_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = (get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
 REGISTER = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
 """The floats in one of this processor's vector registers."""
 
@@ -30,8 +31,9 @@ Vector: TypeAlias = Any
 
 kernel: Any = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 # These allocate nothing. Without `_nrt`, each call would count references to its arrays, which takes most of the time.
-subroutine: Any = njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
-inlined: Any = njit(forceinline=True, fastmath=True, error_model="numpy", _nrt=False)
+_UNCOUNTED: Any = {"fastmath": True, "error_model": "numpy", "_nrt": False}
+subroutine: Any = njit(nogil=True, cache=True, **_UNCOUNTED)
+inlined: Any = njit(forceinline=True, **_UNCOUNTED)
 
 _intrinsic: Any = intrinsic
 _INDEX = ir.IntType(32)
@@ -93,7 +95,7 @@ def load_taps(array: Array, offset: int, taps: Shape) -> Vector:
     raise NotImplementedError
 
 
-@overload(load_taps, jit_options={"forceinline": True, "_nrt": False}, strict=False)
+@overload(load_taps, jit_options=_UNCOUNTED | {"forceinline": True}, strict=False)
 def _select_loader(array: Any, offset: Any, taps: Any) -> Any:
     loader = _load_four if len(taps) <= 4 else load
     return lambda array, offset, taps: loader(array, offset)
