@@ -59,17 +59,20 @@ def finished(scan: Scan, settings: Settings) -> FinishedScan:
     return reconstruction.finish()
 
 
+def with_linear_warp(scan: FinishedScan) -> FinishedScan:
+    return replace(scan, problem=Problem(scan.problem.data, replace(scan.problem.model, warp=LinearWarp)))
+
+
 def images(protocol: Protocol, subject: Subject) -> tuple[dict[str, RealArray], Truth]:
     scan, truth = simulate(protocol, subject)
     default = finished(scan, Settings())
-    linear = replace(default, problem=Problem(default.problem.data, replace(default.problem.model, warp=LinearWarp)))
     estimate = default.estimate_motion("nonrigid")
     at_rest = replace(subject, travel_mm=0, drift_mm=0, sighs=0, coughs=0, ectopic_beats=0)
     results = {
         "none": reconstruct(scan, Settings(motion="none")),
         "translation": default.solve("translation"),
         "paper": reconstruct(scan, Settings.preset("paper")),
-        "linear warp": linear.solve_with(estimate, default.settings, "linear"),
+        "linear warp": with_linear_warp(default).solve_with(estimate, default.settings, "linear"),
         "default": default.solve_with(estimate, default.settings, "default"),
         "motion-free": reconstruct(simulate(protocol, at_rest)[0], Settings(motion="none")),
     }

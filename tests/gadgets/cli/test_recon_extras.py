@@ -30,7 +30,7 @@ def test_the_preview_is_made_for_the_report_alone_which_does_not_name_the_scan(r
     monkeypatch.setattr(FinishedScan, "solve", lambda self, how: replace(solve(self, "translation"), motion=how))
     assert recon(motion="nonrigid") == 0
     report = (tmp_path / "report.html").read_text("utf-8")
-    assert "Translation (2-step preview)" in report
+    assert "Translation (quick preview)" in report
     assert "Jane Doe" not in report
     with h5py.File(tmp_path / "images.h5") as file:
         assert [name for name in file["dataset"] if name.startswith("image")] == ["image_1"]
