@@ -45,6 +45,9 @@ class SolveOptions(Options):
     iterations: int | Literal["auto"] = setting(
         AUTO, "FISTA steps of the final solve. auto stops when more would not help.", limits=(1, 1000), whole=True
     )
+    stop_leeway: float = setting(
+        1.0, "With iterations=auto, multiplies the energy of a step at which the solve stops.", limits=(0.01, 100)
+    )
     wavelet_weight: float | Literal["auto"] = setting(
         AUTO,
         "Wavelet threshold, relative to the image's 99th percentile. "
@@ -209,5 +212,5 @@ SETTINGS = settings_of(Settings)
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": {"registration": "paper", "irregular_beats": "keep", "wavelet_shifts": 1, "iterations": 10},
-    "fast": {"states": 5, "refinement_steps": 6, "refinement_voxel_mm": 5.0, "wavelet_shifts": 2},
+    "fast": {"stop_leeway": 4.0, "states": 5, "refinement_steps": 6, "refinement_voxel_mm": 5.0, "wavelet_shifts": 2},
 }

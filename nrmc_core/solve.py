@@ -75,7 +75,7 @@ def solve(
             shrinkage.observe(solver.descent)
         solver.propose()
         if count == AUTO and shrinkage and sampling:
-            settled = _is_settled(solver, shrinkage.noise_energy, sampling, first=not residuals)
+            settled = _is_settled(solver, shrinkage.noise_energy, sampling, options.stop_leeway, first=not residuals)
         if not settled and (check_last or len(residuals) + 1 < steps):
             solver.check()
             solver.lipschitz = max(solver.lipschitz, LIPSCHITZ_GUESS)
@@ -84,11 +84,11 @@ def solve(
     return Solution(solver.x, residuals, settled)
 
 
-def _is_settled(solver: Fista, noise_energy: float, sampling: Sampling, first: bool) -> bool:
+def _is_settled(solver: Fista, noise_energy: float, sampling: Sampling, leeway: float, first: bool) -> bool:
     """Whether further steps would change little beside the noise."""
-    noise_energy = max(noise_energy, LEAST_NOISE**2 * backend.inner(solver.x, solver.x))
+    allowed = leeway * max(noise_energy, LEAST_NOISE**2 * backend.inner(solver.x, solver.x))
     if first and solver.lipschitz == 1 and sampling.coverage >= FULL_COVERAGE:
         # Such a step is the gridding reconstruction of what the start lacked: unbiased, but for its aliasing.
-        return ALIASED_SHARE * solver.step_energy <= NEGLIGIBLE_ALIASING * noise_energy
+        return ALIASED_SHARE * solver.step_energy <= NEGLIGIBLE_ALIASING * allowed
     # What is not sampled comes back only a little at a time.
-    return solver.step_energy <= SETTLED * min(sampling.coverage, 1) ** 3 * noise_energy
+    return solver.step_energy <= SETTLED * min(sampling.coverage, 1) ** 3 * allowed

@@ -18,6 +18,7 @@ from speed.timing import seconds
 
 Work = Callable[[], Array]
 TOLERANCES = Settings().tolerance, 1e-3
+TURNS = 7
 
 
 def pair_seconds() -> float:
@@ -58,16 +59,16 @@ def report(protocol: Protocol) -> None:
 
 def _compare(routes: Mapping[str, Callable[[], Work]], exact: Array) -> float:
     """Print each route's time, against the first's, and its error. Planning is not timed."""
-    first_s = 0.0
-    for name, plan in routes.items():
-        work = plan()
+    works, errors = {name: plan() for name, plan in routes.items()}, {}
+    for name, work in works.items():
         found = work()
         found = found * (np.vdot(found, exact) / np.vdot(found, found) if name.startswith("BART") else 1)  # own scale
-        spent_s = seconds(work, repeats=3, warm=True)
-        first_s = first_s or spent_s
-        error = np.linalg.norm(found - exact) / np.linalg.norm(exact)
-        print(f"  {name}: {spent_s:.2f} s ({spent_s / first_s:.1f} x), error {error:.1e}", flush=True)
-    return first_s
+        errors[name] = np.linalg.norm(found - exact) / np.linalg.norm(exact)
+    # They take turns, so that a slow spell of the machine falls on all alike.
+    times_s = np.median([[seconds(work, repeats=1, warm=True) for work in works.values()] for _ in range(TURNS)], 0)
+    for name, spent_s in zip(works, times_s, strict=True):
+        print(f"  {name}: {spent_s:.2f} s ({spent_s / times_s[0]:.1f} x), error {errors[name]:.1e}", flush=True)
+    return float(times_s[0])
 
 
 def _our_normal(image: Array, maps: ComplexArray, trajectory: RealArray, tolerance: float) -> Work:

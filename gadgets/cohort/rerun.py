@@ -50,4 +50,4 @@ def _with_todays_defaults(stored: Settings, asked: Settings) -> Settings:
     if any(getattr(asked, name) == value for name, value in PRESETS["fast"].items()):  # Others may be overridden.
         former += _FORMER_FAST.items()
     same = (name for name, value in former if getattr(stored, name) == value and getattr(asked, name) == AUTO)
-    return stored.updated(dict.fromkeys(same, AUTO))
+    return stored.updated({**dict.fromkeys(same, AUTO), "stop_leeway": asked.stop_leeway})  # It had no criterion.

@@ -58,3 +58,11 @@ def test_an_undersampled_scan_gets_more_steps_and_is_the_better_for_them(phantom
     assert steps == len(cut_short.residuals) < len(result.residuals)
     assert relative_error(abs(result.image), phantom.truth) < relative_error(abs(cut_short.image), phantom.truth)
     assert not journal.warnings
+
+
+def test_more_leeway_ends_the_same_steps_sooner(phantom):
+    strict, usual, loose = (
+        reconstruct(phantom.scan, replace(STILL, stop_leeway=leeway)).residuals for leeway in (0.01, 1, 100)
+    )
+    assert len(loose) < len(usual) < len(strict)
+    assert usual[:-1] == strict[: len(usual) - 1]
