@@ -17,7 +17,8 @@ from nrmc_core.steps import Steps, all_at_once
 
 LIPSCHITZ_GUESS = 1.6
 """Density weights and unit coil maps put the normal operator's diagonal near 1, and aliasing its norm near this."""
-MOST_STEPS = 30
+MOST_STEPS = 20
+"""Measured data never fit the model exactly, and further steps turn the difference into ringing."""
 ALIASED_SHARE = 0.25
 """Of a step's energy, about so much comes back as aliasing where k-space is fully sampled."""
 FULL_COVERAGE = 0.9
@@ -89,6 +90,6 @@ def _is_settled(solver: Fista, noise_energy: float, sampling: Sampling, leeway: 
     allowed = leeway * max(noise_energy, LEAST_NOISE**2 * backend.inner(solver.x, solver.x))
     if first and solver.lipschitz == 1 and sampling.coverage >= FULL_COVERAGE:
         # Such a step is the gridding reconstruction of what the start lacked: unbiased, but for its aliasing.
-        return ALIASED_SHARE * solver.step_energy <= NEGLIGIBLE_ALIASING * allowed
+        return ALIASED_SHARE * solver.change_energy <= NEGLIGIBLE_ALIASING * allowed
     # What is not sampled comes back only a little at a time.
-    return solver.step_energy <= SETTLED * min(sampling.coverage, 1) ** 3 * allowed
+    return solver.change_energy <= SETTLED * min(sampling.coverage, 1) ** 3 * allowed

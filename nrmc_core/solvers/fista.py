@@ -89,8 +89,6 @@ class Fista:
             self.x, self.no_signal = initial, False
             self.descent, self._misfit = at_initial or problem.descent(initial)
         self.lipschitz = lipschitz or self._first_guess()
-        self.step_energy = 0.0
-        """The squared length of the last step, from the point where its gradient was taken."""
         # The gradient is affine, so its value at the extrapolated point, `descent`, costs nothing.
         self._ahead, self._checked, self._momentum = self.x, (self.x, self.descent), 1.0
 
@@ -112,18 +110,23 @@ class Fista:
             misfit += self.lipschitz * _energy(change) - 2 * backend.inner(change, descent)
         return math.sqrt(max(misfit, 0) / energy) if energy else 0.0
 
+    @property
+    def change_energy(self) -> float:
+        """The squared length of a proposed step, its momentum included."""
+        return _energy(self.x - self._checked[0])
+
     def propose(self) -> None:
         target = self.descent / self.lipschitz
         target += self._ahead
         self.x = self._prox(target, 1 / self.lipschitz)
-        self.step_energy = _energy(self.x - self._ahead)
 
     def check(self) -> None:
         while True:
             descent, self._misfit = self._problem.descent(self.x)
-            if self.step_energy <= 1e-10 * _energy(self.x):  # only rounding is left to measure
+            step = self.x - self._ahead
+            if _energy(step) <= 1e-10 * _energy(self.x):  # only rounding is left to measure
                 break
-            seen, assumed = _rayleigh_quotient(self.x - self._ahead, self.descent - descent), self.lipschitz
+            seen, assumed = _rayleigh_quotient(step, self.descent - descent), self.lipschitz
             if seen > assumed:
                 self.lipschitz = STEP_MARGIN * seen
             if seen <= self._slack * assumed:
