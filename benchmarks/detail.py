@@ -64,7 +64,7 @@ def phantom(shape: tuple[int, int, int] = (40, 72, 72), contrast: float = 0.15, 
     z, y, x = np.ix_(*(axis / radius for axis, radius in zip(grid.axes_mm(), radii_mm, strict=True)))
     textured = (z**2 + y**2 + x**2 < 0.8**2) & (y > 0.15)
     scan = Scan(grid, [Heartbeat(0.0, readouts)], noise=receiver.noise(4096))
-    return Phantom(scan, encoder.perfect_image(body), maps, textured, vessel_mm)
+    return Phantom(scan, abs(encoder.perfect_image(body)), maps, textured, vessel_mm)
 
 
 def measures(image: RealArray, known: Phantom) -> dict[str, float]:

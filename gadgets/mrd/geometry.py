@@ -79,22 +79,24 @@ class Frame:
 
 
 def to_gradient_axes(head: Any, patient_position: str) -> RealArray | None:
-    """[3, 3] from (slice, phase, read) to the gradient axes; None for a readout without valid directions.
+    """[3, 3] from (slice, phase, read) to the gradient axes; None for a readout without valid directions."""
+    directions = _directions(head)
+    return None if directions is None else lps_to_gradient_axes(patient_position) @ directions[::-1].T
+
+
+def lps_to_gradient_axes(patient_position: str) -> RealArray:
+    """[3, 3] from the patient's frame to the scanner's.
 
     Seen from the foot of the table, x points to the right, y up, and z out of the bore. `patient_position` is DICOM's
     code, such as HFS, which also stands in for one that is missing.
     """
-    directions = _directions(head)
-    if directions is None:
-        return None
     code, up = patient_position.upper(), np.array([0.0, 1.0, 0.0])
     superior = np.array([0.0, 0.0, 1.0 if code.startswith("FF") else -1.0])
     if code[2:] in ("DR", "DL"):  # Lying on the right or the left side.
         posterior = np.cross(superior, up if code[2:] == "DR" else -up)
     else:
         posterior = up if code[2:] == "P" else -up
-    from_lps = np.column_stack([np.cross(posterior, superior), posterior, superior])
-    return from_lps @ directions[::-1].T
+    return np.column_stack([np.cross(posterior, superior), posterior, superior])
 
 
 def has_moved(head: Any, first: Any) -> bool:

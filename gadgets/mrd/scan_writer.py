@@ -1,4 +1,4 @@
-"""A `Scan` as plain-case ISMRMRD: noise first, then each beat's imaging block and its iNAV."""
+"""A `Scan` as plain-case ISMRMRD: noise first, then each beat's two blocks."""
 
 import os
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
+from gadgets.mrd.geometry import lps_to_gradient_axes
 from gadgets.mrd.hdf5 import write_group
 from nrmc_core.arrays import Array, IntArray
 from nrmc_core.errors import InputError
@@ -16,6 +17,7 @@ from nrmc_core.settings import Settings
 
 # The format wants these, and a Scan need not record them.
 _DWELL_US = 4.0
+_POSITION = "HFS"
 _TRIGGER_DELAY_TICKS = 200
 _RESONANCE_HZ = 63_870_000
 _NOISE_READOUT_SAMPLES = 256
@@ -28,14 +30,14 @@ def write_scan(path: str | os.PathLike[str], scan: Scan) -> None:
 
 
 def scan_to_mrd(scan: Scan) -> tuple[bytes, Iterator[Acquisition]]:
-    """The XML header and the readouts of `scan`, axial and at the isocentre."""
+    """The XML header and the readouts of `scan`, at the isocentre; axial, unless they state their axes."""
     return header_xml(scan), _numbered(_acquisitions(scan))
 
 
 def header_xml(scan: Scan) -> bytes:
     coils = next(part.data.shape[0] for beat in scan.beats for part in (beat.imaging, beat.inav) if part)
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
-    SubElement(SubElement(root, "measurementInformation"), "patientPosition").text = "HFS"
+    SubElement(SubElement(root, "measurementInformation"), "patientPosition").text = _POSITION
     SubElement(SubElement(root, "acquisitionSystemInformation"), "receiverChannels").text = str(coils)
     SubElement(SubElement(root, "experimentalConditions"), "H1resonanceFrequency_Hz").text = str(_RESONANCE_HZ)
     for grid in filter(None, (scan.grid, scan.inav_grid)):
@@ -54,35 +56,48 @@ def header_xml(scan: Scan) -> bytes:
 
 def _acquisitions(scan: Scan) -> Iterator[Acquisition]:
     if scan.noise is not None:
+        dwell_us = _dwell_us(next((beat.imaging for beat in scan.beats if beat.imaging), None))
         for start in range(0, scan.noise.shape[1], _NOISE_READOUT_SAMPLES):
             data = scan.noise[:, start : start + _NOISE_READOUT_SAMPLES]
-            head = _heads(np.array([data.shape[1]]), len(data), NOISE)[0]
+            head = _heads(np.array([data.shape[1]]), len(data), NOISE, dwell_us)[0]
             yield Acquisition(head, np.empty((data.shape[1], 0), np.float32), data)
     for beat in scan.beats:
         trigger = round((beat.time_s - scan.beats[0].time_s) * 1000 / Settings.tick_ms)
-        delay = _TRIGGER_DELAY_TICKS
+        blocks: list[list[Acquisition]] = []
         if beat.imaging is not None:
-            yield from _block(beat.imaging, scan.grid, trigger, delay, flags=0, space=0)
-            delay += len(beat.imaging.lengths)
+            blocks.append(list(_block(beat.imaging, scan.grid, trigger, 0, flags=0, space=0)))
         if beat.inav is not None:
-            space = int(scan.inav_grid is not None)
-            yield from _block(beat.inav, scan.inav_grid or scan.grid, trigger, delay, flags=NAVIGATION, space=space)
+            grid, space, before = scan.inav_grid or scan.grid, int(scan.inav_grid is not None), sum(map(len, blocks))
+            blocks.append(list(_block(beat.inav, grid, trigger, before, flags=NAVIGATION, space=space)))
+        for block in sorted(filter(None, blocks), key=lambda block: block[0].head["acquisition_time_stamp"]):
+            yield from block
 
 
-def _block(readouts: Readouts, grid: Grid, trigger: int, delay: int, flags: int, space: int) -> Iterator[Acquisition]:
-    """One readout a tick, starting `delay` ticks after the `trigger`."""
-    heads = _heads(readouts.lengths, len(readouts.data), flags)
+def _block(readouts: Readouts, grid: Grid, trigger: int, before: int, flags: int, space: int) -> Iterator[Acquisition]:
+    """Readouts that do not state their times take a tick each, as did the beat's readouts `before` them."""
+    heads = _heads(readouts.lengths, len(readouts.data), flags, _dwell_us(readouts))
+    starts_s = readouts.start_times_s
+    ticks = before + np.arange(len(heads)) if starts_s is None else np.rint(starts_s * 1000 / Settings.tick_ms)
+    if readouts.to_gradient_axes is not None:
+        directions = readouts.to_gradient_axes.T @ lps_to_gradient_axes(_POSITION)
+        heads["slice_dir"], heads["phase_dir"], heads["read_dir"] = directions
     heads["encoding_space_ref"] = space
     heads["trajectory_dimensions"] = 3
-    heads["physiology_time_stamp"][:, 0] = delay + np.arange(len(heads))
-    heads["acquisition_time_stamp"] = trigger + delay + np.arange(len(heads))
+    heads["physiology_time_stamp"][:, 0] = _TRIGGER_DELAY_TICKS + ticks
+    heads["acquisition_time_stamp"] = trigger + _TRIGGER_DELAY_TICKS + ticks
     trajectory = (readouts.trajectory_per_mm * grid.voxel_mm)[:, ::-1].astype(np.float32, order="C")
     edges = [0, *np.cumsum(readouts.lengths).tolist()]
     for head, start, stop in zip(heads, edges, edges[1:], strict=False):
         yield Acquisition(head, trajectory[start:stop], readouts.data[:, start:stop])
 
 
-def _heads(lengths: IntArray, coils: int, flags: int) -> Array:
+def _dwell_us(readouts: Readouts | None) -> float:
+    if readouts is None or readouts.sample_times_s is None or readouts.lengths[0] < 2:
+        return _DWELL_US
+    return 1e6 * float(np.diff(readouts.sample_times_s[: readouts.lengths[0]]).mean())
+
+
+def _heads(lengths: IntArray, coils: int, flags: int, dwell_us: float) -> Array:
     if max(lengths, default=0) > np.iinfo(np.uint16).max:
         raise InputError("An ISMRMRD readout holds at most 65535 samples. Give the scan shorter `lengths`.")
     heads = np.zeros(len(lengths), HEAD_DTYPE)
@@ -90,7 +105,7 @@ def _heads(lengths: IntArray, coils: int, flags: int) -> Array:
     heads["flags"] = flags
     heads["number_of_samples"] = lengths
     heads["available_channels"] = heads["active_channels"] = coils
-    heads["sample_time_us"] = _DWELL_US
+    heads["sample_time_us"] = dwell_us
     heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = np.eye(3)
     return heads
 

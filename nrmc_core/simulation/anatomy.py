@@ -36,6 +36,7 @@ class Anatomy:
     coronaries_mm: RealArray
     """[artery, point, 3] centrelines."""
     coronary_radius_mm: float
+    sliding: bool
 
     @staticmethod
     def draw(grid: Grid, subject: Subject, random: np.random.Generator) -> "Anatomy":
@@ -50,7 +51,8 @@ class Anatomy:
         directions = CubicSpline(np.linspace(0, 1, 4), courses, axis=1)(np.linspace(0, 1, CENTRELINE_POINTS))
         directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
         coronaries_mm = centre_mm + (directions * (radii_mm + radius_mm + 2)) @ axes.T
-        return Anatomy((float(depth_mm), float(width_mm)), centre_mm, radii_mm, axes, coronaries_mm, radius_mm)
+        body_mm = float(depth_mm), float(width_mm)
+        return Anatomy(body_mm, centre_mm, radii_mm, axes, coronaries_mm, radius_mm, subject.sliding)
 
     @property
     def pericardium_radii_mm(self) -> RealArray:

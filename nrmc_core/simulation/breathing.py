@@ -17,46 +17,55 @@ class Poses:
     times_s: RealArray
     """[beat]"""
     poses_mm: RealArray
-    """[beat, 4] weights of the modes in `deformation`, relative to end-expiration."""
+    """[beat, mode] weights of the modes in `deformation` amid the imaging cones, relative to end-expiration."""
+    inav_poses_mm: RealArray
+    """The same, amid the iNAV."""
     coughing: Mask
     """[beat] bool"""
     ectopic: Mask
     """[beat] bool"""
 
 
-def breathe(beats: int, subject: Subject, random: np.random.Generator) -> Poses:
+def breathe(beats: int, subject: Subject, random: np.random.Generator, inav_after_s: float = 0.0) -> Poses:
     """One subject's breathing. Irregular events are added to the trace that the same seed gives without them."""
-    intervals_s = random.uniform(0.85, 1.05) * random.normal(1, 0.03, beats)
+    intervals_s = random.uniform(0.85, 1.05) * random.normal(1, subject.rhythm_spread, beats).clip(0.5)
     breaths_s = random.uniform(3.8, 5.0) * random.uniform(0.8, 1.25, beats + 2)
-    breath_depths = random.uniform(0.85, 1.15, beats + 2)
+    breath_depths = random.uniform(1 - subject.depth_spread, 1 + subject.depth_spread, beats + 2)
     start_s = random.uniform(0, 3)
     sighs, coughs, ectopics, skips = _event_beats(beats, subject, random)
+    chest_lifts_mm = random.normal(0, subject.chest_mm, beats + 2)
 
     intervals_s[ectopics] *= 0.6
     intervals_s[ectopics + 1] *= 1.4
     intervals_s[skips] *= 2
     times_s = np.cumsum(intervals_s) - intervals_s[0]
 
-    cycles = np.interp(times_s + start_s, np.cumsum(breaths_s) - breaths_s[0], np.arange(beats + 2))
-    breath = cycles.astype(int)
-    breath_depths[breath[sighs]] = 1.8
-    # The fourth power dwells at end-expiration.
-    depth = breath_depths[breath] * np.sin(np.pi * cycles) ** 4
-    flow = breath_depths[breath] * np.sin(np.pi * cycles) ** 2 * np.sin(2 * np.pi * cycles)
+    def breaths_taken(after_s: float) -> RealArray:
+        return np.interp(times_s + after_s + start_s, np.cumsum(breaths_s) - breaths_s[0], np.arange(beats + 2))
 
-    poses_mm = subject.travel_mm * np.stack([depth, np.minimum(depth, 1.3) ** 2, flow, np.zeros(beats)], axis=1)
-    poses_mm[:, 0] += subject.drift_mm * np.linspace(0, 1, beats) + subject.late_drift_mm * np.linspace(
-        -3, 1, beats
-    ).clip(0)
-    poses_mm[coughs, :3] = (26, 12, 14)
-    poses_mm[coughs + 1, :3] = (19, 6, -16)
-    poses_mm[ectopics, 3] = 7
+    breath_depths[breaths_taken(0).astype(int)[sighs]] = 1.8
+    progress, late = np.linspace(0, 1, beats), np.linspace(-3, 1, beats).clip(0)
 
+    def poses_at(after_s: float) -> RealArray:
+        cycles = breaths_taken(after_s)
+        breath, swell = cycles.astype(int), np.sin(np.pi * cycles)
+        depth = breath_depths[breath] * swell**4  # The fourth power dwells at end-expiration.
+        flow = breath_depths[breath] * swell**2 * np.sin(2 * np.pi * cycles)
+        belly_mm = subject.travel_mm * np.stack([depth, np.minimum(depth, 1.3) ** 2, flow, np.zeros(beats)], axis=1)
+        poses_mm = np.column_stack([belly_mm, chest_lifts_mm[breath] * swell**2, subject.bulk_shift_mm * progress])
+        poses_mm[:, 0] += subject.drift_mm * progress + subject.late_drift_mm * late
+        poses_mm[coughs, :3] = (26, 12, 14)
+        poses_mm[coughs + 1, :3] = (19, 6, -16)
+        poses_mm[ectopics, 3] = 7
+        return poses_mm
+
+    poses_mm = poses_at(0)
     coughing = np.isin(np.arange(beats), [coughs, coughs + 1])
     ectopic = np.isin(np.arange(beats), ectopics)
     by_depth = np.lexsort((poses_mm[:, 0], coughing | ectopic))
     resting = by_depth[: max(round(END_EXPIRATION_SHARE * beats), 1)]
-    return Poses(times_s, poses_mm - poses_mm[resting].mean(axis=0), coughing, ectopic)
+    origin_mm = poses_mm[resting].mean(axis=0)
+    return Poses(times_s, poses_mm - origin_mm, poses_at(inav_after_s) - origin_mm, coughing, ectopic)
 
 
 def _event_beats(beats: int, subject: Subject, random: np.random.Generator) -> list[IntArray]:

@@ -1,4 +1,4 @@
-"""How the thorax deforms: a sum of four smooth modes, each weighted by one entry of a pose."""
+"""How the thorax deforms: a sum of six modes, each weighted by one entry of a pose."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -9,21 +9,27 @@ from scipy.special import expit
 from nrmc_core.arrays import RealArray
 from nrmc_core.simulation.anatomy import WALL_MM, Anatomy
 
+MODE_STRENGTHS = (1.0, 0.15, 0.15, 1.0, 0.7, 1.0)
+"""Roughly how far each mode moves tissue, per mm of its weight."""
+
 
 def displacement_mm(
     anatomy: Anatomy, pose_mm: Sequence[RealArray], positions_mm: Sequence[RealArray]
 ) -> list[RealArray]:
     """How far the tissue now at these positions has come from end-expiration, as three components.
 
-    The pose holds depth of breath, its square, airflow (hysteresis) and the heart's contraction. Its four entries
-    and the three coordinates broadcast against each other.
+    The pose holds depth of breath, its square, airflow (hysteresis), the heart's contraction, the chest's own lift and
+    a shift of the whole body. Its entries and the three coordinates broadcast against each other.
     """
-    depth, squared_depth, flow, contraction = pose_mm
+    depth, squared_depth, flow, contraction, chest, bulk = pose_mm
     slice_mm, phase_mm, read_mm = positions_mm
     up, back, left = ((axis - float(at)) / 50 for axis, at in zip(positions_mm, anatomy.heart_centre_mm, strict=True))
 
     clear_of_spine = _smooth_step(anatomy.from_spine_mm(phase_mm, read_mm) / 28)
-    organs = clear_of_spine * _smooth_step((anatomy.below_skin_mm(phase_mm, read_mm) - 0.4 * WALL_MM) / 22)
+    below_skin_mm = anatomy.below_skin_mm(phase_mm, read_mm)
+    organs = clear_of_spine * _smooth_step((below_skin_mm - 0.4 * WALL_MM) / 22)
+    sinking = clear_of_spine * _smooth_step((below_skin_mm - WALL_MM) / 1.5) if anatomy.sliding else organs
+    front = clear_of_spine * expit(-phase_mm / 35)
     wall = clear_of_spine * (1 - organs) * expit(-phase_mm / 25) * (1 + slice_mm / 400)
     # Levelling off keeps the heart's stretch, shear and turn from growing without bound across the body.
     above, behind, beside = (1.5 * np.tanh(axis / 1.5) for axis in (up, back, left))
@@ -33,14 +39,14 @@ def displacement_mm(
     forward = depth * (0.17 + 0.13 * beside - 0.1 * above) + 0.08 * squared_depth + 0.14 * flow
     sideways = depth * (0.13 * behind + 0.18 * above) - squared_depth * (0.1 - 0.05 * above) + 0.06 * flow
     return [
-        organs * (-sink - squeeze * up) + 0.12 * depth * wall,
-        organs * (-forward - squeeze * back) - 0.3 * depth * wall,
-        organs * (sideways - squeeze * left) + depth * wall * read_mm / 600,
+        sinking * (-sink - squeeze * up) + 0.12 * depth * wall + 0.4 * chest * wall,
+        organs * (-forward - squeeze * back) - 0.3 * depth * wall - chest * front * (1 - 0.6 * organs),
+        organs * (sideways - squeeze * left) + depth * wall * read_mm / 600 + chest * front * read_mm / 250 + bulk,
     ]
 
 
 def heart_shifts_mm(anatomy: Anatomy, poses_mm: RealArray) -> RealArray:
-    """[pose, 3] the mean displacement of the heart's tissue in each of `poses_mm` [pose, 4]."""
+    """[pose, 3] the mean displacement of the heart's tissue in each of `poses_mm` [pose, mode]."""
     lattice = np.array(list(product(np.linspace(-1, 1, 8), repeat=3)))
     points_mm = anatomy.in_heart(lattice[np.linalg.norm(lattice, axis=1) < 1]).T[:, None]
     moved_mm = np.zeros_like(points_mm)

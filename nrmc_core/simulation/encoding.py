@@ -1,5 +1,7 @@
 """From magnetisation on a fine grid to what the scanner's own grid would see of it."""
 
+from collections.abc import Callable
+
 import finufft
 import numpy as np
 from scipy import fft
@@ -28,9 +30,16 @@ class Encoder:
         plan.setpts(*np.ascontiguousarray(radians.T, np.float32))
         return self._voxel_share * np.stack([plan.execute(coil_map * magnetisation) for coil_map in coil_maps])
 
-    def perfect_image(self, magnetisation: ComplexArray) -> RealArray:
-        """The float32 magnitude on `grid`, from all of k-space within the cones' reach and nothing beyond."""
+    def perfect_image(
+        self, magnetisation: ComplexArray, response: Callable[[RealArray], ComplexArray] | None = None
+    ) -> ComplexArray:
+        """On `grid`, from all of k-space within the cones' reach and nothing beyond.
+
+        `response` weighs k-space by its radius, which is 1 at that reach.
+        """
         cells = np.ix_(*(np.rint(fft.fftfreq(n) * n).astype(int) for n in self.grid.shape))
-        reached = sum((2 * cell / n) ** 2 for cell, n in zip(cells, self.grid.shape, strict=True)) <= 1
+        squared = np.asarray(sum((2 * cell / n) ** 2 for cell, n in zip(cells, self.grid.shape, strict=True)))
+        weights = (squared <= 1) * (response(np.sqrt(squared)) if response else 1)
         spectrum = self._voxel_share * fft.fftn(fft.ifftshift(magnetisation))[cells]
-        return np.abs(fft.fftshift(fft.ifftn(spectrum * reached))).astype(np.float32)
+        image: ComplexArray = fft.fftshift(fft.ifftn(spectrum * weights.astype(np.complex64)))
+        return image

@@ -59,6 +59,11 @@ class Subject:
         ectopic_beats: Each comes early, and catches the heart contracted.
         skipped_beats: Missed triggers, each doubling the interval before a beat.
         late_drift_mm: How far the heart's resting position sinks, besides, over the last quarter of the scan.
+        depth_spread: Breaths are deeper or shallower than is typical by up to this share.
+        rhythm_spread: Standard deviation of the interval between beats, as a share of it.
+        chest_mm: Standard deviation, from breath to breath, of a lift of the chest that is apart from the belly's.
+        sliding: The organs slide along the chest wall, rather than shear the tissue next to it.
+        bulk_shift_mm: How far the whole body slips sideways over the scan.
     """
 
     seed: int = 0
@@ -72,11 +77,69 @@ class Subject:
     ectopic_beats: int = 0
     skipped_beats: int = 0
     late_drift_mm: float = 0.0
+    depth_spread: float = 0.15
+    rhythm_spread: float = 0.03
+    chest_mm: float = 0.0
+    sliding: bool = False
+    bulk_shift_mm: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("seed", "travel_mm", "noise", "sighs", "coughs", "ectopic_beats", "skipped_beats"):
             _require_at_least(name, getattr(self, name), 0)
+        for name in ("depth_spread", "rhythm_spread", "chest_mm"):
+            _require_at_least(name, getattr(self, name), 0)
         _require_at_least("heart_scale", self.heart_scale, 0.5)
+        if self.rhythm_spread > 0.2:
+            raise InputError(f"Cannot simulate with rhythm_spread = {self.rhythm_spread}: give at most 0.2.")
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """How the sequence is played in time, and the flaws that this brings. By default there are none.
+
+    Attributes:
+        readout_ms: Length of an imaging cone. The iNAV's are played at the same speed.
+        repetition_ms: From the start of one cone to that of the next.
+        ramp_us: The time that the gradients take to reach their strength.
+        oversampling: Along each readout.
+        inav_first: The iNAV opens each beat.
+        slab_degrees: Turns of the slab from axial, about the scanner's x, y and z.
+        delays_us: How late the x, y and z gradients run. The scan states the trajectory without them.
+        fading: The share of the water signal that is lost over a beat's cones.
+        recovery_s: With this time constant the signal returns between beats; 0 is at once.
+        receiver_jump: The factor by which the receiver's gain changes, three fifths into the scan.
+        breathes_on: The subject moves during each beat, and so between its cones and its iNAV.
+        fat: The signal of relaxed fat, relative to blood. It is saturated before the cones, and recovers. With 0 it
+            stays dark and on resonance.
+        fat_hz: Its frequency, from water's.
+        centre_hz: Water's frequency at the heart.
+        shim_hz: About how far that varies across the heart.
+        arms: Arms lie beside the body, outside the field of view.
+    """
+
+    readout_ms: float = 2.4
+    repetition_ms: float = 5.0
+    ramp_us: float = 120.0
+    oversampling: float = 1.5
+    inav_first: bool = False
+    slab_degrees: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    delays_us: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    fading: float = 0.0
+    recovery_s: float = 0.0
+    receiver_jump: complex = 1
+    breathes_on: bool = False
+    fat: float = 0.0
+    fat_hz: float = -217.0
+    centre_hz: float = 0.0
+    shim_hz: float = 0.0
+    arms: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("ramp_us", "recovery_s", "fat"):
+            _require_at_least(name, getattr(self, name), 0)
+        _require_at_least("oversampling", self.oversampling, 1)
+        _require_at_least("readout_ms", self.readout_ms, 0.1)
+        _require_at_least("repetition_ms", self.repetition_ms, self.readout_ms)
 
 
 def _require_at_least(name: str, value: float, least: float) -> None:

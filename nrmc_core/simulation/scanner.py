@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.scan import Heartbeat, Readouts, Scan
-from nrmc_core.sequence.cones import imaging_cones, inav_cones
 from nrmc_core.simulation.anatomy import Anatomy
-from nrmc_core.simulation.breathing import breathe
-from nrmc_core.simulation.canvas import open_mesh_mm
-from nrmc_core.simulation.deformation import displacement_mm, heart_shifts_mm
-from nrmc_core.simulation.encoding import Encoder
-from nrmc_core.simulation.hardware import Receiver, coil_maps, excitation
-from nrmc_core.simulation.parameters import Protocol, Subject
-from nrmc_core.simulation.states import group_beats
-from nrmc_core.simulation.thorax import paint_thorax
+from nrmc_core.simulation.body import Body
+from nrmc_core.simulation.breathing import Poses, breathe
+from nrmc_core.simulation.deformation import heart_shifts_mm
+from nrmc_core.simulation.hardware import Receiver
+from nrmc_core.simulation.parameters import Protocol, Scanner, Subject
+from nrmc_core.simulation.playout import Block, play, to_gradient_axes
+from nrmc_core.simulation.relaxation import beat_gains
+from nrmc_core.simulation.states import group_poses
 from nrmc_core.simulation.truth import Truth, regions
 
 NOISE_SAMPLES = 4096
@@ -24,12 +24,21 @@ COUGH_JOLT_MM = (5.0, 2.5, 1.5)
 """Standard deviation of the body's position from one readout of a cough to the next."""
 STATES_AT_ONCE = 2
 """Each holds several fine volumes, so memory limits this before the number of cores does."""
+IMAGING, INAV = 0, 1
 
 _TYPICAL_SUBJECT = Subject()
+_TIMELESS = Scanner(ramp_us=0, oversampling=1)
+
+_Acquired = dict[tuple[int, int], tuple[ComplexArray, RealArray]]
+"""By role and beat: the data [coil, sample], and the pose in which they were computed."""
 
 
 def simulate(
-    protocol: Protocol, subject: Subject = _TYPICAL_SUBJECT, progress: Callable[[int, int], None] | None = None
+    protocol: Protocol,
+    subject: Subject = _TYPICAL_SUBJECT,
+    progress: Callable[[int, int], None] | None = None,
+    *,
+    scanner: Scanner | None = None,
 ) -> tuple[Scan, Truth]:
     """A scan and its ground truth; the same arguments give the same data.
 
@@ -40,62 +49,46 @@ def simulate(
         protocol: The sequence and the coils.
         subject: The anatomy, the breathing and the noise.
         progress: Called with the deformations done and their total, after each.
+        scanner: The timing and the flaws. Without one there are no flaws, and the readouts state no times.
     """
     # A stream for each purpose, so that changing the breathing, say, leaves anatomy and noise as they were.
-    shapes, breaths, coils, noise, jolts = np.random.default_rng(subject.seed).spawn(5)
-    grid = protocol.grid
-    trace = breathe(protocol.beats, subject, breaths)
+    shapes, breaths, hardware, noise, jolts = np.random.default_rng(subject.seed).spawn(5)
+    grid, axes, scanner = protocol.grid, scanner and to_gradient_axes(scanner), scanner or _TIMELESS
+    blocks = play(protocol, scanner)
+    inav_after_s = scanner.breathes_on * float(blocks[INAV].start_times_s.mean() - blocks[IMAGING].start_times_s.mean())
+    trace = breathe(protocol.beats, subject, breaths, inav_after_s)
     anatomy = Anatomy.draw(grid, subject, shapes)
-    thorax = paint_thorax(grid, anatomy, shapes)
-    shifts_mm = heart_shifts_mm(anatomy, trace.poses_mm)
+    body = Body(grid, anatomy, protocol.coils, scanner, blocks[IMAGING], shapes, hardware)
+    acquired = _acquire(body, blocks, trace, protocol.states, progress)
+    rows = [(role, row) for role, block in enumerate(blocks) for row in range(len(block.played))]
+    arms = body.arm_samples([(blocks[role], row) for role, row in rows]) if scanner.arms else [0] * len(rows)
 
-    encoder = Encoder(grid)
-    mesh_mm = open_mesh_mm(encoder.fine_grid)
-    slab = excitation(encoder.fine_grid, coils)
-    maps = coil_maps(encoder.fine_grid, anatomy, protocol.coils, coils)
-    cones = imaging_cones(grid, protocol.beats, protocol.cones_per_beat, protocol.undersampling, protocol.samples)
-    inav = inav_cones(protocol.inav_grid, protocol.inav_undersampling)
-
-    def magnetisation(pose_mm: RealArray) -> ComplexArray:
-        moved_mm = displacement_mm(anatomy, pose_mm.tolist(), mesh_mm)
-        return slab * thorax.read([axis - moved for axis, moved in zip(mesh_mm, moved_mm, strict=True)])
-
-    def acquire(beats: IntArray) -> dict[int, tuple[ComplexArray, ComplexArray, RealArray]]:
-        """For each beat of one state: imaging data, iNAV data, and the shift that they still lack."""
-        pose_mm = trace.poses_mm[beats].mean(axis=0)
-        trajectory = np.concatenate([cones[beats].reshape(-1, 3), inav.reshape(-1, 3)])
-        data = encoder.samples(magnetisation(pose_mm), maps, trajectory)
-        *blocks, inav_data = np.split(data, cones[0, ..., 0].size * np.arange(1, len(beats) + 1), axis=1)
-        lacking_mm = shifts_mm[beats] - heart_shifts_mm(anatomy, pose_mm[None])
-        return {beat: (blocks[index], inav_data, lacking_mm[index]) for index, beat in enumerate(beats)}
-
-    states = group_beats(trace, protocol.states)
-    acquired: dict[int, tuple[ComplexArray, ComplexArray, RealArray]] = {}
-    with ThreadPoolExecutor(STATES_AT_ONCE) as pool:
-        for done, state in enumerate(pool.map(acquire, states), start=1):
-            acquired |= state
-            if progress:
-                progress(done, len(states))
-
+    shifts_mm = [heart_shifts_mm(anatomy, poses_mm) for poses_mm in (trace.poses_mm, trace.inav_poses_mm)]
+    speeds_mm_per_s = (shifts_mm[INAV] - shifts_mm[IMAGING]) / (inav_after_s or 1)
     # The cones reach pi / 6 of the Cartesian cells, and the inverse transform divides by all of them.
-    receiver = Receiver(protocol.coils, subject.noise * np.sqrt(np.prod(grid.shape) * 6 / np.pi), noise)
+    deviation = subject.noise * np.sqrt(np.prod(grid.shape) * 6 / np.pi * scanner.oversampling)
+    receiver, gains = Receiver(protocol.coils, deviation, noise), beat_gains(trace.times_s, scanner)
     noise_scan = receiver.noise(NOISE_SAMPLES) if subject.noise else None
-    heartbeats = []
-    for beat, time_s in enumerate(trace.times_s.tolist()):
-        imaging_data, inav_data, lacking_mm = acquired.pop(beat)
-        jolt_mm = np.multiply(COUGH_JOLT_MM, trace.coughing[beat])
-        blocks = (
-            _readouts(data, trajectory, jolts.normal(lacking_mm, jolt_mm, (len(trajectory), 3)), receiver)
-            for data, trajectory in ((imaging_data, cones[beat]), (inav_data, inav))
-        )
-        heartbeats.append(Heartbeat(time_s, *blocks))
 
-    shading = np.sqrt(sum(np.abs(coil_map) ** 2 for coil_map in maps))
+    def received(role: int, beat: int) -> Readouts:
+        block, (data, computed_mm) = blocks[role], acquired.pop((role, beat))
+        row, starts_s = block.of(beat), block.start_times_s
+        during_mm = np.outer(starts_s - starts_s.mean(), speeds_mm_per_s[beat])
+        lacking_mm = shifts_mm[role][beat] + during_mm - heart_shifts_mm(anatomy, computed_mm[None])
+        lacking_mm = jolts.normal(lacking_mm, np.multiply(COUGH_JOLT_MM, trace.coughing[beat]))
+        ramp = np.exp(-2j * np.pi * np.einsum("csa,ca->cs", block.played[row], lacking_mm)).astype(np.complex64).ravel()
+        data = gains[beat] * (data * ramp + arms[role * protocol.beats + row]) + receiver.noise(ramp.size)
+        return _readouts(data, block, row, axes)
+
+    heartbeats = [
+        Heartbeat(time_s, received(IMAGING, beat), received(INAV, beat))
+        for beat, time_s in enumerate(trace.times_s.tolist())
+    ]
     truth = Truth(
         grid,
-        encoder.perfect_image(shading * magnetisation(np.zeros(4))),
+        body.perfect_image(np.zeros_like(trace.poses_mm[0])),
         *regions(grid, anatomy),
-        shifts_mm=shifts_mm,
+        shifts_mm=shifts_mm[IMAGING],
         corrupted=trace.coughing | trace.ectopic,
         heart_centre_mm=anatomy.heart_centre_mm,
         coronaries_mm=anatomy.coronaries_mm,
@@ -104,7 +97,36 @@ def simulate(
     return Scan(grid, heartbeats, protocol.inav_grid, noise_scan), truth
 
 
-def _readouts(data: ComplexArray, cones: RealArray, shifts_mm: RealArray, receiver: Receiver) -> Readouts:
-    """`data` [coil, sample] on `cones` [cone, sample, 3], with each cone's object shifted [cone, 3], plus noise."""
-    ramp = np.exp(-2j * np.pi * np.einsum("csa,ca->cs", cones, shifts_mm)).astype(np.complex64).ravel()
-    return Readouts(data * ramp + receiver.noise(ramp.size), cones.reshape(-1, 3), np.full(len(cones), cones.shape[1]))
+def _acquire(
+    body: Body, blocks: tuple[Block, Block], trace: Poses, states: int, progress: Callable[[int, int], None] | None
+) -> _Acquired:
+    beats, irregular = len(trace.times_s), trace.coughing | trace.ectopic
+    poses_mm = np.concatenate([trace.poses_mm, trace.inav_poses_mm])
+    if np.array_equal(trace.poses_mm, trace.inav_poses_mm):
+        groups = [np.concatenate([group, beats + group]) for group in group_poses(trace.poses_mm, irregular, states)]
+    else:
+        groups = group_poses(poses_mm, np.tile(irregular, 2), states)
+
+    def in_one_pose(group: IntArray) -> _Acquired:
+        pose_mm, members = poses_mm[group].mean(axis=0), [divmod(index, beats) for index in group.tolist()]
+        rows = sorted({(role, blocks[role].of(beat)) for role, beat in members})
+        data = dict(zip(rows, body.samples(pose_mm, [(blocks[role], row) for role, row in rows]), strict=True))
+        return {(role, beat): (data[role, blocks[role].of(beat)], pose_mm) for role, beat in members}
+
+    acquired: _Acquired = {}
+    with ThreadPoolExecutor(STATES_AT_ONCE) as pool:
+        for done, state in enumerate(pool.map(in_one_pose, groups), start=1):
+            acquired |= state
+            if progress:
+                progress(done, len(groups))
+    return acquired
+
+
+def _readouts(data: ComplexArray, block: Block, row: int, axes: RealArray | None) -> Readouts:
+    """Without the gradient `axes`, they state no times either."""
+    cones, samples = block.stated.shape[1:3]
+    readouts = Readouts(data, block.stated[row].reshape(-1, 3), np.full(cones, samples))
+    if axes is None:
+        return readouts
+    times_s, starts_s = np.tile(block.sample_times_s, cones).astype(np.float32), block.start_times_s.astype(np.float32)
+    return replace(readouts, sample_times_s=times_s, start_times_s=starts_s, to_gradient_axes=axes)

@@ -25,7 +25,9 @@ _CHAMBERS = (
 )
 
 
-def paint_thorax(grid: Grid, anatomy: Anatomy, random: np.random.Generator) -> Canvas:
+def paint_thorax(
+    grid: Grid, anatomy: Anatomy, random: np.random.Generator, fat: float = FAT, skin_fat_mm: float = 3.0
+) -> Canvas:
     """The thorax, finely enough sampled to be read at displaced positions for a scan on `grid`."""
     fov_mm = np.add(grid.fov_mm, (2 * MARGIN_MM, 0, 0))
     shape = np.ceil(FINENESS * fov_mm / grid.voxel_mm).astype(int)
@@ -33,6 +35,10 @@ def paint_thorax(grid: Grid, anatomy: Anatomy, random: np.random.Generator) -> C
     _paint_lung_vessels(canvas, anatomy, random)
     _paint_liver(canvas, anatomy, random)
     _paint_chest_wall(canvas, anatomy, random)
+    below_skin_mm = anatomy.below_skin_mm(*canvas.mesh_mm[1:])
+    canvas.paint(below_skin_mm - skin_fat_mm, fat)
+    canvas.paint(below_skin_mm, 0.0)
+    canvas.ellipsoid(anatomy.heart_centre_mm, anatomy.pericardium_radii_mm, fat, anatomy.heart_axes)
     _paint_heart(canvas, anatomy)
     # Keeps what the scanner's grid cannot hold from folding into the sampled part of k-space.
     canvas.blur(0.27 * grid.voxel_mm)
@@ -85,13 +91,10 @@ def _paint_chest_wall(canvas: Canvas, anatomy: Anatomy, random: np.random.Genera
     discs = np.exp(-(((level_mm % spacing_mm - spacing_mm / 2) / 3) ** 2))
     canvas.paint(anatomy.from_spine_mm(phase_mm, read_mm), 1.5 * BONE + (DISC - 1.5 * BONE) * discs)
     canvas.paint(np.hypot(phase_mm - anatomy.spine_phase_mm + 12, read_mm - 27) - 10, 0.9 * BLOOD)  # descending aorta
-    canvas.paint(below_skin_mm - 3, FAT)
-    canvas.paint(below_skin_mm, 0.0)
 
 
 def _paint_heart(canvas: Canvas, anatomy: Anatomy) -> None:
     axes, radii_mm = anatomy.heart_axes, anatomy.heart_radii_mm
-    canvas.ellipsoid(anatomy.heart_centre_mm, anatomy.pericardium_radii_mm, FAT, axes)
     canvas.ellipsoid(anatomy.heart_centre_mm, radii_mm, MYOCARDIUM, axes)
     for centre, radii, value in _CHAMBERS:
         canvas.ellipsoid(anatomy.in_heart(centre), radii * radii_mm, value, axes)

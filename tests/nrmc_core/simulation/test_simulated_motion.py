@@ -26,7 +26,7 @@ def test_the_heart_rests_at_end_expiration_and_sinks_from_it():
 def test_the_diaphragm_outruns_the_heart_the_chest_lifts_and_the_spine_is_still():
     places_mm = [ANATOMY.heart_centre_mm, (-40, 0, -40), (0, 3 - ANATOMY.body_radii_mm[0], 0)]
     places_mm = np.array([*places_mm, (0, ANATOMY.spine_phase_mm, 0)])
-    heart, diaphragm, chest, spine = np.transpose(displacement_mm(ANATOMY, (12, 12, 0, 0), places_mm.T))
+    heart, diaphragm, chest, spine = np.transpose(displacement_mm(ANATOMY, (12, 12, 0, 0, 0, 0), places_mm.T))
     assert diaphragm[0] < 1.3 * heart[0] < 0
     assert chest[1] < -2
     assert not spine.any()
