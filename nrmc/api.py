@@ -51,8 +51,9 @@ def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settin
         first, *middle, last = read_beats(header, acquisitions, chosen, journal)
     start, beats = cast(ScanStart, first), tuple(cast(list[Heartbeat], middle))
     return ScreenedScan(
-        start.grid, beats, start.inav_grid, start.noise, partial=cast(ScanEnd, last).partial,
-        settings=chosen, journal=journal, _header=header, _start=start, _checked_beats=beats,
+        start.grid, beats, start.inav_grid, start.noise, start.resonance_hz, start.field_map_hz,
+        partial=cast(ScanEnd, last).partial, settings=chosen, journal=journal,
+        _header=header, _start=start, _checked_beats=beats,
     )  # fmt: skip
 
 
@@ -143,8 +144,9 @@ def _screened(scan: Scan, spiked_readouts: str) -> ScreenedScan:
     clean = screen_scan(scan, spiked_readouts == "keep", journal)
     start = ScanStart(clean.grid, clean.inav_grid, clean.noise, recon_grid=clean.grid, placement=Placement())
     return ScreenedScan(
-        clean.grid, clean.beats, clean.inav_grid, clean.noise, partial=False, settings=settings,
-        journal=journal, _header=parse_header(header_xml(scan)), _start=start, _checked_beats=clean.beats,
+        clean.grid, clean.beats, clean.inav_grid, clean.noise, scan.resonance_hz, scan.field_map_hz,
+        partial=False, settings=settings, journal=journal,
+        _header=parse_header(header_xml(scan)), _start=start, _checked_beats=clean.beats,
     )  # fmt: skip
 
 
@@ -152,6 +154,10 @@ def _start_of(scan: ScreenedScan) -> ScanStart:
     """A scan that has been changed since it was read is checked like one from arrays."""
     start = scan._start
     same_grids = (scan.grid, scan.inav_grid) == (start.grid, start.inav_grid)
-    if not (same_grids and scan.beats is scan._checked_beats and scan.noise is start.noise):
+    same_arrays = scan.noise is start.noise and scan.field_map_hz is start.field_map_hz
+    if not (same_grids and same_arrays and scan.beats is scan._checked_beats):
         check_scan(scan)
-    return replace(start, grid=scan.grid, inav_grid=scan.inav_grid, noise=scan.noise)
+    return replace(
+        start, grid=scan.grid, inav_grid=scan.inav_grid, noise=scan.noise,
+        resonance_hz=scan.resonance_hz, field_map_hz=scan.field_map_hz,
+    )  # fmt: skip

@@ -30,6 +30,13 @@ def report_unusable_inavs(setup: ScanSetup, journal: Journal) -> None:
         journal.warn("inav_unusable", f"The iNAVs could not be used for motion correction. {setup.inav_fault}")
 
 
+def report_self_tracking(given: Breathing, found: Breathing, journal: Journal) -> None:
+    """Record how far the cones moved the trace that was `given`, and the further motion that they showed."""
+    used = found.bins >= 0
+    journal.infer("trace_change_mm", round(float(np.linalg.norm((found.shifts_mm - given.shifts_mm)[used].std(0))), 2))
+    journal.infer("further_modes_mm", [] if found.further_mm is None else found.further_mm[used].std(axis=0).round(2))
+
+
 def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None:
     """Record the heart region and the bins, and warn of beats that were left out and bins that were merged."""
     bins, left_out = breathing.bins, breathing.left_out

@@ -17,7 +17,7 @@ from nrmc_core.calibrator import Calibrator
 from nrmc_core.journal import Journal
 from nrmc_core.motion.fit import Fit
 from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
-from nrmc_core.result import Breathing
+from nrmc_core.motion.tracked import Tracked
 from nrmc_core.scan import Readouts
 from nrmc_core.steps import Steps
 from nrmc_core.threads import serial_blas
@@ -35,8 +35,8 @@ FRESH_COVERAGE = 0.98
 MARGIN = 0.85
 """Density weights are too large at the edge of k-space, so they are found for voxels this much smaller."""
 
-Snapshot = tuple[Breathing | None, dict[int, Readouts]]
-"""The bins so far, if the motion is tracked, and the readouts of the beats in use."""
+Snapshot = tuple[Tracked | None, dict[int, Readouts]]
+"""The breathing so far, if the motion is tracked, and the readouts of the beats in use."""
 
 
 class HeadStart:
@@ -107,11 +107,11 @@ class HeadStart:
         calibrator, settings = self._calibrator, self._calibrator.settings
         if so_far is None:
             return
-        breathing, imaging = so_far
+        tracked, imaging = so_far
         imaging = calibrator.correct(imaging, _Unheard())
         calibration = calibrator.calibrate(imaging)
         self._calibration = calibration, set(imaging), self._cells(imaging.values())
-        if not self._fits_motion or breathing is None or breathing.bins.max() == 0:
+        if not self._fits_motion or tracked is None or tracked.breathing.bins.max() == 0:
             return
         yield 0
         voxel_mm, earlier = finest_voxel_mm(settings), self.fit_for(calibration)
@@ -125,6 +125,7 @@ class HeadStart:
 
         def fit_motion(place: Place) -> Steps[None]:
             problem = centre.on(place)
+            breathing = yield from tracked.with_cones(problem)
             start = yield from register(problem, breathing, settings, settings, earlier)
             yield from select_motion(problem, breathing, start, settings, settings, keep)
 

@@ -11,19 +11,21 @@ from nrmc_core.calibrator import Calibrator
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.corrections import CORRECTIONS
 from nrmc_core.device import Device
-from nrmc_core.diagnosis import report_bins, report_tracking, report_unusable_inavs
+from nrmc_core.diagnosis import report_bins, report_self_tracking, report_tracking, report_unusable_inavs
 from nrmc_core.encoding.correction import Correction
+from nrmc_core.encoding.problem import Problem
 from nrmc_core.errors import InputError
 from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.head_start import HeadStart, Snapshot
 from nrmc_core.journal import Journal
 from nrmc_core.memory import check_memory
-from nrmc_core.motion.breathing import bin_beats
 from nrmc_core.motion.source import MotionSource, Trace
 from nrmc_core.motion.sources import best_motion_source
+from nrmc_core.motion.tracked import Tracked
 from nrmc_core.result import Breathing, Result
 from nrmc_core.scan import Heartbeat, Readouts, Scan, ScanSetup
 from nrmc_core.settings import Settings
+from nrmc_core.steps import all_at_once
 from nrmc_core.threads import serial_blas
 from nrmc_core.validation import check_scan, check_trace
 
@@ -59,7 +61,7 @@ def reconstruct(
         Cancelled: `cancel` was cancelled.
     """
     check_scan(scan)
-    setup = ScanSetup(scan.grid, scan.inav_grid, scan.noise)
+    setup = ScanSetup(scan.grid, scan.inav_grid, scan.noise, "", scan.resonance_hz, scan.field_map_hz)
     overrides = Overrides(corrections, motion_source, coil_maps, fields_mm)
     reconstruction = Reconstruction(setup, settings, journal, cancel, overrides)
     for beat in scan.beats:
@@ -136,11 +138,15 @@ class Reconstruction:
         self._head_start.stop()
         if self._head_start.failures:
             journal.infer("rounds_dropped", self._head_start.failures)
-        breathing = None if self._source is None else self._bin(self._source)
-        imaging = self._in_use(breathing)
+        tracked = None
+        if self._source is not None:
+            with cancellable_stage("binning", journal, self._cancel):
+                tracked = self._tracked(self._source.trace(), self._source.name)
+        imaging = self._in_use(tracked)
         self._imaging, self._source = {}, None  # The solves need the memory.
+        if self._overrides.corrections:
+            journal.infer("corrections", [type(each).__name__ for each in self._overrides.corrections])
         if calibrator.corrections:
-            journal.infer("corrections", [type(each).__name__ for each in calibrator.corrections])
             with cancellable_stage("corrections", journal, self._cancel):
                 imaging = calibrator.correct(imaging, journal)
         with cancellable_stage("coil maps", journal, self._cancel):
@@ -151,6 +157,7 @@ class Reconstruction:
         with cancellable_stage("density weights", journal, self._cancel):
             released = ((beat, imaging.pop(beat)) for beat in list(imaging))
             problem = calibrator.problem(released, calibration, self._setup.grid)
+        breathing = None if tracked is None else self._with_cones(tracked, problem)
         return FinishedScan(
             problem, calibration.shading, breathing, self._overrides.fields_mm, fit,
             self._settings, calibrator.device, journal, self._cancel,
@@ -178,20 +185,24 @@ class Reconstruction:
             return None, self._in_use(None)
         if (trace := self._source.trace_so_far()) is None:
             return None
-        breathing = self._binned(trace, self._source.name)
-        return breathing, self._in_use(breathing)
+        tracked = self._tracked(trace, self._source.name)
+        return tracked, self._in_use(tracked)
 
-    def _bin(self, source: MotionSource) -> Breathing:
-        with cancellable_stage("binning", self._journal, self._cancel):
-            breathing = self._binned(source.trace(), source.name)
-            report_bins(breathing, self._settings.bins, self._journal)
-            report_tracking(breathing, self._journal)
+    def _with_cones(self, tracked: Tracked, problem: Problem) -> Breathing:
+        breathing = tracked.breathing
+        if self._overrides.fields_mm is None:  # Given fields belong to the bins of the trace.
+            with cancellable_stage("self-tracking", self._journal, self._cancel) as progress:
+                steps = self._calibrator.device.steps(lambda place: tracked.with_cones(problem.on(place)))
+                breathing = all_at_once(steps, progress)
+        report_self_tracking(tracked.breathing, breathing, self._journal)
+        report_bins(breathing, self._settings.bins, self._journal)
+        report_tracking(breathing, self._journal)
         return breathing
 
-    def _binned(self, trace: Trace, source_name: str) -> Breathing:
+    def _tracked(self, trace: Trace, source_name: str) -> Tracked:
         check_trace(trace, self.beat_count, source_name)
         has_imaging = np.array([beat in self._imaging for beat in range(self.beat_count)], bool)
-        return bin_beats(trace, np.array(self._times_s), has_imaging, self._settings)
+        return Tracked(trace, np.array(self._times_s), has_imaging, self._settings)
 
-    def _in_use(self, breathing: Breathing | None) -> dict[int, Readouts]:
-        return {beat: part for beat, part in self._imaging.items() if not breathing or breathing.bins[beat] >= 0}
+    def _in_use(self, tracked: Tracked | None) -> dict[int, Readouts]:
+        return {beat: part for beat, part in self._imaging.items() if not tracked or tracked.breathing.bins[beat] >= 0}

@@ -33,6 +33,8 @@ class Breathing:
         mean_inavs: [bin, slice, phase, read] float32: each bin's mean of the motion source's images.
         matches: [beat] correlation of the aligned heart region with the mean of the other beats'; NaN without a shift.
         left_out: The indices of the beats with bin -1, by cause.
+        further_mm: [beat, signal] breathing that the heart's position does not tell, as the depth that would change the
+            data as much. None if the cones show none.
     """
 
     times_s: RealArray
@@ -43,6 +45,7 @@ class Breathing:
     mean_inavs: RealArray | None = None
     matches: RealArray | None = None
     left_out: Mapping[str, IntArray] = field(default_factory=dict)
+    further_mm: RealArray | None = None
 
 
 @dataclass(frozen=True)

@@ -172,12 +172,16 @@ class Scan:
         beats: In order of time. A scan without heartbeats, which only `motion="none"` can use, is a single beat.
         inav_grid: The iNAVs' grid, with the same centre; None without iNAVs.
         noise: [coil, sample] complex64, scaled to the imaging readouts' dwell time; None if none was measured.
+        resonance_hz: The scanner's frequency, which tells fat's; None is taken for 1.5 T.
+        field_map_hz: [slice, phase, read] on any matrix over the field of view: a measured offset of water from that.
     """
 
     grid: Grid
     beats: Sequence[Heartbeat]
     inav_grid: Grid | None = None
     noise: ComplexArray | None = None
+    resonance_hz: float | None = None
+    field_map_hz: RealArray | None = None
 
 
 @dataclass(frozen=True)
@@ -189,3 +193,5 @@ class ScanSetup:
     noise: ComplexArray | None = None
     inav_fault: str = ""
     """Why there is no `inav_grid`, if the scan does have iNAVs."""
+    resonance_hz: float | None = None
+    field_map_hz: RealArray | None = None

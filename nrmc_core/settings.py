@@ -39,6 +39,28 @@ class CalibrationOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
+class CorrectionOptions(Options):
+    """For the flaws of a real scanner."""
+
+    scanner_corrections: bool = setting(
+        True, "Look for a scanner's flaws in the scan itself. If false, only those given as numbers are corrected."
+    )
+    gradient_delays_us: tuple[float, ...] = setting(
+        (), "How late the x, y and z gradients run against the ADC; 0,0,0 corrects none.",
+        unit="us", limits=(-200, 200), length=3,
+    )  # fmt: skip
+    beat_gains: bool = setting(True, "Find and undo each beat's own gain and phase.")
+    inav_lag_ms: float | Literal["auto"] = setting(
+        AUTO, "How long after its cones a beat's iNAV comes. auto finds the heart in the cones themselves.",
+        unit="ms", limits=(-500, 500),
+    )  # fmt: skip
+    anatomy_extent: float | Literal["auto"] = setting(
+        AUTO, "In fields of view, the width from which signal comes. What lies outside the first is removed.",
+        limits=(1, 2),
+    )  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
 class SolveOptions(Options):
     """For the regularised solve."""
 
@@ -94,6 +116,10 @@ class NonrigidOptions(Options):
         choices=("guided", "paper"),
     )
     states: int = setting(10, "Breathing states, each with a field of its own, after refinement.", limits=(2, 32))
+    further_modes: int | Literal["auto"] = setting(
+        AUTO, "Modes of motion beyond the three that follow the heart. auto takes those that the cones show.",
+        limits=(0, 3), whole=True,
+    )  # fmt: skip
     refinement_steps: int = setting(
         14, "Steps of fitting the fields to the data, on each of two grids; 0 keeps demons' fields.", limits=(0, 200)
     )
@@ -145,7 +171,15 @@ class FrameOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InputOptions(FrameOptions, RhythmOptions, UnitOptions, TrajectorySourceOptions):
+class MeasuredOptions(Options):
+    """For what a site has measured of its scanner."""
+
+    girf_file: str = setting("", "File with the gradients' impulse response.", local=True)
+    field_map_file: str = setting("", "NIfTI file with water's frequency in Hz.", local=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputOptions(MeasuredOptions, FrameOptions, RhythmOptions, UnitOptions, TrajectorySourceOptions):
     """All that steers the reading of a file or a stream."""
 
     inav_marker: str = setting(
@@ -175,8 +209,8 @@ class OutputOptions(Options):
 # A dataclass lists the fields of its last base first.
 @dataclass(frozen=True, kw_only=True)
 class Settings(
-    OutputOptions, InputOptions, NonrigidOptions, BinningOptions, TrackingOptions, SolveOptions, CalibrationOptions,
-    RunOptions,
+    OutputOptions, InputOptions, NonrigidOptions, BinningOptions, TrackingOptions, SolveOptions, CorrectionOptions,
+    CalibrationOptions, RunOptions,
 ):  # fmt: skip
     """All that steers a reconstruction.
 
@@ -211,6 +245,9 @@ SETTINGS = settings_of(Settings)
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "paper": {"registration": "paper", "irregular_beats": "keep", "wavelet_shifts": 1, "iterations": 10},
+    "paper": {
+        "registration": "paper", "irregular_beats": "keep", "wavelet_shifts": 1, "iterations": 10,
+        "scanner_corrections": False,
+    },
     "fast": {"stop_leeway": 4.0, "states": 5, "refinement_steps": 6, "refinement_voxel_mm": 5.0, "wavelet_shifts": 2},
-}
+}  # fmt: skip

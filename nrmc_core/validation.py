@@ -23,6 +23,9 @@ def check_scan(scan: Scan) -> None:
     noise = scan.noise
     if noise is not None and (noise.ndim != 2 or len(noise) != coils or not np.isfinite(noise).all()):
         raise InputError(f"The noise must be finite and [{coils} coils, sample].")
+    field_hz = scan.field_map_hz
+    if field_hz is not None and (field_hz.ndim != 3 or not np.isrealobj(field_hz) or not np.isfinite(field_hz).all()):
+        raise InputError("The field map must be real, finite and [slice, phase, read].")
 
 
 def check_corrected(corrected: Mapping[int, Readouts], given: Mapping[int, Readouts], grid: Grid, name: str) -> None:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
+from pathlib import Path
 from typing import NamedTuple
 
 from gadgets.chain.completeness import CompletenessCheck
@@ -11,7 +12,9 @@ from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
 from gadgets.chain.rhythm import group_beats
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block, BlockBuilder, encoding_of
+from gadgets.mrd.field_map import FieldMap
 from gadgets.mrd.geometry import Frame, Placement, has_moved, to_gradient_axes
+from gadgets.mrd.girf import load_girf
 from gadgets.mrd.header import Header
 from gadgets.mrd.noise import NoiseCollector, noise_std
 from gadgets.mrd.pick import Picker
@@ -20,6 +23,7 @@ from gadgets.mrd.roles import Role, assign_roles
 from gadgets.mrd.scaler import Scaler, check_whole_scan, imaging_scaler, inav_scaler, settles_scaling
 from gadgets.mrd.trajectory_sources import trajectory_sources
 from gadgets.mrd.trajectory_sources.attached import AttachedTrajectory
+from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Heartbeat, Readouts
@@ -60,6 +64,8 @@ def split_heartbeats(
     used. One without usable iNAVs passes.
     """
     left_out: Counter[str] = Counter()
+    response = load_girf(Path(options.girf_file), journal) if options.girf_file else None
+    field_map = FieldMap(Path(options.field_map_file)) if options.field_map_file else None
     collector, completeness = NoiseCollector(), CompletenessCheck(header, journal)
     readouts = collector.divert(completeness.until_cut_off(acquisitions))
     beats = _beats(readouts, header, options, completeness, left_out, journal)
@@ -101,18 +107,22 @@ def split_heartbeats(
     opening = [convert(beat) for beat in held]
     bad_data = BadDataFilter(opening, encoding.encoded, inav_grid, options.spiked_readouts == "keep")
     noise = collector.finish(bad_data.alive, imaging.dwell_us, header, journal)
-    yield ScanStart(encoding.encoded, inav_grid, noise, inav_fault, recon_grid=encoding.recon, placement=placement)
+    field_map_hz = field_map.on(encoding.encoded, placement) if field_map else None
+    yield ScanStart(
+        encoding.encoded, inav_grid, noise, inav_fault, header.resonance_hz, field_map_hz,
+        recon_grid=encoding.recon, placement=placement,
+    )  # fmt: skip
+
+    def played(readouts: Readouts | None, std: RealArray | None) -> Readouts | None:
+        readouts = readouts and replace(readouts, noise_std=std, to_gradient_axes=rotation)
+        return response.apply(readouts) if readouts and response else readouts
 
     imaging_std, inav_std = (each and noise_std(noise, imaging.dwell_us, each.dwell_us) for each in (imaging, inav))
     count: Counter[str] = Counter()
     for beat in map(bad_data.clean, chain(opening, map(convert, beats))):
         if beat.imaging or beat.inav:
             count.update(beats=1, no_imaging=not beat.imaging, no_inav=bool(inav and not beat.inav))
-            yield Heartbeat(
-                beat.time_s,
-                beat.imaging and replace(beat.imaging, noise_std=imaging_std, to_gradient_axes=rotation),
-                beat.inav and replace(beat.inav, noise_std=inav_std, to_gradient_axes=rotation),
-            )
+            yield Heartbeat(beat.time_s, played(beat.imaging, imaging_std), played(beat.inav, inav_std))
     check_whole_scan(imaging.scaler, options, journal)
     bad_data.report(journal)
     _report_losses(count, left_out + Counter(bad_data.left_out), journal)

@@ -1,7 +1,7 @@
 """A whole batch: skip what is done, run the rest, and keep the table current."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict
 from pathlib import Path
 
 from gadgets.chain.failures import describe
@@ -55,6 +55,6 @@ def _job_for(scan: Path, folder: Path, with_flags: Callable[[Settings], Settings
         raise InputError(f"{str(scan)!r} is not a file. Give the paths of ISMRMRD files.")
     journal = Journal()
     settings = with_flags(stored_settings(scan, journal))
-    if settings.trajectory_file:
-        settings = replace(settings, trajectory_file=str(Path(settings.trajectory_file).absolute()))
+    files = {name: path for name, path in asdict(settings).items() if name.endswith("_file") and path}
+    settings = settings.updated({name: Path(path).absolute() for name, path in files.items()})
     return Job(scan, folder, settings, dicom, overwrite, journal.warnings)

@@ -14,7 +14,7 @@ from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
 from gadgets.chain.images import image_comment, in_scanner_range, series_description, window_width
 from gadgets.chain.series import Volume
 from gadgets.export.dicom_header import dataset_from, new_uid
-from gadgets.export.nifti import affine_lps_mm
+from gadgets.mrd.geometry import affine_lps_mm
 from gadgets.mrd.header import Header
 
 RESEARCH_NOTE = "For research only; not for diagnosis"

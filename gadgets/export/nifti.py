@@ -5,18 +5,9 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
-from gadgets.mrd.geometry import Placement
+from gadgets.mrd.geometry import LPS_TO_RAS, Placement, affine_lps_mm
 from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
-
-LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-
-
-def affine_lps_mm(grid: Grid, placement: Placement) -> RealArray:
-    """[4, 4] from a (read, phase, slice) index to MRD's patient coordinates; voxel `n // 2` lies at the position."""
-    steps_mm = placement.axes[::-1].T * grid.voxel_mm[::-1]
-    first_voxel_mm = placement.position_mm - steps_mm @ (np.array(grid.shape[::-1]) // 2)
-    return nibabel.affines.from_matvec(steps_mm, first_voxel_mm)
 
 
 def write_nifti(path: Path, image: RealArray, grid: Grid, placement: Placement) -> None:

@@ -8,10 +8,12 @@ import numpy as np
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.scan import Readouts
+from nrmc_core.scan import Grid, Readouts
 from nrmc_core.settings import FrameOptions
 
 Vector: TypeAlias = tuple[float, ...]
+
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,13 @@ class Placement:
     def axes(self) -> RealArray:
         """[3, 3] the slice, phase and read directions."""
         return np.array([self.slice_dir, self.phase_dir, self.read_dir])
+
+
+def affine_lps_mm(grid: Grid, placement: Placement) -> RealArray:
+    """[4, 4] from a (read, phase, slice) index to MRD's patient coordinates; voxel `n // 2` lies at the position."""
+    steps_mm = placement.axes[::-1].T * grid.voxel_mm[::-1]
+    first_voxel_mm = placement.position_mm - steps_mm @ (np.array(grid.shape[::-1]) // 2)
+    return np.vstack([np.column_stack([steps_mm, first_voxel_mm]), [0, 0, 0, 1]])
 
 
 class Frame:

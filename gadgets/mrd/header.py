@@ -44,6 +44,14 @@ class Header:
         """The text at a path such as `subjectInformation/patientName`, or `default` if there is none."""
         return _text(self.root, path) or default
 
+    @property
+    def resonance_hz(self) -> float | None:
+        """None unless it states one that an MRI scanner could have."""
+        with suppress(ValueError):
+            if 1e6 <= (stated := float(self.text("experimentalConditions/H1resonanceFrequency_Hz"))) <= 1e9:
+                return stated
+        return None
+
 
 def parse_header(xml: bytes) -> Header:
     """Raises InputError unless `xml` is an ISMRMRD header with one or more encodings, all of them usable."""

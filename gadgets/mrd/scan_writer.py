@@ -39,7 +39,8 @@ def header_xml(scan: Scan) -> bytes:
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
     SubElement(SubElement(root, "measurementInformation"), "patientPosition").text = _POSITION
     SubElement(SubElement(root, "acquisitionSystemInformation"), "receiverChannels").text = str(coils)
-    SubElement(SubElement(root, "experimentalConditions"), "H1resonanceFrequency_Hz").text = str(_RESONANCE_HZ)
+    resonance_hz = round(scan.resonance_hz or _RESONANCE_HZ)
+    SubElement(SubElement(root, "experimentalConditions"), "H1resonanceFrequency_Hz").text = str(resonance_hz)
     for grid in filter(None, (scan.grid, scan.inav_grid)):
         encoding = SubElement(root, "encoding")
         for name in ("encodedSpace", "reconSpace"):

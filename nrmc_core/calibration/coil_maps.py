@@ -6,13 +6,10 @@ from scipy import ndimage
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.backend import Place
-from nrmc_core.calibration.density import density_weights
-from nrmc_core.operators.nufft import Nufft
+from nrmc_core.calibration.coil_images import CoilImages
 from nrmc_core.operators.resample import cubic_matrix
 from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
 from nrmc_core.scan import Grid, Readouts
-from nrmc_core.solvers.cg import conjugate_gradient
-from nrmc_core.threads import parallel_map, thread_count
 
 FEWEST_CELLS = 16
 """Along the longest axis, whatever the field of view claims to be."""
@@ -54,29 +51,8 @@ def maps_on(coil_maps: ComplexArray, shape: Shape) -> ComplexArray:
 
 
 def _coil_images(data: ComplexArray, trajectory: RealArray, shape: Shape) -> ComplexArray:
-    """Least-squares images, tapered against ringing. The normal operator is a convolution on a doubled grid."""
-    xp, weights = backend.namespace(data), density_weights(shape, trajectory)
-    doubled = tuple(2 * n if n > 1 else 1 for n in shape)
-    spread = Nufft(doubled, trajectory, threads=1).adjoint(weights)
-    response = backend.fft(xp.fft.ifftshift(spread)).real / np.float32(spread.size)
-    inside, axes = (slice(None), *(slice(n) for n in shape)), (1, 2, 3)
-
-    def normal(images: ComplexArray) -> ComplexArray:
-        padded = xp.zeros((len(images), *doubled), np.complex64)
-        padded[inside] = images
-        spectrum = backend.fft(padded, axes, overwrite=True)
-        spectrum *= response
-        return backend.fft(spectrum, axes, inverse=True, overwrite=True)[inside] + 1e-3 * images
-
-    def gridded(coils: range) -> list[ComplexArray]:
-        nufft = Nufft(shape, trajectory, threads=1)
-        return [nufft.adjoint(data[coil] * weights) for coil in coils]
-
-    # A thread has whole coils, since FINUFFT's own threads add up in an order that changes from run to run.
-    shares = thread_count() if backend.on_host(data) else 1
-    coils = [range(len(data) * share // shares, len(data) * (share + 1) // shares) for share in range(shares)]
-    parts = parallel_map(gridded, coils) if shares > 1 else map(gridded, coils)
-    images = conjugate_gradient(normal, xp.stack([image for part in parts for image in part]), 8)
+    """Tapered against ringing."""
+    images, axes = CoilImages(data, trajectory, shape).solve(8), (1, 2, 3)
     radius = np.sqrt(sum(k**2 for k in np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij", sparse=True)))
     taper = backend.to_device_of(images, np.cos(np.pi * np.minimum(radius, 0.5)).astype(np.float32))
     images = backend.fft(backend.fft(images, axes) * taper, axes, inverse=True)

@@ -1,4 +1,4 @@
-"""A low-rank model of breathing: a few smooth modes, weighted for each heartbeat by where its heart was.
+"""A low-rank model of breathing: a few smooth modes, weighted for each heartbeat by how far its breath had gone.
 
 Every state draws on the same modes, so all of the data count as evidence for each.
 """
@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.encoding.state import Deformation, State
-from nrmc_core.motion.bins import main_axis
+from nrmc_core.motion.amplitudes import mode_amplitudes
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.result import Breathing, Registration
@@ -34,7 +34,7 @@ class MotionModel:
     @staticmethod
     def fitted(breathing: Breathing, registration: Registration, node_spacing_mm: float) -> "MotionModel":
         """Depth of breath explains the bins' fields as well as it can; the other modes start at zero."""
-        amplitudes, nodes = _amplitudes(breathing), registration.grid.coarsened(node_spacing_mm)
+        amplitudes, nodes = mode_amplitudes(breathing), registration.grid.coarsened(node_spacing_mm)
         bins = breathing.bins[breathing.bins >= 0]
         totals = np.bincount(bins, amplitudes[breathing.bins >= 0, 0])
         shares = totals / (totals**2 / np.bincount(bins)).sum()
@@ -55,7 +55,7 @@ class MotionModel:
 
         End-expiration may have moved with the bins, and the offset that this leaves is dropped.
         """
-        amplitudes = _amplitudes(breathing)
+        amplitudes = mode_amplitudes(breathing)
         known = np.flatnonzero(self.amplitudes.any(axis=1) & amplitudes[: len(self.amplitudes)].any(axis=1))
         design = np.column_stack([amplitudes[known], np.ones(len(known))])
         mixing = np.linalg.lstsq(design, self.amplitudes[known], rcond=None)[0][:-1]
@@ -83,17 +83,3 @@ class MotionModel:
             smooth = ndimage.gaussian_filter(model.modes, 1, axes=(2, 3, 4), mode="nearest")
             model = replace(model, modes=model.modes + np.sqrt(near) * (smooth - model.modes))
         return model
-
-
-def _amplitudes(breathing: Breathing) -> RealArray:
-    """Depth of breath, its square, and the largest part of the heart's path that those leave: hysteresis or drift."""
-    used = breathing.bins >= 0
-    shifts = breathing.shifts_mm[used]
-    depth = shifts @ main_axis(shifts)
-    columns = np.stack([depth, depth**2], axis=1)
-    columns -= columns[breathing.bins[used] == 0].mean(axis=0)
-    rest = shifts - columns @ np.linalg.lstsq(columns, shifts, rcond=None)[0]
-    amplitudes = np.zeros((len(used), 3), np.float32)
-    basis = np.linalg.qr(np.column_stack([columns, rest @ main_axis(rest)]))[0]
-    amplitudes[used, : basis.shape[1]] = basis * np.sqrt(used.sum())
-    return amplitudes

@@ -22,7 +22,7 @@ SPARSITY = 0.004
 SMALLEST_EDGE = 0.03
 """The weight of total variation, and where its corner is rounded; both relative to the image's typical peak.
 Streaks raise it, so it keeps the image from explaining a wrong field by streaks."""
-MODE_STIFFNESS = np.array([1, 10, 10], np.float32)
+LATER_STIFFNESS = 10
 """The later modes are small, so a bend of the same size is less likely in them."""
 
 
@@ -40,7 +40,7 @@ def refine(
     Bending on the scale of `stiffness_mm` costs as much as misplacing a typical edge.
     """
     equations = [problem.equation(state) for state in states]
-    hessian = _GaussNewtonHessian(image, problem.grid, motion.nodes, stiffness_mm)
+    hessian = _GaussNewtonHessian(image, problem.grid, motion, stiffness_mm)
     peak = typical_peak(image)
 
     def evaluate(point: Point) -> tuple[float, Point]:
@@ -64,8 +64,8 @@ def refine(
 class _GaussNewtonHessian:
     """Of the cost by the modes: the misfit's, lumped into a 4 x 4 matrix at each node, plus the bending energy's."""
 
-    def __init__(self, image: ComplexArray, grid: Grid, nodes: Grid, stiffness_mm: float) -> None:
-        xp = backend.namespace(image)
+    def __init__(self, image: ComplexArray, grid: Grid, motion: MotionModel, stiffness_mm: float) -> None:
+        xp, nodes = backend.namespace(image), motion.nodes
         # The change in the image for a unit of each of a mode's four components.
         slopes = [*spatial_derivatives(image, grid.fov_mm), image / GAIN_MM]
         to_nodes = [abs(cubic_matrix(*sizes).T) for sizes in zip(nodes.shape, grid.shape, strict=True)]
@@ -73,7 +73,8 @@ class _GaussNewtonHessian:
         rows = (xp.stack([(a.conj() * b).real for b in slopes]) for a in slopes)
         self._blocks = np.stack([backend.to_host(apply_along_axes(to_nodes, row)) for row in rows])
         typical = np.einsum("ii...", self._blocks[:3, :3]).mean() / 3
-        self._stiffness: RealArray = np.float32(typical * stiffness_mm**4) * MODE_STIFFNESS.reshape(-1, 1, 1, 1, 1)
+        by_mode = np.array([1] + [LATER_STIFFNESS] * (len(motion.modes) - 1), np.float32)
+        self._stiffness: RealArray = np.float32(typical * stiffness_mm**4) * by_mode.reshape(-1, 1, 1, 1, 1)
         # Keeps a step small where nothing else does, as in the air.
         self._blocks += (0.02 * typical * np.eye(4, dtype=np.float32))[..., None, None, None]
         differences = [np.diff(np.eye(n), axis=0) / size for n, size in zip(nodes.shape, nodes.voxel_mm, strict=True)]

@@ -7,6 +7,9 @@ from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import cluster
 from nrmc_core.result import Breathing
 
+FURTHER_WEIGHT = 0.7
+"""Of the signals beyond the heart's position, which matter less to the heart."""
+
 
 def by_bin(breathing: Breathing, fields_mm: RealArray | None = None, *, within_bin: bool = True) -> list[State]:
     """One state a bin, its beats shifted to the bin's mean position or else all the way to end-expiration.
@@ -21,7 +24,8 @@ def by_bin(breathing: Breathing, fields_mm: RealArray | None = None, *, within_b
 def by_position(breathing: Breathing, count: int) -> list[State]:
     """Up to `count` states, finer than the bins: they also tell breathing in from breathing out."""
     beats = np.flatnonzero(breathing.bins >= 0)
-    labels = cluster(breathing.shifts_mm[beats], count)
+    further = [] if breathing.further_mm is None else [FURTHER_WEIGHT * breathing.further_mm]
+    labels = cluster(np.column_stack([breathing.shifts_mm, *further])[beats], count)
     return [_state(breathing, beats[labels == label], None, True) for label in range(labels.max() + 1)]
 
 

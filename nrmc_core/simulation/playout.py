@@ -51,7 +51,9 @@ def play(protocol: Protocol, scanner: Scanner) -> tuple[Block, Block]:
     return _block(imaging, steps, dwell_s, firsts[0], scanner), _block(inav, inav_steps, dwell_s, firsts[1], scanner)
 
 
-def _block(cones: Callable[[RealArray], RealArray], steps: float, dwell_s: float, first: int, scanner: Scanner) -> Block:
+def _block(
+    cones: Callable[[RealArray], RealArray], steps: float, dwell_s: float, first: int, scanner: Scanner
+) -> Block:
     """`cones` takes shares of the path, which at full speed would be covered in so many `steps`."""
     ramp_s = scanner.ramp_us / 1e6
     times_s = dwell_s * np.arange(math.floor(steps + ramp_s / 2 / dwell_s + 1e-6) + 1)

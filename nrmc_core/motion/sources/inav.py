@@ -24,7 +24,8 @@ RENEWAL = 2
 
 
 def inav_source(setup: ScanSetup, settings: Settings) -> MotionSource | None:
-    return InavSource(setup.inav_grid, setup.noise, settings, settings.bins) if setup.inav_grid else None
+    levelled = settings.scanner_corrections and settings.beat_gains
+    return InavSource(setup.inav_grid, setup.noise, settings, settings.bins, levelled) if setup.inav_grid else None
 
 
 class _Reference(NamedTuple):
@@ -46,8 +47,14 @@ class InavSource(MotionSource):
 
     name = "inav"
 
-    def __init__(self, grid: Grid, noise: ComplexArray | None, options: TrackingOptions, bins: int) -> None:
-        """The precise fit's reference is the end-expiration one of so many `bins`."""
+    def __init__(
+        self, grid: Grid, noise: ComplexArray | None, options: TrackingOptions, bins: int, levelled: bool = False
+    ) -> None:
+        """The precise fit's reference is the end-expiration one of so many `bins`.
+
+        If `levelled`, a beat's gain neither sets its iNAV apart from the others nor gives it more weight.
+        """
+        self._levelled = levelled
         self._grid, self._noise, self._options, self._bins = grid, noise, options, bins
         self._waiting: list[Heartbeat] = []
         self._tracker: tuple[InavImager, TranslationFit] | None = None
@@ -92,6 +99,8 @@ class InavSource(MotionSource):
         imager, fit = self._tracker or (InavImager(self._grid, beats, self._noise, self._options.inav_iterations), None)
         images = [imager.image(beat.inav) if beat.inav else None for beat in beats]
         found = [image for image in images if image is not None]
+        for image in found if self._levelled else ():
+            image /= image.mean() or 1
         if fit is None:
             fit = TranslationFit(np.median(found, axis=0), self._grid, heart_region(found, self._grid, self._options))
             self._tracker = imager, fit
@@ -121,4 +130,5 @@ class InavSource(MotionSource):
         fit = reference.fit
         for image, rough_mm in zip(latest, self._rough_mm[-len(latest) :], strict=True):
             self._precise_mm.append(fit.shift_mm(image, rough_mm - reference.origin_mm))
-            self._hearts.append(fit.window(image, self._precise_mm[-1])[fit.weights > 0.25])
+            heart = fit.window(image, self._precise_mm[-1])[fit.weights > 0.25]
+            self._hearts.append(heart / heart.mean() if self._levelled and heart.any() else heart)

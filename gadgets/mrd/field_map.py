@@ -1,0 +1,52 @@
+"""A measured field map, from a NIfTI file in patient coordinates."""
+
+import zlib
+from pathlib import Path
+
+import nibabel
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from scipy import ndimage
+
+from gadgets.mrd.geometry import LPS_TO_RAS, Placement, affine_lps_mm
+from nrmc_core.arrays import RealArray
+from nrmc_core.errors import InputError
+from nrmc_core.scan import Grid
+
+MOST_VOXELS = 512**3
+LARGEST_HZ = 2000
+VOXEL_MM = 4.0
+LEAST_OVERLAP = 0.1
+
+
+class FieldMap:
+    def __init__(self, path: Path) -> None:
+        self._opening = opening = f"field_map_file {str(path)!r}"
+        try:
+            nifti = nibabel.squeeze_image(nibabel.load(path))
+            if not 2 <= nifti.ndim <= 3 or np.prod(nifti.shape, dtype=float) > MOST_VOXELS:
+                raise ValueError(f"its shape is {nifti.shape}")
+            if nifti.get_data_dtype().kind not in "fiu":
+                raise ValueError("it is not real")
+            values, self._from_lps_mm = np.atleast_3d(nifti.get_fdata()), np.linalg.inv(LPS_TO_RAS @ nifti.affine)
+        except (OSError, ValueError, EOFError, ImageFileError, zlib.error) as error:
+            raise InputError(f"Cannot read {opening}: {str(error)!r:.200}. Give one NIfTI volume in Hz.") from None
+        unknown = ~np.isfinite(values)
+        if unknown.all() or np.median(abs(values[~unknown])) > LARGEST_HZ:
+            raise InputError(f"{opening} holds no plausible offsets. Give them in Hz from the scanner's frequency.")
+        nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
+        self._values_hz = values[tuple(nearest)].clip(-LARGEST_HZ, LARGEST_HZ)
+
+    def on(self, grid: Grid, placement: Placement) -> RealArray:
+        """[slice, phase, read] on a coarse matrix over the `grid`. The map's edges continue outward."""
+        grid = grid.coarsened(VOXEL_MM)
+        to_map = self._from_lps_mm @ affine_lps_mm(grid, placement)
+        covered = ndimage.affine_transform(
+            np.ones(self._values_hz.shape), to_map, output_shape=grid.shape[::-1], order=0, mode="grid-constant"
+        )
+        if covered.mean() < LEAST_OVERLAP:
+            raise InputError(f"{self._opening} covers {covered.mean():.0%} of the scan. Check its position.")
+        values_hz = ndimage.affine_transform(
+            self._values_hz, to_map, output_shape=covered.shape, order=1, mode="nearest"
+        )
+        return np.ascontiguousarray(values_hz.T, np.float32)

@@ -1,0 +1,49 @@
+"""Coarse images of each coil on its own, by least squares."""
+
+import numpy as np
+
+from nrmc_core import backend
+from nrmc_core.arrays import ComplexArray, RealArray, Shape
+from nrmc_core.calibration.density import density_weights
+from nrmc_core.operators.nufft import Nufft
+from nrmc_core.solvers.cg import conjugate_gradient
+from nrmc_core.threads import parallel_map, thread_count
+
+RIDGE = 1e-3
+
+
+class CoilImages:
+    """The normal operator is a convolution on a doubled grid, so the samples are gridded only once."""
+
+    def __init__(self, data: ComplexArray, trajectory: RealArray, shape: Shape) -> None:
+        """`data` is [coil, sample], and `trajectory` [sample, 3] in cycles per voxel."""
+        xp, weights = backend.namespace(data), density_weights(shape, trajectory)
+        self._shape, self._doubled = shape, tuple(2 * n if n > 1 else 1 for n in shape)
+        spread = Nufft(self._doubled, trajectory, threads=1).adjoint(weights)
+        self._response = backend.fft(xp.fft.ifftshift(spread)).real / np.float32(spread.size)
+
+        def gridded(coils: range) -> list[ComplexArray]:
+            nufft = Nufft(shape, trajectory, threads=1)
+            return [nufft.adjoint(data[coil] * weights) for coil in coils]
+
+        # A thread has whole coils, since FINUFFT's own threads add up in an order that changes from run to run.
+        shares = thread_count() if backend.on_host(data) else 1
+        coils = [range(len(data) * share // shares, len(data) * (share + 1) // shares) for share in range(shares)]
+        parts = parallel_map(gridded, coils) if shares > 1 else map(gridded, coils)
+        self._gridded = xp.stack([image for part in parts for image in part])
+
+    def solve(self, iterations: int, support: RealArray | None = None) -> ComplexArray:
+        """[coil, slice, phase, read]. `support`, from 0 to 1, says how readily each voxel takes up signal."""
+        if support is None:
+            return conjugate_gradient(lambda x: self._convolved(x) + RIDGE * x, self._gridded, iterations)
+        return support * conjugate_gradient(
+            lambda x: support * self._convolved(support * x) + RIDGE * x, support * self._gridded, iterations
+        )
+
+    def _convolved(self, images: ComplexArray) -> ComplexArray:
+        inside, axes = (slice(None), *(slice(n) for n in self._shape)), (1, 2, 3)
+        padded = backend.namespace(images).zeros((len(images), *self._doubled), np.complex64)
+        padded[inside] = images
+        spectrum = backend.fft(padded, axes, overwrite=True)
+        spectrum *= self._response
+        return backend.fft(spectrum, axes, inverse=True, overwrite=True)[inside]

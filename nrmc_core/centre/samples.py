@@ -1,0 +1,102 @@
+"""An even share of the samples near the centre, with what is known of each."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
+from nrmc_core.calibration.coils import fit_virtual_coils
+from nrmc_core.centre.basis import RADIUS_CELLS, Basis, basis
+from nrmc_core.scan import Grid, Readouts
+
+COILS = 6
+MOST_SAMPLES = 12_000
+FEWEST_PER_BEAT = 30
+MARGIN_CELLS = 3.0
+"""Samples this far beyond the centre are kept for interpolating the trajectory."""
+HELD_OUT_EVERY = 7
+SAMPLES_PER_FUNCTION = 3
+"""With fewer, the centre is not oversampled, and any change would pass for the object."""
+
+
+@dataclass(frozen=True)
+class Centre:
+    basis: Basis
+    grid: Grid
+    surroundings: Readouts
+    """The readouts of all beats, cut to a little more than the centre."""
+    picked: IntArray
+    """[sample] its index in the `surroundings`."""
+    data: ComplexArray
+    """[sample, virtual coil] whitened, with a mean square of 1."""
+    beats: IntArray
+    """[row] indices in the scan, rising."""
+    rows: IntArray
+    """[sample] its beat's, rising."""
+    order: RealArray
+    """[sample] its readout's place in the beat; see `order_in_beat`."""
+    times: RealArray
+    """[sample] within its readout, standardised; zero if they are not known."""
+    held_out: Mask
+    """[sample] whether its readout is kept from every fit."""
+
+    @staticmethod
+    def of(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> "Centre | None":
+        """None if the centre is too thinly sampled to tell anything."""
+        beats, functions = sorted(imaging), basis(tuple(n > 1 for n in grid.shape))
+        parts = [_within(imaging[beat], grid, RADIUS_CELLS + MARGIN_CELLS) for beat in beats]
+        if not parts:
+            return None
+        near = Readouts.join(parts)
+        inside = np.flatnonzero(np.linalg.norm(cells(near, grid), axis=1) <= RADIUS_CELLS)
+        if len(inside) < SAMPLES_PER_FUNCTION * functions.count(1) or not near.data[:, inside].any():
+            return None
+        readout = np.repeat(np.arange(len(near.lengths)), near.lengths)
+        starts = np.cumsum(near.lengths) - near.lengths
+        stride = math.ceil(len(inside) / max(MOST_SAMPLES, FEWEST_PER_BEAT * len(beats)))
+        # Each readout has an offset of its own, so that every radius is met in every direction.
+        offsets = np.random.default_rng(0).integers(stride, size=len(starts)) - starts
+        picked = inside[(inside + offsets[readout[inside]]) % stride == 0]
+
+        counts = [len(part.lengths) for part in parts]
+        rows = np.repeat(np.arange(len(beats)), counts)
+        place = np.concatenate([np.arange(count) for count in counts])
+        held_out = (3 * np.array(beats)[rows] + place) % HELD_OUT_EVERY == 0
+        order = np.concatenate([order_in_beat(part) for part in parts])
+        chosen = near.select(np.isin(np.arange(len(readout)), picked))
+        data = fit_virtual_coils([chosen], noise, COILS).apply(chosen).data.T.astype(complex)
+        times = np.zeros(len(picked)) if chosen.sample_times_s is None else chosen.sample_times_s.astype(float)
+        return Centre(
+            functions, grid, near, picked, data / np.sqrt(np.mean(abs(data) ** 2)), np.array(beats),
+            rows[readout[picked]], order[readout[picked]], (times - times.mean()) / (times.std() or 1),
+            held_out[readout[picked]],
+        )  # fmt: skip
+
+    def cells(self, surroundings: Readouts | None = None) -> RealArray:
+        """[sample, 3] cycles per field of view: as stated, or on the trajectory of other `surroundings`."""
+        return cells(surroundings or self.surroundings, self.grid)[self.picked]
+
+    def by_beat(self, values: np.ndarray) -> np.ndarray:
+        """[row, ...] the sums of `values` [sample, ...]."""
+        sums = np.zeros((len(self.beats), *values.shape[1:]), values.dtype)
+        present, starts = np.unique(self.rows, return_index=True)
+        sums[present] = np.add.reduceat(values, starts)
+        return sums
+
+
+def order_in_beat(readouts: Readouts) -> RealArray:
+    """[readout] from -1 for a beat's first to 1 for its last."""
+    count, times_s = len(readouts.lengths), readouts.start_times_s
+    steps = np.arange(count, dtype=float) if times_s is None else times_s.astype(float) - times_s.min()
+    return 2 * steps / steps.max() - 1 if steps.max() else steps
+
+
+def cells(readouts: Readouts, grid: Grid) -> RealArray:
+    return readouts.cycles_per_voxel(grid) * np.array(grid.shape, np.float32)
+
+
+def _within(readouts: Readouts, grid: Grid, radius_cells: float) -> Readouts:
+    positions = cells(readouts, grid)
+    return readouts.select(np.einsum("ij,ij->i", positions, positions) <= radius_cells**2)

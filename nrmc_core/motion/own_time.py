@@ -1,0 +1,98 @@
+"""Where the heart was during each beat's cones, rather than during its iNAV.
+
+One beat's cones are too few to show the heart, but their centres do show how far the breath had gone. So the heart's
+leftover shift is found for each of a few such signals, from all beats together.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import CubicSpline
+
+from nrmc_core import backend
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.motion.estimate import translation
+from nrmc_core.motion.heart import distance_from
+from nrmc_core.operators.resample import spatial_derivatives
+from nrmc_core.result import Breathing, HeartRegion
+from nrmc_core.scan import Grid
+from nrmc_core.solvers import conjugate_gradient
+from nrmc_core.steps import Steps
+
+VOXEL_MM = 6.0
+PASSES = 3
+NEGLIGIBLE_MM = 0.15
+AGREEMENT = 3.0
+"""A change must be so many times what the two halves of the readouts differ by."""
+
+
+def at_time_of_cones(shifts_mm: RealArray, times_s: RealArray, lag_s: float) -> RealArray:
+    """[beat, 3] by interpolation, for a trace that was measured `lag_s` late."""
+    known = np.flatnonzero(np.isfinite(shifts_mm).all(axis=1))
+    known = known[np.unique(times_s[known], return_index=True)[1]]
+    if len(known) < 2:
+        return shifts_mm
+    earlier_mm = CubicSpline(times_s[known], shifts_mm[known])((times_s - lag_s).clip(*times_s[known[[0, -1]]]))
+    return np.where(np.isfinite(shifts_mm), earlier_mm, np.nan)
+
+
+def own_shifts_mm(problem: Problem, breathing: Breathing, heart: HeartRegion, signals: RealArray) -> Steps[RealArray]:
+    """[beat, 3] from a coarse `problem`, and `signals` [beat in use, signal]. What is not borne out stays as it was."""
+    used, shifts_mm = np.flatnonzero(breathing.bins >= 0), breathing.shifts_mm.copy()
+    courses = _orthonormal(np.column_stack([signals, shifts_mm[used]]))
+    samples = problem.data.samples(translation(breathing).states[0])
+    rows, lengths = np.searchsorted(used, samples.beats), samples.readouts.lengths
+    odd = np.repeat(np.arange(len(lengths)), lengths) % 2 == rows % 2
+    placed = [backend.to_device_of(problem.model.coil_maps, each) for each in (courses.T.astype(np.float32), rows, odd)]
+    weights = [course[placed[1]] * half for half in (placed[2], ~placed[2]) for course in placed[0]]
+    image = problem.model.upsample(np.zeros(problem.grid.shape, np.complex64))
+    for done in range(PASSES):
+        sense, data = problem.model.equation(samples, translation(replace(breathing, shifts_mm=shifts_mm)).states[0])
+        image = image + conjugate_gradient(sense.normal, sense.adjoint(data - sense.forward(image)), 2 if done else 4)
+        residual = data - sense.forward(image)
+        changes = np.array([backend.to_host(2 * sense.adjoint(residual * each)) for each in weights])
+        halves_mm = _shifts_mm(changes.reshape(2, -1, *image.shape), backend.to_host(image), problem.grid, heart)
+        step_mm = _borne_out(*halves_mm)
+        yield (done + 1) / PASSES
+        if not step_mm.any():
+            break
+        shifts_mm[used] += courses @ step_mm
+    return shifts_mm
+
+
+def _orthonormal(columns: RealArray) -> RealArray:
+    """[row, course] with zero mean and unit variance, and the span of `columns`."""
+    columns = columns - columns.mean(axis=0)
+    courses, sizes, _ = np.linalg.svd(columns / columns.std(axis=0).clip(1e-12), full_matrices=False)
+    kept: RealArray = courses[:, sizes > 1e-3 * sizes[0]]
+    return kept * np.sqrt(len(columns))
+
+
+def _shifts_mm(changes: ComplexArray, image: ComplexArray, grid: Grid, heart: HeartRegion) -> RealArray:
+    """[half, course, 3] the heart's shift in each of `changes` [half, course, slice, phase, read] to the `image`.
+
+    Tissue that does not move with the heart changes in other ways too, and is trusted the less for it.
+    """
+    ball = np.clip(5 * (1.1 - distance_from(heart.centre_mm, grid.axes_mm()) / heart.radius_mm), 0, 1)
+    near = ball > 0
+    terms = np.array([*(-slope[near] for slope in spatial_derivatives(image, grid.fov_mm)), image[near]])
+    weights, changes = ball[near], changes[..., near]
+    for _ in range(2):
+        weighted = terms.conj() * weights
+        found: RealArray = (changes @ weighted.T).real @ np.linalg.pinv((weighted @ terms.T).real)
+        left = np.zeros(grid.shape)
+        left[near] = (abs((changes - found @ terms).mean(axis=0)) ** 2).sum(axis=0)
+        left = ndimage.gaussian_filter(left, 1)[near] / ndimage.gaussian_filter(near.astype(float), 1)[near]
+        weights = ball[near] / (1 + left / (np.median(left) or 1))
+    return found[..., :3]
+
+
+def _borne_out(first_mm: RealArray, second_mm: RealArray) -> RealArray:
+    """[course, 3] the mean of two estimates, along those directions in which each predicts the other."""
+    mean_mm, doubt_mm = (first_mm + second_mm) / 2, (first_mm - second_mm) / 2
+    _, sizes_mm, directions = np.linalg.svd(mean_mm, full_matrices=False)
+    kept = directions[sizes_mm > np.maximum(AGREEMENT * np.linalg.norm(doubt_mm @ directions.T, axis=0), NEGLIGIBLE_MM)]
+    step_mm: RealArray = mean_mm @ kept.T @ kept
+    return step_mm

@@ -1,0 +1,60 @@
+"""The breathing as the motion source saw it, and as the cones themselves then improve on that."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nrmc_core.arrays import Mask, RealArray
+from nrmc_core.centre.beats import beat_changes
+from nrmc_core.centre.samples import Centre
+from nrmc_core.centre.still import StillModel
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.motion.amplitudes import further_signals_mm
+from nrmc_core.motion.breathing import bin_beats
+from nrmc_core.motion.own_time import VOXEL_MM, at_time_of_cones, own_shifts_mm
+from nrmc_core.motion.source import Trace
+from nrmc_core.options import AUTO
+from nrmc_core.result import Breathing
+from nrmc_core.settings import Settings
+from nrmc_core.steps import Steps
+
+
+@dataclass(frozen=True)
+class Tracked:
+    trace: Trace
+    times_s: RealArray
+    has_imaging: Mask
+    settings: Settings
+
+    @cached_property
+    def breathing(self) -> Breathing:
+        """From the trace alone."""
+        shifts_mm, lag_ms = np.array(self.trace.shifts_mm, float), self.settings.inav_lag_ms
+        if lag_ms != AUTO and lag_ms:
+            shifts_mm = at_time_of_cones(shifts_mm, self.times_s, lag_ms / 1000)
+        return self._binned(shifts_mm)
+
+    def with_cones(self, problem: Problem) -> Steps[Breathing]:
+        """The same beats are in use, perhaps in other bins."""
+        breathing, settings = self.breathing, self.settings
+        heart = breathing.heart if settings.scanner_corrections and settings.inav_lag_ms == AUTO else None
+        modes = (
+            settings.further_modes if settings.further_modes != AUTO else None if settings.scanner_corrections else 0
+        )
+        if breathing.bins.max() == 0 or (heart is None and modes == 0):
+            return breathing
+        problem = problem.coarsened(VOXEL_MM)
+        if (centre := Centre.of(problem.data.readouts, problem.grid, None)) is None:
+            return breathing
+        signals = beat_changes(centre, StillModel(centre, centre.cells())).signals
+        if not signals.size:
+            return breathing
+        if heart is not None:
+            shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals)
+            if not np.array_equal(shifts_mm, breathing.shifts_mm, equal_nan=True):
+                breathing = self._binned(shifts_mm)
+        return replace(breathing, further_mm=further_signals_mm(breathing, signals, modes))
+
+    def _binned(self, shifts_mm: RealArray) -> Breathing:
+        return bin_beats(replace(self.trace, shifts_mm=shifts_mm), self.times_s, self.has_imaging, self.settings)

@@ -1,0 +1,107 @@
+"""Where the gradients really take a readout, given how each responds to what is asked of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, sparse
+
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.errors import InputError
+from nrmc_core.scan import Readouts
+
+LONGEST_LAG_S = 2e-3
+"""Of a measured response, what comes later or earlier than this is added to its last or first tap."""
+UNKNOWN_AXES = np.eye(3)[::-1]
+"""Without a stated orientation, x, y and z are taken to be read, phase and slice."""
+
+
+@dataclass(frozen=True, eq=False)
+class GradientResponse:
+    """Each gradient plays a weighted sum of late copies of what is asked of it."""
+
+    lags_s: RealArray
+    weights: RealArray
+    """Both are [axis, tap], for x, y and z."""
+
+    @staticmethod
+    def of_delays(delays_us: Sequence[float] | RealArray) -> "GradientResponse":
+        return GradientResponse(np.reshape(delays_us, (3, 1)) / 1e6, np.ones((3, 1)))
+
+    @staticmethod
+    def of_spectrum(frequencies_hz: RealArray, gains: ComplexArray) -> "GradientResponse":
+        """`gains` [axis, frequency] at rising frequencies from 0 up. A delay `t` has the gain `exp(-2 pi i f t)`."""
+        highest_hz = frequencies_hz[-1]
+        even_hz = np.linspace(0, highest_hz, 1 + int(np.ceil(8 * LONGEST_LAG_S * highest_hz)))
+        # A cut at the highest frequency would ring, so the response is rolled off over its last half.
+        taper = np.sin(np.pi * np.minimum(1 - even_hz / highest_hz, 0.5)) ** 2
+        taps = fft.fftshift(fft.irfft([taper * np.interp(even_hz, frequencies_hz, each) for each in gains]), axes=1)
+        return GradientResponse.of_taps((np.arange(taps.shape[1]) - taps.shape[1] // 2) / (2 * highest_hz), taps)
+
+    @staticmethod
+    def of_taps(lags_s: RealArray, weights: RealArray) -> "GradientResponse":
+        """`weights` [axis, tap] at `lags_s` [tap]."""
+        kept_s, tap = np.unique(lags_s.clip(-LONGEST_LAG_S, LONGEST_LAG_S), return_inverse=True)
+        return GradientResponse(np.tile(kept_s, (3, 1)), np.array([np.bincount(tap, each) for each in weights]))
+
+    @property
+    def delays_us(self) -> RealArray:
+        """[axis] at low frequencies."""
+        delays_s: RealArray = (self.lags_s * self.weights).sum(axis=1) / self.weights.sum(axis=1)
+        return 1e6 * delays_s
+
+    def apply(self, readouts: Readouts) -> Readouts:
+        """With the trajectory that was played. Raises InputError unless the sample times are known."""
+        times_s, lengths = readouts.sample_times_s, readouts.lengths
+        if times_s is None:
+            raise InputError("The readouts state no dwell time, without which girf_file or delays cannot be applied.")
+        axes = (UNKNOWN_AXES if readouts.to_gradient_axes is None else readouts.to_gradient_axes).astype(np.float32)
+        played = readouts.trajectory_per_mm @ axes.T
+        starts, lengths = (np.cumsum(lengths) - lengths)[lengths > 1], lengths[lengths > 1]
+        spans = np.column_stack([lengths, times_s[starts], times_s[starts + lengths - 1]])
+        _, firsts, kinds = np.unique(spans, axis=0, return_index=True, return_inverse=True)
+        for kind, first in enumerate(firsts):
+            index = starts[kinds.ravel() == kind] + np.arange(lengths[first])[:, None]
+            stated = played[index]
+            matrices = _matrices(self, times_s[index[:, 0]].astype(float).tobytes(), round(lead_in(stated[:2]), 2))
+            played[index] = np.stack([matrix @ stated[..., axis] for axis, matrix in enumerate(matrices)], axis=-1)
+        return replace(readouts, trajectory_per_mm=played @ axes)
+
+
+def lead_in(first_two: RealArray) -> float:
+    """For how many samples the gradients had been on before readouts that begin so [2, readout, 3].
+
+    One that runs outward began at the centre. For any other there is no limit.
+    """
+    step = first_two[1] - first_two[0]
+    samples = np.median((first_two[0] * step).sum(axis=1) / (step * step).sum(axis=1).clip(1e-30))
+    return max(float(samples), 0) if samples > -0.5 else np.inf
+
+
+@lru_cache(maxsize=16)
+def _matrices(response: GradientResponse, times: bytes, lead_in_samples: float) -> list[sparse.csr_array]:
+    """For each axis, [sample, sample] from the stated trajectory of one readout to the played one."""
+    times_s = np.frombuffer(times)
+    count, matrices = len(times_s), []
+    for lags_s, weights in zip(response.lags_s, response.weights, strict=True):
+        asked_s = times_s[:, None] - lags_s
+        beyond_s = asked_s - asked_s.clip(times_s[0], times_s[-1])
+        beyond = np.maximum(beyond_s / np.median(np.diff(times_s)), -lead_in_samples)
+        columns, shares = _interpolation(np.interp(asked_s, times_s, np.arange(count)), beyond, count)
+        rows = np.broadcast_to(np.arange(count)[:, None], shares.shape)
+        entries = (shares * weights).astype(np.float32).ravel()
+        matrices.append(sparse.csr_array((entries, (rows.ravel(), columns.ravel())), shape=(count, count)))
+    return matrices
+
+
+def _interpolation(places: RealArray, beyond: RealArray, count: int) -> tuple[np.ndarray, RealArray]:
+    """The samples, and their shares, that give a cubic at `places` and continue it straight for so far `beyond`."""
+    nodes = np.arange(min(count, 4))
+    first = np.clip(np.floor(places).astype(int) - 1, 0, count - len(nodes))
+    powers = np.linalg.inv(np.vander(nodes, increasing=True))
+    polynomial = np.polynomial.polynomial
+    shares = polynomial.polyval(places - first, powers) + beyond * polynomial.polyval(
+        places - first, polynomial.polyder(powers)
+    )
+    return first + nodes[:, None, None], shares
