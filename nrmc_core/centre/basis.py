@@ -1,30 +1,27 @@
-"""The functions of k that an object in or near the field of view can give, close to the centre."""
+"""The functions of k that an object within some support can give, close to the centre."""
 
 from functools import cache
 
 import numpy as np
 
-from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.arrays import ComplexArray, Mask, RealArray
 
-RADIUS_CELLS = 2.5
-"""A cell is one cycle per field of view."""
+SMALLEST_VARIANCE = 3e-8
+"""A function with less, as a share of the signal's, is left out."""
 REACH = 0.95
 """From the centre, in fields of view: where signal may still come from."""
 OUTSIDE_POWER = 0.02
-"""Of a voxel beyond the field of view, against one within."""
-SMALLEST_VARIANCE = 1e-6
-"""A function with less, as a share of the signal's, is left out."""
+"""Of a voxel beyond the field of view, against one within, before anything is known of the object."""
 
 
 class Basis:
     """Real functions, ordered by the variance that they are expected to have, and scaled by its root."""
 
-    def __init__(self, spanned: tuple[bool, ...]) -> None:
-        """`spanned` tells for each axis whether the scan resolves it."""
-        self._positions = _ball(1 / (2.4 * RADIUS_CELLS), REACH, spanned).astype(np.float32)
-        power = np.where((abs(self._positions) <= 0.5).all(axis=1), 1, OUTSIDE_POWER)
-        roots = np.sqrt(power / power.sum())
-        waves = self.waves(_ball(0.35, RADIUS_CELLS + 0.2, spanned)) * roots
+    def __init__(self, positions: RealArray, power: RealArray, radius_cells: float) -> None:
+        """Voxels at `positions` [voxel, 3] in fields of view, with so much `power`; reversed, they are mirrored."""
+        self.positions, self.radius_cells = positions.astype(np.float32), radius_cells
+        roots = np.sqrt(2 * power / power.sum())
+        waves = self.waves(lattice(0.35, radius_cells + 0.2, positions.any(axis=0))) * roots
         variances, functions = np.linalg.eigh(waves.T @ waves / len(waves))
         kept = np.flatnonzero(variances > SMALLEST_VARIANCE)[::-1]
         self._variances, self._mixing = variances[kept], (roots[:, None] * functions[:, kept]).astype(np.float32)
@@ -34,29 +31,31 @@ class Basis:
         return int((self._variances * size**2 > SMALLEST_VARIANCE).sum())
 
     def waves(self, cells: RealArray) -> RealArray:
-        """[sample, voxel] Hartley's kernel at `cells` [sample, 3]."""
-        angles = (2 * np.pi * cells).astype(np.float32) @ self._positions.T + np.float32(np.pi / 4)
+        """[sample, voxel] Hartley's kernel at `cells` [sample, 3], in cycles per field of view."""
+        angles = (2 * np.pi * cells).astype(np.float32) @ self.positions.T + np.float32(np.pi / 4)
         return np.sin(angles, out=angles)
 
     def values(self, waves: RealArray) -> RealArray:
         """[sample, function]"""
         return waves @ self._mixing
 
-    def slopes(self, waves: RealArray, coefficients: ComplexArray) -> ComplexArray:
-        """[sample, axis, coil] the derivative, per cell, of the sum with these `coefficients` [function, coil]."""
-        by_voxel = 2 * np.pi * self._positions[..., None] * (self._mixing @ coefficients)[:, None]
-        # The derivative of a voxel's wave is the wave of the voxel opposite.
-        floats = np.ascontiguousarray(by_voxel[::-1], np.complex64).view(np.float32).reshape(len(by_voxel), -1)
-        return (waves @ floats).view(np.complex64).reshape(len(waves), 3, -1)
+    def weighted(self, waves: RealArray, coefficients: ComplexArray, fields: RealArray) -> ComplexArray:
+        """[sample, field, coil] the signal of an object [function, coil], multiplied by `fields` [voxel, field]."""
+        even, odd = (fields + fields[::-1])[..., None] / 2, (fields - fields[::-1])[..., None] / 2
+        by_voxel = (self._mixing @ coefficients)[:, None]
+        floats = np.ascontiguousarray(even * by_voxel + 1j * (odd * by_voxel)[::-1], np.complex64).view(np.float32)
+        return (waves @ floats.reshape(len(fields), -1)).view(np.complex64).reshape(len(waves), fields.shape[1], -1)
 
 
 @cache
-def basis(spanned: tuple[bool, ...]) -> Basis:
-    return Basis(spanned)
+def any_object(spanned: tuple[bool, ...], radius_cells: float) -> Basis:
+    """`spanned` tells for each axis whether the scan resolves it."""
+    positions = lattice(1 / (2.6 * radius_cells), REACH, np.array(spanned))
+    return Basis(positions, np.where((abs(positions) <= 0.52).all(axis=1), 1, OUTSIDE_POWER), radius_cells)
 
 
-def _ball(step: float, radius: float, spanned: tuple[bool, ...]) -> RealArray:
-    """[point, 3] a lattice, in an order whose reverse is its negative."""
+def lattice(step: float, radius: float, spanned: Mask) -> RealArray:
+    """[point, 3] within a ball, in an order whose reverse is its negative."""
     line = step * np.arange(-int(radius / step), int(radius / step) + 1)
     points = np.stack(np.meshgrid(*(line if each else [0.0] for each in spanned), indexing="ij"), -1).reshape(-1, 3)
     return points[np.linalg.norm(points, axis=1) <= radius]

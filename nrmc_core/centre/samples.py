@@ -8,12 +8,10 @@ import numpy as np
 
 from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
 from nrmc_core.calibration.coils import fit_virtual_coils
-from nrmc_core.centre.basis import RADIUS_CELLS, Basis, basis
+from nrmc_core.centre.basis import Basis
 from nrmc_core.scan import Grid, Readouts
 
 COILS = 6
-MOST_SAMPLES = 12_000
-FEWEST_PER_BEAT = 30
 MARGIN_CELLS = 3.0
 """Samples this far beyond the centre are kept for interpolating the trajectory."""
 HELD_OUT_EVERY = 7
@@ -23,7 +21,6 @@ SAMPLES_PER_FUNCTION = 3
 
 @dataclass(frozen=True)
 class Centre:
-    basis: Basis
     grid: Grid
     surroundings: Readouts
     """The readouts of all beats, cut to a little more than the centre."""
@@ -43,19 +40,19 @@ class Centre:
     """[sample] whether its readout is kept from every fit."""
 
     @staticmethod
-    def of(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> "Centre | None":
-        """None if the centre is too thinly sampled to tell anything."""
-        beats, functions = sorted(imaging), basis(tuple(n > 1 for n in grid.shape))
-        parts = [_within(imaging[beat], grid, RADIUS_CELLS + MARGIN_CELLS) for beat in beats]
-        if not parts:
-            return None
+    def of(
+        imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, basis: Basis, most: int
+    ) -> "Centre | None":
+        """About the `most` samples, within the radius of the `basis`; None if they are too few for it."""
+        beats = sorted(imaging)
+        parts = [_within(imaging[beat], grid, basis.radius_cells + MARGIN_CELLS) for beat in beats]
         near = Readouts.join(parts)
-        inside = np.flatnonzero(np.linalg.norm(cells(near, grid), axis=1) <= RADIUS_CELLS)
-        if len(inside) < SAMPLES_PER_FUNCTION * functions.count(1) or not near.data[:, inside].any():
+        inside = np.flatnonzero(np.linalg.norm(cells(near, grid), axis=1) <= basis.radius_cells)
+        if len(inside) < SAMPLES_PER_FUNCTION * basis.count(1) or not near.data[:, inside].any():
             return None
         readout = np.repeat(np.arange(len(near.lengths)), near.lengths)
         starts = np.cumsum(near.lengths) - near.lengths
-        stride = math.ceil(len(inside) / max(MOST_SAMPLES, FEWEST_PER_BEAT * len(beats)))
+        stride = math.ceil(len(inside) / most)
         # Each readout has an offset of its own, so that every radius is met in every direction.
         offsets = np.random.default_rng(0).integers(stride, size=len(starts)) - starts
         picked = inside[(inside + offsets[readout[inside]]) % stride == 0]
@@ -69,7 +66,7 @@ class Centre:
         data = fit_virtual_coils([chosen], noise, COILS).apply(chosen).data.T.astype(complex)
         times = np.zeros(len(picked)) if chosen.sample_times_s is None else chosen.sample_times_s.astype(float)
         return Centre(
-            functions, grid, near, picked, data / np.sqrt(np.mean(abs(data) ** 2)), np.array(beats),
+            grid, near, picked, data / np.sqrt(np.mean(abs(data) ** 2)), np.array(beats),
             rows[readout[picked]], order[readout[picked]], (times - times.mean()) / (times.std() or 1),
             held_out[readout[picked]],
         )  # fmt: skip

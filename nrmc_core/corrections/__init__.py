@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 
-from nrmc_core.corrections.beat_gains import beat_gains
-from nrmc_core.corrections.gradient_delays import gradient_delays
-from nrmc_core.corrections.outside_anatomy import outside_anatomy
+from nrmc_core.corrections.beat_gains import beat_gains_for
+from nrmc_core.corrections.gradient_delays import gradient_delays_for
+from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.scan import ScanSetup
 from nrmc_core.settings import Settings
 
-CORRECTIONS: list[Callable[[ScanSetup, Settings], Correction | None]] = [beat_gains, gradient_delays, outside_anatomy]
+CORRECTIONS: list[Callable[[ScanSetup, Settings], Correction | None]] = [
+    beat_gains_for,
+    gradient_delays_for,
+    outside_anatomy_for,
+]
 """In the order in which they act. Each makes the correction for one scan, or None if it does not apply."""

@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.centre.beats import beat_changes, gains_against
-from nrmc_core.centre.samples import Centre
-from nrmc_core.centre.still import StillModel
+from nrmc_core.centre.beats import BeatChanges, beat_changes
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts, ScanSetup
@@ -27,7 +25,7 @@ JUMP = 0.15
 JUMP_BEATS = 5
 
 
-def beat_gains(setup: ScanSetup, options: CorrectionOptions) -> Correction | None:
+def beat_gains_for(setup: ScanSetup, options: CorrectionOptions) -> Correction | None:
     return BeatGains(setup.noise) if options.scanner_corrections and options.beat_gains else None
 
 
@@ -36,34 +34,31 @@ class BeatGains(Correction):
         self._noise = noise
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        centre = Centre.of(imaging, grid, self._noise) if len(imaging) > 1 else None
-        if centre is None:
+        if (changes := beat_changes(imaging, grid, self._noise)) is None:
             return imaging
-        logs = find_log_gains(centre)
+        logs = _log_gains(changes)
         journal.infer(
             "beat_gains", {"spread": round(logs.real.std(), 3), "degrees": round(np.degrees(logs.imag.std()), 1)}
         )
         if jumps := _jumps(logs):
             described = (
-                {"beat": centre.beats[row], "gain": round(abs(jump), 2), "degrees": round(np.degrees(np.angle(jump)))}
+                {"beat": changes.beats[row], "gain": round(abs(jump), 2), "degrees": round(np.degrees(np.angle(jump)))}
                 for row, jump in jumps.items()
             )
             journal.infer("receiver_jumps", list(described))
-            beats = ", ".join(str(centre.beats[row]) for row in jumps)
+            beats = ", ".join(str(changes.beats[row]) for row in jumps)
             journal.warn("receiver_jump", f"The receiver's gain or phase jumps at beat {beats}. This is corrected.")
         if not logs.any():
             return imaging
-        factors = dict(zip(centre.beats.tolist(), np.exp(-logs).astype(np.complex64), strict=True))
+        factors = dict(zip(changes.beats.tolist(), np.exp(-logs).astype(np.complex64), strict=True))
         return {beat: replace(part, data=part.data * factors[beat]) for beat, part in imaging.items()}
 
 
-def find_log_gains(centre: Centre) -> ComplexArray:
+def _log_gains(changes: BeatChanges) -> ComplexArray:
     """[row]; zeros if the held-out readouts do not bear them out."""
-    still = StillModel(centre, centre.cells())
-    changes = beat_changes(centre, still)
     logs = _less_breathing(_logs(changes.gains), changes.signals[:, :2])
     logs -= logs.mean()
-    unexplained = np.log(gains_against(centre, changes.steady, still.predict(changes.steady), centre.held_out))
+    unexplained = changes.gain_errors
     if logs.std() < NEGLIGIBLE or unexplained.std() > WORTHWHILE * (logs + unexplained).std():
         return np.zeros_like(logs)
     logs.real = logs.real.clip(np.median(logs.real) + np.log(WEAKEST))

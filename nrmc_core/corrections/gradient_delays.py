@@ -1,28 +1,41 @@
 """The delay of each gradient against the ADC, found from how well the readouts agree at the centre of k-space."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.calibration.wide_view import WIDEST, WideView, centre_of, widened
+from nrmc_core.centre.basis import REACH, Basis, lattice
 from nrmc_core.centre.beats import beat_changes
+from nrmc_core.centre.by_beat import fit_each_beat, gain_columns, signal_of
+from nrmc_core.centre.model import CentreModel, Term, within_beat
 from nrmc_core.centre.samples import Centre
-from nrmc_core.centre.still import StillModel
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.sequence.response import GradientResponse, lead_in
 from nrmc_core.settings import CorrectionOptions
 
+RADIUS_CELLS = 2.5
+MOST_SAMPLES = 9000
+OUTLINE_VOXELS, OUTLINE_COILS = 16, 4
+"""Of the image that gives the body's outline."""
+AIR = 0.3
+"""Of the body's typical brightness."""
+STEP = 1 / 10
+"""Between the object's voxels, in fields of view."""
 MOST_STEPS = 8
-SETTLED_US = 0.05
-NEGLIGIBLE_US = 0.15
-WORTHWHILE = 0.95
+SETTLED_US = 0.2
+WORTHWHILE = 0.99
 """Delays must cut the held-out error to this share."""
 
 
-def gradient_delays(setup: ScanSetup, options: CorrectionOptions) -> Correction | None:
+def gradient_delays_for(setup: ScanSetup, options: CorrectionOptions) -> Correction | None:
     given = options.gradient_delays_us
     return GradientDelays(setup.noise, given) if any(given) or (not given and options.scanner_corrections) else None
 
@@ -42,57 +55,92 @@ class GradientDelays(Correction):
 
 class _Try(NamedTuple):
     delays_us: RealArray
-    model: StillModel
     misfit: float
     held_out_error: float
+    step_us: RealArray
+    """Gauss-Newton's."""
 
 
 def find_delays_us(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> RealArray | None:
     """[3] for x, y and z; zeros if none are borne out, and None if the scan cannot show them.
 
-    Gauss-Newton steps on the three, with the object projected out.
+    A wrong delay gives data that no object within the body's outline could give.
     """
-    centre = Centre.of(imaging, grid, noise)
-    if centre is None or centre.surroundings.sample_times_s is None:
+    if any(part.sample_times_s is None for part in imaging.values()):
         return None
-    stated = StillModel(centre, centre.cells())
-    data = beat_changes(centre, stated).steady
-
-    def attempt(delays_us: RealArray) -> _Try:
-        model = StillModel(centre, _cells(centre, delays_us)) if delays_us.any() else stated
-        left, held_out = data - model.predict(data), centre.held_out
-        return _Try(delays_us, model, np.vdot(data[~held_out], left[~held_out]).real, np.sum(abs(left[held_out]) ** 2))
+    basis = _within_body(imaging, grid, noise)
+    if basis is None or (centre := Centre.of(imaging, grid, noise, basis, MOST_SAMPLES)) is None:
+        return None
+    signals = np.zeros((len(imaging), 0))
+    if changes := beat_changes(imaging, grid, noise):
+        centre = replace(centre, data=centre.data / changes.gains[centre.rows, None])
+        signals = changes.signals[:, :3]
+    attempt = partial(_attempt, centre, basis, signals)
 
     undelayed = best = attempt(np.zeros(3))
     if lead_us := _lead_us(centre.surroundings):
         # A first sample that was taken before the gradients began is a minimum of its own.
-        best = min(best, attempt(np.full(3, lead_us)), key=lambda each: each.held_out_error)
-    step_us = _step_us(centre, data, best)
+        best = min(best, attempt(np.full(3, lead_us)), key=lambda each: each.misfit)
     for _ in range(MOST_STEPS):
-        if abs(step_us).max() < SETTLED_US:
+        if abs(best.step_us).max() < SETTLED_US:
             break
-        if (trial := attempt(best.delays_us + step_us)).misfit < best.misfit:
-            best, step_us = trial, _step_us(centre, data, trial)
-        else:
-            step_us = step_us / 3
+        trial = attempt(best.delays_us + best.step_us)
+        best = trial if trial.misfit < best.misfit else best._replace(step_us=best.step_us / 3)
     borne_out = best.held_out_error < WORTHWHILE * undelayed.held_out_error
-    return best.delays_us if borne_out and abs(best.delays_us).max() > NEGLIGIBLE_US else np.zeros(3)
+    return best.delays_us + best.step_us if borne_out else np.zeros(3)
 
 
-def _cells(centre: Centre, delays_us: RealArray) -> RealArray:
-    return centre.cells(GradientResponse.of_delays(delays_us).apply(centre.surroundings))
+def _within_body(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> Basis | None:
+    """For an object that fills the body and its mirror image, which makes the functions real."""
+    wide = widened(grid, WIDEST, max(grid.fov_mm) / OUTLINE_VOXELS)
+    if not (centre := centre_of(imaging.values(), wide)).data.any():
+        return None
+    brightness = WideView(centre, grid, wide, noise, OUTLINE_COILS).brightness
+    positions = lattice(STEP, REACH, np.greater(grid.shape, 1))
+    indices = positions * grid.fov_mm / wide.voxel_mm + np.array(wide.shape) // 2
+    bright = ndimage.map_coordinates(ndimage.grey_closing(brightness, 5), indices.T, order=1, mode="nearest") > AIR
+    positions = positions[bright | bright[::-1]]
+    return Basis(positions, np.ones(len(positions)), RADIUS_CELLS) if len(positions) > 1 else None
 
 
-def _step_us(centre: Centre, data: ComplexArray, at: _Try) -> RealArray:
-    slopes, fitted = at.model.slopes(data), ~centre.held_out
-    speeds = [(_cells(centre, at.delays_us + way) - _cells(centre, at.delays_us - way)) / 0.2 for way in np.eye(3) / 10]
-    terms = np.concatenate([*(np.einsum("sa,sac->sc", speed, slopes) for speed in speeds), data], axis=1)
-    unexplained = terms - at.model.predict(terms)
-    left, right = (each[fitted].reshape(-1, 4, data.shape[1]) for each in (terms, unexplained))
-    products = np.tensordot(left.conj(), right, ((0, 2), (0, 2))).real
+def _attempt(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealArray) -> _Try:
+    def cells(change_us: RealArray | float) -> RealArray:
+        return centre.cells(GradientResponse.of_delays(delays_us + change_us).apply(centre.surroundings))
+
+    waves, data, fitted = basis.waves(cells(0)), centre.data, ~centre.held_out
+    breathing = [Term(each[centre.rows] / each.std(), each.std()) for each in signals.T]
+    model = CentreModel(centre, basis, basis.values(waves), [*breathing, *within_beat(centre)])
+    coefficients, (z, y, x) = model.coefficients(data), basis.positions.T
+    polynomials = np.column_stack([z, y, x, np.ones(len(z)), z * z, y * y, x * x, z * y, z * x, y * x])
+    moments = basis.weighted(waves, coefficients[: basis.count(1)], polynomials)
+    speeds = np.array([(cells(way) - cells(-way)) / 0.2 for way in np.eye(3) / 10])
+    by_delays = -2j * np.pi * np.einsum("dsa,sac->sdc", speeds, moments[:, :3])
+    # Off-resonance looks much like a delay, and that of fat grows through the beat.
+    patterns = model.patterns(coefficients)
+    growing = patterns[:, [0, 1 + len(breathing)]] * centre.order[:, None, None]
+    by_frequencies = np.concatenate([moments, growing], axis=1)
+    shared = np.concatenate([by_delays, 1j * centre.times[:, None, None] * by_frequencies], axis=1)
+    own = np.concatenate([gain_columns(moments[:, 3]), patterns[:, 1 : 1 + len(breathing)]], axis=1)
+
+    left = model.unexplained(shared)
+    dual = (left * fitted[:, None, None]).swapaxes(0, 1).reshape(left.shape[1], -1).view(float)
+    normal = dual @ shared.swapaxes(0, 1).reshape(len(dual), -1).view(float).T
     # A gradient that the trajectory does not use keeps its delay.
-    step_us: RealArray = np.linalg.lstsq(products[:3, :3], products[:3, 3], rcond=1e-4)[0]
-    return step_us
+    normal += 1e-7 * normal.diagonal().max() * np.eye(len(normal))
+
+    def shared_weights(values: ComplexArray, first: int) -> RealArray:
+        return np.linalg.solve(normal[first:, first:], dual[first:] @ values.ravel().view(float))
+
+    def unexplained(values: ComplexArray, first: int = 0) -> ComplexArray:
+        return model.unexplained(values) - np.einsum("f,sfc->sc", shared_weights(values, first), left[:, first:])
+
+    def less_own(first: int) -> ComplexArray:
+        weights = fit_each_beat(centre, own, data, partial(unexplained, first=first), signals)
+        return data - signal_of(centre, own, weights)
+
+    # Without a step in the delays, and then with one.
+    errors = (abs(unexplained(less_own(3), 3)) ** 2).sum(axis=1)
+    return _Try(delays_us, errors[fitted].sum(), errors[centre.held_out].sum(), shared_weights(less_own(0), 0)[:3])
 
 
 def _lead_us(readouts: Readouts) -> float:

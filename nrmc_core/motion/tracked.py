@@ -7,8 +7,6 @@ import numpy as np
 
 from nrmc_core.arrays import Mask, RealArray
 from nrmc_core.centre.beats import beat_changes
-from nrmc_core.centre.samples import Centre
-from nrmc_core.centre.still import StillModel
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.motion.amplitudes import further_signals_mm
 from nrmc_core.motion.breathing import bin_beats
@@ -45,10 +43,8 @@ class Tracked:
         if breathing.bins.max() == 0 or (heart is None and modes == 0):
             return breathing
         problem = problem.coarsened(VOXEL_MM)
-        if (centre := Centre.of(problem.data.readouts, problem.grid, None)) is None:
-            return breathing
-        signals = beat_changes(centre, StillModel(centre, centre.cells())).signals
-        if not signals.size:
+        changes = beat_changes(problem.data.readouts, problem.grid, None)
+        if changes is None or not (signals := changes.signals).size:
             return breathing
         if heart is not None:
             shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals)

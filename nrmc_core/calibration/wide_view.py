@@ -1,0 +1,69 @@
+"""Coarse images over more than the field of view, which show where the signal comes from."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.calibration.coil_images import CoilImages
+from nrmc_core.calibration.coils import fit_virtual_coils
+from nrmc_core.operators.nufft import Nufft
+from nrmc_core.scan import Grid, Readouts
+
+WIDEST = 2.0
+"""In fields of view."""
+FAINT = 0.2
+"""Of the typical brightness within the field of view: much less is taken for air."""
+ITERATIONS = 10
+
+
+def widened(grid: Grid, extents: RealArray | float, voxel_mm: float) -> Grid:
+    """Over `extents` fields of view along each axis that has more than one voxel."""
+    voxels_mm = grid.coarsened(voxel_mm).voxel_mm
+    shape = np.ceil(np.where(np.equal(grid.shape, 1), 1, extents) * grid.fov_mm / voxels_mm - 1e-6).astype(int)
+    return Grid(tuple(shape), tuple(shape * voxels_mm))
+
+
+def centre_of(readouts: Iterable[Readouts], grid: Grid) -> Readouts:
+    return Readouts.join([part.within(grid, ellipsoid=True) for part in readouts])
+
+
+class WideView:
+    def __init__(self, centre: Readouts, grid: Grid, wide: Grid, noise: ComplexArray | None, coils: int) -> None:
+        """Of the `centre_of` a scan on `grid`, in so many virtual `coils`."""
+        self._grid, self._wide = grid, wide
+        self.coils = fit_virtual_coils([centre], noise, coils)
+        self._solver = CoilImages(self.coils.apply(centre).data, centre.cycles_per_voxel(wide), wide.shape)
+
+    def beyond(self, margin: float = 0) -> RealArray:
+        """[slice, phase, read] each voxel's share outside the field of view and a `margin` of voxels."""
+        axes = zip(self._wide.axes_mm(), self._grid.fov_mm, self._wide.voxel_mm, strict=True)
+        z, y, x = np.ix_(*(np.clip((fov / 2 - abs(axis)) / size + margin + 0.5, 0, 1) for axis, fov, size in axes))
+        return np.asarray(1 - z * y * x, np.float32)
+
+    @cached_property
+    def images(self) -> ComplexArray:
+        """[coil, slice, phase, read]. The samples are few, so a second solve is held to where the first found any."""
+        brightness = self._brightness(self._solver.solve(ITERATIONS // 2, 1 - self.beyond() / 2))
+        return self._solver.solve(ITERATIONS, np.clip(brightness / FAINT, 0, 1) ** 2)
+
+    @property
+    def brightness(self) -> RealArray:
+        """[slice, phase, read] smoothed, and relative to what is typical within the field of view."""
+        return self._brightness(self.images)
+
+    def images_within(self, margin: float) -> ComplexArray:
+        """The best that the field of view can do alone."""
+        return self._solver.solve(3 * ITERATIONS // 2, 1 - self.beyond(margin))
+
+    def sampled(self, images: ComplexArray, readouts: Readouts) -> ComplexArray:
+        """[coil, sample]"""
+        nufft = Nufft(self._wide.shape, readouts.cycles_per_voxel(self._wide))
+        return np.stack([nufft.forward(image) for image in images])
+
+    def _brightness(self, images: ComplexArray) -> RealArray:
+        smooth = np.sqrt(ndimage.gaussian_filter((abs(images) ** 2).sum(axis=0), 0.7))
+        relative: RealArray = smooth / np.sqrt(np.mean(smooth[self.beyond() == 0] ** 2))
+        return relative
