@@ -29,7 +29,12 @@ def estimate_coil_maps(
     """
     coarse = calibration_grid(grid, resolution_mm)
     centre = Readouts.join([part.within(coarse, ellipsoid=True) for part in readouts])
-    images = _coil_images(place(centre.data), place(centre.cycles_per_voxel(coarse)), coarse.shape)
+    return maps_from(CoilImages(place(centre.data), place(centre.cycles_per_voxel(coarse)), coarse.shape).solve(8))
+
+
+def maps_from(coil_images: ComplexArray) -> ComplexArray:
+    """Of unit norm, on the host, and on the matrix of `coil_images` [coil, slice, phase, read]."""
+    images = _tapered(coil_images)
     maps = _smoothed(images * _norm(images))
     covariance = _smoothed(images[:, None] * images.conj())
     for _ in range(4):  # power iteration keeps the phase of its start, which is smooth
@@ -50,9 +55,9 @@ def maps_on(coil_maps: ComplexArray, shape: Shape) -> ComplexArray:
     return xp.moveaxis(maps, -1, 0)
 
 
-def _coil_images(data: ComplexArray, trajectory: RealArray, shape: Shape) -> ComplexArray:
-    """Tapered against ringing."""
-    images, axes = CoilImages(data, trajectory, shape).solve(8), (1, 2, 3)
+def _tapered(images: ComplexArray) -> ComplexArray:
+    """Against ringing."""
+    shape, axes = images.shape[1:], (1, 2, 3)
     radius = np.sqrt(sum(k**2 for k in np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij", sparse=True)))
     taper = backend.to_device_of(images, np.cos(np.pi * np.minimum(radius, 0.5)).astype(np.float32))
     images = backend.fft(backend.fft(images, axes) * taper, axes, inverse=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coil_images import CoilImages
 from nrmc_core.calibration.coils import fit_virtual_coils
 from nrmc_core.operators.nufft import Nufft
@@ -30,6 +30,13 @@ def centre_of(readouts: Iterable[Readouts], grid: Grid) -> Readouts:
     return Readouts.join([part.within(grid, ellipsoid=True) for part in readouts])
 
 
+def beyond(wide: Grid, grid: Grid, margin: float = 0) -> RealArray:
+    """[slice, phase, read] on the `wide` one: each voxel's share outside the `grid` and a `margin` of voxels."""
+    axes = zip(wide.axes_mm(), grid.fov_mm, wide.voxel_mm, strict=True)
+    z, y, x = np.ix_(*(np.clip((fov / 2 - abs(axis)) / size + margin + 0.5, 0, 1) for axis, fov, size in axes))
+    return np.asarray(1 - z * y * x, np.float32)
+
+
 class WideView:
     def __init__(self, centre: Readouts, grid: Grid, wide: Grid, noise: ComplexArray | None, coils: int) -> None:
         """Of the `centre_of` a scan on `grid`, in so many virtual `coils`."""
@@ -37,16 +44,10 @@ class WideView:
         self.coils = fit_virtual_coils([centre], noise, coils)
         self._solver = CoilImages(self.coils.apply(centre).data, centre.cycles_per_voxel(wide), wide.shape)
 
-    def beyond(self, margin: float = 0) -> RealArray:
-        """[slice, phase, read] each voxel's share outside the field of view and a `margin` of voxels."""
-        axes = zip(self._wide.axes_mm(), self._grid.fov_mm, self._wide.voxel_mm, strict=True)
-        z, y, x = np.ix_(*(np.clip((fov / 2 - abs(axis)) / size + margin + 0.5, 0, 1) for axis, fov, size in axes))
-        return np.asarray(1 - z * y * x, np.float32)
-
     @cached_property
     def images(self) -> ComplexArray:
         """[coil, slice, phase, read]. The samples are few, so a second solve is held to where the first found any."""
-        brightness = self._brightness(self._solver.solve(ITERATIONS // 2, 1 - self.beyond() / 2))
+        brightness = self._brightness(self._solver.solve(ITERATIONS // 2, 1 - beyond(self._wide, self._grid) / 2))
         return self._solver.solve(ITERATIONS, np.clip(brightness / FAINT, 0, 1) ** 2)
 
     @property
@@ -54,16 +55,20 @@ class WideView:
         """[slice, phase, read] smoothed, and relative to what is typical within the field of view."""
         return self._brightness(self.images)
 
+    def tissue_outside(self, margin: float) -> Mask:
+        """[slice, phase, read] what is not air, wholly beyond the field of view and a `margin` of voxels."""
+        return (self._brightness(self.images, blur=0) > 2 * FAINT) & (beyond(self._wide, self._grid, margin) == 1)
+
     def images_within(self, margin: float) -> ComplexArray:
         """The best that the field of view can do alone."""
-        return self._solver.solve(3 * ITERATIONS // 2, 1 - self.beyond(margin))
+        return self._solver.solve(3 * ITERATIONS // 2, 1 - beyond(self._wide, self._grid, margin))
 
     def sampled(self, images: ComplexArray, readouts: Readouts) -> ComplexArray:
         """[coil, sample]"""
         nufft = Nufft(self._wide.shape, readouts.cycles_per_voxel(self._wide))
         return np.stack([nufft.forward(image) for image in images])
 
-    def _brightness(self, images: ComplexArray) -> RealArray:
-        smooth = np.sqrt(ndimage.gaussian_filter((abs(images) ** 2).sum(axis=0), 0.7))
-        relative: RealArray = smooth / np.sqrt(np.mean(smooth[self.beyond() == 0] ** 2))
+    def _brightness(self, images: ComplexArray, blur: float = 0.7) -> RealArray:
+        smooth = np.sqrt(ndimage.gaussian_filter((abs(images) ** 2).sum(axis=0), blur))
+        relative: RealArray = smooth / np.sqrt(np.mean(smooth[beyond(self._wide, self._grid) == 0] ** 2))
         return relative
