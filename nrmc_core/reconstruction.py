@@ -9,6 +9,7 @@ import numpy as np
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.calibrator import Calibrator
 from nrmc_core.cancel import CancelToken, cancellable_stage
+from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.corrections import CORRECTIONS
 from nrmc_core.device import Device
 from nrmc_core.diagnosis import report_bins, report_self_tracking, report_tracking, report_unusable_inavs
@@ -99,7 +100,8 @@ class Reconstruction:
         self._source = self._motion_source()
         if self._source is None:
             report_unusable_inavs(setup, self._journal)
-        built_in = (make(setup, self._settings) for make in CORRECTIONS)
+        self._analysis = BeatAnalysis()
+        built_in = (make(setup, self._settings, self._analysis) for make in CORRECTIONS)
         corrections = [*(each for each in built_in if each is not None), *self._overrides.corrections]
         settings, device = self._settings, Device(self._settings.device, self._journal)
         self._calibrator = Calibrator(setup, settings, corrections, self._overrides.coil_maps, device)
@@ -202,7 +204,7 @@ class Reconstruction:
     def _tracked(self, trace: Trace, source_name: str) -> Tracked:
         check_trace(trace, self.beat_count, source_name)
         has_imaging = np.array([beat in self._imaging for beat in range(self.beat_count)], bool)
-        return Tracked(trace, np.array(self._times_s), has_imaging, self._settings)
+        return Tracked(trace, np.array(self._times_s), has_imaging, self._settings, self._analysis)
 
     def _in_use(self, tracked: Tracked | None) -> dict[int, Readouts]:
         return {beat: part for beat, part in self._imaging.items() if not tracked or tracked.breathing.bins[beat] >= 0}

@@ -1,15 +1,15 @@
 """How each beat differs at the centre: by a gain, and by a few patterns that breathing turns up and down."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
-from nrmc_core.centre.basis import any_object
-from nrmc_core.centre.by_beat import fit_each_beat, gain_columns, signal_of
-from nrmc_core.centre.model import CentreModel, Term, within_beat
+from nrmc_core.centre.basis import Basis, any_object
+from nrmc_core.centre.by_beat import fit_alone, fit_each_beat, gain_columns, signal_of
+from nrmc_core.centre.model import CentreModel, Term, breathing_terms, sizes_of, within_beat
 from nrmc_core.centre.samples import Centre
 from nrmc_core.scan import Grid, Readouts
 
@@ -42,44 +42,88 @@ class _Fit(NamedTuple):
     """[sample, coil] what is not explained."""
 
 
-def beat_changes(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> BeatChanges | None:
-    """None if the centre is too thinly sampled to tell."""
-    basis = any_object(tuple(n > 1 for n in grid.shape), RADIUS_CELLS)
-    centre = Centre.of(imaging, grid, noise, basis, max(MOST_SAMPLES, SAMPLES_PER_BEAT * len(imaging)))
-    if centre is None or len(imaging) < 2:
-        return None
-    functions, rows = basis.values(basis.waves(centre.cells())), centre.rows
-    steady = [*within_beat(centre), Term(centre.times, 0.02)]
+class BeatAnalysis:
+    """For one scan. Each analysis goes on from the one before, which saves most of its work."""
 
-    def improved(gains: ComplexArray, signals: RealArray) -> _Fit:
+    def __init__(self) -> None:
+        self._latest: BeatChanges | None = None
+        """Its gains are relative to the opening ones, and so still hold when the data have been corrected for them."""
+
+    def of(self, imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> BeatChanges | None:
+        """None if the centre is too thinly sampled to tell."""
+        basis = any_object(tuple(n > 1 for n in grid.shape), RADIUS_CELLS)
+        centre = Centre.of(imaging, grid, noise, basis, max(MOST_SAMPLES, SAMPLES_PER_BEAT * len(imaging)))
+        if centre is None or len(imaging) < 2:
+            return None
+        fitter, opening, earlier = _Fitter(centre, basis), _opening_gains(centre), self._latest
+        start = (opening, np.zeros((len(imaging), 0))) if earlier is None else fitter.extended(earlier, opening)
+        best = fitter.converged(*start)
+        if earlier is None or not np.array_equal(earlier.beats, centre.beats):
+            best = fitter.with_further_patterns(best)
+        data = centre.data / best.gains[centre.rows, None] * centre.held_out[:, None]
+        products, energies = (centre.by_beat((data.conj() * each).sum(axis=1)) for each in (best.left, data))
+        changes = BeatChanges(centre.beats, best.gains, products / energies.real.clip(1e-30), best.signals)
+        self._latest = replace(changes, gains=best.gains / opening)
+        return changes
+
+
+class _Fitter:
+    def __init__(self, centre: Centre, basis: Basis) -> None:
+        self._centre, self._basis, self._functions = centre, basis, basis.values(basis.waves(centre.cells()))
+        self._steady = [*within_beat(centre), Term(centre.times, 0.02)]
+
+    def converged(self, gains: ComplexArray, signals: RealArray) -> _Fit:
+        return self._improved(*self._improved(gains, signals)[:2])
+
+    def with_further_patterns(self, best: _Fit) -> _Fit:
+        def error(fit: _Fit) -> float:
+            return float(np.sum(abs(fit.left[self._centre.held_out]) ** 2))
+
+        while best.signals.shape[1] < min(MOST_PATTERNS, len(best.gains) // BEATS_PER_PATTERN):
+            further = _next_signal(self._centre, self._functions, best.left)
+            trial = self.converged(best.gains, np.column_stack([best.signals, further]))
+            if not (error(trial) < WORTHWHILE * error(best) and self._basis.count(trial.signals[:, -1].std())):
+                break
+            best = trial
+        return best
+
+    def extended(self, earlier: BeatChanges, opening: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        """The gains and the signals: a new beat's are those that suit the patterns of the beats already known."""
+        centre, known = self._centre, np.isin(self._centre.beats, earlier.beats)
+        gains, signals = opening.copy(), np.zeros((len(known), earlier.signals.shape[1]))
+        kept = np.isin(earlier.beats, centre.beats)
+        gains[known], signals[known] = gains[known] * earlier.gains[kept], earlier.signals[kept]
+        if known.all() or not known.any():
+            return gains, signals[:, : signals.shape[1] * known.any()]
+        data, sizes = centre.data / gains[centre.rows, None], sizes_of(signals)
+        model = self._model(replace(centre, held_out=centre.held_out | ~known[centre.rows]), signals)
+        predicted, patterns = self._predicted(model, data)
+        columns = np.concatenate([gain_columns(predicted), patterns], axis=1)
+        steps = fit_alone(centre, columns, data - predicted) * ~known[:, None]
+        change = 1 + steps[:, 0] + 1j * steps[:, 1]
+        return gains * change, signals + steps[:, 2:] * sizes / abs(change[:, None]).clip(0.1)
+
+    def _improved(self, gains: ComplexArray, signals: RealArray) -> _Fit:
         """One Gauss-Newton step."""
-        sizes = signals.std(axis=0).clip(1e-9)
-        terms = [Term(course[rows] / size, size) for course, size in zip(signals.T, sizes, strict=True)]
-        model, data = CentreModel(centre, basis, functions, [*steady, *terms]), centre.data / gains[rows, None]
-        coefficients = model.coefficients(data)
-        patterns, predicted = model.patterns(coefficients)[:, 1 + len(steady) :], model.predict(coefficients)
+        centre = self._centre
+        model, data = self._model(centre, signals), centre.data / gains[centre.rows, None]
+        predicted, patterns = self._predicted(model, data)
         # What a pattern has in common with the object is a gain.
         common = np.tensordot(patterns, predicted.conj(), ((0, 2), (0, 1))) / np.vdot(predicted, predicted)
         columns = np.concatenate([gain_columns(predicted), patterns - common[:, None] * predicted[:, None]], axis=1)
         steps = fit_each_beat(centre, columns, data, model.unexplained, signals)
         left = model.unexplained(data - signal_of(centre, columns, steps))
-        signals, change = signals / sizes, steps[:, 0] + 1j * steps[:, 1]
+        signals, change = signals / sizes_of(signals), steps[:, 0] + 1j * steps[:, 1]
         gains = gains * (1 + change + signals @ common)
         return _Fit(gains, _by_size(signals + steps[:, 2:], columns[:, 2:]), left)
 
-    def error(fit: _Fit) -> float:
-        return float(np.sum(abs(fit.left[centre.held_out]) ** 2))
+    def _model(self, centre: Centre, signals: RealArray) -> CentreModel:
+        return CentreModel(centre, self._basis, self._functions, [*self._steady, *breathing_terms(centre, signals)])
 
-    best = improved(*improved(_opening_gains(centre), np.zeros((len(imaging), 0)))[:2])
-    for _ in range(min(MOST_PATTERNS, len(imaging) // BEATS_PER_PATTERN)):
-        signals = np.column_stack([best.signals, _next_signal(centre, functions, best.left)])
-        trial = improved(*improved(best.gains, signals)[:2])
-        if not (error(trial) < WORTHWHILE * error(best) and basis.count(trial.signals[:, -1].std())):
-            break
-        best = trial
-    data = centre.data / best.gains[rows, None] * centre.held_out[:, None]
-    products, energies = (centre.by_beat((data.conj() * each).sum(axis=1)) for each in (best.left, data))
-    return BeatChanges(centre.beats, best.gains, products / energies.real.clip(1e-30), best.signals)
+    def _predicted(self, model: CentreModel, data: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        """[sample, coil], and the breathing's patterns as [sample, pattern, coil]."""
+        coefficients = model.coefficients(data)
+        return model.predict(coefficients).astype(complex), model.patterns(coefficients)[:, 1 + len(self._steady) :]
 
 
 def _opening_gains(centre: Centre) -> ComplexArray:

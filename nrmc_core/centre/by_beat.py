@@ -34,9 +34,7 @@ def fit_each_beat(
     `unexplained` takes [sample, coil] to what the shared part of the model leaves of it. That part holds all that is
     constant or follows the `signals` [row, signal], so the weights hold none of it.
     """
-    parts = np.ascontiguousarray(columns).view(float) * ~centre.held_out[:, None, None]
-    blocks = centre.by_beat(parts @ parts.swapaxes(1, 2))
-    ridge = DAMPING * blocks.mean(axis=0).diagonal() + 1e-12
+    parts, blocks, ridge = _evidence(centre, columns)
     whitening = np.linalg.inv(np.linalg.cholesky(blocks + np.diag(ridge)))
     shared = np.linalg.qr(np.column_stack([np.ones(len(signals)), signals]))[0]
 
@@ -45,7 +43,7 @@ def fit_each_beat(
         return weights - shared @ (shared.T @ weights)
 
     def whitened(values: ComplexArray, weights: RealArray | float = 0) -> RealArray:
-        floats = np.ascontiguousarray(unexplained(values)).view(float)
+        floats = np.ascontiguousarray(unexplained(values), complex).view(float)
         sums = centre.by_beat(np.einsum("spc,sc->sp", parts, floats)) + ridge * weights
         return np.asarray(np.einsum("rqp,rp->rq", whitening, sums - shared @ (shared.T @ sums)))
 
@@ -53,6 +51,20 @@ def fit_each_beat(
         return whitened(signal_of(centre, columns, weights_of(white)), weights_of(white))
 
     return weights_of(conjugate_gradient(normal, whitened(data), ITERATIONS))
+
+
+def fit_alone(centre: Centre, columns: ComplexArray, data: ComplexArray) -> RealArray:
+    """[row, column] the same, with the shared part of the model taken as known."""
+    parts, blocks, ridge = _evidence(centre, columns)
+    sums = centre.by_beat(np.einsum("spc,sc->sp", parts, np.ascontiguousarray(data, complex).view(float)))
+    return np.linalg.solve(blocks + np.diag(ridge), sums[..., None])[..., 0]
+
+
+def _evidence(centre: Centre, columns: ComplexArray) -> tuple[RealArray, RealArray, RealArray]:
+    """The fitted samples' columns as real numbers, each beat's Gram matrix of them, and a ridge for those."""
+    parts = np.ascontiguousarray(columns, complex).view(float) * ~centre.held_out[:, None, None]
+    blocks = centre.by_beat(parts @ parts.swapaxes(1, 2))
+    return parts, blocks, DAMPING * blocks.mean(axis=0).diagonal() + 1e-12
 
 
 def signal_of(centre: Centre, columns: ComplexArray, weights: RealArray) -> ComplexArray:

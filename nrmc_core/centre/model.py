@@ -12,6 +12,10 @@ from nrmc_core.centre.samples import Centre
 
 RIDGE = 2e-4
 """The variance that is left to noise, as a share of the signal's."""
+ROUNDING = 100
+"""Times the precision in which the Gram matrix is summed: it keeps that positive."""
+SMALLEST_SIZE = 0.004
+"""A term that is expected to be smaller would be shrunk by each fit, and so expected to be smaller still."""
 
 
 class Term(NamedTuple):
@@ -26,30 +30,44 @@ def within_beat(centre: Centre) -> list[Term]:
     return [Term(centre.order, 0.05), Term(centre.order**2 - 1 / 3, 0.005)]
 
 
+def breathing_terms(centre: Centre, signals: RealArray) -> list[Term]:
+    """For `signals` [row, signal], each standardised."""
+    pairs = zip(signals.T, sizes_of(signals), strict=True)
+    return [Term(course[centre.rows] / size, max(size, SMALLEST_SIZE)) for course, size in pairs]
+
+
+def sizes_of(signals: RealArray) -> RealArray:
+    sizes: RealArray = signals.std(axis=0).clip(1e-9)
+    return sizes
+
+
 class CentreModel:
     """A least-squares fit, to the readouts that are not held out, of any data on one trajectory."""
 
-    def __init__(self, centre: Centre, basis: Basis, functions: RealArray, terms: Sequence[Term]) -> None:
+    def __init__(
+        self, centre: Centre, basis: Basis, functions: RealArray, terms: Sequence[Term], precise: bool = False
+    ) -> None:
         """`functions` [sample, function] are the basis's values. The object itself comes before the `terms`."""
-        self._fitted, self._functions = ~centre.held_out, functions.astype(float)
+        self._fitted, self._functions = ~centre.held_out, functions
         self._terms = [Term(np.ones(len(functions)), 1), *terms]
         counts = [basis.count(term.size) for term in self._terms]
-        columns = (
-            functions[:, :n] * (size * factor[:, None]) for n, (factor, size) in zip(counts, self._terms, strict=True)
-        )
-        self._design, self._ends = np.concatenate(list(columns), axis=1), np.cumsum(counts)
-        fitted = self._design[self._fitted]
-        self._factor = linalg.cho_factor(fitted.T @ fitted + RIDGE * np.eye(self._ends[-1]), check_finite=False)
+        factors = ((size * factor[:, None]).astype(np.float32) for factor, size in self._terms)
+        columns = [functions[:, :count] * factor for count, factor in zip(counts, factors, strict=True)]
+        self._design, self._ends = np.concatenate(columns, axis=1), np.cumsum(counts)
+        fitted = self._design[self._fitted].astype(float if precise else np.float32, copy=False)
+        gram = (fitted.T @ fitted).astype(float)
+        ridge = RIDGE + ROUNDING * np.finfo(fitted.dtype).eps * gram.diagonal()
+        self._factor = linalg.cho_factor(gram + np.diag(ridge), check_finite=False)
 
     def coefficients(self, data: ComplexArray) -> ComplexArray:
         """[function of any term, column] for `data` [sample, column]."""
-        parts = np.ascontiguousarray(data * self._fitted[:, None], complex).view(float)
-        solved = linalg.cho_solve(self._factor, self._design.T @ parts, check_finite=False)
-        return np.ascontiguousarray(solved).view(complex)
+        parts = np.ascontiguousarray(data * self._fitted[:, None], np.complex64).view(np.float32)
+        solved = linalg.cho_solve(self._factor, (parts.T @ self._design).T, check_finite=False)
+        return np.ascontiguousarray(solved, np.float32).view(np.complex64)
 
     def predict(self, coefficients: ComplexArray) -> ComplexArray:
         """[sample, column] for all samples."""
-        return (self._design @ coefficients.view(float)).view(complex)
+        return (self._design @ coefficients.view(np.float32)).view(np.complex64)
 
     def unexplained(self, data: ComplexArray) -> ComplexArray:
         """Of the shape of `data` [sample, ...]."""
@@ -58,5 +76,5 @@ class CentreModel:
     def patterns(self, coefficients: ComplexArray) -> ComplexArray:
         """[sample, term, column] what each term gives for a factor of 1."""
         parts = zip(self._terms, np.split(coefficients, self._ends[:-1]), strict=True)
-        floats = [term.size * (self._functions[:, : len(part)] @ part.view(float)) for term, part in parts]
-        return np.stack(floats, axis=1).view(complex)
+        floats = [term.size * (self._functions[:, : len(part)] @ part.view(np.float32)) for term, part in parts]
+        return np.stack(floats, axis=1, dtype=float).view(complex)

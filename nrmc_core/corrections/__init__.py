@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.corrections.beat_gains import beat_gains_for
 from nrmc_core.corrections.gradient_delays import gradient_delays_for
 from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
@@ -9,7 +10,7 @@ from nrmc_core.encoding.correction import Correction
 from nrmc_core.scan import ScanSetup
 from nrmc_core.settings import Settings
 
-CORRECTIONS: list[Callable[[ScanSetup, Settings], Correction | None]] = [
+CORRECTIONS: list[Callable[[ScanSetup, Settings, BeatAnalysis], Correction | None]] = [
     beat_gains_for,
     gradient_delays_for,
     outside_anatomy_for,

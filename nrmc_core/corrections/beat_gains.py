@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.centre.beats import BeatChanges, beat_changes
+from nrmc_core.centre.beats import BeatAnalysis, BeatChanges
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts, ScanSetup
@@ -25,16 +25,16 @@ JUMP = 0.15
 JUMP_BEATS = 5
 
 
-def beat_gains_for(setup: ScanSetup, options: CorrectionOptions) -> Correction | None:
-    return BeatGains(setup.noise) if options.scanner_corrections and options.beat_gains else None
+def beat_gains_for(setup: ScanSetup, options: CorrectionOptions, analysis: BeatAnalysis) -> Correction | None:
+    return BeatGains(setup.noise, analysis) if options.scanner_corrections and options.beat_gains else None
 
 
 class BeatGains(Correction):
-    def __init__(self, noise: ComplexArray | None) -> None:
-        self._noise = noise
+    def __init__(self, noise: ComplexArray | None, analysis: BeatAnalysis) -> None:
+        self._noise, self._analysis = noise, analysis
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        if (changes := beat_changes(imaging, grid, self._noise)) is None:
+        if (changes := self._analysis.of(imaging, grid, self._noise)) is None:
             return imaging
         logs = _log_gains(changes)
         journal.infer(
@@ -56,7 +56,7 @@ class BeatGains(Correction):
 
 def _log_gains(changes: BeatChanges) -> ComplexArray:
     """[row]; zeros if the held-out readouts do not bear them out."""
-    logs = _less_breathing(_logs(changes.gains), changes.signals[:, :2])
+    logs = _less_breathing(_logs(changes.gains), changes.signals[:, :1])
     logs -= logs.mean()
     unexplained = changes.gain_errors
     if logs.std() < NEGLIGIBLE or unexplained.std() > WORTHWHILE * (logs + unexplained).std():

@@ -1,5 +1,6 @@
 """The delay of each gradient against the ADC, found from how well the readouts agree at the centre of k-space."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,9 +12,9 @@ from scipy import ndimage
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.calibration.wide_view import WIDEST, WideView, centre_of, widened
 from nrmc_core.centre.basis import REACH, Basis, lattice
-from nrmc_core.centre.beats import beat_changes
+from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.centre.by_beat import fit_each_beat, gain_columns, signal_of
-from nrmc_core.centre.model import CentreModel, Term, within_beat
+from nrmc_core.centre.model import CentreModel, breathing_terms, within_beat
 from nrmc_core.centre.samples import Centre
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.journal import Journal
@@ -33,20 +34,27 @@ MOST_STEPS = 8
 SETTLED_US = 0.2
 WORTHWHILE = 0.99
 """Delays must cut the held-out error to this share."""
+RENEWAL = 2
+"""Delays are constant, so they are found again only once the beats have grown by this factor."""
 
 
-def gradient_delays_for(setup: ScanSetup, options: CorrectionOptions) -> Correction | None:
+def gradient_delays_for(setup: ScanSetup, options: CorrectionOptions, analysis: BeatAnalysis) -> Correction | None:
     given = options.gradient_delays_us
-    return GradientDelays(setup.noise, given) if any(given) or (not given and options.scanner_corrections) else None
+    wanted = any(given) if given else options.scanner_corrections
+    return GradientDelays(setup.noise, given, analysis) if wanted else None
 
 
 class GradientDelays(Correction):
-    def __init__(self, noise: ComplexArray | None, given_us: tuple[float, ...]) -> None:
-        self._noise, self._given_us = noise, given_us
+    def __init__(self, noise: ComplexArray | None, given_us: tuple[float, ...], analysis: BeatAnalysis) -> None:
+        self._noise, self._analysis = noise, analysis
+        self._delays_us = np.array(given_us) if given_us else None
+        self._due = math.inf if given_us else 0
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        delays_us = np.array(self._given_us) if self._given_us else find_delays_us(imaging, grid, self._noise)
-        if delays_us is None:
+        if len(imaging) >= self._due:
+            self._delays_us = _find_delays_us(imaging, grid, self._noise, self._analysis, self._delays_us)
+            self._due = 0 if self._delays_us is None else RENEWAL * len(imaging)
+        if (delays_us := self._delays_us) is None:
             return imaging
         journal.infer("gradient_delays_us", delays_us.round(2))
         response = GradientResponse.of_delays(delays_us)
@@ -61,7 +69,10 @@ class _Try(NamedTuple):
     """Gauss-Newton's."""
 
 
-def find_delays_us(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> RealArray | None:
+def _find_delays_us(
+    imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, analysis: BeatAnalysis,
+    earlier_us: RealArray | None,
+) -> RealArray | None:  # fmt: skip
     """[3] for x, y and z; zeros if none are borne out, and None if the scan cannot show them.
 
     A wrong delay gives data that no object within the body's outline could give.
@@ -72,13 +83,15 @@ def find_delays_us(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexAr
     if basis is None or (centre := Centre.of(imaging, grid, noise, basis, MOST_SAMPLES)) is None:
         return None
     signals = np.zeros((len(imaging), 0))
-    if changes := beat_changes(imaging, grid, noise):
+    if changes := analysis.of(imaging, grid, noise):
         centre = replace(centre, data=centre.data / changes.gains[centre.rows, None])
         signals = changes.signals[:, :3]
     attempt = partial(_attempt, centre, basis, signals)
 
     undelayed = best = attempt(np.zeros(3))
-    if lead_us := _lead_us(centre.surroundings):
+    if earlier_us is not None and earlier_us.any():
+        best = min(best, attempt(earlier_us), key=lambda each: each.misfit)
+    elif lead_us := _lead_us(centre.surroundings):
         # A first sample that was taken before the gradients began is a minimum of its own.
         best = min(best, attempt(np.full(3, lead_us)), key=lambda each: each.misfit)
     for _ in range(MOST_STEPS):
@@ -108,8 +121,8 @@ def _attempt(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealAr
         return centre.cells(GradientResponse.of_delays(delays_us + change_us).apply(centre.surroundings))
 
     waves, data, fitted = basis.waves(cells(0)), centre.data, ~centre.held_out
-    breathing = [Term(each[centre.rows] / each.std(), each.std()) for each in signals.T]
-    model = CentreModel(centre, basis, basis.values(waves), [*breathing, *within_beat(centre)])
+    breathing = breathing_terms(centre, signals)
+    model = CentreModel(centre, basis, basis.values(waves), [*breathing, *within_beat(centre)], precise=True)
     coefficients, (z, y, x) = model.coefficients(data), basis.positions.T
     polynomials = np.column_stack([z, y, x, np.ones(len(z)), z * z, y * y, x * x, z * y, z * x, y * x])
     moments = basis.weighted(waves, coefficients[: basis.count(1)], polynomials)

@@ -10,6 +10,7 @@ from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coil_maps import maps_from, maps_on
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.calibration.wide_view import WIDEST, WideView, beyond, centre_of, widened
+from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.journal import Journal
 from nrmc_core.operators import Sense
@@ -34,7 +35,7 @@ WORTHWHILE = 0.7
 """The wider grid must cut the held-out error to this share."""
 
 
-def outside_anatomy_for(setup: ScanSetup, options: CorrectionOptions) -> Correction | None:
+def outside_anatomy_for(setup: ScanSetup, options: CorrectionOptions, _: BeatAnalysis) -> Correction | None:
     extent = options.anatomy_extent
     wanted = options.scanner_corrections if extent == AUTO else extent > 1
     return OutsideAnatomy(setup.noise, None if extent == AUTO else extent) if wanted else None

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nrmc_core.arrays import Mask, RealArray
-from nrmc_core.centre.beats import beat_changes
+from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.motion.amplitudes import further_signals_mm
 from nrmc_core.motion.breathing import bin_beats
@@ -24,6 +24,7 @@ class Tracked:
     times_s: RealArray
     has_imaging: Mask
     settings: Settings
+    analysis: BeatAnalysis
 
     @cached_property
     def breathing(self) -> Breathing:
@@ -43,7 +44,7 @@ class Tracked:
         if breathing.bins.max() == 0 or (heart is None and modes == 0):
             return breathing
         problem = problem.coarsened(VOXEL_MM)
-        changes = beat_changes(problem.data.readouts, problem.grid, None)
+        changes = self.analysis.of(problem.data.readouts, problem.grid, None)
         if changes is None or not (signals := changes.signals).size:
             return breathing
         if heart is not None:
