@@ -35,8 +35,10 @@ class Calibrator:
         return imaging
 
     def calibrate(self, imaging: dict[int, Readouts]) -> Calibration:
-        grid, noise = self.setup.grid, self.setup.noise
-        return self.device.run(lambda place: calibrate(imaging, grid, noise, self.settings, self.coil_maps, place))
+        grid, noise, settings = self.setup.grid, self.setup.noise, self.settings
+        return self.device.run(
+            lambda place: calibrate(imaging, grid, noise, settings, self.coil_maps, place, settings.scanner_corrections)
+        )
 
     def problem(self, imaging: Iterable[tuple[int, Readouts]], calibration: Calibration, grid: Grid) -> Problem:
         """In virtual coils, with density weights, and without the samples beyond the k-space of `grid`."""

@@ -89,6 +89,13 @@ class Readouts:
             return None
         return np.repeat(self.start_times_s, self.lengths) + self.sample_times_s
 
+    @property
+    def order_in_beat(self) -> RealArray:
+        """[readout] from -1 for the first to 1 for the last."""
+        times_s = self.start_times_s
+        steps = np.arange(len(self.lengths), dtype=float) if times_s is None else times_s.astype(float)
+        return 2 * (steps - steps.min()) / np.ptp(steps) - 1 if len(steps) and np.ptp(steps) else np.zeros(len(steps))
+
     def cycles_per_voxel(self, grid: Grid) -> RealArray:
         """[sample, 3] the trajectory as the operators on `grid` take it."""
         return self.trajectory_per_mm * np.where(np.equal(grid.shape, 1), 0, grid.voxel_mm).astype(np.float32)

@@ -13,6 +13,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO, Options, setting, settings_of
 
 MOST_BINS = 16
+MOST_FADING, MOST_FAT_RECOVERY = 1.0, 2.0
 PLAIN_WAVELET_WEIGHT = 0.002
 """Where the threshold is not to follow the noise."""
 
@@ -58,6 +59,17 @@ class CorrectionOptions(Options):
         AUTO, "In fields of view, the width from which signal comes. What lies outside the first is removed.",
         limits=(1, 2),
     )  # fmt: skip
+    off_resonance_hz: float | Literal["auto"] = setting(
+        AUTO, "Water's frequency, from the scanner's. auto finds a smooth field. Either adds to field_map_file.",
+        unit="Hz", limits=(-1000, 1000),
+    )  # fmt: skip
+    fading: float | Literal["auto"] = setting(
+        AUTO, "The signal that water loses from a beat's first cone to its last, as a share of its mean.",
+        limits=(-MOST_FADING, MOST_FADING),
+    )  # fmt: skip
+    fat_recovery: float | Literal["auto"] = setting(
+        AUTO, "The signal that fat gains over that time, as a share of its mean.", limits=(0, MOST_FAT_RECOVERY)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

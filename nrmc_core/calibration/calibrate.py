@@ -40,6 +40,7 @@ def calibrate(
     options: CalibrationOptions,
     coil_maps: ComplexArray | None = None,
     place: Place = backend.to_host,
+    spare_tissue_phase: bool = False,
 ) -> Calibration:
     """From each beat's readouts and the `noise` [coil, sample]. `coil_maps`, if given, are those of the real coils."""
     if not imaging:
@@ -48,7 +49,7 @@ def calibrate(
     if coil_maps is None:
         coarse = calibration_grid(grid, options.coil_map_resolution_mm)
         centre = [coils.apply(part.within(coarse, ellipsoid=True)) for part in imaging.values()]
-        virtual_maps = estimate_coil_maps(centre, grid, options.coil_map_resolution_mm, place)
+        virtual_maps = estimate_coil_maps(centre, grid, options.coil_map_resolution_mm, place, spare_tissue_phase)
         shading = coils.shading(virtual_maps)
     else:
         virtual_maps, shading = _given_maps(coil_maps, coils, grid.shape)

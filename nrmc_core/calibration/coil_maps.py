@@ -13,6 +13,7 @@ from nrmc_core.scan import Grid, Readouts
 
 FEWEST_CELLS = 16
 """Along the longest axis, whatever the field of view claims to be."""
+BROAD_PHASE_MM = 15.0
 SMALLEST_NORM = np.float32(1e-18)
 
 
@@ -21,15 +22,22 @@ def calibration_grid(grid: Grid, resolution_mm: float) -> Grid:
 
 
 def estimate_coil_maps(
-    readouts: list[Readouts], grid: Grid, resolution_mm: float, place: Place = backend.to_host
-) -> ComplexArray:
+    readouts: list[Readouts], grid: Grid, resolution_mm: float, place: Place = backend.to_host,
+    spare_tissue_phase: bool = False,
+) -> ComplexArray:  # fmt: skip
     """[coil, slice, phase, read] of unit norm, on the host and on the `calibration_grid`.
 
-    The maps take up the image's smooth phase.
+    The maps take up the image's smooth phase. With `spare_tissue_phase` they take only its broad part: that of fat
+    moves with the breath, and maps stay where they are.
     """
     coarse = calibration_grid(grid, resolution_mm)
     centre = Readouts.join([part.within(coarse, ellipsoid=True) for part in readouts])
-    return maps_from(CoilImages(place(centre.data), place(centre.cycles_per_voxel(coarse)), coarse.shape).solve(8))
+    images = CoilImages(place(centre.data), place(centre.cycles_per_voxel(coarse)), coarse.shape).solve(8)
+    maps = maps_from(images)
+    if spare_tissue_phase:
+        broad = backend.to_host(_smoothed(images / abs(images).max(), BROAD_PHASE_MM / coarse.voxel_mm))
+        maps *= np.exp(1j * np.angle((maps.conj() * broad).sum(axis=0)))
+    return maps
 
 
 def maps_from(coil_images: ComplexArray) -> ComplexArray:
@@ -64,11 +72,10 @@ def _tapered(images: ComplexArray) -> ComplexArray:
     return images / abs(images).max()
 
 
-def _smoothed(array: ComplexArray) -> ComplexArray:
+def _smoothed(array: ComplexArray, voxels: RealArray | float = 0.7) -> ComplexArray:
     identities = (np.eye(n, dtype=np.float32) for n in array.shape[-3:])
-    return apply_along_axes(
-        [ndimage.gaussian_filter1d(each, 0.7, 0, mode="nearest", truncate=3) for each in identities], array
-    )
+    pairs = zip(identities, np.broadcast_to(voxels, 3), strict=True)
+    return apply_along_axes([ndimage.gaussian_filter1d(*pair, 0, mode="nearest", truncate=3) for pair in pairs], array)
 
 
 def _norm(maps: ComplexArray) -> RealArray:

@@ -33,7 +33,7 @@ class Centre:
     rows: IntArray
     """[sample] its beat's, rising."""
     order: RealArray
-    """[sample] its readout's place in the beat; see `order_in_beat`."""
+    """[sample] its readout's place in the beat; from -1 to 1."""
     times: RealArray
     """[sample] within its readout, standardised; zero if they are not known."""
     held_out: Mask
@@ -61,7 +61,7 @@ class Centre:
         rows = np.repeat(np.arange(len(beats)), counts)
         place = np.concatenate([np.arange(count) for count in counts])
         held_out = (3 * np.array(beats)[rows] + place) % HELD_OUT_EVERY == 0
-        order = np.concatenate([order_in_beat(part) for part in parts])
+        order = np.concatenate([part.order_in_beat for part in parts])
         chosen = near.select(np.isin(np.arange(len(readout)), picked))
         data = fit_virtual_coils([chosen], noise, COILS).apply(chosen).data.T.astype(complex)
         times = np.zeros(len(picked)) if chosen.sample_times_s is None else chosen.sample_times_s.astype(float)
@@ -81,13 +81,6 @@ class Centre:
         present, starts = np.unique(self.rows, return_index=True)
         sums[present] = np.add.reduceat(values, starts)
         return sums
-
-
-def order_in_beat(readouts: Readouts) -> RealArray:
-    """[readout] from -1 for a beat's first to 1 for its last."""
-    count, times_s = len(readouts.lengths), readouts.start_times_s
-    steps = np.arange(count, dtype=float) if times_s is None else times_s.astype(float) - times_s.min()
-    return 2 * steps / steps.max() - 1 if steps.max() else steps
 
 
 def cells(readouts: Readouts, grid: Grid) -> RealArray:

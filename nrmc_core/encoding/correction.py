@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 
+from nrmc_core.arrays import ComplexArray
 from nrmc_core.encoding.data import Samples
+from nrmc_core.encoding.timing import Timing
 from nrmc_core.journal import Journal
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.scan import Grid, Readouts
 
 
 class Correction:
-    """Subclass it, and override either method or both. Corrections act in the order given, and on no iNAV."""
+    """Subclass it, and override any of its methods. Corrections act in the order given, and on no iNAV."""
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         """Undo the flaw in the samples or their trajectory, or only measure it.
@@ -39,3 +41,16 @@ class Correction:
             An operator of the same two shapes, such as `Multiply(factor, sense.output_shape) @ sense`.
         """
         return sense
+
+    def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
+        """Undo a flaw that every beat shares, and that has so gone into the image. Called after each full solve.
+
+        Args:
+            image: [slice, phase, read] NumPy's complex64. The coil maps have taken up its broad phase.
+            timing: When each of its spatial frequencies was acquired.
+            journal: For what was found, or is doubtful.
+
+        Returns:
+            An image of the same shape.
+        """
+        return image

@@ -31,6 +31,11 @@ def heart_region(inavs: Sequence[RealArray], grid: Grid, options: TrackingOption
     return HeartRegion(centre, options.heart_radius_mm)
 
 
+def recentred(heart: HeartRegion, image: RealArray, grid: Grid) -> HeartRegion:
+    """On the bright blood that lies in or near it, in another `image` [slice, phase, read]."""
+    return HeartRegion(_middle(_blood(image, grid), grid, heart.centre_mm, heart.radius_mm), heart.radius_mm)
+
+
 def distance_from(centre_mm: Sequence[float], axes_mm: Sequence[RealArray]) -> RealArray:
     """[slice, phase, read] in mm."""
     offsets = np.meshgrid(*(axis - at for axis, at in zip(axes_mm, centre_mm, strict=True)), indexing="ij", sparse=True)
@@ -40,20 +45,30 @@ def distance_from(centre_mm: Sequence[float], axes_mm: Sequence[RealArray]) -> R
 def _find_centre(inavs: Sequence[RealArray], grid: Grid, radius_mm: float) -> tuple[float, ...]:
     images = np.array(inavs[:: max(1, len(inavs) // 64)], np.float32)
     mean, spacing = images.mean(axis=0), CHAMBER_SPACING_MM / grid.voxel_mm
-    # An opening removes what is bright but thin: the chest wall, fat and vessels.
-    size = np.maximum(np.rint(THINNER_THAN_A_CHAMBER_MM / grid.voxel_mm).astype(int), 1)
-    bulk = ndimage.grey_opening(ndimage.gaussian_filter(mean, 0.7), size=tuple(size))
-    blood = (bulk / bulk.max()) ** 3
+    blood = _blood(mean, grid)
 
     # Change over time, per unit of edge strength, is the size of the motion. Anything near the largest counts fully.
     edges = ndimage.gaussian_filter(ndimage.gaussian_gradient_magnitude(mean, 0.7) ** 2, spacing / 2)
     travel = np.sqrt(ndimage.gaussian_filter(images.var(axis=0), spacing / 2) / (edges + edges.mean()))
     blood *= np.minimum(travel / (0.5 * travel.max()), 1) if travel.any() else 1
 
-    axes = grid.axes_mm()
     peak = np.unravel_index(ndimage.gaussian_filter(blood, spacing, mode="constant").argmax(), grid.shape)
-    centre = [axis[index] for axis, index in zip(axes, peak, strict=True)]
-    for _ in range(5):  # from the brightest chamber to the middle of all
-        indices = ndimage.center_of_mass(blood * (distance_from(centre, axes) < radius_mm))
+    return _middle(blood, grid, [axis[index] for axis, index in zip(grid.axes_mm(), peak, strict=True)], radius_mm)
+
+
+def _blood(image: RealArray, grid: Grid) -> RealArray:
+    # An opening removes what is bright but thin: the chest wall, fat and vessels.
+    size = np.maximum(np.rint(THINNER_THAN_A_CHAMBER_MM / grid.voxel_mm).astype(int), 1)
+    bulk: RealArray = ndimage.grey_opening(ndimage.gaussian_filter(image, 0.7), size=tuple(size))
+    return (bulk / bulk.max()) ** 3
+
+
+def _middle(blood: RealArray, grid: Grid, centre: Sequence[float], radius_mm: float) -> tuple[float, ...]:
+    """From one chamber to the middle of all."""
+    axes = grid.axes_mm()
+    for _ in range(5):
+        if not (near := blood * (distance_from(centre, axes) < radius_mm)).any():
+            break
+        indices = ndimage.center_of_mass(near)
         centre = [axis[0] + index * size for axis, index, size in zip(axes, indices, grid.voxel_mm, strict=True)]
     return tuple(round(float(value), 1) for value in centre)

@@ -14,7 +14,7 @@ from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.motion.estimate import translation
-from nrmc_core.motion.heart import distance_from
+from nrmc_core.motion.heart import distance_from, recentred
 from nrmc_core.operators.resample import spatial_derivatives
 from nrmc_core.result import Breathing, HeartRegion
 from nrmc_core.scan import Grid
@@ -23,6 +23,10 @@ from nrmc_core.steps import Steps
 
 VOXEL_MM = 6.0
 PASSES = 3
+BROADEST_MM = 12.0
+"""Broader changes come from the rest of the body as much as from the heart."""
+TAKEN_UP = 0.3
+"""The share of a shift that the image takes up, so that it does not show."""
 NEGLIGIBLE_MM = 0.15
 AGREEMENT = 3.0
 """A change must be so many times what the two halves of the readouts differ by."""
@@ -38,8 +42,13 @@ def at_time_of_cones(shifts_mm: RealArray, times_s: RealArray, lag_s: float) -> 
     return np.where(np.isfinite(shifts_mm), earlier_mm, np.nan)
 
 
-def own_shifts_mm(problem: Problem, breathing: Breathing, heart: HeartRegion, signals: RealArray) -> Steps[RealArray]:
-    """[beat, 3] from a coarse `problem`, and `signals` [beat in use, signal]. What is not borne out stays as it was."""
+def own_shifts_mm(
+    problem: Problem, breathing: Breathing, heart: HeartRegion, signals: RealArray, recentre: bool
+) -> Steps[RealArray]:
+    """[beat, 3] from a coarse `problem`, and `signals` [beat in use, signal]. What is not borne out stays as it was.
+
+    With `recentre`, the `heart` is found again in the cones, where fat is dark and does not draw it to the chest.
+    """
     used, shifts_mm = np.flatnonzero(breathing.bins >= 0), breathing.shifts_mm.copy()
     courses = _orthonormal(np.column_stack([signals, shifts_mm[used]]))
     samples = problem.data.samples(translation(breathing).states[0])
@@ -53,8 +62,11 @@ def own_shifts_mm(problem: Problem, breathing: Breathing, heart: HeartRegion, si
         image = image + conjugate_gradient(sense.normal, sense.adjoint(data - sense.forward(image)), 2 if done else 4)
         residual = data - sense.forward(image)
         changes = np.array([backend.to_host(2 * sense.adjoint(residual * each)) for each in weights])
-        halves_mm = _shifts_mm(changes.reshape(2, -1, *image.shape), backend.to_host(image), problem.grid, heart)
-        step_mm = _borne_out(*halves_mm)
+        on_host = backend.to_host(image)
+        if recentre and not done:
+            heart = recentred(heart, abs(on_host), problem.grid)
+        halves_mm = _shifts_mm(changes.reshape(2, -1, *image.shape), on_host, problem.grid, heart)
+        step_mm = _borne_out(*halves_mm) / (1 - TAKEN_UP)
         yield (done + 1) / PASSES
         if not step_mm.any():
             break
@@ -70,11 +82,16 @@ def _orthonormal(columns: RealArray) -> RealArray:
     return kept * np.sqrt(len(columns))
 
 
+def _detail(images: ComplexArray, grid: Grid) -> ComplexArray:
+    return images - np.asarray(ndimage.gaussian_filter(images, BROADEST_MM / grid.voxel_mm, axes=(-3, -2, -1)))
+
+
 def _shifts_mm(changes: ComplexArray, image: ComplexArray, grid: Grid, heart: HeartRegion) -> RealArray:
     """[half, course, 3] the heart's shift in each of `changes` [half, course, slice, phase, read] to the `image`.
 
     Tissue that does not move with the heart changes in other ways too, and is trusted the less for it.
     """
+    changes, image = _detail(changes, grid), _detail(image, grid)
     ball = np.clip(5 * (1.1 - distance_from(heart.centre_mm, grid.axes_mm()) / heart.radius_mm), 0, 1)
     near = ball > 0
     terms = np.array([*(-slope[near] for slope in spatial_derivatives(image, grid.fov_mm)), image[near]])

@@ -48,7 +48,7 @@ class Tracked:
         if changes is None or not (signals := changes.signals).size:
             return breathing
         if heart is not None:
-            shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals)
+            shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals, not settings.heart_centre_mm)
             if not np.array_equal(shifts_mm, breathing.shifts_mm, equal_nan=True):
                 breathing = self._binned(shifts_mm)
         return replace(breathing, further_mm=further_signals_mm(breathing, signals, modes))

@@ -21,6 +21,8 @@ WARM_UP_BEATS = 24
 """Several breaths, and enough imaging cones for coarse coil maps."""
 RENEWAL = 2
 """The reference is made again once there are so many times the iNAVs that it was made from."""
+LIKENESS_BLUR_MM = 4.0
+"""Bright fat rings through the heart, and does not follow it or the water's gain. This hides that."""
 
 
 def inav_source(setup: ScanSetup, settings: Settings) -> MotionSource | None:
@@ -87,7 +89,8 @@ class InavSource(MotionSource):
             self._reference, self._precise_mm, self._hearts = self._new_reference(images), [], []
             self._fit_precisely(self._reference, images)
         shifts_mm[tracked], hearts = self._precise_mm, np.array(self._hearts)
-        outliers[tracked], matches[tracked] = unlike_others(shifts_mm[tracked], hearts), correlations(hearts)
+        outliers[tracked] = unlike_others(shifts_mm[tracked], hearts[:, -1])
+        matches[tracked] = correlations(hearts[:, 0])
         return Trace(shifts_mm, outliers, list(self._images), self._grid, self._reference.heart, matches)
 
     @serial_blas
@@ -126,9 +129,12 @@ class InavSource(MotionSource):
         return _Reference(TranslationFit(mean, self._grid, heart, trust), heart, origin_mm, len(images))
 
     def _fit_precisely(self, reference: _Reference, latest: list[RealArray]) -> None:
-        """Add the translations of the `latest` images, and their aligned hearts as [voxel]."""
+        """Add the translations of the `latest` images, and their aligned hearts as [sharp or levelled, voxel]."""
         fit = reference.fit
         for image, rough_mm in zip(latest, self._rough_mm[-len(latest) :], strict=True):
             self._precise_mm.append(fit.shift_mm(image, rough_mm - reference.origin_mm))
-            heart = fit.window(image, self._precise_mm[-1])[fit.weights > 0.25]
-            self._hearts.append(heart / heart.mean() if self._levelled and heart.any() else heart)
+            hearts = [fit.window(image, self._precise_mm[-1])[fit.weights > 0.25]]
+            if self._levelled:
+                blurred = fit.window(image, self._precise_mm[-1], LIKENESS_BLUR_MM)[fit.weights > 0.25]
+                hearts.append(blurred / (blurred.mean() or 1))
+            self._hearts.append(np.array(hearts))

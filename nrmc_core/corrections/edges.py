@@ -1,0 +1,69 @@
+"""What the edges of bright tissue show of its frequency and its fading, block by block.
+
+Where neither is at work, tissue has one smooth phase. Each adds a pattern of its own at right angles to that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.encoding.timing import Timing, filtered
+
+VOXEL_MM = 2.4
+"""Finer detail adds little but noise."""
+BLOCK_MM = 18.0
+FEWEST_VOXELS = 4
+"""Along a block's side."""
+BRIGHTNESS_POWER = 3
+"""Of a voxel's weight. Blood is bright and holds no fat."""
+CORRELATION = 3.0
+"""The errors of neighbouring voxels are alike, which makes a block's so many times as large."""
+
+
+class Estimates(NamedTuple):
+    """Of one quantity, in the blocks that show it best, those first."""
+
+    places_mm: RealArray
+    """[block, 3]"""
+    values: RealArray
+    errors: RealArray
+    """Standard deviations."""
+
+
+def frequencies_hz(image: ComplexArray, timing: Timing, most: int) -> Estimates:
+    return _fitted(image, timing, 0, most)
+
+
+def slopes(image: ComplexArray, timing: Timing, most: int) -> Estimates:
+    """Of a signal that is `1 + slope * order`."""
+    return _fitted(image, timing, 1, most)
+
+
+def _fitted(image: ComplexArray, timing: Timing, wanted: int, most: int) -> Estimates:
+    grid = timing.grid
+    sides = np.minimum(np.maximum(np.rint(BLOCK_MM / grid.voxel_mm).astype(int), FEWEST_VOXELS), grid.shape)
+    patterns = (filtered(image.real, response).imag for response in (-2j * np.pi * timing.times_s, timing.order))
+    real, imaginary, *columns = (_blocks(each, sides) for each in (image.real, image.imag, *patterns))
+    # The phase that the coil maps left is taken to be linear within a block.
+    offsets = (np.indices(sides).reshape(3, -1) / sides[:, None] - 0.5).astype(np.float32)
+    design = np.stack([*columns, real, *(real * offset for offset in offsets), np.ones_like(real)], 1, dtype=float)
+    weights = np.clip(real / real.max(axis=1, keepdims=True).clip(1e-9), 0, 1) ** BRIGHTNESS_POWER
+    weighted = design * weights[:, None]
+    gram = weighted @ design.swapaxes(1, 2)
+    inverse = np.linalg.inv(gram + np.diag(1e-6 * gram.mean(axis=0).diagonal() + 1e-30))
+    found = inverse @ (weighted @ imaginary[..., None])
+    misfits = (weights * (imaginary - (found * design).sum(axis=1)) ** 2).sum(axis=1)
+    freedom = weights.sum(axis=1) - design.shape[1]
+    errors = CORRELATION * np.sqrt(misfits / freedom.clip(1e-9) * inverse[:, wanted, wanted])
+    best = np.flatnonzero(freedom > 1)[np.argsort(errors[freedom > 1])[:most]]
+    mesh_mm = np.meshgrid(*grid.axes_mm(), indexing="ij")
+    places_mm = np.column_stack([_blocks(axis, sides)[best].mean(axis=1) for axis in mesh_mm])
+    return Estimates(places_mm, found[best, wanted, 0], errors[best])
+
+
+def _blocks(volume: RealArray, sides: np.ndarray) -> RealArray:
+    """[block, voxel] of the middle that whole blocks fill."""
+    counts, spare = np.divmod(volume.shape, sides)
+    middle = volume[tuple(map(slice, spare // 2, spare // 2 + counts * sides))]
+    return middle.reshape(np.column_stack([counts, sides]).ravel()).transpose(0, 2, 4, 1, 3, 5).reshape(-1, sides.prod())

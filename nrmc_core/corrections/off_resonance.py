@@ -1,0 +1,141 @@
+"""Water's frequency: its centre and a smooth field, found at the image's edges and undone by conjugate phase."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from nrmc_core import backend
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.centre.beats import BeatAnalysis
+from nrmc_core.corrections import edges
+from nrmc_core.encoding.correction import Correction
+from nrmc_core.encoding.timing import Timing, mirrored
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.options import AUTO
+from nrmc_core.scan import Grid, Readouts, ScanSetup
+from nrmc_core.settings import CorrectionOptions
+
+FIELD_VOXEL_MM = 8.0
+MOST_BLOCKS, FEWEST_BLOCKS = 500, 20
+CENTRE_HZ, FIELD_HZ, FIELD_MM = 60.0, 40.0, 45.0
+"""What is expected: the size of the centre's error, and the size and the breadth of the field's features."""
+LEAST_ERROR_HZ = 4.0
+PASSES = 2
+"""The edges show a frequency well only once most of it is undone."""
+WORTHWHILE = 0.65
+"""The field must cut the error of each block, predicted from the others, to this share."""
+NEGLIGIBLE_CYCLES = 0.03
+MOST_CYCLES = 2.0
+"""Both are over a readout. Conjugate phase cannot undo more."""
+TOLERANCE = 5e-3
+
+
+def off_resonance_for(setup: ScanSetup, options: CorrectionOptions, _: BeatAnalysis) -> Correction | None:
+    offset_hz = options.off_resonance_hz
+    search, given_hz = offset_hz == AUTO and options.scanner_corrections, setup.field_map_hz
+    if offset_hz != AUTO and offset_hz:
+        given_hz = np.float32(offset_hz) + (np.zeros((1, 1, 1), np.float32) if given_hz is None else given_hz)
+    return OffResonance(given_hz, search) if search or given_hz is not None else None
+
+
+@dataclass(frozen=True, eq=False)
+class OffResonance(Correction):
+    given_hz: RealArray | None
+    search: bool
+    """For what the given field leaves."""
+
+    def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
+        if self.given_hz is not None and any(part.sample_times_s is None for part in imaging.values()):
+            raise InputError("The readouts state no dwell time, without which no off-resonance can be corrected.")
+        return imaging
+
+    def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
+        if not timing.times_s.any():
+            return image
+        coarse, coarse_timing = timing.coarsened(image, edges.VOXEL_MM)
+        nodes = timing.grid.coarsened(FIELD_VOXEL_MM / (1 if self.given_hz is None else 2))
+        field_hz = np.zeros(nodes.shape, np.float32)
+        if self.given_hz is not None:
+            field_hz += resample_smooth(self.given_hz, nodes.shape)
+        # Whole spokes turn a frequency into a shift, which edges do not show.
+        if self.search and np.std(timing.times_s + mirrored(timing.times_s)) > timing.times_s.std():
+            field_hz += _found_hz(conjugate_phase(coarse, field_hz, coarse_timing), coarse_timing, nodes)
+        mean_hz, spread_hz = _where_bright(field_hz, coarse)
+        journal.infer("off_resonance_hz", {"mean": round(mean_hz, 1), "spread": round(spread_hz, 1)})
+        return conjugate_phase(image, field_hz, timing)
+
+
+def conjugate_phase(image: ComplexArray, field_hz: RealArray, timing: Timing) -> ComplexArray:
+    """Each voxel as it is at its own frequency, by a Chebyshev series in time. `field_hz` is on any matrix."""
+    first_s, last_s = float(timing.times_s.min()), float(timing.times_s.max())
+    if not field_hz.any() or first_s == last_s:
+        return image
+    radians = np.pi * np.clip(field_hz * (last_s - first_s), -MOST_CYCLES, MOST_CYCLES)
+    turn = np.exp(1j * radians * (last_s + first_s) / (last_s - first_s)) / image.size
+    argument = (2 * timing.times_s - (last_s + first_s)) / (last_s - first_s)
+    spectrum = backend.fft(image)
+    earlier, total, largest, degree = spectrum * argument, np.zeros_like(image), abs(radians).max(), 0
+    while degree < largest or 2 * special.jv(degree, largest) > TOLERANCE:
+        weight = (2 if degree else 1) * 1j**degree * special.jv(degree, radians) * turn
+        total += resample_smooth(weight.astype(np.complex64), image.shape) * backend.fft(spectrum, inverse=True)
+        earlier, spectrum, degree = spectrum, 2 * argument * spectrum - earlier, degree + 1
+    return total
+
+
+def _found_hz(image: ComplexArray, timing: Timing, nodes: Grid) -> RealArray:
+    """On the `nodes`; zeros if it is not borne out."""
+    field = _Field(np.zeros((1, 3)), np.zeros(1))
+    for _ in range(PASSES):
+        blocks = edges.frequencies_hz(conjugate_phase(image, field.on(nodes), timing), timing, MOST_BLOCKS)
+        if len(blocks.values) < FEWEST_BLOCKS:
+            return np.zeros(nodes.shape, np.float32)
+        values_hz = blocks.values + _covariance(blocks.places_mm, field.places_mm) @ field.weights
+        field, error_share = _smoothed(blocks._replace(values=values_hz))
+        cycles = np.hypot(*_where_bright(field.on(nodes), image)) * np.ptp(timing.times_s)
+        if not (error_share < WORTHWHILE and cycles > NEGLIGIBLE_CYCLES):
+            return np.zeros(nodes.shape, np.float32)
+    return field.on(nodes)
+
+
+@dataclass(frozen=True)
+class _Field:
+    """A constant, and a bell at each place."""
+
+    places_mm: RealArray
+    weights: RealArray
+
+    def on(self, grid: Grid) -> RealArray:
+        z, y, x = (_bell(axis[:, None] - at) for axis, at in zip(grid.axes_mm(), self.places_mm.T, strict=True))
+        field_hz = FIELD_HZ**2 * (z[:, None] * y * self.weights) @ x.T + CENTRE_HZ**2 * self.weights.sum()
+        return np.asarray(field_hz, np.float32)
+
+
+def _smoothed(blocks: edges.Estimates) -> tuple[_Field, float]:
+    """By kriging, with little trust in blocks that stand out, as fat does. Also its error as a share of no field's."""
+    prior, stated = _covariance(blocks.places_mm, blocks.places_mm), blocks.errors**2 + LEAST_ERROR_HZ**2
+    variances = stated
+    for _ in range(4):
+        inverse = np.linalg.inv(prior + np.diag(variances))
+        weights = inverse @ blocks.values
+        variances = stated + (blocks.values - prior @ weights) ** 2 / 2
+    held_out, undone = (np.log1p(each**2 / stated).sum() for each in (weights / inverse.diagonal(), blocks.values))
+    return _Field(blocks.places_mm, weights), held_out / (undone or 1)
+
+
+def _covariance(first_mm: RealArray, second_mm: RealArray) -> RealArray:
+    return FIELD_HZ**2 * _bell(np.linalg.norm(first_mm[:, None] - second_mm, axis=2)) + CENTRE_HZ**2
+
+
+def _bell(distances_mm: RealArray) -> RealArray:
+    return np.exp(-((distances_mm / FIELD_MM) ** 2) / 2)
+
+
+def _where_bright(field_hz: RealArray, image: ComplexArray) -> tuple[float, float]:
+    """The mean and the standard deviation, weighted by the image's energy."""
+    values_hz, energies = resample_smooth(field_hz, image.shape), abs(image) ** 2 + 1e-30
+    mean_hz = float(np.average(values_hz, weights=energies))
+    return mean_hz, float(np.sqrt(np.average((values_hz - mean_hz) ** 2, weights=energies)))

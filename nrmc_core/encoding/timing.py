@@ -1,0 +1,67 @@
+"""When each spatial frequency was acquired. A signal that changes with time acts on the image as a filter of these."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from nrmc_core import backend
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.encoding.data import ImagingData
+from nrmc_core.operators.resample import resample, resample_smooth
+from nrmc_core.scan import Grid
+
+MOST_CELLS = 64
+MOST_SAMPLES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The means over the samples at each frequency of an image, as [slice, phase, read] in the order of its FFT.
+
+    Attributes:
+        grid: The image's.
+        times_s: Within the readout, from the time of the centre of k-space; zeros if the scan states none.
+        order: The readout's place in its beat, from -1 for the first to 1 for the last.
+    """
+
+    grid: Grid
+    times_s: RealArray
+    order: RealArray
+
+    @staticmethod
+    def of(data: ImagingData) -> "Timing":
+        shape = np.clip(np.array(data.grid.shape) // 2, 1, MOST_CELLS)
+        stride = sum(map(len, data.weights.values())) // MOST_SAMPLES | 1
+        cells, values = [], []
+        for beat, part in data.readouts.items():
+            cycles, weights = part.cycles_per_voxel(data.grid)[::stride], data.weights[beat][::stride]
+            cells.append(np.ravel_multi_index((np.rint(cycles * shape).astype(int) + shape // 2).T, shape, "clip"))
+            times_s = np.zeros(len(weights)) if part.sample_times_s is None else part.sample_times_s[::stride]
+            order = np.repeat(part.order_in_beat, part.lengths)[::stride]
+            values.append([weights, weights * times_s, weights * order])
+        index = np.concatenate(cells)
+        totals, *sums = (np.bincount(index, each, shape.prod()).reshape(shape) for each in np.concatenate(values, 1))
+        nearest = tuple(ndimage.distance_transform_edt(totals == 0, return_distances=False, return_indices=True))
+        times_s, order = (
+            np.fft.ifftshift(resample_smooth(each[nearest] / totals[nearest], data.grid.shape)).astype(np.float32)
+            for each in sums
+        )
+        return Timing(data.grid, times_s - times_s[0, 0, 0], order.clip(-1, 1))
+
+    def coarsened(self, image: ComplexArray, voxel_mm: float) -> tuple[ComplexArray, "Timing"]:
+        """The `image` on a coarser grid and with a peak of 1, and its timing."""
+        grid = self.grid.coarsened(voxel_mm)
+        kept = np.ix_(*(np.rint(np.fft.fftfreq(n, 1 / n)).astype(int) for n in grid.shape))
+        coarse = resample(image, grid.shape)
+        return coarse / (abs(coarse).max() or 1), Timing(grid, self.times_s[kept], self.order[kept])
+
+
+def filtered(image: ComplexArray | RealArray, response: ComplexArray | RealArray) -> ComplexArray:
+    """`response` is in the order of the FFT."""
+    return backend.fft(backend.fft(image) * (response / image.size), inverse=True, overwrite=True)
+
+
+def mirrored(response: RealArray) -> RealArray:
+    """Its value at minus each frequency."""
+    return np.roll(np.flip(response), 1, axis=(0, 1, 2))
