@@ -7,8 +7,9 @@ import numpy as np
 from nrmc_core.encoding.state import State
 from nrmc_core.journal import Journal
 from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, SMALLEST_GAP_MM, main_axis
+from nrmc_core.motion.heart import distance_from
 from nrmc_core.motion.jacobian import jacobian_determinant
-from nrmc_core.result import Breathing
+from nrmc_core.result import Breathing, HeartRegion
 from nrmc_core.scan import Grid, ScanSetup
 
 POOR_MATCH = 0.9
@@ -24,10 +25,20 @@ LARGEST_RISE = 1.1
 """Of the last residual over the lowest. The penalty and FISTA's momentum both cause smaller rises."""
 
 
-def report_unusable_inavs(setup: ScanSetup, journal: Journal) -> None:
+Doubts = tuple[str, ...]
+"""Why an image may be unreliable."""
+
+
+def doubt(journal: Journal, code: str, message: str) -> Doubts:
+    journal.warn(code, message)
+    return (message,)
+
+
+def report_unusable_inavs(setup: ScanSetup, journal: Journal) -> Doubts:
     """For a scan whose motion is not corrected, warn if its iNAVs could not have been used."""
-    if setup.inav_fault:
-        journal.warn("inav_unusable", f"The iNAVs could not be used for motion correction. {setup.inav_fault}")
+    if not setup.inav_fault:
+        return ()
+    return doubt(journal, "inav_unusable", f"The iNAVs could not be used for motion correction. {setup.inav_fault}")
 
 
 def report_self_tracking(given: Breathing, found: Breathing, journal: Journal) -> None:
@@ -59,19 +70,19 @@ def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None
         )
 
 
-def report_tracking(breathing: Breathing, journal: Journal) -> None:
+def report_tracking(breathing: Breathing, journal: Journal) -> Doubts:
     """Record how well the heart was tracked and how far it drifted, and warn of either."""
     matches = np.asarray([] if breathing.matches is None else breathing.matches[breathing.bins >= 0])
     if np.isfinite(matches).any():
         match = float(np.nanquantile(matches, 0.25))
         journal.infer("inav_match", round(match, 3))
-        if match < POOR_MATCH:
-            journal.warn(
+        if match < POOR_MATCH:  # Errors in tracking would pass for drift.
+            return doubt(
+                journal,
                 "poor_tracking",
                 f"The heart is tracked poorly: its aligned images correlate by only {match:.2f}, where {POOR_MATCH} or "
                 "more is usual. If the region tracked in the iNAVs misses the heart, set heart_centre_mm.",
             )
-            return  # Errors in tracking would pass for drift.
     drift_mm = _drift_mm(breathing)
     if drift_mm is not None:
         journal.infer("drift_mm", round(drift_mm, 2))
@@ -81,6 +92,7 @@ def report_tracking(breathing: Breathing, journal: Journal) -> None:
                 f"The heart's resting position drifts by {drift_mm:.1f} mm during the scan. "
                 "The subject may have moved or fallen asleep, and some blur may remain.",
             )
+    return ()
 
 
 def report_thin_bins(breathing: Breathing, journal: Journal) -> None:
@@ -104,15 +116,25 @@ def report_selection(chosen: str, held_out_residuals: Mapping[str, float], journ
         journal.warn("refinement_no_gain", "Refining the fields did not help, so those from demons are used.")
 
 
-def report_folding(states: list[State], fov_mm: tuple[float, ...], journal: Journal) -> None:
-    """Record the range of the determinant over the states' fields, and warn if one folds."""
-    fields = (state.deformation.field_mm for state in states if state.deformation)
-    determinants = (jacobian_determinant(field, Grid(field.shape[1:], fov_mm)) for field in fields)
-    if ranges := [(determinant.min(), determinant.max()) for determinant in determinants]:
-        low, high = float(np.min(ranges)), float(np.max(ranges))
-        journal.infer("jacobian_range", [round(low, 3), round(high, 3)])
-        if low <= 0:
-            journal.warn("fields_folded", f"A motion field folds (Jacobian {low:.2f}): the image may be distorted.")
+def report_folding(
+    states: list[State], fov_mm: tuple[float, ...], journal: Journal, heart: HeartRegion | None = None
+) -> Doubts:
+    """Record the range of the determinant over the states' fields and where its ends lie, and warn if one folds."""
+    fields = [state.deformation.field_mm for state in states if state.deformation]
+    if not fields:
+        return ()
+    grid = Grid(fields[0].shape[1:], fov_mm)
+    least, most = np.full(grid.shape, np.inf, np.float32), np.full(grid.shape, -np.inf, np.float32)
+    for determinant in (jacobian_determinant(field, grid) for field in fields):
+        least, most = np.minimum(least, determinant), np.maximum(most, determinant)
+    low, ends = float(least.min()), np.transpose(np.unravel_index([least.argmin(), most.argmax()], grid.shape))
+    journal.infer("jacobian_range", [round(low, 3), round(float(most.max()), 3)])
+    journal.infer("jacobian_range_at_mm", ((ends - np.array(grid.shape) // 2) * grid.voxel_mm)[:, ::-1].round())
+    if heart and (inside := distance_from(heart.centre_mm, grid.axes_mm()) <= heart.radius_mm).any():
+        journal.infer("jacobian_in_heart", [round(float(least[inside].min()), 3), round(float(most[inside].max()), 3)])
+    if low > 0:
+        return ()
+    return doubt(journal, "fields_folded", f"A motion field folds (Jacobian {low:.2f}): the image may be distorted.")
 
 
 def report_convergence(image_name: str, residuals: Sequence[float], journal: Journal) -> None:

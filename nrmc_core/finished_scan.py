@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import RealArray
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.calibration.calibrate import Calibration
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.device import Device
-from nrmc_core.diagnosis import report_convergence, report_folding, report_selection, report_thin_bins
+from nrmc_core.diagnosis import Doubts, report_convergence, report_folding, report_selection, report_thin_bins
 from nrmc_core.encoding.problem import Problem
-from nrmc_core.journal import Journal
+from nrmc_core.encoding.timing import Timing
+from nrmc_core.journal import Journal, Unheard
 from nrmc_core.motion.estimate import MotionEstimate, given_fields, no_motion, registered, translation
 from nrmc_core.motion.fit import Fit
 from nrmc_core.motion.registration import register_as_published
@@ -22,8 +24,12 @@ from nrmc_core.options import AUTO
 from nrmc_core.result import Breathing, Result
 from nrmc_core.settings import Settings, SolveOptions
 from nrmc_core.solve import Solution, solve
+from nrmc_core.spare import sparing_image
 from nrmc_core.steps import Steps, Value, all_at_once
 from nrmc_core.threads import serial_blas
+from nrmc_core.validation import checked_image
+from nrmc_core.verdict.judge import judge
+from nrmc_core.verdict.residuals import held_out_residuals
 
 PREVIEW_VOXELS = 2e6
 
@@ -33,8 +39,7 @@ class FinishedScan:
     """What `Reconstruction.finish` leaves. Every image made from it shares its bins and its calibration."""
 
     problem: Problem
-    shading: RealArray
-    """[slice, phase, read] on any matrix: the factor that returns an image to the real coils' shading."""
+    calibration: Calibration
     breathing: Breathing | None
     """None if the motion was not tracked."""
     fields_mm: RealArray | None
@@ -45,6 +50,8 @@ class FinishedScan:
     device: Device
     journal: Journal
     cancel: CancelToken
+    doubts: Doubts = ()
+    """Those that hold for every image."""
 
     def preview(self, most_voxels: float = PREVIEW_VOXELS) -> Result:
         """A quick translation-corrected image. A matrix over `most_voxels` is interpolated from one of so many."""
@@ -61,10 +68,16 @@ class FinishedScan:
 
         return self._result(estimate, "preview", steps)[0]
 
-    def solve(self, motion: str | None = None) -> Result:
-        """With the settings' motion correction, or a lesser one. Nonrigid yields to translation if it is no better."""
+    def solve(self, motion: str | None = None, final: bool = True) -> Result:
+        """With the settings' motion correction, or a lesser one. Nonrigid yields to translation if it is no better.
+
+        Only a `final` image is judged, and has its corrections recorded.
+        """
         motion = motion or self.settings.motion
-        return self.solve_with(self.estimate_motion(motion), self.settings, f"{motion} solve")
+        estimate = self.estimate_motion(motion)
+        found = self._verdict(estimate, motion) if final else ()
+        result = self.solve_with(estimate, self.settings, f"{motion} solve", final)
+        return replace(result, doubts=found + result.doubts)
 
     @serial_blas
     def estimate_motion(self, motion: str) -> MotionEstimate:
@@ -95,15 +108,38 @@ class FinishedScan:
         report_selection(selection.name, selection.held_out_residuals, self.journal)
         return selection.estimate
 
-    def solve_with(self, estimate: MotionEstimate, options: SolveOptions, stage: str) -> Result:
+    def solve_with(self, estimate: MotionEstimate, options: SolveOptions, stage: str, final: bool = True) -> Result:
         """The image at full resolution, timed as `stage`."""
-        report_folding(estimate.states, self.problem.grid.fov_mm, self.journal)
+        heart = self.breathing.heart if self.breathing else None
+        folded = report_folding(estimate.states, self.problem.grid.fov_mm, self.journal, heart)
         result, settled = self._result(estimate, stage, lambda on: solve(on, estimate.states, options, estimate.image))
         if not settled:
             report_convergence(
                 "uncorrected" if result.motion == "none" else result.motion, result.residuals, self.journal
             )
-        return result
+        image = self._corrected(result.image, self.journal if final else Unheard())
+        return replace(result, image=image, doubts=result.doubts + folded)
+
+    @serial_blas
+    def _corrected(self, image: ComplexArray, journal: Journal) -> ComplexArray:
+        if corrections := self.problem.model.corrections:
+            with cancellable_stage("image corrections", self.journal, self.cancel):
+                timing = Timing.of(self.problem.data)
+                for correction in corrections:
+                    corrected = correction.correct_image(image, timing, journal)
+                    image = checked_image(corrected, image, type(correction).__name__)
+        return image
+
+    @serial_blas
+    def _verdict(self, estimate: MotionEstimate, motion: str) -> Doubts:
+        settings, journal, unmixing = self.settings, self.journal, self.calibration.coils.unmixing
+        refined = motion == "nonrigid" and settings.refines and self.fields_mm is None and settings.bins > 1
+        with cancellable_stage("verdict", journal, self.cancel), sparing_image("Judging the image", journal):
+            found = self.device.run(lambda place: held_out_residuals(self.problem.on(place), estimate.states, unmixing))
+            if found is not None:
+                return judge(found, self.calibration, self.breathing, refined, journal)
+            journal.infer("unexplained", None)
+        return ()
 
     @serial_blas
     def _result(
@@ -117,10 +153,11 @@ class FinishedScan:
             return solution._replace(image=backend.to_host(solution.image))
 
         image, residuals, settled = self._stage(stage, self.problem, to_host)
-        image *= resample_smooth(self.shading, grid.shape)
+        image *= resample_smooth(self.calibration.shading, grid.shape)
         if not math.isfinite(abs(image).max()):
             raise FloatingPointError(f"The {stage} gave NaN or infinity.")
-        return Result(image, grid, estimate.motion, self.breathing, estimate.registration, residuals), settled
+        result = Result(image, grid, estimate.motion, self.breathing, estimate.registration, residuals, self.doubts)
+        return result, settled
 
     def _stage(self, name: str, problem: Problem, work: Callable[[Problem], Steps[Value]]) -> Value:
         with cancellable_stage(name, self.journal, self.cancel) as progress:

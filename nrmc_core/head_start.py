@@ -14,7 +14,7 @@ from nrmc_core.backend import Place
 from nrmc_core.calibration.calibrate import Calibration
 from nrmc_core.calibration.coil_maps import calibration_grid
 from nrmc_core.calibrator import Calibrator
-from nrmc_core.journal import Journal
+from nrmc_core.journal import Unheard
 from nrmc_core.motion.fit import Fit
 from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
 from nrmc_core.motion.tracked import Tracked
@@ -108,7 +108,7 @@ class HeadStart:
         if so_far is None:
             return
         tracked, imaging = so_far
-        imaging = calibrator.correct(imaging, _Unheard())
+        imaging = calibrator.correct(imaging, Unheard())
         calibration = calibrator.calibrate(imaging)
         self._calibration = calibration, set(imaging), self._cells(imaging.values())
         if not self._fits_motion or tracked is None or tracked.breathing.bins.max() == 0:
@@ -130,13 +130,3 @@ class HeadStart:
             yield from select_motion(problem, breathing, start, settings, settings, keep)
 
         yield from calibrator.device.steps(fit_motion)
-
-
-class _Unheard(Journal):
-    """What corrections make of part of a scan is not for the record."""
-
-    def warn(self, code: str, message: str) -> None:
-        pass
-
-    def infer(self, name: str, value: object) -> None:
-        pass

@@ -62,3 +62,13 @@ class Journal:
 
     def progress(self, stage: str, fraction: float) -> None:
         """Override it to follow a run. Called as the `stage` advances, with the `fraction` done, from 0 to 1."""
+
+
+class Unheard(Journal):
+    """For work that is not for the record."""
+
+    def warn(self, code: str, message: str) -> None:
+        pass
+
+    def infer(self, name: str, value: object) -> None:
+        pass

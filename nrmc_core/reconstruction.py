@@ -10,7 +10,7 @@ from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.calibrator import Calibrator
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.centre.beats import BeatAnalysis
-from nrmc_core.corrections import CORRECTIONS
+from nrmc_core.corrections import built_in_corrections
 from nrmc_core.device import Device
 from nrmc_core.diagnosis import report_bins, report_self_tracking, report_tracking, report_unusable_inavs
 from nrmc_core.encoding.correction import Correction
@@ -26,6 +26,7 @@ from nrmc_core.motion.tracked import Tracked
 from nrmc_core.result import Breathing, Result
 from nrmc_core.scan import Heartbeat, Readouts, Scan, ScanSetup
 from nrmc_core.settings import Settings
+from nrmc_core.spare import sparing_image
 from nrmc_core.steps import all_at_once
 from nrmc_core.threads import serial_blas
 from nrmc_core.validation import check_scan, check_trace
@@ -98,14 +99,12 @@ class Reconstruction:
         if self._overrides.fields_mm is not None and self._settings.motion != "nonrigid":
             raise InputError(f"Fields were given, but motion is {self._settings.motion}. Set it to nonrigid.")
         self._source = self._motion_source()
-        if self._source is None:
-            report_unusable_inavs(setup, self._journal)
+        self._doubts = report_unusable_inavs(setup, self._journal) if self._source is None else ()
         self._analysis = BeatAnalysis()
-        built_in = (make(setup, self._settings, self._analysis) for make in CORRECTIONS)
-        corrections = [*(each for each in built_in if each is not None), *self._overrides.corrections]
+        corrections = [*built_in_corrections(setup, self._settings, self._analysis), *self._overrides.corrections]
         settings, device = self._settings, Device(self._settings.device, self._journal)
         self._calibrator = Calibrator(setup, settings, corrections, self._overrides.coil_maps, device)
-        refines = settings.motion == "nonrigid" and settings.refinement_steps > 0 and self._overrides.fields_mm is None
+        refines = settings.motion == "nonrigid" and settings.refines and self._overrides.fields_mm is None
         self._head_start = HeadStart(self._calibrator, refines)
         weakref.finalize(self, self._head_start.stop)  # A round refers to itself, and would outlive a dropped scan.
         self._times_s: list[float] = []
@@ -161,8 +160,8 @@ class Reconstruction:
             problem = calibrator.problem(released, calibration, self._setup.grid)
         breathing = None if tracked is None else self._with_cones(tracked, problem)
         return FinishedScan(
-            problem, calibration.shading, breathing, self._overrides.fields_mm, fit,
-            self._settings, calibrator.device, journal, self._cancel,
+            problem, calibration, breathing, self._overrides.fields_mm, fit,
+            self._settings, calibrator.device, journal, self._cancel, self._doubts,
         )  # fmt: skip
 
     def _require_running(self) -> None:
@@ -193,12 +192,13 @@ class Reconstruction:
     def _with_cones(self, tracked: Tracked, problem: Problem) -> Breathing:
         breathing = tracked.breathing
         if self._overrides.fields_mm is None:  # Given fields belong to the bins of the trace.
-            with cancellable_stage("self-tracking", self._journal, self._cancel) as progress:
+            stage = cancellable_stage("self-tracking", self._journal, self._cancel)
+            with stage as progress, sparing_image("Following the heart in the cones", self._journal):
                 steps = self._calibrator.device.steps(lambda place: tracked.with_cones(problem.on(place)))
                 breathing = all_at_once(steps, progress)
         report_self_tracking(tracked.breathing, breathing, self._journal)
         report_bins(breathing, self._settings.bins, self._journal)
-        report_tracking(breathing, self._journal)
+        self._doubts += report_tracking(breathing, self._journal)
         return breathing
 
     def _tracked(self, trace: Trace, source_name: str) -> Tracked:

@@ -75,6 +75,7 @@ class Result:
         breathing: None if the motion was not tracked.
         registration: None unless estimated fields were applied.
         residuals: The relative data residual after each step of the final solve.
+        doubts: Why the image may be unreliable; empty if nothing says so.
     """
 
     image: ComplexArray
@@ -83,3 +84,4 @@ class Result:
     breathing: Breathing | None = None
     registration: Registration | None = None
     residuals: list[float] = field(default_factory=list)
+    doubts: tuple[str, ...] = ()

@@ -137,6 +137,10 @@ class NonrigidOptions(Options):
     )
     refinement_voxel_mm: float = setting(4.0, "The finer of those two grids.", unit="mm", limits=(1, 20))
 
+    @property
+    def refines(self) -> bool:
+        return self.registration == "guided" and self.refinement_steps > 0
+
 
 @dataclass(frozen=True, kw_only=True)
 class TrajectorySourceOptions(Options):

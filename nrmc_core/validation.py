@@ -92,3 +92,10 @@ def _grid_fault(readouts: Readouts, grid: Grid) -> str:
     if (share := readouts.in_kspace_of(grid).mean()) < LEAST_SHARE_INSIDE:
         return f"{1 - share:.0%} of the samples lie beyond the grid's k-space. Give the trajectory in cycles per mm"
     return ""
+
+
+def checked_image(corrected: ComplexArray, image: ComplexArray, name: str) -> ComplexArray:
+    """What the correction `name` made of the `image`."""
+    if corrected is not image and not (np.shape(corrected) == image.shape and np.isfinite(corrected).all()):
+        raise InputError(f"{name}.correct_image must return a finite image of the shape {image.shape}.")
+    return np.asarray(corrected, np.complex64)

@@ -65,7 +65,11 @@ def series_description(volume: Volume) -> str:
 def image_comment(volume: Volume) -> str:
     """The series' description, and any shortcoming in words."""
     status = volume.status
-    shortcomings = {"NONRIGID FAILED: translation only": status.nonrigid_failure, PARTIAL_COMMENT: status.partial}
+    shortcomings = {
+        "NONRIGID FAILED: translation only": status.nonrigid_failure,
+        PARTIAL_COMMENT: status.partial,
+        "MAY BE UNRELIABLE": status.unreliable,
+    }
     return "; ".join([series_description(volume), *(text for text, applies in shortcomings.items() if applies)])
 
 

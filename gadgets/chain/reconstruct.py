@@ -63,7 +63,10 @@ class _SeriesSolver:
                 continue
             with sparing_final(series, self._scan.journal):
                 result = self._result_for(series)
+                if series is Series.FINAL:  # Later series are of the same scan, and share its doubts.
+                    self._status = replace(self._status, unreliable=" ".join(result.doubts))
                 status = replace(self._status, nonrigid_failure=self._failure if series is Series.FINAL else "")
+                status = replace(status, unreliable=status.unreliable or " ".join(result.doubts))
                 yield SolvedSeries(self._start, series, result, status)
 
     def _result_for(self, series: Series) -> Result:
@@ -73,11 +76,13 @@ class _SeriesSolver:
             return self._scan.preview(most_voxels=math.inf)  # A coarser one would flatter the final image.
         lesser = {Series.TRANSLATION: "translation", Series.UNCORRECTED: "none"}
         motion = lesser.get(series, self._scan.settings.motion)
-        return self._nonrigid_or_translation() if motion == "nonrigid" else self._solve_once(motion)
+        return (
+            self._nonrigid_or_translation() if motion == "nonrigid" else self._solve_once(motion, series not in lesser)
+        )
 
-    def _solve_once(self, motion: str) -> Result:
+    def _solve_once(self, motion: str, final: bool = True) -> Result:
         if motion not in self._results:
-            self._results[motion] = self._scan.solve(motion)
+            self._results[motion] = self._scan.solve(motion, final)
         return self._results[motion]
 
     def _nonrigid_or_translation(self) -> Result:

@@ -66,5 +66,8 @@ class Volume:
         if self.series is Series.SELF_INAV:
             name = f"self_inav_bin{self.bin}"
         preview, status = self.series is Series.PREVIEW, self.status
-        marks = {"preview": preview, "fallback": status.nonrigid_failure, "partial": status.partial}
+        marks = {
+            "preview": preview, "fallback": status.nonrigid_failure, "partial": status.partial,
+            "unreliable": status.unreliable,
+        }  # fmt: skip
         return "_".join([name, *(mark for mark, applies in marks.items() if applies)])

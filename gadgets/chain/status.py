@@ -11,13 +11,15 @@ class Status:
         partial: The scan stopped early.
         nonrigid_failure: Why the image is translation-corrected, although nonrigid correction was asked for.
         dicom_failure: Why the DICOM series that was asked for is missing.
+        unreliable: Why the image may be wrong.
     """
 
     partial: bool = False
     nonrigid_failure: str = ""
     dicom_failure: str = ""
+    unreliable: str = ""
 
     @property
     def shortfall(self) -> str:
-        """Why the results are less than was asked for; empty if they are not. A partial scan is not our shortfall."""
+        """Why the results are less than was asked for; empty if they are not. A flawed scan is not our shortfall."""
         return self.nonrigid_failure or self.dicom_failure

@@ -26,6 +26,7 @@ def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journ
         "motion_applied": volume.result.motion,
         "failure": volume.status.nonrigid_failure,
         "partial": volume.status.partial,
+        "unreliable": volume.status.unreliable,
         "dicom": dicom,
         "matrix": volume.grid.shape[::-1],
         "voxel_mm": volume.grid.voxel_mm[::-1].tolist(),

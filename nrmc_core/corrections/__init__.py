@@ -1,7 +1,9 @@
 """The corrections of a scanner's flaws that every reconstruction gets: a file here, and an entry in `CORRECTIONS`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
+from nrmc_core.arrays import ComplexArray
 from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.corrections.beat_gains import beat_gains_for
 from nrmc_core.corrections.fading import fading_for
@@ -10,8 +12,13 @@ from nrmc_core.corrections.gradient_delays import gradient_delays_for
 from nrmc_core.corrections.off_resonance import off_resonance_for
 from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
 from nrmc_core.encoding.correction import Correction
-from nrmc_core.scan import ScanSetup
+from nrmc_core.encoding.data import Samples
+from nrmc_core.encoding.timing import Timing
+from nrmc_core.journal import Journal
+from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import Settings
+from nrmc_core.spare import sparing_image
 
 CORRECTIONS: list[Callable[[ScanSetup, Settings, BeatAnalysis], Correction | None]] = [
     beat_gains_for,
@@ -22,3 +29,32 @@ CORRECTIONS: list[Callable[[ScanSetup, Settings, BeatAnalysis], Correction | Non
     fat_recovery_for,
 ]
 """In the order in which they act. Each makes the correction for one scan, or None if it does not apply."""
+
+
+def built_in_corrections(setup: ScanSetup, settings: Settings, analysis: BeatAnalysis) -> list[Correction]:
+    made = (make(setup, settings, analysis) for make in CORRECTIONS)
+    return [_Dispensable(each) for each in made if each is not None]
+
+
+@dataclass(frozen=True)
+class _Dispensable(Correction):
+    """Nobody asked for it, so the scan goes on without it if it fails."""
+
+    correction: Correction
+
+    def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
+        with sparing_image(self._name, journal):
+            imaging = self.correction.correct_readouts(imaging, grid, journal)
+        return imaging
+
+    def wrap(self, sense: LinearOperator, samples: Samples) -> LinearOperator:
+        return self.correction.wrap(sense, samples)
+
+    def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
+        with sparing_image(self._name, journal):
+            image = self.correction.correct_image(image, timing, journal)
+        return image
+
+    @property
+    def _name(self) -> str:
+        return f"The correction {type(self.correction).__name__}"

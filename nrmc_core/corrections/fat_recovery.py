@@ -73,7 +73,9 @@ def _found(image: ComplexArray, timing: Timing, radians: RealArray) -> float:
     if _fat_share(image, band, radians) < LEAST_FAT:
         return 0.0
     real = filtered(image.real, band).real
-    odd, even = (filtered(image.imag, band * each).real for each in (0.5j * timing.order, 1 / np.tan(radians.clip(low))))
+    odd, even = (
+        filtered(image.imag, band * each).real for each in (0.5j * timing.order, 1 / np.tan(radians.clip(low)))
+    )
     strength, water = ndimage.uniform_filter(odd**2, 5), ndimage.uniform_filter(real**2, 3)
     strongest = strength > np.quantile(strength, 1 - STRONGEST_SHARE)
     first = sum(np.ix_(*(axis // HALVES_MM for axis in timing.grid.axes_mm()))) % 2 == 0

@@ -53,12 +53,16 @@ class Split(NamedTuple):
         quick = replace(problem, model=replace(problem.model, tolerance=FITTING_TOLERANCE))
         return Split(*quick.coarsened(voxel_mm).split(HELD_OUT_EVERY))
 
-    def trial(self, states: Sequence[State], options: SolveOptions) -> Trial:
-        """How well an image of the `fitted` readouts predicts the `held_out` ones."""
+    def prediction(self, states: Sequence[State], options: SolveOptions) -> tuple[ComplexArray, ...]:
+        """An image of the `fitted` readouts; then, as [coil, sample], what it leaves of the `held_out`, and those."""
         image = solve_image(self.fitted, states, replace(options, iterations=TRIAL_ITERATIONS, wavelet_shifts=1))
         operator, data = self.held_out.stacked(states)
+        return image, data - operator.forward(image), data
+
+    def trial(self, states: Sequence[State], options: SolveOptions) -> Trial:
+        image, residual, data = self.prediction(states, options)
         weights, order = self.held_out.data.weights, np.concatenate([state.beats for state in states])
         beats = np.repeat(order, [len(weights[beat]) for beat in order.tolist()])
-        squares = (backend.to_host((abs(each) ** 2).sum(axis=0)) for each in (operator.forward(image) - data, data))
+        squares = (backend.to_host((abs(each) ** 2).sum(axis=0)) for each in (residual, data))
         errors, energies = (np.bincount(beats, each, order.max() + 1).astype(float) for each in squares)
         return Trial(errors, energies, backend.to_host(image))

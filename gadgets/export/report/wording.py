@@ -8,7 +8,10 @@ from gadgets.chain.series import Volume
 from nrmc_core.journal import Journal
 from nrmc_core.settings import SETTINGS, Settings
 
-_SERIOUS = {"nonrigid_failed", "partial_scan", "poor_tracking", "fields_folded", "inav_unusable"}
+_SERIOUS = {
+    "nonrigid_failed", "partial_scan", "poor_tracking", "fields_folded", "inav_unusable",
+    "no_signal", "inconsistent_data", "inav_mismatch",
+}  # fmt: skip
 _APPLIED = {
     "none": "Motion was not corrected.",
     "translation": "Only the heart's translation was corrected.",
@@ -37,7 +40,7 @@ def verdict(final: Volume, journal: Journal) -> Verdict:
         level, headline = "bad", "Nonrigid correction failed"
     elif final.status.partial:
         level, headline = "bad", "The scan is incomplete"
-    elif any(code in _SERIOUS for code, _ in warnings):
+    elif final.status.unreliable:
         level, headline = "bad", "This image may be unreliable"
     elif warnings:
         level, headline = "check", "Check this image"
