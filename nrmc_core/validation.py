@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from nrmc_core.arrays import ComplexArray
 from nrmc_core.errors import InputError
 from nrmc_core.motion.source import Trace
 from nrmc_core.scan import Grid, Readouts, Scan

@@ -50,7 +50,7 @@ def reconstruct(
 
 
 class _SeriesSolver:
-    """Solves for each motion correction at most once, however many series show it."""
+    """Solves for the final image once, however many series show it."""
 
     def __init__(self, scan: FinishedScan, start: ScanStart, status: Status) -> None:
         self._scan, self._start, self._status = scan, start, status
@@ -74,15 +74,14 @@ class _SeriesSolver:
             return self._scan.preview()
         if series is Series.COMPARISON:
             return self._scan.preview(most_voxels=math.inf)  # A coarser one would flatter the final image.
-        lesser = {Series.TRANSLATION: "translation", Series.UNCORRECTED: "none"}
-        motion = lesser.get(series, self._scan.settings.motion)
-        return (
-            self._nonrigid_or_translation() if motion == "nonrigid" else self._solve_once(motion, series not in lesser)
-        )
+        if lesser := {Series.TRANSLATION: "translation", Series.UNCORRECTED: "none"}.get(series):
+            return self._results.get(lesser) or self._scan.solve(lesser, final=False)
+        motion = self._scan.settings.motion
+        return self._nonrigid_or_translation() if motion == "nonrigid" else self._solve_once(motion)
 
-    def _solve_once(self, motion: str, final: bool = True) -> Result:
+    def _solve_once(self, motion: str) -> Result:
         if motion not in self._results:
-            self._results[motion] = self._scan.solve(motion, final)
+            self._results[motion] = self._scan.solve(motion)
         return self._results[motion]
 
     def _nonrigid_or_translation(self) -> Result:

@@ -21,7 +21,7 @@ class Basis:
         """Voxels at `positions` [voxel, 3] in fields of view, with so much `power`; reversed, they are mirrored."""
         self.positions, self.radius_cells = positions.astype(np.float32), radius_cells
         roots = np.sqrt(2 * power / power.sum())
-        waves = self.waves(lattice(0.35, radius_cells + 0.2, positions.any(axis=0))) * roots
+        waves = self.waves(lattice(0.35, radius_cells + 0.2, np.ptp(positions, axis=0) > 0)) * roots
         variances, functions = np.linalg.eigh(waves.T @ waves / len(waves))
         kept = np.flatnonzero(variances > SMALLEST_VARIANCE)[::-1]
         self._variances, self._mixing = variances[kept], (roots[:, None] * functions[:, kept]).astype(np.float32)

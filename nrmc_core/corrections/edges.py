@@ -66,6 +66,5 @@ def _blocks(volume: RealArray, sides: np.ndarray) -> RealArray:
     """[block, voxel] of the middle that whole blocks fill."""
     counts, spare = np.divmod(volume.shape, sides)
     middle = volume[tuple(map(slice, spare // 2, spare // 2 + counts * sides))]
-    return (
-        middle.reshape(np.column_stack([counts, sides]).ravel()).transpose(0, 2, 4, 1, 3, 5).reshape(-1, sides.prod())
-    )
+    split = middle.reshape(np.column_stack([counts, sides]).ravel())
+    return split.transpose(0, 2, 4, 1, 3, 5).reshape(-1, sides.prod())

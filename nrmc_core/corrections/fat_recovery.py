@@ -72,10 +72,8 @@ def _found(image: ComplexArray, timing: Timing, radians: RealArray) -> float:
     band = np.sin(np.pi * np.clip((radians - low) / (high - low), 0, 1))
     if _fat_share(image, band, radians) < LEAST_FAT:
         return 0.0
-    real = filtered(image.real, band).real
-    odd, even = (
-        filtered(image.imag, band * each).real for each in (0.5j * timing.order, 1 / np.tan(radians.clip(low)))
-    )
+    real, odd = filtered(image.real, band).real, filtered(image.imag, 0.5j * band * timing.order).real
+    even = filtered(image.imag, band / np.tan(radians.clip(low))).real
     strength, water = ndimage.uniform_filter(odd**2, 5), ndimage.uniform_filter(real**2, 3)
     strongest = strength > np.quantile(strength, 1 - STRONGEST_SHARE)
     first = sum(np.ix_(*(axis // HALVES_MM for axis in timing.grid.axes_mm()))) % 2 == 0

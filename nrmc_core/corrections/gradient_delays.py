@@ -32,6 +32,8 @@ STEP = 1 / 10
 """Between the object's voxels, in fields of view."""
 MOST_STEPS = 8
 SETTLED_US = 0.2
+LONGEST_US = 50.0
+"""More is no delay, but a trajectory that is wrong in some other way."""
 WORTHWHILE = 0.99
 """Delays must cut the held-out error to this share."""
 RENEWAL = 2
@@ -82,7 +84,7 @@ def _find_delays_us(
     basis = _within_body(imaging, grid, noise)
     if basis is None or (centre := Centre.of(imaging, grid, noise, basis, MOST_SAMPLES)) is None:
         return None
-    signals = np.zeros((len(imaging), 0))
+    signals: RealArray = np.zeros((len(imaging), 0))
     if changes := analysis.of(imaging, grid, noise):
         centre = replace(centre, data=centre.data / changes.gains[centre.rows, None])
         signals = changes.signals[:, :3]
@@ -100,7 +102,7 @@ def _find_delays_us(
         trial = attempt(best.delays_us + best.step_us)
         best = trial if trial.misfit < best.misfit else best._replace(step_us=best.step_us / 3)
     borne_out = best.held_out_error < WORTHWHILE * undelayed.held_out_error
-    return best.delays_us + best.step_us if borne_out else np.zeros(3)
+    return best.delays_us + best.step_us if borne_out and abs(best.delays_us).max() <= LONGEST_US else np.zeros(3)
 
 
 def _within_body(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> Basis | None:

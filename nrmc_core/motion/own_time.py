@@ -54,8 +54,8 @@ def own_shifts_mm(
     samples = problem.data.samples(translation(breathing).states[0])
     rows, lengths = np.searchsorted(used, samples.beats), samples.readouts.lengths
     odd = np.repeat(np.arange(len(lengths)), lengths) % 2 == rows % 2
-    placed = [backend.to_device_of(problem.model.coil_maps, each) for each in (courses.T.astype(np.float32), rows, odd)]
-    weights = [course[placed[1]] * half for half in (placed[2], ~placed[2]) for course in placed[0]]
+    by_sample = np.concatenate([courses.T.astype(np.float32)[:, rows] * half for half in (odd, ~odd)])
+    weights = backend.to_device_of(problem.model.coil_maps, by_sample)
     image = problem.model.upsample(np.zeros(problem.grid.shape, np.complex64))
     for done in range(PASSES):
         sense, data = problem.model.equation(samples, translation(replace(breathing, shifts_mm=shifts_mm)).states[0])

@@ -21,7 +21,9 @@ class CoilArray:
             angle = 2 * np.pi * (coil + random.uniform(0.3, 0.7)) / coils
             centre_mm = 35 * (-1) ** coil, -(depth_mm + 30) * np.cos(angle), (width_mm + 30) * np.sin(angle)
             self._loops.append((np.array(centre_mm), complex(np.exp(2j * np.pi * random.uniform()))))
-        at_heart = (_falloff(np.sum((anatomy.heart_centre_mm - centre) ** 2)).item() for centre, _ in self._loops)
+        at_heart = (
+            _falloff(np.sum((anatomy.heart_centre_mm - centre) ** 2, keepdims=True)).item() for centre, _ in self._loops
+        )
         self._at_heart = np.sqrt(sum(each**2 for each in at_heart))
 
     def maps(self, mesh_mm: list[RealArray]) -> ComplexArray:

@@ -53,7 +53,7 @@ def simulate(
     """
     # A stream for each purpose, so that changing the breathing, say, leaves anatomy and noise as they were.
     shapes, breaths, hardware, noise, jolts = np.random.default_rng(subject.seed).spawn(5)
-    grid, axes, scanner = protocol.grid, scanner and to_gradient_axes(scanner), scanner or _TIMELESS
+    grid, axes, scanner = protocol.grid, to_gradient_axes(scanner) if scanner else None, scanner or _TIMELESS
     blocks = play(protocol, scanner)
     inav_after_s = scanner.breathes_on * float(blocks[INAV].start_times_s.mean() - blocks[IMAGING].start_times_s.mean())
     trace = breathe(protocol.beats, subject, breaths, inav_after_s)

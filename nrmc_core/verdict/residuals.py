@@ -65,7 +65,7 @@ def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: Comp
     cells: IntArray = beats * SHELLS + np.minimum(2 * SHELLS * radii, SHELLS - 1).astype(int)
 
     def summed(squares: RealArray) -> RealArray:
-        sums = np.array([np.bincount(cells, each, (beats.max() + 1) * SHELLS) for each in squares])
+        sums = np.array([np.bincount(cells, each, (beats.max() + 1) * SHELLS) for each in squares], float)
         return sums.reshape(len(sums), -1, SHELLS).swapaxes(0, 1)
 
     if not len(beats) or not backend.inner(data, data):
@@ -78,9 +78,8 @@ def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: Comp
     if (stated := parts[0].readouts.noise_std) is not None:
         variances = np.minimum(at_edge, abs(unmixing) ** 2 @ stated**2)
     edge_share = float(np.sqrt(at_edge.sum() * weights.sum() / energies.sum()))
-    return Residuals(
-        errors, energies, summed(np.outer(variances, weights)), edge_share, split.fitted.grid, backend.to_host(image)
-    )
+    noise = summed(np.outer(variances, weights))
+    return Residuals(errors, energies, noise, edge_share, split.fitted.grid, backend.to_host(image))
 
 
 def _dense_centre(problem: Problem, states: Sequence[State]) -> Problem | None:
