@@ -12,16 +12,17 @@ import numpy as np
 from gadgets.export.comparison import write_comparison
 from nrmc_core import Journal, Settings, reconstruct
 from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, image_errors, simulate
+from nrmc_core.simulation.parameters import ORDINARY_FLAWS
 
 PROTOCOL = replace(PROTOCOLS["demo"], coils=8, beats=92)
 SUBJECT = Subject(7, (4, -10, 16), travel_mm=11, noise=0.015, rhythm_spread=0.1)
 FLAWS = {
-    "Gradient delays": Scanner(delays_us=(-3.3, 5.2, 2.6), slab_degrees=(32, 18, -47)),
-    "Fading, beat gains and a receiver's jump": Scanner(fading=0.25, recovery_s=1.0, receiver_jump=0.8 + 0.5j),
-    "A late iNAV": Scanner(breathes_on=True),
-    "Fat": Scanner(fat=1.1),
-    "Off-resonance, 1.5 T": Scanner(centre_hz=35, shim_hz=60),
-    "Arms": Scanner(arms=True),
+    "Gradient delays": ("delays_us", "slab_degrees"),
+    "Fading and beat gains": ("fading", "recovery_s"),
+    "A late iNAV": ("breathes_on",),
+    "Fat": ("fat",),
+    "Off-resonance": ("centre_hz", "shim_hz"),
+    "Arms": ("arms",),
 }
 ALL = "All six"
 SIZES = (
@@ -31,14 +32,13 @@ SIZES = (
 
 
 def cases() -> dict[str, tuple[Subject, Scanner]]:
-    flawless = vars(Scanner())
-    every = Scanner(**{k: v for each in FLAWS.values() for k, v in vars(each).items() if v != flawless[k]})
+    alone = {name: Scanner(**{key: getattr(ORDINARY_FLAWS, key) for key in keys}) for name, keys in FLAWS.items()}
     freer = replace(SUBJECT, chest_mm=3, sliding=True, bulk_shift_mm=3, depth_spread=0.35)
     return {
         "None": (SUBJECT, Scanner()),
-        **{name: (SUBJECT, scanner) for name, scanner in FLAWS.items()},
-        ALL: (SUBJECT, every),
-        "All six, 3 T": (SUBJECT, replace(every, centre_hz=70, shim_hz=120, fat_hz=-434)),
+        **{name: (SUBJECT, scanner) for name, scanner in alone.items()},
+        ALL: (SUBJECT, ORDINARY_FLAWS),
+        "All six at 3 T": (SUBJECT, replace(ORDINARY_FLAWS, tesla=3, centre_hz=70, shim_hz=120)),
         "Freer breathing": (freer, Scanner()),
     }
 

@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Run it on an idle machine.
 
-python benchmarks/performance.py [operators] [wait] [scaling] [--size paper | --scan SCAN.h5]
+python benchmarks/performance.py [operators] [wait] [scaling] [--size paper [--flaws] | --scan SCAN.h5]
 """
 
 import argparse
@@ -12,18 +12,20 @@ from speed.timing import in_fresh_process, processor
 
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core.simulation import PROTOCOLS, simulate
+from nrmc_core.simulation.parameters import ORDINARY_FLAWS
 
 PARTS = ("operators", "wait", "scaling")
 
 
-def write_simulated(path: Path, size: str) -> None:
-    write_scan(path, simulate(PROTOCOLS[size])[0])
+def write_simulated(path: Path, size: str, flaws: bool) -> None:
+    write_scan(path, simulate(PROTOCOLS[size], scanner=ORDINARY_FLAWS if flaws else None)[0])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--size", choices=PROTOCOLS, default="paper", help="the size to simulate")
+    parser.add_argument("--flaws", action="store_true", help="simulate a scanner's ordinary flaws too")
     parser.add_argument("--scan", type=Path, help="time the wait on this file instead of a simulated one")
     parser.add_argument("--presets", nargs="+", default=["default", "fast"])
     parser.add_argument("--output", type=Path, help="keep each preset's results under this folder")
@@ -38,7 +40,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             scan = arguments.scan or Path(folder) / "scan.h5"
             if not arguments.scan:
-                in_fresh_process(write_simulated, scan, arguments.size)
+                in_fresh_process(write_simulated, scan, arguments.size, arguments.flaws)
             wait.report(scan, arguments.presets, arguments.output)
     if "scaling" in parts:
         scaling.report()

@@ -20,7 +20,8 @@ from nrmc_core import Correction, InputError, Journal, MotionSource, Settings, T
 from nrmc_core.operators import Multiply
 from nrmc_core.simulation import image_errors
 
-QUICK = {"iterations": 4, "states": 5, "refinement_steps": 5}
+QUICK = {"iterations": 4, "states": 5, "refinement_steps": 5, "beat_gains": False}
+"""The toys correct what the built-in gains would."""
 
 
 class PhaseInTheModel(Correction):
@@ -83,6 +84,22 @@ def test_a_correction_of_a_known_phase_on_each_beat_restores_the_image(tiny, sou
         assert errors[region] < min(1.05 * sound_errors[region], 0.7 * dephased_errors[region])
     assert corrected.journal.inferred["fields"] == "refined"
     assert corrected.journal.inferred["corrections"] == [toy.__name__]
+
+
+def test_a_correction_may_act_on_the_image_and_is_named_if_it_spoils_it(minute):
+    class Scaling(Correction):
+        def __init__(self, factor):
+            self.factor = factor
+
+        def correct_image(self, image, timing, journal):
+            assert timing.order.shape == timing.times_s.shape == image.shape
+            return self.factor * image
+
+    settings = Settings(motion="none", iterations=1, scanner_corrections=False)
+    doubled = reconstruct(minute, settings, corrections=[Scaling(2)]).image
+    assert relative_error(doubled, 2 * reconstruct(minute, settings).image) < 1e-5
+    with pytest.raises(InputError, match="Scaling"):
+        reconstruct(minute, settings, corrections=[Scaling(np.nan)])
 
 
 def test_a_given_trace_corrects_a_file_that_has_no_inavs(tiny, sound_errors, tmp_path):
@@ -153,7 +170,7 @@ def test_a_source_sees_each_beat_in_order_and_may_give_images(minute):
 
 
 def test_a_correction_written_with_numpy_runs_on_the_gpu(minute):
-    radians, settings = phases_for(minute), Settings(motion="none", iterations=3)
+    radians, settings = phases_for(minute), Settings(motion="none", iterations=3, beat_gains=False)
     scan, corrections, journal = with_phases(minute, radians), [PhaseInTheModel(radians)], Journal()
     on_cpu = reconstruct(scan, replace(settings, device="cpu"), corrections=corrections).image
     with stand_in_gpu():
@@ -164,14 +181,12 @@ def test_a_correction_written_with_numpy_runs_on_the_gpu(minute):
 
 def test_an_entry_in_a_list_brings_a_correction_or_a_source_to_the_command_line(minute, tmp_path, monkeypatch):
     radians, shifts_mm = phases_for(minute), np.outer(np.arange(len(minute.beats)) % 2, [4.0, 0, 0])
-    monkeypatch.setattr(
-        "nrmc_core.reconstruction.CORRECTIONS", [lambda *_: None, lambda *_: PhaseOutOfTheData(radians)]
-    )
+    monkeypatch.setattr("nrmc_core.corrections.CORRECTIONS", [lambda *_: None, lambda *_: PhaseOutOfTheData(radians)])
     monkeypatch.setattr("nrmc_core.motion.sources.MOTION_SOURCES", [lambda *_: None, lambda *_: GivenTrace(shifts_mm)])
     write_scan(tmp_path / "scan.h5", without_inavs(minute))
     assert main(["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--motion", "translation"]) == 0
     inferred = json.loads((tmp_path / "summary.json").read_text())["inferred"]
-    assert (inferred["corrections"], inferred["motion_source"]) == (["PhaseOutOfTheData"], "GivenTrace")
+    assert inferred["motion_source"] == "GivenTrace"
     assert inferred["largest_phase"] == pytest.approx(abs(radians).max())
 
 

@@ -17,6 +17,7 @@ def simulate(
     size: options.Size = "small",
     seed: Annotated[int, typer.Option(help="Varies the anatomy, the breathing and the noise.")] = 0,
     still: Annotated[bool, typer.Option("--still", help="The subject does not breathe.")] = False,
+    flaws: Annotated[bool, typer.Option("--flaws", help="Add six ordinary flaws of a scanner.")] = False,
     coils: Annotated[int | None, typer.Option(help="Receive coils.", show_default="by size")] = None,
     beats: Annotated[int | None, typer.Option(help="Heartbeats.", show_default="by size")] = None,
     undersampling: Annotated[float | None, typer.Option(help="Of the imaging cones.", show_default="1")] = None,
@@ -27,6 +28,7 @@ def simulate(
     from gadgets.export.destination import Destination
     from gadgets.export.simulation import truth_path, write_simulation
     from nrmc_core.simulation import PROTOCOLS, Subject
+    from nrmc_core.simulation.parameters import ORDINARY_FLAWS
 
     if not scan.name:
         raise InputError(f"{scan} is a folder. Name the file to write, as in scan.h5.")
@@ -35,5 +37,5 @@ def simulate(
     destination = Destination(scan.parent, (truth_path(scan).name, scan.name), overwrite)
     destination.check()
     with console_journal(scan.name) as journal, destination.publishing() as folder:
-        write_simulation(folder / scan.name, protocol, subject, journal)
+        write_simulation(folder / scan.name, protocol, subject, journal, ORDINARY_FLAWS if flaws else None)
     print(printable(f"Wrote {scan} and {truth_path(scan)}"))

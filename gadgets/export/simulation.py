@@ -8,7 +8,7 @@ import numpy as np
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
-from nrmc_core.simulation import Protocol, Subject, Truth, simulate
+from nrmc_core.simulation import Protocol, Scanner, Subject, Truth, simulate
 
 TRUTH_FORMAT_VERSION = 1
 
@@ -17,11 +17,13 @@ def truth_path(scan_path: Path) -> Path:
     return scan_path.with_suffix(".truth.npz")
 
 
-def write_simulation(scan_path: Path, protocol: Protocol, subject: Subject, journal: Journal) -> Truth:
+def write_simulation(
+    scan_path: Path, protocol: Protocol, subject: Subject, journal: Journal, scanner: Scanner | None = None
+) -> Truth:
     """Simulate a scan, write it and its truth, and return the truth."""
     with journal.stage("simulation"):
         scan, truth = simulate(
-            protocol, subject, lambda done, total: journal.progress("simulation", done / (total + 1))
+            protocol, subject, lambda done, total: journal.progress("simulation", done / (total + 1)), scanner=scanner
         )
         write_scan(scan_path, scan)
         stored: dict[str, Any] = {"format_version": TRUTH_FORMAT_VERSION, **truth.arrays()}

@@ -12,7 +12,7 @@ from nrmc_core.machine import peak_memory_bytes
 from nrmc_core.settings import Settings
 
 FORMAT_VERSION = 1
-DEFAULTS_VERSION = 2
+DEFAULTS_VERSION = 3
 """Rises when a default or a preset changes. Release 0.1.0 had the first, and does not state it."""
 
 

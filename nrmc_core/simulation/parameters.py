@@ -111,7 +111,7 @@ class Scanner:
         breathes_on: The subject moves during each beat, and so between its cones and its iNAV.
         fat: The signal of relaxed fat, relative to blood. It is saturated before the cones, and recovers. With 0 it
             stays dark and on resonance.
-        fat_hz: Its frequency, from water's.
+        tesla: The field, which sets fat's frequency.
         centre_hz: Water's frequency at the heart.
         shim_hz: About how far that varies across the heart.
         arms: Arms lie beside the body, outside the field of view.
@@ -129,7 +129,7 @@ class Scanner:
     receiver_jump: complex = 1
     breathes_on: bool = False
     fat: float = 0.0
-    fat_hz: float = -217.0
+    tesla: float = 1.5
     centre_hz: float = 0.0
     shim_hz: float = 0.0
     arms: bool = False
@@ -140,6 +140,16 @@ class Scanner:
         _require_at_least("oversampling", self.oversampling, 1)
         _require_at_least("readout_ms", self.readout_ms, 0.1)
         _require_at_least("repetition_ms", self.repetition_ms, self.readout_ms)
+        _require_at_least("tesla", self.tesla, 0.05)
+
+    @property
+    def resonance_hz(self) -> float:
+        return 42.577e6 * self.tesla
+
+    @property
+    def fat_hz(self) -> float:
+        """From water's frequency."""
+        return -3.4e-6 * self.resonance_hz
 
 
 def _require_at_least(name: str, value: float, least: float) -> None:
@@ -151,6 +161,11 @@ def _grids(shape: tuple[int, ...], inav_shape: tuple[int, ...], voxel_mm: float)
     fov_mm = tuple(round(n * voxel_mm, 3) for n in shape)
     return Grid(shape, fov_mm), Grid(inav_shape, fov_mm)
 
+
+ORDINARY_FLAWS = Scanner(
+    slab_degrees=(32, 18, -47), delays_us=(-3.3, 5.2, 2.6), fading=0.25, recovery_s=1.0, breathes_on=True, fat=1.1,
+    centre_hz=35, shim_hz=60, arms=True,
+)  # fmt: skip
 
 PROTOCOLS: dict[str, Protocol] = {
     "tiny": Protocol(*_grids((24, 44, 44), (16, 30, 30), 5.75), beats=40, coils=4, inav_undersampling=2, states=12),

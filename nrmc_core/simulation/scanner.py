@@ -94,7 +94,7 @@ def simulate(
         coronaries_mm=anatomy.coronaries_mm,
         coronary_radius_mm=anatomy.coronary_radius_mm,
     )
-    return Scan(grid, heartbeats, protocol.inav_grid, noise_scan), truth
+    return Scan(grid, heartbeats, protocol.inav_grid, noise_scan, scanner.resonance_hz), truth
 
 
 def _acquire(

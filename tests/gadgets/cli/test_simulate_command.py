@@ -17,6 +17,13 @@ def test_flags_reach_the_scan_and_its_truth(tmp_path):
     assert main(command) == 2
 
 
+def test_flaws_come_with_an_oblique_slab(tmp_path):
+    command = ["simulate", str(tmp_path / "scan.h5"), "--size", "tiny", "--flaws", "--beats", "2", "--coils", "1"]
+    assert main(command) == 0
+    with open_scan(tmp_path / "scan.h5") as (_, acquisitions):
+        assert abs(list(acquisitions)[-1].head["slice_dir"]).max() < 0.9
+
+
 @pytest.mark.parametrize("arguments", [["a.h5", "--size", "huge"], ["a.h5", "--coils", "0"], ["."]])
 def test_bad_arguments_write_nothing(tmp_path, monkeypatch, arguments):
     monkeypatch.chdir(tmp_path)

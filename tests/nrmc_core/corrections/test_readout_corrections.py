@@ -1,0 +1,124 @@
+"""The corrections that act on the readouts, each alone, on simulated flaws."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from input_forms import warning_codes
+from references import relative_error
+
+from nrmc_core import InputError, Journal, Readouts, Settings, reconstruct
+from nrmc_core.centre.beats import BeatAnalysis
+from nrmc_core.corrections import gradient_delays
+from nrmc_core.corrections.beat_gains import beat_gains_for
+from nrmc_core.corrections.gradient_delays import gradient_delays_for
+from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
+from nrmc_core.scan import ScanSetup
+from nrmc_core.simulation import image_errors
+
+FACTORIES = [beat_gains_for, gradient_delays_for, outside_anatomy_for]
+DELAYED = {"delays_us": (14.0, -9.0, 6.0), "slab_degrees": (-25, 40, 15)}
+"""A tiny scan's gradients are slow, so it takes such delays to do the usual harm."""
+
+
+def corrected(factory, scan, **settings):
+    """All imaging readouts, and the journal."""
+    correction = factory(ScanSetup(scan.grid, scan.inav_grid, scan.noise), Settings(**settings), BeatAnalysis())
+    imaging, journal = {index: beat.imaging for index, beat in enumerate(scan.beats)}, Journal()
+    return Readouts.join(list(correction.correct_readouts(imaging, scan.grid, journal).values())), journal
+
+
+def joined(scan):
+    return Readouts.join([beat.imaging for beat in scan.beats])
+
+
+@pytest.mark.parametrize("factory", FACTORIES)
+def test_a_flawless_scan_is_left_as_it_is(flawed, factory):
+    scan = flawed()[0]
+    readouts, journal = corrected(factory, scan)
+    np.testing.assert_array_equal(readouts.data, joined(scan).data)
+    np.testing.assert_array_equal(readouts.trajectory_per_mm, joined(scan).trajectory_per_mm)
+    assert journal.inferred
+    assert not journal.warnings
+
+
+@pytest.mark.parametrize(
+    ("factory", "off"),
+    zip(FACTORIES, [{"beat_gains": False}, {"gradient_delays_us": (0, 0, 0)}, {"anatomy_extent": 1}], strict=True),
+)
+def test_each_can_be_switched_off(minute, factory, off):
+    for settings in (Settings(**off), Settings(scanner_corrections=False), Settings.preset("paper")):
+        assert factory(ScanSetup(minute.grid), settings, BeatAnalysis()) is None
+
+
+def test_delays_are_found_for_each_physical_axis_of_an_oblique_slab(flawed):
+    journal = corrected(gradient_delays_for, flawed(**DELAYED)[0])[1]
+    np.testing.assert_allclose(journal.inferred["gradient_delays_us"], DELAYED["delays_us"], atol=0.3)
+
+
+def test_found_and_given_delays_restore_the_image(flawed):
+    def error(case, **settings):
+        return image_errors(reconstruct(case[0], Settings(motion="none", **settings)).image, case[1])["heart"]
+
+    delayed = flawed(**DELAYED)
+    given = error(delayed, scanner_corrections=False, gradient_delays_us=DELAYED["delays_us"])
+    assert max(error(delayed), given) < min(1.1 * error(flawed()), 0.7 * error(delayed, scanner_corrections=False))
+
+
+def test_a_trajectory_that_leads_by_half_a_sample_is_a_delay(tiny):
+    def leading(part):
+        data = part.data.reshape(len(part.data), len(part.lengths), -1)[..., :-1].reshape(len(part.data), -1)
+        k = part.trajectory_per_mm.reshape(len(part.lengths), -1, 3)
+        times_s = np.tile(np.arange(k.shape[1] - 1, dtype=np.float32) * 4e-6, len(k))
+        return Readouts(data, (k[:, 1:] + k[:, :-1]).reshape(-1, 3) / 2, part.lengths - 1, times_s)
+
+    scan = replace(tiny[0], beats=[replace(beat, imaging=leading(beat.imaging)) for beat in tiny[0].beats])
+    np.testing.assert_allclose(corrected(gradient_delays_for, scan)[1].inferred["gradient_delays_us"], 2, atol=0.3)
+
+
+def test_given_delays_need_the_dwell_time(minute):
+    with pytest.raises(InputError, match="no dwell time"):
+        reconstruct(minute, Settings(motion="none", gradient_delays_us=(1, 2, 3)))
+
+
+def test_the_gain_after_a_short_heartbeat_is_undone(flawed):
+    scan, sound = flawed(recovery_s=1.0)[0], joined(flawed()[0]).data
+    readouts, journal = corrected(beat_gains_for, scan)
+    scale = np.vdot(readouts.data, sound) / np.vdot(readouts.data, readouts.data)
+    assert relative_error(scale * readouts.data, sound) < 0.2 * relative_error(joined(scan).data, sound)
+    assert journal.inferred["beat_gains"]["spread"] > 0.03
+    assert not journal.warnings
+
+
+def test_a_jump_of_the_receiver_is_undone_and_named_and_costs_no_beat(tiny):
+    def jumped(part):
+        return replace(part, data=part.data * np.complex64(2j))
+
+    scan, truth = tiny
+    later = [replace(beat, imaging=jumped(beat.imaging), inav=jumped(beat.inav)) for beat in scan.beats[23:]]
+    settings, journal = Settings(motion="translation"), Journal()
+    result = reconstruct(replace(scan, beats=[*scan.beats[:23], *later]), settings, journal=journal)
+    (jump,) = journal.inferred["receiver_jumps"]
+    assert jump == {"beat": 23, "gain": pytest.approx(2, abs=0.1), "degrees": pytest.approx(90, abs=3)}
+    assert warning_codes(journal) == ["receiver_jump"]
+    sound = image_errors(reconstruct(scan, settings).image, truth)
+    assert image_errors(result.image, truth)["heart"] < 1.05 * sound["heart"]
+
+
+@pytest.mark.parametrize("settings", [{}, {"scanner_corrections": False, "anatomy_extent": 1.7}], ids=str)
+def test_the_arms_are_taken_from_the_data(flawed, settings):
+    scan, sound = flawed(arms=True)[0], joined(flawed()[0]).data
+    readouts, journal = corrected(outside_anatomy_for, scan, **settings)
+    assert relative_error(readouts.data, sound) < 0.3 * relative_error(joined(scan).data, sound)
+    assert journal.inferred["outside_signal"] > 0.1
+
+
+def test_a_correction_that_fails_costs_a_warning_and_not_the_image(flawed, monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError("singular")
+
+    monkeypatch.setattr(gradient_delays, "_find_delays_us", fail)
+    (scan, truth), journal = flawed(), Journal()
+    assert image_errors(reconstruct(scan, Settings(motion="none"), journal=journal).image, truth)["heart"] < 0.05
+    assert warning_codes(journal) == ["step_failed"]
+    assert "GradientDelays" in journal.warnings[0]["message"]

@@ -1,0 +1,63 @@
+from dataclasses import replace
+
+import pytest
+from input_forms import warning_codes
+from stages import Replay, inav_trace
+
+from nrmc_core import Journal, Settings, reconstruct
+from nrmc_core.simulation.faults import FAULTS
+
+QUICK = Settings(iterations=2, states=4, refinement_steps=2, scanner_corrections=False)
+CAUSES = {
+    "trajectory a readout late": "trajectory",
+    "trajectory slips half way": "disagree",
+    "samples in reverse order": "runs the way",
+    "read axis reversed": "mirrored",
+    "slice axis at half scale": "scaled by",
+    "noise alone": "little but noise",
+    "a loose coil": "worst in coil",
+    "each readout's phase unsteady": "phase or the coils",
+}
+
+
+@pytest.fixture(scope="module")
+def doubts_of(tiny):
+    """Of a scan with the tiny one's iNAVs."""
+    source = Replay(inav_trace(tiny[0], QUICK))
+
+    def doubts(scan, settings=QUICK):
+        result = reconstruct(scan, settings, journal=(journal := Journal()), motion_source=source)
+        assert set(result.doubts) <= {warning["message"] for warning in journal.warnings}
+        return " ".join(result.doubts)
+
+    return doubts
+
+
+@pytest.mark.parametrize("motion", ["nonrigid", "translation"])
+def test_a_good_scan_raises_no_doubt(tiny, doubts_of, motion):
+    assert not doubts_of(tiny[0], replace(QUICK, motion=motion))
+
+
+@pytest.mark.parametrize("fault", CAUSES)
+def test_a_ruined_scan_is_doubted_with_its_cause(tiny, doubts_of, fault):
+    assert CAUSES[fault] in doubts_of(FAULTS[fault](tiny[0]))
+
+
+def test_a_reversed_inav_is_named_even_with_translation_alone(tiny):
+    result = reconstruct(FAULTS["iNAV's trajectory negated"](tiny[0]), replace(QUICK, motion="translation"))
+    assert "mirrored against that of the iNAVs" in " ".join(result.doubts)
+
+
+def test_noise_alone_is_doubted_without_a_noise_scan_or_motion(tiny):
+    scan, journal = replace(FAULTS["noise alone"](tiny[0]), noise=None), Journal()
+    assert reconstruct(scan, Settings(motion="none", iterations=2), journal=journal).doubts
+    assert "no_signal" in warning_codes(journal)
+
+
+def test_a_verdict_that_fails_is_not_taken_for_a_good_one(minute, monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("nrmc_core.finished_scan.held_out_residuals", fail)
+    reconstruct(minute, Settings(motion="none"), journal=(journal := Journal()))
+    assert "step_failed" in warning_codes(journal)
