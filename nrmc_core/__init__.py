@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 
 __all__ = [
     "CancelToken", "Cancelled", "Correction", "Grid", "Heartbeat", "InputError", "Journal", "MotionSource", "Readouts",
-    "Result", "Samples", "Scan", "Settings", "Trace", "reconstruct",
+    "Result", "Samples", "Scan", "Settings", "Timing", "Trace", "reconstruct",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
     from nrmc_core.cancel import Cancelled, CancelToken
     from nrmc_core.encoding.correction import Correction
     from nrmc_core.encoding.data import Samples
+    from nrmc_core.encoding.timing import Timing
     from nrmc_core.errors import InputError
     from nrmc_core.journal import Journal
     from nrmc_core.motion.source import MotionSource, Trace
