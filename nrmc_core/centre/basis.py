@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
 
@@ -22,9 +23,11 @@ class Basis:
         self.positions, self.radius_cells = positions.astype(np.float32), radius_cells
         roots = np.sqrt(2 * power / power.sum())
         waves = self.waves(lattice(0.35, radius_cells + 0.2, np.ptp(positions, axis=0) > 0)) * roots
-        variances, functions = np.linalg.eigh(waves.T @ waves / len(waves))
-        kept = np.flatnonzero(variances > SMALLEST_VARIANCE)[::-1]
-        self._variances, self._mixing = variances[kept], (roots[:, None] * functions[:, kept]).astype(np.float32)
+        # Even and odd functions do not mix, and two halves take a quarter of the time.
+        halves = (_principal(waves / np.sqrt(len(waves)), parity) for parity in (1, -1))
+        variances, functions = (np.concatenate(each) for each in zip(*halves, strict=True))
+        order = np.argsort(-variances)
+        self._variances, self._mixing = variances[order], (roots * functions[order]).T.astype(np.float32, order="C")
 
     def count(self, size: float) -> int:
         """The functions that a term needs whose `size` is this share of the signal's."""
@@ -45,6 +48,23 @@ class Basis:
         by_voxel = (self._mixing @ coefficients)[:, None]
         floats = np.ascontiguousarray(even * by_voxel + 1j * (odd * by_voxel)[::-1], np.complex64).view(np.float32)
         return (waves @ floats.reshape(len(fields), -1)).view(np.complex64).reshape(len(waves), fields.shape[1], -1)
+
+
+def _principal(waves: RealArray, parity: int) -> tuple[RealArray, RealArray]:
+    """The variances that matter and their [function, voxel], of the even or the odd part of `waves` [point, voxel]."""
+    points, voxels = (_mirror_pairs(count, parity) for count in waves.shape)
+    folded = points @ waves @ voxels.T
+    wide = folded.shape[0] < folded.shape[1]
+    variances, vectors = np.linalg.eigh(folded @ folded.T if wide else folded.T @ folded)
+    variances, vectors = variances[variances > SMALLEST_VARIANCE], vectors.T[variances > SMALLEST_VARIANCE]
+    return variances, (vectors @ folded / np.sqrt(variances)[:, None] if wide else vectors) @ voxels
+
+
+def _mirror_pairs(count: int, parity: int) -> sparse.csr_array:
+    """Orthonormal rows: each the sum or the difference of a point and its mirror image."""
+    identity = sparse.csr_array(sparse.identity(count))
+    pairs = (identity + parity * identity[::-1])[: (count + (parity > 0)) // 2]
+    return sparse.csr_array(pairs / np.sqrt(pairs.power(2).sum(axis=1)).reshape(-1, 1))
 
 
 @cache

@@ -61,6 +61,8 @@ class Centre:
         rows = np.repeat(np.arange(len(beats)), counts)
         place = np.concatenate([np.arange(count) for count in counts])
         held_out = (3 * np.array(beats)[rows] + place) % HELD_OUT_EVERY == 0
+        if np.ptp(held_out[readout[picked]].astype(int)) == 0:  # As when all samples are given as one readout.
+            return None
         order = np.concatenate([part.order_in_beat for part in parts])
         chosen = near.select(np.isin(np.arange(len(readout)), picked))
         data = fit_virtual_coils([chosen], noise, COILS).apply(chosen).data.T.astype(complex)

@@ -36,6 +36,8 @@ LONGEST_US = 50.0
 """More is no delay, but a trajectory that is wrong in some other way."""
 WORTHWHILE = 0.99
 """Delays must cut the held-out error to this share."""
+NOMINAL_DWELL_US = 4.0
+"""For readouts that state none, whose delays are then reported in samples."""
 RENEWAL = 2
 """Delays are constant, so they are found again only once the beats have grown by this factor."""
 
@@ -53,14 +55,28 @@ class GradientDelays(Correction):
         self._due = math.inf if given_us else 0
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
+        untimed = self._due < math.inf and any(part.sample_times_s is None for part in imaging.values())
+        timed = {beat: _evenly_timed(part) for beat, part in imaging.items()} if untimed else imaging
         if len(imaging) >= self._due:
-            self._delays_us = _find_delays_us(imaging, grid, self._noise, self._analysis, self._delays_us)
+            self._delays_us = _find_delays_us(timed, grid, self._noise, self._analysis, self._delays_us)
             self._due = 0 if self._delays_us is None else RENEWAL * len(imaging)
         if (delays_us := self._delays_us) is None:
             return imaging
-        journal.infer("gradient_delays_us", delays_us.round(2))
+        if untimed:
+            journal.infer("gradient_delays_samples", (delays_us / NOMINAL_DWELL_US).round(2))
+        else:
+            journal.infer("gradient_delays_us", delays_us.round(2))
+        if not delays_us.any():
+            return imaging
         response = GradientResponse.of_delays(delays_us)
-        return {beat: response.apply(part) for beat, part in imaging.items()} if delays_us.any() else imaging
+        played = ((beat, response.apply(part).trajectory_per_mm) for beat, part in timed.items())
+        return {beat: replace(imaging[beat], trajectory_per_mm=trajectory) for beat, trajectory in played}
+
+
+def _evenly_timed(readouts: Readouts) -> Readouts:
+    lengths = readouts.lengths
+    counts = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return replace(readouts, sample_times_s=(counts * NOMINAL_DWELL_US / 1e6).astype(np.float32))
 
 
 class _Try(NamedTuple):
@@ -79,13 +95,14 @@ def _find_delays_us(
 
     A wrong delay gives data that no object within the body's outline could give.
     """
-    if any(part.sample_times_s is None for part in imaging.values()):
+    changes = analysis.of(imaging, grid, noise)
+    if changes is None and len(imaging) > 1:
         return None
     basis = _within_body(imaging, grid, noise)
     if basis is None or (centre := Centre.of(imaging, grid, noise, basis, MOST_SAMPLES)) is None:
         return None
     signals: RealArray = np.zeros((len(imaging), 0))
-    if changes := analysis.of(imaging, grid, noise):
+    if changes:
         centre = replace(centre, data=centre.data / changes.gains[centre.rows, None])
         signals = changes.signals[:, :3]
     attempt = partial(_attempt, centre, basis, signals)

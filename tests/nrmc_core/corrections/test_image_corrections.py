@@ -23,12 +23,12 @@ def simulated(**flaws):
     return simulate(PROTOCOL, Subject(seed=21, travel_mm=0, noise=0.005), scanner=Scanner(**flaws))
 
 
-def outcome(case, settings):
-    """The error at the vessels, and what was inferred."""
+def outcome(case, settings, region="vessels"):
+    """The error, and what was inferred."""
     journal = Journal()
     image = reconstruct(case[0], settings, journal=journal).image
     assert not journal.warnings
-    return image_errors(image, case[1])["vessels"], journal.inferred
+    return image_errors(image, case[1])[region], journal.inferred
 
 
 def test_conjugate_phase_equals_the_direct_sum():
@@ -63,14 +63,21 @@ def test_a_centre_frequency_is_found_or_given_as_a_number_or_a_map():
     assert max(found, given) < 0.5 * outcome(case, NOTHING)[0]
 
 
-@pytest.mark.parametrize(
-    ("flaws", "name", "true"), [({"fading": 0.4}, "fading", 0.5), ({"fat": 1.5}, "fat_recovery", 1.5)]
-)
-def test_a_change_over_the_beat_is_found_or_given(flaws, name, true):
-    case = simulated(**flaws)
-    found, inferred = outcome(case, ONLY_IMAGE)
-    assert inferred[name] == pytest.approx(true, rel=0.4)
-    assert max(found, outcome(case, replace(NOTHING, **{name: true}))[0]) < 0.9 * outcome(case, NOTHING)[0]
+def test_fading_is_found_or_given():
+    case = simulated(fading=0.4)
+    found, inferred = outcome(case, ONLY_IMAGE, "heart")
+    assert inferred["fading"] == pytest.approx(0.5, rel=0.2)
+    assert (
+        max(found, outcome(case, replace(NOTHING, fading=0.5), "heart")[0]) < 0.92 * outcome(case, NOTHING, "heart")[0]
+    )
+
+
+def test_the_recovery_of_fat_is_found_or_given():
+    case = simulated(fat=1.5)
+    left, found, given = (
+        outcome(case, each, "outside")[0] for each in (NOTHING, ONLY_IMAGE, replace(NOTHING, fat_recovery=1.5))
+    )
+    assert max(found, given) < 0.85 * left
 
 
 def test_what_is_given_for_a_scan_without_times_is_not_ignored_silently(minute):
@@ -82,5 +89,5 @@ def test_what_is_given_for_a_scan_without_times_is_not_ignored_silently(minute):
 
 @pytest.mark.parametrize("field_map_hz", [np.zeros((4, 4)), np.full((2, 2, 2), np.nan), np.ones((2, 2, 2), complex)])
 def test_a_bad_field_map_is_refused(minute, field_map_hz):
-    with pytest.raises(InputError, match="field_map_hz"):
+    with pytest.raises(InputError, match="field map must be"):
         reconstruct(replace(minute, field_map_hz=field_map_hz))

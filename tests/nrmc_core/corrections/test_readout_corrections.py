@@ -44,36 +44,39 @@ def test_a_flawless_scan_is_left_as_it_is(flawed, factory):
 
 @pytest.mark.parametrize(
     ("factory", "off"),
-    zip(FACTORIES, [{"beat_gains": False}, {"gradient_delays_us": (0, 0, 0)}, {"anatomy_extent": 1}], strict=True),
+    [
+        (beat_gains_for, {"beat_gains": False}),
+        (gradient_delays_for, {"gradient_delays_us": (0, 0, 0)}),
+        (outside_anatomy_for, {"anatomy_extent": 1}),
+    ],
 )
 def test_each_can_be_switched_off(minute, factory, off):
     for settings in (Settings(**off), Settings(scanner_corrections=False), Settings.preset("paper")):
         assert factory(ScanSetup(minute.grid), settings, BeatAnalysis()) is None
 
 
-def test_delays_are_found_for_each_physical_axis_of_an_oblique_slab(flawed):
-    journal = corrected(gradient_delays_for, flawed(**DELAYED)[0])[1]
+def test_delays_on_an_oblique_slab_are_found_for_each_physical_axis_or_given(flawed):
+    def error(case, journal=None, **settings):
+        settings = Settings(motion="none", **{"scanner_corrections": False} | settings)
+        return image_errors(reconstruct(case[0], settings, journal=journal).image, case[1])["heart"]
+
+    delayed, journal = flawed(**DELAYED), Journal()
+    found = error(delayed, journal, scanner_corrections=True)
     np.testing.assert_allclose(journal.inferred["gradient_delays_us"], DELAYED["delays_us"], atol=0.3)
+    given = error(delayed, gradient_delays_us=DELAYED["delays_us"])
+    assert max(found, given) < min(1.1 * error(flawed()), 0.7 * error(delayed))
 
 
-def test_found_and_given_delays_restore_the_image(flawed):
-    def error(case, **settings):
-        return image_errors(reconstruct(case[0], Settings(motion="none", **settings)).image, case[1])["heart"]
-
-    delayed = flawed(**DELAYED)
-    given = error(delayed, scanner_corrections=False, gradient_delays_us=DELAYED["delays_us"])
-    assert max(error(delayed), given) < min(1.1 * error(flawed()), 0.7 * error(delayed, scanner_corrections=False))
-
-
-def test_a_trajectory_that_leads_by_half_a_sample_is_a_delay(tiny):
+def test_a_trajectory_that_leads_by_half_a_sample_is_a_delay_even_without_times(tiny):
     def leading(part):
         data = part.data.reshape(len(part.data), len(part.lengths), -1)[..., :-1].reshape(len(part.data), -1)
         k = part.trajectory_per_mm.reshape(len(part.lengths), -1, 3)
-        times_s = np.tile(np.arange(k.shape[1] - 1, dtype=np.float32) * 4e-6, len(k))
-        return Readouts(data, (k[:, 1:] + k[:, :-1]).reshape(-1, 3) / 2, part.lengths - 1, times_s)
+        return Readouts(data, (k[:, 1:] + k[:, :-1]).reshape(-1, 3) / 2, part.lengths - 1)
 
     scan = replace(tiny[0], beats=[replace(beat, imaging=leading(beat.imaging)) for beat in tiny[0].beats])
-    np.testing.assert_allclose(corrected(gradient_delays_for, scan)[1].inferred["gradient_delays_us"], 2, atol=0.3)
+    readouts, journal = corrected(gradient_delays_for, scan)
+    np.testing.assert_allclose(journal.inferred["gradient_delays_samples"], 0.5, atol=0.07)
+    assert readouts.sample_times_s is None
 
 
 def test_given_delays_need_the_dwell_time(minute):
@@ -96,12 +99,12 @@ def test_a_jump_of_the_receiver_is_undone_and_named_and_costs_no_beat(tiny):
 
     scan, truth = tiny
     later = [replace(beat, imaging=jumped(beat.imaging), inav=jumped(beat.inav)) for beat in scan.beats[23:]]
-    settings, journal = Settings(motion="translation"), Journal()
+    settings, journal = Settings(motion="translation", gradient_delays_us=(0, 0, 0)), Journal()
     result = reconstruct(replace(scan, beats=[*scan.beats[:23], *later]), settings, journal=journal)
     (jump,) = journal.inferred["receiver_jumps"]
     assert jump == {"beat": 23, "gain": pytest.approx(2, abs=0.1), "degrees": pytest.approx(90, abs=3)}
     assert warning_codes(journal) == ["receiver_jump"]
-    sound = image_errors(reconstruct(scan, settings).image, truth)
+    sound = image_errors(reconstruct(scan, replace(settings, scanner_corrections=False)).image, truth)
     assert image_errors(result.image, truth)["heart"] < 1.05 * sound["heart"]
 
 
@@ -119,6 +122,11 @@ def test_a_correction_that_fails_costs_a_warning_and_not_the_image(flawed, monke
 
     monkeypatch.setattr(gradient_delays, "_find_delays_us", fail)
     (scan, truth), journal = flawed(), Journal()
-    assert image_errors(reconstruct(scan, Settings(motion="none"), journal=journal).image, truth)["heart"] < 0.05
+    assert (
+        image_errors(reconstruct(scan, Settings(motion="none", beat_gains=False), journal=journal).image, truth)[
+            "heart"
+        ]
+        < 0.05
+    )
     assert warning_codes(journal) == ["step_failed"]
     assert "GradientDelays" in journal.warnings[0]["message"]
