@@ -67,7 +67,7 @@ class Volume:
             name = f"self_inav_bin{self.bin}"
         preview, status = self.series is Series.PREVIEW, self.status
         marks = {
-            "preview": preview, "fallback": status.nonrigid_failure, "partial": status.partial,
-            "unreliable": status.unreliable,
+            "preview": preview, "fallback": status.nonrigid_failure, "unreliable": status.unreliable,
+            "partial": status.partial,
         }  # fmt: skip
         return "_".join([name, *(mark for mark, applies in marks.items() if applies)])
