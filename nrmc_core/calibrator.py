@@ -36,9 +36,8 @@ class Calibrator:
 
     def calibrate(self, imaging: dict[int, Readouts]) -> Calibration:
         grid, noise, settings = self.setup.grid, self.setup.noise, self.settings
-        return self.device.run(
-            lambda place: calibrate(imaging, grid, noise, settings, self.coil_maps, place, settings.scanner_corrections)
-        )
+        spares = bool(settings.scanner_corrections)
+        return self.device.run(lambda place: calibrate(imaging, grid, noise, settings, self.coil_maps, place, spares))
 
     def problem(self, imaging: Iterable[tuple[int, Readouts]], calibration: Calibration, grid: Grid) -> Problem:
         """In virtual coils, with density weights, and without the samples beyond the k-space of `grid`."""

@@ -23,6 +23,8 @@ class Setting:
     """A setting with a length holds that many numbers, or none to mean automatic."""
     whole: bool = False
     """For a number whose default is `AUTO`, which does not show that."""
+    switch: bool = False
+    """Likewise for true or false."""
     local: bool = False
     """Concerns the machine or its files, so it is never accepted over the network."""
 
@@ -31,14 +33,18 @@ class Setting:
         """The values it takes, in words."""
         if self.choices:
             return "one of " + ", ".join(self.choices)
-        if isinstance(self.default, bool):
-            return "true or false"
+        if self._is_switch:
+            return f"{'auto, ' * self.switch}true or false"
         if self.limits is None:
             return "text"
         span = f"from {self.limits[0]:g} to {self.limits[1]:g}"
         if self.length:
             return f"auto, or {self.length} numbers {span} separated by commas"
         return f"{'auto, or ' * (self.default == AUTO)}a {'whole ' * self._is_whole}number {span}"
+
+    @property
+    def _is_switch(self) -> bool:
+        return self.switch or isinstance(self.default, bool)
 
     @property
     def _is_whole(self) -> bool:
@@ -49,7 +55,9 @@ class Setting:
         text = str(value).strip()
         if self.choices:
             return self.choices[self.choices.index(text.lower())]
-        if isinstance(self.default, bool):
+        if self.switch and text.lower() == AUTO:
+            return AUTO
+        if self._is_switch:
             return bool(("false", "true", "0", "1", "no", "yes", "off", "on").index(text.lower()) % 2)
         if self.limits is None:
             return text

@@ -10,7 +10,8 @@ from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.calibrator import Calibrator
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.centre.beats import BeatAnalysis
-from nrmc_core.corrections import built_in_corrections
+from nrmc_core.corrections import built_in_corrections, delays_among
+from nrmc_core.corrections.delayed_source import DelayedSource
 from nrmc_core.device import Device
 from nrmc_core.diagnosis import report_bins, report_self_tracking, report_tracking, report_unusable_inavs
 from nrmc_core.encoding.correction import Correction
@@ -95,13 +96,13 @@ class Reconstruction:
         self._setup, self._settings, self._journal = setup, settings or Settings(), journal or Journal()
         self._cancel, self._overrides = cancel or CancelToken(), overrides or Overrides()
         if self._settings.registration == "paper":
-            self._settings = self._settings.with_plain_threshold()
+            self._settings = self._settings.as_published()
         if self._overrides.fields_mm is not None and self._settings.motion != "nonrigid":
             raise InputError(f"Fields were given, but motion is {self._settings.motion}. Set it to nonrigid.")
-        self._source = self._motion_source()
-        self._doubts = report_unusable_inavs(setup, self._journal) if self._source is None else ()
         self._analysis = BeatAnalysis()
         corrections = [*built_in_corrections(setup, self._settings, self._analysis), *self._overrides.corrections]
+        self._source = self._motion_source(corrections)
+        self._doubts = report_unusable_inavs(setup, self._journal) if self._source is None else ()
         settings, device = self._settings, Device(self._settings.device, self._journal)
         self._calibrator = Calibrator(setup, settings, corrections, self._overrides.coil_maps, device)
         refines = settings.motion == "nonrigid" and settings.refines and self._overrides.fields_mm is None
@@ -169,7 +170,7 @@ class Reconstruction:
             raise RuntimeError("The reconstruction has already been told to finish.")
         self._cancel.check()
 
-    def _motion_source(self) -> MotionSource | None:
+    def _motion_source(self, corrections: Sequence[Correction]) -> MotionSource | None:
         source = self._overrides.motion_source
         if self._settings.motion == "none":
             if source is not None:
@@ -177,6 +178,8 @@ class Reconstruction:
             return None
         if source is None:
             source = best_motion_source(self._setup, self._settings)
+            if delays := delays_among(corrections):
+                source = DelayedSource(source, delays, self._setup.grid, self._journal)
         self._journal.infer("motion_source", source.name)
         return source
 

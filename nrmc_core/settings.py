@@ -43,9 +43,10 @@ class CalibrationOptions(Options):
 class CorrectionOptions(Options):
     """For the flaws of a real scanner."""
 
-    scanner_corrections: bool = setting(
-        True, "Look for a scanner's flaws in the scan itself. If false, only those given as numbers are corrected."
-    )
+    scanner_corrections: bool | Literal["auto"] = setting(
+        AUTO, "Look for a scanner's flaws in the scan itself; auto does, except with registration=paper. "
+        "If false, only those given as numbers are corrected.", switch=True,
+    )  # fmt: skip
     gradient_delays_us: tuple[float, ...] = setting(
         (), "How late the x, y and z gradients run against the ADC; 0,0,0 corrects none.",
         unit="us", limits=(-200, 200), length=3,
@@ -251,6 +252,10 @@ class Settings(
         changes: dict[str, Any] = dict(values)
         return replace(self, **changes)
 
+    def as_published(self) -> "Settings":
+        """A copy in which what is auto follows the paper: a plain threshold, and no search for a scanner's flaws."""
+        return replace(self.with_plain_threshold(), scanner_corrections=self.scanner_corrections is True)
+
     def with_preset(self, name: str) -> "Settings":
         """A copy with only those settings changed that the preset `name` changes."""
         Settings.preset(name)  # Refuses an unknown one.
@@ -261,9 +266,6 @@ SETTINGS = settings_of(Settings)
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "paper": {
-        "registration": "paper", "irregular_beats": "keep", "wavelet_shifts": 1, "iterations": 10,
-        "scanner_corrections": False,
-    },
+    "paper": {"registration": "paper", "irregular_beats": "keep", "wavelet_shifts": 1, "iterations": 10},
     "fast": {"stop_leeway": 4.0, "states": 5, "refinement_steps": 6, "refinement_voxel_mm": 5.0, "wavelet_shifts": 2},
-}  # fmt: skip
+}

@@ -32,8 +32,6 @@ def still_to_do(job: Job) -> Job | None:
         before = Settings().updated(summary["settings"])
         if "defaults_version" not in summary:
             before = _with_todays_defaults(before, job.settings)
-        if "scanner_corrections" not in summary["settings"]:  # It had none, under any preset.
-            before = replace(before, scanner_corrections=job.settings.scanner_corrections)
         for name in SETTINGS:
             if name not in _NOT_COMPARED and (old := getattr(before, name)) != (new := getattr(job.settings, name)):
                 raise InputError(f"{job.folder} was made with {name}={old!r}, not {new!r}. {advice}")

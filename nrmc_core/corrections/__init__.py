@@ -1,6 +1,6 @@
 """The corrections of a scanner's flaws that every reconstruction gets: a file here, and an entry in `CORRECTIONS`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from nrmc_core.arrays import ComplexArray
@@ -8,7 +8,7 @@ from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.corrections.beat_gains import beat_gains_for
 from nrmc_core.corrections.fading import fading_for
 from nrmc_core.corrections.fat_recovery import fat_recovery_for
-from nrmc_core.corrections.gradient_delays import gradient_delays_for
+from nrmc_core.corrections.gradient_delays import GradientDelays, gradient_delays_for
 from nrmc_core.corrections.off_resonance import off_resonance_for
 from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
 from nrmc_core.encoding.correction import Correction
@@ -34,6 +34,11 @@ CORRECTIONS: list[Callable[[ScanSetup, Settings, BeatAnalysis], Correction | Non
 def built_in_corrections(setup: ScanSetup, settings: Settings, analysis: BeatAnalysis) -> list[Correction]:
     made = (make(setup, settings, analysis) for make in CORRECTIONS)
     return [_Dispensable(each) for each in made if each is not None]
+
+
+def delays_among(corrections: Sequence[Correction]) -> GradientDelays | None:
+    inner = (each.correction for each in corrections if isinstance(each, _Dispensable))
+    return next((each for each in inner if isinstance(each, GradientDelays)), None)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The delay of each gradient against the ADC, found from how well the readouts agree at the centre of k-space."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.sequence.response import GradientResponse, lead_in
 from nrmc_core.settings import CorrectionOptions
+from nrmc_core.threads import serial_blas
 
 RADIUS_CELLS = 2.5
 MOST_SAMPLES = 9000
@@ -55,25 +56,37 @@ class GradientDelays(Correction):
         self._due = math.inf if given_us else 0
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        untimed = self._due < math.inf and any(part.sample_times_s is None for part in imaging.values())
-        timed = {beat: _evenly_timed(part) for beat, part in imaging.items()} if untimed else imaging
-        if len(imaging) >= self._due:
-            self._delays_us = _find_delays_us(timed, grid, self._noise, self._analysis, self._delays_us)
-            self._due = 0 if self._delays_us is None else RENEWAL * len(imaging)
+        self.search(imaging, grid)
         if (delays_us := self._delays_us) is None:
             return imaging
-        if untimed:
+        if self._due < math.inf and any(part.sample_times_s is None for part in imaging.values()):
             journal.infer("gradient_delays_samples", (delays_us / NOMINAL_DWELL_US).round(2))
         else:
             journal.infer("gradient_delays_us", delays_us.round(2))
-        if not delays_us.any():
-            return imaging
-        response = GradientResponse.of_delays(delays_us)
-        played = ((beat, response.apply(part).trajectory_per_mm) for beat, part in timed.items())
-        return {beat: replace(imaging[beat], trajectory_per_mm=trajectory) for beat, trajectory in played}
+        played = self.known_so_far()
+        return {beat: played(part) for beat, part in imaging.items()}
+
+    @serial_blas
+    def search(self, imaging: Mapping[int, Readouts], grid: Grid) -> None:
+        """Find the delays, unless they were given or were found from about as many beats."""
+        if len(imaging) >= self._due:
+            timed = {beat: _timed(part) for beat, part in imaging.items()}
+            self._delays_us = _find_delays_us(timed, grid, self._noise, self._analysis, self._delays_us)
+            self._due = 0 if self._delays_us is None else RENEWAL * len(imaging)
+
+    def known_so_far(self) -> Callable[[Readouts], Readouts]:
+        """What gives any readouts of the scan the trajectory that was played."""
+        if self._delays_us is None or not self._delays_us.any():
+            return lambda part: part
+        response = GradientResponse.of_delays(self._delays_us)
+        if self._due == math.inf:  # Given microseconds mean nothing without a dwell time.
+            return response.apply
+        return lambda part: replace(part, trajectory_per_mm=response.apply(_timed(part)).trajectory_per_mm)
 
 
-def _evenly_timed(readouts: Readouts) -> Readouts:
+def _timed(readouts: Readouts) -> Readouts:
+    if readouts.sample_times_s is not None:
+        return readouts
     lengths = readouts.lengths
     counts = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     return replace(readouts, sample_times_s=(counts * NOMINAL_DWELL_US / 1e6).astype(np.float32))

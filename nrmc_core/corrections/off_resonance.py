@@ -36,7 +36,7 @@ TOLERANCE = 5e-3
 
 def off_resonance_for(setup: ScanSetup, options: CorrectionOptions, _: BeatAnalysis) -> Correction | None:
     offset_hz = options.off_resonance_hz
-    search, given_hz = offset_hz == AUTO and options.scanner_corrections, setup.field_map_hz
+    search, given_hz = offset_hz == AUTO and bool(options.scanner_corrections), setup.field_map_hz
     if offset_hz != AUTO and offset_hz:
         given_hz = np.float32(offset_hz) + (np.zeros((1, 1, 1), np.float32) if given_hz is None else given_hz)
     return OffResonance(given_hz, search) if search or given_hz is not None else None

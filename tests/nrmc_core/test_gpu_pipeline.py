@@ -134,7 +134,8 @@ def test_the_transfers_plans_and_transforms_of_a_run_are_counted(solve_coarse):
         assert not card.pinned
     samples, matrix = stages["density weights"][1][0][0], COARSE.grid.shape
     assert stages["density weights"][:2] == ([(samples, 3)], [(samples,)])
-    (centre, *_), (maps,), counts = stages["coil maps"]
+    (centre, *_), (maps, broad_phase), counts = stages["coil maps"]
+    assert broad_phase == maps
     assert (centre[0], maps[0], counts["plan"], counts["execute"]) == (coils, coils, 2, 1 + coils)
 
     uploads, downloads, counts = stages["nonrigid solve"]

@@ -115,7 +115,7 @@ def test_given_fields_are_applied_and_checked(tiny, reconstruct_tiny, tiny_resul
     right = image_errors(reconstruct_tiny(fields_mm=fields).image, truth)
     wrong = image_errors(reconstruct_tiny(fields_mm=-8 * fields, journal=journal).image, truth)
     assert right["heart"] < 1.3 * image_errors(tiny_result.image, truth)["heart"] < 0.5 * wrong["heart"]
-    assert codes(journal) == ["fields_folded", "not_converged"]
+    assert codes(journal) == ["inconsistent_data", "fields_folded", "not_converged"]
     with pytest.raises(InputError, match=r"\[4 bins, 3"):
         reconstruct_tiny(fields_mm=fields[1:])
 

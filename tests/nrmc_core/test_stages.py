@@ -1,7 +1,7 @@
 """The object that takes beats, and each stage on its own."""
 
 import threading
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
@@ -42,7 +42,7 @@ def test_the_stages_called_alone_with_their_own_options_give_the_image_of_the_wh
     estimate = all_at_once(select_motion(problem, breathing, start, nonrigid, solving)).estimate
     image = all_at_once(solve(problem, estimate.states, solving, estimate.image)).image
     image *= resample_smooth(calibration.shading, minute.grid.shape)
-    assert relative_error(image, reconstruct(minute, QUICK).image) < 1e-3
+    assert relative_error(image, reconstruct(minute, replace(QUICK, scanner_corrections=False)).image) < 1e-3
 
 
 def test_each_setting_is_defined_in_one_group_which_checks_it():

@@ -181,7 +181,7 @@ def test_an_oblique_slab_says_so(tmp_path):
     ("code", "changes", "headline"),
     [
         ("drift", {}, "Check this image"),
-        ("poor_tracking", {}, "This image may be unreliable"),
+        ("poor_tracking", {"unreliable": "The reason."}, "This image may be unreliable"),
         ("partial_scan", {"partial": True}, "The scan is incomplete"),
         ("nonrigid_failed", {"nonrigid_failure": "No memory."}, "Nonrigid correction failed"),
     ],

@@ -51,7 +51,7 @@ def test_a_flawless_scan_is_left_as_it_is(flawed, factory):
     ],
 )
 def test_each_can_be_switched_off(minute, factory, off):
-    for settings in (Settings(**off), Settings(scanner_corrections=False), Settings.preset("paper")):
+    for settings in (Settings(**off), Settings(scanner_corrections=False), Settings.preset("paper").as_published()):
         assert factory(ScanSetup(minute.grid), settings, BeatAnalysis()) is None
 
 

@@ -1,0 +1,53 @@
+"""Gradient delays also turn and shear a navigator, and with it every shift that is read from it."""
+
+from dataclasses import replace
+
+from nrmc_core.corrections.gradient_delays import GradientDelays
+from nrmc_core.journal import Journal
+from nrmc_core.motion.source import MotionSource, Trace
+from nrmc_core.scan import Grid, Heartbeat
+from nrmc_core.spare import sparing_image
+
+OPENING_BEATS = 24
+"""Their cones show the delays to about a tenth of a microsecond."""
+
+
+class DelayedSource(MotionSource):
+    """Gives `source` the trajectories that were played, by the delays that the opening beats show.
+
+    Later and better delays are not taken up, since all navigators must be alike.
+    """
+
+    def __init__(self, source: MotionSource, delays: GradientDelays, grid: Grid, journal: Journal) -> None:
+        self._source, self._delays, self._grid, self._journal = source, delays, grid, journal
+        self._opening: list[Heartbeat] | None = []
+        self._played = delays.known_so_far()
+
+    @property
+    def name(self) -> str:
+        return self._source.name
+
+    def add(self, beat: Heartbeat) -> None:
+        if self._opening is None:
+            imaging, inav = (part and self._played(part) for part in (beat.imaging, beat.inav))
+            self._source.add(replace(beat, imaging=imaging, inav=inav))
+            return
+        self._opening.append(beat)
+        if sum(each.imaging is not None for each in self._opening) >= OPENING_BEATS:
+            self._end_opening()
+
+    def trace_so_far(self) -> Trace | None:
+        return self._source.trace_so_far()
+
+    def trace(self) -> Trace:
+        self._end_opening()
+        return self._source.trace()
+
+    def _end_opening(self) -> None:
+        beats, self._opening = self._opening or [], None
+        if imaging := {index: beat.imaging for index, beat in enumerate(beats) if beat.imaging}:
+            with sparing_image("Finding the delays of the iNAVs", self._journal):
+                self._delays.search(imaging, self._grid)
+                self._played = self._delays.known_so_far()
+        for beat in beats:
+            self.add(beat)
