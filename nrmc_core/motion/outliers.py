@@ -25,6 +25,16 @@ def premature(times_s: RealArray) -> Mask:
     return early if early.mean() <= LARGEST_SHARE else np.zeros_like(early)
 
 
+def at_usual_rhythm(hearts: RealArray, times_s: RealArray) -> RealArray:
+    """`hearts` [beat, voxel] without what follows the length of the beat before: water recovers slower than fat."""
+    if len(times_s) < FEWEST_BEATS or not (usual_s := np.median(np.diff(times_s))) > 0:
+        return hearts
+    longer = np.clip(np.diff(times_s, prepend=times_s[0] - usual_s) / usual_s - 1, PREMATURE - 1, 1 - PREMATURE)
+    # The added term keeps one odd beat in a steady rhythm from explaining itself away.
+    slopes = longer @ (hearts - hearts.mean(axis=0)) / (longer @ longer + (1 - PREMATURE) ** 2)
+    return hearts - np.outer(longer, slopes).astype(hearts.dtype)
+
+
 def unlike_others(shifts_mm: RealArray, hearts: RealArray) -> Mask:
     """[beat] whether each looks unusual. `hearts` is [beat, voxel]: images of the heart region, aligned."""
     if len(hearts) < FEWEST_BEATS:

@@ -23,6 +23,8 @@ from nrmc_core.steps import Steps
 
 VOXEL_MM = 6.0
 PASSES = 3
+WITH_WALL = 1.2
+"""Times the radius that is tracked in the iNAVs. The cones also show the heart's outer wall, which fat hides there."""
 BROADEST_MM = 12.0
 """Broader changes come from the rest of the body as much as from the heart."""
 TAKEN_UP = 0.3
@@ -56,6 +58,7 @@ def own_shifts_mm(
     odd = np.repeat(np.arange(len(lengths)), lengths) % 2 == rows % 2
     by_sample = np.concatenate([courses.T.astype(np.float32)[:, rows] * half for half in (odd, ~odd)])
     weights = backend.to_device_of(problem.model.coil_maps, by_sample)
+    heart = replace(heart, radius_mm=WITH_WALL * heart.radius_mm)
     image = problem.model.upsample(np.zeros(problem.grid.shape, np.complex64))
     for done in range(PASSES):
         sense, data = problem.model.equation(samples, translation(replace(breathing, shifts_mm=shifts_mm)).states[0])

@@ -9,7 +9,7 @@ from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.motion.bins import centres, mean_image, respiratory_bins
 from nrmc_core.motion.heart import heart_region
 from nrmc_core.motion.inav_images import InavImager
-from nrmc_core.motion.outliers import correlations, unlike_others
+from nrmc_core.motion.outliers import at_usual_rhythm, correlations, unlike_others
 from nrmc_core.motion.source import MotionSource, Trace
 from nrmc_core.motion.translation import TranslationFit
 from nrmc_core.result import HeartRegion
@@ -62,6 +62,7 @@ class InavSource(MotionSource):
         self._tracker: tuple[InavImager, TranslationFit] | None = None
         self._reference: _Reference | None = None
         self._images: list[RealArray | None] = []
+        self._times_s: list[float] = []
         # These have an entry for each beat with an image; the last two, only once there is a reference.
         self._rough_mm: list[RealArray] = []
         self._precise_mm: list[RealArray] = []
@@ -69,6 +70,7 @@ class InavSource(MotionSource):
 
     def add(self, beat: Heartbeat) -> None:
         self._waiting.append(beat)
+        self._times_s.append(beat.time_s)
         if self._tracker or sum(each.inav is not None for each in self._waiting) >= WARM_UP_BEATS:
             self._track_waiting()
 
@@ -89,7 +91,8 @@ class InavSource(MotionSource):
             self._reference, self._precise_mm, self._hearts = self._new_reference(images), [], []
             self._fit_precisely(self._reference, images)
         shifts_mm[tracked], hearts = self._precise_mm, np.array(self._hearts)
-        outliers[tracked] = unlike_others(shifts_mm[tracked], hearts[:, -1])
+        compared = at_usual_rhythm(hearts[:, 1], np.array(self._times_s)[tracked]) if self._levelled else hearts[:, 0]
+        outliers[tracked] = unlike_others(shifts_mm[tracked], compared)
         matches[tracked] = correlations(hearts[:, 0])
         return Trace(shifts_mm, outliers, list(self._images), self._grid, self._reference.heart, matches)
 

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from references import relative_error
 from stages import Replay, finished, inav_trace
 
 from nrmc_core import Journal, Settings
+from nrmc_core.motion.outliers import at_usual_rhythm, unlike_others
 from nrmc_core.motion.own_time import at_time_of_cones
 from nrmc_core.simulation import Subject
 
@@ -47,3 +49,22 @@ def test_a_chest_that_breathes_apart_gets_a_mode_of_its_own(flawed):
         return journal.inferred["held_out_residuals"]["refined"]
 
     assert held_out_residual(ended.breathing) < 0.95 * held_out_residual(replace(ended.breathing, further_mm=None))
+
+
+def test_gradient_delays_do_not_skew_the_inavs(flawed):
+    def mean_inav(scan, **settings):
+        return finished(scan, replace(ONLY_MOTION, inav_lag_ms=0, further_modes=0, **settings)).breathing.mean_inavs[0]
+
+    sound, delayed = mean_inav(flawed()[0]), flawed(delays_us=(14.0, -9.0, 6.0), slab_degrees=(-25, 40, 15))[0]
+    left = relative_error(mean_inav(delayed), sound)
+    assert relative_error(mean_inav(delayed, gradient_delays_us=()), sound) < 0.2 * left
+
+
+def test_a_short_beat_is_not_unlike_the_others_but_a_cough_is():
+    random = np.random.default_rng(0)
+    intervals_s, (water, fat, cough) = random.uniform(0.97, 1.03, 60), random.uniform(0, 1, (3, 200))
+    intervals_s[[10, 30, 50]] = 0.76
+    hearts, shifts_mm = np.outer(intervals_s, water) + 2 * fat, random.normal(size=(60, 3))
+    hearts[20] += 0.5 * cough
+    assert np.flatnonzero(unlike_others(shifts_mm, hearts)).tolist() == [10, 20, 30, 50]
+    assert np.flatnonzero(unlike_others(shifts_mm, at_usual_rhythm(hearts, np.cumsum(intervals_s)))).tolist() == [20]
