@@ -13,18 +13,18 @@ from nrmc_core.simulation.parameters import ORDINARY_FLAWS
 
 BASE = replace(PROTOCOLS["demo"], states=12, beats=76)
 GOOD = {
-    "regular": (BASE, Subject(101), None),
-    "deep breaths": (replace(BASE, coils=8), Subject(102, (8, -8, 24), 0.9, travel_mm=17), Scanner()),
-    "all six flaws": (replace(BASE, coils=8), Subject(103, rhythm_spread=0.1), ORDINARY_FLAWS),
-    "shallow breaths": (replace(BASE, coils=4), Subject(104, (-6, -18, 0), 1.1, travel_mm=4), None),
-    "drift and sighs": (BASE, Subject(105, (0, -6, -10), drift_mm=4, sighs=2), None),
-    "cough and ectopics": (BASE, Subject(106, (6, -16, 18), coughs=1, ectopic_beats=3), None),
-    "threefold undersampling": (replace(BASE, coils=12, undersampling=3), Subject(107, (-4, -12, 8)), None),
-    "noisy": (BASE, Subject(108, noise=0.07), None),
-    "fat, iNAV first": (BASE, Subject(109, (3, -14, 6)), Scanner(fat=1, inav_first=True, breathes_on=True)),
-    "freer breathing": (BASE, Subject(110, chest_mm=3, sliding=True, bulk_shift_mm=4, depth_spread=0.4), None),
-    "arms, oblique delays": (BASE, Subject(111), Scanner(arms=True, delays_us=(6, 1, -4), slab_degrees=(-40, 20, 10))),
-    "breath held": (replace(BASE, states=1), Subject(112, travel_mm=0, noise=0.005), None),
+    "regular": (BASE, Subject(201), None),
+    "deep breaths": (replace(BASE, coils=8), Subject(202, (8, -8, 24), 0.9, travel_mm=17), Scanner()),
+    "all six flaws": (replace(BASE, coils=8), Subject(203, rhythm_spread=0.1), ORDINARY_FLAWS),
+    "shallow breaths": (replace(BASE, coils=4), Subject(204, (-6, -18, 0), 1.1, travel_mm=4), None),
+    "drift and sighs": (BASE, Subject(205, (0, -6, -10), drift_mm=4, sighs=2), None),
+    "cough and ectopics": (BASE, Subject(206, (6, -16, 18), coughs=1, ectopic_beats=3), None),
+    "threefold undersampling": (replace(BASE, coils=12, undersampling=3), Subject(207, (-4, -12, 8)), None),
+    "noisy": (BASE, Subject(208, noise=0.07), None),
+    "fat, iNAV first": (BASE, Subject(209, (3, -14, 6)), Scanner(fat=1, inav_first=True, breathes_on=True)),
+    "freer breathing": (BASE, Subject(210, chest_mm=3, sliding=True, bulk_shift_mm=4, depth_spread=0.4), None),
+    "arms, oblique delays": (BASE, Subject(211), Scanner(arms=True, delays_us=(6, 1, -4), slab_degrees=(-40, 20, 10))),
+    "breath held": (replace(BASE, states=1), Subject(212, travel_mm=0, noise=0.005), None),
 }
 
 

@@ -98,7 +98,8 @@ class Readouts:
 
     def cycles_per_voxel(self, grid: Grid) -> RealArray:
         """[sample, 3] the trajectory as the operators on `grid` take it."""
-        return self.trajectory_per_mm * np.where(np.equal(grid.shape, 1), 0, grid.voxel_mm).astype(np.float32)
+        sizes_mm = np.where(np.equal(grid.shape, 1), 0, grid.voxel_mm).astype(np.float32)
+        return self.trajectory_per_mm @ np.diag(sizes_mm)  # several times quicker than broadcasting over rows of 3
 
     def in_kspace_of(self, grid: Grid, ellipsoid: bool = False) -> Mask:
         """[sample] whether each lies within the box of the grid's k-space or, safer, the ellipsoid inside that."""
@@ -120,8 +121,8 @@ class Readouts:
         kept = np.flatnonzero(keep)
         return replace(
             self,
-            data=self.data.T[kept].T,
-            trajectory_per_mm=self.trajectory_per_mm[kept],
+            data=self.data.T.take(kept, axis=0).T,
+            trajectory_per_mm=self.trajectory_per_mm.take(kept, axis=0),
             lengths=np.diff(np.searchsorted(kept, np.cumsum(self.lengths)), prepend=0),
             sample_times_s=_indexed(self.sample_times_s, kept),
         )

@@ -13,12 +13,11 @@ from nrmc_core.motion.heart import distance_from
 from nrmc_core.scan import Grid
 
 VOXEL_MM = 8.0
-BAND_MM = 5.0, 16.0
-"""Only outlines are compared, since the two differ in contrast and shading."""
-MIDDLE_MM = 60.0
-"""The middle counts most. Further out, fat gives the iNAVs an outline of their own."""
+"""Or the larger of the two images' own. Only outlines so fine are compared: fat alters all that is broader."""
+MIDDLE_MM = 100.0
+"""The middle counts most. Further out, the iNAVs have more aliasing."""
 TURNS_DEGREES = range(10, 360, 10)
-SCALES = 0.5, 0.65, 0.8, 1.25, 1.5, 2.0
+SCALES = 0.5, 0.65, 0.8, 0.9, 1.1, 1.25, 1.5, 2.0
 STEPS = 6
 
 
@@ -34,9 +33,11 @@ class Likeness(NamedTuple):
 
 def likeness(image: RealArray, grid: Grid, inav: RealArray, inav_grid: Grid) -> Likeness:
     """Of two magnitudes [slice, phase, read] about the same centre."""
-    common = Grid(grid.shape, tuple(np.minimum(grid.fov_mm, inav_grid.fov_mm))).coarsened(VOXEL_MM)
+    voxel_mm = max(VOXEL_MM, grid.voxel_mm.min(), inav_grid.voxel_mm.min())
+    common = Grid(grid.shape, tuple(np.minimum(grid.fov_mm, inav_grid.fov_mm))).coarsened(voxel_mm)
     places_mm = np.reshape(np.meshgrid(*common.axes_mm(), indexing="ij"), (3, -1))
-    outlines, wanted = _outlines(image, grid), _sampled(_outlines(inav, inav_grid), inav_grid, places_mm)
+    outlines = _outlines(image, grid, voxel_mm)
+    wanted = _sampled(_outlines(inav, inav_grid, voxel_mm), inav_grid, places_mm)
     wanted = wanted / (np.linalg.norm(wanted) or 1)
     slopes = [ndimage.correlate1d(outlines, [-0.5, 0, 0.5], axis) / size for axis, size in enumerate(grid.voxel_mm)]
 
@@ -66,9 +67,9 @@ def _mistakes() -> Iterator[RealArray]:
         yield from (np.diag(each) for each in ([scale] * 3, [scale, 1, 1], [1, scale, scale]))
 
 
-def _outlines(image: RealArray, grid: Grid) -> RealArray:
+def _outlines(image: RealArray, grid: Grid, voxel_mm: float) -> RealArray:
     # The voxels have already blurred it by about half their size.
-    widths = (np.sqrt(np.maximum((mm / grid.voxel_mm) ** 2 - 0.25, 0)) for mm in BAND_MM)
+    widths = (np.sqrt(np.maximum((mm / grid.voxel_mm) ** 2 - 0.25, 0)) for mm in (voxel_mm / 2, voxel_mm))
     fine, broad = (ndimage.gaussian_filter(image / (image.max() or 1), each) for each in widths)
     return np.asarray((fine - broad) * np.exp(-((distance_from((0, 0, 0), grid.axes_mm()) / MIDDLE_MM) ** 2) / 2))
 
