@@ -38,7 +38,9 @@ def check_corrected(corrected: Mapping[int, Readouts], given: Mapping[int, Reado
             continue
         # A file's trajectory may have been let past the edge of k-space with a warning, which is no fault of this one.
         fault = _array_fault(readouts, len(given[index].data))
-        if fault or (not _grid_fault(given[index], grid) and (fault := _grid_fault(readouts, grid))):
+        if not fault and readouts.trajectory_per_mm is not given[index].trajectory_per_mm:
+            fault = "" if _grid_fault(given[index], grid) else _grid_fault(readouts, grid)
+        if fault:
             raise InputError(f"The readouts that the correction {name} gave for beat {index} cannot be used: {fault}.")
 
 

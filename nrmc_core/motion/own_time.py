@@ -12,13 +12,16 @@ from scipy.interpolate import CubicSpline
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.encoding.model import Equation
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.motion.estimate import translation
 from nrmc_core.motion.heart import distance_from, recentred
+from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.resample import spatial_derivatives
 from nrmc_core.result import Breathing, HeartRegion
 from nrmc_core.scan import Grid
 from nrmc_core.solvers import conjugate_gradient
+from nrmc_core.solvers.fista import LeastSquares
 from nrmc_core.steps import Steps
 
 VOXEL_MM = 6.0
@@ -53,28 +56,38 @@ def own_shifts_mm(
     """
     used, shifts_mm = np.flatnonzero(breathing.bins >= 0), breathing.shifts_mm.copy()
     courses = _orthonormal(np.column_stack([signals, shifts_mm[used]]))
-    samples = problem.data.samples(translation(breathing).states[0])
-    rows, lengths = np.searchsorted(used, samples.beats), samples.readouts.lengths
-    odd = np.repeat(np.arange(len(lengths)), lengths) % 2 == rows % 2
-    by_sample = np.concatenate([courses.T.astype(np.float32)[:, rows] * half for half in (odd, ~odd)])
-    weights = backend.to_device_of(problem.model.coil_maps, by_sample)
+    halves = [half.samples(translation(breathing).states[0]) for half in problem.data.split(2)]
+    by_sample = (courses.T.astype(np.float32)[:, np.searchsorted(used, half.beats)] for half in halves)
+    weights = [backend.to_device_of(problem.model.coil_maps, each) for each in by_sample]
     heart = replace(heart, radius_mm=WITH_WALL * heart.radius_mm)
     image = problem.model.upsample(np.zeros(problem.grid.shape, np.complex64))
     for done in range(PASSES):
-        sense, data = problem.model.equation(samples, translation(replace(breathing, shifts_mm=shifts_mm)).states[0])
-        image = image + conjugate_gradient(sense.normal, sense.adjoint(data - sense.forward(image)), 2 if done else 4)
-        residual = data - sense.forward(image)
-        changes = np.array([backend.to_host(2 * sense.adjoint(residual * each)) for each in weights])
+        state = translation(replace(breathing, shifts_mm=shifts_mm)).states[0]
+        equations = [problem.model.equation(half, state) for half in halves]
+        image = _improved(image, equations, 2 if done else 4)
+        changes = [_changes(image, *equation, each) for equation, each in zip(equations, weights, strict=True)]
         on_host = backend.to_host(image)
         if recentre and not done:
             heart = recentred(heart, abs(on_host), problem.grid)
-        halves_mm = _shifts_mm(changes.reshape(2, -1, *image.shape), on_host, problem.grid, heart)
+        halves_mm = _shifts_mm(np.array(changes), on_host, problem.grid, heart)
         step_mm = _borne_out(*halves_mm) / (1 - TAKEN_UP)
         yield (done + 1) / PASSES
         if not step_mm.any():
             break
         shifts_mm[used] += courses @ step_mm
     return shifts_mm
+
+
+def _improved(image: ComplexArray, equations: list[Equation], steps: int) -> ComplexArray:
+    (first, _), (second, _) = equations
+    descent = LeastSquares(equations).descent(image).direction
+    return image + conjugate_gradient(lambda x: first.normal(x) + second.normal(x), descent, steps)
+
+
+def _changes(image: ComplexArray, sense: LinearOperator, data: ComplexArray, weights: RealArray) -> ComplexArray:
+    """[course, slice, phase, read] on the host, from half of the readouts and their `weights` [course, sample]."""
+    residual = data - sense.forward(image)
+    return np.array([backend.to_host(2 * sense.adjoint(residual * each)) for each in weights])
 
 
 def _orthonormal(columns: RealArray) -> RealArray:
