@@ -23,7 +23,7 @@ from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
 from nrmc_core.result import Breathing, Result
 from nrmc_core.settings import Settings, SolveOptions
-from nrmc_core.solve import Solution, solve
+from nrmc_core.solve import Solution, solve, solve_by_stages
 from nrmc_core.spare import sparing_image
 from nrmc_core.steps import Steps, Value, all_at_once
 from nrmc_core.threads import serial_blas
@@ -112,7 +112,9 @@ class FinishedScan:
         """The image at full resolution, timed as `stage`."""
         heart = self.breathing.heart if self.breathing else None
         folded = report_folding(estimate.states, self.problem.grid.fov_mm, self.journal, heart)
-        result, settled = self._result(estimate, stage, lambda on: solve(on, estimate.states, options, estimate.image))
+        result, settled = self._result(
+            estimate, stage, lambda on: solve_by_stages(on, estimate.states, options, estimate.image)
+        )
         if not settled:
             report_convergence(
                 "uncorrected" if result.motion == "none" else result.motion, result.residuals, self.journal

@@ -13,6 +13,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO, Options, setting, settings_of
 
 MOST_BINS = 16
+MOST_LEEWAY = 100
 MOST_FADING, MOST_FAT_RECOVERY = 1.0, 2.0
 PLAIN_WAVELET_WEIGHT = 0.002
 """Where the threshold is not to follow the noise."""
@@ -81,7 +82,9 @@ class SolveOptions(Options):
         AUTO, "FISTA steps of the final solve. auto stops when more would not help.", limits=(1, 1000), whole=True
     )
     stop_leeway: float = setting(
-        1.0, "With iterations=auto, multiplies the energy of a step at which the solve stops.", limits=(0.01, 100)
+        1.0,
+        "With iterations=auto, multiplies the energy of a step at which the solve stops.",
+        limits=(0.01, MOST_LEEWAY),
     )
     wavelet_weight: float | Literal["auto"] = setting(
         AUTO,

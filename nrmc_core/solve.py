@@ -1,7 +1,11 @@
 """The regularised image for given motion: the model, the regulariser and the solver, put together."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
@@ -9,11 +13,11 @@ from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.sampling import Sampling
 from nrmc_core.encoding.state import State
 from nrmc_core.options import AUTO
-from nrmc_core.settings import SolveOptions
+from nrmc_core.settings import MOST_LEEWAY, SolveOptions
 from nrmc_core.solvers.fista import Fista, LeastSquares
 from nrmc_core.solvers.regularisers import relative_to_peak, wavelet_l1
 from nrmc_core.solvers.shrinkage import NoiseShrinkage
-from nrmc_core.steps import Steps, all_at_once
+from nrmc_core.steps import Steps, all_at_once, share_of
 
 LIPSCHITZ_GUESS = 1.6
 """Density weights and unit coil maps put the normal operator's diagonal near 1, and aliasing its norm near this."""
@@ -27,6 +31,11 @@ SETTLED = 0.02
 """Both are shares of the noise's variance: what a single step may leave, and the most that a last one may change."""
 LEAST_NOISE = 3e-3
 """Relative to the image. Data with less are not solved any further for it."""
+LEAST_SAVING = 3.0
+"""In voxels: for less, a stage on a coarser matrix is not worth its set-up."""
+MIDDLE_STEPS = 3
+MIDDLE_SHARE = 0.75
+"""Of the detail that a start lacks, about so much lies within twice its resolution."""
 
 
 class Solution(NamedTuple):
@@ -42,12 +51,36 @@ def solve_image(problem: Problem, states: Sequence[State], options: SolveOptions
     return all_at_once(solve(problem, states, options)).image
 
 
+def solve_by_stages(
+    problem: Problem, states: Sequence[State], options: SolveOptions, start: ComplexArray | None
+) -> Steps[Solution]:
+    """Like `solve`. If a much coarser `start` needs several steps, it takes them at twice its resolution first.
+
+    Aliasing stays near its source in k-space, so the whole matrix is then often left with a single step.
+    """
+    if start is None or not options.iterations == options.wavelet_weight == AUTO:
+        return (yield from solve(problem, states, options, start))
+    voxel_mm = float(np.divide(problem.grid.fov_mm, start.shape).min()) / 2
+    saving = math.prod(problem.grid.shape) / math.prod(problem.grid.coarsened(voxel_mm).shape)
+    if saving < LEAST_SAVING:
+        return (yield from solve(problem, states, options, start))
+    # What counts is the noise of the whole matrix, which is larger by that factor.
+    leeway = min(options.stop_leeway * saving * MIDDLE_SHARE, MOST_LEEWAY)
+    quick = replace(options, stop_leeway=leeway, wavelet_shifts=min(options.wavelet_shifts, 2))
+    steps = solve(problem.coarsened(voxel_mm), states, quick, start, check_last=False, most_steps=MIDDLE_STEPS)
+    middle = yield from share_of(steps, 0, 0.3)
+    # A single step showed that the start will do, and would only add its own aliasing.
+    start = middle.image if len(middle.residuals) > 1 else start
+    return (yield from share_of(solve(problem, states, options, start), 0.3, 1))
+
+
 def solve(
     problem: Problem,
     states: Sequence[State],
     options: SolveOptions,
     start: ComplexArray | None = None,
     check_last: bool = True,
+    most_steps: int = MOST_STEPS,
 ) -> Steps[Solution]:
     """From `start`, an image on any matrix, or else from zero.
 
@@ -70,7 +103,7 @@ def solve(
         solver = Fista(least_squares, prox, initial, LIPSCHITZ_GUESS)
 
     residuals: list[float] = []
-    steps, settled = MOST_STEPS if count == AUTO else count, solver.no_signal
+    steps, settled = most_steps if count == AUTO else count, solver.no_signal
     while len(residuals) < steps and not settled:
         if shrinkage and (weight == AUTO or not residuals):
             shrinkage.observe(solver.descent)

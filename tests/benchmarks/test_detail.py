@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 from references import relative_error
 from scipy import ndimage
+from stages import finished
 
 from nrmc_core import Journal, Settings, reconstruct
 from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.solve import solve, solve_by_stages, solve_image
+from nrmc_core.steps import all_at_once
 
 detail = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "detail.py"))
 STILL = Settings(motion="none")
@@ -66,3 +69,19 @@ def test_more_leeway_ends_the_same_steps_sooner(phantom):
     )
     assert len(loose) < len(usual) < len(strict)
     assert usual[:-1] == strict[: len(usual) - 1]
+
+
+def test_steps_on_a_middle_matrix_save_steps_on_the_whole_and_are_dropped_if_not_needed(phantom):
+    scan = finished(phantom.scan, STILL)
+    problem, states = scan.problem, scan.estimate_motion("none").states
+    start = solve_image(problem.coarsened(3.4 * problem.grid.voxel_mm.min()), states, STILL)
+
+    def both(leeway):
+        options = replace(STILL, stop_leeway=leeway)
+        return (all_at_once(how(problem, states, options, start)) for how in (solve, solve_by_stages))
+
+    plain, staged = both(0.3)
+    assert len(staged.residuals) < len(plain.residuals)
+    assert relative_error(staged.image, plain.image) < 0.05
+    plain, staged = both(10)
+    np.testing.assert_array_equal(staged.image, plain.image)
