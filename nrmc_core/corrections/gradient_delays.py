@@ -168,8 +168,8 @@ def _attempt(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealAr
     own = np.concatenate([gain_columns(moments[:, 3]), patterns[:, 1 : 1 + len(breathing)]], axis=1)
 
     left = model.unexplained(shared)
-    dual = (left * fitted[:, None, None]).swapaxes(0, 1).reshape(left.shape[1], -1).view(float)
-    normal = dual @ shared.swapaxes(0, 1).reshape(len(dual), -1).view(float).T
+    dual = _real_rows(left * fitted[:, None, None])
+    normal = dual @ _real_rows(shared).T
     # A gradient that the trajectory does not use keeps its delay.
     normal += 1e-7 * normal.diagonal().max() * np.eye(len(normal))
 
@@ -186,6 +186,11 @@ def _attempt(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealAr
     # Without a step in the delays, and then with one.
     errors = (abs(unexplained(less_own(3), 3)) ** 2).sum(axis=1)
     return _Try(delays_us, errors[fitted].sum(), errors[centre.held_out].sum(), shared_weights(less_own(0), 0)[:3])
+
+
+def _real_rows(columns: ComplexArray) -> RealArray:
+    """From [sample, column, coil], one row of real numbers for each column."""
+    return np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(columns.shape[1], -1).view(float)
 
 
 def _lead_us(readouts: Readouts) -> float:

@@ -79,6 +79,15 @@ def test_a_trajectory_that_leads_by_half_a_sample_is_a_delay_even_without_times(
     assert readouts.sample_times_s is None
 
 
+def test_one_coil_is_enough_to_find_delays_and_fails_no_step(flawed):
+    scan, journal = flawed(**DELAYED)[0], Journal()
+    first = np.arange(len(scan.noise)) == 0
+    beats = [replace(beat, imaging=beat.imaging.select_coils(first), inav=None) for beat in scan.beats]
+    reconstruct(replace(scan, beats=beats, noise=scan.noise[first]), Settings(motion="none"), journal=journal)
+    assert "step_failed" not in warning_codes(journal)
+    np.testing.assert_allclose(journal.inferred["gradient_delays_us"], DELAYED["delays_us"], atol=1)
+
+
 def test_given_delays_need_the_dwell_time(minute):
     with pytest.raises(InputError, match="no dwell time"):
         reconstruct(minute, Settings(motion="none", gradient_delays_us=(1, 2, 3)))
