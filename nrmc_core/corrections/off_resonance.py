@@ -24,10 +24,11 @@ MOST_BLOCKS, FEWEST_BLOCKS = 500, 20
 CENTRE_HZ, FIELD_HZ, FIELD_MM = 60.0, 40.0, 45.0
 """What is expected: the size of the centre's error, and the size and the breadth of the field's features."""
 LEAST_ERROR_HZ = 4.0
-PASSES = 2
-"""The edges show a frequency well only once most of it is undone."""
-WORTHWHILE = 0.65
-"""The field must cut the error of each block, predicted from the others, to this share."""
+WORTHWHILE = 0.85, 0.65
+"""In each pass, the field must cut the error of each block, predicted from the others, to this share.
+
+The edges show a frequency well only once most of it is undone.
+"""
 NEGLIGIBLE_CYCLES = 0.03
 MOST_CYCLES = 2.0
 """Both are over a readout. Conjugate phase cannot undo more."""
@@ -89,14 +90,14 @@ def conjugate_phase(image: ComplexArray, field_hz: RealArray, timing: Timing) ->
 def _found_hz(image: ComplexArray, timing: Timing, nodes: Grid) -> RealArray:
     """On the `nodes`; zeros if it is not borne out."""
     field = _Field(np.zeros((1, 3)), np.zeros(1))
-    for _ in range(PASSES):
+    for worthwhile in WORTHWHILE:
         blocks = edges.frequencies_hz(conjugate_phase(image, field.on(nodes), timing), timing, MOST_BLOCKS)
         if len(blocks.values) < FEWEST_BLOCKS:
             return np.zeros(nodes.shape, np.float32)
         values_hz = blocks.values + _covariance(blocks.places_mm, field.places_mm) @ field.weights
         field, error_share = _smoothed(blocks._replace(values=values_hz))
         cycles = np.hypot(*_where_bright(field.on(nodes), image)) * np.ptp(timing.times_s)
-        if not (error_share < WORTHWHILE and cycles > NEGLIGIBLE_CYCLES):
+        if not (error_share < worthwhile and cycles > NEGLIGIBLE_CYCLES):
             return np.zeros(nodes.shape, np.float32)
     return field.on(nodes)
 
