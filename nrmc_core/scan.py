@@ -98,16 +98,15 @@ class Readouts:
 
     def cycles_per_voxel(self, grid: Grid) -> RealArray:
         """[sample, 3] the trajectory as the operators on `grid` take it."""
-        sizes_mm = np.where(np.equal(grid.shape, 1), 0, grid.voxel_mm).astype(np.float32)
-        return self.trajectory_per_mm @ np.diag(sizes_mm)  # several times quicker than broadcasting over rows of 3
+        # A product is several times quicker than broadcasting over rows of three.
+        return self.trajectory_per_mm @ np.diag(_encoded_mm(grid))
 
     def in_kspace_of(self, grid: Grid, ellipsoid: bool = False) -> Mask:
         """[sample] whether each lies within the box of the grid's k-space or, safer, the ellipsoid inside that."""
-        cycles = self.cycles_per_voxel(grid)
         if ellipsoid:
-            squares: RealArray = np.einsum("ij,ij->i", cycles, cycles)
+            squares: RealArray = np.square(self.trajectory_per_mm) @ _encoded_mm(grid) ** 2
             return squares <= 0.48**2
-        inside = abs(cycles) <= 0.51
+        inside = abs(self.cycles_per_voxel(grid)) <= 0.51
         return inside[:, 0] & inside[:, 1] & inside[:, 2]
 
     def within(self, grid: Grid, ellipsoid: bool = False) -> "Readouts":
@@ -144,6 +143,11 @@ class Readouts:
 
 def _indexed(values: RealArray | None, index: Mask | IntArray) -> RealArray | None:
     return None if values is None else values[index]
+
+
+def _encoded_mm(grid: Grid) -> RealArray:
+    """[3] the voxel, and 0 along an axis that has only one."""
+    return np.where(np.equal(grid.shape, 1), 0, grid.voxel_mm).astype(np.float32)
 
 
 def _concatenated(parts: list[RealArray | None]) -> RealArray | None:

@@ -20,6 +20,8 @@ MOST_PATTERNS = 6
 BEATS_PER_PATTERN = 8
 WORTHWHILE = 0.98
 """A further pattern must cut the held-out error to this share."""
+RENEWAL = 1.25
+"""Further patterns are tried again once the beats have grown by this factor."""
 NEAR_CELLS = 0.5
 
 
@@ -48,6 +50,7 @@ class BeatAnalysis:
     def __init__(self) -> None:
         self._latest: BeatChanges | None = None
         """Its gains are relative to the opening ones, and so still hold when the data have been corrected for them."""
+        self._due = 0.0
 
     def of(self, imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> BeatChanges | None:
         """None if the centre is too thinly sampled to tell."""
@@ -58,8 +61,8 @@ class BeatAnalysis:
         fitter, opening, earlier = _Fitter(centre, basis), _opening_gains(centre), self._latest
         start = (opening, np.zeros((len(imaging), 0))) if earlier is None else fitter.extended(earlier, opening)
         best = fitter.converged(*start)
-        if earlier is None or not np.array_equal(earlier.beats, centre.beats):
-            best = fitter.with_further_patterns(best)
+        if len(imaging) >= self._due:
+            best, self._due = fitter.with_further_patterns(best), RENEWAL * len(imaging)
         data = centre.data / best.gains[centre.rows, None] * centre.held_out[:, None]
         products, energies = (centre.by_beat((data.conj() * each).sum(axis=1)) for each in (best.left, data))
         changes = BeatChanges(centre.beats, best.gains, products / energies.real.clip(1e-30), best.signals)

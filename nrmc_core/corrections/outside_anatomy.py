@@ -25,6 +25,8 @@ SEARCH_VOXELS = 10
 """Across the field of view's longest side."""
 SEARCH_COILS = 4
 MAP_VOXEL_MM = 10.0
+ENOUGH_BEATS = 200
+"""For the search and the maps. A longer scan oversamples so coarse a k-space many times."""
 VOXEL_MM = 3.0
 """Finer detail outside holds little signal, and is left."""
 ITERATIONS = 5
@@ -46,12 +48,13 @@ class OutsideAnatomy(Correction):
         self._noise, self._given_extent = noise, given_extent
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        extents = self._given_extent or find_extents(imaging, grid, self._noise)
+        some = list(imaging.values())[:: max(len(imaging) // ENOUGH_BEATS, 1)]
+        extents = self._given_extent or find_extents(some, grid, self._noise)
         if np.max(extents) == 1:
             journal.infer("outside_signal", 0.0)
             return imaging
         coarse = widened(grid, extents, MAP_VOXEL_MM)
-        view = WideView(centre_of(imaging.values(), coarse), grid, coarse, self._noise, LANES)
+        view = WideView(centre_of(some, coarse), grid, coarse, self._noise, LANES)
         wide = Grid(tuple(np.rint(coarse.fov_mm / grid.coarsened(VOXEL_MM).voxel_mm).astype(int)), coarse.fov_mm)
         signal, share = _outside_signal(view, centre_of(imaging.values(), wide), grid, wide)
         journal.infer("outside_signal", round(share, 3))
@@ -96,10 +99,10 @@ def _held_out(readouts: Readouts) -> Mask:
     return np.arange(len(readouts.lengths)) % HELD_OUT_EVERY == 0
 
 
-def find_extents(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> RealArray:
+def find_extents(imaging: list[Readouts], grid: Grid, noise: ComplexArray | None) -> RealArray:
     """[3] the width that holds all signal, in fields of view; ones unless held-out readouts bear out more."""
     wide = widened(grid, WIDEST, max(grid.fov_mm) / SEARCH_VOXELS)
-    centre = centre_of(imaging.values(), wide)
+    centre = centre_of(imaging, wide)
     kept_out = _held_out(centre)
     fitted, held_out = centre.select_readouts(~kept_out), centre.select_readouts(kept_out)
     if len(fitted.trajectory_per_mm) < np.prod(wide.shape) / 2 or not (fitted.data.any() and held_out.data.any()):
