@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
+from scipy.spatial.distance import pdist
 
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.simulation.deformation import MODE_STRENGTHS
@@ -12,5 +13,5 @@ def group_poses(poses_mm: RealArray, irregular: Mask, states: int) -> list[IntAr
     regular = np.flatnonzero(~irregular)
     labels = np.zeros(len(regular))
     if len(regular) > 1:
-        labels = fcluster(ward(poses_mm[regular] * MODE_STRENGTHS), states, "maxclust")
+        labels = fcluster(ward(pdist(poses_mm[regular] * MODE_STRENGTHS)), states, "maxclust")
     return [regular[labels == label] for label in np.unique(labels)] + list(np.argwhere(irregular))

@@ -91,8 +91,10 @@ class InavSource(MotionSource):
             self._reference, self._precise_mm, self._hearts = self._new_reference(images), [], []
             self._fit_precisely(self._reference, images)
         shifts_mm[tracked], hearts = self._precise_mm, np.array(self._hearts)
-        compared = at_usual_rhythm(hearts[:, 1], np.array(self._times_s)[tracked]) if self._levelled else hearts[:, 0]
-        outliers[tracked] = unlike_others(shifts_mm[tracked], compared)
+        outliers[tracked] = unlike_others(shifts_mm[tracked], hearts[:, -1])
+        if self._levelled and outliers.any():  # The rhythm may excuse a beat. Its fit is too rough to blame one.
+            steady = at_usual_rhythm(hearts[:, -1], np.array(self._times_s)[tracked])
+            outliers[tracked] &= unlike_others(shifts_mm[tracked], steady)
         matches[tracked] = correlations(hearts[:, 0])
         return Trace(shifts_mm, outliers, list(self._images), self._grid, self._reference.heart, matches)
 

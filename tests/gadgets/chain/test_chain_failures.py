@@ -29,7 +29,7 @@ from nrmc_core.settings import Settings
 SCAN = plain_scan(Grid((12, 16, 16), (96.0, 128.0, 128.0)), Grid((8, 10, 10), (96.0, 128.0, 128.0)))
 SHORT = replace(SCAN, beats=SCAN.beats[:5])
 # The scan is noise, in which the default rightly finds no motion; the paper's recipe always applies its fields.
-# The verdict sees the noise too, so all that follows the preview is marked unreliable.
+# The verdict sees the noise too, so its images are marked unreliable.
 SETTINGS = Settings.preset("paper").updated(
     {"iterations": 1, "inav_iterations": 1, "bins": 2, "translation_series": True, "self_inav_series": True}
 )
@@ -84,7 +84,7 @@ def test_every_series_is_solved_inside_the_turn_which_starts_when_the_scan_ends(
 
     volumes = run_chain(parse_header(form.xml), scanner(), SETTINGS, Journal(), ONLINE, turn)
     assert [(volume.series_index, volume.label) for volume in volumes if turn.locked()] == [
-        (2, "translation_preview"),
+        (2, "translation_preview_unreliable"),
         (1, "nonrigid_unreliable"),
         (3, "translation_unreliable"),
         (10, "self_inav_bin0_unreliable"),
