@@ -36,7 +36,7 @@ class Calibrator:
 
     def calibrate(self, imaging: dict[int, Readouts]) -> Calibration:
         grid, noise, settings = self.setup.grid, self.setup.noise, self.settings
-        spares = bool(settings.scanner_corrections) and len(imaging) > 1  # Within one beat, nothing breathes.
+        spares = settings.searches and len(imaging) > 1  # Within one beat, nothing breathes.
         return self.device.run(lambda place: calibrate(imaging, grid, noise, settings, self.coil_maps, place, spares))
 
     def problem(self, imaging: Iterable[tuple[int, Readouts]], calibration: Calibration, grid: Grid) -> Problem:

@@ -108,9 +108,9 @@ class HeadStart:
         if so_far is None:
             return
         tracked, imaging = so_far
-        imaging = calibrator.correct(imaging, Unheard())
+        cells, imaging = self._cells(imaging.values()), calibrator.correct(imaging, Unheard())
         calibration = calibrator.calibrate(imaging)
-        self._calibration = calibration, set(imaging), self._cells(imaging.values())
+        self._calibration = calibration, set(imaging), cells
         if not self._fits_motion or tracked is None or tracked.breathing.bins.max() == 0:
             return
         yield 0

@@ -2,16 +2,16 @@
 
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.calibrator import Calibrator
 from nrmc_core.cancel import CancelToken, cancellable_stage
-from nrmc_core.centre.beats import BeatAnalysis
-from nrmc_core.corrections import built_in_corrections, delays_among
+from nrmc_core.corrections import built_in_corrections
 from nrmc_core.corrections.delayed_source import DelayedSource
+from nrmc_core.corrections.findings import Findings
 from nrmc_core.device import Device
 from nrmc_core.diagnosis import report_bins, report_self_tracking, report_tracking, report_unusable_inavs
 from nrmc_core.encoding.correction import Correction
@@ -99,9 +99,9 @@ class Reconstruction:
             self._settings = self._settings.as_published()
         if self._overrides.fields_mm is not None and self._settings.motion != "nonrigid":
             raise InputError(f"Fields were given, but motion is {self._settings.motion}. Set it to nonrigid.")
-        self._analysis = BeatAnalysis()
-        corrections = [*built_in_corrections(setup, self._settings, self._analysis), *self._overrides.corrections]
-        self._source = self._motion_source(corrections)
+        self._findings = Findings(setup, self._settings)
+        corrections = [*built_in_corrections(setup, self._settings, self._findings), *self._overrides.corrections]
+        self._source = self._motion_source()
         self._doubts = report_unusable_inavs(setup, self._journal) if self._source is None else ()
         settings, device = self._settings, Device(self._settings.device, self._journal)
         self._calibrator = Calibrator(setup, settings, corrections, self._overrides.coil_maps, device)
@@ -111,6 +111,7 @@ class Reconstruction:
         self._times_s: list[float] = []
         self._imaging: dict[int, Readouts] = {}
         self._finished = False
+        self._ended: tuple[FinishedScan, Tracked | None] | None = None
 
     def add(self, beat: Heartbeat) -> None:
         """Beats come in order of time. The first with imaging readouts shows whether the scan will fit in memory."""
@@ -132,9 +133,19 @@ class Reconstruction:
     def beat_count(self) -> int:
         return len(self._times_s)
 
+    def end(self) -> FinishedScan:
+        """The first part of `finish`, which is enough for a preview. The breathing is as the motion source saw it."""
+        self._ended = self._ended or self._calibrated()
+        return self._ended[0]
+
     @serial_blas
     def finish(self) -> FinishedScan:
         """The scan has ended: bin, correct and calibrate its beats, ready for any number of solves."""
+        (scan, tracked), self._ended = self._ended or self._calibrated(), None  # The solves need the iNAVs' memory.
+        return scan if tracked is None else replace(scan, breathing=self._with_cones(tracked, scan.problem))
+
+    @serial_blas
+    def _calibrated(self) -> tuple[FinishedScan, Tracked | None]:
         self._require_running()
         self._finished, calibrator, journal = True, self._calibrator, self._journal
         self._head_start.stop()
@@ -144,33 +155,35 @@ class Reconstruction:
         if self._source is not None:
             with cancellable_stage("binning", journal, self._cancel):
                 tracked = self._tracked(self._source.trace(), self._source.name)
+                self._doubts += report_tracking(tracked.breathing, journal)
         imaging = self._in_use(tracked)
         self._imaging, self._source = {}, None  # The solves need the memory.
+        calibration = self._head_start.calibration_for(imaging)
+        self._findings.suffice = calibration is not None
         if self._overrides.corrections:
             journal.infer("corrections", [type(each).__name__ for each in self._overrides.corrections])
         if calibrator.corrections:
             with cancellable_stage("corrections", journal, self._cancel):
                 imaging = calibrator.correct(imaging, journal)
         with cancellable_stage("coil maps", journal, self._cancel):
-            calibration = self._head_start.calibration_for(imaging) or calibrator.calibrate(imaging)
+            calibration = calibration or calibrator.calibrate(imaging)
             coils, fit = calibration.coils, self._head_start.fit_for(calibration)
             self._head_start.release()
             journal.infer("virtual_coils", {"count": len(coils.matrix), "energy": round(coils.energy_kept, 4)})
         with cancellable_stage("density weights", journal, self._cancel):
             released = ((beat, imaging.pop(beat)) for beat in list(imaging))
             problem = calibrator.problem(released, calibration, self._setup.grid)
-        breathing = None if tracked is None else self._with_cones(tracked, problem)
         return FinishedScan(
-            problem, calibration, breathing, self._overrides.fields_mm, fit,
+            problem, calibration, tracked.breathing if tracked else None, self._overrides.fields_mm, fit,
             self._settings, calibrator.device, journal, self._cancel, self._doubts,
-        )  # fmt: skip
+        ), tracked  # fmt: skip
 
     def _require_running(self) -> None:
         if self._finished:
             raise RuntimeError("The reconstruction has already been told to finish.")
         self._cancel.check()
 
-    def _motion_source(self, corrections: Sequence[Correction]) -> MotionSource | None:
+    def _motion_source(self) -> MotionSource | None:
         source = self._overrides.motion_source
         if self._settings.motion == "none":
             if source is not None:
@@ -178,8 +191,8 @@ class Reconstruction:
             return None
         if source is None:
             source = best_motion_source(self._setup, self._settings)
-            if delays := delays_among(corrections):
-                source = DelayedSource(source, delays, self._setup.grid, self._journal)
+            if delays := self._findings.delays:
+                source = DelayedSource(source, delays, self._journal)
         self._journal.infer("motion_source", source.name)
         return source
 
@@ -201,13 +214,12 @@ class Reconstruction:
                 breathing = all_at_once(steps, progress)
         report_self_tracking(tracked.breathing, breathing, self._journal)
         report_bins(breathing, self._settings.bins, self._journal)
-        self._doubts += report_tracking(breathing, self._journal)
         return breathing
 
     def _tracked(self, trace: Trace, source_name: str) -> Tracked:
         check_trace(trace, self.beat_count, source_name)
         has_imaging = np.array([beat in self._imaging for beat in range(self.beat_count)], bool)
-        return Tracked(trace, np.array(self._times_s), has_imaging, self._settings, self._analysis)
+        return Tracked(trace, np.array(self._times_s), has_imaging, self._settings, self._findings.analysis)
 
     def _in_use(self, tracked: Tracked | None) -> dict[int, Readouts]:
         return {beat: part for beat, part in self._imaging.items() if not tracked or tracked.breathing.bins[beat] >= 0}

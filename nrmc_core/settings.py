@@ -73,6 +73,11 @@ class CorrectionOptions(Options):
         AUTO, "The signal that fat gains over that time, as a share of its mean.", limits=(0, MOST_FAT_RECOVERY)
     )
 
+    @property
+    def searches(self) -> bool:
+        """Whether to look for flaws that are not given. `Settings.as_published` turns auto into false."""
+        return self.scanner_corrections is not False
+
 
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions(Options):

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.encoding.problem import Problem
-from nrmc_core.encoding.sampling import Sampling
+from nrmc_core.encoding.sampling import Sampling, detail_beyond
 from nrmc_core.encoding.state import State
+from nrmc_core.operators.resample import resample, resample_smooth
+from nrmc_core.operators.separable import blurred
 from nrmc_core.options import AUTO
+from nrmc_core.scan import Grid
 from nrmc_core.settings import MOST_LEEWAY, SolveOptions
 from nrmc_core.solvers.fista import Fista, LeastSquares
 from nrmc_core.solvers.regularisers import relative_to_peak, wavelet_l1
@@ -36,6 +37,10 @@ LEAST_SAVING = 3.0
 MIDDLE_STEPS = 3
 MIDDLE_SHARE = 0.75
 """Of the detail that a start lacks, about so much lies within twice its resolution."""
+KEPT_SHARE = 0.75
+"""Of detail about as strong as the noise, the threshold keeps so much."""
+PHASE_MM = 6.0
+"""The image's phase is smooth over this distance."""
 
 
 class Solution(NamedTuple):
@@ -60,9 +65,10 @@ def solve_by_stages(
     """
     if start is None or not options.iterations == options.wavelet_weight == AUTO:
         return (yield from solve(problem, states, options, start))
-    voxel_mm = float(np.divide(problem.grid.fov_mm, start.shape).min()) / 2
+    start_grid = Grid(start.shape, problem.grid.fov_mm)
+    voxel_mm = float(start_grid.voxel_mm.min()) / 2
     saving = math.prod(problem.grid.shape) / math.prod(problem.grid.coarsened(voxel_mm).shape)
-    if saving < LEAST_SAVING:
+    if saving < LEAST_SAVING or _one_step_will_do(problem, states, start_grid, options.stop_leeway):
         return (yield from solve(problem, states, options, start))
     # What counts is the noise of the whole matrix, which is larger by that factor.
     leeway = min(options.stop_leeway * saving * MIDDLE_SHARE, MOST_LEEWAY)
@@ -91,7 +97,11 @@ def solve(
     shrinkage = sampling = None
     if AUTO in (weight, count):
         sampling = Sampling.of(problem.data, states)
-        shrinkage = NoiseShrinkage(problem.grid.shape, sampling.noise, options.wavelet_shifts)
+        shrinkage = NoiseShrinkage(
+            _smooth_phase(least_squares.back_projection if start is None else start, problem),
+            sampling.noise,
+            options.wavelet_shifts,
+        )
     if shrinkage and weight == AUTO:
         first = None
         if start is not None and problem.is_much_finer_than(start):
@@ -116,6 +126,27 @@ def solve(
         residuals.append(solver.residual)
         yield 1 - 0.6 ** len(residuals) if count == AUTO else len(residuals) / steps
     return Solution(solver.x, residuals, settled)
+
+
+def _smooth_phase(image: ComplexArray, problem: Problem) -> ComplexArray:
+    """Of an image on any matrix, as factors on the problem's.
+
+    The threshold blurs the imaginary part most. So any phase that the coil maps leave would pass for off-resonance.
+    """
+    coarse = problem.grid.coarsened(PHASE_MM / 2)
+    smooth = blurred(
+        resample(backend.to_device_of(problem.model.coil_maps, image), coarse.shape), PHASE_MM / coarse.voxel_mm
+    )
+    smooth = resample_smooth(smooth / (float(abs(smooth).max()) or 1), problem.grid.shape)
+    smooth += 1e-6  # Where there is nothing, the factor is 1.
+    smooth /= abs(smooth).clip(1e-12)
+    return smooth
+
+
+def _one_step_will_do(problem: Problem, states: Sequence[State], start: Grid, leeway: float) -> bool:
+    """A forecast of `_is_settled`. If it errs, that costs only time."""
+    aliasing = ALIASED_SHARE * KEPT_SHARE * detail_beyond(problem.data, start)
+    return aliasing <= NEGLIGIBLE_ALIASING * leeway and Sampling.of(problem.data, states).coverage >= FULL_COVERAGE
 
 
 def _is_settled(solver: Fista, noise_energy: float, sampling: Sampling, leeway: float, first: bool) -> bool:

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator, contextmanager
 from functools import cache
@@ -14,7 +14,10 @@ from nrmc_core.errors import InputError
 from nrmc_core.machine import usable_cpus
 
 Item = TypeVar("Item")
+Key = TypeVar("Key")
 Value = TypeVar("Value")
+
+_this_thread = threading.local()
 
 
 @cache
@@ -28,7 +31,9 @@ def thread_count() -> int:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="nrmc-compute")
+    return ThreadPoolExecutor(
+        thread_count(), "nrmc-compute", initializer=setattr, initargs=(_this_thread, "is_worker", True)
+    )
 
 
 if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads
@@ -36,8 +41,12 @@ if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's thr
 
 
 def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-    """`function` should release the GIL, and must not use the pool itself."""
-    return list(_pool().map(function, items))
+    """`function` should release the GIL. Whatever it would run in parallel itself stays on its own thread."""
+    return list((map if hasattr(_this_thread, "is_worker") else _pool().map)(function, items))
+
+
+def parallel_values(function: Callable[[Item], Value], items: Mapping[Key, Item]) -> dict[Key, Value]:
+    return dict(zip(items, parallel_map(function, items.values()), strict=True))
 
 
 def parallel_ranges(kernel: Callable[..., None], count: int, *arguments: object) -> None:

@@ -46,7 +46,10 @@ def reconstruct(
             case ScanEnd(partial=partial):
                 logger.info("heartbeats received: %d", reconstruction.beat_count)
                 with turn or nullcontext():
-                    yield from _SeriesSolver(reconstruction.finish(), start, Status(partial)).solve(wanted)
+                    if Series.PREVIEW in wanted:
+                        yield from _SeriesSolver(reconstruction.end(), start, Status(partial)).solve([Series.PREVIEW])
+                    others = [series for series in wanted if series is not Series.PREVIEW]
+                    yield from _SeriesSolver(reconstruction.finish(), start, Status(partial)).solve(others)
 
 
 class _SeriesSolver:

@@ -1,19 +1,19 @@
 """Coil maps from the centre of the scan's own k-space: local eigenvectors of coarse coil images."""
 
 import numpy as np
-from scipy import ndimage
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.backend import Place
 from nrmc_core.calibration.coil_images import CoilImages
 from nrmc_core.operators.resample import cubic_matrix
-from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
+from nrmc_core.operators.separable import apply_along_axis, blurred
 from nrmc_core.scan import Grid, Readouts
 
 FEWEST_CELLS = 16
 """Along the longest axis, whatever the field of view claims to be."""
 BROAD_PHASE_MM = 15.0
+BLUR_VOXELS = 0.7
 SMALLEST_NORM = np.float32(1e-18)
 
 
@@ -35,7 +35,7 @@ def estimate_coil_maps(
     images = CoilImages(place(centre.data), place(centre.cycles_per_voxel(coarse)), coarse.shape).solve(8)
     maps = maps_from(images)
     if spare_tissue_phase:
-        broad = backend.to_host(_smoothed(images / abs(images).max(), BROAD_PHASE_MM / coarse.voxel_mm))
+        broad = backend.to_host(blurred(images / abs(images).max(), BROAD_PHASE_MM / coarse.voxel_mm))
         maps *= np.exp(1j * np.angle((maps.conj() * broad).sum(axis=0)))
     return maps
 
@@ -43,8 +43,8 @@ def estimate_coil_maps(
 def maps_from(coil_images: ComplexArray) -> ComplexArray:
     """Of unit norm, on the host, and on the matrix of `coil_images` [coil, slice, phase, read]."""
     images = _tapered(coil_images)
-    maps = _smoothed(images * _norm(images))
-    covariance = _smoothed(images[:, None] * images.conj())
+    maps = blurred(images * _norm(images), BLUR_VOXELS)
+    covariance = blurred(images[:, None] * images.conj(), BLUR_VOXELS)
     for _ in range(4):  # power iteration keeps the phase of its start, which is smooth
         maps = (covariance * (maps / _norm(maps))).sum(axis=1)
     return backend.to_host(maps / _norm(maps))
@@ -70,12 +70,6 @@ def _tapered(images: ComplexArray) -> ComplexArray:
     taper = backend.to_device_of(images, np.cos(np.pi * np.minimum(radius, 0.5)).astype(np.float32))
     images = backend.fft(backend.fft(images, axes) * taper, axes, inverse=True)
     return images / abs(images).max()
-
-
-def _smoothed(array: ComplexArray, voxels: RealArray | float = 0.7) -> ComplexArray:
-    identities = (np.eye(n, dtype=np.float32) for n in array.shape[-3:])
-    pairs = zip(identities, np.broadcast_to(voxels, 3), strict=True)
-    return apply_along_axes([ndimage.gaussian_filter1d(*pair, 0, mode="nearest", truncate=3) for pair in pairs], array)
 
 
 def _norm(maps: ComplexArray) -> RealArray:

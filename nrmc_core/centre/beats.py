@@ -22,6 +22,8 @@ WORTHWHILE = 0.98
 """A further pattern must cut the held-out error to this share."""
 RENEWAL = 1.25
 """Further patterns are tried again once the beats have grown by this factor."""
+MOST_STEPS, SETTLED = 4, 0.95
+"""A fit ends with the step that leaves more than this share of the held-out error."""
 NEAR_CELLS = 0.5
 
 
@@ -36,6 +38,11 @@ class BeatChanges:
     signals: RealArray
     """[row, pattern] uncorrelated, the largest first, as shares of the signal. Held-out readouts set their number."""
 
+    def divided(self, imaging: Mapping[int, Readouts], gains: ComplexArray) -> dict[int, Readouts]:
+        """The readouts of these beats, each divided by its one of `gains` [row]."""
+        factors = dict(zip(self.beats.tolist(), (1 / gains).astype(np.complex64), strict=True))
+        return {beat: replace(part, data=part.data * factors[beat]) for beat, part in imaging.items()}
+
 
 class _Fit(NamedTuple):
     gains: ComplexArray
@@ -49,20 +56,30 @@ class BeatAnalysis:
 
     def __init__(self) -> None:
         self._latest: BeatChanges | None = None
-        """Its gains are relative to the opening ones, and so still hold when the data have been corrected for them."""
+        """Its gains are relative to the opening ones, whose scale and phase differ from one analysis to the next."""
         self._due = 0.0
 
-    def of(self, imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> BeatChanges | None:
-        """None if the centre is too thinly sampled to tell."""
+    def signals_of(self, imaging: Mapping[int, Readouts], grid: Grid) -> RealArray | None:
+        """[row, pattern] as `BeatChanges` has them, for whitened readouts. An analysis of the same beats is reused."""
+        is_known = self._latest is not None and self._latest.beats.tolist() == sorted(imaging)
+        changes = self._latest if is_known else self.of(imaging, grid, None)
+        return None if changes is None else changes.signals
+
+    def of(
+        self, imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, briefly: bool = False
+    ) -> BeatChanges | None:
+        """None if the centre is too thinly sampled to tell. `briefly` takes one step, and tries no new pattern."""
         basis = any_object(tuple(n > 1 for n in grid.shape), RADIUS_CELLS)
         centre = Centre.of(imaging, grid, noise, basis, max(MOST_SAMPLES, SAMPLES_PER_BEAT * len(imaging)))
         if centre is None or len(imaging) < 2:
             return None
         fitter, opening, earlier = _Fitter(centre, basis), _opening_gains(centre), self._latest
         start = (opening, np.zeros((len(imaging), 0))) if earlier is None else fitter.extended(earlier, opening)
-        best = fitter.converged(*start)
-        if len(imaging) >= self._due:
-            best, self._due = fitter.with_further_patterns(best), RENEWAL * len(imaging)
+        best = fitter.improved(*start)
+        if earlier is None or not briefly:
+            best = fitter.converged(best)
+            if len(imaging) >= self._due:
+                best, self._due = fitter.with_further_patterns(best), RENEWAL * len(imaging)
         data = centre.data / best.gains[centre.rows, None] * centre.held_out[:, None]
         products, energies = (centre.by_beat((data.conj() * each).sum(axis=1)) for each in (best.left, data))
         changes = BeatChanges(centre.beats, best.gains, products / energies.real.clip(1e-30), best.signals)
@@ -75,17 +92,22 @@ class _Fitter:
         self._centre, self._basis, self._functions = centre, basis, basis.values(basis.waves(centre.cells()))
         self._steady = [*within_beat(centre), Term(centre.times, 0.02)]
 
-    def converged(self, gains: ComplexArray, signals: RealArray) -> _Fit:
-        return self._improved(*self._improved(gains, signals)[:2])
+    def converged(self, fit: _Fit) -> _Fit:
+        for _ in range(MOST_STEPS):
+            earlier, fit = fit, self.improved(fit.gains, fit.signals)
+            if self._error(fit) > SETTLED * self._error(earlier):
+                break
+        return fit
+
+    def _error(self, fit: _Fit) -> float:
+        return float(np.sum(abs(fit.left[self._centre.held_out]) ** 2))
 
     def with_further_patterns(self, best: _Fit) -> _Fit:
-        def error(fit: _Fit) -> float:
-            return float(np.sum(abs(fit.left[self._centre.held_out]) ** 2))
-
         while best.signals.shape[1] < min(MOST_PATTERNS, len(best.gains) // BEATS_PER_PATTERN):
             further = _next_signal(self._centre, self._functions, best.left)
-            trial = self.converged(best.gains, np.column_stack([best.signals, further]))
-            if not (error(trial) < WORTHWHILE * error(best) and self._basis.count(trial.signals[:, -1].std())):
+            trial = self.converged(self.improved(best.gains, np.column_stack([best.signals, further])))
+            is_better = self._error(trial) < WORTHWHILE * self._error(best)
+            if not (is_better and self._basis.count(trial.signals[:, -1].std())):
                 break
             best = trial
         return best
@@ -106,7 +128,7 @@ class _Fitter:
         change = 1 + steps[:, 0] + 1j * steps[:, 1]
         return gains * change, signals + steps[:, 2:] * sizes / abs(change[:, None]).clip(0.1)
 
-    def _improved(self, gains: ComplexArray, signals: RealArray) -> _Fit:
+    def improved(self, gains: ComplexArray, signals: RealArray) -> _Fit:
         """One Gauss-Newton step."""
         centre = self._centre
         model, data = self._model(centre, signals), centre.data / gains[centre.rows, None]

@@ -1,14 +1,14 @@
 """The corrections of a scanner's flaws that every reconstruction gets: a file here, and an entry in `CORRECTIONS`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from nrmc_core.arrays import ComplexArray
-from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.corrections.beat_gains import beat_gains_for
 from nrmc_core.corrections.fading import fading_for
 from nrmc_core.corrections.fat_recovery import fat_recovery_for
-from nrmc_core.corrections.gradient_delays import GradientDelays, gradient_delays_for
+from nrmc_core.corrections.findings import Findings
+from nrmc_core.corrections.gradient_delays import gradient_delays_for
 from nrmc_core.corrections.off_resonance import off_resonance_for
 from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
 from nrmc_core.encoding.correction import Correction
@@ -20,9 +20,9 @@ from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import Settings
 from nrmc_core.spare import sparing_image
 
-CORRECTIONS: list[Callable[[ScanSetup, Settings, BeatAnalysis], Correction | None]] = [
-    beat_gains_for,
+CORRECTIONS: list[Callable[[ScanSetup, Settings, Findings], Correction | None]] = [
     gradient_delays_for,
+    beat_gains_for,
     outside_anatomy_for,
     off_resonance_for,
     fading_for,
@@ -31,14 +31,9 @@ CORRECTIONS: list[Callable[[ScanSetup, Settings, BeatAnalysis], Correction | Non
 """In the order in which they act. Each makes the correction for one scan, or None if it does not apply."""
 
 
-def built_in_corrections(setup: ScanSetup, settings: Settings, analysis: BeatAnalysis) -> list[Correction]:
-    made = (make(setup, settings, analysis) for make in CORRECTIONS)
+def built_in_corrections(setup: ScanSetup, settings: Settings, findings: Findings) -> list[Correction]:
+    made = (make(setup, settings, findings) for make in CORRECTIONS)
     return [_Dispensable(each) for each in made if each is not None]
-
-
-def delays_among(corrections: Sequence[Correction]) -> GradientDelays | None:
-    inner = (each.correction for each in corrections if isinstance(each, _Dispensable))
-    return next((each for each in inner if isinstance(each, GradientDelays)), None)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """A gain and a phase for each beat: from the length of the heartbeat before it, or from the receiver."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.centre.beats import BeatAnalysis, BeatChanges
+from nrmc_core.centre.beats import BeatChanges
+from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts, ScanSetup
@@ -25,16 +25,17 @@ JUMP = 0.15
 JUMP_BEATS = 5
 
 
-def beat_gains_for(setup: ScanSetup, options: CorrectionOptions, analysis: BeatAnalysis) -> Correction | None:
-    return BeatGains(setup.noise, analysis) if options.scanner_corrections and options.beat_gains else None
+def beat_gains_for(setup: ScanSetup, options: CorrectionOptions, findings: Findings) -> Correction | None:
+    return BeatGains(setup.noise, findings) if options.searches and options.beat_gains else None
 
 
 class BeatGains(Correction):
-    def __init__(self, noise: ComplexArray | None, analysis: BeatAnalysis) -> None:
-        self._noise, self._analysis = noise, analysis
+    def __init__(self, noise: ComplexArray | None, findings: Findings) -> None:
+        self._noise, self._findings = noise, findings
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        if (changes := self._analysis.of(imaging, grid, self._noise)) is None:
+        changes = self._findings.analysis.of(imaging, grid, self._noise, briefly=self._findings.suffice)
+        if changes is None:
             return imaging
         logs = _log_gains(changes)
         journal.infer(
@@ -48,10 +49,7 @@ class BeatGains(Correction):
             journal.infer("receiver_jumps", list(described))
             beats = ", ".join(str(changes.beats[row]) for row in jumps)
             journal.warn("receiver_jump", f"The receiver's gain or phase jumps at beat {beats}. This is corrected.")
-        if not logs.any():
-            return imaging
-        factors = dict(zip(changes.beats.tolist(), np.exp(-logs).astype(np.complex64), strict=True))
-        return {beat: replace(part, data=part.data * factors[beat]) for beat, part in imaging.items()}
+        return changes.divided(imaging, np.exp(logs)) if logs.any() else imaging
 
 
 def _log_gains(changes: BeatChanges) -> ComplexArray:

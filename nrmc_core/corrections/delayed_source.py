@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from nrmc_core.corrections.gradient_delays import GradientDelays
+from nrmc_core.centre.delays import Delays
 from nrmc_core.journal import Journal
 from nrmc_core.motion.source import MotionSource, Trace
-from nrmc_core.scan import Grid, Heartbeat
+from nrmc_core.scan import Heartbeat
 from nrmc_core.spare import sparing_image
 
 OPENING_BEATS = 24
@@ -18,10 +18,10 @@ class DelayedSource(MotionSource):
     Later and better delays are not taken up, since all navigators must be alike.
     """
 
-    def __init__(self, source: MotionSource, delays: GradientDelays, grid: Grid, journal: Journal) -> None:
-        self._source, self._delays, self._grid, self._journal = source, delays, grid, journal
+    def __init__(self, source: MotionSource, delays: Delays, journal: Journal) -> None:
+        self._source, self._delays, self._journal = source, delays, journal
         self._opening: list[Heartbeat] | None = []
-        self._played = delays.known_so_far()
+        self._played = delays.played
 
     @property
     def name(self) -> str:
@@ -47,7 +47,7 @@ class DelayedSource(MotionSource):
         beats, self._opening = self._opening or [], None
         if imaging := {index: beat.imaging for index, beat in enumerate(beats) if beat.imaging}:
             with sparing_image("Finding the delays of the iNAVs", self._journal):
-                self._delays.search(imaging, self._grid)
-                self._played = self._delays.known_so_far()
+                self._delays.search(imaging)
+                self._played = self._delays.played
         for beat in beats:
             self.add(beat)

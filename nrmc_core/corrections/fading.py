@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray
-from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.corrections import edges
+from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, filtered, mirrored
 from nrmc_core.journal import Journal
@@ -21,9 +21,9 @@ NEGLIGIBLE = 0.03
 LEAST_SWEEP = 0.3
 
 
-def fading_for(setup: ScanSetup, options: CorrectionOptions, _: BeatAnalysis) -> Correction | None:
+def fading_for(setup: ScanSetup, options: CorrectionOptions, _: Findings) -> Correction | None:
     if options.fading == AUTO:
-        return Fading(None) if options.scanner_corrections else None
+        return Fading(None) if options.searches else None
     return Fading(options.fading) if options.fading else None
 
 

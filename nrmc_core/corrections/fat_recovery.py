@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
-from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.corrections import edges
 from nrmc_core.corrections.fading import is_swept
+from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, filtered, mirrored
 from nrmc_core.journal import Journal
@@ -32,10 +32,10 @@ NOISE = 0.01, 4.0
 """In the imaginary part, relative to fat: at the centre of k-space, and added by the end of the readout."""
 
 
-def fat_recovery_for(setup: ScanSetup, options: CorrectionOptions, _: BeatAnalysis) -> Correction | None:
+def fat_recovery_for(setup: ScanSetup, options: CorrectionOptions, _: Findings) -> Correction | None:
     fat_hz = FAT_PPM / 1e6 * (setup.resonance_hz or USUAL_RESONANCE_HZ)
     if options.fat_recovery == AUTO:
-        return FatRecovery(fat_hz, None) if options.scanner_corrections else None
+        return FatRecovery(fat_hz, None) if options.searches else None
     return FatRecovery(fat_hz, options.fat_recovery) if options.fat_recovery else None
 
 

@@ -1,7 +1,7 @@
 """Arms and whatever else lies outside the field of view: imaged on a wider grid, and taken from the data."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +10,7 @@ from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coil_maps import maps_from, maps_on
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.calibration.wide_view import WIDEST, WideView, beyond, centre_of, widened
-from nrmc_core.centre.beats import BeatAnalysis
+from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.journal import Journal
 from nrmc_core.operators import Sense
@@ -20,6 +20,7 @@ from nrmc_core.options import AUTO
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import CorrectionOptions
 from nrmc_core.solvers import conjugate_gradient
+from nrmc_core.threads import parallel_map
 
 SEARCH_VOXELS = 10
 """Across the field of view's longest side."""
@@ -37,62 +38,97 @@ WORTHWHILE = 0.7
 """The wider grid must cut the held-out error to this share."""
 
 
-def outside_anatomy_for(setup: ScanSetup, options: CorrectionOptions, _: BeatAnalysis) -> Correction | None:
+def outside_anatomy_for(setup: ScanSetup, options: CorrectionOptions, findings: Findings) -> Correction | None:
     extent = options.anatomy_extent
-    wanted = options.scanner_corrections if extent == AUTO else extent > 1
-    return OutsideAnatomy(setup.noise, None if extent == AUTO else extent) if wanted else None
+    wanted = options.searches if extent == AUTO else extent > 1
+    return OutsideAnatomy(setup.noise, None if extent == AUTO else extent, findings) if wanted else None
+
+
+@dataclass(frozen=True)
+class _Outside:
+    """It is taken to be still, so it also gives the signal of beats that it has not seen."""
+
+    grid: Grid
+    image: ComplexArray
+    """On that wider `grid`, and zero within the field of view."""
+    maps: ComplexArray
+    """[virtual coil, slice, phase, read] on any matrix."""
+    unmixing: ComplexArray
+    """[coil, virtual coil]"""
+    trusts: RealArray
+    """[shell] the share of its signal that held-out readouts bear out."""
+    share: float
+    """Of all signal."""
+
+    def taken_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
+        parts = list(imaging.values())
+        inside = parallel_map(lambda part: np.flatnonzero(part.in_kspace_of(self.grid, ellipsoid=True)), parts)
+        cycles = np.concatenate(
+            parallel_map(lambda n: parts[n].cycles_per_voxel(self.grid)[inside[n]], range(len(parts)))
+        )
+        trusts = np.interp(_shells(cycles), np.arange(len(self.trusts)) + 0.5, self.trusts)
+        signal = Sense(maps_on(self.maps, self.grid.shape), cycles, trusts**2, TOLERANCE).forward(self.image)
+        signals = np.split(signal.T, np.cumsum([len(samples) for samples in inside])[:-1])
+
+        def corrected(n: int) -> Readouts:
+            data = parts[n].data.copy(order="K")
+            data.T[inside[n]] -= signals[n] @ self.unmixing.T
+            return replace(parts[n], data=data)
+
+        return dict(zip(imaging, parallel_map(corrected, range(len(parts))), strict=True))
 
 
 class OutsideAnatomy(Correction):
-    def __init__(self, noise: ComplexArray | None, given_extent: float | None) -> None:
-        self._noise, self._given_extent = noise, given_extent
+    def __init__(self, noise: ComplexArray | None, given_extent: float | None, findings: Findings) -> None:
+        self._noise, self._given_extent, self._findings = noise, given_extent, findings
+        self._outside: _Outside | None = None
+        self._is_known = False
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        some = list(imaging.values())[:: max(len(imaging) // ENOUGH_BEATS, 1)]
+        if not (self._is_known and self._findings.suffice):
+            self._is_known = False  # A search that fails must not leave an older one standing.
+            self._outside, self._is_known = self._search(list(imaging.values()), grid), True
+        journal.infer("outside_signal", round(self._outside.share, 3) if self._outside else 0.0)
+        return self._outside.taken_from(imaging) if self._outside else imaging
+
+    def _search(self, imaging: list[Readouts], grid: Grid) -> _Outside | None:
+        some = imaging[:: max(len(imaging) // ENOUGH_BEATS, 1)]
         extents = self._given_extent or find_extents(some, grid, self._noise)
         if np.max(extents) == 1:
-            journal.infer("outside_signal", 0.0)
-            return imaging
+            return None
         coarse = widened(grid, extents, MAP_VOXEL_MM)
         view = WideView(centre_of(some, coarse), grid, coarse, self._noise, LANES)
         wide = Grid(tuple(np.rint(coarse.fov_mm / grid.coarsened(VOXEL_MM).voxel_mm).astype(int)), coarse.fov_mm)
-        signal, share = _outside_signal(view, centre_of(imaging.values(), wide), grid, wide)
-        journal.infer("outside_signal", round(share, 3))
-        signal, start = view.coils.unmixing.astype(np.complex64) @ signal, 0
-        corrected = {}
-        for beat, part in imaging.items():
-            samples = np.flatnonzero(part.in_kspace_of(wide, ellipsoid=True))
-            corrected[beat] = replace(part, data=part.data.copy(order="K"))
-            corrected[beat].data[:, samples] -= signal[:, start : start + len(samples)]
-            start += len(samples)
-        return corrected
+        return _solved(view, centre_of(imaging, wide), grid, wide)
 
 
-def _outside_signal(view: WideView, centre: Readouts, grid: Grid, wide: Grid) -> tuple[ComplexArray, float]:
-    """[virtual coil, sample] and its share of all signal.
-
-    The samples suffice only for the field of view, so it is the coils that tell the outside from the inside.
-    """
-    trajectory, outside = centre.cycles_per_voxel(wide), beyond(wide, grid)
+def _solved(view: WideView, centre: Readouts, grid: Grid, wide: Grid) -> _Outside:
+    """The samples suffice only for the field of view, so it is the coils that tell the outside from the inside."""
+    trajectory, outside, maps = centre.cycles_per_voxel(wide), beyond(wide, grid), maps_from(view.images)
     weights = density_weights(tuple(np.rint(grid.fov_mm / wide.voxel_mm).astype(int).tolist()), trajectory)
-    sense, roots = Sense(maps_on(maps_from(view.images), wide.shape), trajectory, weights, TOLERANCE), np.sqrt(weights)
     tissue = ndimage.gaussian_filter(view.tissue_outside(margin=0).astype(np.float32), 0.7)
     support = np.maximum(resample_smooth(4 * tissue - 0.3, wide.shape).clip(0, 1), 1 - outside)
-    data, fitted = view.coils.apply(centre).data * roots, np.repeat(~_held_out(centre), centre.lengths)
+    maps_on_grid, held_out = maps_on(maps, wide.shape), np.repeat(_held_out(centre), centre.lengths)
 
-    def projected(values: ComplexArray) -> ComplexArray:
-        return support * sense.adjoint(values * fitted)
+    def equation(samples: Mask) -> tuple[Sense, ComplexArray]:
+        data = view.coils.apply(centre.select(samples)).data * np.sqrt(weights[samples])
+        return Sense(maps_on_grid, trajectory[samples], weights[samples], TOLERANCE), data
 
-    image = support * conjugate_gradient(lambda x: projected(sense.forward(support * x)), projected(data), ITERATIONS)
-    signal = sense.forward(image * outside)
+    (sense, data), (unseen_sense, unseen) = equation(~held_out), equation(held_out)
+    projection = support * sense.adjoint(data)
+    image = support * conjugate_gradient(lambda x: support * sense.normal(support * x), projection, ITERATIONS)
     # Fine detail outside is mostly the blur of what breathes inside. Each radius keeps what held-out readouts show.
-    radii = np.linalg.norm(trajectory, axis=1) * 2 * SHELLS
-    found, left = signal[:, ~fitted], (data - sense.forward(image * (1 - outside)))[:, ~fitted]
-    shown, expected = (
-        np.bincount(radii[~fitted].astype(int), (found.conj() * each).real.sum(axis=0)) for each in (left, found)
-    )
-    shares = np.interp(radii, np.arange(len(shown)) + 0.5, (shown / expected.clip(1e-30)).clip(0, 1))
-    return signal * (shares / roots).astype(np.float32), float(np.linalg.norm(image * outside) / np.linalg.norm(image))
+    found, left = unseen_sense.forward(image * outside), unseen - unseen_sense.forward(image * (1 - outside))
+    shells = _shells(trajectory[held_out]).astype(int)
+    shown, expected = (np.bincount(shells, (found.conj() * each).real.sum(axis=0)) for each in (left, found))
+    trusts, share = (shown / expected.clip(1e-30)).clip(0, 1), np.linalg.norm(image * outside) / np.linalg.norm(image)
+    return _Outside(wide, image * outside, maps, view.coils.unmixing.astype(np.complex64), trusts, float(share))
+
+
+def _shells(cycles: RealArray) -> RealArray:
+    """[sample] the radius, in shells."""
+    radii: RealArray = np.sqrt(np.einsum("ij,ij->i", cycles, cycles))
+    return radii * 2 * SHELLS
 
 
 def _held_out(readouts: Readouts) -> Mask:

@@ -12,6 +12,7 @@ from nrmc_core.backend import Place
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.encoding.state import State
 from nrmc_core.scan import Grid, Readouts
+from nrmc_core.threads import parallel_values
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class ImagingData:
 
     def resampled_to(self, coarser: Grid) -> "ImagingData":
         """The centre of k-space that a coarser grid holds."""
-        centre = self._selected({beat: part.in_kspace_of(coarser, True) for beat, part in self.readouts.items()})
+        centre = self._selected(parallel_values(lambda part: part.in_kspace_of(coarser, True), self.readouts))
         larger_cells = np.float32(math.prod(self.grid.shape) / math.prod(coarser.shape))
         return ImagingData(coarser, centre.readouts, {beat: w * larger_cells for beat, w in centre.weights.items()})
 

@@ -1,8 +1,9 @@
 """The encoding model of one state, `corrections(F S) G T`, and its derivative."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from nrmc_core.operators import LinearOperator, Multiply, Sense, Warp
 from nrmc_core.operators.linear import Product
 from nrmc_core.operators.resample import resample, resample_smooth, resample_smooth_adjoint, spatial_derivatives
 from nrmc_core.scan import Grid
+from nrmc_core.threads import Item, Value, parallel_map
 
 
 class Equation(NamedTuple):
@@ -46,11 +48,18 @@ class EncodingModel:
     corrections: Sequence[Correction] = ()
     warp: Callable[[RealArray, float], LinearOperator] = Warp
     """Takes a field in voxels, and the tolerance."""
+    _wrapping: threading.Lock = field(default_factory=threading.Lock, compare=False, repr=False)
+    """Equations are set up side by side, which a user's correction need not be ready for."""
 
     @cached_property
     def _maps_on_grid(self) -> ComplexArray:
         maps = self.coil_maps
         return maps if maps.shape[1:] == self.grid.shape else maps_on(maps, self.grid.shape)
+
+    def for_each(self, set_up: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        """Sets up several operators of this model: on the CPU, side by side."""
+        in_parallel = backend.on_host(self._maps_on_grid) and len(items) > 1
+        return parallel_map(set_up, items) if in_parallel else list(map(set_up, items))
 
     def resampled_to(self, grid: Grid) -> "EncodingModel":
         return replace(self, grid=grid)
@@ -60,8 +69,9 @@ class EncodingModel:
         readouts, xp = samples.readouts, backend.namespace(self.coil_maps)
         trajectory, weights = self._placed(readouts.cycles_per_voxel(self.grid)), self._placed(samples.weights)
         sense: LinearOperator = Sense(self._maps_on_grid, trajectory, weights, self.tolerance)
-        for correction in self.corrections:
-            sense = correction.wrap(sense, samples)
+        with self._wrapping:
+            for correction in self.corrections:
+                sense = correction.wrap(sense, samples)
         # A phase ramp undoes each beat's translation.
         radians = np.zeros((state.beats.max() + 1, 3), np.float32)
         radians[state.beats] = 2 * np.pi * state.shifts_mm / self.grid.voxel_mm

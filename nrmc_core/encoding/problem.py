@@ -50,10 +50,12 @@ class Problem:
 
     def equations(self, states: Sequence[State]) -> list[Equation]:
         """Nonrigid SENSE: one for each state, all for the image at end-expiration."""
-        return [
-            Equation(sense @ self.model.deform(state.deformation) if state.deformation else sense, data)
-            for state, (sense, data) in zip(states, map(self.equation, states), strict=True)
-        ]
+
+        def deformed(state: State) -> Equation:
+            sense, data = self.equation(state)
+            return Equation(sense @ self.model.deform(state.deformation) if state.deformation else sense, data)
+
+        return self.model.for_each(deformed, states)
 
     def is_much_finer_than(self, image: ComplexArray) -> bool:
         """Whether `predictions` would save time."""

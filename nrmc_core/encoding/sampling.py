@@ -8,10 +8,13 @@ import numpy as np
 
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.state import State
+from nrmc_core.scan import Grid
 from nrmc_core.solvers.shrinkage import Noise
 
 MOST_SAMPLES = 50_000
 """Drawn at random, they stand for all."""
+OUTERMOST_SHARE = 0.1
+"""Of the samples: these hold little but noise."""
 
 
 class Sampling(NamedTuple):
@@ -47,3 +50,18 @@ class Sampling(NamedTuple):
             coverage=float(total * volumes[inside].sum() / volumes.sum() / ellipsoid),
             sparseness=squares / total * math.prod(data.grid.shape),
         )
+
+
+def detail_beyond(data: ImagingData, coarser: Grid) -> float:
+    """The energy of the signal outside the k-space of a `coarser` grid, in units of the noise in the whole image."""
+    stride = sum(map(len, data.weights.values())) // (8 * MOST_SAMPLES) | 1
+    parts = [
+        (part.trajectory_per_mm[::stride], part.data.T[::stride], data.weights[beat][::stride])
+        for beat, part in data.readouts.items()
+    ]
+    points, values, weights = (np.concatenate(each) for each in zip(*parts, strict=True))
+    powers, weights = (abs(values) ** 2).sum(axis=1), weights.astype(float)
+    radii = np.linalg.norm(points * np.where(np.equal(coarser.shape, 1), 0, coarser.voxel_mm), axis=1)
+    noise = float(powers[radii >= np.quantile(radii, 1 - OUTERMOST_SHARE)].mean())
+    in_image = noise / values.shape[1] * float(weights @ weights) * math.prod(data.grid.shape)
+    return float((powers - noise) @ (weights * (radii > 0.5))) / in_image if in_image else math.inf

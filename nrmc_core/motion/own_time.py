@@ -5,6 +5,7 @@ leftover shift is found for each of a few such signals, from all beats together.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -63,7 +64,7 @@ def own_shifts_mm(
     image = problem.model.upsample(np.zeros(problem.grid.shape, np.complex64))
     for done in range(PASSES):
         state = translation(replace(breathing, shifts_mm=shifts_mm)).states[0]
-        equations = [problem.model.equation(half, state) for half in halves]
+        equations = problem.model.for_each(partial(problem.model.equation, state=state), halves)
         image = _improved(image, equations, 2 if done else 4)
         changes = [_changes(image, *equation, each) for equation, each in zip(equations, weights, strict=True)]
         on_host = backend.to_host(image)

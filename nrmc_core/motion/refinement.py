@@ -39,7 +39,7 @@ def refine(
     Solving for each in turn is much slower: the image takes up errors in the motion.
     Bending on the scale of `stiffness_mm` costs as much as misplacing a typical edge.
     """
-    equations = [problem.equation(state) for state in states]
+    equations = problem.model.for_each(problem.equation, states)
     hessian = _GaussNewtonHessian(image, problem.grid, motion, stiffness_mm)
     peak = typical_peak(image)
 

@@ -37,15 +37,13 @@ class Tracked:
     def with_cones(self, problem: Problem) -> Steps[Breathing]:
         """The same beats are in use, perhaps in other bins."""
         breathing, settings = self.breathing, self.settings
-        heart = breathing.heart if settings.scanner_corrections and settings.inav_lag_ms == AUTO else None
-        modes = (
-            settings.further_modes if settings.further_modes != AUTO else None if settings.scanner_corrections else 0
-        )
+        heart = breathing.heart if settings.searches and settings.inav_lag_ms == AUTO else None
+        modes = settings.further_modes if settings.further_modes != AUTO else None if settings.searches else 0
         if breathing.bins.max() == 0 or (heart is None and modes == 0):
             return breathing
         problem = problem.coarsened(VOXEL_MM)
-        changes = self.analysis.of(problem.data.readouts, problem.grid, None)
-        if changes is None or not (signals := changes.signals).size:
+        signals = self.analysis.signals_of(problem.data.readouts, problem.grid)
+        if signals is None or not signals.size:
             return breathing
         if heart is not None:
             shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals, not settings.heart_centre_mm)

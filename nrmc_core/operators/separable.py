@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from nrmc_core import backend
 from nrmc_core.arrays import Array, ArrayOf, Element, RealArray
@@ -40,6 +41,13 @@ def apply_along_axis(matrix: RealArray, array: ArrayOf[Element], axis: int) -> A
         floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(array.real.dtype)
         array = _product(matrix, floats).view(array.dtype)
     return array.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
+
+
+def blurred(array: ArrayOf[Element], voxels: RealArray | float) -> ArrayOf[Element]:
+    """Along the last three axes, by a Gaussian with these standard deviations."""
+    identities = (np.eye(n, dtype=np.float32) for n in array.shape[-3:])
+    pairs = zip(identities, np.broadcast_to(voxels, 3), strict=True)
+    return apply_along_axes([ndimage.gaussian_filter1d(*pair, 0, mode="nearest", truncate=3) for pair in pairs], array)
 
 
 def _is_banded(matrix: RealArray) -> bool:

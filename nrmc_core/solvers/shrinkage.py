@@ -8,7 +8,7 @@ import pywt
 from scipy import linalg
 
 from nrmc_core import backend
-from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
+from nrmc_core.arrays import Array, ComplexArray, RealArray
 from nrmc_core.operators.separable import apply_along_axes
 from nrmc_core.operators.wavelet import Level, Wavelet
 from nrmc_core.solvers.regularisers import lattice_offsets
@@ -43,12 +43,13 @@ class NoiseShrinkage:
     """A `Prox`: each wavelet detail keeps the share of its neighbourhood's energy that is not noise.
 
     That is a soft threshold which falls where there is structure. Real and imaginary parts are taken apart, since an
-    image whose smooth phase lies in the coil maps has nearly all of its signal in the former.
+    image without its smooth `phase`, a factor for each voxel, has nearly all of its signal in the former.
     Call `observe` before each step.
     """
 
-    def __init__(self, shape: Shape, noise: Noise, shifts: int) -> None:
-        self._wavelet, self._shifts, self._stated = Wavelet(shape, name=WAVELET), shifts, noise.variance
+    def __init__(self, phase: ComplexArray, noise: Noise, shifts: int) -> None:
+        self._phase, self._shifts, self._stated = phase, shifts, noise.variance
+        self._wavelet = Wavelet(phase.shape, name=WAVELET)
         self._colour = _band_variances(self._wavelet.levels, noise)
         self.noise_energy = 0.0
         """In the whole image, without aliasing. Known after the first `observe`."""
@@ -57,7 +58,7 @@ class NoiseShrinkage:
 
     def observe(self, descent: ComplexArray) -> None:
         """Measure the noise in the step about to be taken. The aliasing of what the image still lacks counts too."""
-        coefficients, empty = self._wavelet.forward(descent), _empty_share(descent)
+        coefficients, empty = self._wavelet.forward(descent * self._phase.conj()), _empty_share(descent)
         found = [
             np.array([_energies(coefficients[band], empty) for band in level.bands[1:]]).reshape(-1, 2).T
             for level in self._wavelet.levels
@@ -74,10 +75,11 @@ class NoiseShrinkage:
             self._variances.append(np.clip(backgrounds, thermal, thermal + MOST_ALIASING * means))
 
     def __call__(self, x: ComplexArray, step: float) -> ComplexArray:
+        x = x * self._phase.conj()
         total = self._shrunk(x, 0, lattice_offsets(0, x.ndim), step)
         for placement in range(1, self._shifts):
             total += self._shrunk(x, 0, lattice_offsets(placement, x.ndim), step)
-        total /= self._shifts
+        total *= self._phase / self._shifts
         return total
 
     def _shrunk(self, x: ComplexArray, depth: int, offsets: list[int], step: float) -> ComplexArray:

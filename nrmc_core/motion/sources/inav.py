@@ -26,7 +26,7 @@ LIKENESS_BLUR_MM = 4.0
 
 
 def inav_source(setup: ScanSetup, settings: Settings) -> MotionSource | None:
-    levelled = bool(settings.scanner_corrections) and settings.beat_gains
+    levelled = settings.searches and settings.beat_gains
     return InavSource(setup.inav_grid, setup.noise, settings, settings.bins, levelled) if setup.inav_grid else None
 
 

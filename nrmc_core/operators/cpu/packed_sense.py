@@ -27,6 +27,7 @@ class _Workspace:
 
 
 _workspaces: WeakValueDictionary[int, _Workspace] = WeakValueDictionary()
+_workspaces_lock = threading.Lock()
 
 
 class PackedSense(LinearOperator):
@@ -51,7 +52,8 @@ class PackedSense(LinearOperator):
         self._groups = [Maps(maps, pitch, first, row_scales, x) for first in range(0, pitch, FLOATS)]
         self._rows, self._planes = len(row_scales), cells[2]
         floats = self._planes * (self._rows | 1) * FLOATS  # An odd pitch spreads the planes over the cache's sets.
-        self._workspace = _workspaces.get(floats) or _workspaces.setdefault(floats, _Workspace(floats))
+        with _workspaces_lock:
+            self._workspace = _workspaces.get(floats) or _workspaces.setdefault(floats, _Workspace(floats))
 
     def _forward(self, x: ComplexArray) -> ComplexArray:
         groups = [self._sampled(x, maps) for maps in self._groups]

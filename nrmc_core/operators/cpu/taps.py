@@ -1,6 +1,6 @@
 """The gridding kernel: a table of interpolation weights, and the deapodisation that goes with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -15,11 +15,11 @@ PHASES = 1 << PHASE_BITS
 """Positions between two grid cells that the table tells apart."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class GriddingKernel:
     oversampling: float
     width: int
-    table: RealArray
+    table: RealArray = field(compare=False)
     """[phase, 8] float32: the weights of `width` cells in a row, then zeros."""
 
     def grid_shape(self, shape: Shape) -> Shape:

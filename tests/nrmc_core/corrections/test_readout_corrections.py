@@ -8,9 +8,9 @@ from input_forms import warning_codes
 from references import relative_error
 
 from nrmc_core import InputError, Journal, Readouts, Settings, reconstruct
-from nrmc_core.centre.beats import BeatAnalysis
-from nrmc_core.corrections import gradient_delays
+from nrmc_core.centre import delays
 from nrmc_core.corrections.beat_gains import beat_gains_for
+from nrmc_core.corrections.findings import Findings
 from nrmc_core.corrections.gradient_delays import gradient_delays_for
 from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
 from nrmc_core.scan import ScanSetup
@@ -23,7 +23,8 @@ DELAYED = {"delays_us": (14.0, -9.0, 6.0), "slab_degrees": (-25, 40, 15)}
 
 def corrected(factory, scan, **settings):
     """All imaging readouts, and the journal."""
-    correction = factory(ScanSetup(scan.grid, scan.inav_grid, scan.noise), Settings(**settings), BeatAnalysis())
+    setup, settings = ScanSetup(scan.grid, scan.inav_grid, scan.noise), Settings(**settings)
+    correction = factory(setup, settings, Findings(setup, settings))
     imaging, journal = {index: beat.imaging for index, beat in enumerate(scan.beats)}, Journal()
     return Readouts.join(list(correction.correct_readouts(imaging, scan.grid, journal).values())), journal
 
@@ -51,8 +52,9 @@ def test_a_flawless_scan_is_left_as_it_is(flawed, factory):
     ],
 )
 def test_each_can_be_switched_off(minute, factory, off):
+    setup = ScanSetup(minute.grid)
     for settings in (Settings(**off), Settings(scanner_corrections=False), Settings.preset("paper").as_published()):
-        assert factory(ScanSetup(minute.grid), settings, BeatAnalysis()) is None
+        assert factory(setup, settings, Findings(setup, settings)) is None
 
 
 def test_delays_on_an_oblique_slab_are_found_for_each_physical_axis_or_given(flawed):
@@ -129,13 +131,9 @@ def test_a_correction_that_fails_costs_a_warning_and_not_the_image(flawed, monke
     def fail(*_):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(gradient_delays, "_find_delays_us", fail)
+    monkeypatch.setattr(delays, "_find_delays_us", fail)
     (scan, truth), journal = flawed(), Journal()
-    assert (
-        image_errors(reconstruct(scan, Settings(motion="none", beat_gains=False), journal=journal).image, truth)[
-            "heart"
-        ]
-        < 0.05
-    )
+    result = reconstruct(scan, Settings(motion="none", beat_gains=False), journal=journal)
+    assert image_errors(result.image, truth)["heart"] < 0.05
     assert warning_codes(journal) == ["step_failed"]
     assert "GradientDelays" in journal.warnings[0]["message"]

@@ -1,0 +1,15 @@
+"""What the corrections and the tracking of one scan share."""
+
+from nrmc_core.centre.beats import BeatAnalysis
+from nrmc_core.centre.delays import Delays
+from nrmc_core.scan import ScanSetup
+from nrmc_core.settings import CorrectionOptions
+
+
+class Findings:
+    def __init__(self, setup: ScanSetup, options: CorrectionOptions) -> None:
+        self.analysis, given_us = BeatAnalysis(), options.gradient_delays_us
+        wanted = any(given_us) if given_us else options.searches
+        self.delays = Delays(setup.grid, setup.noise, self.analysis, given_us) if wanted else None
+        self.suffice = False
+        """Whether the scan has ended soon after a round. What that found of the whole scan is then not sought again."""
