@@ -13,6 +13,7 @@ from nrmc_core.encoding.problem import Problem
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import Settings
+from nrmc_core.steps import Steps
 from nrmc_core.validation import check_corrected
 
 
@@ -27,11 +28,14 @@ class Calibrator:
     """The caller's own."""
     device: Device
 
-    def correct(self, imaging: dict[int, Readouts], journal: Journal) -> dict[int, Readouts]:
-        for correction in self.corrections:
+    def correct(self, imaging: dict[int, Readouts], journal: Journal) -> Steps[dict[int, Readouts]]:
+        """Each correction that changes anything is a step."""
+        for done, correction in enumerate(self.corrections, 1):
             corrected = dict(correction.correct_readouts(dict(imaging), self.setup.grid, journal))
             check_corrected(corrected, imaging, self.setup.grid, type(correction).__name__)
-            imaging = corrected
+            has_changed, imaging = any(corrected[beat] is not imaging[beat] for beat in imaging), corrected
+            if has_changed:
+                yield done / len(self.corrections)
         return imaging
 
     def calibrate(self, imaging: dict[int, Readouts]) -> Calibration:

@@ -108,7 +108,8 @@ class HeadStart:
         if so_far is None:
             return
         tracked, imaging = so_far
-        cells, imaging = self._cells(imaging.values()), calibrator.correct(imaging, Unheard())
+        cells = self._cells(imaging.values())
+        imaging = yield from calibrator.correct(imaging, Unheard())
         calibration = calibrator.calibrate(imaging)
         self._calibration = calibration, set(imaging), cells
         if not self._fits_motion or tracked is None or tracked.breathing.bins.max() == 0:

@@ -11,12 +11,12 @@ from nrmc_core.calibrator import Calibrator
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.corrections import built_in_corrections
 from nrmc_core.corrections.delayed_source import DelayedSource
-from nrmc_core.corrections.findings import Findings
 from nrmc_core.device import Device
 from nrmc_core.diagnosis import report_bins, report_self_tracking, report_tracking, report_unusable_inavs
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.errors import InputError
+from nrmc_core.findings import Findings
 from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.head_start import HeadStart, Snapshot
 from nrmc_core.journal import Journal
@@ -163,8 +163,10 @@ class Reconstruction:
         if self._overrides.corrections:
             journal.infer("corrections", [type(each).__name__ for each in self._overrides.corrections])
         if calibrator.corrections:
-            with cancellable_stage("corrections", journal, self._cancel):
-                imaging = calibrator.correct(imaging, journal)
+            with cancellable_stage("corrections", journal, self._cancel) as progress:
+                steps = calibrator.correct(imaging, journal)
+                del imaging  # Each correction frees the readouts of the one before.
+                imaging = all_at_once(steps, progress)
         with cancellable_stage("coil maps", journal, self._cancel):
             calibration = calibration or calibrator.calibrate(imaging)
             coils, fit = calibration.coils, self._head_start.fit_for(calibration)
@@ -219,7 +221,7 @@ class Reconstruction:
     def _tracked(self, trace: Trace, source_name: str) -> Tracked:
         check_trace(trace, self.beat_count, source_name)
         has_imaging = np.array([beat in self._imaging for beat in range(self.beat_count)], bool)
-        return Tracked(trace, np.array(self._times_s), has_imaging, self._settings, self._findings.analysis)
+        return Tracked(trace, np.array(self._times_s), has_imaging, self._settings, self._findings)
 
     def _in_use(self, tracked: Tracked | None) -> dict[int, Readouts]:
         return {beat: part for beat, part in self._imaging.items() if not tracked or tracked.breathing.bins[beat] >= 0}

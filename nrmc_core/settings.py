@@ -13,7 +13,6 @@ from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO, Options, setting, settings_of
 
 MOST_BINS = 16
-MOST_LEEWAY = 100
 MOST_FADING, MOST_FAT_RECOVERY = 1.0, 2.0
 PLAIN_WAVELET_WEIGHT = 0.002
 """Where the threshold is not to follow the noise."""
@@ -89,7 +88,7 @@ class SolveOptions(Options):
     stop_leeway: float = setting(
         1.0,
         "With iterations=auto, multiplies the energy of a step at which the solve stops.",
-        limits=(0.01, MOST_LEEWAY),
+        limits=(0.01, 100),
     )
     wavelet_weight: float | Literal["auto"] = setting(
         AUTO,

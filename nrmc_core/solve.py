@@ -13,8 +13,7 @@ from nrmc_core.encoding.state import State
 from nrmc_core.operators.resample import resample, resample_smooth
 from nrmc_core.operators.separable import blurred
 from nrmc_core.options import AUTO
-from nrmc_core.scan import Grid
-from nrmc_core.settings import MOST_LEEWAY, SolveOptions
+from nrmc_core.settings import SolveOptions
 from nrmc_core.solvers.fista import Fista, LeastSquares
 from nrmc_core.solvers.regularisers import relative_to_peak, wavelet_l1
 from nrmc_core.solvers.shrinkage import NoiseShrinkage
@@ -35,10 +34,12 @@ LEAST_NOISE = 3e-3
 LEAST_SAVING = 3.0
 """In voxels: for less, a stage on a coarser matrix is not worth its set-up."""
 MIDDLE_STEPS = 3
-MIDDLE_SHARE = 0.75
-"""Of the detail that a start lacks, about so much lies within twice its resolution."""
-KEPT_SHARE = 0.75
-"""Of detail about as strong as the noise, the threshold keeps so much."""
+MIDDLE_FINENESS = 1.19, 1.41, 1.68, 2.0
+"""The matrices to choose from, relative to the start's."""
+MIDDLE_MARGIN = 1.3
+"""One that is too fine costs little, and one that is too coarse a whole further pass."""
+KEPT_SHARE = 0.9
+"""A step changes the image by up to this share of the detail that its start lacks. The threshold removes the rest."""
 PHASE_MM = 6.0
 """The image's phase is smooth over this distance."""
 
@@ -59,25 +60,35 @@ def solve_image(problem: Problem, states: Sequence[State], options: SolveOptions
 def solve_by_stages(
     problem: Problem, states: Sequence[State], options: SolveOptions, start: ComplexArray | None
 ) -> Steps[Solution]:
-    """Like `solve`. If a much coarser `start` needs several steps, it takes them at twice its resolution first.
+    """Like `solve`. If a much coarser `start` needs several steps, it takes them on a middle matrix first.
 
     Aliasing stays near its source in k-space, so the whole matrix is then often left with a single step.
     """
-    if start is None or not options.iterations == options.wavelet_weight == AUTO:
+    is_automatic = options.iterations == options.wavelet_weight == AUTO
+    voxel_mm = is_automatic and start is not None and _middle_voxel_mm(problem, states, start, options.stop_leeway)
+    if not voxel_mm:
         return (yield from solve(problem, states, options, start))
-    start_grid = Grid(start.shape, problem.grid.fov_mm)
-    voxel_mm = float(start_grid.voxel_mm.min()) / 2
-    saving = math.prod(problem.grid.shape) / math.prod(problem.grid.coarsened(voxel_mm).shape)
-    if saving < LEAST_SAVING or _one_step_will_do(problem, states, start_grid, options.stop_leeway):
-        return (yield from solve(problem, states, options, start))
-    # What counts is the noise of the whole matrix, which is larger by that factor.
-    leeway = min(options.stop_leeway * saving * MIDDLE_SHARE, MOST_LEEWAY)
-    quick = replace(options, stop_leeway=leeway, wavelet_shifts=min(options.wavelet_shifts, 2))
-    steps = solve(problem.coarsened(voxel_mm), states, quick, start, check_last=False, most_steps=MIDDLE_STEPS)
-    middle = yield from share_of(steps, 0, 0.3)
-    # A single step showed that the start will do, and would only add its own aliasing.
-    start = middle.image if len(middle.residuals) > 1 else start
-    return (yield from share_of(solve(problem, states, options, start), 0.3, 1))
+    quick = replace(options, iterations=MIDDLE_STEPS, wavelet_shifts=min(options.wavelet_shifts, 2))
+    middle = yield from share_of(solve(problem.coarsened(voxel_mm), states, quick, start, check_last=False), 0, 0.3)
+    return (yield from share_of(solve(problem, states, options, middle.image), 0.3, 1))
+
+
+def _middle_voxel_mm(problem: Problem, states: Sequence[State], start: ComplexArray, leeway: float) -> float | None:
+    """The largest that leaves the whole matrix one step, or else the least. None if no middle matrix would help.
+
+    This is a forecast of `_is_settled`. If it errs, that costs only time.
+    """
+    grid, start_mm = problem.grid, problem.voxel_mm_of(start)
+    voxels_mm = [start_mm / fineness for fineness in MIDDLE_FINENESS]
+    if math.prod(grid.shape) < LEAST_SAVING * math.prod(grid.coarsened(voxels_mm[-1]).shape):
+        return None
+    if Sampling.of(problem.data, states).coverage >= FULL_COVERAGE:
+        details = detail_beyond(problem.data, [start_mm, *voxels_mm])
+        for voxel_mm, detail in zip([None, *voxels_mm], details, strict=True):
+            change = KEPT_SHARE * detail * (MIDDLE_MARGIN if voxel_mm else 1)
+            if ALIASED_SHARE * change <= NEGLIGIBLE_ALIASING * leeway:
+                return voxel_mm
+    return voxels_mm[-1]
 
 
 def solve(
@@ -86,7 +97,6 @@ def solve(
     options: SolveOptions,
     start: ComplexArray | None = None,
     check_last: bool = True,
-    most_steps: int = MOST_STEPS,
 ) -> Steps[Solution]:
     """From `start`, an image on any matrix, or else from zero.
 
@@ -113,7 +123,7 @@ def solve(
         solver = Fista(least_squares, prox, initial, LIPSCHITZ_GUESS)
 
     residuals: list[float] = []
-    steps, settled = most_steps if count == AUTO else count, solver.no_signal
+    steps, settled = MOST_STEPS if count == AUTO else count, solver.no_signal
     while len(residuals) < steps and not settled:
         if shrinkage and (weight == AUTO or not residuals):
             shrinkage.observe(solver.descent)
@@ -141,12 +151,6 @@ def _smooth_phase(image: ComplexArray, problem: Problem) -> ComplexArray:
     smooth += 1e-6  # Where there is nothing, the factor is 1.
     smooth /= abs(smooth).clip(1e-12)
     return smooth
-
-
-def _one_step_will_do(problem: Problem, states: Sequence[State], start: Grid, leeway: float) -> bool:
-    """A forecast of `_is_settled`. If it errs, that costs only time."""
-    aliasing = ALIASED_SHARE * KEPT_SHARE * detail_beyond(problem.data, start)
-    return aliasing <= NEGLIGIBLE_ALIASING * leeway and Sampling.of(problem.data, states).coverage >= FULL_COVERAGE
 
 
 def _is_settled(solver: Fista, noise_energy: float, sampling: Sampling, leeway: float, first: bool) -> bool:

@@ -6,8 +6,8 @@ import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.centre.beats import BeatChanges
-from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
+from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import CorrectionOptions

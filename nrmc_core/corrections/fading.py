@@ -6,9 +6,9 @@ import numpy as np
 
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.corrections import edges
-from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, filtered, mirrored
+from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
 from nrmc_core.scan import ScanSetup

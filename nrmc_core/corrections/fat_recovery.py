@@ -11,9 +11,9 @@ from scipy import ndimage
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.corrections import edges
 from nrmc_core.corrections.fading import is_swept
-from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, filtered, mirrored
+from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
 from nrmc_core.scan import ScanSetup

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from nrmc_core.centre.delays import NOMINAL_DWELL_US, Delays
-from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
+from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import CorrectionOptions

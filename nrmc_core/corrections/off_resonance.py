@@ -9,10 +9,10 @@ from scipy import special
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.corrections import edges
-from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, mirrored
 from nrmc_core.errors import InputError
+from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO

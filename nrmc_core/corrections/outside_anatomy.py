@@ -10,8 +10,8 @@ from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coil_maps import maps_from, maps_on
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.calibration.wide_view import WIDEST, WideView, beyond, centre_of, widened
-from nrmc_core.corrections.findings import Findings
 from nrmc_core.encoding.correction import Correction
+from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.operators import Sense
 from nrmc_core.operators.cpu.simd import LANES

@@ -59,17 +59,18 @@ class Problem:
 
     def is_much_finer_than(self, image: ComplexArray) -> bool:
         """Whether `predictions` would save time."""
-        return 2 * math.prod(self.grid.coarsened(self._voxel_mm_for(image)).shape) <= math.prod(self.grid.shape)
+        return 2 * math.prod(self.grid.coarsened(self.voxel_mm_of(image) / STRETCH).shape) <= math.prod(self.grid.shape)
 
-    def _voxel_mm_for(self, image: ComplexArray) -> float:
-        return float(Grid(image.shape, self.grid.fov_mm).voxel_mm.min()) / STRETCH
+    def voxel_mm_of(self, image: ComplexArray) -> float:
+        """The smallest side, for an image on any matrix."""
+        return float(Grid(image.shape, self.grid.fov_mm).voxel_mm.min())
 
     def predictions(self, image: ComplexArray, states: Sequence[State]) -> Iterator[ComplexArray]:
         """What each of the `equations` gives for a much coarser `image`, worked out on a grid that suits it.
 
         Samples beyond that grid's k-space get zero.
         """
-        coarse = self.coarsened(self._voxel_mm_for(image))
+        coarse = self.coarsened(self.voxel_mm_of(image) / STRETCH)
         first, operators = common_first_factor([operator for operator, _ in coarse.equations(states)])
         image = coarse.model.upsample(image) * math.sqrt(math.prod(coarse.grid.shape) / math.prod(self.grid.shape))
         xp, shared = backend.namespace(image), image if first is None else first.forward(image)

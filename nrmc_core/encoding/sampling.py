@@ -8,7 +8,6 @@ import numpy as np
 
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.state import State
-from nrmc_core.scan import Grid
 from nrmc_core.solvers.shrinkage import Noise
 
 MOST_SAMPLES = 50_000
@@ -52,16 +51,16 @@ class Sampling(NamedTuple):
         )
 
 
-def detail_beyond(data: ImagingData, coarser: Grid) -> float:
-    """The energy of the signal outside the k-space of a `coarser` grid, in units of the noise in the whole image."""
+def detail_beyond(data: ImagingData, voxels_mm: Sequence[float]) -> list[float]:
+    """The energy of the signal that is finer than each voxel, in units of the noise in the whole image."""
     stride = sum(map(len, data.weights.values())) // (8 * MOST_SAMPLES) | 1
     parts = [
-        (part.trajectory_per_mm[::stride], part.data.T[::stride], data.weights[beat][::stride])
-        for beat, part in data.readouts.items()
+        (part.cycles_per_voxel(data.grid), part.data.T, data.weights[beat]) for beat, part in data.readouts.items()
     ]
-    points, values, weights = (np.concatenate(each) for each in zip(*parts, strict=True))
+    cycles, values, weights = (np.concatenate([part[::stride] for part in each]) for each in zip(*parts, strict=True))
     powers, weights = (abs(values) ** 2).sum(axis=1), weights.astype(float)
-    radii = np.linalg.norm(points * np.where(np.equal(coarser.shape, 1), 0, coarser.voxel_mm), axis=1)
-    noise = float(powers[radii >= np.quantile(radii, 1 - OUTERMOST_SHARE)].mean())
+    radii_per_mm = np.linalg.norm(cycles / data.grid.voxel_mm, axis=1)
+    noise = float(powers[radii_per_mm >= np.quantile(radii_per_mm, 1 - OUTERMOST_SHARE)].mean())
     in_image = noise / values.shape[1] * float(weights @ weights) * math.prod(data.grid.shape)
-    return float((powers - noise) @ (weights * (radii > 0.5))) / in_image if in_image else math.inf
+    energies = (float((powers - noise) @ (weights * (radii_per_mm * voxel_mm > 0.5))) for voxel_mm in voxels_mm)
+    return [energy / in_image if in_image else math.inf for energy in energies]

@@ -4,6 +4,7 @@ One beat's cones are too few to show the heart, but their centres do show how fa
 leftover shift is found for each of a few such signals, from all beats together.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -33,6 +34,8 @@ BROADEST_MM = 12.0
 """Broader changes come from the rest of the body as much as from the heart."""
 TAKEN_UP = 0.3
 """The share of a shift that the image takes up, so that it does not show."""
+KNOWN_SHARE = 0.7
+"""Of the beats. A change that was found for fewer is not carried over to the others."""
 NEGLIGIBLE_MM = 0.15
 AGREEMENT = 3.0
 """A change must be so many times what the two halves of the readouts differ by."""
@@ -49,14 +52,20 @@ def at_time_of_cones(shifts_mm: RealArray, times_s: RealArray, lag_s: float) -> 
 
 
 def own_shifts_mm(
-    problem: Problem, breathing: Breathing, heart: HeartRegion, signals: RealArray, recentre: bool
-) -> Steps[RealArray]:
+    problem: Problem, breathing: Breathing, heart: HeartRegion, signals: RealArray, recentre: bool,
+    earlier_mm: Mapping[int, RealArray],
+) -> Steps[RealArray]:  # fmt: skip
     """[beat, 3] from a coarse `problem`, and `signals` [beat in use, signal]. What is not borne out stays as it was.
 
     With `recentre`, the `heart` is found again in the cones, where fat is dark and does not draw it to the chest.
+    `earlier_mm` has the change [3] that was found for some of the beats, and the search goes on from there.
     """
     used, shifts_mm = np.flatnonzero(breathing.bins >= 0), breathing.shifts_mm.copy()
     courses = _orthonormal(np.column_stack([signals, shifts_mm[used]]))
+    if (known := np.isin(used, list(earlier_mm))).mean() >= KNOWN_SHARE:
+        design = np.column_stack([np.ones(len(used)), courses])
+        changes_mm = np.array([earlier_mm[beat] for beat in used[known].tolist()])
+        shifts_mm[used] += courses @ np.linalg.lstsq(design[known], changes_mm, rcond=None)[0][1:]
     halves = [half.samples(translation(breathing).states[0]) for half in problem.data.split(2)]
     by_sample = (courses.T.astype(np.float32)[:, np.searchsorted(used, half.beats)] for half in halves)
     weights = [backend.to_device_of(problem.model.coil_maps, each) for each in by_sample]

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from nrmc_core.arrays import Mask, RealArray
-from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.encoding.problem import Problem
+from nrmc_core.findings import Findings
 from nrmc_core.motion.amplitudes import further_signals_mm
 from nrmc_core.motion.breathing import bin_beats
 from nrmc_core.motion.own_time import VOXEL_MM, at_time_of_cones, own_shifts_mm
@@ -24,7 +24,7 @@ class Tracked:
     times_s: RealArray
     has_imaging: Mask
     settings: Settings
-    analysis: BeatAnalysis
+    findings: Findings
 
     @cached_property
     def breathing(self) -> Breathing:
@@ -42,11 +42,14 @@ class Tracked:
         if breathing.bins.max() == 0 or (heart is None and modes == 0):
             return breathing
         problem = problem.coarsened(VOXEL_MM)
-        signals = self.analysis.signals_of(problem.data.readouts, problem.grid)
+        signals = self.findings.analysis.signals_of(problem.data.readouts, problem.grid)
         if signals is None or not signals.size:
             return breathing
         if heart is not None:
-            shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals, not settings.heart_centre_mm)
+            recentre, earlier_mm = not settings.heart_centre_mm, self.findings.trace_changes_mm
+            shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals, recentre, earlier_mm)
+            changes_mm = shifts_mm - breathing.shifts_mm
+            self.findings.trace_changes_mm = {beat: changes_mm[beat] for beat in problem.data.readouts}
             if not np.array_equal(shifts_mm, breathing.shifts_mm, equal_nan=True):
                 breathing = self._binned(shifts_mm)
         return replace(breathing, further_mm=further_signals_mm(breathing, signals, modes))

@@ -71,7 +71,7 @@ def test_more_leeway_ends_the_same_steps_sooner(phantom):
     assert usual[:-1] == strict[: len(usual) - 1]
 
 
-def test_steps_on_a_middle_matrix_save_steps_on_the_whole_and_are_dropped_if_not_needed(phantom):
+def test_steps_on_a_middle_matrix_save_steps_on_the_whole_and_are_skipped_if_not_needed(phantom):
     scan = finished(phantom.scan, STILL)
     problem, states = scan.problem, scan.estimate_motion("none").states
     start = solve_image(problem.coarsened(3.4 * problem.grid.voxel_mm.min()), states, STILL)

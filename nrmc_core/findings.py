@@ -1,5 +1,6 @@
 """What the corrections and the tracking of one scan share."""
 
+from nrmc_core.arrays import RealArray
 from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.centre.delays import Delays
 from nrmc_core.scan import ScanSetup
@@ -11,5 +12,7 @@ class Findings:
         self.analysis, given_us = BeatAnalysis(), options.gradient_delays_us
         wanted = any(given_us) if given_us else options.searches
         self.delays = Delays(setup.grid, setup.noise, self.analysis, given_us) if wanted else None
+        self.trace_changes_mm: dict[int, RealArray] = {}
+        """By beat: [3] what its cones last added to the motion source's shift."""
         self.suffice = False
         """Whether the scan has ended soon after a round. What that found of the whole scan is then not sought again."""
