@@ -37,8 +37,8 @@ TAKEN_UP = 0.3
 KNOWN_SHARE = 0.7
 """Of the beats. A change that was found for fewer is not carried over to the others."""
 NEGLIGIBLE_MM = 0.15
-AGREEMENT = 3.0
-"""A change must be so many times what the two halves of the readouts differ by."""
+AGREEMENT = 3.0, 2.0
+"""A first change, and then a further one, must be so many times what the two halves of the readouts differ by."""
 
 
 def at_time_of_cones(shifts_mm: RealArray, times_s: RealArray, lag_s: float) -> RealArray:
@@ -80,7 +80,8 @@ def own_shifts_mm(
         if recentre and not done:
             heart = recentred(heart, abs(on_host), problem.grid)
         halves_mm = _shifts_mm(np.array(changes), on_host, problem.grid, heart)
-        step_mm = _borne_out(*halves_mm) / (1 - TAKEN_UP)
+        is_further = not np.array_equal(shifts_mm, breathing.shifts_mm, equal_nan=True)
+        step_mm = _borne_out(halves_mm, AGREEMENT[is_further]) / (1 - TAKEN_UP)
         yield (done + 1) / PASSES
         if not step_mm.any():
             break
@@ -132,10 +133,10 @@ def _shifts_mm(changes: ComplexArray, image: ComplexArray, grid: Grid, heart: He
     return found[..., :3]
 
 
-def _borne_out(first_mm: RealArray, second_mm: RealArray) -> RealArray:
-    """[course, 3] the mean of two estimates, along those directions in which each predicts the other."""
-    mean_mm, doubt_mm = (first_mm + second_mm) / 2, (first_mm - second_mm) / 2
+def _borne_out(halves_mm: RealArray, agreement: float) -> RealArray:
+    """[course, 3] the mean of [half, course, 3], along those directions in which each predicts the other."""
+    mean_mm, doubt_mm = halves_mm.mean(axis=0), (halves_mm[0] - halves_mm[1]) / 2
     _, sizes_mm, directions = np.linalg.svd(mean_mm, full_matrices=False)
-    kept = directions[sizes_mm > np.maximum(AGREEMENT * np.linalg.norm(doubt_mm @ directions.T, axis=0), NEGLIGIBLE_MM)]
+    kept = directions[sizes_mm > np.maximum(agreement * np.linalg.norm(doubt_mm @ directions.T, axis=0), NEGLIGIBLE_MM)]
     step_mm: RealArray = mean_mm @ kept.T @ kept
     return step_mm
