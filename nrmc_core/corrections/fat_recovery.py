@@ -23,8 +23,8 @@ FAT_PPM = -3.4
 USUAL_RESONANCE_HZ = 63.9e6
 TELLING_RADIANS = 0.3, 2.4
 """Where fat leads water by so much, the imaginary part shows it well."""
-LEAST_FAT = 8e-5
-"""Of the image's detail."""
+LEAST_FAT = 3e-5
+"""Of the image's detail. Scans without fat show up to 1e-5, and weak fat in short readouts 7e-5."""
 STRONGEST_SHARE = 0.05
 HALVES_MM = 20.0
 NEGLIGIBLE = 0.2
