@@ -149,7 +149,7 @@ def _smooth_phase(image: ComplexArray, problem: Problem) -> ComplexArray:
     )
     smooth = resample_smooth(smooth / (float(abs(smooth).max()) or 1), problem.grid.shape)
     smooth += 1e-6  # Where there is nothing, the factor is 1.
-    smooth /= abs(smooth).clip(1e-12)
+    smooth /= backend.namespace(smooth).maximum(abs(smooth), 1e-12)
     return smooth
 
 

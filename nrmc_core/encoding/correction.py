@@ -33,6 +33,8 @@ class Correction:
     def wrap(self, sense: LinearOperator, samples: Samples) -> LinearOperator:
         """Put the flaw into the model. Called for each operator of registration, refinement and every solve.
 
+        The calls come one at a time, but in any order and on any thread.
+
         Args:
             sense: From an image of `samples.grid.shape`, already deformed, to [virtual coil, sample].
             samples: What it predicts.

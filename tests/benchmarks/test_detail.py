@@ -63,6 +63,15 @@ def test_an_undersampled_scan_gets_more_steps_and_is_the_better_for_them(phantom
     assert not journal.warnings
 
 
+def test_a_smooth_phase_that_the_coil_maps_leave_does_not_change_the_magnitude(phantom):
+    scan = finished(phantom.scan, STILL)
+    problem, states = scan.problem, scan.estimate_motion("none").states
+    maps = problem.model.coil_maps
+    turned = maps * np.exp(1j * np.linspace(0.4, 1.2, maps.shape[-1])).astype(np.complex64)
+    other = replace(problem, model=replace(problem.model, coil_maps=turned))
+    assert relative_error(*(abs(solve_image(each, states, STILL)) for each in (other, problem))) < 0.005
+
+
 def test_more_leeway_ends_the_same_steps_sooner(phantom):
     strict, usual, loose = (
         reconstruct(phantom.scan, replace(STILL, stop_leeway=leeway)).residuals for leeway in (0.01, 1, 100)

@@ -20,12 +20,15 @@ from gadgets.transports.session import Service
 from gadgets.transports.spool import Spool
 from nrmc_core import Correction, Grid, Heartbeat, Journal, Readouts, Settings, reconstruct
 from nrmc_core.calibrator import Calibrator
+from nrmc_core.centre import delays
+from nrmc_core.corrections import outside_anatomy
 from nrmc_core.device import Device
 from nrmc_core.head_start import HeadStart
 from nrmc_core.motion import selection
 from nrmc_core.motion.estimate import no_motion
+from nrmc_core.reconstruction import Reconstruction
 from nrmc_core.scan import ScanSetup
-from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, image_errors, simulate
+from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, image_errors, simulate
 from nrmc_core.solve import solve_image
 
 FOV_MM = PROTOCOLS["tiny"].grid.fov_mm
@@ -84,6 +87,28 @@ def test_the_motion_is_fitted_before_the_scan_ends_and_as_well_as_after_it(long,
     assert late_steps <= QUICK.refinement_steps  # of twice that
     assert len(result.registration.self_inavs) == len(result.registration.fields_mm) == QUICK.bins
     assert_as_good(result, usual, long[1])
+
+
+def test_flaws_that_a_round_found_are_not_sought_again_and_are_corrected_as_well(monkeypatch):
+    flaws = Scanner(delays_us=(14.0, -9.0, 6.0), recovery_s=1.0, breathes_on=True, repetition_ms=9, arms=True)
+    scan, truth = simulate(replace(LONG, beats=58, coils=4), Subject(rhythm_spread=0.1), scanner=flaws)
+    # The maps reach the edge of this small k-space, which only the whole scan fills.
+    monkeypatch.setattr("nrmc_core.head_start.FRESH_COVERAGE", 0.8)
+    reconstruction = Reconstruction(ScanSetup(scan.grid, scan.inav_grid, scan.noise), QUICK, journal := Journal())
+    for beat in scan.beats:
+        reconstruction.add(beat)
+    with (
+        mock.patch.object(outside_anatomy, "find_extents") as outside,
+        mock.patch.object(delays, "_find_delays_us") as delay,
+    ):
+        result = reconstruction.finish().solve()
+    assert outside.call_count == delay.call_count == 0
+    assert journal.inferred["outside_signal"] > 0.1
+    assert journal.inferred["beat_gains"]["spread"] > 0.03
+    np.testing.assert_allclose(journal.inferred["gradient_delays_us"], flaws.delays_us, atol=0.5)
+    usual = all_at_the_end(scan)
+    assert_as_good(result, usual, truth)
+    assert np.linalg.norm((result.breathing.shifts_mm - usual.breathing.shifts_mm).std(axis=0)) < 0.3
 
 
 def test_a_resting_position_that_drifts_by_4_mm_in_the_last_quarter_is_followed():

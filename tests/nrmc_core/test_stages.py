@@ -22,6 +22,7 @@ from nrmc_core.scan import ScanSetup
 from nrmc_core.settings import BinningOptions, CalibrationOptions, NonrigidOptions, SolveOptions, TrackingOptions
 from nrmc_core.solve import solve
 from nrmc_core.steps import all_at_once
+from nrmc_core.threads import parallel_map
 
 QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=2)
 
@@ -66,6 +67,20 @@ def test_a_preview_on_fewer_voxels_has_the_matrix_and_the_brightness_of_a_whole_
     whole, coarse = scan.preview().image, scan.preview(most_voxels=2000).image
     assert 0.02 < relative_error(coarse, whole) < 0.4
     assert abs(coarse).mean() == pytest.approx(abs(whole).mean(), rel=0.1)
+
+
+def test_an_early_preview_waits_for_no_tracking_in_the_cones_and_leaves_the_final_image_alone(minute):
+    reconstruction = Reconstruction(ScanSetup(minute.grid, minute.inav_grid, minute.noise), QUICK, journal := Journal())
+    for beat in minute.beats:
+        reconstruction.add(beat)
+    assert reconstruction.end().preview().motion == "translation"
+    assert "self-tracking" not in journal.stage_seconds
+    np.testing.assert_array_equal(reconstruction.finish().solve().image, reconstruct(minute, QUICK).image)
+    assert "self-tracking" in journal.stage_seconds
+
+
+def test_work_that_is_parallel_itself_can_be_run_in_parallel():
+    assert parallel_map(lambda n: sum(parallel_map(abs, range(n))), range(1, 9)) == [0, 1, 3, 6, 10, 15, 21, 28]
 
 
 def test_a_reconstruction_is_finished_once(minute):

@@ -67,9 +67,8 @@ def test_fading_is_found_or_given():
     case = simulated(fading=0.4)
     found, inferred = outcome(case, ONLY_IMAGE, "heart")
     assert inferred["fading"] == pytest.approx(0.5, rel=0.2)
-    assert (
-        max(found, outcome(case, replace(NOTHING, fading=0.5), "heart")[0]) < 0.92 * outcome(case, NOTHING, "heart")[0]
-    )
+    left, given = (outcome(case, each, "heart")[0] for each in (NOTHING, replace(NOTHING, fading=0.5)))
+    assert max(found, given) < 0.92 * left
 
 
 def test_the_recovery_of_fat_is_found_or_given():
