@@ -7,8 +7,8 @@ from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import cluster
 from nrmc_core.result import Breathing
 
-FURTHER_WEIGHT = 0.7
-"""Of the signals beyond the heart's position, which matter less to the heart."""
+FURTHER_WEIGHT = 0.35
+"""Of the signals beyond the heart's position. They matter less to it, and a state spent on them is lost to depth."""
 
 
 def by_bin(breathing: Breathing, fields_mm: RealArray | None = None, *, within_bin: bool = True) -> list[State]:

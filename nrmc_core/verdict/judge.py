@@ -66,7 +66,10 @@ def _of_residuals(residuals: Residuals, limit: float) -> Iterator[tuple[str, str
 def _likely_cause(residuals: Residuals) -> str:
     by_beat, by_coil, by_radius = (residuals.unexplained(axis) for axis in range(3))
     if by_coil.max() > ODD_COIL * np.median(by_coil):
-        return f"It is worst in coil {by_coil.argmax()} of those in use, counted from 0, which may be faulty."
+        return (
+            f"It is worst in coil {by_coil.argmax()} of those in use, counted from 0, "
+            "which may be faulty or see anatomy outside the field of view."
+        )
     odd = np.flatnonzero(by_beat > ODD_BEATS * np.median(by_beat[residuals.energies.any(axis=(1, 2))]))
     excess = by_beat**2 * residuals.energies.sum(axis=(1, 2))
     if excess[odd].sum() > 0.6 * excess.sum():
