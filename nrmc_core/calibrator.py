@@ -29,12 +29,12 @@ class Calibrator:
     device: Device
 
     def correct(self, imaging: dict[int, Readouts], journal: Journal) -> Steps[dict[int, Readouts]]:
-        """Each correction that changes anything is a step."""
+        """Each slow correction ends a step."""
         for done, correction in enumerate(self.corrections, 1):
             corrected = dict(correction.correct_readouts(dict(imaging), self.setup.grid, journal))
             check_corrected(corrected, imaging, self.setup.grid, type(correction).__name__)
-            has_changed, imaging = any(corrected[beat] is not imaging[beat] for beat in imaging), corrected
-            if has_changed:
+            imaging = corrected
+            if correction.is_slow():
                 yield done / len(self.corrections)
         return imaging
 

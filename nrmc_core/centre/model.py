@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.centre.basis import Basis
 from nrmc_core.centre.samples import Centre
+from nrmc_core.threads import parallel_map
 
 RIDGE = 2e-4
 """The variance that is left to noise, as a share of the signal's."""
@@ -16,6 +17,8 @@ ROUNDING = 100
 """Times the precision in which the Gram matrix is summed: it keeps that positive."""
 SMALLEST_SIZE = 0.004
 """A term that is expected to be smaller would be shrunk by each fit, and so expected to be smaller still."""
+PARTS = 4
+"""Of the Gram matrix's sum. It is fixed, so that the result does not depend on the count of threads."""
 
 
 class Term(NamedTuple):
@@ -54,9 +57,14 @@ class CentreModel:
         factors = ((size * factor[:, None]).astype(np.float32) for factor, size in self._terms)
         columns = [functions[:, :count] * factor for count, factor in zip(counts, factors, strict=True)]
         self._design, self._ends = np.concatenate(columns, axis=1), np.cumsum(counts)
-        fitted = self._design[self._fitted].astype(float if precise else np.float32, copy=False)
-        gram = (fitted.T @ fitted).astype(float)
-        ridge = RIDGE + ROUNDING * np.finfo(fitted.dtype).eps * gram.diagonal()
+        precision = np.float64 if precise else np.float32
+
+        def gram_of(samples: IntArray) -> RealArray:
+            rows: RealArray = self._design[samples].astype(precision, copy=False)
+            return rows.T @ rows
+
+        gram = np.sum(parallel_map(gram_of, np.array_split(np.flatnonzero(self._fitted), PARTS)), axis=0, dtype=float)
+        ridge = RIDGE + ROUNDING * np.finfo(precision).eps * gram.diagonal()
         self._factor = linalg.cho_factor(gram + np.diag(ridge), check_finite=False)
 
     def coefficients(self, data: ComplexArray) -> ComplexArray:

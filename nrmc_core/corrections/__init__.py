@@ -47,6 +47,9 @@ class _Dispensable(Correction):
             imaging = self.correction.correct_readouts(imaging, grid, journal)
         return imaging
 
+    def is_slow(self) -> bool:
+        return self.correction.is_slow()
+
     def wrap(self, sense: LinearOperator, samples: Samples) -> LinearOperator:
         return self.correction.wrap(sense, samples)
 

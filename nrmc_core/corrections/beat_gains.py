@@ -33,6 +33,9 @@ class BeatGains(Correction):
     def __init__(self, noise: ComplexArray | None, findings: Findings) -> None:
         self._noise, self._findings = noise, findings
 
+    def is_slow(self) -> bool:
+        return True
+
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         changes = self._findings.analysis.of(imaging, grid, self._noise, briefly=self._findings.suffice)
         if changes is None:

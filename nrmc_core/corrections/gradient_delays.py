@@ -21,6 +21,9 @@ class GradientDelays(Correction):
     delays: Delays
     findings: Findings
 
+    def is_slow(self) -> bool:
+        return True
+
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         delays = self.delays
         if delays.us is None or not self.findings.suffice:

@@ -84,6 +84,9 @@ class OutsideAnatomy(Correction):
         self._outside: _Outside | None = None
         self._is_known = False
 
+    def is_slow(self) -> bool:
+        return True
+
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         if not (self._is_known and self._findings.suffice):
             self._is_known = False  # A search that fails must not leave an older one standing.
