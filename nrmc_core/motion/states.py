@@ -7,8 +7,10 @@ from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import cluster
 from nrmc_core.result import Breathing
 
-FURTHER_WEIGHT = 0.35
+FURTHER_WEIGHT = 0.7
 """Of the signals beyond the heart's position. They matter less to it, and a state spent on them is lost to depth."""
+SPURIOUS_SHARE = 0.17
+"""Of the heart's spread. The data are not linear in the motion, so any breathing shows a further signal this large."""
 
 
 def by_bin(breathing: Breathing, fields_mm: RealArray | None = None, *, within_bin: bool = True) -> list[State]:
@@ -24,9 +26,16 @@ def by_bin(breathing: Breathing, fields_mm: RealArray | None = None, *, within_b
 def by_position(breathing: Breathing, count: int) -> list[State]:
     """Up to `count` states, finer than the bins: they also tell breathing in from breathing out."""
     beats = np.flatnonzero(breathing.bins >= 0)
-    further = [] if breathing.further_mm is None else [FURTHER_WEIGHT * breathing.further_mm]
+    further = [] if breathing.further_mm is None else [_weighted(breathing.further_mm, breathing.shifts_mm, beats)]
     labels = cluster(np.column_stack([breathing.shifts_mm, *further])[beats], count)
     return [_state(breathing, beats[labels == label], None, True) for label in range(labels.max() + 1)]
+
+
+def _weighted(further_mm: RealArray, shifts_mm: RealArray, beats: IntArray) -> RealArray:
+    """[beat, signal], each scaled to what it has beyond the spurious."""
+    spurious = SPURIOUS_SHARE**2 * shifts_mm[beats].var(axis=0).sum() / further_mm[beats].var(axis=0).clip(1e-12)
+    weights: RealArray = FURTHER_WEIGHT * np.sqrt((1 - spurious).clip(0))
+    return weights * further_mm
 
 
 def _state(breathing: Breathing, beats: IntArray, field_mm: RealArray | None, to_mean: bool) -> State:
