@@ -102,8 +102,11 @@ def solve(
 
     To check a step takes the pass over the data that the next step needs, so a last check is a pass of its own.
     """
+    weight, count, predictions = options.wavelet_weight, options.iterations, None
+    if weight == AUTO and start is not None and problem.is_much_finer_than(start):
+        predictions = problem.predictions(start, states)  # First, so that two sets of operators are never held.
     initial = None if start is None else problem.model.upsample(start)
-    least_squares, weight, count = LeastSquares(problem.equations(states)), options.wavelet_weight, options.iterations
+    least_squares = LeastSquares(problem.equations(states))
     shrinkage = sampling = None
     if AUTO in (weight, count):
         sampling = Sampling.of(problem.data, states)
@@ -113,9 +116,7 @@ def solve(
             options.wavelet_shifts,
         )
     if shrinkage and weight == AUTO:
-        first = None
-        if start is not None and problem.is_much_finer_than(start):
-            first = least_squares.descent_from(problem.predictions(start, states))
+        first = None if predictions is None else least_squares.descent_from(predictions)
         # Aliasing is shrunk away like noise, so the first step can have the length that the diagonal asks for.
         solver = Fista(least_squares, shrinkage, initial, lipschitz=1.0, strict=False, at_initial=first)
     else:

@@ -1,6 +1,7 @@
 """Data together with the model that should predict them."""
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -68,18 +69,21 @@ class Problem:
     def predictions(self, image: ComplexArray, states: Sequence[State]) -> Iterator[ComplexArray]:
         """What each of the `equations` gives for a much coarser `image`, worked out on a grid that suits it.
 
-        Samples beyond that grid's k-space get zero.
+        Samples beyond that grid's k-space get zero. That grid's operators are freed before this returns.
         """
         coarse = self.coarsened(self.voxel_mm_of(image) / STRETCH)
         first, operators = common_first_factor([operator for operator, _ in coarse.equations(states)])
         image = coarse.model.upsample(image) * math.sqrt(math.prod(coarse.grid.shape) / math.prod(self.grid.shape))
-        xp, shared = backend.namespace(image), image if first is None else first.forward(image)
-        for state, operator in zip(states, operators, strict=True):
-            parts = (self.data.readouts[beat] for beat in state.beats.tolist())
-            inside = np.concatenate([part.in_kspace_of(coarse.grid, ellipsoid=True) for part in parts])
-            zero = xp.zeros((1, operator.output_shape[0]), np.complex64)
-            rows = backend.to_device_of(image, inside * np.cumsum(inside))
-            yield xp.take(xp.concatenate([zero, operator.forward(shared).T]), rows, axis=0).T
+        shared, grid = image if first is None else first.forward(image), coarse.grid
+        centres = deque(operator.forward(shared) for operator in operators)
+        return (self._padded(centres.popleft(), state, grid) for state in states)
+
+    def _padded(self, centre: ComplexArray, state: State, coarse: Grid) -> ComplexArray:
+        """[coil, sample] for all of a state's samples, from those within the k-space of `coarse`."""
+        xp, parts = backend.namespace(centre), (self.data.readouts[beat] for beat in state.beats.tolist())
+        inside = np.concatenate([part.in_kspace_of(coarse, ellipsoid=True) for part in parts])
+        rows = backend.to_device_of(centre, inside * np.cumsum(inside))
+        return xp.take(xp.concatenate([xp.zeros((1, len(centre)), np.complex64), centre.T]), rows, axis=0).T
 
     def stacked(self, states: Sequence[State]) -> Equation:
         """The same as one."""

@@ -54,12 +54,10 @@ class Sampling(NamedTuple):
 def detail_beyond(data: ImagingData, voxels_mm: Sequence[float]) -> list[float]:
     """The energy of the signal that is finer than each voxel, in units of the noise in the whole image."""
     stride = sum(map(len, data.weights.values())) // (8 * MOST_SAMPLES) | 1
-    parts = [
-        (part.cycles_per_voxel(data.grid), part.data.T, data.weights[beat]) for beat, part in data.readouts.items()
-    ]
-    cycles, values, weights = (np.concatenate([part[::stride] for part in each]) for each in zip(*parts, strict=True))
+    parts = [(part.trajectory_per_mm, part.data.T, data.weights[beat]) for beat, part in data.readouts.items()]
+    per_mm, values, weights = (np.concatenate([part[::stride] for part in each]) for each in zip(*parts, strict=True))
     powers, weights = (abs(values) ** 2).sum(axis=1), weights.astype(float)
-    radii_per_mm = np.linalg.norm(cycles / data.grid.voxel_mm, axis=1)
+    radii_per_mm = np.linalg.norm(per_mm[:, np.greater(data.grid.shape, 1)], axis=1)
     noise = float(powers[radii_per_mm >= np.quantile(radii_per_mm, 1 - OUTERMOST_SHARE)].mean())
     in_image = noise / values.shape[1] * float(weights @ weights) * math.prod(data.grid.shape)
     energies = (float((powers - noise) @ (weights * (radii_per_mm * voxel_mm > 0.5))) for voxel_mm in voxels_mm)
