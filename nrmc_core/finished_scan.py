@@ -106,6 +106,10 @@ class FinishedScan:
         if self.fit:
             self.journal.infer("head_start", {"beats": len(self.fit.beats), "held": start.holds})
         report_selection(selection.name, selection.held_out_residuals, self.journal)
+        if selection.further_share is not None:
+            self.journal.infer("further_modes_residual", round(selection.further_share, 4))
+        if selection.drops_further_modes:
+            self.journal.infer("further_modes_mm", [])
         return selection.estimate
 
     def solve_with(self, estimate: MotionEstimate, options: SolveOptions, stage: str, final: bool = True) -> Result:

@@ -137,7 +137,7 @@ class NonrigidOptions(Options):
     )
     states: int = setting(10, "Breathing states, each with a field of its own, after refinement.", limits=(2, 32))
     further_modes: int | Literal["auto"] = setting(
-        AUTO, "Modes of motion beyond the three that follow the heart. auto takes those that the cones show.",
+        AUTO, "Modes of motion beyond the three that follow the heart. auto keeps those that predict held-out data.",
         limits=(0, 3), whole=True,
     )  # fmt: skip
     refinement_steps: int = setting(

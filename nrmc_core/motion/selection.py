@@ -22,6 +22,7 @@ from nrmc_core.motion.refinement import refine
 from nrmc_core.motion.registration import SELF_INAV_VOXEL_MM, coarse_options, register_guided, with_self_inavs
 from nrmc_core.motion.states import by_bin, by_position
 from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.options import AUTO
 from nrmc_core.result import Breathing, Registration
 from nrmc_core.settings import NonrigidOptions, SolveOptions
 from nrmc_core.steps import Steps
@@ -46,7 +47,12 @@ class Start(NamedTuple):
     """Extended to all of the beats."""
     trial: Trial | None = None
     """Of its refined fields."""
-    holds: bool = False
+    excess: float = math.inf
+    """The share by which the beats since then raise its held-out error."""
+
+    @property
+    def holds(self) -> bool:
+        return self.excess <= LARGEST_EXCESS
 
 
 class Selection(NamedTuple):
@@ -54,6 +60,12 @@ class Selection(NamedTuple):
     name: str
     held_out_residuals: dict[str, float]
     """By the name of each candidate, the simplest first."""
+    further_share: float | None = None
+    """The refined fields' residual with the further modes, as a share of that without. None if it was not tried."""
+
+    @property
+    def drops_further_modes(self) -> bool:
+        return self.further_share is not None and (self.name != "refined" or self.further_share >= WORTHWHILE)
 
 
 def finest_voxel_mm(options: NonrigidOptions) -> float:
@@ -70,11 +82,12 @@ def register(
     earlier, coarse = earlier.extended_to(breathing), Split.of(problem, COARSER * _fine_mm(problem, options))
     trial = coarse.trial(earlier.refined.deforming(by_position(breathing, options.states)), coarse_options(solving))
     yield 0
-    if trial.excess_beyond(earlier.beats[breathing.bins[earlier.beats] >= 0]) <= LARGEST_EXCESS:
+    if (excess := trial.excess_beyond(earlier.beats[breathing.bins[earlier.beats] >= 0])) <= LARGEST_EXCESS:
         fields = _bin_fields(earlier.registered, breathing)
         registration = yield from with_self_inavs(problem, breathing, fields, earlier.image)
-        return Start(registration, earlier, trial, holds=True)
-    return Start((yield from register_guided(problem, breathing, solving)), earlier, trial)
+    else:
+        registration = yield from register_guided(problem, breathing, solving)
+    return Start(registration, earlier, trial, excess)
 
 
 def select_motion(
@@ -92,33 +105,48 @@ def select_motion(
     coarse, solving = Split.of(problem, COARSER * _fine_mm(problem, options)), coarse_options(solving)
     candidates = {"translation": translation(breathing), "demons": registered(breathing, start.registration, True)}
     trials: dict[str, Trial] = {}
+    further_share = None
     for name, candidate in candidates.items():
         trials[name] = coarse.trial(candidate.states, solving)
         yield 0.05 * len(trials)
     if options.refinement_steps:
-        first, residual = _first_fit(breathing, start, trials["demons"])
+        first, residual = _first_fit(breathing, start, trials["demons"], options.refinement_steps)
         fit = yield from _refined(problem, coarse, breathing, first, residual, options, keep)
         candidates["refined"] = _estimate(fit, breathing, start.registration, options.states)
         untouched = start.trial if fit is start.earlier else None
         trials["refined"] = untouched or coarse.trial(candidates["refined"].states, solving)
+        if not keep and breathing.further_mm is not None and options.further_modes == AUTO:
+            # The modes' weights are orthogonal, so those of the heart need no fit of their own.
+            of_heart = replace(breathing, further_mm=None)
+            simpler = _estimate(fit.extended_to(of_heart), of_heart, start.registration, options.states)
+            trial = coarse.trial(simpler.states, solving)
+            if (further_share := trials["refined"].residual / trial.residual) >= WORTHWHILE:
+                candidates["refined"], trials["refined"] = simpler, trial
 
     best = "translation"
     for name, trial in trials.items():
         if trial.residual < WORTHWHILE * trials[best].residual:
             best = name
-    return Selection(candidates[best], best, {name: trial.residual for name, trial in trials.items()})
+    return Selection(candidates[best], best, {name: trial.residual for name, trial in trials.items()}, further_share)
 
 
 def _fine_mm(problem: Problem, options: NonrigidOptions) -> float:
     return max(options.refinement_voxel_mm, float(problem.grid.voxel_mm.min()))
 
 
-def _first_fit(breathing: Breathing, start: Start, demons: Trial) -> tuple[Fit, float]:
-    """The better of demons' fields and the earlier fit, and its held-out residual."""
+def _first_fit(breathing: Breathing, start: Start, demons: Trial, steps: int) -> tuple[Fit, float]:
+    """The better of demons' fields and the earlier fit, and its held-out residual.
+
+    A fit that no longer holds must take some of its `steps` on each grid again; at twice the limit, all of them.
+    """
     model, earlier = MotionModel.fitted(breathing, start.registration, NODE_SPACING_MM), start.earlier
+    beats = np.flatnonzero(breathing.bins >= 0)
     if earlier is None or start.trial is None or demons.residual < start.trial.residual:
-        return Fit(model, model, demons.image, np.flatnonzero(breathing.bins >= 0)), demons.residual
-    return earlier if start.holds else replace(earlier, registered=model, beat_steps=0), start.trial.residual
+        return Fit(model, model, demons.image, beats), demons.residual
+    if not start.holds:
+        kept = min(earlier.beat_steps, 2 * steps * len(beats)) * max(2 - start.excess / LARGEST_EXCESS, 0)
+        earlier = replace(earlier, registered=model, beat_steps=int(kept))
+    return earlier, start.trial.residual
 
 
 def _refined(

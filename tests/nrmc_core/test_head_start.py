@@ -26,6 +26,7 @@ from nrmc_core.device import Device
 from nrmc_core.head_start import HeadStart
 from nrmc_core.motion import selection
 from nrmc_core.motion.estimate import no_motion
+from nrmc_core.motion.held_out import Trial
 from nrmc_core.reconstruction import Reconstruction
 from nrmc_core.scan import ScanSetup
 from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, image_errors, simulate
@@ -127,6 +128,21 @@ def test_a_fit_that_the_later_beats_do_not_bear_out_is_made_again(long, usual):
     result = replace(scan, fit=wrong, journal=journal).solve()
     assert journal.inferred["head_start"]["held"] is False
     assert_as_good(result, usual, long[1])
+
+
+def test_a_fit_is_refined_again_in_proportion_to_how_badly_it_fails(long):
+    scan = finished(long[0], QUICK)
+    scan = replace(scan, fit=replace(scan.fit, beat_steps=10**6))
+
+    def steps(excess):
+        with (
+            mock.patch.object(Trial, "excess_beyond", return_value=excess),
+            mock.patch.object(selection, "refine", wraps=selection.refine) as refine,
+        ):
+            scan.estimate_motion("nonrigid")
+        return sum(call.args[-1] for call in refine.call_args_list)
+
+    assert 0 == steps(0.05) < steps(0.06) < steps(0.1) == 2 * QUICK.refinement_steps
 
 
 @pytest.mark.parametrize("beats", [FIRST_BEATS + 2, FIRST_BEATS + 18])

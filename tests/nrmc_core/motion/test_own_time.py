@@ -39,16 +39,32 @@ def test_a_given_lag_moves_the_trace_in_time_and_keeps_its_gaps():
     assert np.nanmax(abs(found_mm - np.outer(np.sin(times_s), [6, 1, 0]))[1:]) < 0.15
 
 
+def further_modes(scan, **settings):
+    """What the centre of k-space showed, the journal's findings after refinement, and its held-out residual without."""
+    ended = finished(scan, replace(ONLY_MOTION, refinement_steps=3, states=6, **settings), journal := Journal())
+    shown_mm, alone = journal.inferred["further_modes_mm"], Journal()
+    ended.estimate_motion("nonrigid")
+    replace(ended, breathing=replace(ended.breathing, further_mm=None), journal=alone).estimate_motion("nonrigid")
+    return shown_mm, journal.inferred, alone.inferred["held_out_residuals"]["refined"]
+
+
 def test_a_chest_that_breathes_apart_gets_a_mode_of_its_own(flawed):
-    scan, journal = flawed(replace(BREATHING, chest_mm=5))[0], Journal()
-    ended = finished(scan, replace(ONLY_MOTION, refinement_steps=3, states=6), journal)
-    assert max(journal.inferred["further_modes_mm"]) > 1
+    shown_mm, found, without = further_modes(flawed(replace(BREATHING, chest_mm=5))[0])
+    assert max(shown_mm) > 1
+    assert found["further_modes_mm"] == shown_mm
+    assert found["held_out_residuals"]["refined"] < 0.95 * without
 
-    def held_out_residual(breathing):
-        replace(ended, breathing=breathing).estimate_motion("nonrigid")
-        return journal.inferred["held_out_residuals"]["refined"]
 
-    assert held_out_residual(ended.breathing) < 0.95 * held_out_residual(replace(ended.breathing, further_mm=None))
+def test_a_mode_that_predicts_no_better_is_dropped_unless_it_was_asked_for(flawed, monkeypatch):
+    monkeypatch.setattr("nrmc_core.motion.amplitudes.SMALLEST_MM", 0)
+    shown_mm, found, without = further_modes(flawed(BREATHING)[0])
+    assert shown_mm
+    assert found["further_modes_mm"] == []
+    assert found["further_modes_residual"] > 0.99
+    assert found["held_out_residuals"]["refined"] < 1.02 * without
+    _, found, _ = further_modes(flawed(BREATHING)[0], further_modes=2)
+    assert len(found["further_modes_mm"]) == 2
+    assert "further_modes_residual" not in found
 
 
 def test_gradient_delays_do_not_skew_the_inavs(flawed):
