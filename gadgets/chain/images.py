@@ -21,6 +21,7 @@ USUAL_BITS = 12
 
 WINDOW_PERCENTILE = 99.5
 PARTIAL_COMMENT = "PARTIAL SCAN"
+UNRELIABLE_COMMENT = "MAY BE UNRELIABLE"
 SLICE_COUNT = "NRMC_SliceCount"
 """The meta attribute by which a receiver can tell that it has the whole series."""
 
@@ -68,7 +69,7 @@ def image_comment(volume: Volume) -> str:
     shortcomings = {
         "NONRIGID FAILED: translation only": status.nonrigid_failure,
         PARTIAL_COMMENT: status.partial,
-        "MAY BE UNRELIABLE": status.unreliable,
+        UNRELIABLE_COMMENT: status.unreliable,
     }
     return "; ".join([series_description(volume), *(text for text, applies in shortcomings.items() if applies)])
 

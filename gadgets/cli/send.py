@@ -33,7 +33,7 @@ def send(
         raise InputError(f"Setting {local[0]} is not accepted over the network. Give it to nrmc serve.")
     parameters = {name: getattr(settings, name) for name in names} | ({"preset": preset} if preset != "default" else {})
 
-    from gadgets.export.received import marked_partial, missing_slices, write_received
+    from gadgets.export.received import missing_slices, warnings_of, write_received
     from gadgets.export.results import results_destination
     from gadgets.transports.client import exchange, scan_messages
     from gadgets.transports.file import open_scan
@@ -47,8 +47,8 @@ def send(
         with destination.publishing() as folder:
             write_received(folder, reply.images)
         print(printable(f"Images are in {output}"))
-    if marked_partial(reply.images):
-        print("warning: The images are marked partial: the scan stopped early.", file=sys.stderr)
+    for warning in warnings_of(reply.images):
+        print(f"warning: {warning}", file=sys.stderr)
     if missing := missing_slices(reply.images):
         reply.errors.append(missing)
     if reply.errors or not reply.images:

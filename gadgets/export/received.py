@@ -6,13 +6,18 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 
-from gadgets.chain.images import PARTIAL_COMMENT, SLICE_COUNT, write_images
+from gadgets.chain.images import PARTIAL_COMMENT, SLICE_COUNT, UNRELIABLE_COMMENT, write_images
 from gadgets.chain.series import Series
 from gadgets.export.nifti import write_nifti
 from gadgets.export.results import MRD_IMAGES, NIFTI
 from gadgets.mrd.geometry import Placement
 from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
+
+_WARNINGS = {
+    PARTIAL_COMMENT: "The images are marked partial: the scan stopped early.",
+    UNRELIABLE_COMMENT: "The images may be unreliable. The server's log and report say why.",
+}
 
 
 def write_received(folder: Path, images: Sequence[ismrmrd.Image]) -> None:
@@ -31,8 +36,10 @@ def missing_slices(images: Sequence[ismrmrd.Image]) -> str:
     return ""
 
 
-def marked_partial(images: Sequence[ismrmrd.Image]) -> bool:
-    return any(PARTIAL_COMMENT in image.meta.get("ImageComments", "") for image in images)
+def warnings_of(images: Sequence[ismrmrd.Image]) -> list[str]:
+    """What the images are marked with, since a NIfTI file cannot show it."""
+    comments = " ".join(str(image.meta.get("ImageComments", "")) for image in images)
+    return [warning for mark, warning in _WARNINGS.items() if mark in comments]
 
 
 def _final_series(images: Sequence[ismrmrd.Image]) -> list[ismrmrd.Image]:

@@ -46,6 +46,8 @@ def verdict(final: Volume, journal: Journal) -> Verdict:
         level, headline = "check", "Check this image"
     else:
         level, headline = "good", "No problems found"
+    if final.status.unreliable and (final.status.nonrigid_failure or final.status.partial):
+        headline += ", and this image may be unreliable"
     return Verdict(level, headline, _APPLIED[final.result.motion], warnings)
 
 

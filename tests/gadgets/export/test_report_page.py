@@ -183,6 +183,11 @@ def test_an_oblique_slab_says_so(tmp_path):
         ("drift", {}, "Check this image"),
         ("poor_tracking", {"unreliable": "The reason."}, "This image may be unreliable"),
         ("partial_scan", {"partial": True}, "The scan is incomplete"),
+        (
+            "no_signal",
+            {"partial": True, "unreliable": "Noise."},
+            "The scan is incomplete, and this image may be unreliable",
+        ),
         ("nonrigid_failed", {"nonrigid_failure": "No memory."}, "Nonrigid correction failed"),
     ],
 )

@@ -3,6 +3,7 @@ import json
 import ismrmrd
 import pydicom
 import pytest
+from wire_peers import serving
 
 from gadgets.cli.app import main
 from gadgets.mrd.scan_writer import write_scan
@@ -26,3 +27,11 @@ def test_every_output_tells_whether_the_image_may_be_unreliable(tiny, tmp_path, 
         "MAY BE UNRELIABLE" in dicom.ImageComments,
     ]
     assert marks == [ruined] * len(marks)
+
+
+@pytest.mark.parametrize("ruined", [False, True])
+def test_the_sender_of_a_scan_is_told_too(tiny, tmp_path, capsys, ruined):
+    write_scan(tmp_path / "scan.h5", FAULTS["noise alone"](tiny[0]) if ruined else tiny[0])
+    with serving(tmp_path / "spool", cap_bytes=0) as (_, port):
+        assert main(["send", str(tmp_path / "scan.h5"), "-o", str(tmp_path / "out"), "--port", str(port)]) == 0
+    assert ("warning: The images may be unreliable" in capsys.readouterr().err) == ruined
