@@ -1,6 +1,7 @@
 """The files in which people store arrays."""
 
 import zipfile
+import zlib
 from pathlib import Path
 
 import h5py
@@ -12,14 +13,29 @@ from nrmc_core.errors import InputError
 
 def read_arrays(path: Path, setting: str) -> dict[str, Array]:
     """The numeric arrays in the file that `setting` names. A format that has no names calls its array imaging."""
-    try:
-        arrays = _read_arrays(path)
-    except (OSError, ValueError, EOFError, IndexError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"Cannot read {setting} {str(path)!r}: {str(error)!r:.200}. "
-            "Give a NumPy (.npy, .npz), HDF5, MATLAB (.mat) or BART (.cfl) file."
-        ) from None
+    return _numeric(_opened(path, setting, "NumPy (.npy, .npz), HDF5, MATLAB (.mat) or BART (.cfl)"))
+
+
+def read_named_arrays(path: Path, setting: str) -> dict[str, Array]:
+    """For a caller that needs names. It also gets complex arrays as MATLAB 7.3 stores them."""
+    arrays = _opened(path, setting, "NumPy (.npz), HDF5 or MATLAB (.mat)")
+    return _numeric({name: _joined(array) for name, array in arrays.items()})
+
+
+def _joined(array: Array) -> Array:
+    is_complex = array.dtype.names == ("real", "imag") and all(array.dtype[part].kind in "fiu" for part in (0, 1))
+    return array["real"] + 1j * array["imag"] if is_complex else array
+
+
+def _numeric(arrays: dict[str, Array]) -> dict[str, Array]:
     return {name: array for name, array in arrays.items() if array.dtype.kind in "fiuc"}
+
+
+def _opened(path: Path, setting: str, formats: str) -> dict[str, Array]:
+    try:
+        return _read_arrays(path)
+    except (OSError, ValueError, EOFError, IndexError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"Cannot read {setting} {str(path)!r}: {str(error)!r:.200}. Give a {formats} file.") from None
 
 
 def _read_arrays(path: Path) -> dict[str, Array]:

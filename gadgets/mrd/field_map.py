@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
 from scipy import ndimage
 
 from gadgets.mrd.geometry import LPS_TO_RAS, Placement, affine_lps_mm
@@ -24,12 +25,17 @@ class FieldMap:
         self._opening = opening = f"field_map_file {str(path)!r}"
         try:
             nifti = nibabel.squeeze_image(nibabel.load(path))
+            # Without either code, the library makes up a position.
+            if not (
+                isinstance(nifti, nibabel.Nifti1Pair) and (nifti.header["sform_code"] or nifti.header["qform_code"])
+            ):
+                raise ValueError("it states no orientation, in an sform or a qform")
             if not 2 <= nifti.ndim <= 3 or np.prod(nifti.shape, dtype=float) > MOST_VOXELS:
                 raise ValueError(f"its shape is {nifti.shape}")
             if nifti.get_data_dtype().kind not in "fiu":
                 raise ValueError("it is not real")
             values, self._from_lps_mm = np.atleast_3d(nifti.get_fdata()), np.linalg.inv(LPS_TO_RAS @ nifti.affine)
-        except (OSError, ValueError, EOFError, ImageFileError, zlib.error) as error:
+        except (OSError, ValueError, EOFError, ImageFileError, HeaderDataError, zlib.error) as error:
             raise InputError(f"Cannot read {opening}: {str(error)!r:.200}. Give one NIfTI volume in Hz.") from None
         unknown = ~np.isfinite(values)
         if unknown.all() or np.median(abs(values[~unknown])) > LARGEST_HZ:

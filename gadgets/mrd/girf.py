@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gadgets.mrd.array_files import read_arrays
+from gadgets.mrd.array_files import read_named_arrays
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.sequence.response import GradientResponse
@@ -16,7 +16,7 @@ LONGEST_DELAY_US = 200
 
 def load_girf(path: Path, journal: Journal) -> GradientResponse:
     """The file holds `response`, for x, y and z, over either `frequency_hz` or `time_us`."""
-    arrays, opening = read_arrays(path, "girf_file"), f"girf_file {str(path)!r}"
+    arrays, opening = read_named_arrays(path, "girf_file"), f"girf_file {str(path)!r}"
     names = [name for name in ("frequency_hz", "time_us") if name in arrays]
     if "response" not in arrays or len(names) != 1:
         raise InputError(f"{opening} must hold an array named response, and one named frequency_hz or time_us.")

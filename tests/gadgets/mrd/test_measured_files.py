@@ -68,6 +68,22 @@ def test_a_missing_or_unreadable_file_is_named(tmp_path, setting, content):
         Form.of(plain_scan()).split(**{setting: str(path)})
 
 
+def test_a_spectrum_as_matlab_7_3_stores_it(tmp_path):
+    pairs = np.rec.fromarrays([SPECTRUM["response"].real.T, SPECTRUM["response"].imag.T], names="real,imag")
+    with h5py.File(tmp_path / "girf.mat", "w", userblock_size=512) as file:
+        file.update(frequency_hz=FREQUENCY_HZ[None], response=pairs)
+    journal = Form.of(plain_scan()).split(girf_file=str(tmp_path / "girf.mat"))[1]
+    np.testing.assert_allclose(journal.inferred["girf_delays_us"], DELAYS_US, atol=0.05)
+
+
+def test_a_response_whose_compression_is_damaged_is_named(tmp_path):
+    np.savez_compressed(path := tmp_path / "girf.npz", **SPECTRUM)
+    content = path.read_bytes()
+    path.write_bytes(content[:66] + b"\xff" * 40 + content[106:])
+    with pytest.raises(InputError, match=r"Cannot read girf_file.*decompressing"):
+        Form.of(plain_scan()).split(girf_file=str(path))
+
+
 def save_map(path, frequency_hz, centre_mm=(0, 0, 0)):
     """`frequency_hz` takes LPS positions [..., 3]."""
     to_ras = nibabel.affines.from_matvec(np.diag([-6.0, 6.0, 8.0]), np.add([117, -117, -116], centre_mm))
@@ -103,3 +119,12 @@ def test_a_field_map_in_another_unit_or_place_is_refused(tmp_path, value, centre
     path = save_map(tmp_path / "b0.nii", lambda lps_mm: np.full(lps_mm.shape[:3], value), centre_mm)
     with pytest.raises(InputError, match=message):
         Form.of(plain_scan()).split(field_map_file=path)
+
+
+@pytest.mark.parametrize(("offset", "message"), [(252, "no orientation"), (70, "data code")])
+def test_a_field_map_without_its_orientation_or_its_type_is_refused(tmp_path, offset, message):
+    save_map(path := tmp_path / "b0.nii", lambda lps_mm: lps_mm[..., 0])
+    content = path.read_bytes()
+    path.write_bytes(content[:offset] + bytes(4) + content[offset + 4 :])
+    with pytest.raises(InputError, match=message):
+        Form.of(plain_scan()).split(field_map_file=str(path))
