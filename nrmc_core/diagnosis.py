@@ -9,6 +9,8 @@ from nrmc_core.journal import Journal
 from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, SMALLEST_GAP_MM, main_axis
 from nrmc_core.motion.heart import distance_from
 from nrmc_core.motion.jacobian import jacobian_determinant
+from nrmc_core.motion.selection import Selection
+from nrmc_core.motion.source import Trace
 from nrmc_core.result import Breathing, HeartRegion
 from nrmc_core.scan import Grid, ScanSetup
 
@@ -41,11 +43,18 @@ def report_unusable_inavs(setup: ScanSetup, journal: Journal) -> Doubts:
     return doubt(journal, "inav_unusable", f"The iNAVs could not be used for motion correction. {setup.inav_fault}")
 
 
-def report_self_tracking(given: Breathing, found: Breathing, journal: Journal) -> None:
-    """Record how far the cones moved the trace that was `given`, and the further motion that they showed."""
-    used = found.bins >= 0
-    journal.infer("trace_change_mm", round(float(np.linalg.norm((found.shifts_mm - given.shifts_mm)[used].std(0))), 2))
-    journal.infer("further_modes_mm", [] if found.further_mm is None else found.further_mm[used].std(axis=0).round(2))
+def report_trace_change(given: Trace, found: Breathing, journal: Journal) -> None:
+    """Record how far the cones, or a lag, moved the motion source's trace."""
+    changes_mm = (found.shifts_mm - given.shifts_mm)[found.bins >= 0]
+    journal.infer("trace_change_mm", round(float(np.linalg.norm(changes_mm.std(axis=0))), 2))
+
+
+def report_further_modes(selection: Selection, breathing: Breathing, journal: Journal) -> None:
+    """Record those that are applied, and what they gained if that was tried."""
+    further_mm = breathing.further_mm if selection.keeps_further_modes else None
+    journal.infer("further_modes_mm", [] if further_mm is None else further_mm[breathing.bins >= 0].std(0).round(2))
+    if selection.further_share is not None:
+        journal.infer("further_modes_residual", round(selection.further_share, 4))
 
 
 def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None:

@@ -14,5 +14,6 @@ class Findings:
         self.delays = Delays(setup.grid, setup.noise, self.analysis, given_us) if wanted else None
         self.trace_changes_mm: dict[int, RealArray] = {}
         """By beat: [3] what its cones last added to the motion source's shift."""
+        self.scan_has_ended = False
         self.suffice = False
         """Whether the scan has ended soon after a round. What that found of the whole scan is then not sought again."""

@@ -11,7 +11,14 @@ from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.calibration.calibrate import Calibration
 from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.device import Device
-from nrmc_core.diagnosis import Doubts, report_convergence, report_folding, report_selection, report_thin_bins
+from nrmc_core.diagnosis import (
+    Doubts,
+    report_convergence,
+    report_folding,
+    report_further_modes,
+    report_selection,
+    report_thin_bins,
+)
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.timing import Timing
 from nrmc_core.journal import Journal, Unheard
@@ -106,10 +113,8 @@ class FinishedScan:
         if self.fit:
             self.journal.infer("head_start", {"beats": len(self.fit.beats), "held": start.holds})
         report_selection(selection.name, selection.held_out_residuals, self.journal)
-        if selection.further_share is not None:
-            self.journal.infer("further_modes_residual", round(selection.further_share, 4))
-        if selection.drops_further_modes:
-            self.journal.infer("further_modes_mm", [])
+        if settings.refines and settings.seeks_further_modes:
+            report_further_modes(selection, breathing, self.journal)
         return selection.estimate
 
     def solve_with(self, estimate: MotionEstimate, options: SolveOptions, stage: str, final: bool = True) -> Result:

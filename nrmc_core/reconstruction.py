@@ -12,7 +12,7 @@ from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.corrections import built_in_corrections
 from nrmc_core.corrections.delayed_source import DelayedSource
 from nrmc_core.device import Device
-from nrmc_core.diagnosis import report_bins, report_self_tracking, report_tracking, report_unusable_inavs
+from nrmc_core.diagnosis import report_bins, report_trace_change, report_tracking, report_unusable_inavs
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.errors import InputError
@@ -159,7 +159,7 @@ class Reconstruction:
         imaging = self._in_use(tracked)
         self._imaging, self._source = {}, None  # The solves need the memory.
         calibration = self._head_start.calibration_for(imaging)
-        self._findings.suffice = calibration is not None
+        self._findings.scan_has_ended, self._findings.suffice = True, calibration is not None
         if self._overrides.corrections:
             journal.infer("corrections", [type(each).__name__ for each in self._overrides.corrections])
         if calibrator.corrections:
@@ -214,7 +214,8 @@ class Reconstruction:
             with stage as progress, sparing_image("Following the heart in the cones", self._journal):
                 steps = self._calibrator.device.steps(lambda place: tracked.with_cones(problem.on(place)))
                 breathing = all_at_once(steps, progress)
-        report_self_tracking(tracked.breathing, breathing, self._journal)
+        if self._settings.moves_trace:
+            report_trace_change(tracked.trace, breathing, self._journal)
         report_bins(breathing, self._settings.bins, self._journal)
         return breathing
 

@@ -259,6 +259,14 @@ class Settings(
         changes: dict[str, Any] = dict(values)
         return replace(self, **changes)
 
+    @property
+    def moves_trace(self) -> bool:
+        return self.searches if self.inav_lag_ms == AUTO else self.inav_lag_ms != 0
+
+    @property
+    def seeks_further_modes(self) -> bool:
+        return self.searches if self.further_modes == AUTO else self.further_modes > 0
+
     def as_published(self) -> "Settings":
         """A copy in which what is auto follows the paper: a plain threshold, and no search for a scanner's flaws."""
         return replace(self.with_plain_threshold(), scanner_corrections=self.scanner_corrections is True)

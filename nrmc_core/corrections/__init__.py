@@ -1,6 +1,7 @@
 """The corrections of a scanner's flaws that every reconstruction gets: a file here, and an entry in `CORRECTIONS`."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 from nrmc_core.arrays import ComplexArray
@@ -33,7 +34,7 @@ CORRECTIONS: list[Callable[[ScanSetup, Settings, Findings], Correction | None]] 
 
 def built_in_corrections(setup: ScanSetup, settings: Settings, findings: Findings) -> list[Correction]:
     made = (make(setup, settings, findings) for make in CORRECTIONS)
-    return [_Dispensable(each) for each in made if each is not None]
+    return [_Dispensable(each, findings) for each in made if each is not None]
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,11 @@ class _Dispensable(Correction):
     """Nobody asked for it, so the scan goes on without it if it fails."""
 
     correction: Correction
+    findings: Findings
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        with sparing_image(self._name, journal):
+        # A round must fail with it, or maps of uncorrected readouts would be kept for corrected ones.
+        with sparing_image(self._name, journal) if self.findings.scan_has_ended else nullcontext():
             imaging = self.correction.correct_readouts(imaging, grid, journal)
         return imaging
 

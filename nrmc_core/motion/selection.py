@@ -64,8 +64,8 @@ class Selection(NamedTuple):
     """The refined fields' residual with the further modes, as a share of that without. None if it was not tried."""
 
     @property
-    def drops_further_modes(self) -> bool:
-        return self.further_share is not None and (self.name != "refined" or self.further_share >= WORTHWHILE)
+    def keeps_further_modes(self) -> bool:
+        return self.name == "refined" and (self.further_share is None or self.further_share < WORTHWHILE)
 
 
 def finest_voxel_mm(options: NonrigidOptions) -> float:
@@ -137,7 +137,7 @@ def _fine_mm(problem: Problem, options: NonrigidOptions) -> float:
 def _first_fit(breathing: Breathing, start: Start, demons: Trial, steps: int) -> tuple[Fit, float]:
     """The better of demons' fields and the earlier fit, and its held-out residual.
 
-    A fit that no longer holds must take some of its `steps` on each grid again; at twice the limit, all of them.
+    A fit that no longer holds must take the last of its steps again; at twice the limit, all `steps` on each grid.
     """
     model, earlier = MotionModel.fitted(breathing, start.registration, NODE_SPACING_MM), start.earlier
     beats = np.flatnonzero(breathing.bins >= 0)

@@ -38,8 +38,7 @@ class Tracked:
         """The same beats are in use, perhaps in other bins."""
         breathing, settings = self.breathing, self.settings
         heart = breathing.heart if settings.searches and settings.inav_lag_ms == AUTO else None
-        modes = settings.further_modes if settings.further_modes != AUTO else None if settings.searches else 0
-        if breathing.bins.max() == 0 or (heart is None and modes == 0):
+        if breathing.bins.max() == 0 or (heart is None and not settings.seeks_further_modes):
             return breathing
         problem = problem.coarsened(VOXEL_MM)
         signals = self.findings.analysis.signals_of(problem.data.readouts, problem.grid)
@@ -52,7 +51,8 @@ class Tracked:
             self.findings.trace_changes_mm = {beat: changes_mm[beat] for beat in problem.data.readouts}
             if not np.array_equal(shifts_mm, breathing.shifts_mm, equal_nan=True):
                 breathing = self._binned(shifts_mm)
-        return replace(breathing, further_mm=further_signals_mm(breathing, signals, modes))
+        count = None if settings.further_modes == AUTO else settings.further_modes
+        return replace(breathing, further_mm=further_signals_mm(breathing, signals, count))
 
     def _binned(self, shifts_mm: RealArray) -> Breathing:
         return bin_beats(replace(self.trace, shifts_mm=shifts_mm), self.times_s, self.has_imaging, self.settings)

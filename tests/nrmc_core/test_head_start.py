@@ -166,6 +166,14 @@ def test_a_round_that_fails_costs_only_its_head_start(long):
     np.testing.assert_array_equal(result.image, all_at_the_end(scan, settings).image)
 
 
+def test_a_round_whose_built_in_correction_fails_leaves_no_calibration(long):
+    scan, settings = replace(long[0], beats=long[0].beats[:54]), replace(QUICK, motion="none", iterations=2)
+    with mock.patch.object(outside_anatomy, "find_extents", side_effect=[MemoryError, np.ones(3)]):
+        reconstruct(scan, settings, journal=(journal := Journal()))
+    assert journal.inferred["rounds_dropped"] == [f"From beat {FIRST_BEATS}: MemoryError: "]
+    assert journal.inferred["outside_signal"] == 0
+
+
 def test_the_paper_preset_takes_no_head_start(long):
     journal = Journal()
     finished(replace(long[0], beats=long[0].beats[:70]), Settings.preset("paper").updated({"motion": "none"}), journal)

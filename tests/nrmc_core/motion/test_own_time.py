@@ -10,7 +10,7 @@ from stages import Replay, finished, inav_trace
 from nrmc_core import Journal, Settings
 from nrmc_core.motion.outliers import at_usual_rhythm, unlike_others
 from nrmc_core.motion.own_time import at_time_of_cones
-from nrmc_core.simulation import Subject
+from nrmc_core.simulation import PROTOCOLS, Scanner, Subject, simulate
 
 BREATHING = Subject(seed=9, travel_mm=14, noise=0.01)
 ONLY_MOTION = Settings(beat_gains=False, gradient_delays_us=(0, 0, 0), anatomy_extent=1, inav_iterations=4)
@@ -39,10 +39,31 @@ def test_a_given_lag_moves_the_trace_in_time_and_keeps_its_gaps():
     assert np.nanmax(abs(found_mm - np.outer(np.sin(times_s), [6, 1, 0]))[1:]) < 0.15
 
 
+def test_the_cones_place_the_heart_although_fat_is_bright_in_a_late_inav():
+    protocol = replace(PROTOCOLS["demo"], states=8, coils=4)  # Coarser voxels merge the fat with the heart.
+    case = simulate(protocol, BREATHING, scanner=Scanner(fat=1.5, breathes_on=True, repetition_ms=9))
+    source = Replay(inav_trace(case[0], ONLY_MOTION))
+    assert tracking_error_mm(case, source) < 0.45 * tracking_error_mm(case, source, inav_lag_ms=0, further_modes=0)
+
+
+def test_the_change_to_the_trace_is_reported_unless_none_was_sought(minute):
+    def inferred(**settings):
+        ended = finished(minute, replace(ONLY_MOTION, refinement_steps=1, **settings), journal := Journal())
+        ended.estimate_motion(ended.settings.motion)
+        return journal.inferred, ended.breathing.shifts_mm
+
+    unmoved, given_mm = inferred(scanner_corrections=False)
+    assert not {"trace_change_mm", "further_modes_mm"} & set(unmoved)
+    moved, shifts_mm = inferred(inav_lag_ms=200, further_modes=1, motion="translation")
+    assert moved["trace_change_mm"] == pytest.approx(np.linalg.norm((shifts_mm - given_mm).std(axis=0)), abs=0.01)
+    assert moved["trace_change_mm"] > 0.5
+    assert "further_modes_mm" not in moved
+
+
 def further_modes(scan, **settings):
     """What the centre of k-space showed, the journal's findings after refinement, and its held-out residual without."""
     ended = finished(scan, replace(ONLY_MOTION, refinement_steps=3, states=6, **settings), journal := Journal())
-    shown_mm, alone = journal.inferred["further_modes_mm"], Journal()
+    shown_mm, alone = ended.breathing.further_mm[ended.breathing.bins >= 0].std(axis=0).round(2).tolist(), Journal()
     ended.estimate_motion("nonrigid")
     replace(ended, breathing=replace(ended.breathing, further_mm=None), journal=alone).estimate_motion("nonrigid")
     return shown_mm, journal.inferred, alone.inferred["held_out_residuals"]["refined"]
