@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -105,7 +106,8 @@ def _guide_fields(guides: RealArray, grid: Grid, travel_mm: RealArray) -> Iterat
 def _image_of_one_bin(problem: Problem, state: State, options: SolveOptions) -> RealArray:
     """A magnitude from the state's own readouts, with density weights of their own."""
     readouts = {beat: problem.data.readouts[beat] for beat in state.beats.tolist()}
-    alone = replace(problem, data=ImagingData.density_weighted(problem.grid, readouts))
+    place = partial(backend.to_device_of, problem.model.coil_maps)
+    alone = replace(problem, data=ImagingData.density_weighted(problem.grid, readouts, place))
     return backend.to_host(abs(solve_image(alone, [state], options)))
 
 

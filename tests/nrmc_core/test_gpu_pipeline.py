@@ -10,10 +10,14 @@ from gpu_stand_in import CuFFTError, OutOfMemoryError, Plan, gpu, no_cupy, stand
 from references import relative_error
 from stages import Replay, finished, inav_trace
 
-from nrmc_core import Grid, InputError, Journal, Settings, reconstruct
+from nrmc_core import Grid, InputError, Journal, Settings, backend, reconstruct
+from nrmc_core.calibration.density import density_weights
 from nrmc_core.device import check_gpu
 from nrmc_core.motion.selection import NODE_SPACING_MM
+from nrmc_core.settings import SolveOptions
 from nrmc_core.simulation import Protocol, simulate
+from nrmc_core.solve import MIDDLE_STEPS, solve_by_stages, solve_image
+from nrmc_core.steps import all_at_once
 
 QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=3, inav_iterations=3, wavelet_shifts=2)
 FOV_MM = (138.0, 253.0, 253.0)
@@ -144,6 +148,28 @@ def test_the_transfers_plans_and_transforms_of_a_run_are_counted(solve_coarse):
     # In each pass, each state has a warp and a NUFFT a coil, there and back. The last step is not checked.
     assert (counts["plan"], counts["setpts"], counts["fft"]) == (2, 4 * states * passes, 2 * passes)
     assert counts["execute"] == 2 * (1 + coils) * states * passes
+
+
+def test_a_start_much_coarser_than_the_image_as_at_the_papers_size(minute):
+    ended = finished(minute, replace(QUICK, device="cpu", states=2))
+    problem, states = ended.problem, ended.estimate_motion("nonrigid").states
+    options = SolveOptions(stop_leeway=0.01, wavelet_shifts=1)
+    start, coils = solve_image(problem.coarsened(4 * problem.grid.voxel_mm.min()), states, QUICK), 2
+    with mock.patch("nrmc_core.solve.MOST_STEPS", 1):
+        expected = all_at_once(solve_by_stages(problem, states, options, start)).image
+        with stand_in_gpu() as card:
+            image = all_at_once(solve_by_stages(problem.on(backend.to_device), states, options, start)).image
+            assert not [shape for shape in card.downloads if math.prod(shape) > 100]
+            # The middle matrix, the grid that predicts from it, and the whole matrix, whose one step is checked.
+            assert (card.counts["plan"], card.counts["fft"]) == (2 + 1 + 2, 2 * (MIDDLE_STEPS + 2))
+            assert sum(shape[1:] == (coils,) for shape in card.uploads) == 3 * len(states)
+            assert relative_error(backend.to_host(image), expected) < 0.01
+
+
+def test_the_papers_self_inavs_get_their_density_weights_on_the_gpu(minute):
+    with stand_in_gpu(), mock.patch("nrmc_core.encoding.data.density_weights", wraps=density_weights) as weights:
+        reconstruct(minute, replace(QUICK, registration="paper"))
+        assert [backend.on_host(call.args[1]) for call in weights.call_args_list] == [False] * (1 + QUICK.bins)
 
 
 def test_the_head_start_runs_on_the_gpu_and_outlives_its_failure(monkeypatch):
