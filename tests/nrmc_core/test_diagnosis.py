@@ -8,12 +8,13 @@ from input_forms import warning_codes
 from stages import finished, inav_trace
 from wire_peers import SCAN as NOISE
 
-from nrmc_core import Journal, Settings
-from nrmc_core.diagnosis import report_convergence, report_thin_bins, report_tracking
+from nrmc_core import Grid, Journal, Settings
+from nrmc_core.diagnosis import report_convergence, report_folding, report_thin_bins, report_tracking
+from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import respiratory_bins
 from nrmc_core.motion.breathing import bin_beats
 from nrmc_core.motion.inav_images import InavImager
-from nrmc_core.result import Breathing
+from nrmc_core.result import Breathing, HeartRegion
 from nrmc_core.simulation import Subject
 from nrmc_core.simulation.breathing import breathe
 
@@ -84,3 +85,15 @@ def test_the_pipeline_raises_them_but_expects_no_convergence_of_the_preview():
     assert warning_codes(journal) == ["poor_tracking"]
     steps.solve("nonrigid")
     assert {"thin_bins", "not_converged"} < set(warning_codes(journal))
+
+
+def test_the_extremes_of_the_jacobian_are_located_and_told_from_those_in_the_heart():
+    grid, journal = Grid((20, 20, 20), (200.0, 200.0, 200.0)), Journal()
+    slice_mm, phase_mm, read_mm = np.meshgrid(*grid.axes_mm(), indexing="ij")
+    field_mm = np.zeros((3, *grid.shape), np.float32)
+    field_mm[0] = (slice_mm + 60) * np.exp(-((slice_mm + 60) ** 2 + phase_mm**2 + (read_mm - 40) ** 2) / 400)
+    state = State(np.arange(2), np.zeros((2, 3)), Deformation(field_mm))
+    assert not report_folding([state], grid.fov_mm, journal, HeartRegion((30.0, 0.0, 0.0), 40.0))
+    assert journal.inferred["jacobian_range"][1] > 1.5
+    assert journal.inferred["jacobian_range_at_mm"][1] == [40, 0, -60]
+    assert journal.inferred["jacobian_in_heart"] == pytest.approx([1, 1], abs=0.02)

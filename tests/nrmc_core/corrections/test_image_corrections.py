@@ -79,6 +79,13 @@ def test_the_recovery_of_fat_is_found_or_given():
     assert max(found, given) < 0.85 * left
 
 
+def test_each_is_switched_off_by_a_zero():
+    scan, journal = simulated(centre_hz=-110)[0], Journal()
+    image = reconstruct(scan, replace(ONLY_IMAGE, off_resonance_hz=0, fading=0, fat_recovery=0), journal=journal).image
+    assert not {"off_resonance_hz", "fading", "fat_recovery"} & set(journal.inferred)
+    assert relative_error(abs(image), abs(reconstruct(scan, NOTHING).image)) < 0.02
+
+
 def test_what_is_given_for_a_scan_without_times_is_not_ignored_silently(minute):
     with pytest.raises(InputError, match="no dwell time"):
         reconstruct(minute, replace(NOTHING, off_resonance_hz=40))

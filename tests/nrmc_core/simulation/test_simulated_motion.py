@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -38,6 +40,23 @@ def test_no_beat_folds_the_tissue():
         moved_mm = displacement_mm(ANATOMY, pose_mm, open_mesh_mm(GRID))
         slopes = np.array([np.gradient(component, *GRID.voxel_mm) for component in moved_mm])
         assert np.linalg.det(np.eye(3) - np.moveaxis(slopes, (0, 1), (-2, -1))).min() > 0
+
+
+def test_organs_that_slide_sink_fully_right_up_to_the_chest_wall():
+    places_mm = [np.zeros(200), np.linspace(-ANATOMY.body_radii_mm[0], -30, 200), np.zeros(200)]
+    shearing, sliding = (
+        displacement_mm(replace(ANATOMY, sliding=each), (12, 0, 0, 0, 0, 0), places_mm)[0] for each in (False, True)
+    )
+    assert abs(np.diff(sliding)).max() > 5 * abs(np.diff(shearing)).max()
+    assert sliding[[0, -1]] == pytest.approx(shearing[[0, -1]])
+
+
+def test_a_bulk_shift_is_slow_and_breaths_may_differ_in_depth():
+    slip_mm = heart_shifts_mm(ANATOMY, trace_of(travel_mm=0, bulk_shift_mm=3).poses_mm)
+    np.testing.assert_allclose(slip_mm - slip_mm[0], np.outer(np.linspace(0, 3, 200), [0, 0, 1]), atol=1e-6)
+    even, uneven = (np.ptp(trace_of(depth_spread=spread).poses_mm[:, 0]) for spread in (0, 0.5))
+    assert even == pytest.approx(12, abs=0.1)
+    assert 16 < uneven < 18
 
 
 def test_irregular_breathing():

@@ -43,6 +43,12 @@ def test_a_ruined_scan_is_doubted_with_its_cause(tiny, doubts_of, fault):
     assert CAUSES[fault] in doubts_of(FAULTS[fault](tiny[0]))
 
 
+def test_a_few_ruined_beats_are_named(tiny, doubts_of):
+    sound, ruined = tiny[0].beats, FAULTS["each readout's phase unsteady"](tiny[0]).beats
+    scan = replace(tiny[0], beats=[*sound[:20], *ruined[20:26], *sound[26:]])
+    assert "6 heartbeats, from 20 to 25" in doubts_of(scan)
+
+
 def test_a_reversed_inav_is_named_even_with_translation_alone(tiny):
     result = reconstruct(FAULTS["iNAV's trajectory negated"](tiny[0]), replace(QUICK, motion="translation"))
     assert "mirrored against that of the iNAVs" in " ".join(result.doubts)
