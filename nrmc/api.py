@@ -47,12 +47,13 @@ def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settin
     """
     journal = Journal()
     chosen = stored_settings(Path(path), journal).with_preset(preset).updated(settings)
-    with open_scan(path) as (header, acquisitions):
+    with open_scan(path, chosen, journal) as (header, acquisitions):
         first, *middle, last = read_beats(header, acquisitions, chosen, journal)
     start, beats = cast(ScanStart, first), tuple(cast(list[Heartbeat], middle))
+    end = cast(ScanEnd, last)
     return ScreenedScan(
         start.grid, beats, start.inav_grid, start.noise, start.resonance_hz, start.field_map_hz,
-        partial=cast(ScanEnd, last).partial, settings=chosen, journal=journal,
+        partial=end.partial, undersampled=end.undersampled, settings=chosen, journal=journal,
         _header=header, _start=start, _checked_beats=beats,
     )  # fmt: skip
 
@@ -95,7 +96,7 @@ def reconstruct(
             raise InputError(f"Setting {name} acts while a file is read. Give it to read_scan.")
     journal = _FollowedJournal(progress) if progress else Journal()
     journal.take_over(scan.journal)
-    messages: list[ScanMessage] = [_start_of(scan), *scan.beats, ScanEnd(scan.partial)]
+    messages: list[ScanMessage] = [_start_of(scan), *scan.beats, ScanEnd(scan.partial, scan.undersampled)]
     series, overrides = wanted_series(chosen, online=False), Overrides(corrections, motion_source)
     volumes = list(emit(solving.reconstruct(messages, series, chosen, journal, None, cancel, overrides), journal))
     return ReconstructedScan(chosen, journal, scan._header, volumes)

@@ -20,11 +20,13 @@ class ScreenedScan(Scan):
 
     Attributes:
         partial: The scan stopped early.
+        undersampled: It may have: nothing marks its end, and much of k-space is empty.
         settings: Those that it was read with, from which `reconstruct` starts.
         journal: What was inferred, and doubted, while it was read.
     """
 
     partial: bool
+    undersampled: bool = False
     settings: Settings
     journal: Journal
     _header: Header

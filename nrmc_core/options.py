@@ -1,6 +1,7 @@
 """How a setting is declared, read from text and checked."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any, Final
@@ -8,6 +9,7 @@ from typing import Any, Final
 from nrmc_core.errors import InputError
 
 AUTO: Final = "auto"
+_SEPARATOR = re.compile("[,x]")
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Setting:
     length: int = 0
     """A setting with a length holds that many numbers, or none to mean automatic."""
     whole: bool = False
-    """For a number whose default is `AUTO`, which does not show that."""
+    """For numbers whose default, `AUTO` or none, does not show that."""
     switch: bool = False
     """Likewise for true or false."""
     local: bool = False
@@ -39,7 +41,7 @@ class Setting:
             return "text"
         span = f"from {self.limits[0]:g} to {self.limits[1]:g}"
         if self.length:
-            return f"auto, or {self.length} numbers {span} separated by commas"
+            return f"auto, or {self.length} {'whole ' * self.whole}numbers {span} separated by commas"
         return f"{'auto, or ' * (self.default == AUTO)}a {'whole ' * self._is_whole}number {span}"
 
     @property
@@ -63,7 +65,11 @@ class Setting:
             return text
         if not self.length:
             return AUTO if text.lower() == self.default == AUTO else self._number(text)
-        parts = value if isinstance(value, Iterable) and not isinstance(value, str) else text.split(",")
+        parts = (
+            value
+            if isinstance(value, Iterable) and not isinstance(value, str)
+            else _SEPARATOR.split(text.strip("()[] "))
+        )
         numbers = () if text.lower() in ("", AUTO) else tuple(self._number(str(part)) for part in parts)
         if len(numbers) not in (0, self.length):
             raise ValueError(text)

@@ -159,6 +159,53 @@ class TrajectorySourceOptions(Options):
         "auto", "How readouts find their row in trajectory_file. auto goes by the shape of its array.",
         choices=("auto", "order", "counters"),
     )  # fmt: skip
+    trajectory_first_row: int = setting(0, "The row of trajectory_file at which the imaging starts.", limits=(0, 1e7))
+    trajectory_samples: str = setting(
+        "auto", "Where readouts and rows of trajectory_file differ in length: the shorter are pieces to join, both "
+        "start or end together, or both span the same time.", choices=("auto", "join", "start", "end", "resample"),
+    )  # fmt: skip
+    extra_readouts: str = setting(
+        "refuse", "For imaging readouts past the last row of trajectory_file. repeat starts the table again.",
+        choices=("refuse", "leave_out", "repeat"),
+    )  # fmt: skip
+    kz_from: str = setting(
+        "auto", "Where kz is: in the trajectory's third column, nowhere as in a 2D scan, or in a stack's counter.",
+        choices=("auto", "trajectory", "none", "kspace_encode_step_2", "kspace_encode_step_1", "slice", "segment"),
+    )  # fmt: skip
+    reversed_readouts: str = setting(
+        "auto", "turn is for readouts with flag 22 whose samples run against their trajectory.",
+        choices=("auto", "keep", "turn"),
+    )  # fmt: skip
+
+
+def _matrix(help: str) -> Any:
+    return setting((), f"{help} as read, phase, slice.", limits=(1, 1e6), length=3, whole=True)
+
+
+def _fov_mm(help: str) -> Any:
+    return setting((), f"{help}, likewise.", unit="mm", limits=(0.01, 1e4), length=3)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridOptions(Options):
+    """In place of the header's grids."""
+
+    matrix: tuple[int, ...] = _matrix("The imaging's encoded matrix")
+    fov_mm: tuple[float, ...] = _fov_mm("Its field of view")
+    recon_matrix: tuple[int, ...] = _matrix("The image's matrix, which is the encoded one if that is given,")
+    recon_fov_mm: tuple[float, ...] = _fov_mm("Its field of view")
+    inav_matrix: tuple[int, ...] = _matrix("The iNAV's matrix")
+    inav_fov_mm: tuple[float, ...] = _fov_mm("Its field of view")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseOptions(Options):
+    """For finding a scan's noise."""
+
+    noise_file: str = setting("", "ISMRMRD file with the noise measurement, in place of any other.", local=True)
+    prewhitened: bool | Literal["auto"] = setting(
+        AUTO, "The data come whitened by Gadgetron's NoiseAdjustGadget. auto tells by their noise level.", switch=True
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,7 +230,11 @@ class RhythmOptions(Options):
     """For telling heartbeats apart."""
 
     beat_order: str = setting("auto", "Which block opens a heartbeat.", choices=("auto", "imaging_first", "inav_first"))
-    tick_ms: float = setting(2.5, "Length of one time-stamp tick.", unit="ms", limits=(0.001, 1000))
+    tick_ms: float = setting(2.5, "Length of one time-stamp tick.", unit="ms", limits=(1e-7, 1000))
+    heartbeat_s: float | Literal["auto"] = setting(
+        AUTO, "About how long a heartbeat lasts, to check the clock by. auto expects a person's.",
+        unit="s", limits=(0.01, 1000),
+    )  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,6 +242,10 @@ class FrameOptions(Options):
     """For the sign and the centre of k-space."""
 
     reverse_kspace: bool = setting(False, "Negate the trajectory, for an image that is mirrored along every axis.")
+    trajectory_columns: str = setting(
+        "auto", "The axis that each column of the trajectory follows, with a minus if it runs against it, as in "
+        "phase,-read,slice. auto is read,phase,slice.",
+    )  # fmt: skip
     shift_to_centre: bool = setting(False, "Move data that are centred on the isocentre to the readouts' position.")
 
 
@@ -203,13 +258,22 @@ class MeasuredOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InputOptions(MeasuredOptions, FrameOptions, RhythmOptions, UnitOptions, TrajectorySourceOptions):
+class InputOptions(
+    MeasuredOptions, NoiseOptions, FrameOptions, RhythmOptions, UnitOptions, GridOptions, TrajectorySourceOptions
+):
     """All that steers the reading of a file or a stream."""
 
     inav_marker: str = setting(
-        "auto", "What marks an iNAV readout: auto, flag23, flag28, space, or a counter and its value, as in set=1."
+        "auto", "What marks an iNAV readout: auto, flag23, flag28, flag24, flag26, space, or a counter and its value, "
+        "as in set=1.",
+    )  # fmt: skip
+    ignore_flags: str = setting("", "Numbers of flags to disregard, as in 20,27: their readouts go into the image.")
+    hdf5_group: str = setting("", "The group of an HDF5 file that holds the scan, if several could.", local=True)
+    pick: str = setting(
+        "", "One measurement, slice, echo or cardiac phase of several: measurement_uid=42, or contrast=1,phase=0."
     )
-    pick: str = setting("", "One slice, echo or cardiac phase of several, by counter: slice=2 or contrast=1,phase=0.")
+    skip_readouts: int = setting(0, "Imaging readouts to leave out at the start of the scan.", limits=(0, 1e7))
+    skip_per_beat: int = setting(0, "The same, at the start of each heartbeat.", limits=(0, 1e4))
     spiked_readouts: str = setting(
         "leave_out", "keep is for objects with true peaks far out in k-space, such as a grid phantom.",
         choices=("leave_out", "keep"),

@@ -16,7 +16,7 @@ from nrmc_core.settings import Settings
 
 GRID = Grid((16, 40, 48), (64.0, 100.0, 120.0))
 INAV_GRID = Grid((8, 20, 24), GRID.fov_mm)
-BEATS, IMAGING, INAV, SAMPLES, COILS = 12, 6, 5, 10, 2
+BEATS, IMAGING, INAV, SAMPLES, COILS = 12, 6, 5, 26, 2
 
 
 def spokes(rng, grid, count):

@@ -19,7 +19,7 @@ from gadgets.mrd.scan_writer import scan_to_mrd
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, read_messages, text_message
 from gadgets.transports.file import open_scan
 from gadgets.transports.server import Server
-from gadgets.transports.session import Service
+from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gadgets.chain.series import Series
+from gadgets.mrd.grids import Grids
 from gadgets.mrd.wire import Kind, Message
 from gadgets.transports.client import exchange, scan_messages
 from gadgets.transports.file import open_scan
@@ -60,7 +61,7 @@ def report(path: Path, presets: list[str], output: Path | None) -> None:
             print(f"  {series.name.lower()}: {wait_s:.1f} s, {wait_s / (sum(pairs_s) / 2):.2f} pairs")
         print("  stages, s:", ", ".join(f"{stage} {spent:.1f}" for stage, spent in summary["stage_seconds"].items()))
         print(f"  steps of the final solve: {len(summary['residuals'])}")
-        grid: Grid = header.encodings[0].encoded
+        grid: Grid = Grids(header, Settings()).largest
         expected_gb = memory_needed_bytes(grid, header.coils or 1, Settings.preset(preset)) / 1e9
         print(f"  peak memory: {summary['peak_memory_bytes'] / 1e9:.1f} GB; expected: {expected_gb:.1f} GB", flush=True)
 

@@ -1,22 +1,42 @@
 """Whether a scan stopped early. A scanner that is stopped ends its stream as it would a whole scan."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT, Acquisition, CutOff
+import numpy as np
+
+from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT, LIMIT_NAMES, Acquisition, CutOff
 from gadgets.mrd.header import Header
 from nrmc_core.journal import Journal
+from nrmc_core.scan import Grid, Readouts
 
 _ENOUGH = 0.8
 """A scan that merely lost some beats has more than this fraction of what its header promised."""
+_ENOUGH_COVERED = 0.7
+"""Cones at the Nyquist rate cover 0.85 to 0.9, and three quarters of them about this."""
+_CLOSING_READOUTS = 64
+"""Flag 25 ends a scan only if it first comes within so many readouts of the end. Some set it for each repetition."""
 
 _STEP_1 = "kspace_encode_step_1"
-_LIMITS = {
-    _STEP_1: "kspace_encoding_step_1",
-    "kspace_encode_step_2": "kspace_encoding_step_2",
-    "segment": "segment",
-}
+_LIMITS = LIMIT_NAMES | {"segment": "segment"}
 """The header's name for each counter that may run through a scan."""
+
+
+class Coverage:
+    """The cells of a grid's k-space that hold a sample."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._hit = grid, np.zeros(grid.shape, bool)
+
+    def add(self, readouts: Readouts) -> None:
+        cells = np.rint(readouts.trajectory_per_mm.T * np.array(self._grid.fov_mm, np.float32)[:, None]).astype(np.intp)
+        self._hit.flat[np.ravel_multi_index(tuple(cells), self._grid.shape, mode="wrap")] = True
+
+    def share(self) -> float:
+        """Of those within nine tenths of the way to the edge."""
+        along, *across = (np.fft.fftfreq(size) ** 2 for size in self._grid.shape)
+        plane = np.add.outer(*across)
+        inside = [(plane <= 0.45**2 - square, cells) for square, cells in zip(along, self._hit, strict=True)]
+        return sum(int(cells[mask].sum()) for mask, cells in inside) / sum(int(mask.sum()) for mask, _ in inside)
 
 
 class CompletenessCheck:
@@ -28,13 +48,19 @@ class CompletenessCheck:
         self._header, self._journal = header, journal
         self._space = self._readouts = 0
         self._flagged_last = False
+        self._since_flagged_end: int | None = None
         self._first_beat: dict[str, set[int]] = {}
         self._last: dict[str, int] = {}
         self._seen: dict[str, set[int]] = {counter: set() for counter in _LIMITS}
 
     def until_cut_off(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
         try:
-            yield from acquisitions
+            for acquisition in acquisitions:
+                if self._since_flagged_end is not None:
+                    self._since_flagged_end += 1
+                elif int(acquisition.head["flags"]) & LAST_IN_MEASUREMENT:
+                    self._since_flagged_end = 0
+                yield acquisition
         except CutOff as cause:
             self.partial = True
             self._journal.warn("partial_scan", str(cause))
@@ -67,6 +93,18 @@ class CompletenessCheck:
                     f"{_LIMITS[counter]} that its header promises. The image is marked partial.",
                 )
 
+    def is_undersampled(self, coverage: Coverage) -> bool:
+        """After `finish`. Gadgetron closes normally when its client is killed, and a header may promise nothing."""
+        has_end = self._since_flagged_end is not None and self._since_flagged_end < _CLOSING_READOUTS
+        if self.partial or has_end or (share := coverage.share()) >= _ENOUGH_COVERED:
+            return False
+        self._journal.warn(
+            "undersampled",
+            f"The readouts cover {share:.0%} of k-space, and flag 25 does not mark the last of them. Unless the scan "
+            "is undersampled by design, it stopped early. The image is marked undersampled.",
+        )
+        return True
+
     def _ran_to_its_end(self, counter: str) -> bool:
         """Without a gap. Some writers start a counter far above the minimum that they state."""
         values, maximum = self._seen[counter], self._number(f"encodingLimits/{_LIMITS[counter]}/maximum")
@@ -94,5 +132,4 @@ class CompletenessCheck:
         return span // max(self._number(f"parallelImaging/accelerationFactor/{limit}"), 1)
 
     def _number(self, path: str) -> int:
-        text = self._header.text(f"encoding[{self._space + 1}]/{path}")
-        return int(text) if re.fullmatch("[0-9]{1,9}", text) else 0
+        return self._header.count(self._space, path)

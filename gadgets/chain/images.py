@@ -12,6 +12,7 @@ import ismrmrd
 import numpy as np
 
 from gadgets.chain.series import Volume
+from gadgets.mrd.hdf5 import written_whole
 from gadgets.mrd.header import Header
 from nrmc_core.arrays import Array, RealArray
 from nrmc_core.settings import OutputOptions
@@ -21,6 +22,7 @@ USUAL_BITS = 12
 
 WINDOW_PERCENTILE = 99.5
 PARTIAL_COMMENT = "PARTIAL SCAN"
+UNDERSAMPLED_COMMENT = "UNDERSAMPLED"
 UNRELIABLE_COMMENT = "MAY BE UNRELIABLE"
 SLICE_COUNT = "NRMC_SliceCount"
 """The meta attribute by which a receiver can tell that it has the whole series."""
@@ -41,7 +43,7 @@ def mrd_images(volume: Volume, header: Header, options: OutputOptions) -> Iterat
 
 def write_images(path: Path, images: Iterable[ismrmrd.Image]) -> None:
     """Write an ISMRMRD HDF5 file with one group `dataset/image_<series>` for each series."""
-    with ismrmrd.Dataset(path, mode="w") as dataset:
+    with written_whole(path) as memory, ismrmrd.Dataset(memory, mode="w") as dataset:
         for image in images:
             dataset.append_image(f"image_{image.image_series_index}", image)
 
@@ -69,6 +71,7 @@ def image_comment(volume: Volume) -> str:
     shortcomings = {
         "NONRIGID FAILED: translation only": status.nonrigid_failure,
         PARTIAL_COMMENT: status.partial,
+        UNDERSAMPLED_COMMENT: status.undersampled,
         UNRELIABLE_COMMENT: status.unreliable,
     }
     return "; ".join([series_description(volume), *(text for text, applies in shortcomings.items() if applies)])
@@ -102,7 +105,7 @@ def _image(volume: Volume, values: Array, meta: dict[str, object], index: int, o
 
 
 def _meta(volume: Volume, scale: float, width: float) -> dict[str, object]:
-    """Attributes under the names that FIRE reads, and again under Gadgetron's."""
+    """Attributes under the names that FIRE reads, and again under MRD's and Gadgetron's."""
     description, comment = series_description(volume), image_comment(volume)
     shared = {"DataRole": "Image", "WindowCenter": f"{width / 2:.6g}", "WindowWidth": f"{width:.6g}"}
     return {
@@ -111,6 +114,7 @@ def _meta(volume: Volume, scale: float, width: float) -> dict[str, object]:
         "ImageColumnDir": [f"{component:.9f}" for component in volume.placement.phase_dir],
         "Keep_image_geometry": 1,
         "SequenceDescriptionAdditional": description,
+        "SeriesDescriptionAdditional": f"_{description}",
         "ImageComments": comment,
         "ImageProcessingHistory": ["NRMC", volume.label.upper()],
         **{f"GADGETRON_{name}": value for name, value in shared.items()},

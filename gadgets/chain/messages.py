@@ -20,6 +20,8 @@ class ScanStart(ScanSetup):
 class ScanEnd:
     partial: bool
     """The scan stopped early."""
+    undersampled: bool = False
+    """It may have: nothing marks its end, and much of k-space is empty."""
 
 
 ScanMessage: TypeAlias = ScanStart | Heartbeat | ScanEnd

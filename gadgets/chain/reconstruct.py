@@ -43,13 +43,14 @@ def reconstruct(
                 start, reconstruction = message, Reconstruction(message, settings, journal, cancel, overrides)
             case Heartbeat():
                 reconstruction.add(message)
-            case ScanEnd(partial=partial):
+            case ScanEnd():
+                status = Status(message.partial, undersampled=message.undersampled)
                 logger.info("heartbeats received: %d", reconstruction.beat_count)
                 with turn or nullcontext():
                     if Series.PREVIEW in wanted:
-                        yield from _SeriesSolver(reconstruction.end(), start, Status(partial)).solve([Series.PREVIEW])
+                        yield from _SeriesSolver(reconstruction.end(), start, status).solve([Series.PREVIEW])
                     others = [series for series in wanted if series is not Series.PREVIEW]
-                    yield from _SeriesSolver(reconstruction.finish(), start, Status(partial)).solve(others)
+                    yield from _SeriesSolver(reconstruction.finish(), start, status).solve(others)
 
 
 class _SeriesSolver:

@@ -10,6 +10,7 @@ from itertools import chain, pairwise
 from statistics import median, median_low
 from typing import NamedTuple
 
+from gadgets.chain.clock import elapsed_ticks
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.roles import Role
 from nrmc_core.journal import Journal
@@ -18,7 +19,6 @@ from nrmc_core.settings import RhythmOptions
 _PAUSE_MS = 100.0
 """Longer than any repetition time within a block, and shorter than the wait for the next beat."""
 _NOMINAL_BEAT_MS = 1000.0
-_DAY_MS = 86_400_000
 _LOOK_AHEAD_BLOCKS = 9
 _LOOK_AHEAD_BLOCKS_WITHOUT_INAV = 32
 
@@ -77,16 +77,13 @@ def group_beats(
 
 
 def _events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float) -> Iterator[_Event]:
-    previous: tuple[Role, float, float] | None = None
+    previous: tuple[Role, int, float] | None = None
     time_ms, usual_gap_ms = 0.0, None
     for role, acquisition in readouts:
-        clock_ms = int(acquisition.head["acquisition_time_stamp"]) * tick_ms
+        stamp = int(acquisition.head["acquisition_time_stamp"])
         delay_ms = int(acquisition.head["physiology_time_stamp"][0]) * tick_ms
-        last_role, last_clock_ms, last_delay_ms = previous or (None, clock_ms, delay_ms)
-        gap_ms = clock_ms - last_clock_ms
-        if gap_ms < -_DAY_MS / 2:  # The clock restarts at midnight.
-            gap_ms += _DAY_MS
-        gap_ms = max(gap_ms, 0.0)
+        last_role, last_stamp, last_delay_ms = previous or (None, stamp, delay_ms)
+        gap_ms = elapsed_ticks(last_stamp, stamp, tick_ms) * tick_ms
         # After a lost block the delay since the trigger may rise, but by less than the clock.
         delay_step_ms = delay_ms - last_delay_ms
         triggered = delay_step_ms < 0 or (delay_step_ms > 0 and gap_ms - delay_step_ms > _PAUSE_MS)
@@ -101,7 +98,7 @@ def _events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float) -> Ite
         interrupted = paused or triggered
         distance_ms = gap_ms + triggered * _NOMINAL_BEAT_MS
         yield _Event(role, acquisition, time_ms, distance_ms, interrupted, interrupted or role is not last_role)
-        previous = role, clock_ms, delay_ms
+        previous = role, stamp, delay_ms
 
 
 def _look_ahead(events: Iterator[_Event]) -> list[list[_Event]]:

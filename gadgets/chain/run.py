@@ -2,7 +2,6 @@
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
-from math import prod
 
 from gadgets.chain.emit import emit
 from gadgets.chain.messages import ScanMessage
@@ -10,6 +9,7 @@ from gadgets.chain.reconstruct import reconstruct
 from gadgets.chain.series import Series, Volume
 from gadgets.chain.split import split_heartbeats
 from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import Header
 from nrmc_core.cancel import CancelToken
 from nrmc_core.device import require_device
@@ -42,8 +42,13 @@ def read_beats(
     header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal
 ) -> Iterator[ScanMessage]:
     """The first half of the chain. A scan that this machine cannot take is refused before its first readout."""
+    check_machine(header, settings)
+    return split_heartbeats(acquisitions, header, settings, journal, await_inav=settings.motion != "none")
+
+
+def check_machine(header: Header, settings: Settings) -> None:
+    """Raises InputError if the header alone shows that this machine cannot take the scan."""
+    largest = Grids(header, settings).largest
     if header.coils:  # It may understate them, so the reconstruction checks again at the first beat.
-        largest = max((each.encoded for each in header.encodings), key=lambda grid: prod(grid.shape))
         check_memory(largest, header.coils, settings)
     require_device(settings.device)
-    return split_heartbeats(acquisitions, header, settings, journal, await_inav=settings.motion != "none")

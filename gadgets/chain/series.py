@@ -68,6 +68,6 @@ class Volume:
         preview, status = self.series is Series.PREVIEW, self.status
         marks = {
             "preview": preview, "fallback": status.nonrigid_failure, "unreliable": status.unreliable,
-            "partial": status.partial,
+            "undersampled": status.undersampled, "partial": status.partial,
         }  # fmt: skip
         return "_".join([name, *(mark for mark, applies in marks.items() if applies)])

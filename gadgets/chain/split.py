@@ -7,36 +7,29 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from gadgets.chain.completeness import CompletenessCheck
+from gadgets.chain.beats import BeatReader, BlockBeat
+from gadgets.chain.completeness import Coverage
 from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
-from gadgets.chain.rhythm import group_beats
 from gadgets.mrd.acquisition import Acquisition
-from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block, BlockBuilder, encoding_of
+from gadgets.mrd.axes import warn_of_vendor_signs
+from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block
 from gadgets.mrd.field_map import FieldMap
 from gadgets.mrd.geometry import Frame, Placement, has_moved, to_gradient_axes
 from gadgets.mrd.girf import load_girf
+from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import Header
-from gadgets.mrd.noise import NoiseCollector, noise_std
-from gadgets.mrd.pick import Picker
+from gadgets.mrd.header_fit import check_header_fit
 from gadgets.mrd.reach import Reach
-from gadgets.mrd.roles import Role, assign_roles
 from gadgets.mrd.scaler import Scaler, check_whole_scan, imaging_scaler, inav_scaler, settles_scaling
-from gadgets.mrd.trajectory_sources import trajectory_sources
-from gadgets.mrd.trajectory_sources.attached import AttachedTrajectory
+from gadgets.mrd.slice_axis import TRAJECTORY, SliceAxis, ThirdColumn
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Heartbeat, Readouts
 from nrmc_core.screening.bad_data import FEWEST_OPENING_BEATS, BadDataFilter
-from nrmc_core.settings import InputOptions, UnitOptions
+from nrmc_core.settings import InputOptions
 
 _MOST_BEATS_HELD = 64
-
-
-class _Beat(NamedTuple):
-    time_s: float
-    imaging: Block | None
-    inav: Block | None
 
 
 class _Reading(NamedTuple):
@@ -45,9 +38,23 @@ class _Reading(NamedTuple):
     scaler: Scaler
     frame: Frame
     dwell_us: float
+    axis: SliceAxis | None = None
 
     def convert(self, block: Block | None) -> Readouts | None:
-        return self.frame.apply(self.scaler.convert(block)) if block else None
+        if block is None:
+            return None
+        if self.axis is None:
+            return self.frame.apply(self.scaler.convert(block))
+        return self.frame.apply(self.axis.complete(self.scaler.convert(self.axis.flattened(block)), block))
+
+
+class _Opening(NamedTuple):
+    """The beats that are held back, and what their imaging shows."""
+
+    beats: list[BlockBeat]
+    reach: Reach
+    axis: SliceAxis | None
+    """None without imaging."""
 
 
 def split_heartbeats(
@@ -63,39 +70,32 @@ def split_heartbeats(
     has come. Only the end of `acquisitions` ends the scan. Raises InputError, at any point, for a scan that cannot be
     used. One without usable iNAVs passes.
     """
-    left_out: Counter[str] = Counter()
     response = load_girf(Path(options.girf_file), journal) if options.girf_file else None
     field_map = FieldMap(Path(options.field_map_file)) if options.field_map_file else None
-    collector, completeness = NoiseCollector(), CompletenessCheck(header, journal)
-    readouts = collector.divert(completeness.until_cut_off(acquisitions))
-    beats = _beats(readouts, header, options, completeness, left_out, journal)
-    held, reach, beats = _hold_back(beats, header, options, await_inav)
+    reader = BeatReader(header, options, journal)
+    (held, reach, axis), beats = _hold_back(reader.read(acquisitions), reader.grids, header, options, await_inav)
+    if axis is None:
+        raise InputError(reader.why_no_imaging())
 
-    first = next((beat.imaging for beat in held if beat.imaging), None)
-    if first is None:
-        raise InputError(_no_imaging_message(left_out))
-    encoding = encoding_of(first.head, header)
-    if encoding.fov_was_in_metres:
-        journal.warn("fov_in_metres", "The header's field of view (FOV) is under 1 mm, so it is taken to be in metres.")
-    placement = Placement.from_head(first.head, journal)
+    first = next(beat.imaging for beat in held if beat.imaging)
+    grid, placement = axis.encoding.encoded, Placement.from_head(first.head, journal, header.table_offset_mm)
     rotation = to_gradient_axes(first.head, header.text("measurementInformation/patientPosition"))
-
-    imaging = _Reading(
-        imaging_scaler(reach, encoding.encoded, options, journal),
-        Frame(first.head, placement, options),
-        _dwell_us(first),
-    )
+    if axis.source != TRAJECTORY and (first.columns > 2 or grid.shape[0] > 1):
+        journal.infer("kz_from", axis.source)
+    warn_of_vendor_signs(header, options, journal)
+    scaler = imaging_scaler(reach, axis.trajectory_grid, options, journal)
+    imaging = _Reading(scaler, Frame(first.head, placement, options), _dwell_us(first), axis)
     inav, inav_fault = None, ""
     if blocks := [beat.inav for beat in held if beat.inav]:
         try:
-            frame, space = Frame(blocks[0].head, placement, options), int(first.head["encoding_space_ref"])
-            scaler = inav_scaler(blocks, space, imaging.scaler.scaling, header, options, journal)
-            inav = _Reading(scaler, frame, _dwell_us(blocks[0]))
+            frame, whole = Frame(blocks[0].head, placement, options), replace(scaler.scaling, basis=grid, grid=grid)
+            own, claimed = reader.grids.inav(blocks[0].head, first.head, grid)
+            inav = _Reading(inav_scaler(blocks, own, claimed, whole, options, journal), frame, _dwell_us(blocks[0]))
         except InputError as error:
             inav_fault = str(error)
     inav_grid = inav.scaler.scaling.grid if inav else None
 
-    def convert(beat: _Beat) -> Heartbeat:
+    def convert(beat: BlockBeat) -> Heartbeat:
         if beat.imaging and has_moved(beat.imaging.head, first.head):
             journal.warn(
                 "geometry_changed",
@@ -105,88 +105,71 @@ def split_heartbeats(
         return Heartbeat(beat.time_s, imaging.convert(beat.imaging), inav.convert(beat.inav) if inav else None)
 
     opening = [convert(beat) for beat in held]
-    bad_data = BadDataFilter(opening, encoding.encoded, inav_grid, options.spiked_readouts == "keep")
-    noise = collector.finish(bad_data.alive, imaging.dwell_us, header, journal)
-    field_map_hz = field_map.on(encoding.encoded, placement) if field_map else None
+    parts = [beat.imaging for beat in opening if beat.imaging]
+    check_header_fit(
+        header, int(first.head["encoding_space_ref"]), axis.encoding, parts[0],
+        has_inav=bool(blocks), unit_shows_voxel=scaler.scaling.is_physical, options=options, journal=journal,
+    )  # fmt: skip
+    bad_data = BadDataFilter(opening, grid, inav_grid, options.spiked_readouts == "keep")
+    noise = reader.noise.finish(bad_data.alive, first.head, parts)
+    field_map_hz = field_map.on(grid, placement) if field_map else None
     yield ScanStart(
-        encoding.encoded, inav_grid, noise, inav_fault, header.resonance_hz, field_map_hz,
-        recon_grid=encoding.recon, placement=placement,
+        grid, inav_grid, noise.samples, inav_fault, header.resonance_hz, field_map_hz,
+        recon_grid=axis.encoding.recon, placement=placement,
     )  # fmt: skip
 
     def played(readouts: Readouts | None, std: RealArray | None) -> Readouts | None:
         readouts = readouts and replace(readouts, noise_std=std, to_gradient_axes=rotation)
         return response.apply(readouts) if readouts and response else readouts
 
-    imaging_std, inav_std = (each and noise_std(noise, imaging.dwell_us, each.dwell_us) for each in (imaging, inav))
+    imaging_std, inav_std = (each and noise.std(each.dwell_us) for each in (imaging, inav))
     count: Counter[str] = Counter()
+    coverage = Coverage(grid)
     for beat in map(bad_data.clean, chain(opening, map(convert, beats))):
+        if beat.imaging:
+            coverage.add(beat.imaging)
         if beat.imaging or beat.inav:
             count.update(beats=1, no_imaging=not beat.imaging, no_inav=bool(inav and not beat.inav))
             yield Heartbeat(beat.time_s, played(beat.imaging, imaging_std), played(beat.inav, inav_std))
-    check_whole_scan(imaging.scaler, options, journal)
+    axis.finish(journal)
+    check_whole_scan(scaler, options, journal)
     bad_data.report(journal)
-    _report_losses(count, left_out + Counter(bad_data.left_out), journal)
-    del held, opening, blocks  # This frame lives on through the solves.
-    yield ScanEnd(completeness.partial)
-
-
-def _beats(
-    acquisitions: Iterable[Acquisition],
-    header: Header,
-    options: InputOptions,
-    completeness: CompletenessCheck,
-    left_out: Counter[str],
-    journal: Journal,
-) -> Iterator[_Beat]:
-    sources = trajectory_sources(header, options, journal)
-    inav_columns = 3 if any(encoding.encoded.shape[0] > 1 for encoding in header.encodings) else 2
-    if not isinstance(sources[Role.INAV], AttachedTrajectory):
-        inav_columns = 0
-    builder, picker = BlockBuilder(header, sources, left_out), Picker(options.pick, left_out)
-    readouts = assign_roles(acquisitions, inav_columns, options.inav_marker, left_out, journal)
-    for beat in group_beats(readouts, options, left_out, journal):
-        imaging, inav = picker.apply(beat.blocks[Role.IMAGING], beat.blocks[Role.INAV])
-        completeness.add(imaging)
-        if imaging or inav:
-            yield _Beat(beat.time_s, builder.build(Role.IMAGING, imaging), builder.build(Role.INAV, inav))
-    picker.finish()
-    stopped_early = [source.finish() for source in {id(source): source for source in sources.values()}.values()]
-    completeness.finish(any(stopped_early))
+    _report_losses(count, reader.left_out + Counter(bad_data.left_out), journal)
+    # One block without an iNAV is no scan in heartbeats, and may be a few spokes by design.
+    undersampled = (count["beats"] > 1 or bool(blocks)) and reader.completeness.is_undersampled(coverage)
+    del held, opening, blocks, parts, coverage  # This frame lives on through the solves.
+    yield ScanEnd(reader.completeness.partial, undersampled)
 
 
 def _hold_back(
-    beats: Iterator[_Beat], header: Header, options: UnitOptions, await_inav: bool
-) -> tuple[list[_Beat], Reach, Iterator[_Beat]]:
-    """The beats that it takes to settle the units and to meet an iNAV, the reach of their imaging, and the other beats.
+    beats: Iterator[BlockBeat], grids: Grids, header: Header, options: InputOptions, await_inav: bool
+) -> tuple[_Opening, Iterator[BlockBeat]]:
+    """The beats that it takes to settle kz and the units and to meet an iNAV, and the other beats.
 
     If no iNAV comes, the result is the same as if none had been awaited.
     """
-    held: list[_Beat] = []
-    reach = Reach()
+    held: list[BlockBeat] = []
+    reach, column, axis = Reach(), ThirdColumn(), None
     for beat in islice(beats, _MOST_BEATS_HELD):
         held.append(beat)
-        if beat.imaging:
-            reach.add(beat.imaging.trajectory, beat.imaging.lengths)
+        if block := beat.imaging:
+            reach.add(block.trajectory, block.lengths)
+            column.add(block)
+            axis = SliceAxis(column, grids.imaging(block.head), header, int(block.head["encoding_space_ref"]), options)
             enough = len(held) >= FEWEST_OPENING_BEATS and (not await_inav or any(each.inav for each in held))
-            if enough and settles_scaling(reach, encoding_of(beat.imaging.head, header).encoded, options):
+            if enough and axis.is_sure and settles_scaling(reach, axis.trajectory_grid, options):
                 break
     if await_inav and not any(beat.inav for beat in held):
-        return _hold_back(chain(held, beats), header, options, await_inav=False)
-    return held, reach, beats
+        return _hold_back(chain(held, beats), grids, header, options, await_inav=False)
+    if axis and axis.source != TRAJECTORY:
+        reach = Reach()
+        for block in (axis.flattened(beat.imaging) for beat in held if beat.imaging):
+            reach.add(block.trajectory, block.lengths)
+    return _Opening(held, reach, axis), beats
 
 
 def _dwell_us(block: Block) -> float:
     return float(block.head["sample_time_us"])
-
-
-def _no_imaging_message(left_out: Counter[str]) -> str:
-    if left_out[ALL_ZERO]:
-        return "The scan's data are all zero, as in a protocol file. Give the file with the measured data."
-    reasons = "; ".join(f"{reason}: {number}" for reason, number in left_out.items())
-    return (
-        f"The scan has no imaging readouts with data{f' (left out as {reasons})' if reasons else ''}. "
-        "Give the file with the measured data, and check inav_marker."
-    )
 
 
 def _report_losses(count: Counter[str], left_out: Counter[str], journal: Journal) -> None:

@@ -12,12 +12,14 @@ class Status:
         nonrigid_failure: Why the image is translation-corrected, although nonrigid correction was asked for.
         dicom_failure: Why the DICOM series that was asked for is missing.
         unreliable: Why the image may be wrong.
+        undersampled: Nothing marks the scan's end, and it leaves much of k-space empty.
     """
 
     partial: bool = False
     nonrigid_failure: str = ""
     dicom_failure: str = ""
     unreliable: str = ""
+    undersampled: bool = False
 
     @property
     def shortfall(self) -> str:

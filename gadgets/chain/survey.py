@@ -7,10 +7,13 @@ from typing import cast
 
 from gadgets.chain.completeness import CompletenessCheck
 from gadgets.chain.messages import ScanStart
+from gadgets.chain.run import check_machine
 from gadgets.chain.split import split_heartbeats
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.census import Census
+from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import Header
+from gadgets.mrd.limits import LimitError
 from nrmc_core.diagnosis import report_unusable_inavs
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
@@ -61,12 +64,15 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
     """Reads every readout once, also of a scan that is refused."""
     survey = Survey()
     counted = survey.census.count(acquisitions)
+    Grids(header, settings)  # Without a grid there is nothing to describe.
     try:
         messages = split_heartbeats(counted, header, settings, journal)
         beats = Beats(start := cast(ScanStart, next(messages)))
         for message in messages:
             if isinstance(message, Heartbeat):
                 beats.add(message)
+    except LimitError:
+        raise
     except InputError as error:
         deque(CompletenessCheck(header, journal).until_cut_off(counted), maxlen=0)
         survey.refusals = dict.fromkeys(MOTIONS, survey.census.damage or str(error))
@@ -87,6 +93,7 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
         chosen = replace(settings, motion=motion)
         survey.memory_bytes[motion] = memory_needed_bytes(start.grid, beats.coils, chosen, beats.imaging_samples)
         try:
+            check_machine(header, chosen)
             check_memory(start.grid, beats.coils, chosen)
         except InputError as error:
             survey.refusals[motion] = str(error)

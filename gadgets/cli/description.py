@@ -54,13 +54,20 @@ def _readouts(census: Census) -> _Rows:
 
 def _geometry(survey: Survey, header: Header, journal: Journal) -> _Rows:
     for space, encoding in enumerate(header.encodings):
+        if encoding is None:
+            yield f"encoding {space}", "no usable matrix and field of view"
+            continue
         yield f"encoding {space}", _grid(encoding.encoded)
         yield f"encoding {space}, trajectory", f"{encoding.trajectory!r:.30}"
         if encoding.recon != encoding.encoded:
             yield f"encoding {space}, recon space", _grid(encoding.recon)
     heads = [group.first_head for (kind, _), group in survey.census.groups.items() if kind == PLAIN]
     if survey.beats or heads:
-        placement = survey.beats.start.placement if survey.beats else Placement.from_head(heads[0], journal)
+        placement = (
+            survey.beats.start.placement
+            if survey.beats
+            else Placement.from_head(heads[0], journal, header.table_offset_mm)
+        )
         yield "position", f"{_vector(placement.position_mm)} mm"
         directions = zip(("read", "phase", "slice"), placement.axes[::-1], strict=True)
         yield "directions", ", ".join(f"{name} {_vector(direction)}" for name, direction in directions)
@@ -71,6 +78,7 @@ def _heartbeats(beats: Beats) -> _Rows:
     if len(beats.times_s) > 1:
         yield "duration", f"{np.ptp(beats.times_s):.0f} s; median interval {np.median(np.diff(beats.times_s)):.2f} s"
     yield "imaging", f"{beats.readouts['imaging']} readouts, matrix {_sizes(beats.start.grid.shape)}"
+    yield "image", _grid(beats.start.recon_grid)
     if beats.start.inav_grid:
         yield "iNAV", f"{beats.readouts['iNAV']} readouts, matrix {_sizes(beats.start.inav_grid.shape)}"
     noise = beats.start.noise

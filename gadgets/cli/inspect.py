@@ -29,8 +29,10 @@ def inspect(
     logger.addHandler(silence)
     try:
         stored = stored_settings(scan, journal)
-        settings = options.settings_from_flags(preset, assignments, config, stored, motion=motion, device=device)
-        with open_scan(scan) as (header, acquisitions):
+        settings = options.settings_from_flags(
+            preset, assignments, config, stored, journal, motion=motion, device=device
+        )
+        with open_scan(scan, settings, journal) as (header, acquisitions):
             survey = survey_scan(header, acquisitions, settings, journal)
         lines = list(describe_scan(survey, header, settings, journal))
     finally:

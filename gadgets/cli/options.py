@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
 
@@ -24,7 +25,7 @@ Assignments = Annotated[
 ]
 Config = Annotated[
     Path | None,
-    typer.Option("--config", metavar="CHAIN.xml", help="Take settings from a Gadgetron chain's properties."),
+    typer.Option("--config", metavar="CHAIN.xml", help="Take settings from a Gadgetron chain, or a scanner's JSON."),
 ]
 Size = Annotated[
     Literal["tiny", "demo", "small", "paper"], typer.Option("--size", help="How large a scan to simulate.")
@@ -38,6 +39,7 @@ def settings_from_flags(
     assignments: Sequence[str] | None,
     config: Path | None = None,
     base: Settings | None = None,
+    journal: Journal | None = None,
     **flags: str | None,
 ) -> Settings:
     """`base`, changed by the preset, the chain file, each `--set` in turn and then the settings' own flags."""
@@ -45,7 +47,7 @@ def settings_from_flags(
     if config is not None:
         from gadgets.mrd.config import settings_from_file
 
-        settings = settings_from_file(config, settings)
+        settings = settings_from_file(config, settings, journal)
     changes = {}
     for assignment in assignments or ():
         name, equals, value = assignment.partition("=")

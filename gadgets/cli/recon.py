@@ -31,7 +31,9 @@ def recon(
     destination.check()
     with console_journal("standard input" if str(scan) == "-" else scan.name) as journal:
         stored = stored_settings(scan, journal)
-        settings = options.settings_from_flags(preset, assignments, config, stored, motion=motion, device=device)
+        settings = options.settings_from_flags(
+            preset, assignments, config, stored, journal, motion=motion, device=device
+        )
         header, volumes = reconstruct_file(scan, settings, journal)
         with destination.publishing() as folder:
             status = write_results(folder, volumes, header, settings, journal, dicom)

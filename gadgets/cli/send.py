@@ -11,7 +11,10 @@ from gadgets.cli.console import console_journal
 from gadgets.cli.serve import DEFAULT_HOST, DEFAULT_PORT
 from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
-from nrmc_core.settings import SETTINGS
+from nrmc_core.settings import SETTINGS, Settings
+
+_FOR_OPENING = "hdf5_group", "noise_file"
+"""These act here, as the scan is opened."""
 
 
 def send(
@@ -29,23 +32,28 @@ def send(
     settings = options.settings_from_flags(preset, assignments, motion=motion)
     # Only what was asked for is sent, so that the server's own flags hold for the rest.
     names = [assignment.partition("=")[0].strip() for assignment in assignments or ()] + ["motion"] * bool(motion)
-    if local := [name for name in names if SETTINGS[name].local]:
+    if local := [name for name in names if SETTINGS[name].local and name not in _FOR_OPENING]:
         raise InputError(f"Setting {local[0]} is not accepted over the network. Give it to nrmc serve.")
-    parameters = {name: getattr(settings, name) for name in names} | ({"preset": preset} if preset != "default" else {})
+    parameters = {name: getattr(settings, name) for name in names if name not in _FOR_OPENING}
+    parameters |= {"preset": preset} if preset != "default" else {}
 
     from gadgets.export.received import missing_slices, warnings_of, write_received
     from gadgets.export.results import results_destination
     from gadgets.transports.client import exchange, scan_messages
-    from gadgets.transports.file import open_scan
+    from gadgets.transports.file import open_scan, stored_settings
 
     destination = results_destination(output, overwrite)
     destination.check()
-    with console_journal(scan.name) as journal, open_scan(scan) as (header, acquisitions):
+    with console_journal(scan.name) as journal, open_scan(scan, settings, journal) as (header, acquisitions):
+        if stored_settings(scan, journal) != Settings():
+            journal.warn(
+                "stored_settings_ignored", "The settings stored with the scan are not sent. Give them as flags."
+            )
         messages = scan_messages(header, acquisitions, parameters, journal)
         reply = exchange((host, port), messages, settings.tick_ms if realtime else None)
     if reply.images:
         with destination.publishing() as folder:
-            write_received(folder, reply.images)
+            write_received(folder, reply.images, header)
         print(printable(f"Images are in {output}"))
     for warning in warnings_of(reply.images):
         print(f"warning: {warning}", file=sys.stderr)

@@ -60,7 +60,7 @@ def serve(
         store.announce()
 
         from gadgets.transports.server import Server
-        from gadgets.transports.session import Service
+        from gadgets.transports.service import Service
         from gadgets.transports.warm_up import warm_up
 
         threading.Thread(target=warm_up, args=(settings,), name="warm-up", daemon=True).start()

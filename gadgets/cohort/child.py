@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 import traceback
+from contextlib import suppress
 from dataclasses import replace
 
 from gadgets.chain.failures import describe
@@ -13,6 +14,7 @@ from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
 from gadgets.cohort.lock import locked
 from gadgets.cohort.rerun import still_to_do
 from gadgets.cohort.source import SOURCE, Source, write_source
+from gadgets.export.destination import disk_is_full
 from gadgets.export.results import results_destination, write_results
 from gadgets.transports.log import log_lines, printable
 from gadgets.transports.replay import reconstruct_file
@@ -31,7 +33,8 @@ def main() -> None:
         threading.Thread(target=_end_with_parent, daemon=True).start()
         outcome = _attempt(job, worker)
         if outcome.message:
-            print(printable(f"error: {outcome.message}"), file=sys.stderr)
+            with suppress(OSError):  # The log lies on the disk that may be full.
+                print(printable(f"error: {outcome.message}"), file=sys.stderr)
         pickle.dump(replace(outcome, message=outcome.message[:_MOST_LETTERS]), reply)
 
 
@@ -50,6 +53,8 @@ def _attempt(job: Job, worker: Worker) -> Outcome:
     except InputError as error:
         return Outcome(JobStatus.REFUSED, str(error), too_large=isinstance(error, TooLargeError))
     except Exception as error:
+        if full := disk_is_full(error):
+            return Outcome(JobStatus.FAILED, f"Cannot write in {job.folder}: {full.strerror}.")
         traceback.print_exc()
         return Outcome(JobStatus.FAILED, describe(error))
 

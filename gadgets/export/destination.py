@@ -1,13 +1,28 @@
 """Puts a set of files in a folder: each whole or not at all, and never over earlier ones unasked."""
 
+import errno
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from nrmc_core.errors import InputError
+
+
+class DiskFullError(OSError):
+    def __str__(self) -> str:
+        return f"Cannot write in {self.filename}: {self.strerror}. Nothing there was changed; make room for the files."
+
+
+def disk_is_full(error: BaseException | None) -> OSError | None:
+    """The system's error, if it is behind this one. Writers may raise one of their own while they handle it."""
+    while error is not None:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return error
+        error = error.__cause__ or error.__context__
+    return None
 
 
 @dataclass(frozen=True)
@@ -26,6 +41,8 @@ class Destination:
             taken = [name for name in self.names if os.path.lexists(self.folder / name)]
             folders = [name for name in self.names if not name.endswith("/") and (self.folder / name).is_dir()]
         except OSError as error:
+            if disk_is_full(error):
+                raise DiskFullError(error.errno, error.strerror, self.folder) from None
             raise InputError(f"Cannot write in {self.folder}: {error.strerror}. Choose another folder.") from None
         if folders:
             raise InputError(f"{self.folder / folders[0]} is a folder, where a file must go. Choose another place.")
@@ -37,7 +54,21 @@ class Destination:
     @contextmanager
     def publishing(self) -> Iterator[Path]:
         """Give a scratch folder to write in, and move its files into place if no error was raised."""
-        self.folder.mkdir(parents=True, exist_ok=True)
+        new_folders = [path for path in (self.folder, *self.folder.parents) if not os.path.lexists(path)]
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with self._scratch() as scratch:
+                yield scratch
+        except Exception as error:
+            if not (full := disk_is_full(error)):
+                raise
+            for folder in new_folders:
+                with suppress(OSError):
+                    folder.rmdir()
+            raise DiskFullError(full.errno, full.strerror, self.folder) from None
+
+    @contextmanager
+    def _scratch(self) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix=".nrmc-", dir=self.folder) as name:
             scratch = Path(name)
             yield scratch

@@ -1,30 +1,34 @@
 """The files that a client makes of the images that it was sent."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import ismrmrd
 import numpy as np
 
-from gadgets.chain.images import PARTIAL_COMMENT, SLICE_COUNT, UNRELIABLE_COMMENT, write_images
+from gadgets.chain.images import PARTIAL_COMMENT, SLICE_COUNT, UNDERSAMPLED_COMMENT, UNRELIABLE_COMMENT, write_images
 from gadgets.chain.series import Series
 from gadgets.export.nifti import write_nifti
 from gadgets.export.results import MRD_IMAGES, NIFTI
 from gadgets.mrd.geometry import Placement
+from gadgets.mrd.header import Header
 from nrmc_core.arrays import RealArray
 from nrmc_core.scan import Grid
 
 _WARNINGS = {
     PARTIAL_COMMENT: "The images are marked partial: the scan stopped early.",
+    UNDERSAMPLED_COMMENT: "The images are marked undersampled: the scan may have stopped early.",
     UNRELIABLE_COMMENT: "The images may be unreliable. The server's log and report say why.",
 }
 
 
-def write_received(folder: Path, images: Sequence[ismrmrd.Image]) -> None:
+def write_received(folder: Path, images: Sequence[ismrmrd.Image], header: Header) -> None:
     """All images as they came and, if the whole of nrmc's final series is among them, that one as NIfTI."""
     write_images(folder / MRD_IMAGES, images)
     if (final := _final_series(images)) and not missing_slices(images):
-        write_nifti(folder / NIFTI, *_stacked(final))
+        magnitude, grid, placement = _stacked(final)
+        write_nifti(folder / NIFTI, magnitude, grid, replace(placement, table_offset_mm=header.table_offset_mm))
 
 
 def missing_slices(images: Sequence[ismrmrd.Image]) -> str:

@@ -9,7 +9,7 @@ from gadgets.chain.failures import describe
 from gadgets.chain.images import mrd_images, write_images
 from gadgets.chain.series import Series, Volume
 from gadgets.chain.status import Status
-from gadgets.export.destination import Destination
+from gadgets.export.destination import Destination, disk_is_full
 from gadgets.export.motion_fields import MOTION_FILES, write_motion_fields
 from gadgets.export.motion_table import write_motion_table
 from gadgets.export.nifti import write_nifti
@@ -49,7 +49,8 @@ def write_results(
     """Every series goes into the MRD file; the other files describe the final one.
 
     If the DICOM series or the report cannot be made, that is a warning, so that the images are not lost with it.
-    For the same reason, `cancel` gives up the report alone.
+    A full disk is an error, since making room mends it.
+    `cancel` gives up the report alone.
     """
     final = next(volume for volume in volumes if volume.series is Series.FINAL)
     status = final.status
@@ -72,6 +73,8 @@ def write_results(
         with journal.stage("report"):
             write_report(folder / REPORT, final, volumes, settings, journal)
     except Exception as error:
+        if disk_is_full(error):
+            raise
         (folder / REPORT).unlink(missing_ok=True)
         journal.warn("report_failed", f"The report could not be made ({describe(error)}). The images are unaffected.")
     write_summary(folder / SUMMARY, final, settings, journal, dicom=(folder / DICOM).is_dir())
@@ -85,6 +88,8 @@ def _try_dicom(folder: Path, final: Volume, header: Header, journal: Journal) ->
 
         write_dicom(folder, final, header)
     except Exception as error:
+        if disk_is_full(error):
+            raise
         shutil.rmtree(folder, ignore_errors=True)
         failure = f"The DICOM series could not be written ({describe(error)})."
         journal.warn("dicom_failed", failure)

@@ -26,6 +26,7 @@ def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journ
         "motion_applied": volume.result.motion,
         "failure": volume.status.nonrigid_failure,
         "partial": volume.status.partial,
+        "undersampled": volume.status.undersampled,
         "unreliable": volume.status.unreliable,
         "dicom": dicom,
         "matrix": volume.grid.shape[::-1],

@@ -12,6 +12,9 @@ from nrmc_core.arrays import ComplexArray, RealArray
 HEAD_DTYPE: np.dtype[np.void] = acquisition_header_dtype
 """The packed acquisition header."""
 COUNTERS = tuple(name for name in encoding_counters_dtype.names if name != "user")
+PARTITION = "kspace_encode_step_2"
+LIMIT_NAMES = {"kspace_encode_step_1": "kspace_encoding_step_1", PARTITION: "kspace_encoding_step_2"}
+"""The header's name for a counter, where it has another."""
 
 
 def flag_mask(*numbers: int) -> int:
@@ -22,17 +25,9 @@ def flag_mask(*numbers: int) -> int:
 NOISE = flag_mask(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
 CALIBRATION = flag_mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
 CALIBRATION_AND_IMAGING = flag_mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+REVERSED = flag_mask(ismrmrd.ACQ_IS_REVERSE)
 NAVIGATION = flag_mask(ismrmrd.ACQ_IS_NAVIGATION_DATA)
 LAST_IN_MEASUREMENT = flag_mask(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
-HP_FEEDBACK = flag_mask(ismrmrd.ACQ_IS_HPFEEDBACK_DATA)
-DUMMY = flag_mask(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
-REAL_TIME_FEEDBACK = flag_mask(ismrmrd.ACQ_IS_RTFEEDBACK_DATA)
-CORRECTION = flag_mask(
-    ismrmrd.ACQ_IS_PHASECORR_DATA,
-    ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
-    ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
-    ismrmrd.ACQ_IS_PHASE_STABILIZATION,
-)
 COMPRESSED = flag_mask(ismrmrd.ACQ_COMPRESSION1, ismrmrd.ACQ_COMPRESSION2)
 
 

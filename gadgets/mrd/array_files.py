@@ -1,14 +1,25 @@
 """The files in which people store arrays."""
 
+import io
+import math
 import zipfile
-import zlib
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from pathlib import Path
+from typing import IO, TypeAlias
 
 import h5py
 import numpy as np
 
+from gadgets.mrd.limits import LIMITS, LimitError
+from gadgets.mrd.text import decode
 from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
+
+_Allow: TypeAlias = Callable[..., None]
+"""Takes the bytes of each array that is about to be read, and raises LimitError if they are too many."""
+_NPY_HEADER_BYTES = 2**16
+_MATLAB_BYTES = {"double": 8, "single": 4} | {f"{u}int{8 * size}": size for u in ("", "u") for size in (1, 2, 4, 8)}
 
 
 def read_arrays(path: Path, setting: str) -> dict[str, Array]:
@@ -32,44 +43,79 @@ def _numeric(arrays: dict[str, Array]) -> dict[str, Array]:
 
 
 def _opened(path: Path, setting: str, formats: str) -> dict[str, Array]:
+    name = f"{setting} {str(path)!r}"
     try:
-        return _read_arrays(path)
-    except (OSError, ValueError, EOFError, IndexError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"Cannot read {setting} {str(path)!r}: {str(error)!r:.200}. Give a {formats} file.") from None
+        return _read_arrays(path, name)
+    except LimitError:
+        raise
+    except MemoryError:
+        raise LimitError(f"The arrays that {name} declares do not fit in memory.") from None
+    except Exception as error:  # Five libraries parse these files, each with errors of its own.
+        raise InputError(f"Cannot read {name}: {str(error)!r:.200}. Give a {formats} file.") from None
 
 
-def _read_arrays(path: Path) -> dict[str, Array]:
+def _read_arrays(path: Path, name: str) -> dict[str, Array]:
+    def allow(sizes: Iterable[int], file: Path = path) -> None:
+        LIMITS.check_arrays(name, sum(sizes), file.stat().st_size)
+
     suffix = path.suffix.lower()
     if suffix in (".npy", ".cfl", ".hdr"):
         # These hold one array, so the iNAV's lies beside it.
         read = _read_npy if suffix == ".npy" else _read_cfl
         beside = path.with_stem(path.stem + "_inav")
-        return {"imaging": read(path)} | ({"inav": read(beside)} if beside.exists() else {})
+        return {"imaging": read(path, allow)} | ({"inav": read(beside, allow)} if beside.exists() else {})
     if suffix == ".npz":
-        with path.open("rb") as stream:
-            return dict(np.lib.npyio.NpzFile(stream, allow_pickle=False))
+        return _read_npz(path, allow)
     if suffix == ".mat" and not h5py.is_hdf5(path):
-        return _read_matlab(path)
+        return _read_matlab(path, allow)
     with h5py.File(path, "r", locking=False) as file:
-        return {name: np.asarray(item) for name, item in file.items() if isinstance(item, h5py.Dataset)}
+        sets = {key: item for key, item in file.items() if isinstance(item, h5py.Dataset) and not item.dtype.hasobject}
+        allow(
+            max(math.prod(each.shape or ()), math.prod(each.chunks or ())) * each.dtype.itemsize
+            for each in sets.values()
+        )
+        return {key: np.asarray(each) for key, each in sets.items() if each.shape is not None}
 
 
-def _read_npy(path: Path) -> Array:
+def _declared_bytes(stream: IO[bytes]) -> int:
+    """Of the .npy array that opens `stream`."""
+    first_version = np.lib.format.read_magic(stream) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+    # The header's own length is also only declared.
+    shape, _, dtype = read_header(io.BytesIO(stream.read(_NPY_HEADER_BYTES)))
+    return abs(math.prod(shape)) * dtype.itemsize
+
+
+def _read_npy(path: Path, allow: _Allow) -> Array:
     with path.open("rb") as stream:
+        allow([_declared_bytes(stream)], path)
+        stream.seek(0)
         return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def _read_matlab(path: Path) -> dict[str, Array]:
+def _read_npz(path: Path, allow: _Allow) -> dict[str, Array]:
+    with zipfile.ZipFile(path) as archive, ExitStack() as opened:
+        allow(member.file_size for member in archive.infolist())
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        allow(_declared_bytes(opened.enter_context(archive.open(name))) for name in names)
+        streams = {name.removesuffix(".npy"): opened.enter_context(archive.open(name)) for name in names}
+        return {name: np.lib.format.read_array(stream, allow_pickle=False) for name, stream in streams.items()}
+
+
+def _read_matlab(path: Path, allow: _Allow) -> dict[str, Array]:
     from scipy.io import matlab  # Slow to import, and seldom needed.
 
-    try:
-        return {name: np.asarray(value) for name, value in matlab.loadmat(str(path)).items()}
-    except matlab.MatReadError as error:
-        raise ValueError(error) from None
+    # Cells and structures do not show their size, and hold nothing that is used.
+    listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(str(path)) if kind in _MATLAB_BYTES}
+    allow(abs(math.prod(shape)) * _MATLAB_BYTES[kind] for shape, kind in listed.values())
+    loaded = matlab.loadmat(str(path), variable_names=list(listed)) if listed else {}
+    return {name: np.asarray(loaded[name]) for name in listed}
 
 
-def _read_cfl(path: Path) -> Array:
-    lines = [line for line in path.with_suffix(".hdr").read_text().splitlines() if not line.startswith("#")]
-    sizes = [int(size) for size in lines[0].split()]
-    shape = sizes[:3] + [size for size in sizes[3:] if size > 1]
-    return np.fromfile(path.with_suffix(".cfl"), np.complex64).reshape(shape, order="F")
+def _read_cfl(path: Path, allow: _Allow) -> Array:
+    with path.with_suffix(".hdr").open("rb") as header:
+        lines = decode(header.read(LIMITS.settings_file_bytes)).splitlines()
+    sizes = [int(size) for size in next((line for line in lines if not line.startswith("#")), "").split()]
+    shape, values = sizes[:3] + [size for size in sizes[3:] if size > 1], path.with_suffix(".cfl")
+    allow([max(8 * math.prod(shape), values.stat().st_size)], values)
+    return np.fromfile(values, np.complex64).reshape(shape, order="F")

@@ -10,12 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.mrd.acquisition import Acquisition
-from gadgets.mrd.header import Encoding, Header
+from gadgets.mrd.acquisition import COUNTERS, PARTITION, Acquisition
+from gadgets.mrd.axes import ColumnAxes
+from gadgets.mrd.grids import Grids
+from gadgets.mrd.header import Encoding
+from gadgets.mrd.reversal import Reversal
 from gadgets.mrd.roles import Role
 from gadgets.mrd.trajectory_source import TrajectorySource
 from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
 from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.settings import InputOptions
 
 ALL_ZERO = "all data zero"
 NOT_FINITE = "NaN or infinite values"
@@ -29,28 +34,32 @@ class Block:
     """[coil, sample] complex64."""
     trajectory: RealArray
     """[sample, 3] float32, ordered (slice, phase, read)."""
+    columns: int
+    """How many of the three were given."""
     lengths: IntArray
+    partitions: IntArray
+    """[readout] the counter that may hold kz."""
     sample_times_s: RealArray | None
     start_times_s: RealArray | None
     head: Any
     """Of the first readout."""
 
 
-def encoding_of(head: Any, header: Header) -> Encoding:
-    """The encoding space of an imaging readout."""
-    space = int(head["encoding_space_ref"])
-    if space >= len(header.encodings):
-        raise InputError(f"The imaging readouts use encoding space {space}, which the header lacks. Add it there.")
-    return header.encodings[space]
-
-
 class BlockBuilder:
     """Builds the blocks of one scan, which must come in order."""
 
-    def __init__(self, header: Header, sources: Mapping[Role, TrajectorySource], left_out: Counter[str]) -> None:
-        self._header = header
-        self._sources = sources
-        self._left_out = left_out
+    def __init__(
+        self,
+        grids: Grids,
+        sources: Mapping[Role, TrajectorySource],
+        options: InputOptions,
+        left_out: Counter[str],
+        journal: Journal,
+    ) -> None:
+        self._grids, self._sources, self._left_out = grids, sources, left_out
+        self._places = ColumnAxes.of(options).places
+        self._partition = options.kz_from if options.kz_from in COUNTERS else PARTITION
+        self._reversals = {role: Reversal(options.reversed_readouts, role.value, journal) for role in Role}
         self._coils: int | None = None
         self._broken_coils: IntArray | None = None
 
@@ -59,7 +68,11 @@ class BlockBuilder:
         if not readouts:
             return None
         self._refuse_change_of_coils(readouts)
+        readouts = self._sources[role].line_up(role, readouts, self._left_out)
+        if not readouts:
+            return None
         trajectories = self._sources[role].look_up(role, readouts)
+        readouts = self._reversals[role].apply(readouts, trajectories)
         parts = [each.data[:, each.kept] for each in readouts]
         data = np.concatenate(parts, axis=1)
         self._silence_broken_coils(data)
@@ -67,7 +80,11 @@ class BlockBuilder:
             self._left_out[ALL_ZERO] += len(readouts)
             return None
         lengths = np.array([part.shape[1] for part in parts])
-        trajectory = self._three_columns(role, trajectories, readouts[0].head)
+        columns = min(3, *(each.shape[1] for each in trajectories))
+        if role is Role.IMAGING and columns < 2:
+            _refuse_no_trajectory(self._grids.imaging(readouts[0].head))
+        trajectory = np.zeros((data.shape[1], 3), np.float32)
+        trajectory[:, self._places[:columns]] = np.concatenate([each[:, :columns] for each in trajectories])
 
         good = np.ones(len(lengths), bool)
         for reason, faulty in _faults(data, trajectory, lengths).items():
@@ -82,7 +99,9 @@ class BlockBuilder:
             samples = np.repeat(good, lengths)
             data, trajectory, lengths = data.compress(samples, axis=1), trajectory[samples], lengths[good]
         kept = list(compress(readouts, good))
-        return Block(data, trajectory, lengths, _sample_times_s(kept), _start_times_s(kept), readouts[0].head)
+        partitions = np.array([each.head["idx"][self._partition] for each in kept], np.intp)
+        times_s = _sample_times_s(kept), _start_times_s(kept)
+        return Block(data, trajectory, columns, lengths, partitions, *times_s, readouts[0].head)
 
     def _refuse_change_of_coils(self, readouts: list[Acquisition]) -> None:
         self._coils = self._coils or len(readouts[0].data)
@@ -99,22 +118,6 @@ class BlockBuilder:
             self._broken_coils = np.flatnonzero(~finite)
         if self._broken_coils is not None:
             data[self._broken_coils] = 0
-
-    def _three_columns(self, role: Role, trajectories: list[RealArray], head: Any) -> RealArray:
-        columns = min(3, *(each.shape[1] for each in trajectories))
-        if role is Role.IMAGING:
-            _refuse_too_few_columns(columns, encoding_of(head, self._header))
-        given = np.concatenate([each[:, :columns] for each in trajectories])
-        trajectory = np.zeros((len(given), 3), np.float32)
-        trajectory[:, 3 - columns :] = given[:, ::-1]
-        if role is Role.IMAGING and encoding_of(head, self._header).encoded.shape[0] == 1:
-            if np.abs(trajectory[:, 0]).max() > 1e-5 * np.abs(trajectory[:, 1:]).max():
-                raise InputError(
-                    "The header has one slice, but the trajectory's third column is not zero: it is probably a density "
-                    "weight. Remove that column, or give the first two as trajectory_file."
-                )
-            trajectory[:, 0] = 0
-        return trajectory
 
 
 def _sample_times_s(readouts: list[Acquisition]) -> RealArray | None:
@@ -149,16 +152,10 @@ def _faults(data: ComplexArray, trajectory: RealArray, lengths: IntArray) -> dic
     return faults
 
 
-def _refuse_too_few_columns(columns: int, encoding: Encoding) -> None:
-    if columns < 2 and encoding.trajectory == "cartesian":
+def _refuse_no_trajectory(encoding: Encoding) -> None:
+    if encoding.trajectory == "cartesian":
         raise InputError(
             "The scan is Cartesian and carries no trajectory. Use a Cartesian reconstruction or, if the header's "
             "word is wrong, give the trajectory with --set trajectory_file=FILE."
         )
-    if columns < 2:
-        raise InputError("The imaging readouts carry no trajectory. Give it with --set trajectory_file=FILE.")
-    if columns == 2 and encoding.encoded.shape[0] > 1:
-        raise InputError(
-            f"The header has {encoding.encoded.shape[0]} slices, but the trajectory has only two columns. "
-            "Give all three with --set trajectory_file=FILE."
-        )
+    raise InputError("The imaging readouts carry no trajectory. Give it with --set trajectory_file=FILE.")

@@ -5,31 +5,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from gadgets.mrd.acquisition import (
-    CALIBRATION,
-    CALIBRATION_AND_IMAGING,
-    CORRECTION,
-    DUMMY,
-    HP_FEEDBACK,
-    NAVIGATION,
-    NOISE,
-    REAL_TIME_FEEDBACK,
-    Acquisition,
-)
-from gadgets.mrd.pick import SEPARATE_IMAGES
+from gadgets.mrd.acquisition import NOISE, Acquisition
+from gadgets.mrd.flags import named_flag, setting_aside
+from gadgets.mrd.limits import LimitError
+from gadgets.mrd.pick import SEPARATE_IMAGES, counter
 from nrmc_core.errors import InputError
 
 PLAIN = "plain"
-_KINDS = {
-    "noise": NOISE,
-    "dummy": DUMMY,
-    "navigation": NAVIGATION,
-    "feedback": HP_FEEDBACK | REAL_TIME_FEEDBACK,
-    "correction": CORRECTION,
-    PLAIN: CALIBRATION_AND_IMAGING,
-    "calibration": CALIBRATION,
-}
-"""The first whose flags a readout has is its kind. One with none of them is plain."""
 
 
 @dataclass
@@ -59,13 +41,14 @@ class Census:
             for acquisition in acquisitions:
                 self._add(acquisition)
                 yield acquisition
+        except LimitError:
+            raise
         except InputError as error:
             self.damage = str(error)
 
     def _add(self, acquisition: Acquisition) -> None:
         head, (coils, samples) = acquisition.head, acquisition.data.shape
-        flags = int(head["flags"])
-        kind = next((name for name, mask in _KINDS.items() if flags & mask), PLAIN) if coils * samples else "empty"
+        kind = _kind(acquisition) if coils * samples else "empty"
         key = kind, int(head["encoding_space_ref"])
         group = self.groups.get(key) or self.groups.setdefault(key, Group(head))
         group.count += 1
@@ -74,4 +57,10 @@ class Census:
         group.columns.add(acquisition.trajectory.shape[1])
         if kind == PLAIN:
             for name in SEPARATE_IMAGES:
-                self.images[name].add(int(head["idx"][name]))
+                self.images[name].add(counter(acquisition, name))
+
+
+def _kind(readout: Acquisition) -> str:
+    if int(readout.head["flags"]) & NOISE:
+        return "noise"
+    return named_flag(flags) if (flags := setting_aside(readout)) else PLAIN

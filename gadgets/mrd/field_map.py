@@ -1,7 +1,9 @@
 """A measured field map, from a NIfTI file in patient coordinates."""
 
+import math
 import zlib
 from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -10,11 +12,11 @@ from nibabel.spatialimages import HeaderDataError
 from scipy import ndimage
 
 from gadgets.mrd.geometry import LPS_TO_RAS, Placement, affine_lps_mm
+from gadgets.mrd.limits import LIMITS, LimitError
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid
 
-MOST_VOXELS = 512**3
 LARGEST_HZ = 2000
 VOXEL_MM = 4.0
 LEAST_OVERLAP = 0.1
@@ -24,18 +26,23 @@ class FieldMap:
     def __init__(self, path: Path) -> None:
         self._opening = opening = f"field_map_file {str(path)!r}"
         try:
-            nifti = nibabel.squeeze_image(nibabel.load(path))
+            loaded: Any = nibabel.load(path)
+            LIMITS.check_matrix(f"The matrix of {opening}", loaded.shape)
+            LIMITS.check_arrays(opening, 8 * math.prod(loaded.shape), path.stat().st_size)
+            nifti = nibabel.squeeze_image(loaded)
             # Without either code, the library makes up a position.
             if not (
                 isinstance(nifti, nibabel.Nifti1Pair) and (nifti.header["sform_code"] or nifti.header["qform_code"])
             ):
                 raise ValueError("it states no orientation, in an sform or a qform")
-            if not 2 <= nifti.ndim <= 3 or np.prod(nifti.shape, dtype=float) > MOST_VOXELS:
+            if not 2 <= nifti.ndim <= 3:
                 raise ValueError(f"its shape is {nifti.shape}")
             if nifti.get_data_dtype().kind not in "fiu":
                 raise ValueError("it is not real")
             values, self._from_lps_mm = np.atleast_3d(nifti.get_fdata()), np.linalg.inv(LPS_TO_RAS @ nifti.affine)
-        except (OSError, ValueError, EOFError, ImageFileError, HeaderDataError, zlib.error) as error:
+        except LimitError:
+            raise
+        except (OSError, MemoryError, ValueError, EOFError, ImageFileError, HeaderDataError, zlib.error) as error:
             raise InputError(f"Cannot read {opening}: {str(error)!r:.200}. Give one NIfTI volume in Hz.") from None
         unknown = ~np.isfinite(values)
         if unknown.all() or np.median(abs(values[~unknown])) > LARGEST_HZ:

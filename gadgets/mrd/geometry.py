@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gadgets.mrd.axes import ColumnAxes
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
@@ -29,9 +30,11 @@ class Placement:
     measurement_uid: int = 0
     acquisition_time_stamp: int = 0
     physiology_time_stamp: tuple[int, ...] = (0, 0, 0)
+    table_offset_mm: Vector = (0.0, 0.0, 0.0)
+    """Added to the position in DICOM and NIfTI files. A scanner adds it to MRD images itself."""
 
     @staticmethod
-    def from_head(head: Any, journal: Journal) -> "Placement":
+    def from_head(head: Any, journal: Journal, table_offset_mm: Vector = (0.0, 0.0, 0.0)) -> "Placement":
         """From an acquisition header. Directions that are missing or far from orthonormal give way to axial ones."""
         placement = Placement(
             position_mm=_finite(head["position"]),
@@ -39,7 +42,10 @@ class Placement:
             measurement_uid=int(head["measurement_uid"]),
             acquisition_time_stamp=int(head["acquisition_time_stamp"]),
             physiology_time_stamp=tuple(head["physiology_time_stamp"].tolist()),
+            table_offset_mm=table_offset_mm,
         )
+        if any(placement.table_offset_mm):
+            journal.infer("table_offset_mm", placement.table_offset_mm)
         directions = _directions(head)
         if directions is None:
             journal.warn(
@@ -57,14 +63,15 @@ class Placement:
 
 
 def affine_lps_mm(grid: Grid, placement: Placement) -> RealArray:
-    """[4, 4] from a (read, phase, slice) index to MRD's patient coordinates; voxel `n // 2` lies at the position."""
+    """[4, 4] from a (read, phase, slice) index to DICOM's patient coordinates, with voxel `n // 2` as the centre."""
     steps_mm = placement.axes[::-1].T * grid.voxel_mm[::-1]
-    first_voxel_mm = placement.position_mm - steps_mm @ (np.array(grid.shape[::-1]) // 2)
+    centre_mm = np.add(placement.position_mm, placement.table_offset_mm)
+    first_voxel_mm = centre_mm - steps_mm @ (np.array(grid.shape[::-1]) // 2)
     return np.vstack([np.column_stack([steps_mm, first_voxel_mm]), [0, 0, 0, 1]])
 
 
 class Frame:
-    """Brings one role's readouts to the signal model's sign, and to the centre of the imaging's field of view."""
+    """Brings one role's readouts to the signal model's signs, and to the centre of the imaging's field of view."""
 
     def __init__(self, head: Any, imaging: Placement, options: FrameOptions) -> None:
         """`head` is the role's first. Raises InputError for an iNAV that is turned against the imaging."""
@@ -79,11 +86,11 @@ class Frame:
         if options.shift_to_centre:
             centred_on_mm = (0.0, 0.0, 0.0)
         self._offset_mm = imaging.axes @ np.subtract(imaging.position_mm, centred_on_mm)
-        self._reversed = options.reverse_kspace
+        self._signs = ColumnAxes.of(options).signs
 
     def apply(self, readouts: Readouts) -> Readouts:
-        if self._reversed:
-            readouts = replace(readouts, trajectory_per_mm=-readouts.trajectory_per_mm)
+        if (self._signs < 0).any():
+            readouts = replace(readouts, trajectory_per_mm=readouts.trajectory_per_mm * self._signs)
         return readouts.moved_back(self._offset_mm) if self._offset_mm.any() else readouts
 
 

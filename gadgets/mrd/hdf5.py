@@ -1,6 +1,10 @@
 """ISMRMRD HDF5 groups, read and written in blocks: one call per readout is a hundred times slower."""
 
+import io
+import math
+import os
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
@@ -10,33 +14,31 @@ from ismrmrd.hdf5 import acquisition_dtype
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, by_file_name
+from gadgets.mrd.limits import LIMITS, LimitError, require_within
 from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 
 BLOCK_READOUTS = 256
+_BLOCK_BYTES = 2**26
+_COUNTS = "number_of_samples", "active_channels", "trajectory_dimensions"
 
 
-def find_scan_group(file: h5py.File) -> h5py.Group:
-    """The group `dataset`, or else the only group that holds a header and readouts."""
-    groups = {"/": file} | {name: file.get(name) for name in file}
-    scans = {name: group for name, group in groups.items() if _holds_scan(group)}
-    if not scans:
-        if any(isinstance(group, h5py.Group) and "$yardl_schema" in group for group in groups.values()):
-            raise InputError(f"{file.filename!r} {MRD_V2}.")
-        if foreign := by_file_name(Path(file.filename)):
-            raise InputError(f"{file.filename!r} {foreign}.")
-        raise InputError(
-            f"{file.filename!r} is HDF5 but holds no ISMRMRD raw data (a group with `xml` and `data`). "
-            "Give the raw data file from the converter, not an image or MATLAB file."
-        )
-    if len(scans) > 1 and "dataset" not in scans:
-        raise InputError(
-            f"{file.filename!r} holds several scans, {list(scans)!r:.200}. Copy one to a file of its own with h5copy."
-        )
-    return scans["dataset"] if "dataset" in scans else scans.popitem()[1]
+def scan_groups(parent: h5py.Group) -> dict[str, h5py.Group]:
+    """Those in `parent`, and itself, that hold a header and readouts, by name. Raises InputError if none does."""
+    file, groups = parent.file, {parent.name: parent} | {name: parent.get(name) for name in parent}
+    if scans := {name: group for name, group in groups.items() if holds_scan(group)}:
+        return scans
+    if any(isinstance(group, h5py.Group) and "$yardl_schema" in group for group in groups.values()):
+        raise InputError(f"{file.filename!r} {MRD_V2}.")
+    if foreign := by_file_name(Path(file.filename)):
+        raise InputError(f"{file.filename!r} {foreign}.")
+    raise InputError(
+        f"{file.filename!r} is HDF5 but holds no ISMRMRD raw data (a group with `xml` and `data`). "
+        "Give the raw data file from the converter, not an image or MATLAB file."
+    )
 
 
-def _holds_scan(group: object) -> bool:
+def holds_scan(group: object) -> bool:
     if not isinstance(group, h5py.Group):
         return False
     xml, data = group.get("xml"), group.get("data")
@@ -47,24 +49,78 @@ def _holds_scan(group: object) -> bool:
 
 def read_xml(group: h5py.Group) -> bytes:
     """The header as stored."""
-    text = np.asarray(group["xml"][()], dtype=object).flat[0]
-    return text if isinstance(text, bytes) else str(text).encode()
+    dataset, statement = group["xml"], f"The XML header of {group.file.filename!r} declares {{}} bytes"
+    declared = max(math.prod(dataset.shape), _text_length(dataset)) * (
+        1 if dataset.dtype.hasobject else dataset.dtype.itemsize
+    )
+    require_within(declared, LIMITS.text_bytes, statement)
+    require_within(_chunk_bytes(dataset), LIMITS.message_bytes, statement)
+    text = dataset[(0,) * dataset.ndim]
+    return bytes(text) if isinstance(text, bytes) else str(text).encode()
+
+
+def _text_length(dataset: h5py.Dataset) -> int:
+    """Of a string of variable length, which HDF5 would load to tell it; 0 if it is not stored plainly."""
+    offset = dataset.id.get_offset()
+    if offset is None or not dataset.dtype.hasobject or not dataset.id.get_storage_size():
+        return 0
+    with Path(dataset.file.filename).open("rb") as file:
+        file.seek(offset)
+        return int.from_bytes(file.read(4), "little")
+
+
+def _chunk_bytes(dataset: h5py.Dataset) -> int:
+    return math.prod(dataset.chunks or ()) * dataset.id.get_type().get_size()
 
 
 def read_acquisitions(group: h5py.Group) -> Iterator[Acquisition]:
-    """Every readout in order. Fields are matched by name, so padded headers read like packed ones."""
-    dataset = group["data"]
-    for start in range(0, len(dataset), BLOCK_READOUTS):
+    """Every readout in order. What the data set declares is checked at once."""
+    dataset, name = group["data"], repr(group.file.filename)
+    count, record_bytes = math.prod(dataset.shape), dataset.id.get_type().get_size()
+    require_within(count, LIMITS.readouts, f"{name} declares {{}} readouts")
+    require_within(count * record_bytes, LIMITS.scan_bytes, f"{name} declares {{}} bytes of readouts")
+    piece_bytes = max(_chunk_bytes(dataset), math.prod(dataset.shape[1:]) * record_bytes)
+    require_within(piece_bytes, LIMITS.message_bytes, f"{name} stores its readouts in pieces of {{}} bytes")
+    if count and not dataset.id.get_storage_size() and not dataset.is_virtual:
+        raise InputError(f"{name} declares {count} readouts, and holds none. Copy or convert it again.")
+    return _readouts(dataset, name, piece_bytes if dataset.ndim > 1 else record_bytes)
+
+
+def _readouts(dataset: h5py.Dataset, name: str, largest_bytes: int) -> Iterator[Acquisition]:
+    """HDF5 reads no head without its samples, so each block is sized by the largest readout before it."""
+    start, total_bytes = 0, 0
+    while start < len(dataset):
+        stop = start + max(min(start, BLOCK_READOUTS, _BLOCK_BYTES // largest_bytes), 1)
         try:
-            block = _unpack(dataset[start : start + BLOCK_READOUTS].ravel())
-        except (OSError, ValueError, TypeError):
-            raise InputError(
-                f"{group.file.filename!r} is damaged at or after readout {start}. Copy or convert it again."
-            ) from None
+            records = dataset[start:stop].ravel()
+            sizes = [_checked_bytes(record, name, start + index) for index, record in enumerate(records)]
+            block = _unpack(records)
+        except InputError:
+            raise
+        except MemoryError:
+            raise LimitError(f"The readouts that {name} declares, from {start} on, do not fit in memory.") from None
+        except (OSError, ValueError, TypeError, RuntimeError):
+            raise InputError(f"{name} is damaged at or after readout {start}. Copy or convert it again.") from None
+        start, total_bytes, largest_bytes = stop, total_bytes + sum(sizes), max([largest_bytes, *sizes])
+        require_within(total_bytes, LIMITS.scan_bytes, f"{name} holds {{}} bytes of readouts or more")
         yield from block
 
 
+def _checked_bytes(record: np.void, name: str, index: int) -> int:
+    head, held = record["head"], (np.size(record["data"]), np.size(record["traj"]))
+    samples, coils, columns = (int(head[count]) if count in head.dtype.fields else 0 for count in _COUNTS)
+    size = LIMITS.check_readout(samples, coils, columns)
+    if held != (2 * samples * coils, samples * columns):
+        raise InputError(
+            f"In {name}, readout {index} states number_of_samples {samples}, active_channels {coils} and "
+            f"trajectory_dimensions {columns}, but holds {held[0] // 2} complex samples and {held[1]} trajectory "
+            "values. Have the program that wrote the file set those fields."
+        )
+    return size
+
+
 def _unpack(records: Array) -> list[Acquisition]:
+    """Fields are matched by name, so padded headers read like packed ones."""
     heads = np.zeros(len(records), HEAD_DTYPE)
     _copy_by_name(records["head"], heads)
     return [
@@ -79,6 +135,14 @@ def _copy_by_name(source: Array, target: Array) -> None:
             _copy_by_name(source[name], target[name])
         else:
             target[name] = source[name]
+
+
+@contextmanager
+def written_whole(path: str | os.PathLike[str]) -> Iterator[io.BytesIO]:
+    """Memory for HDF5 to write in, which then goes to `path`. The library crashes on a disk that fills under it."""
+    memory = io.BytesIO()
+    yield memory
+    Path(path).write_bytes(memory.getbuffer())
 
 
 def write_group(group: h5py.Group, xml: bytes, acquisitions: Iterable[Acquisition]) -> None:

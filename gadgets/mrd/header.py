@@ -1,19 +1,22 @@
-"""The XML header, read leniently: only the encoded space is required, and unknown elements are ignored."""
+"""The XML header, read leniently: unknown elements are ignored, and the settings may stand in for its encodings."""
 
-import codecs
 import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element
 
-from defusedxml import DefusedXmlException, ElementTree
-
-from nrmc_core.errors import InputError
+from gadgets.mrd.limits import LIMITS, require_within
+from gadgets.mrd.noise_scan import NoiseScan
+from gadgets.mrd.text import parse_xml
 from nrmc_core.scan import Grid
 
 _PARAMETER_TYPES: dict[str, type] = {"userParameterLong": int, "userParameterDouble": float}
-_CODE_PAGE = re.compile(rb"""(?i)\s*<\?xml[^>]*encoding=["']((?:cp|windows|iso.?8859|gb|big5|shift|euc|koi8)[\w-]*)""")
+_VENDORS = {
+    "Siemens": "siemens", "GE": r"\bge(hc|ms)?\b|general electric", "Philips": "philips", "Bruker": "bruker",
+    "Canon": "canon|toshiba", "United Imaging": r"united|\buih\b",
+}  # fmt: skip
+_NEARLY_WHOLE = 0.05
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,15 @@ class Encoding:
     """The header's word for it, such as `cartesian` or `other`."""
     fov_was_in_metres: bool = False
 
+    def check_limits(self, whose: str) -> None:
+        encoded, recon = self.encoded, self.recon
+        LIMITS.check_matrix(f"{whose} encoded matrix", encoded.shape)
+        LIMITS.check_matrix(f"{whose} recon matrix", recon.shape)
+        # The image passes through this size before it is cropped. Single slices are not resampled.
+        axes = zip(encoded.shape, encoded.fov_mm, recon.shape, recon.fov_mm, strict=True)
+        resampled = tuple(1 if n == m == 1 else max(m * wide / narrow, 1) for n, wide, m, narrow in axes)
+        LIMITS.check_matrix(f"{whose} encoded field of view, in recon voxels,", resampled)
+
 
 @dataclass(frozen=True)
 class Header:
@@ -33,78 +45,95 @@ class Header:
 
     xml: bytes = field(repr=False)
     """As received."""
-    encodings: tuple[Encoding, ...]
+    encodings: tuple[Encoding | None, ...]
+    """None for one without a usable encoded space."""
     coils: int | None
     """The receiver channels that the header states. The readouts have the last word."""
     user_parameters: dict[str, int | float | str] = field(repr=False)
     root: Element = field(repr=False, compare=False)
     """The element tree, without namespaces."""
+    other_noise: NoiseScan | None = field(default=None, repr=False, compare=False)
+    """The scan's noise measurement, if one was found in another group, file or connection."""
 
     def text(self, path: str, default: str = "") -> str:
         """The text at a path such as `subjectInformation/patientName`, or `default` if there is none."""
         return _text(self.root, path) or default
 
+    def count(self, space: int, path: str) -> int:
+        """The whole number at a path within an encoding, such as `encodingLimits/slice/maximum`; or else 0."""
+        return _whole(self.text(f"encoding[{space + 1}]/{path}")) or 0
+
     @property
     def resonance_hz(self) -> float | None:
         """None unless it states one that an MRI scanner could have."""
-        with suppress(ValueError):
-            if 1e6 <= (stated := float(self.text("experimentalConditions/H1resonanceFrequency_Hz"))) <= 1e9:
-                return stated
-        return None
+        stated = _number(self.text("experimentalConditions/H1resonanceFrequency_Hz"))
+        return stated if 1e6 <= stated <= 1e9 else None
+
+    @property
+    def vendor(self) -> str:
+        """The maker of the scanner, by its short name; empty for a simulator or one that is not known."""
+        stated = self.text("acquisitionSystemInformation/systemVendor").lower()
+        return next((name for name, pattern in _VENDORS.items() if re.search(pattern, stated)), "")
+
+    @property
+    def table_offset_mm(self) -> tuple[float, ...]:
+        """LPS. Siemens' converter counts positions from the isocentre; plus this, they count from the landmark."""
+        stated = (_number(self.text(f"measurementInformation/relativeTablePosition/{axis}")) for axis in "xyz")
+        return tuple(value if math.isfinite(value) else 0.0 for value in stated)
+
+    @property
+    def measurement_id(self) -> str:
+        return self.text("measurementInformation/measurementID")
+
+    @property
+    def dependencies(self) -> dict[str, str]:
+        """The IDs of the measurements that this one names, by their type in lower case, such as `noise`."""
+        named = self.root.iterfind("measurementInformation/measurementDependency")
+        return {_text(each, "dependencyType").lower(): _text(each, "measurementID") for each in named}
+
+    @property
+    def is_adjustment(self) -> bool:
+        """Siemens measures the noise within this prescan."""
+        return self.text("measurementInformation/protocolName") in ("AdjCoilSens", "AdjQuietCoilSens")
+
+    @property
+    def coil_names(self) -> tuple[str, ...]:
+        """In the order of the channels; empty if they have none."""
+        return tuple(_text(each, "coilName") for each in self.root.iterfind("acquisitionSystemInformation/coilLabel"))
 
 
 def parse_header(xml: bytes) -> Header:
-    """Raises InputError unless `xml` is an ISMRMRD header with one or more encodings, all of them usable."""
+    """Raises InputError unless `xml` is XML, and it and the sizes that it states are within the limits."""
     root = parse_xml(xml, "The scan's XML header")
     encodings = tuple(_encoding(element) for element in root.findall("encoding"))
-    if not encodings:
-        raise InputError("The scan's XML header has no <encoding>. Give an ISMRMRD header with a matrix and a FOV.")
-    coils = _text(root, "acquisitionSystemInformation/receiverChannels")
-    return Header(xml, encodings, int(coils) if re.fullmatch("[0-9]{1,5}", coils) else None, _parameters(root), root)
-
-
-def parse_xml(xml: bytes, what: str) -> Element:
-    """The tree of `xml` without namespaces, whatever its encoding. `what` names it in errors."""
-    try:
-        root: Element = ElementTree.fromstring(_decode(xml))
-    except DefusedXmlException:
-        raise InputError(f"{what} declares XML entities, which are not accepted. Write their text in place.") from None
-    except ParseError as error:
-        raise InputError(f"{what} is not well-formed XML ({error}). Write or convert it again.") from None
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
-    return root
-
-
-def _decode(xml: bytes) -> str:
-    # Writers often declare one encoding and use another, so the bytes decide.
-    if xml.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = xml[: len(xml) // 2 * 2].decode("utf-16", errors="replace")
-    else:
-        try:
-            text = xml.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = _decode_code_page(xml.removeprefix(codecs.BOM_UTF8))
-    return text.strip("\0 \t\r\n")
-
-
-def _decode_code_page(xml: bytes) -> str:
-    if declared := _CODE_PAGE.match(xml):
-        with suppress(LookupError, UnicodeDecodeError):
-            return xml.decode(declared[1].decode())
-    return xml.decode("latin-1")
+    for encoding in filter(None, encodings):
+        encoding.check_limits("The header's")
+    coils = _whole(_text(root, "acquisitionSystemInformation/receiverChannels"))
+    require_within(coils or 0, LIMITS.coils, "The header states {} coils")
+    return Header(xml, encodings, coils, _parameters(root), root)
 
 
 def _text(element: Element, path: str) -> str:
     return (element.findtext(path) or "").strip()
 
 
-def _encoding(element: Element) -> Encoding:
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _whole(text: str) -> int | None:
+    """Converters compute counts in floating point."""
+    number = _number(text)
+    return round(number) if 0 <= number < math.inf and abs(number - round(number)) <= _NEARLY_WHOLE else None
+
+
+def _encoding(element: Element) -> Encoding | None:
     encoded = _grid(element, "encodedSpace")
     if encoded is None:
-        raise InputError(
-            "The header's encodedSpace lacks a positive matrixSize or fieldOfView_mm. Correct it in the converter."
-        )
+        return None
     recon = _grid(element, "reconSpace") or encoded
     trajectory = _text(element, "trajectory").lower()
     # No scanner images less than a millimetre across, but some simulators write metres.
@@ -119,16 +148,22 @@ def _from_metres(grid: Grid) -> Grid:
 
 
 def _grid(encoding: Element, space: str) -> Grid | None:
-    try:
-        shape = [int(float(_text(encoding, f"{space}/matrixSize/{axis}") or 1)) for axis in "zyx"]
-        fov_mm = [float(_text(encoding, f"{space}/fieldOfView_mm/{axis}") or 0) for axis in "zyx"]
-    except (ValueError, OverflowError):
+    sizes = [_number(_text(encoding, f"{space}/matrixSize/{axis}") or "1") for axis in "zyx"]
+    fov_mm = [_number(_text(encoding, f"{space}/fieldOfView_mm/{axis}") or "0") for axis in "zyx"]
+    if not all(map(math.isfinite, sizes)):
         return None
+    shape = [round(size) for size in sizes]
     if shape[0] in (0, 1):
         shape[0], fov_mm[0] = 1, fov_mm[0] or 1.0
     if min(shape) < 1 or max(shape) == 1 or not all(0 < fov < math.inf for fov in fov_mm):
         return None
     return Grid(tuple(shape), tuple(fov_mm))
+
+
+def has_fractional_matrix(header: Header, space: int) -> bool:
+    """Whether rounding its encoded matrix took more than a rounding error away."""
+    stated = (header.text(f"encoding[{space + 1}]/encodedSpace/matrixSize/{axis}", "1") for axis in "xyz")
+    return any(_whole(size) is None for size in stated)
 
 
 def _parameters(root: Element) -> dict[str, int | float | str]:

@@ -1,46 +1,76 @@
-"""How much a peer may ask of us. Each limit is checked before the memory that it guards is allocated."""
+"""How much a file or a peer may ask of us. Each limit is checked before the memory that it guards is allocated.
+
+Imports nothing heavy, since the command line shows some of them.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from nrmc_core.errors import InputError
 
-if TYPE_CHECKING:  # The command line shows these limits, and must start without NumPy.
-    from gadgets.mrd.header import Header
+
+class LimitError(InputError):
+    """Nothing more of this input is read, not even to describe it."""
 
 
 @dataclass(frozen=True)
 class Limits:
     text_bytes: int = 4 * 2**20
     """One config, header or text message."""
-    message_bytes: int = 256 * 2**20
-    scan_bytes: float = 32e9
-    """All messages of one connection."""
+    settings_file_bytes: int = 2**20
+    xml_depth: int = 64
+    xml_elements: int = 100_000
+    groups: int = 256
+    """With a scan each, in one HDF5 file."""
+    readouts: int = 2_000_000
+    samples: int = 2**16 - 1
+    """Of one readout: all that MRD's field can hold."""
     coils: int = 256
-    matrix: int = 1024
+    message_bytes: int = 256 * 2**20
+    """One readout or other message, or one chunk of an HDF5 data set."""
+    scan_bytes: float = 32e9
+    """All of one scan."""
+    matrix: int = 4096
     """Along one axis."""
     voxels: int = 512**3
+    array_file_bytes: int = 8 * 2**30
+    """All arrays of a trajectory file or the like, unpacked."""
+    packed_array_bytes: int = 2**30
+    packing: int = 20
+    """Arrays of more than `packed_array_bytes` may be at most this many times the size of their file."""
     connections: int = 16
     silence_s: float = 300.0
     """How long a peer may send nothing, or take nothing. A scanner may wait minutes for its operator."""
 
-    def check_header(self, header: "Header") -> None:
-        """Raises InputError if reconstructing for this header would pass a limit."""
-        if (header.coils or 0) > self.coils:
-            raise InputError(f"The header states {header.coils} coils, over the limit of {self.coils}.")
-        for encoding in header.encodings:
-            encoded, recon = encoding.encoded, encoding.recon
-            self._check_matrix("encoded matrix", encoded.shape)
-            self._check_matrix("recon matrix", recon.shape)
-            # The image passes through this size before it is cropped. Single slices are not resampled.
-            axes = zip(encoded.shape, encoded.fov_mm, recon.shape, recon.fov_mm, strict=True)
-            resampled = tuple(1 if n == m == 1 else max(m * wide / narrow, 1) for n, wide, m, narrow in axes)
-            self._check_matrix("encoded field of view, in recon voxels,", resampled)
+    def check_readout(self, samples: int, coils: int, columns: int) -> int:
+        """The bytes of its trajectory and data."""
+        require_within(samples, self.samples, "A readout has {} samples")
+        require_within(coils, self.coils, "A readout has {} coils")
+        size = samples * (4 * columns + 8 * coils)
+        require_within(size, self.message_bytes, "A readout claims {} bytes")
+        return size
 
-    def _check_matrix(self, what: str, shape: tuple[float, ...]) -> None:
+    def check_matrix(self, what: str, shape: tuple[float, ...]) -> None:
         if max(shape) > self.matrix or math.prod(shape) > self.voxels:
-            raise InputError(
-                f"The header's {what} is {' x '.join(f'{n:.6g}' for n in reversed(shape))}, over the limit of "
+            raise LimitError(
+                f"{what} is {' x '.join(f'{n:.6g}' for n in reversed(shape))}, over the limit of "
                 f"{self.matrix} along an axis or {self.voxels} voxels in all."
             )
+
+    def check_arrays(self, what: str, unpacked_bytes: int, file_bytes: int) -> None:
+        most = min(self.array_file_bytes, max(self.packed_array_bytes, self.packing * file_bytes))
+        if unpacked_bytes > most:
+            raise LimitError(
+                f"{what} declares {unpacked_bytes} bytes of arrays, over the limit of {most} for a file of its size."
+            )
+
+
+LIMITS = Limits(scan_bytes=256e9)
+"""Those of a file. A server has its own for a connection."""
+
+
+def require_within(value: float, limit: float, statement: str) -> None:
+    """`statement` ends in the place of the value and its unit, as in "A readout has {} coils"."""
+    if value > limit:
+        opening, _, unit = statement.rpartition("{}")
+        raise LimitError(f"{opening}{value}{unit}, over the limit of {limit:.0f}.")

@@ -2,34 +2,42 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum
+from functools import partial, reduce
 from itertools import chain
-from typing import Any
+from operator import and_
+from typing import Any, TypeAlias
 
-from gadgets.mrd.acquisition import (
-    CALIBRATION,
-    CALIBRATION_AND_IMAGING,
-    CORRECTION,
-    COUNTERS,
-    DUMMY,
-    HP_FEEDBACK,
-    NAVIGATION,
-    REAL_TIME_FEEDBACK,
-    Acquisition,
-)
+import ismrmrd
+import numpy as np
+
+from gadgets.mrd.acquisition import COUNTERS, Acquisition, flag_mask
+from gadgets.mrd.flags import FlagCount, setting_aside
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 
-_AUXILIARY = DUMMY | HP_FEEDBACK | CORRECTION
-_MARKERS: dict[str, Callable[[Any], bool]] = {
-    "flag23": lambda head: bool(int(head["flags"]) & NAVIGATION),
-    "flag28": lambda head: bool(int(head["flags"]) & REAL_TIME_FEEDBACK),
+_Marker: TypeAlias = Callable[[Any], bool]
+
+_NAVIGATORS = flag_mask(ismrmrd.ACQ_IS_NAVIGATION_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA)
+_PERHAPS_NAVIGATORS = flag_mask(ismrmrd.ACQ_IS_PHASECORR_DATA, ismrmrd.ACQ_IS_HPFEEDBACK_DATA)
+"""Pulseq's label NAV leaves a Siemens scanner as phase correction."""
+_RAW_CORRECTION = flag_mask(ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA)
+"""Siemens' converter sets it on ordinary readouts whose gain the scanner would correct."""
+_LOOK_AHEAD_CHANGES = 6
+_LOOK_AHEAD_READOUTS = 1024
+_LOOK_AHEAD_WITH_FLAGGED = 16384
+
+
+def _has_flag(mask: int, head: Any) -> bool:
+    return bool(int(head["flags"]) & mask)
+
+
+_MARKERS: dict[str, _Marker] = {
+    **{f"flag{number}": partial(_has_flag, flag_mask(number)) for number in (23, 28, 24, 26)},
     "space": lambda head: bool(head["encoding_space_ref"]),
 }
 """In order of preference."""
-_LOOK_AHEAD_CHANGES = 6
-_LOOK_AHEAD_READOUTS = 1024
 
 
 class Role(Enum):
@@ -37,77 +45,112 @@ class Role(Enum):
     INAV = "inav"
 
 
-def assign_roles(
-    acquisitions: Iterable[Acquisition], inav_columns: int, inav_marker: str, left_out: Counter[str], journal: Journal
-) -> Iterator[tuple[Role, Acquisition]]:
-    """Label the imaging and iNAV readouts of a scan without its noise; count the rest in `left_out`.
+class RoleAssigner:
+    """Labels the imaging and iNAV readouts of a scan without its noise, and counts the rest in `left_out`."""
 
-    A navigator with fewer than `inav_columns` trajectory columns cannot give an image, so it is no iNAV.
-    """
-    marker = inav_marker.lower().replace(" ", "")
-    is_marked = None if marker == "auto" else _parse_marker(marker)
-    remaining = _usable(acquisitions, left_out)
-    held = _look_ahead(remaining, is_marked)
-    if is_marked is None:
-        marker = _infer_marker(held, inav_columns)
-        is_marked = _MARKERS.get(marker, lambda head: False)
-        journal.infer("inav_marker", marker)
-    unmarked = (each.head for each in held if not is_marked(each.head) and not _is_feedback(each.head))
-    imaging_space = min((head["encoding_space_ref"] for head in unmarked), default=0)
+    def __init__(
+        self, columns: Mapping[Role, int], inav_marker: str, vendor: str, left_out: Counter[str], journal: Journal
+    ) -> None:
+        """A readout of each role needs so many trajectory `columns` of its own to give an image."""
+        self._columns, self._vendor, self._left_out, self._journal = columns, vendor, left_out, journal
+        marker = inav_marker.lower().replace(" ", "")
+        self._stated = None if marker == "auto" else _parse_marker(marker)
+        self._markers = [self._stated] if self._stated else list(_MARKERS.values())
+        self._flagged = FlagCount(left_out)
+        self._harmless = 0
 
-    for acquisition in chain(held, remaining):
-        head = acquisition.head
-        if is_marked(head):
-            if acquisition.trajectory.shape[1] >= inav_columns:
+    def assign(self, acquisitions: Iterable[Acquisition]) -> Iterator[tuple[Role, Acquisition]]:
+        remaining = self._usable(acquisitions)
+        held = self._look_ahead(remaining)
+        self._harmless = self._harmless_flags(held)
+        is_marked = self._stated or self._infer_marker(held)
+        # A flag that every iNAV readout has is part of their marking.
+        shared = reduce(and_, (self._flags(each) for each in held if is_marked(each.head)), _PERHAPS_NAVIGATORS)
+        plain = (each.head for each in held if not is_marked(each.head) and not self._flags(each))
+        imaging_space = min((head["encoding_space_ref"] for head in plain), default=0)
+
+        imaging = 0
+        for acquisition in chain(held, remaining):
+            marked = is_marked(acquisition.head)
+            if flags := self._flags(acquisition) & ~((_NAVIGATORS | shared) * marked):
+                self._flagged.add(flags, not marked and self._can_be(Role.IMAGING, acquisition))
+            elif marked and self._can_be(Role.INAV, acquisition):
                 yield Role.INAV, acquisition
+            elif marked:
+                self._left_out["navigator without a full trajectory"] += 1
+            elif acquisition.head["encoding_space_ref"] != imaging_space:
+                self._left_out["another encoding space"] += 1
             else:
-                left_out["navigator without a full trajectory"] += 1
-        elif _is_feedback(head):
-            left_out["feedback, or navigator without a full trajectory"] += 1
-        elif head["encoding_space_ref"] != imaging_space:
-            left_out["another encoding space"] += 1
-        else:
-            yield Role.IMAGING, acquisition
+                imaging += 1
+                yield Role.IMAGING, acquisition
+        self._flagged.report(imaging, self._journal)
+
+    def _can_be(self, role: Role, readout: Acquisition) -> bool:
+        return readout.trajectory.shape[1] >= self._columns[role]
+
+    def _flags(self, readout: Acquisition) -> int:
+        """Those that keep it out of the image."""
+        flags = setting_aside(readout)
+        return flags & ~self._harmless if flags and self._can_be(Role.IMAGING, readout) else flags
+
+    def _usable(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
+        for acquisition in acquisitions:
+            if acquisition.kept.stop - acquisition.kept.start < 2 or not len(acquisition.data):
+                self._left_out["empty or one sample"] += 1
+            elif flags := setting_aside(acquisition) & ~(_NAVIGATORS | _PERHAPS_NAVIGATORS | _RAW_CORRECTION):
+                self._flagged.add(flags, self._can_be(Role.IMAGING, acquisition))
+            else:
+                yield acquisition
+
+    def _look_ahead(self, acquisitions: Iterator[Acquisition]) -> list[Acquisition]:
+        """Enough readouts to have seen each kind that a heartbeat holds, after any prescan."""
+        held: list[Acquisition] = []
+        changes, unflagged, previous = -1, 0, None
+        for acquisition in acquisitions:
+            held.append(acquisition)
+            flags = setting_aside(acquisition) & ~_NAVIGATORS
+            if not flags & _PERHAPS_NAVIGATORS or self._may_be_image(acquisition):
+                kind = [is_marked(acquisition.head) for is_marked in self._markers]
+                changes, previous = changes + (kind != previous), kind
+            unflagged += not flags
+            if changes == _LOOK_AHEAD_CHANGES or unflagged == _LOOK_AHEAD_READOUTS:
+                break
+            if len(held) == _LOOK_AHEAD_WITH_FLAGGED:
+                break
+        return held
+
+    def _may_be_image(self, readout: Acquisition) -> bool:
+        """True phase correction reads the one line through the centre, along the read axis."""
+        leaves_the_line = self._can_be(Role.INAV, readout) and bool(readout.trajectory[:, 1:3].any())
+        return leaves_the_line or not self._columns[Role.INAV]
+
+    def _harmless_flags(self, held: list[Acquisition]) -> int:
+        plain = [each for each in held if not any(is_marked(each.head) for is_marked in self._markers)]
+        flagged = [each for each in plain if _has_flag(_RAW_CORRECTION, each.head)]
+        if self._vendor != "Siemens" and not 0 < len(flagged) == len(plain):
+            return 0
+        if flagged:
+            self._journal.infer("flags_ignored", [ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA])
+        return _RAW_CORRECTION
+
+    def _infer_marker(self, held: list[Acquisition]) -> _Marker:
+        name = next((name for name, is_marked in _MARKERS.items() if self._marks_inavs(name, is_marked, held)), "none")
+        self._journal.infer("inav_marker", name)
+        return _MARKERS.get(name, lambda head: False)
+
+    def _marks_inavs(self, name: str, is_marked: _Marker, held: list[Acquisition]) -> bool:
+        own = flag_mask(int(name.removeprefix("flag"))) if name.startswith("flag") else 0
+        usable = [each for each in held if not self._flags(each) & ~(_NAVIGATORS | own)]
+        marked = [each for each in usable if is_marked(each.head)]
+        full = [each for each in marked if self._can_be(Role.INAV, each)]
+        if not full or len(marked) == len(usable):
+            return False
+        columns = self._columns[Role.INAV]
+        spanned = np.any([each.trajectory[:, :columns].any(axis=0) for each in full], axis=0)
+        return not own & _PERHAPS_NAVIGATORS or bool(spanned.all())
 
 
-def _usable(acquisitions: Iterable[Acquisition], left_out: Counter[str]) -> Iterator[Acquisition]:
-    for acquisition in acquisitions:
-        flags, kept = int(acquisition.head["flags"]), acquisition.kept
-        if kept.stop - kept.start < 2 or not len(acquisition.data):
-            left_out["empty or one sample"] += 1
-        elif flags & _AUXILIARY or (flags & CALIBRATION and not flags & CALIBRATION_AND_IMAGING):
-            left_out["dummy, calibration or correction"] += 1
-        else:
-            yield acquisition
-
-
-def _is_feedback(head: Any) -> bool:
-    return bool(int(head["flags"]) & (NAVIGATION | REAL_TIME_FEEDBACK))
-
-
-def _look_ahead(acquisitions: Iterator[Acquisition], stated: Callable[[Any], bool] | None) -> list[Acquisition]:
-    """Enough readouts to have seen each kind that a heartbeat holds."""
-    held: list[Acquisition] = []
-    markers = [stated] if stated else list(_MARKERS.values())
-    changes, previous = -1, None
-    for acquisition in acquisitions:
-        held.append(acquisition)
-        kind = [is_marked(acquisition.head) for is_marked in markers]
-        changes, previous = changes + (kind != previous), kind
-        if changes == _LOOK_AHEAD_CHANGES or len(held) == _LOOK_AHEAD_READOUTS:
-            break
-    return held
-
-
-def _infer_marker(held: list[Acquisition], inav_columns: int) -> str:
-    for name, is_marked in _MARKERS.items():
-        marked = [each for each in held if is_marked(each.head)]
-        if len(marked) < len(held) and any(each.trajectory.shape[1] >= inav_columns for each in marked):
-            return name
-    return "none"
-
-
-def _parse_marker(marker: str) -> Callable[[Any], bool]:
+def _parse_marker(marker: str) -> _Marker:
     if marker in _MARKERS:
         return _MARKERS[marker]
     if match := re.fullmatch(r"(\w+)=(-?[0-9]{1,10})", marker):

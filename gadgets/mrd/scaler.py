@@ -3,7 +3,6 @@
 import numpy as np
 
 from gadgets.mrd.blocks import Block
-from gadgets.mrd.header import Header
 from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
 from gadgets.mrd.trajectory_units import Scaling, imaging_scaling, inav_scaling, may_be_per_mm
 from nrmc_core.arrays import RealArray
@@ -70,17 +69,12 @@ def imaging_scaler(reach: Reach, grid: Grid, options: UnitOptions, journal: Jour
 
 
 def inav_scaler(
-    blocks: list[Block], imaging_space: int, imaging: Scaling, header: Header, options: UnitOptions, journal: Journal
+    blocks: list[Block], own: Grid | None, claimed: bool, imaging: Scaling, options: UnitOptions, journal: Journal
 ) -> Scaler:
-    """From the first iNAV `blocks`. Its scaling's grid is the iNAV's."""
+    """From the first iNAV `blocks`. Its scaling's grid is the iNAV's. `own` and `claimed` are as for `inav_scaling`."""
     reach = Reach()
     for block in blocks:
         reach.add(block.trajectory, block.lengths)
-    space = int(blocks[0].head["encoding_space_ref"])
-    claimed = space != imaging_space
-    # An iNAV marked by a flag alone may still be described by the next encoding space.
-    space = space if claimed else imaging_space + 1
-    own = header.encodings[space].encoded if space < len(header.encodings) else None
     scaling = inav_scaling(reach, imaging, own, claimed, options)
     if reach.fractions(scaling.per_mm, scaling.grid).min() < _FLAT:
         raise InputError(

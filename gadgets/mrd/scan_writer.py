@@ -9,7 +9,7 @@ import numpy as np
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
 from gadgets.mrd.geometry import lps_to_gradient_axes
-from gadgets.mrd.hdf5 import write_group
+from gadgets.mrd.hdf5 import write_group, written_whole
 from nrmc_core.arrays import Array, IntArray
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid, Readouts, Scan
@@ -25,7 +25,7 @@ _NOISE_READOUT_SAMPLES = 256
 
 def write_scan(path: str | os.PathLike[str], scan: Scan) -> None:
     """Write `scan` as an ISMRMRD HDF5 file, replacing any file at `path`."""
-    with h5py.File(path, "w") as file:
+    with written_whole(path) as memory, h5py.File(memory, "w") as file:
         write_group(file.create_group("dataset"), *scan_to_mrd(scan))
 
 

@@ -1,19 +1,19 @@
 """The order of a scan's messages, on a socket or in a file: config, header, parameters, data, close."""
 
-import codecs
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
-from gadgets.mrd.acquisition import Acquisition, CutOff
-from gadgets.mrd.config import settings_from_json, settings_from_name, settings_from_xml
+from gadgets.mrd.acquisition import NOISE, Acquisition, CutOff
+from gadgets.mrd.config import SERVER_NOTE, holds_settings, settings_from_name, settings_from_text
 from gadgets.mrd.header import Header, parse_header
+from gadgets.mrd.text import decode
 from gadgets.mrd.wire import Kind, Message, WireError, text_message
+from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import SETTINGS, Settings
 
 CONFIG_KINDS = (Kind.CONFIG_NAME, Kind.CONFIG_TEXT)
-_SERVER_NOTE = b'{"nrmc_server_settings": 1,'
-"""Opens the note below; the number is its format version."""
+_SERVER_NOTE = f'{{"{SERVER_NOTE}": 1,'.encode()
 _MOST_PARAMETER_MESSAGES = 8
 
 
@@ -38,14 +38,16 @@ def server_note(settings: Settings) -> Message | None:
 class ScanStream:
     """Call `read_header`, then `read_settings` if they are wanted, then `acquisitions`."""
 
-    def __init__(self, messages: Iterable[Message]) -> None:
+    def __init__(self, messages: Iterable[Message], journal: Journal) -> None:
         self.config: Message | None = None
         self.header: Message | None = None
         self.fault: WireError | None = None
         """Why the data ended before a close message, once they have."""
-        self._messages = iter(messages)
+        self._messages, self._journal = iter(messages), journal
         self._data = self._read_data()
-        self._first: Message | None = None
+        self._texts: list[bytes] = []
+        self._held: list[Acquisition] = []
+        self._has_begun = False
 
     def read_header(self) -> Header | None:
         """None if the stream closes in good order without one. Raises InputError."""
@@ -54,39 +56,68 @@ class ScanStream:
                 self.header = message
                 return parse_header(message.body)
             if message.kind in CONFIG_KINDS:
+                if self.config and self.config != message:
+                    self._journal.warn("settings_ignored", "Two configs came before the header; only the last is used.")
                 self.config = message
+            elif message.kind is Kind.TEXT:
+                self._take_text(message.text)
             elif message.kind in (Kind.ACQUISITION, Kind.IMAGE):
                 raise WireError("Data came before the XML header. Send the config, the header, then the data.")
         return None
 
     def read_settings(self, base: Settings) -> Settings:
-        """`base`, changed by the config and then by any JSON before the first readout. Raises InputError."""
-        texts: list[bytes] = []
-        for message in self._data:
-            if message.kind is Kind.ACQUISITION:
-                self._first = message
-                break
-            if message.kind is Kind.TEXT and message.text.startswith(_SERVER_NOTE):
-                base = settings_from_json(message.text, base)
-            elif message.kind is Kind.TEXT and message.text.removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"{"):
-                texts.append(message.text)
-                if len(texts) > _MOST_PARAMETER_MESSAGES:
-                    raise WireError(f"More than {_MOST_PARAMETER_MESSAGES} JSON messages follow the header. Send one.")
+        """`base`, changed by the config and then by any text before the first readout. Raises InputError."""
+        if not self._has_begun:
+            self._hold_next()
+        for note in (text for text in self._texts if text.startswith(_SERVER_NOTE)):
+            base = settings_from_text(note, base, journal=self._journal)
         if self.config and self.config.kind is Kind.CONFIG_NAME:
-            base = settings_from_name(self.config.text.decode(errors="replace"), base)
+            base = settings_from_name(decode(self.config.text), base)
         elif self.config:
-            base = settings_from_xml(self.config.text, base, remote=True)
-        for text in texts:
-            base = settings_from_json(text, base)
+            base = settings_from_text(self.config.text, base, journal=self._journal)
+        for text in (text for text in self._texts if not text.startswith(_SERVER_NOTE)):
+            base = settings_from_text(text, base, journal=self._journal)
         return base
+
+    def opening_noise(self) -> tuple[list[Acquisition], bool]:
+        """The noise readouts before any other, and whether another follows. `acquisitions` still gives them all."""
+        while not self._held or int(self._held[-1].head["flags"]) & NOISE:
+            if not self._hold_next():
+                return list(self._held), False
+        return self._held[:-1], True
 
     def acquisitions(self) -> Iterator[Acquisition]:
         """Every whole readout. If the stream broke off, CutOff follows the last."""
-        if self._first:
-            yield self._first.acquisition()
-        yield from (message.acquisition() for message in self._data if message.kind is Kind.ACQUISITION)
+        held, self._held = iter(self._held), []
+        yield from held
+        while readout := self._next_readout():
+            yield readout
         if self.fault:
             raise CutOff(f"The scan is partial. {self.fault}")
+
+    def _hold_next(self) -> bool:
+        if readout := self._next_readout():
+            self._held.append(readout)
+        return readout is not None
+
+    def _next_readout(self) -> Acquisition | None:
+        for message in self._data:
+            if message.kind is Kind.ACQUISITION:
+                self._has_begun = True
+                return message.acquisition()
+            if message.kind is Kind.TEXT:
+                self._take_text(message.text)
+        return None
+
+    def _take_text(self, text: bytes) -> None:
+        if not holds_settings(text):
+            logger.info("a text message of %d bytes holds no settings, and is passed over", len(text))
+        elif self._has_begun:
+            self._journal.warn("settings_ignored", "Settings came after the first readout, which is too late for them.")
+        else:
+            self._texts.append(text)
+            if len(self._texts) - self._texts[0].startswith(_SERVER_NOTE) > _MOST_PARAMETER_MESSAGES:
+                raise WireError(f"More than {_MOST_PARAMETER_MESSAGES} JSON messages follow the header. Send one.")
 
     def _read_data(self) -> Iterator[Message]:
         try:

@@ -29,9 +29,10 @@ def _columns_last(table: Array) -> RealArray:
     # MATLAB and BART list the axes in reverse.
     if table.shape[-1] != 3 and (table.shape[0] == 3 or table.shape[-1] not in _COLUMN_COUNTS):
         table = table.T
-    if table.ndim > 4 or table.shape[-1] not in _COLUMN_COUNTS:
+    if table.ndim > 4 or not table.size or table.shape[-1] not in _COLUMN_COUNTS:
         raise InputError(
             f"trajectory_file holds an array of shape {table.shape}. Give [readout, sample, column] or "
             "[step 2, step 1, sample, column], or either in reverse, with columns read, phase and slice."
         )
-    return np.ascontiguousarray(table.real, np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):  # What is not finite is left out later, readout by readout.
+        return np.ascontiguousarray(table.real, np.float32)

@@ -1,6 +1,7 @@
 """What a source of trajectories is."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.roles import Role
@@ -12,6 +13,10 @@ class TrajectorySource(ABC):
 
     @abstractmethod
     def covers(self, role: Role) -> bool: ...
+
+    def line_up(self, role: Role, block: list[Acquisition], left_out: Counter[str]) -> list[Acquisition]:
+        """The role's next block, joined or cut to the readouts that the source knows. `look_up` follows, with those."""
+        return block
 
     @abstractmethod
     def look_up(self, role: Role, block: list[Acquisition]) -> list[RealArray]:

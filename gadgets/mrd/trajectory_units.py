@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gadgets.mrd.grids import GRID_REMEDY
 from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
@@ -16,6 +17,8 @@ _CYCLES_PER_VOXEL = {"normalised": 1.0, "radians": 1 / math.tau}
 _UNITS = (*_CYCLES_PER_VOXEL, "cycles_per_fov", *_PHYSICAL_PER_MM)
 _INFERRED_UNITS = tuple(units for units in _UNITS if units != "per_mm")
 """With the usual voxels of about 1 mm, a normalised trajectory that stops short would pass for cycles per mm."""
+_LIKELY_REACH = 0.3, 2.0
+"""A unit in which the trajectory reaches so far, of the way to the edge, is proposed."""
 _EXACT = 0.01
 """A misfit this small is no coincidence."""
 _CLEARLY_BETTER = 0.01
@@ -40,7 +43,7 @@ class Scaling:
     def per_mm(self) -> RealArray:
         """[3] cycles per mm in one unit, ordered (slice, phase, read); zero along an axis of one voxel."""
         encoded = np.array(self.basis.shape) > 1
-        if self.units in _PHYSICAL_PER_MM:
+        if self.is_physical:
             return encoded * _PHYSICAL_PER_MM[self.units]
         if self.units == "cycles_per_fov":
             return encoded / np.array(self.basis.fov_mm)
@@ -50,6 +53,11 @@ class Scaling:
             "common_matrix": np.array(self.basis.fov_mm) / max(self.basis.shape),
         }[self.axes]
         return encoded * _CYCLES_PER_VOXEL[self.units] / voxel_mm
+
+    @property
+    def is_physical(self) -> bool:
+        """If so, a fit bears out the header's voxel size."""
+        return self.units in _PHYSICAL_PER_MM
 
     def agrees_with(self, other: "Scaling") -> bool:
         return bool(np.allclose(self.per_mm, other.per_mm, rtol=2e-3, atol=0))
@@ -122,10 +130,11 @@ def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool
                 "matrix nor to the imaging's. Choose with --set inav_trajectory_scale=own or imaging."
             )
     fills = reach.fractions(imaging.per_mm, imaging.grid).max() > 1 - SHORTFALL
-    if choice == "own" or (choice == "auto" and fills and imaging.units not in _PHYSICAL_PER_MM):
+    if choice == "own" or (choice == "auto" and fills and not imaging.is_physical):
         raise InputError(
-            "The iNAV trajectory seems scaled to a matrix of its own, which the header lacks. Add the iNAV's "
-            "<encoding>; or, if it shares the imaging's scale, say so with --set inav_trajectory_scale=imaging."
+            "The iNAV trajectory seems scaled to a matrix of its own, which the header lacks. Give it with --set "
+            "inav_matrix=READ,PHASE,SLICE; or, if it shares the imaging's scale, say so with "
+            "--set inav_trajectory_scale=imaging."
         )
     return replace(imaging, grid=_grid_reached(reach, imaging), fits=True)
 
@@ -148,7 +157,7 @@ def _imposed(scaling: Scaling, reach: Reach, setting: str) -> Scaling:
     if not 0.1 <= fraction <= 2:
         raise InputError(
             f"Read as {scaling.units}, a trajectory reaches {fraction:.3g} times the edge of its encoded space. "
-            f"Correct {setting}, or the header's matrix and field of view."
+            f"Correct {setting}, or the header's grid with {GRID_REMEDY}."
         )
     return replace(scaling, fits=False)
 
@@ -164,12 +173,31 @@ def _no_unit_message(reach: Reach, grid: Grid) -> str:
         if 1 - SHORTFALL <= 2 * cycles * reach.axes.max() <= 1 + OVERSHOOT:
             return (
                 f"{opening} It looks {units} with one scale for all axes, but not in the header's proportions. "
-                f"Correct the header, or insist with --set trajectory_units={units} --set trajectory_axes=common."
+                f"Correct the header with {GRID_REMEDY}, or insist with --set trajectory_units={units} "
+                "--set trajectory_axes=common."
             )
     return (
-        f"{opening} Check the header's {grid.shape[::-1]} voxels, or name the unit with --set trajectory_units=UNIT: "
-        f"one of {', '.join(_UNITS)}."
+        f"{opening} {_likely_units(reach, grid)} If the header's {' x '.join(map(str, grid.shape[::-1]))} voxels "
+        f"are not the sequence's, give {GRID_REMEDY}."
     )
+
+
+def _likely_units(reach: Reach, grid: Grid) -> str:
+    """Sentences on the two units that come nearest the edge, and on the image that each would give."""
+    readings = []
+    for units in _INFERRED_UNITS:
+        per_mm = Scaling(units, "separate", grid, grid).per_mm
+        if _LIKELY_REACH[0] <= (fraction := reach.fractions(per_mm, grid).max()) <= _LIKELY_REACH[1]:
+            resolution_mm = 0.5 / (reach.axes * per_mm).max()
+            axes = " --set trajectory_axes=separate" * (units in _CYCLES_PER_VOXEL)
+            # A matrix is often larger than the trajectory needs, and seldom smaller.
+            readings.append((fraction > 1, abs(math.log(fraction)), (
+                f"as {units} it reaches {fraction:.0%} of the way to the edge, which keeps the field of view and "
+                f"resolves {resolution_mm:.3g} mm: --set trajectory_units={units}{axes}"
+            )))  # fmt: skip
+    if not readings:
+        return f"Name the unit with --set trajectory_units=UNIT: one of {', '.join(_UNITS)}."
+    return f"Read {'; or, less likely, '.join(text for *_, text in sorted(readings)[:2])}."
 
 
 def _grid_reached(reach: Reach, imaging: Scaling) -> Grid:

@@ -1,6 +1,5 @@
 """MRD messages as bytes: a uint16 id, a part of fixed size, and a body whose size that part gives."""
 
-import codecs
 import ctypes
 import math
 import struct
@@ -15,12 +14,17 @@ from ismrmrd.hdf5 import get_hdf5type
 
 from gadgets.mrd.acquisition import COMPRESSED, HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC
-from gadgets.mrd.limits import Limits
+from gadgets.mrd.limits import LimitError, Limits, require_within
+from gadgets.mrd.text import wide_encoding
 from nrmc_core.errors import InputError
 
 
 class WireError(InputError):
     """The stream cannot be read any further. All messages before this point were whole."""
+
+
+class WireLimitError(WireError, LimitError):
+    """The next message would pass a limit."""
 
 
 class Kind(IntEnum):
@@ -38,6 +42,7 @@ class Kind(IntEnum):
 
 
 _CONFIG_NAME_BYTES = 1024
+_UNCOUNTED = "The readout before it has 0 as its number_of_samples or active_channels. If it has data, set those."
 _TEXT_LAYOUTS = {
     **dict.fromkeys((Kind.CONFIG_TEXT, Kind.HEADER, Kind.TEXT), struct.Struct("<I")),
     Kind.QUERY: struct.Struct("<QQQ"),
@@ -71,9 +76,7 @@ class Message:
     @property
     def text(self) -> bytes:
         """The body up to its first NUL, which some writers add and others do not. UTF-16 is full of them."""
-        if self.body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return self.body
-        return self.body.partition(b"\0")[0]
+        return self.body if wide_encoding(self.body) else self.body.partition(b"\0")[0]
 
     def acquisition(self) -> Acquisition:
         """Read-only views of the message."""
@@ -128,12 +131,13 @@ def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Mess
 
     `read(n)` gives between 1 and n bytes, or none at the end. It is never asked for more than `limits` allow.
     """
-    position = 0
+    position = readouts = 0
+    uncounted = False
 
     def take(count: int, what: str) -> bytes:
         nonlocal position
         if position + count > limits.scan_bytes:
-            raise WireError(f"The scan is larger than the limit of {limits.scan_bytes:.0f} bytes.")
+            raise WireLimitError(f"The scan is larger than the limit of {limits.scan_bytes:.0f} bytes.")
         data = read(count) if count else b""
         if len(data) < count:
             gathered = bytearray(data)
@@ -152,11 +156,19 @@ def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Mess
         number = int.from_bytes(opening, "little")
         if number not in _FIXED_BYTES:
             # Messages carry no overall length, so there is no skipping one.
-            raise WireError(f"Unknown message id {number} at byte {position - 2}. Send ISMRMRD v1 raw data.")
+            remedy = _UNCOUNTED if uncounted else "Send ISMRMRD v1 raw data."
+            raise WireError(f"Unknown message id {number} at byte {position - 2}. {remedy}")
         kind = Kind(number)
         inside = f"inside a message ({kind.name.lower()})"
         fixed = take(_FIXED_BYTES[kind], inside)
-        yield Message(kind, fixed, take(_body_bytes(kind, fixed, limits), inside))
+        readouts += kind is Kind.ACQUISITION
+        try:
+            require_within(readouts, limits.readouts, "The scan has {} readouts or more")
+            size = _body_bytes(kind, fixed, limits)
+        except LimitError as error:
+            raise WireLimitError(str(error)) from None
+        uncounted = kind is Kind.ACQUISITION and not size
+        yield Message(kind, fixed, take(size, inside))
         if kind is Kind.CLOSE:
             return
 
@@ -182,10 +194,8 @@ def _body_bytes(kind: Kind, fixed: bytes, limits: Limits) -> int:
         head = ismrmrd.AcquisitionHeader.from_buffer_copy(fixed)
         if head.flags & COMPRESSED:  # Its body has another length, and would be taken for samples.
             raise WireError("A readout is compressed (flag 53 or 54). Send the scan without compression.")
-        if head.active_channels > limits.coils:
-            raise WireError(f"A readout has {head.active_channels} coils, over the limit of {limits.coils}.")
-        size = head.number_of_samples * (4 * head.trajectory_dimensions + 8 * head.active_channels)
-    elif kind is Kind.WAVEFORM:
+        return limits.check_readout(head.number_of_samples, head.active_channels, head.trajectory_dimensions)
+    if kind is Kind.WAVEFORM:
         head = ismrmrd.WaveformHeader.from_buffer_copy(fixed)
         size = 4 * head.number_of_samples * head.channels
     elif kind is Kind.IMAGE:
@@ -195,6 +205,5 @@ def _body_bytes(kind: Kind, fixed: bytes, limits: Limits) -> int:
         size, limit = _TEXT_LAYOUTS[kind].unpack(fixed)[-1], limits.text_bytes
     else:
         return _CONFIG_NAME_BYTES if kind is Kind.CONFIG_NAME else 0
-    if size > limit:
-        raise WireError(f"A message ({kind.name.lower()}) claims {size} bytes, over the limit of {limit}.")
+    require_within(size, limit, f"A message ({kind.name.lower()}) claims {{}} bytes")
     return int(size)

@@ -14,6 +14,7 @@ import ismrmrd
 from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import Limits
+from gadgets.mrd.noise_scan import with_other_noise
 from gadgets.mrd.stream import parameters_message
 from gadgets.mrd.wire import CLOSE, Kind, Message, WireError, acquisition_message, read_messages, text_message
 from nrmc_core.journal import Journal, logger
@@ -42,7 +43,7 @@ def scan_messages(
     if parameters:
         yield parameters_message(parameters)
     try:
-        yield from map(acquisition_message, acquisitions)
+        yield from map(acquisition_message, with_other_noise(acquisitions, header.other_noise, header.coil_names))
     except CutOff as cause:
         journal.warn("partial_scan", str(cause))
     else:

@@ -75,3 +75,4 @@ def _only_spool(sock: socket.socket, config: bytes, header: bytes, spool: Spool,
     peer.scan_ended.wait()
     peer.send(Dialect.GADGETRON_LINK.error(f"{reason} {file.whereabouts}".rstrip()))
     peer.finish()
+    file.release()

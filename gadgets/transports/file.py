@@ -1,76 +1,141 @@
 """A stored scan, as the header and readouts that a scanner would send."""
 
-import math
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
 import h5py
 
-from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC, by_file_name
-from gadgets.mrd.hdf5 import find_scan_group, read_acquisitions, read_xml
-from gadgets.mrd.header import Header, parse_header
-from gadgets.mrd.limits import Limits
+from gadgets.mrd.groups import find_noise, find_scan
+from gadgets.mrd.hdf5 import read_acquisitions
+from gadgets.mrd.header import Header
+from gadgets.mrd.limits import LIMITS, LimitError
+from gadgets.mrd.noise_scan import NoiseScan
 from gadgets.mrd.stream import CONFIG_KINDS, ScanStream
 from gadgets.mrd.wire import Kind, WireError, read_messages
+from gadgets.transports.noise_store import NoiseStore
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
-from nrmc_core.settings import Settings
+from nrmc_core.journal import Journal, Unheard
+from nrmc_core.settings import InputOptions, NoiseOptions, Settings
 
 STANDARD_INPUT = Path("-")
 
 _STREAM_OPENINGS = tuple(kind.to_bytes(2, "little") for kind in (*CONFIG_KINDS, Kind.HEADER, Kind.TEXT))
-_FILE_LIMITS = Limits(scan_bytes=math.inf)
-"""A file may be of any length, but a damaged one must not make us allocate whatever it claims."""
 
 
 @contextmanager
-def open_scan(path: str | os.PathLike[str]) -> Iterator[tuple[Header, Iterator[Acquisition]]]:
+def open_scan(
+    path: str | os.PathLike[str], options: InputOptions | None = None, journal: Journal | None = None
+) -> Iterator[tuple[Header, Iterator[Acquisition]]]:
     """Open an ISMRMRD HDF5 or stream file read-only; `-` is a stream on standard input.
 
     Readouts are read as they are asked for, inside the `with` block. A stream that is cut off raises CutOff after
-    its last whole readout.
+    its last whole readout. The header comes with any noise that lies elsewhere.
     """
-    path = Path(path)
+    path, options, journal = Path(path), options or InputOptions(), journal or Journal()
     if _is_stream(path):
         with _open_bytes(path) as source:
-            stream = ScanStream(read_messages(source.read, _FILE_LIMITS))
-            yield _stream_header(stream, path), stream.acquisitions()
+            stream = ScanStream(read_messages(source.read, LIMITS), journal)
+            header = NoiseStore(path.parent).attach(_stream_header(stream, path))
+            if _is_pipe(path) and _sets_something(stream):
+                journal.warn(
+                    "stored_settings_ignored", "Settings that come down a pipe are not used. Give them as flags."
+                )
+            yield with_noise_file(header, options, journal), _within_limits(stream)
         return
     with _open_hdf5(path) as file:
-        try:
-            group = find_scan_group(file)
-            xml = read_xml(group)
-        except (OSError, RuntimeError, KeyError):
-            raise _damaged(path) from None
-        yield parse_header(xml), read_acquisitions(group)
+        with _reporting_damage(path):
+            group, header = find_scan(file, options.hdf5_group, journal)
+            acquisitions = read_acquisitions(group)
+        yield with_noise_file(header, options, journal), acquisitions
 
 
-def stored_settings(path: Path, journal: Journal) -> Settings:
-    """The settings that a stream file, such as a spooled scan, was sent with; the defaults for any other scan.
+def with_noise_file(header: Header, options: NoiseOptions, journal: Journal) -> Header:
+    """With the noise of the setting noise_file, if that is given."""
+    if not options.noise_file:
+        return header
+    path = Path(options.noise_file)
+    try:
+        noise, its_header = _read_noise(path, header)
+    except (InputError, CutOff) as error:
+        raise (LimitError if isinstance(error, LimitError) else InputError)(f"Cannot use noise_file. {error}") from None
+    if noise is None:
+        raise InputError(f"noise_file {str(path)!r} has no noise readouts (flag 19). Give the noise measurement.")
+    wanted, found = header.dependencies.get("noise"), its_header.measurement_id
+    if wanted and found and wanted != found:
+        journal.warn("noise_of_another_scan", "noise_file is used, but is not the measurement that the header names.")
+    return replace(header, other_noise=replace(noise, origin="noise_file", overrides=True))
+
+
+def stored_settings(path: Path, journal: Journal, base: Settings | None = None) -> Settings:
+    """`base`, or the defaults, with the settings that a stream file, such as a spooled scan, was sent with.
 
     A pipe can be read only once, so its settings are not looked at.
     """
-    if path == STANDARD_INPUT or not path.is_file() or not _is_stream(path):
-        return Settings()
+    base = base or Settings()
+    if _is_pipe(path) or not path.is_file() or not _is_stream(path):
+        return base
     with _open_bytes(path) as source:
-        stream = ScanStream(read_messages(source.read, _FILE_LIMITS))
+        stream = ScanStream(read_messages(source.read, LIMITS), journal)
         _stream_header(stream, path)
         try:
-            return stream.read_settings(Settings())
+            return stream.read_settings(base)
         except InputError as error:  # That may be the very reason why the scan needs recovering.
             journal.warn("stored_settings_ignored", f"The settings stored with the scan are not used. {error}")
-            return Settings()
+            return base
+
+
+def _read_noise(path: Path, scan: Header) -> tuple[NoiseScan | None, Header]:
+    if _is_stream(path):
+        with _open_bytes(path) as source:
+            stream = ScanStream(read_messages(source.read, LIMITS), Unheard())
+            header = _stream_header(stream, path)
+            return NoiseScan.among(_within_limits(stream), header.coil_names, ""), header
+    with _open_hdf5(path) as file, _reporting_damage(path):
+        return find_noise(file, scan)
+
+
+def _within_limits(stream: ScanStream) -> Iterator[Acquisition]:
+    """A peer that passes a limit gets an image of what came before. A file can be mended, and so is refused."""
+    try:
+        yield from stream.acquisitions()
+    except CutOff:
+        if isinstance(stream.fault, LimitError):
+            raise stream.fault from None
+        raise
+
+
+def _sets_something(stream: ScanStream) -> bool:
+    try:
+        return stream.read_settings(Settings()) != Settings()
+    except InputError:
+        return True
+
+
+@contextmanager
+def _reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise LimitError(f"What {str(path)!r} declares does not fit in memory.") from None
+    except (OSError, RuntimeError, KeyError, ValueError, TypeError):
+        raise _damaged(path) from None
+
+
+def _is_pipe(path: Path) -> bool:
+    return path == STANDARD_INPUT or path.is_fifo()
 
 
 def _is_stream(path: Path) -> bool:
-    if path == STANDARD_INPUT or path.is_fifo():
-        return True
-    return _opening(path).startswith(_STREAM_OPENINGS) and not h5py.is_hdf5(path)
+    return _is_pipe(path) or (_opening(path).startswith(_STREAM_OPENINGS) and not h5py.is_hdf5(path))
 
 
 def _open_bytes(path: Path) -> AbstractContextManager[BinaryIO]:
@@ -93,7 +158,7 @@ def _stream_header(stream: ScanStream, path: Path) -> Header:
         # A vendor's file may happen to open with a message id.
         if (foreign := by_file_name(path)) and not (stream.header and b"ismrmrdHeader" in stream.header.body):
             raise InputError(f"{name} {foreign}.") from None
-        if not isinstance(error, WireError):
+        if not isinstance(error, WireError) or isinstance(error, LimitError):
             raise
         raise InputError(f"{name} is not an MRD stream with a whole header. {error}") from None
     if header is None:

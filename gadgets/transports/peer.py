@@ -115,15 +115,18 @@ class Peer(io.RawIOBase):
             self._unspooled.clear()
 
     def _read(self) -> None:
+        fault = None
         try:
             self._take_in()
         except Exception as error:  # Whatever it is, the session must not wait for ever.
             cause = str(error) if isinstance(error, WireError) else f"Reading failed: {describe(error)}."
-            self._incoming.put(WireError("The server is stopping." if self._interrupted else cause))
+            fault = WireError("The server is stopping." if self._interrupted else cause)
         try:
             self._spool()
-            self._file.close()
+            self._file.close(whole=fault is None)
         finally:
+            if fault:  # Only now, so that whoever reports it knows what the spool holds.
+                self._incoming.put(fault)
             self.scan_ended.set()
         self._await_hang_up()
 

@@ -11,5 +11,5 @@ from nrmc_core.settings import Settings
 
 
 def reconstruct_file(scan: Path, settings: Settings, journal: Journal) -> tuple[Header, list[Volume]]:
-    with open_scan(scan) as (header, acquisitions):
+    with open_scan(scan, settings, journal) as (header, acquisitions):
         return header, list(run_chain(header, acquisitions, settings, journal, wanted_series(settings, online=False)))

@@ -9,7 +9,9 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from gadgets.transports.session import Service, Session
+from gadgets.transports.recovery import Recovery
+from gadgets.transports.service import Service
+from gadgets.transports.session import Session
 from gadgets.transports.spool import Spool, scan_name
 from nrmc_core.journal import logger
 
@@ -32,6 +34,9 @@ class Server:
 
     def run(self, stop: threading.Event) -> None:
         """Serve until `stop` is set; then close the listener, and give the sessions `STOP_GRACE_S` to end."""
+        recovery = Recovery(self._service)
+        recovering = threading.Thread(target=self._recover, args=(recovery,), name="recovery", daemon=True)
+        recovering.start()
         self._listener.settimeout(_POLL_S)
         with self._listener:
             while not stop.is_set():
@@ -43,12 +48,18 @@ class Server:
                     logger.error("Cannot take a connection: %s", error)
                     time.sleep(_POLL_S)
         logger.info("stopping")
+        recovery.stop()
         sessions = self._serving | self._refusing
         for session in sessions.values():
             session.stop()
         deadline = time.monotonic() + STOP_GRACE_S
-        for thread in sessions:
+        for thread in (*sessions, recovering):
             thread.join(max(deadline - time.monotonic(), 0))
+
+    def _recover(self, recovery: Recovery) -> None:
+        recovery.run()
+        if recovery.scans:
+            self._has_worked = True
 
     def _admit(self, sock: socket.socket, address: tuple[str, int]) -> None:
         self._forget_ended()

@@ -1,10 +1,8 @@
 """One scan over one connection, whoever made it: take it in, reconstruct, reply, and lose nothing on the way."""
 
 import socket
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import ExitStack, closing, contextmanager
 from itertools import chain, islice
 from pathlib import Path
 
@@ -12,29 +10,20 @@ from gadgets.chain.failures import describe
 from gadgets.chain.images import mrd_images
 from gadgets.chain.run import run_chain
 from gadgets.chain.series import Volume, wanted_series
-from gadgets.export.results import results_destination, write_results
 from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.header import Header
-from gadgets.mrd.limits import Limits
+from gadgets.mrd.noise_scan import NoiseScan
 from gadgets.mrd.stream import ScanStream, server_note
 from gadgets.mrd.wire import CLOSE, Kind, Message, image_message, text_message
+from gadgets.transports.file import with_noise_file
+from gadgets.transports.noise_store import NoiseStore
 from gadgets.transports.peer import Peer
+from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool, SpoolFile, scan_name
 from nrmc_core.cancel import Cancelled, CancelToken
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import Settings
-
-
-@dataclass(frozen=True)
-class Service:
-    """What the sessions of one process share."""
-
-    settings: Settings
-    """Each peer's config and parameters start from these."""
-    spool: Spool
-    limits: Limits = field(default_factory=Limits)
-    solving: threading.Lock = field(default_factory=threading.Lock)
 
 
 def serve_connected(sock: socket.socket, *, config: bytes, header: bytes, settings: Settings, spool: Spool) -> None:
@@ -62,36 +51,33 @@ class Session:
         self._journal, self._cancel = Journal(), CancelToken()
         self._file = SpoolFile(service.spool, name, self._journal)
         self._peer = Peer(sock, service.limits, self._file, opening, server_note(service.settings), name)
-        self._stream = ScanStream(self._messages(origin))
+        self._stream = ScanStream(self._messages(origin), self._journal)
         self._volumes: list[Volume] = []
+        self._until_the_end = ExitStack()
+        self._was_prescan = self._promised_raw_data = False
 
     def run(self) -> None:
         """Returns once the connection is closed and the result is safe."""
-        scan = None
-        try:
-            scan = self._reconstruct()
-        except Cancelled:
-            logger.warning("stopped before the image was made")
-        except Exception as error:
-            self._fail(error)
-        finally:
-            self._peer.spool_only()
-            delivered = self._peer.finish() and not self._cancel.cancelled
-        if scan and delivered:
-            logger.info("images delivered")
-        safe = scan is not None and (delivered or self._keep_only_copy(*scan))
-        if safe and not any(volume.status.shortfall for volume in self._volumes):
-            self._file.mark_finished()
-        elif kept := self._file.whereabouts:
-            logger.warning("%s To recover: nrmc recon %s -o DIR", kept, self._file.path)
-        if scan and self._service.spool.cap_bytes:
-            if delivered:
-                self._keep_for_review(*scan)
-            self._service.spool.trim()
+        with self._until_the_end:
+            self._until_the_end.callback(self._file.release)
+            scan = None
+            try:
+                scan = self._reconstruct()
+            except Cancelled:
+                logger.warning("stopped before the image was made")
+            except Exception as error:
+                self._fail(error)
+            finally:
+                self._peer.spool_only()
+                self._correct_what_was_told()
+                delivered = self._peer.finish() and not self._cancel.cancelled
+            self._keep(scan, delivered)
 
     def stop(self) -> None:
         """From another thread: tell the peer, end the intake, and give up at the next step of the computation."""
         self._cancel.cancel()
+        if not self._peer.scan_ended.is_set():
+            self._file.expect_no_more()
         self._peer.send(self._dialect.error(f"The server is stopping. {self._file.whereabouts}".rstrip()))
         self._peer.send(CLOSE)
         self._peer.interrupt()
@@ -131,8 +117,18 @@ class Session:
                 logger.info("the peer closed without a scan")
             return None
         logger.info("scan from %s", self._dialect.value)
-        self._service.limits.check_header(header)
+        self._until_the_end.enter_context(self._service.traffic.scan())
         settings = stream.read_settings(self._service.settings)
+        self._was_prescan = self._take_noise(header)
+        if self._was_prescan:
+            return None
+        header = with_noise_file(NoiseStore(self._service.spool.folder).attach(header), settings, self._journal)
+        if settings.image_layout == "volume" and header.vendor == "Siemens":
+            self._journal.warn(
+                "volume_layout",
+                "A Siemens scanner is reported to stack a volume's frames against slice_dir, which would mirror it. "
+                "Check that on a phantom, or use image_layout=slices.",
+            )
         series = wanted_series(settings, online=True)
         volumes = run_chain(header, stream.acquisitions(), settings, self._journal, series, self._turn(), self._cancel)
         with closing(volumes):
@@ -144,8 +140,36 @@ class Session:
         if stream.fault:
             problems.append(f"The images are of a partial scan. {stream.fault}")
         if problems:
+            self._peer.scan_ended.wait()
+            self._file.mark_finished(self._is_all_that_was_asked)  # First, so that the peer is told its lasting name.
             self._report(" ".join(problems))
         return header, settings
+
+    def _take_noise(self, header: Header) -> bool:
+        """Keep it for a later scan that names this measurement. True if the connection was for nothing else."""
+        if not header.measurement_id:
+            return False
+        stream, spool = self._stream, self._service.spool
+        readouts, more = stream.opening_noise()
+        noise = NoiseScan.among(readouts, header.coil_names, "")
+        # Gadgetron's NoiseAdjustGadget keeps the noise for itself, and passes on only the header.
+        expected = noise is not None or self._dialect is Dialect.GADGETRON_LINK
+        is_prescan = expected and (header.is_adjustment or not (more or stream.fault))
+        if noise and (is_prescan or spool.cap_bytes):
+            try:
+                spool.making_room(lambda: NoiseStore(spool.folder).keep(header.measurement_id, noise))
+            except (OSError, InputError) as error:
+                if is_prescan:
+                    raise InputError(f"The noise measurement could not be kept for its scan. {error}") from None
+        if is_prescan:
+            logger.info(
+                "a noise measurement, which gives no image%s", "; kept for the scan that names it" * bool(noise)
+            )
+        return is_prescan
+
+    @property
+    def _is_all_that_was_asked(self) -> bool:
+        return not any(volume.status.shortfall for volume in self._volumes)
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
@@ -171,11 +195,34 @@ class Session:
         logger.error("%s", text)
         if self._dialect is Dialect.GADGETRON_LINK:
             self._peer.scan_ended.wait()  # Gadgetron stops forwarding at an error, and the rest would be lost.
+        self._promised_raw_data = not self._file.lacks_something
         self._peer.send(self._dialect.error(f"{text} {self._file.whereabouts}".rstrip()))
+
+    def _correct_what_was_told(self) -> None:
+        """An error may go out early in a scan, and the spool then take less than all of it."""
+        self._peer.scan_ended.wait()
+        if self._promised_raw_data and self._file.lacks_something:
+            self._peer.send(self._dialect.error(self._file.whereabouts))
+
+    def _keep(self, scan: tuple[Header, Settings] | None, delivered: bool) -> None:
+        """See to the spool, once the peer has had all that it will get."""
+        if scan and delivered:
+            logger.info("images delivered")
+        elif scan:
+            self._file.mark_finished(False)
+        safe = self._was_prescan or (scan is not None and (delivered or self._keep_only_copy(*scan)))
+        if safe and self._is_all_that_was_asked:
+            self._file.mark_finished()
+        elif self._file.is_kept:
+            logger.warning("%s To recover: nrmc recon %s -o DIR", self._file.whereabouts, self._file.path)
+        if scan and self._service.spool.cap_bytes:
+            if delivered:
+                self._keep_for_review(*scan)
+            self._service.spool.trim()
 
     def _keep_only_copy(self, header: Header, settings: Settings) -> bool:
         try:
-            folder = self._service.spool.making_room(lambda: self._write_results(header, settings, delivered=False))
+            folder = self._write_results(header, settings, delivered=False)
         except Exception as error:
             logger.error("The peer has gone, and the results could not be kept: %s", error)
             return False
@@ -189,12 +236,6 @@ class Session:
             logger.warning("The images were delivered, but the report and result files could not be kept: %s", error)
 
     def _write_results(self, header: Header, settings: Settings, delivered: bool) -> Path:
-        folder = self._service.spool.results_folder(self._name, delivered)
-        try:
-            with results_destination(folder).publishing() as scratch:
-                write_results(scratch, self._volumes, header, settings, self._journal, cancel=self._cancel)
-        except Exception:
-            with suppress(OSError):
-                folder.rmdir()
-            raise
-        return folder
+        return self._service.keep_results(
+            self._name, self._volumes, header, settings, self._journal, delivered, self._cancel
+        )

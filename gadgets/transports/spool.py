@@ -2,22 +2,26 @@
 
 NAME.mrd is a scan that is under way or has failed, and NAME.finished.mrd one whose image is safe. NAME.results is a
 folder of results that nobody was there to take, and NAME.finished.results one whose images were delivered.
-Only what is finished is ever removed: anything else may be the only copy.
+Only what is finished is ever removed: anything else may be the only copy. NAME.tried marks a scan that a server has
+set out to finish after a restart.
 """
 
 import errno
 import os
 import secrets
 import shutil
+import sys
+import tempfile
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from gadgets.export.destination import disk_is_full
 from nrmc_core.journal import Journal, logger
 
 DEFAULT_CAP_GB = 50.0
@@ -35,13 +39,31 @@ def scan_name() -> str:
     return f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(3)}"
 
 
-def _disk_is_full(error: BaseException | None) -> bool:
-    """Writers may raise an error of their own while they handle the system's, as HDF5 does when it closes a file."""
-    while error is not None:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            return True
-        error = error.__context__
-    return False
+def finished_path(scan: Path) -> Path:
+    return scan.with_suffix(_FINISHED)
+
+
+def tried_path(scan: Path) -> Path:
+    return scan.with_suffix(".tried")
+
+
+@contextmanager
+def claimed(scan: Path) -> Iterator[bool]:
+    """Whether the file is there, and no live session or process is at work on it."""
+    with ExitStack() as held:
+        try:
+            file = held.enter_context(scan.open("r+b"))
+            if sys.platform != "win32":
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, FileNotFoundError):
+            is_ours = False
+        except OSError:  # A file system without locks.
+            is_ours = True
+        else:
+            is_ours = scan.exists()
+        yield is_ours
 
 
 @dataclass
@@ -53,12 +75,29 @@ class Spool:
     _lock: threading.Lock = field(default_factory=threading.Lock, init=False)
 
     def announce(self) -> None:
-        """Log where the spool is, and any scans in it that never gave their image."""
+        """Log where the spool is, whether it can be written, and any scans in it that never gave their image."""
         logger.info("spool: %s, capped at %g GB", self.folder, self.cap_bytes / 1e9)
-        with suppress(OSError):  # An unusable folder is reported with each scan.
-            for path in sorted(self._files("*.mrd")):
-                if not path.name.endswith(_FINISHED):
-                    logger.warning("A scan was left unfinished. To recover: nrmc recon %s -o DIR", path)
+        try:
+            self.making_room(self._probe)
+        except OSError as error:
+            logger.error(
+                "Cannot write to the spool %s: %s. Scans get their images, but nothing of them is kept.",
+                self.folder, error.strerror,
+            )  # fmt: skip
+        for path in self.unfinished():
+            logger.warning("A scan was left unfinished. To recover: nrmc recon %s -o DIR", path)
+
+    def unfinished(self) -> list[Path]:
+        """The oldest first. Some may be under way, here or in another process."""
+        with suppress(OSError):
+            return [path for path in sorted(self._files("*.mrd")) if not path.name.endswith(_FINISHED)]
+        return []
+
+    def _probe(self) -> None:
+        """Creates nothing."""
+        nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if os.path.lexists(path))
+        with tempfile.TemporaryFile(dir=nearest, buffering=0) as file:
+            file.write(b"\0")
 
     def create(self, name: str) -> tuple[Path, int]:
         """A new file that only its owner can read, and its descriptor. Raises OSError."""
@@ -68,10 +107,14 @@ class Spool:
         path = self.folder / f"{name}.mrd"
         return path, os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), 0o600)
 
+    def results_path(self, name: str, delivered: bool) -> Path:
+        return self.folder / (name + (_FINISHED_RESULTS if delivered else ".results"))
+
     def results_folder(self, name: str, delivered: bool) -> Path:
-        """A new folder that only its owner can enter. Raises OSError."""
+        """A new folder that only its owner can enter, in place of one that a crash left half made. Raises OSError."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        folder = self.folder / (name + (_FINISHED_RESULTS if delivered else ".results"))
+        folder = self.results_path(name, delivered)
+        shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(mode=0o700)
         return folder
 
@@ -91,17 +134,19 @@ class Spool:
                 self._measure()
             self.reserve(0)
 
-    def making_room(self, write: Callable[[], _Outcome]) -> _Outcome:
-        """Call `write`, and again for as long as the disk is full and something finished can be removed."""
+    def making_room(self, write: Callable[[], _Outcome], sparing: str = "") -> _Outcome:
+        """Call `write`, and again while the disk is full and a finished scan can go, other than the one `sparing`."""
         while True:
             try:
                 return write()
             except Exception as error:
-                if not _disk_is_full(error) or not self._remove_oldest_finished():
+                full = disk_is_full(error)
+                if not full or full.errno == errno.EFBIG or not self._remove_oldest_finished(sparing):
                     raise
 
-    def _remove_oldest_finished(self) -> bool:
+    def _remove_oldest_finished(self, sparing: str = "") -> bool:
         finished = self._files(f"*Z-*{_FINISHED}") | self._files(f"*Z-*{_FINISHED_RESULTS}")
+        finished = {path: status for path, status in finished.items() if path.name.partition(".")[0] != sparing}
         if not finished:
             return False
         oldest = min(finished, key=lambda path: finished[path].st_mtime_ns)
@@ -137,23 +182,37 @@ class SpoolFile:
         self._spool, self._name, self._journal = spool, name, journal
         self._descriptor: int | None = None
         self._open = spool.cap_bytes > 0
-        self._has_data = self._cut_short = False
+        self._claim = ExitStack()
+        self._offered = self._has_data = self._cut_short = self._is_whole = False
 
     @property
     def whereabouts(self) -> str:
-        """A sentence on how much of the raw data is kept, and where. Empty if none is."""
+        """A sentence on how much of the raw data is kept, and where. Empty if none came."""
         if not (self.path and self._has_data):
-            return ""
-        kept = "Only the start of the raw data is" if self._cut_short else "The raw data are"
-        return f"{kept} in the spool as {self.path.name}."
+            return "The raw data are not kept." if self._offered and not self._open else ""
+        if self._cut_short:
+            return f"Only the start of the raw data is in the spool as {self.path.name}."
+        return (
+            f"The raw data are in the spool as {self.path.name}{', as far as they have come' * (not self._is_whole)}."
+        )
+
+    @property
+    def is_kept(self) -> bool:
+        return self._has_data
+
+    @property
+    def lacks_something(self) -> bool:
+        return self._offered and (self._cut_short or not self._has_data)
 
     def write(self, data: bytes | bytearray) -> None:
         """Hand `data` to the operating system, so that it outlives this process."""
+        self._offered = True
         if not self._open:
             return
         try:
             if self._descriptor is None:
-                self.path, self._descriptor = self._spool.create(self._name)
+                self.path, self._descriptor = self._spool.making_room(partial(self._spool.create, self._name))
+                self._claim.enter_context(claimed(self.path))
                 logger.info("spooling to %s", self.path)
             self._spool.reserve(len(data))
             written = 0
@@ -164,10 +223,16 @@ class SpoolFile:
                 self._has_data = True
         except OSError as error:
             self._warn(error)
-            self.close()
+            self.close(whole=False)
 
-    def close(self) -> None:
+    def expect_no_more(self) -> None:
+        """The intake is about to be ended."""
+        self._cut_short = True
+
+    def close(self, whole: bool = True) -> None:
+        """`whole` is whether the peer's close came."""
         self._open = False
+        self._cut_short |= not whole
         descriptor, self._descriptor = self._descriptor, None
         if descriptor is not None:
             try:
@@ -175,12 +240,18 @@ class SpoolFile:
                     os.fsync(file)
             except OSError as error:
                 self._warn(error)
+        self._is_whole = not self._cut_short
 
-    def mark_finished(self) -> None:
-        """The image is safe, so the file may go when room is needed."""
+    def mark_finished(self, finished: bool = True) -> None:
+        """The image is safe, so the file may go when room is needed; or, after all, it is not."""
         if self.path:
+            unfinished = self.path.with_name(f"{self._name}.mrd")
             with suppress(OSError):  # Someone may have moved it; if not, it is merely kept for longer.
-                self.path = self.path.rename(self.path.with_suffix(_FINISHED))
+                self.path = self.path.rename(finished_path(unfinished) if finished else unfinished)
+
+    def release(self) -> None:
+        """From now on, a server that starts may finish the scan."""
+        self._claim.close()
 
     def _warn(self, error: OSError) -> None:
         self._cut_short = True

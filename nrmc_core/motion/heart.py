@@ -17,18 +17,21 @@ CHAMBER_SPACING_MM = 20.0
 
 def heart_region(inavs: Sequence[RealArray], grid: Grid, options: TrackingOptions) -> HeartRegion:
     """The region that the options give or, failing that, the one found in `inavs` [slice, phase, read]."""
+    check_heart_options(grid, options)
+    centre = options.heart_centre_mm[::-1] or _find_centre(inavs, grid, options.heart_radius_mm)
+    return HeartRegion(centre, options.heart_radius_mm)
+
+
+def check_heart_options(grid: Grid, options: TrackingOptions) -> None:
+    """Raises InputError for a region that iNAVs on this `grid` cannot show."""
     least_mm = 2 * max(size for size, n in zip(grid.voxel_mm, grid.shape, strict=True) if n > 1)
     if options.heart_radius_mm < least_mm:
         raise InputError(f"heart_radius_mm must span two iNAV voxels. Give at least {least_mm:.1f}.")
-    if not options.heart_centre_mm:
-        return HeartRegion(_find_centre(inavs, grid, options.heart_radius_mm), options.heart_radius_mm)
-    centre = options.heart_centre_mm[::-1]
-    if any(abs(offset) > fov / 2 for offset, fov in zip(centre, grid.fov_mm, strict=True)):
+    if any(abs(offset) > fov / 2 for offset, fov in zip(options.heart_centre_mm[::-1], grid.fov_mm, strict=False)):
         size = " x ".join(f"{fov:g}" for fov in grid.fov_mm[::-1])
         raise InputError(
             f"heart_centre_mm lies outside the iNAV's field of view of {size} mm. Give it from the centre."
         )
-    return HeartRegion(centre, options.heart_radius_mm)
 
 
 def recentred(heart: HeartRegion, image: RealArray, grid: Grid) -> HeartRegion:

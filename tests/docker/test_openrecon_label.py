@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from gadgets.mrd.config import settings_from_json
+from gadgets.mrd.config import settings_from_text
 from gadgets.mrd.openrecon import OFFERED, label
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
@@ -18,7 +18,7 @@ TYPED_IN["heart_centre_mm"] = ("auto", "-1000, 12.5, 1000")
 def received(spell, **changes):
     """The scanner sends every parameter, perhaps as text."""
     values = {key: spell(value) for key, value in (DEFAULTS | changes).items()}
-    return settings_from_json(json.dumps({"version": "1.1.0", "parameters": values}).encode() + b"\0", Settings())
+    return settings_from_text(json.dumps({"version": "1.1.0", "parameters": values}).encode() + b"\0", Settings())
 
 
 spellings = pytest.mark.parametrize("spell", [lambda value: value, str], ids=["typed", "text"])

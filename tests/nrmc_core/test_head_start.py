@@ -16,7 +16,7 @@ from gadgets.transports.client import exchange, scan_messages
 from gadgets.transports.file import open_scan
 from gadgets.transports.replay import reconstruct_file
 from gadgets.transports.server import Server
-from gadgets.transports.session import Service
+from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool
 from nrmc_core import Correction, Grid, Heartbeat, Journal, Readouts, Settings, reconstruct
 from nrmc_core.calibrator import Calibrator

@@ -9,7 +9,7 @@ from nrmc_core.journal import Journal
 from nrmc_core.settings import SETTINGS, Settings
 
 _SERIOUS = {
-    "nonrigid_failed", "partial_scan", "poor_tracking", "fields_folded", "inav_unusable",
+    "nonrigid_failed", "partial_scan", "undersampled", "poor_tracking", "fields_folded", "inav_unusable",
     "no_signal", "inconsistent_data", "inav_mismatch",
 }  # fmt: skip
 _APPLIED = {
@@ -42,6 +42,8 @@ def verdict(final: Volume, journal: Journal) -> Verdict:
         level, headline = "bad", "The scan is incomplete"
     elif final.status.unreliable:
         level, headline = "bad", "This image may be unreliable"
+    elif final.status.undersampled:
+        level, headline = "bad", "The scan is undersampled, and may be incomplete"
     elif warnings:
         level, headline = "check", "Check this image"
     else:

@@ -1,68 +1,89 @@
 """Trajectories from a table in a file, for converters that attach none."""
 
 import math
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
-from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.acquisition import PARTITION, Acquisition
 from gadgets.mrd.header import Header
 from gadgets.mrd.roles import Role
 from gadgets.mrd.table_formats import load_tables
 from gadgets.mrd.trajectory_source import TrajectorySource
+from gadgets.mrd.trajectory_sources.lengths import kept_samples, readouts_for_rows, rows_joined
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
+from nrmc_core.options import AUTO
 from nrmc_core.settings import TrajectorySourceOptions
 
 
 def table_source(header: Header, options: TrajectorySourceOptions, journal: Journal) -> TrajectorySource | None:
     path = options.trajectory_file
-    return TrajectoryTable(load_tables(Path(path)), options.trajectory_match, journal) if path else None
+    return TrajectoryTable(load_tables(Path(path)), options, journal) if path else None
 
 
 class TrajectoryTable(TrajectorySource):
     """A table of readouts for the imaging, and perhaps one for the iNAV.
 
-    Unless `match` says otherwise, a table [readout, sample, column] is matched by order, and one
+    Unless the options say otherwise, a table [readout, sample, column] is matched by order, and one
     [step 2, step 1, sample, column] by counters.
     """
 
-    def __init__(self, tables: dict[Role, RealArray], match: str, journal: Journal) -> None:
-        self._match, self._journal = match, journal
-        self._tables = tables
+    def __init__(self, tables: dict[Role, RealArray], options: TrajectorySourceOptions, journal: Journal) -> None:
+        self._options, self._match, self._journal = options, options.trajectory_match, journal
+        self._tables = {role: _arranged(table, role, options) for role, table in tables.items()}
         self._imaging_steps: list[tuple[int, int]] = []
+        self._beats = self._extra = 0
+        # The same arms serve every partition of a stack.
+        imaging = self._tables[Role.IMAGING]
+        self._is_one_partition = len(imaging) == 1 and (imaging.shape[-1] == 2 or options.kz_from == PARTITION)
         for role, table in self._tables.items():
-            if match == "order":
-                self._tables[role] = table.reshape(-1, *table.shape[-2:])
-            # Only whole iNAVs are used, so their order is sure, whereas their counters are often not set.
-            elif match == "counters" and table.ndim == 3 and role is Role.IMAGING:
-                self._tables[role] = table[None]
-            journal.infer(
-                f"{role.value}_trajectory_matched_by", "order" if self._tables[role].ndim == 3 else "counters"
-            )
+            journal.infer(f"{role.value}_trajectory_matched_by", "order" if table.ndim == 3 else "counters")
 
     def covers(self, role: Role) -> bool:
         return role in self._tables
 
+    def line_up(self, role: Role, block: list[Acquisition], left_out: Counter[str]) -> list[Acquisition]:
+        choice = self._options.trajectory_samples
+        table = self._tables[role] = rows_joined(self._tables[role], block[0], choice)
+        lined_up = readouts_for_rows(block, table.shape[-2], choice, role.value)
+        if (
+            len(lined_up) < len(block)
+            and choice == AUTO
+            and f"{role.value}_pieces_joined" not in self._journal.inferred
+        ):
+            self._journal.infer(f"{role.value}_pieces_joined", len(block) // len(lined_up))
+        if role is Role.INAV or table.ndim == 4 or self._options.extra_readouts == "repeat":
+            return lined_up
+        # Counted to the end, so that a refusal can say by how many the two differ.
+        kept = lined_up[: len(table) - len(self._imaging_steps)]
+        self._beats, self._extra = self._beats + 1, self._extra + len(lined_up) - len(kept)
+        if len(kept) < len(lined_up):
+            left_out["past the last row of trajectory_file"] += len(lined_up) - len(kept)
+        return kept
+
     def look_up(self, role: Role, block: list[Acquisition]) -> list[RealArray]:
         table = self._tables[role]
         if table.ndim == 4:
-            rows = [_row_by_counters(table, acquisition) for acquisition in block]
-        else:
-            # Every iNAV starts at the top of its table, while the imaging runs on through the scan.
-            start = len(self._imaging_steps) if role is Role.IMAGING else 0
-            rows = list(table[start : start + len(block)])
-            if len(rows) < len(block):
-                raise InputError(
-                    f"The scan has more {role.value} readouts than the {len(table)} in trajectory_file. Give this "
-                    "scan's file, as [readout, sample, column], and check inav_marker."
-                )
+            flat = role is Role.IMAGING and self._is_one_partition
+            rows = [_row_by_counters(table, (0, _steps(each)[1]) if flat else _steps(each)) for each in block]
+        elif role is Role.IMAGING:
+            rows = [table[(len(self._imaging_steps) + index) % len(table)] for index in range(len(block))]
+        elif len(block) > len(table):
+            raise InputError(
+                f"An iNAV has {len(block)} readouts, and its table in trajectory_file only {len(table)} rows. Give "
+                "that table a row for each, and check inav_marker."
+            )
+        else:  # Every iNAV starts at the top of its table.
+            rows = list(table[: len(block)])
         if role is Role.IMAGING:
             self._imaging_steps += map(_steps, block)
         else:
             self._check_inav(block)
-        return [_kept_samples(row, acquisition) for row, acquisition in zip(rows, block, strict=True)]
+        choice = self._options.trajectory_samples
+        return [kept_samples(row, acquisition, choice) for row, acquisition in zip(rows, block, strict=True)]
 
     def finish(self) -> bool:
         """Refuse counters that were never set, and warn of any sign that the order is not the file's."""
@@ -70,11 +91,14 @@ class TrajectoryTable(TrajectorySource):
         if table.ndim == 4:
             self._check_counters(Role.IMAGING, steps)
             return False
-        if rows_left_over := len(steps) < len(table):
+        if self._extra and self._options.extra_readouts == "refuse":
+            raise InputError(_extra_readouts_message(len(table), self._extra, self._beats))
+        if rows_left_over := 0 < len(steps) < len(table):
             self._journal.warn(
                 "trajectory_file_longer",
                 f"The scan has {len(steps)} imaging readouts and trajectory_file has {len(table)}. That is harmless "
-                "if the scan stopped early. If readouts were lost midway, use --set trajectory_match=counters.",
+                "if the scan stopped early. If readouts were lost midway, use --set trajectory_match=counters; if the "
+                f"table opens with rows that were not measured, --set trajectory_first_row={len(table) - len(steps)}.",
             )
         rows = [step_1 for _, step_1 in steps]
         numbered = len(set(rows)) == len(rows) > 1 and max(rows) < len(table)
@@ -118,26 +142,40 @@ class TrajectoryTable(TrajectorySource):
 
 def _steps(acquisition: Acquisition) -> tuple[int, int]:
     counters = acquisition.head["idx"]
-    return int(counters["kspace_encode_step_2"]), int(counters["kspace_encode_step_1"])
+    return int(counters[PARTITION]), int(counters["kspace_encode_step_1"])
 
 
-def _row_by_counters(table: RealArray, acquisition: Acquisition) -> RealArray:
-    step_2, step_1 = _steps(acquisition)
-    if step_2 >= table.shape[0] or step_1 >= table.shape[1]:
+def _arranged(table: RealArray, role: Role, options: TrajectorySourceOptions) -> RealArray:
+    """With three axes to be matched by order, or four by counters."""
+    if options.trajectory_match == "order":
+        table = table.reshape(-1, *table.shape[-2:])
+    if (
+        role is Role.INAV
+    ):  # Only whole iNAVs are used, so their order is sure, whereas their counters are often not set.
+        return table
+    if (first := options.trajectory_first_row) >= table.shape[-3]:
+        raise InputError(f"Setting trajectory_first_row is {first}, and trajectory_file has {table.shape[-3]} rows.")
+    table = np.roll(table, -first, -3) if options.extra_readouts == "repeat" else table[..., first:, :, :]
+    return table[None] if options.trajectory_match == "counters" and table.ndim == 3 else table
+
+
+def _row_by_counters(table: RealArray, steps: tuple[int, int]) -> RealArray:
+    if steps[0] >= table.shape[0] or steps[1] >= table.shape[1]:
         raise InputError(
-            f"A readout has encoding steps (2, 1) of {(step_2, step_1)}, and trajectory_file has only "
-            f"{table.shape[:2]}. Give this scan's file, as [step 2, step 1, sample, column]."
+            f"A readout has encoding steps (2, 1) of {steps}, and trajectory_file has only {table.shape[:2]}. Give "
+            f"this scan's file, as [step 2, step 1, sample, column]; or, for a stack, --set kz_from={PARTITION}."
         )
-    return table[step_2, step_1]
+    return table[steps]
 
 
-def _kept_samples(row: RealArray, acquisition: Acquisition) -> RealArray:
-    kept, samples = acquisition.kept, acquisition.data.shape[1]
-    if len(row) == samples:
-        return row[kept]
-    if len(row) == kept.stop - kept.start:
-        return row
-    raise InputError(
-        f"A readout has {samples} samples, and trajectory_file has {len(row)} for it. Give this scan's file, as "
-        "[readout, sample, column] or the reverse, and check inav_marker."
+def _extra_readouts_message(rows: int, extra: int, beats: int) -> str:
+    remedies = {
+        f"the first {extra} only prepare the signal, --set skip_readouts={extra}": True,
+        f"each heartbeat opens with {extra // beats} such, --set skip_per_beat={extra // beats}": not extra % beats,
+        "the last are extra, --set extra_readouts=leave_out": True,
+        "the table repeats, --set extra_readouts=repeat or trajectory_match=counters": extra >= rows,
+    }
+    return (
+        f"The scan has more imaging readouts than the {rows} in trajectory_file: {rows + extra}. If "
+        f"{'; if '.join(remedy for remedy, applies in remedies.items() if applies)}. Check inav_marker too."
     )

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.motion.bins import centres, mean_image, respiratory_bins
-from nrmc_core.motion.heart import heart_region
+from nrmc_core.motion.heart import check_heart_options, heart_region
 from nrmc_core.motion.inav_images import InavImager
 from nrmc_core.motion.outliers import at_usual_rhythm, correlations, unlike_others
 from nrmc_core.motion.source import MotionSource, Trace
@@ -56,6 +56,7 @@ class InavSource(MotionSource):
 
         If `levelled`, a beat's gain neither sets its iNAV apart from the others nor gives it more weight.
         """
+        check_heart_options(grid, options)
         self._levelled = levelled
         self._grid, self._noise, self._options, self._bins = grid, noise, options, bins
         self._waiting: list[Heartbeat] = []

@@ -7,6 +7,7 @@ Offsets count the elements of a flat array and are not checked.
 
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,10 +30,31 @@ REGISTER = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
 
 Vector: TypeAlias = Any
 
-kernel: Any = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+
+def _cached(**options: Any) -> Any:
+    """`njit` with its cache, which a full disk may refuse without costing the scan."""
+
+    def compiled(function: Any) -> Any:
+        dispatcher: Any = njit(nogil=True, cache=True, **options)(function)
+        if cache := getattr(dispatcher, "_cache", None):
+            cache.save_overload = _unless_the_disk_fails(cache.save_overload)
+        return dispatcher
+
+    return compiled
+
+
+def _unless_the_disk_fails(save: Any) -> Any:
+    def tried(*arguments: Any) -> None:
+        with suppress(OSError):
+            save(*arguments)
+
+    return tried
+
+
+kernel = _cached(fastmath=True, error_model="numpy")
 # These allocate nothing. Without `_nrt`, each call would count references to its arrays, which takes most of the time.
 _UNCOUNTED: Any = {"fastmath": True, "error_model": "numpy", "_nrt": False}
-subroutine: Any = njit(nogil=True, cache=True, **_UNCOUNTED)
+subroutine = _cached(**_UNCOUNTED)
 inlined: Any = njit(forceinline=True, **_UNCOUNTED)
 
 _intrinsic: Any = intrinsic

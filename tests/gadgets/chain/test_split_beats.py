@@ -150,7 +150,7 @@ def test_an_unflagged_inav_in_the_first_encoding_space_must_be_named():
     form = Form.of(SCAN)
     form.swap_encodings()
     form.set("flags", 0)
-    assert warning_codes(form.split()[1]) == ["inav_finer_than_imaging"]
+    assert warning_codes(form.split()[1]) == ["inav_finer_than_imaging", "undersampled"]
     scan, journal = form.split(inav_marker="space=0")
     assert_same_beats(scan, SCAN)
     assert not journal.warnings

@@ -152,7 +152,7 @@ def test_a_change_of_coils_is_refused():
 
 @pytest.mark.parametrize(
     ("columns", "word", "message"),
-    [(0, b"other", "no trajectory.*trajectory_file"), (0, b"cartesian", "Cartesian"), (2, b"other", "two columns")],
+    [(0, b"other", "no trajectory.*trajectory_file"), (0, b"cartesian", "Cartesian"), (2, b"other", "has no kz")],
 )
 def test_missing_trajectory_is_refused(columns, word, message):
     form = Form.of(SCAN)
@@ -163,13 +163,14 @@ def test_missing_trajectory_is_refused(columns, word, message):
         form.split()
 
 
-def test_2d_scan_takes_two_columns_but_no_weight_in_the_third():
+def test_2d_scan_takes_two_columns_and_a_weight_in_the_third():
     scan = plain_scan(Grid((1, 32, 32), (8.0, 200.0, 200.0)), None)
     form = Form.of(scan)
     for each in form.readouts():
         each.trajectory[:, 2] = np.linspace(0, 1, SAMPLES)
-    with pytest.raises(InputError, match="density weight"):
-        form.split(motion="none")
+    found, journal = form.split(motion="none")
+    assert_same_beats(found, scan)
+    assert journal.inferred["kz_from"] == "none"
     for each in form.readouts():
         each.trajectory = each.trajectory[:, :2]
     assert_same_beats(form.split(motion="none")[0], scan)

@@ -62,7 +62,7 @@ def test_earlier_results_are_noticed_before_the_scan_is_opened(tmp_path, capsys)
     ("error", "traceback"), [(KeyError(), True), (MemoryError(), False), (KeyboardInterrupt(), False)]
 )
 def test_any_other_failure_is_status_1(tmp_path, capsys, monkeypatch, error, traceback):
-    def fail(path):
+    def fail(*_):
         raise error
 
     monkeypatch.setattr("gadgets.transports.replay.open_scan", fail)

@@ -35,7 +35,7 @@ def test_the_plain_case_is_described_without_the_patient(inspect):
     text = inspect(form)
     for fact in (
         "noise, encoding 0 2; coils 2, samples 44 to 256",
-        "navigation, encoding 1 60;",
+        "flag 23 (navigation), encoding 1 60;",
         "beats 12, of which 12 have both",
         "imaging 72 readouts, matrix 48 x 40 x 16",
         "encoding 0 48 x 40 x 16 voxels of 2.5 x 2.5 x 4 mm, FOV 120 x 100 x 64 mm",
@@ -75,8 +75,8 @@ def test_damage_is_the_reason_and_the_readouts_before_it_are_counted(inspect):
     form = Form.of(plain_scan(beats=30))
     form.imaging[-1][0].head["number_of_samples"] += 1
     text = inspect(form)
-    assert "navigation, encoding 1 115;" in text
-    assert re.search(r"--motion none No\. .* is damaged", text)
+    assert "(navigation), encoding 1 115;" in text
+    assert re.search(r"--motion none No\. .* states number_of_samples", text)
 
 
 def test_a_spiral_in_cycles_per_fov_with_no_dwell_time_a_stray_sample_and_a_late_counter(inspect):

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
-from gadgets.mrd.config import is_gadgetron_external_config, settings_from_json, settings_from_name, settings_from_xml
-from gadgets.mrd.header import parse_xml
+from gadgets.mrd.config import is_gadgetron_external_config, settings_from_name, settings_from_text
+from gadgets.mrd.text import parse_xml
 from nrmc_core.errors import InputError
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
@@ -32,7 +32,7 @@ def parameters(**values):
 def test_a_shipped_chain_means_the_same_by_name_and_by_text(motion, suffix):
     path = SHIPPED_CHAINS / f"nrmc_{motion}{suffix}.xml"
     text, expected = path.read_bytes(), BASE.updated({"motion": motion})
-    assert settings_from_name(path.name, BASE) == settings_from_xml(text, BASE, remote=True) == expected
+    assert settings_from_name(path.name, BASE) == settings_from_text(text, BASE, remote=True) == expected
     assert not is_gadgetron_external_config(text)
     assert "WaveformReader" in [each.text for each in parse_xml(text, "chain").iterfind("readers/reader/classname")]
 
@@ -41,8 +41,8 @@ def test_a_shipped_chain_means_the_same_by_name_and_by_text(motion, suffix):
 def test_a_preset_changes_only_what_it_names(preset):
     expected = BASE.updated(PRESETS[preset])
     assert settings_from_name(f" {preset.upper()}", BASE) == expected
-    assert settings_from_xml(inner(preset=preset), BASE, remote=True) == expected
-    assert settings_from_json(parameters(config=preset), BASE) == expected
+    assert settings_from_text(inner(preset=preset), BASE, remote=True) == expected
+    assert settings_from_text(parameters(config=preset), BASE) == expected
 
 
 def test_an_unknown_name_is_logged_and_never_opened(tmp_path, caplog):
@@ -64,13 +64,13 @@ def test_xml_as_people_type_it(encoding, yes):
         </configuration>""".encode(encoding)
     assert is_gadgetron_external_config(text)
     expected = BASE.updated(PRESETS["fast"] | {"self_inav_series": True, "iterations": 7})
-    assert settings_from_xml(text, BASE, remote=True) == expected
+    assert settings_from_text(text, BASE, remote=True) == expected
 
 
 def test_an_external_gadget_without_a_configuration():
     text = b'<?xml version="1.0"?>\n'
     assert is_gadgetron_external_config(text)
-    assert settings_from_xml(text, BASE, remote=True) == BASE
+    assert settings_from_text(text, BASE, remote=True) == BASE
 
 
 @pytest.mark.parametrize("text", [b"", b"{}", b"<gadgetronStreamConfiguration/>"])
@@ -80,25 +80,25 @@ def test_other_text_is_not_from_gadgetron(text):
 
 def test_properties_of_other_gadgets_are_not_ours():
     other = b'<execute name="other"/>' + inner(colour="red")
-    assert settings_from_xml(chain(other, b"<connect/>" + inner(bins=2)), BASE, remote=False).bins == 2
-    assert settings_from_xml(chain(other), BASE, remote=True) == BASE
+    assert settings_from_text(chain(other, b"<connect/>" + inner(bins=2)), BASE, remote=False).bins == 2
+    assert settings_from_text(chain(other), BASE, remote=True) == BASE
     with pytest.raises(InputError, match="no <external> gadget for nrmc"):
-        settings_from_xml(chain(other), BASE, remote=False)
+        settings_from_text(chain(other), BASE, remote=False)
 
 
 def test_a_misplaced_property_in_a_file_is_not_passed_over():
     with pytest.raises(InputError, match="outside its <configuration>"):
-        settings_from_xml(chain(b'<connect/><property name="bins" value="3"/>'), BASE, remote=False)
+        settings_from_text(chain(b'<connect/><property name="bins" value="3"/>'), BASE, remote=False)
 
 
 @pytest.mark.parametrize("name", LOCAL)
 def test_only_a_local_file_sets_local_settings(name):
     value = SETTINGS[name].default
-    assert getattr(settings_from_xml(inner(**{name: value}), BASE, remote=False), name) == value
+    assert getattr(settings_from_text(inner(**{name: value}), BASE, remote=False), name) == value
     with pytest.raises(InputError, match="not accepted over the network"):
-        settings_from_xml(inner(**{name: value}), BASE, remote=True)
+        settings_from_text(inner(**{name: value}), BASE, remote=True)
     with pytest.raises(InputError, match="not accepted over the network"):
-        settings_from_json(parameters(**{name.replace("_", "").upper(): "cpu"}), BASE)
+        settings_from_text(parameters(**{name.replace("_", "").upper(): "cpu"}), BASE)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_only_a_local_file_sets_local_settings(name):
 )
 def test_bad_xml_names_its_cause(text, message):
     with pytest.raises(InputError, match=message):
-        settings_from_xml(text, BASE, remote=True)
+        settings_from_text(text, BASE, remote=True)
 
 
 def test_json_as_a_scanner_sends_it(caplog):
@@ -123,11 +123,11 @@ def test_json_as_a_scanner_sends_it(caplog):
         iterations=6.0, config="fast", selfInavSeries="True", preview=False, heartcentremm=[1, 2, 3], bins="", extra=1
     )
     changes = {"iterations": 6, "self_inav_series": True, "preview": False, "heart_centre_mm": (1, 2, 3)}
-    assert settings_from_json(text, BASE) == BASE.updated(PRESETS["fast"] | changes)
+    assert settings_from_text(text, BASE) == BASE.updated(PRESETS["fast"] | changes)
     assert "['extra']" in caplog.text
 
 
 @pytest.mark.parametrize("text", [b"{", b"[]", b'{"parameters": 1}', b"[" * 5000, parameters(bins="many")], ids=len)
 def test_bad_json_is_an_input_error(text):
     with pytest.raises(InputError):
-        settings_from_json(text, BASE)
+        settings_from_text(text, BASE)

@@ -3,10 +3,12 @@ import pytest
 
 from gadgets.mrd.acquisition import HEAD_DTYPE
 from gadgets.mrd.geometry import Placement
+from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import parse_header
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid
+from nrmc_core.settings import Settings
 
 XML = """<?xml version="1.0" encoding="ascii"?>
 <ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
@@ -59,7 +61,7 @@ def test_field_of_view_in_metres_is_converted():
 )
 def test_unusable_headers_are_refused(old, new, message):
     with pytest.raises(InputError, match=message):
-        parse_header(XML.replace(old, new).encode())
+        Grids(parse_header(XML.replace(old, new).encode()), Settings())
 
 
 def test_placement_copies_valid_directions_and_replaces_missing_ones():

@@ -120,7 +120,7 @@ def test_rows_left_over_warn(tmp_path):
 
 @pytest.mark.parametrize(
     ("part", "message"),
-    [(np.s_[:-1], "more imaging readouts"), (np.s_[:, 1:], "10 samples"), (np.s_[..., :1], "shape"), (0, "one array")],
+    [(np.s_[:-1], "more imaging readouts"), (np.s_[:, 1:], "26 samples"), (np.s_[..., :1], "shape"), (0, "one array")],
 )
 def test_a_table_that_does_not_match_is_refused(tmp_path, part, message):
     form, tables = stripped()

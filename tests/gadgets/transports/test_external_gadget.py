@@ -25,9 +25,9 @@ from wire_peers import (
 
 from gadgets.cli.app import main
 from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
-from gadgets.mrd.header import parse_xml
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.scan_writer import write_scan
+from gadgets.mrd.text import parse_xml
 from gadgets.mrd.wire import CLOSE, Kind, read_messages, text_message
 from nrmc_core.journal import logger
 

@@ -5,7 +5,7 @@ import pytest
 from input_forms import warning_codes
 from wire_peers import GRID, WHOLE, assert_same_image, errors, final_image, joined, serving, talk, undelivered
 
-from gadgets.transports import session
+from gadgets.transports import service
 from gadgets.transports.spool import Spool, SpoolFile
 from nrmc_core.journal import Journal
 
@@ -106,7 +106,7 @@ def test_an_unusable_folder_warns_and_a_cap_of_zero_does_not(tmp_path, caplog):
     [
         (200, "The raw data are in the spool as a.mrd."),
         (150, "Only the start of the raw data is in the spool as a.mrd."),
-        (50, ""),
+        (50, "The raw data are not kept."),
     ],
 )
 def test_a_file_says_how_much_of_the_scan_it_holds(tmp_path, cap_bytes, sentence):
@@ -124,7 +124,7 @@ def test_a_full_disk_is_cleared_for_the_only_copy_of_a_result(tmp_path, monkeypa
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         (folder / "summary.json").touch()
 
-    monkeypatch.setattr(session, "write_results", write_results)
+    monkeypatch.setattr(service, "write_results", write_results)
     for name in "abc":
         spooled(Spool(tmp_path), name, 100, finished=True)
     with serving(tmp_path) as address:

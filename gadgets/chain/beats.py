@@ -1,0 +1,91 @@
+"""From readouts to the blocks of each heartbeat, with their trajectories still in the scan's own unit."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from statistics import median
+from typing import NamedTuple
+
+from gadgets.chain.clock import check_heartbeat
+from gadgets.chain.completeness import CompletenessCheck
+from gadgets.chain.rhythm import RawBeat, group_beats
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.blocks import ALL_ZERO, Block, BlockBuilder
+from gadgets.mrd.flags import without_flags
+from gadgets.mrd.grids import Grids
+from gadgets.mrd.header import Header
+from gadgets.mrd.noise import NoiseCollector
+from gadgets.mrd.pick import Picker
+from gadgets.mrd.roles import Role, RoleAssigner
+from gadgets.mrd.trajectory_sources import trajectory_sources
+from gadgets.mrd.trajectory_sources.attached import AttachedTrajectory
+from nrmc_core.journal import Journal
+from nrmc_core.settings import InputOptions
+
+_BEATS_FOR_THE_CLOCK = 9
+
+
+class BlockBeat(NamedTuple):
+    time_s: float
+    imaging: Block | None
+    inav: Block | None
+
+
+class BeatReader:
+    """For one scan."""
+
+    def __init__(self, header: Header, options: InputOptions, journal: Journal) -> None:
+        self.grids = Grids(header, options)
+        self.noise = NoiseCollector(header, options, journal)
+        self.completeness = CompletenessCheck(header, journal)
+        self.left_out: Counter[str] = Counter()
+        """Readouts, by cause."""
+        self._header, self._options, self._journal = header, options, journal
+
+    def read(self, acquisitions: Iterable[Acquisition]) -> Iterator[BlockBeat]:
+        header, options, left_out, journal = self._header, self._options, self.left_out, self._journal
+        sources = trajectory_sources(header, options, journal)
+        needed = {Role.IMAGING: 2, Role.INAV: 3 if self.grids.are_3d else 2}
+        columns = {role: needed[role] * isinstance(source, AttachedTrajectory) for role, source in sources.items()}
+        builder, picker = BlockBuilder(self.grids, sources, options, left_out, journal), Picker(options, left_out)
+
+        whole = self.completeness.until_cut_off(acquisitions)
+        readouts = picker.of_measurement(self.noise.divert(without_flags(whole, options.ignore_flags)))
+        with_roles = RoleAssigner(columns, options.inav_marker, header.vendor, left_out, journal).assign(readouts)
+        for beat in self._with_clock_checked(group_beats(with_roles, options, left_out, journal)):
+            imaging, inav = picker.apply(beat.blocks[Role.IMAGING], beat.blocks[Role.INAV])
+            self.completeness.add(imaging)
+            if imaging or inav:
+                yield BlockBeat(beat.time_s, builder.build(Role.IMAGING, imaging), builder.build(Role.INAV, inav))
+        picker.finish(journal)
+        stopped_early = [source.finish() for source in {id(source): source for source in sources.values()}.values()]
+        self.completeness.finish(any(stopped_early))
+
+    def why_no_imaging(self) -> str:
+        if self.left_out[ALL_ZERO]:
+            return "The scan's data are all zero, as in a protocol file. Give the file with the measured data."
+        if self.noise.count and not self.left_out:
+            return (
+                f"The scan has no imaging readouts: all {self.noise.count} have flag 19 (noise). Give it as the "
+                "noise_file of the scan that it serves; or, if they are no noise, --set ignore_flags=19."
+            )
+        reasons = "; ".join(f"{reason}: {number}" for reason, number in self.left_out.items())
+        return (
+            f"The scan has no imaging readouts with data{f' (left out as {reasons})' if reasons else ''}. "
+            "Give the file with the measured data, and check inav_marker."
+        )
+
+    def _with_clock_checked(self, beats: Iterator[RawBeat]) -> Iterator[RawBeat]:
+        """Once the first few have passed and one has an iNAV, or else at the end."""
+        times_s: list[float] = []
+        delays_ticks, has_inav = [], False
+        for beat in beats:
+            times_s.append(beat.time_s)
+            firsts = [block[0].head["physiology_time_stamp"][0] for block in beat.blocks.values() if block]
+            delays_ticks.append(int(max(firsts, default=0)))
+            has_inav |= bool(beat.blocks[Role.INAV])
+            yield beat
+            if has_inav and len(times_s) >= _BEATS_FOR_THE_CLOCK:
+                break
+        delay_s = median(delays_ticks or [0]) * self._options.tick_ms / 1000
+        check_heartbeat(times_s, delay_s, has_inav, self._options, self._journal)
+        yield from beats

@@ -1,0 +1,91 @@
+"""The flags that keep a readout out of the image, and the count of what each one costs."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import ismrmrd
+
+from gadgets.mrd.acquisition import CALIBRATION, CALIBRATION_AND_IMAGING, Acquisition, flag_mask
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+
+_SET_ASIDE = {
+    ismrmrd.ACQ_IS_DUMMYSCAN_DATA: "dummy scan",
+    ismrmrd.ACQ_IS_PARALLEL_CALIBRATION: "calibration only",
+    ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE: "phase stabilisation reference",
+    ismrmrd.ACQ_IS_PHASE_STABILIZATION: "phase stabilisation",
+    ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA: "surface coil correction",
+    ismrmrd.ACQ_IS_PHASECORR_DATA: "phase correction",
+    ismrmrd.ACQ_IS_HPFEEDBACK_DATA: "HP feedback",
+    ismrmrd.ACQ_IS_NAVIGATION_DATA: "navigation",
+    ismrmrd.ACQ_IS_RTFEEDBACK_DATA: "real-time feedback",
+}
+"""A readout is counted under the first that it has."""
+_MASK = flag_mask(*_SET_ASIDE)
+_MUCH = 0.1
+"""Of the readouts that could have served the image."""
+
+
+def setting_aside(readout: Acquisition) -> int:
+    """Its flags that mark it as something else than imaging."""
+    flags = int(readout.head["flags"])
+    return flags & _MASK & ~(CALIBRATION if flags & CALIBRATION_AND_IMAGING else 0)
+
+
+def without_flags(acquisitions: Iterable[Acquisition], ignore_flags: str) -> Iterable[Acquisition]:
+    """As if no readout had the flags that this setting lists."""
+    words = re.findall(r"[^,;\s]+", ignore_flags)
+    if not all(re.fullmatch("[0-9]{1,2}", word) and 1 <= int(word) <= 64 for word in words):
+        raise InputError(
+            f"Setting ignore_flags cannot be {ignore_flags!r:.60}: give numbers from 1 to 64, as in 20,27."
+        )
+    return _cleared(acquisitions, flag_mask(*set(map(int, words)))) if words else acquisitions
+
+
+def _cleared(acquisitions: Iterable[Acquisition], mask: int) -> Iterator[Acquisition]:
+    for acquisition in acquisitions:
+        head = acquisition.head.copy()
+        head["flags"] = int(head["flags"]) & ~mask
+        yield replace(acquisition, head=head)
+
+
+class FlagCount:
+    """Adds each readout that a flag keeps out to `left_out`."""
+
+    def __init__(self, left_out: Counter[str]) -> None:
+        self._left_out = left_out
+        self._all: Counter[int] = Counter()
+        self._like_imaging: Counter[int] = Counter()
+
+    def add(self, flags: int, could_be_imaging: bool) -> None:
+        number = _first(flags)
+        self._left_out[_named(number)] += 1
+        self._all[number] += 1
+        self._like_imaging[number] += could_be_imaging
+
+    def report(self, imaging: int, journal: Journal) -> None:
+        """Name the flags, if they cost much beside so many `imaging` readouts. Raises InputError if they cost all."""
+        lost = +self._like_imaging if imaging else +self._like_imaging or self._all
+        if lost.total() <= _MUCH * (imaging + lost.total()):
+            return
+        counts = " and ".join(f"{count} have {_named(number)}" for number, count in lost.most_common())
+        numbers = ",".join(str(number) for number, _ in lost.most_common())
+        remedy = f"If they belong to the image, --set ignore_flags={numbers}; if they are iNAVs, set inav_marker."
+        if not imaging:
+            raise InputError(f"The scan has no imaging readouts: {counts}, and are left out. {remedy}")
+        journal.warn("readouts_flagged", f"Beside {imaging} imaging readouts, {counts}, and are left out. {remedy}")
+
+
+def named_flag(flags: int) -> str:
+    """The one under which a readout with these `flags` is counted."""
+    return _named(_first(flags))
+
+
+def _first(flags: int) -> int:
+    return next(number for number in _SET_ASIDE if flags & flag_mask(number))
+
+
+def _named(number: int) -> str:
+    return f"flag {number} ({_SET_ASIDE[number]})"

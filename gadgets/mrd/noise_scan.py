@@ -1,0 +1,68 @@
+"""A noise measurement that was made apart from the scan that it serves."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+
+from gadgets.mrd.acquisition import NOISE, Acquisition
+
+_MOST_SAMPLES = 2**17
+"""A coil. Further ones would not change the covariance."""
+
+
+@dataclass(frozen=True)
+class NoiseScan:
+    readouts: Sequence[Acquisition]
+    coil_names: Sequence[str]
+    """Empty if its header names none."""
+    origin: str
+    """Where it was found, for the record."""
+    overrides: bool = False
+    """The user named it, so it displaces the scan's own noise."""
+
+    @staticmethod
+    def among(readouts: Iterable[Acquisition], coil_names: Sequence[str], origin: str) -> "NoiseScan | None":
+        """None if none of the `readouts` is noise."""
+        noise, samples = [], 0
+        for each in readouts:
+            if _is_noise(each) and each.data.size:
+                noise.append(each)
+                if (samples := samples + each.data.shape[1]) >= _MOST_SAMPLES:
+                    break
+        return NoiseScan(noise, coil_names, origin) if noise else None
+
+    def for_coils(self, names: Sequence[str]) -> list[Acquisition]:
+        """With the channels in the order of a scan's coil `names`; empty if the scan has other coils.
+
+        Where either has no names, the order is taken to be the same.
+        """
+        own = list(self.coil_names)
+        if not (any(own) and any(names)) or own == list(names):
+            return list(self.readouts)
+        if len(set(own)) < len(own) or len(set(names)) < len(names) or not set(names) <= set(own):
+            return []
+        order = [own.index(name) for name in names]
+        return [_with_channels(each, order) for each in self.readouts if len(each.data) == len(own)]
+
+
+def with_other_noise(
+    acquisitions: Iterable[Acquisition], other: NoiseScan | None, coil_names: Sequence[str]
+) -> Iterator[Acquisition]:
+    """A scan's readouts, opening with the `other` noise unless they open with their own and it does not override."""
+    remaining = iter(acquisitions)
+    first = list(islice(remaining, 1))
+    if other is None or (not other.overrides and any(map(_is_noise, first))):
+        yield from chain(first, remaining)
+        return
+    yield from other.for_coils(coil_names)
+    yield from (each for each in chain(first, remaining) if not (other.overrides and _is_noise(each)))
+
+
+def _is_noise(readout: Acquisition) -> bool:
+    return bool(int(readout.head["flags"]) & NOISE)
+
+
+def _with_channels(readout: Acquisition, order: list[int]) -> Acquisition:
+    head = readout.head.copy()
+    head["active_channels"] = len(order)
+    return replace(readout, head=head, data=readout.data[order])

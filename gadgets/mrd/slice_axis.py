@@ -1,0 +1,194 @@
+"""Where kz comes from: the trajectory's third column, a counter as in a stack of stars, or nowhere in a 2D scan."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets.mrd.acquisition import LIMIT_NAMES, PARTITION
+from gadgets.mrd.blocks import Block
+from gadgets.mrd.grids import GRID_REMEDY
+from gadgets.mrd.header import Encoding, Header
+from nrmc_core.arrays import RealArray
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.options import AUTO
+from nrmc_core.scan import Grid, Readouts
+from nrmc_core.settings import TrajectorySourceOptions
+
+TRAJECTORY, NONE = "trajectory", "none"
+_RESIDUE = 1e-3
+"""Of the reach in the plane."""
+_SAME_REACH = 0.8
+_SAME_WEIGHT = 0.25
+"""Voronoi weights differ between golden-angle spokes by a factor of up to 2.6."""
+_FILLED = 0.5
+"""Partial Fourier fills more of the partitions than this."""
+
+
+class ThirdColumn:
+    """What the imaging blocks so far have in it."""
+
+    def __init__(self) -> None:
+        self.present = False
+        self.partitions: set[int] = set()
+        self._lowest, self._highest, self._in_plane = (np.empty(0) for _ in range(3))
+
+    def add(self, block: Block) -> None:
+        starts, (third, *plane) = np.cumsum(block.lengths) - block.lengths, block.trajectory.T
+        self.present |= block.columns > 2
+        self.partitions.update(block.partitions.tolist())
+        self._lowest = np.append(self._lowest, np.minimum.reduceat(third, starts))
+        self._highest = np.append(self._highest, np.maximum.reduceat(third, starts))
+        self._in_plane = np.append(self._in_plane, np.maximum.reduceat(np.hypot(*plane), starts))
+
+    @property
+    def changes_along_readouts(self) -> bool:
+        return bool((self._highest - self._lowest).max() > self._residue)
+
+    @property
+    def is_kz(self) -> bool:
+        """It is not if it is constant, or a weight: never negative, and alike in readouts that reach alike.
+
+        Cones that end on a sphere reach less far in the plane as their kz grows.
+        """
+        if self._highest.max() - self._lowest.min() <= self._residue:
+            return False
+        return not (
+            self.changes_along_readouts
+            and self._lowest.min() >= -self._residue
+            and self._highest.min() >= _SAME_WEIGHT * self._highest.max()
+            and self._in_plane.min() >= _SAME_REACH * self._in_plane.max()
+        )
+
+    @property
+    def _residue(self) -> float:
+        return float(_RESIDUE * self._in_plane.max())
+
+
+class SliceAxis:
+    """Settled on the first imaging blocks, and checked against the rest."""
+
+    def __init__(
+        self, column: ThirdColumn, encoding: Encoding, header: Header, space: int, options: TrajectorySourceOptions
+    ) -> None:
+        kz_from = options.kz_from
+        self._header, self._space, self._inferred = header, space, kz_from == AUTO
+        self._steps_choose_rows = bool(options.trajectory_file)
+        self._stated_slices = encoding.encoded.shape[0]
+        self.source = self._infer(column, encoding) if self._inferred else kz_from
+        """`TRAJECTORY`, `NONE` or a counter."""
+        self.is_sure = not self._inferred or column.is_kz or not column.present or self._stated_slices == 1
+        """If not, later readouts may yet show that the third column is kz."""
+        if self.source == TRAJECTORY and not column.present:
+            raise InputError("Setting kz_from is trajectory, but the trajectory has only two columns.")
+        if self.source != NONE and self._stated_slices == 1:
+            raise InputError(f"Setting kz_from is {kz_from}, but the header has one slice. Give {GRID_REMEDY}.")
+        self.encoding = encoding if self.source != NONE or self._stated_slices == 1 else _one_slice(encoding)
+        """The image's."""
+        self.trajectory_grid = self.encoding.encoded if self.source == TRAJECTORY else _plane(self.encoding.encoded)
+        """The grid whose k-space the trajectory's own columns should fill."""
+        self._peaks: Counter[int] = Counter()
+
+    def _infer(self, column: ThirdColumn, encoding: Encoding) -> str:
+        slices = self._stated_slices
+        if column.is_kz:
+            if slices == 1 or (slices == 2 and column.changes_along_readouts):
+                raise InputError(
+                    f"The header does not suit the readouts: its matrix has {slices} slice{'s' * (slices > 1)}, and "
+                    f"their trajectory is 3D. Give the sequence's own grid with {GRID_REMEDY}; or, if the third "
+                    "column is a density weight or a time, --set kz_from=none."
+                )
+            return TRAJECTORY
+        if slices == 1:
+            return NONE
+        if len(column.partitions) > 1 or (slices > 2 and self._limit(PARTITION, "maximum")):
+            return PARTITION
+        if slices == 2 or encoding.recon.shape[0] == 1 or self._limit("slice", "maximum") + 1 == slices:
+            return NONE
+        return TRAJECTORY if column.present else PARTITION
+
+    def flattened(self, block: Block) -> Block:
+        """Without a third column that is no kz."""
+        if self.source == TRAJECTORY or not block.trajectory[:, 0].any():
+            return block
+        return replace(block, trajectory=block.trajectory * np.array([0, 1, 1], np.float32))
+
+    def complete(self, readouts: Readouts, block: Block) -> Readouts:
+        """With the kz of a stack. Every `block` must pass, in its own form and as `readouts` on `trajectory_grid`."""
+        if self.source == TRAJECTORY:
+            return readouts
+        self._refuse_late_kz(block)
+        peaks = np.maximum.reduceat(abs(block.data).sum(axis=0), np.cumsum(block.lengths) - block.lengths)
+        for partition, peak in zip(block.partitions.tolist(), peaks.tolist(), strict=True):
+            self._peaks[partition] = max(self._peaks[partition], peak)
+        if self.source == NONE:
+            return readouts
+        trajectory: RealArray = readouts.trajectory_per_mm.copy()
+        trajectory[:, 0] = np.repeat(self._kz_cycles(block) / self.encoding.encoded.fov_mm[0], block.lengths)
+        return replace(readouts, trajectory_per_mm=trajectory)
+
+    def finish(self, journal: Journal) -> None:
+        """Check the counter against the whole scan."""
+        count, slices = len(self._peaks), self._stated_slices
+        if self.source == NONE and self._inferred and count > 1:
+            message = f"The scan is read as 2D, but {PARTITION} takes {count} values. If it is a stack, give "
+            if slices > 1:
+                raise InputError(f"{message}--set kz_from={PARTITION}; if not, --set kz_from=none.")
+            if not self._steps_choose_rows:
+                journal.warn("header_misfit", f"{message}{GRID_REMEDY}; if not, --set kz_from=none.")
+        if self.source in (NONE, TRAJECTORY):
+            return
+        if count == 1:
+            raise InputError(
+                f"The header has {slices} slices, but the trajectory has no kz, and {self.source} never changes. Name "
+                "the counter of the partitions with --set kz_from=COUNTER, give kz in a trajectory_file, or, for a 2D "
+                "scan, --set kz_from=none."
+            )
+        strongest = self._peaks.most_common(1)[0][0]
+        if abs(strongest - self._centre) > 1 or max(self._peaks) - min(self._peaks) + 1 < _FILLED * slices:
+            journal.warn(
+                "partitions_misfit",
+                f"The partitions run from {min(self._peaks)} to {max(self._peaks)}, with most signal in {strongest}, "
+                f"and kz = 0 was taken to be at {self._centre}. Check the header's {slices} slices and its "
+                f"encodingLimits, or give {GRID_REMEDY}.",
+            )
+
+    @property
+    def _centre(self) -> int:
+        """The header's, unless it leaves partitions outside the matrix, as a centre that was left at 0 does."""
+        first, centre, last = (self._limit(self.source, end) for end in ("minimum", "center", "maximum"))
+        fits = last and max(last - centre, centre - first) <= self._stated_slices / 2
+        return centre if fits else self._stated_slices // 2
+
+    def _kz_cycles(self, block: Block) -> RealArray:
+        cycles = block.partitions.astype(float) - self._centre
+        if abs(cycles).max() > (self._stated_slices + 1) / 2:
+            raise InputError(
+                f"A readout has {self.source} {block.partitions[abs(cycles).argmax()]}, which lies outside the "
+                f"header's {self._stated_slices} slices. Give {GRID_REMEDY}, or name another counter with kz_from."
+            )
+        return cycles
+
+    def _refuse_late_kz(self, block: Block) -> None:
+        third = block.trajectory[:, 0]
+        if self._inferred and min(-third.min(), np.ptp(third)) > _RESIDUE * abs(block.trajectory[:, 1:]).max():
+            raise InputError(
+                "The trajectory's third column held no kz in the first heartbeats, but later it seems to. "
+                "Say which with --set kz_from=trajectory, none or a counter."
+            )
+
+    def _limit(self, counter: str, end: str) -> int:
+        return self._header.count(self._space, f"encodingLimits/{LIMIT_NAMES.get(counter, counter)}/{end}")
+
+
+def _plane(grid: Grid) -> Grid:
+    return Grid((1, *grid.shape[1:]), grid.fov_mm)
+
+
+def _one_slice(encoding: Encoding) -> Encoding:
+    thickness_mm = float(encoding.recon.voxel_mm[0])
+    encoded, recon = (
+        Grid((1, *grid.shape[1:]), (thickness_mm, *grid.fov_mm[1:])) for grid in (encoding.encoded, encoding.recon)
+    )
+    return replace(encoding, encoded=encoded, recon=recon)

@@ -1,0 +1,129 @@
+"""Readouts that have another length than their rows in a table. `choice` is the setting trajectory_samples."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets.mrd.acquisition import COUNTERS, Acquisition
+from nrmc_core.arrays import RealArray
+from nrmc_core.errors import InputError
+from nrmc_core.options import AUTO
+
+_STEPS = "kspace_encode_step_1", "kspace_encode_step_2"
+
+
+def readouts_for_rows(block: list[Acquisition], samples: int, choice: str, role: str) -> list[Acquisition]:
+    """Joined or cut for rows of so many `samples`. Raises InputError, saying what differs, if they cannot be."""
+    if choice == "resample" or all(_fits(each, samples) for each in block):
+        return block
+    if choice in ("start", "end"):
+        return [_cut(each, samples, choice) for each in block]
+    groups = _pieces(block, samples)
+    if groups and (choice == "join" or (choice == AUTO and _marked_as_pieces(groups))):
+        return [_joined(group) for group in groups]
+    odd = next(each for each in block if not _fits(each, samples)).data.shape[1]
+    raise InputError(
+        f"An {role} readout has {odd} samples, and trajectory_file has {samples} for it. "
+        f"{_remedy(block, odd, samples, bool(groups), choice)} Check too that the file is this scan's, and inav_marker."
+    )
+
+
+def rows_joined(table: RealArray, first: Acquisition, choice: str) -> RealArray:
+    """`table` with its rows joined, if they are the pieces of readouts like the `first`."""
+    pieces, rest = divmod(first.kept.stop - first.kept.start, table.shape[-2])
+    if choice != "join" or rest or pieces < 2 or table.shape[-3] % pieces:
+        return table
+    return table.reshape(*table.shape[:-3], -1, pieces * table.shape[-2], table.shape[-1])
+
+
+def kept_samples(row: RealArray, readout: Acquisition, choice: str) -> RealArray:
+    """[kept sample, column] of the `row` of one of `readouts_for_rows`."""
+    kept, samples = readout.kept, readout.data.shape[1]
+    if len(row) == samples:
+        return row[kept]
+    if len(row) == kept.stop - kept.start:
+        return row
+    if choice == "resample":
+        places = np.arange(samples)[kept] * len(row) / samples
+        before = np.minimum(places.astype(int), max(len(row) - 2, 0))
+        slopes = row[np.minimum(before + 1, len(row) - 1)] - row[before]
+        return (row[before] + (places - before)[:, None] * slopes).astype(np.float32)
+    return (row[:samples] if choice == "start" else row[-samples:])[kept]
+
+
+def _fits(readout: Acquisition, samples: int) -> bool:
+    return samples in (readout.data.shape[1], readout.kept.stop - readout.kept.start)
+
+
+def _cut(readout: Acquisition, samples: int, choice: str) -> Acquisition:
+    """Its surplus counts as discarded, so that the other samples keep their times."""
+    surplus = readout.data.shape[1] - samples
+    if surplus <= 0 or _fits(readout, samples):
+        return readout
+    head = readout.head.copy()
+    head["discard_pre"], head["discard_post"] = (0, surplus) if choice == "start" else (surplus, 0)
+    return replace(readout, head=head)
+
+
+def _pieces(block: list[Acquisition], samples: int) -> list[list[Acquisition]]:
+    """Runs of readouts that add up to a row each; none unless all do, but for a last one that was cut off."""
+    groups: list[list[Acquisition]] = [[]]
+    for readout in block:
+        groups[-1].append(readout)
+        if _fits(joined := _joined(groups[-1]), samples):
+            groups.append([])
+        elif joined.kept.stop - joined.kept.start > samples:
+            return []
+    return groups[:-1]
+
+
+def _marked_as_pieces(groups: list[list[Acquisition]]) -> bool:
+    """Lengths that add up prove nothing: a table may be sampled twice as finely as its readouts.
+
+    Pieces share their encoding steps, and either a counter numbers them or those steps tell their readouts apart.
+    """
+
+    def values(name: str) -> list[list[int]]:
+        heads = [[each.head["idx"] if name in COUNTERS else each.head for each in group] for group in groups]
+        return [[int(head[name]) for head in group] for group in heads]
+
+    def shared(name: str) -> bool:
+        return all(len(set(group)) == 1 for group in values(name))
+
+    numbered = any(all(group == list(range(len(group))) for group in values(name)) for name in ("set", "segment"))
+    told_apart = any(
+        shared(name) and len({group[0] for group in values(name)}) == len(groups) > 1
+        for name in (*_STEPS, "scan_counter")
+    )
+    return all(map(shared, _STEPS)) and (numbered or told_apart)
+
+
+def _joined(pieces: list[Acquisition]) -> Acquisition:
+    """The samples that are discarded between the pieces are gone; those at the two ends stay."""
+    if len(pieces) == 1:
+        return pieces[0]
+    first, *middle, last = pieces
+    parts = [
+        first.data[:, : first.kept.stop],
+        *(each.data[:, each.kept] for each in middle),
+        last.data[:, last.kept.start :],
+    ]
+    data, head = np.concatenate(parts, axis=1), first.head.copy()
+    head["discard_post"] = last.head["discard_post"]
+    head["flags"] |= last.head["flags"]
+    return replace(first, head=head, data=data, trajectory=np.empty((data.shape[1], 0), np.float32))
+
+
+def _remedy(block: list[Acquisition], odd: int, samples: int, add_up: bool, choice: str) -> str:
+    if choice == "join":
+        return "They cannot be joined, since the pieces do not add up."
+    fitting = [_fits(each, samples) for each in block]
+    if any(fitting) and all(fitting[fitting.index(True) :]):
+        count = fitting.index(True)
+        return (
+            f"Only the first {count} differ: leave them out with --set skip_readouts={count} or skip_per_beat={count}."
+        )
+    remedies = ["the two start or end together, trajectory_samples=start or end", "they span the same time, resample"]
+    if add_up or odd % samples == 0:
+        remedies.insert(0, f"each {'readout' if add_up else 'row'} is split into pieces, --set trajectory_samples=join")
+    return f"If {'; if '.join(remedies)}. If such readouts only open the scan, skip_readouts leaves them out."

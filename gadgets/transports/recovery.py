@@ -1,0 +1,97 @@
+"""Finishes the scans that an earlier server left in the spool: once each, and only while no scanner waits."""
+
+import shutil
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from gadgets.chain.failures import describe
+from gadgets.chain.run import run_chain
+from gadgets.chain.series import wanted_series
+from gadgets.export.destination import disk_is_full
+from gadgets.export.results import SUMMARY
+from gadgets.export.summary import read_summary
+from gadgets.transports.file import open_scan, stored_settings
+from gadgets.transports.service import Service
+from gadgets.transports.spool import claimed, finished_path, tried_path
+from nrmc_core.cancel import Cancelled, CancelToken
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal, logger
+
+
+class Recovery:
+    def __init__(self, service: Service) -> None:
+        self.scans = [path for path in service.spool.unfinished() if not tried_path(path).exists()]
+        """Those that were there at the start. Later ones are the sessions' own."""
+        self._service = service
+        self._lock, self._stopped = threading.Lock(), False
+        self._under_way: tuple[Path, CancelToken] | None = None
+
+    def run(self) -> None:
+        for path in self.scans:
+            while not self._stopped:
+                with suppress(Cancelled):
+                    self._attempt(path, self._service.traffic.wait_until_idle())
+                    break
+
+    def stop(self) -> None:
+        """From another thread. The process may end before `run` notices, and that must not count as a try."""
+        with self._lock:
+            self._stopped = True
+            if self._under_way:
+                path, cancel = self._under_way
+                cancel.cancel()
+                with suppress(OSError):
+                    tried_path(path).unlink()
+
+    def _attempt(self, path: Path, cancel: CancelToken) -> None:
+        try:
+            with claimed(path) as is_ours:
+                if is_ours and not tried_path(path).exists():
+                    with self._counted_as_tried(path, cancel):
+                        self._finish(path, cancel)
+        except Exception as error:
+            cause = str(error) if isinstance(error, InputError | OSError) else describe(error)
+            logger.error("Cannot finish %s. %s", path, cause)
+
+    @contextmanager
+    def _counted_as_tried(self, path: Path, cancel: CancelToken) -> Iterator[None]:
+        """Marked beforehand, so that a scan which kills the server does not do so at every start."""
+        with self._lock:
+            if self._stopped:
+                raise Cancelled
+            self._service.spool.making_room(tried_path(path).touch)
+            self._under_way = path, cancel
+        try:
+            yield
+        except BaseException as error:
+            if isinstance(error, Cancelled) or disk_is_full(error):
+                tried_path(path).unlink(missing_ok=True)
+            raise
+        finally:
+            with self._lock:
+                self._under_way = None
+            if not path.exists():
+                tried_path(path).unlink(missing_ok=True)
+
+    def _finish(self, path: Path, cancel: CancelToken) -> None:
+        folders = [self._service.spool.results_path(path.stem, delivered) for delivered in (True, False)]
+        whole = next((folder for folder in folders if (folder / SUMMARY).exists()), None)
+        if whole is None:  # If not, the server ended just after it had written them, or they are a fallback.
+            shutil.rmtree(folders[0], ignore_errors=True)
+            whole = self._reconstruct(path, cancel)
+            logger.warning("A scan that was left unfinished is now reconstructed. The results are in %s", whole)
+        if read_summary(whole / SUMMARY).get("failure") == "":
+            path.rename(finished_path(path))
+        self._service.spool.trim()
+
+    def _reconstruct(self, path: Path, cancel: CancelToken) -> Path:
+        logger.info("finishing %s", path)
+        service, journal = self._service, Journal()
+        settings = stored_settings(path, journal, service.settings)
+        with open_scan(path, settings, journal) as (header, acquisitions):
+            series = wanted_series(settings, online=False)
+            with closing(run_chain(header, acquisitions, settings, journal, series, service.solving, cancel)) as made:
+                volumes = list(made)
+        return service.keep_results(path.stem, volumes, header, settings, journal, delivered=False)
