@@ -16,6 +16,7 @@ from nrmc_core.device import require_device
 from nrmc_core.journal import Journal
 from nrmc_core.memory import check_memory
 from nrmc_core.settings import Settings
+from nrmc_core.threads import serial_blas
 
 
 def run_chain(
@@ -34,7 +35,8 @@ def run_chain(
     out, with a warning, if it fails; if nonrigid correction fails, the final volume's status says so.
     """
     messages = read_beats(header, acquisitions, settings, journal)
-    with closing(reconstruct(messages, series, settings, journal, turn, cancel)) as solutions:
+    # BLAS's thread count is the process's, and changes the rounding. Held throughout, another scan cannot alter it.
+    with serial_blas, closing(reconstruct(messages, series, settings, journal, turn, cancel)) as solutions:
         yield from emit(solutions, journal)
 
 

@@ -14,6 +14,9 @@ from nrmc_core.encoding.state import State
 from nrmc_core.scan import Grid, Readouts
 from nrmc_core.threads import parallel_values
 
+LONGEST_BEAT = 96
+"""In readouts. A scan without heartbeats is one longer beat."""
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -64,7 +67,7 @@ class ImagingData:
     def split(self, every: int) -> tuple["ImagingData", "ImagingData"]:
         """Most of the readouts, and one in `every` of them."""
         few = {
-            beat: np.repeat((5 * beat + np.arange(len(part.lengths))) % every == 0, part.lengths)
+            beat: np.repeat(_one_in(every, len(part.lengths), beat), part.lengths)
             for beat, part in self.readouts.items()
         }
         return self._selected({beat: ~mask for beat, mask in few.items()}), self._selected(few)
@@ -72,3 +75,10 @@ class ImagingData:
     def _selected(self, keep: Mapping[int, Mask]) -> "ImagingData":
         readouts = {beat: part.select(keep[beat]) for beat, part in self.readouts.items()}
         return replace(self, readouts=readouts, weights={beat: self.weights[beat][keep[beat]] for beat in keep})
+
+
+def _one_in(every: int, count: int, beat: int) -> Mask:
+    """[readout] of a beat. A long one may loop over partitions, and a fixed step would then take whole planes."""
+    order = np.arange(count) if count <= LONGEST_BEAT else np.random.default_rng(beat).permutation(count)
+    chosen: Mask = (5 * beat + order) % every == 0
+    return chosen

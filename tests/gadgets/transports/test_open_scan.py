@@ -103,7 +103,7 @@ def test_readout_shorter_than_its_header_is_refused(path):
         records = file["dataset/data"][300:302]
         records["head"]["number_of_samples"] += 1
         file["dataset/data"][300:302] = records
-    with pytest.raises(InputError, match="readout 300 states number_of_samples 27, .* holds 52 complex samples"):
+    with pytest.raises(InputError, match=r"readout 300 states number_of_samples 27, .* holds 52 complex samples"):
         assert_holds_the_scan(path)
 
 
