@@ -3,10 +3,12 @@
 import re
 from dataclasses import dataclass, replace
 
+import h5py
 import numpy as np
 
 from gadgets.chain.run import read_beats
-from gadgets.mrd.acquisition import NOISE, Acquisition
+from gadgets.mrd.acquisition import NOISE, Acquisition, flag_mask
+from gadgets.mrd.hdf5 import write_group
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import scan_to_mrd
 from nrmc_core.journal import Journal
@@ -93,6 +95,30 @@ class Form:
         self.set("encoding_space_ref", 1, "imaging")
         self.set("encoding_space_ref", 0, "inav")
 
+    def add_to_header(self, parent, elements):
+        self.xml = self.xml.replace(f"</{parent}>".encode(), f"{elements}</{parent}>".encode(), 1)
+
+    def resize(self, tag, values, nth=0):
+        """`values` are x, y and z of the header's nth `tag`: 0 is encoded, 1 recon and 2 the iNAV's encoded."""
+        found = list(re.finditer(f"<{tag}>(.*?)</{tag}>".encode(), self.xml, re.DOTALL))[nth]
+        text = "".join(f"<{axis}>{value}</{axis}>" for axis, value in zip("xyz", values, strict=True))
+        self.xml = self.xml[: found.start(1)] + text.encode() + self.xml[found.end(1) :]
+
+    def identify(self, measurement_id, noise_id="", coils=""):
+        """As Siemens' converter does. Each letter of `coils` names one."""
+        named = f"<dependencyType>Noise</dependencyType><measurementID>{noise_id}</measurementID>"
+        dependency = f"<measurementDependency>{named}</measurementDependency>" * bool(noise_id)
+        self.add_to_header("measurementInformation", f"<measurementID>{measurement_id}</measurementID>{dependency}")
+        labels = "".join(f"<coilLabel><coilName>{name}</coilName></coilLabel>" for name in coils)
+        self.add_to_header("acquisitionSystemInformation", labels)
+
+    def write(self, path, group="dataset"):
+        """Adds to the file, if it is there."""
+        readouts = [with_counts(each) for each in self.noise + self.readouts()]
+        with h5py.File(path, "a") as file:
+            write_group(file.create_group(group), self.xml, readouts)
+        return str(path)
+
     def messages(self, journal, **settings):
         return read_beats(parse_header(self.xml), self.noise + self.readouts(), Settings(**settings), journal)
 
@@ -107,6 +133,39 @@ class Form:
         *_, end = self.messages(journal := Journal(), **settings)
         assert end.partial == bool({"partial_scan", "trajectory_file_longer"} & set(warning_codes(journal)))
         return end.partial
+
+
+def with_counts(readout):
+    head = readout.head.copy()
+    head["active_channels"], head["number_of_samples"] = readout.data.shape
+    head["trajectory_dimensions"] = readout.trajectory.shape[1]
+    return replace(readout, head=head)
+
+
+def add_flag(readouts, number):
+    for each in readouts:
+        each.head["flags"] = int(each.head["flags"]) | flag_mask(number)
+
+
+def with_echoes(scan):
+    """Strong at the centre of k-space, as an object's signal is."""
+
+    def peaked(part):
+        return part and replace(
+            part, data=part.data + np.float32(8) * np.exp(-30 * np.linalg.norm(part.trajectory_per_mm, axis=1))
+        )
+
+    return replace(scan, beats=[Heartbeat(beat.time_s, peaked(beat.imaging), peaked(beat.inav)) for beat in scan.beats])
+
+
+def noise_apart(scan, coils="", noise_coils="", order=(0, 1)):
+    """A noise measurement with its channels in `order`, and the scan that names it."""
+    noise, form = Form.of(scan), Form.of(scan)
+    noise.imaging, noise.inav, form.noise = [], [], []
+    noise.noise = [replace(each, data=each.data[list(order)]) for each in noise.noise]
+    noise.identify("7_patient_1_40", coils=noise_coils)
+    form.identify("7_patient_1_41", "7_patient_1_40", coils)
+    return noise, form
 
 
 def warning_codes(journal):

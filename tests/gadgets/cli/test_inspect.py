@@ -5,7 +5,7 @@ import re
 import h5py
 import numpy as np
 import pytest
-from input_forms import GRID, Form, plain_scan
+from input_forms import GRID, Form, add_flag, plain_scan
 
 from gadgets.cli.app import main
 from gadgets.mrd.hdf5 import write_group
@@ -65,6 +65,44 @@ def test_a_refused_scan_is_described_whole_and_settings_apply(inspect):
     assert "--set pick=contrast=0" in text
     assert text.endswith("cannot be reconstructed with these settings.")
     assert "imaging 36 readouts" in inspect(form, "--set", "pick=contrast=0")
+
+
+def _flagged(form):
+    add_flag(form.readouts("imaging"), 27)
+
+
+def _two_measurements(form):
+    for block in form.imaging[8:]:
+        for each in block:
+            each.head["measurement_uid"] = 2
+
+
+def _slow_clock(form):
+    for each in form.readouts():
+        each.head["acquisition_time_stamp"] *= 1000
+
+
+def _overstated_coils(form):
+    form.xml = form.xml.replace(b"<receiverChannels>2", b"<receiverChannels>200")
+
+
+@pytest.mark.parametrize(
+    ("change", "flags", "possible"),
+    [
+        (_flagged, "", False),
+        (_flagged, "--set ignore_flags=27", True),
+        (_two_measurements, "", False),
+        (_slow_clock, "", False),
+        (_overstated_coils, "--set memory_limit_gb=0.64", False),
+        (_overstated_coils, "--set heart_centre_mm=0,0,90", False),
+        (_overstated_coils, "--set heart_radius_mm=6", False),
+    ],
+)
+def test_it_foresees_what_recon_does(inspect, tmp_path, change, flags, possible):
+    change(form := Form.of(SCAN))
+    flags = ["--motion", "translation", "--set", "iterations=1", *flags.split()]
+    assert inspect(form, *flags).endswith("can be reconstructed with --motion translation.") == possible
+    assert main(["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path / "out"), *flags]) == (0 if possible else 2)
 
 
 def test_too_little_memory_is_a_reason(inspect):
