@@ -22,6 +22,8 @@ def usable_cpus() -> int:
 def usable_memory_bytes() -> int:
     limits = [_numbers(folder, "memory.max") for folder in _groups("")]
     limits += [_numbers(folder, "memory.limit_in_bytes") for folder in _groups("memory")]
+    if sys.platform == "linux" and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append([address_space])
     return min([psutil.virtual_memory().total, *(limit[0] for limit in limits if limit)])
 
 

@@ -62,7 +62,7 @@ class Setting:
         if self._is_switch:
             return bool(("false", "true", "0", "1", "no", "yes", "off", "on").index(text.lower()) % 2)
         if self.limits is None:
-            return text
+            return ",".join(map(str, value)) if isinstance(value, list | tuple) else text
         if not self.length:
             return AUTO if text.lower() == self.default == AUTO else self._number(text)
         parts = (

@@ -30,7 +30,7 @@ from nrmc_core.settings import Settings
 from nrmc_core.spare import sparing_image
 from nrmc_core.steps import all_at_once
 from nrmc_core.threads import serial_blas
-from nrmc_core.validation import check_scan, check_trace
+from nrmc_core.validation import check_scan, check_timing, check_trace
 
 
 def reconstruct(
@@ -119,6 +119,7 @@ class Reconstruction:
         if beat.imaging:
             if not self._imaging:
                 check_memory(self._setup.grid, len(beat.imaging.data), self._settings)
+            check_timing(beat.imaging, self._setup, self._settings)
             self._imaging[self.beat_count] = beat.imaging
         self._times_s.append(beat.time_s)
         if self._source is not None:

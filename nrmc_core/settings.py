@@ -156,13 +156,14 @@ class TrajectorySourceOptions(Options):
 
     trajectory_file: str = setting("", "File with the trajectory, for scans that carry none.", local=True)
     trajectory_match: str = setting(
-        "auto", "How readouts find their row in trajectory_file. auto goes by the shape of its array.",
-        choices=("auto", "order", "counters"),
+        "auto", "How readouts find their row in trajectory_file. auto goes by the shape of its array. all goes by "
+        "order, with rows for readouts that are left out too.", choices=("auto", "order", "counters", "all"),
     )  # fmt: skip
     trajectory_first_row: int = setting(0, "The row of trajectory_file at which the imaging starts.", limits=(0, 1e7))
     trajectory_samples: str = setting(
-        "auto", "Where readouts and rows of trajectory_file differ in length: the shorter are pieces to join, both "
-        "start or end together, or both span the same time.", choices=("auto", "join", "start", "end", "resample"),
+        "auto", "Where readouts and rows of trajectory_file differ in length: the shorter are pieces to join, or "
+        "the kept samples start or end with the row, or span its time.",
+        choices=("auto", "join", "start", "end", "resample"),
     )  # fmt: skip
     extra_readouts: str = setting(
         "refuse", "For imaging readouts past the last row of trajectory_file. repeat starts the table again.",
@@ -172,6 +173,12 @@ class TrajectorySourceOptions(Options):
         "auto", "Where kz is: in the trajectory's third column, nowhere as in a 2D scan, or in a stack's counter.",
         choices=("auto", "trajectory", "none", "kspace_encode_step_2", "kspace_encode_step_1", "slice", "segment"),
     )  # fmt: skip
+    centre_partition: int | Literal["auto"] = setting(
+        AUTO,
+        "That counter's value at kz = 0. auto is the header's, or half the matrix.",
+        limits=(-1e4, 1e4),
+        whole=True,
+    )
     reversed_readouts: str = setting(
         "auto", "turn is for readouts with flag 22 whose samples run against their trajectory.",
         choices=("auto", "keep", "turn"),

@@ -7,7 +7,9 @@ import numpy as np
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.errors import InputError
 from nrmc_core.motion.source import Trace
-from nrmc_core.scan import Grid, Readouts, Scan
+from nrmc_core.options import AUTO
+from nrmc_core.scan import Grid, Readouts, Scan, ScanSetup
+from nrmc_core.settings import CorrectionOptions
 
 LEAST_SHARE_INSIDE = 0.9
 
@@ -27,6 +29,17 @@ def check_scan(scan: Scan) -> None:
     field_hz = scan.field_map_hz
     if field_hz is not None and (field_hz.ndim != 3 or not np.isrealobj(field_hz) or not np.isfinite(field_hz).all()):
         raise InputError("The field map must be real, finite and [slice, phase, read].")
+
+
+def check_timing(imaging: Readouts, setup: ScanSetup, options: CorrectionOptions) -> None:
+    """Raises InputError if a correction is given that needs the samples' times, and the readouts lack them."""
+    given = {
+        "gradient_delays_us": any(options.gradient_delays_us),
+        "off_resonance_hz": options.off_resonance_hz not in (AUTO, 0),
+        "a field map": setup.field_map_hz is not None,
+    }
+    if imaging.sample_times_s is None and (names := [name for name, is_given in given.items() if is_given]):
+        raise InputError(f"The readouts state no dwell time, without which {' and '.join(names)} cannot be applied.")
 
 
 def check_corrected(corrected: Mapping[int, Readouts], given: Mapping[int, Readouts], grid: Grid, name: str) -> None:

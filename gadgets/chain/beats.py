@@ -35,10 +35,10 @@ class BeatReader:
 
     def __init__(self, header: Header, options: InputOptions, journal: Journal) -> None:
         self.grids = Grids(header, options)
-        self.noise = NoiseCollector(header, options, journal)
         self.completeness = CompletenessCheck(header, journal)
         self.left_out: Counter[str] = Counter()
         """Readouts, by cause."""
+        self.noise = NoiseCollector(header, options, self.left_out, journal)
         self._header, self._options, self._journal = header, options, journal
 
     def read(self, acquisitions: Iterable[Acquisition]) -> Iterator[BlockBeat]:
@@ -49,7 +49,9 @@ class BeatReader:
         builder, picker = BlockBuilder(self.grids, sources, options, left_out, journal), Picker(options, left_out)
 
         whole = self.completeness.until_cut_off(acquisitions)
-        readouts = picker.of_measurement(self.noise.divert(without_flags(whole, options.ignore_flags)))
+        readouts = picker.of_measurement(
+            self.noise.divert(without_flags(whole, options.ignore_flags, bool(columns[Role.IMAGING])))
+        )
         with_roles = RoleAssigner(columns, options.inav_marker, header.vendor, left_out, journal).assign(readouts)
         for beat in self._with_clock_checked(group_beats(with_roles, options, left_out, journal)):
             imaging, inav = picker.apply(beat.blocks[Role.IMAGING], beat.blocks[Role.INAV])

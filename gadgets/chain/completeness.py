@@ -13,8 +13,8 @@ _ENOUGH = 0.8
 """A scan that merely lost some beats has more than this fraction of what its header promised."""
 _ENOUGH_COVERED = 0.7
 """Cones at the Nyquist rate cover 0.85 to 0.9, and three quarters of them about this."""
-_CLOSING_READOUTS = 64
-"""Flag 25 ends a scan only if it first comes within so many readouts of the end. Some set it for each repetition."""
+_CLOSING_READOUTS, _MOST_ENDS = 64, 3
+"""Flag 25 ends a scan if it comes so near the end, and no more often. Some set it for each repetition."""
 
 _STEP_1 = "kspace_encode_step_1"
 _LIMITS = LIMIT_NAMES | {"segment": "segment"}
@@ -48,7 +48,7 @@ class CompletenessCheck:
         self._header, self._journal = header, journal
         self._space = self._readouts = 0
         self._flagged_last = False
-        self._since_flagged_end: int | None = None
+        self._flagged_ends, self._since_flagged_end = 0, _CLOSING_READOUTS
         self._first_beat: dict[str, set[int]] = {}
         self._last: dict[str, int] = {}
         self._seen: dict[str, set[int]] = {counter: set() for counter in _LIMITS}
@@ -56,10 +56,9 @@ class CompletenessCheck:
     def until_cut_off(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
         try:
             for acquisition in acquisitions:
-                if self._since_flagged_end is not None:
-                    self._since_flagged_end += 1
-                elif int(acquisition.head["flags"]) & LAST_IN_MEASUREMENT:
-                    self._since_flagged_end = 0
+                flagged = bool(int(acquisition.head["flags"]) & LAST_IN_MEASUREMENT)
+                self._flagged_ends += flagged and self._since_flagged_end > 0
+                self._since_flagged_end = 0 if flagged else self._since_flagged_end + 1
                 yield acquisition
         except CutOff as cause:
             self.partial = True
@@ -95,7 +94,7 @@ class CompletenessCheck:
 
     def is_undersampled(self, coverage: Coverage) -> bool:
         """After `finish`. Gadgetron closes normally when its client is killed, and a header may promise nothing."""
-        has_end = self._since_flagged_end is not None and self._since_flagged_end < _CLOSING_READOUTS
+        has_end = self._flagged_ends <= _MOST_ENDS and self._since_flagged_end < _CLOSING_READOUTS
         if self.partial or has_end or (share := coverage.share()) >= _ENOUGH_COVERED:
             return False
         self._journal.warn(

@@ -84,6 +84,8 @@ def _events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float) -> Ite
         delay_ms = int(acquisition.head["physiology_time_stamp"][0]) * tick_ms
         last_role, last_stamp, last_delay_ms = previous or (None, stamp, delay_ms)
         gap_ms = elapsed_ticks(last_stamp, stamp, tick_ms) * tick_ms
+        if not stamp and not 0 < gap_ms <= 2 * _NOMINAL_BEAT_MS:  # No restart: some writers leave the iNAV's unset.
+            stamp, gap_ms = last_stamp, 0.0
         # After a lost block the delay since the trigger may rise, but by less than the clock.
         delay_step_ms = delay_ms - last_delay_ms
         triggered = delay_step_ms < 0 or (delay_step_ms > 0 and gap_ms - delay_step_ms > _PAUSE_MS)

@@ -83,7 +83,10 @@ def split_heartbeats(
     if axis.source != TRAJECTORY and (first.columns > 2 or grid.shape[0] > 1):
         journal.infer("kz_from", axis.source)
     warn_of_vendor_signs(header, options, journal)
-    scaler = imaging_scaler(reach, axis.trajectory_grid, options, journal)
+    try:
+        scaler = imaging_scaler(reach, axis.trajectory_grid, options, journal)
+    except InputError as error:
+        raise InputError(f"{error}{axis.doubt}") from None
     imaging = _Reading(scaler, Frame(first.head, placement, options), _dwell_us(first), axis)
     inav, inav_fault = None, ""
     if blocks := [beat.inav for beat in held if beat.inav]:

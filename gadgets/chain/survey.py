@@ -21,6 +21,7 @@ from nrmc_core.memory import check_memory, memory_needed_bytes
 from nrmc_core.motion.sources import best_motion_source
 from nrmc_core.scan import Heartbeat
 from nrmc_core.settings import SETTINGS, Settings
+from nrmc_core.validation import check_timing
 
 MOTIONS = SETTINGS["motion"].choices
 _CORRECTIONS = tuple(motion for motion in MOTIONS if motion != "none")
@@ -66,11 +67,13 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
     counted = survey.census.count(acquisitions)
     Grids(header, settings)  # Without a grid there is nothing to describe.
     try:
-        messages = split_heartbeats(counted, header, settings, journal)
+        messages = split_heartbeats(counted, header, settings, journal, await_inav=settings.motion != "none")
         beats = Beats(start := cast(ScanStart, next(messages)))
         for message in messages:
             if isinstance(message, Heartbeat):
                 beats.add(message)
+                if message.imaging:
+                    check_timing(message.imaging, start, settings)
     except LimitError:
         raise
     except InputError as error:

@@ -28,6 +28,7 @@ CALIBRATION_AND_IMAGING = flag_mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAG
 REVERSED = flag_mask(ismrmrd.ACQ_IS_REVERSE)
 NAVIGATION = flag_mask(ismrmrd.ACQ_IS_NAVIGATION_DATA)
 LAST_IN_MEASUREMENT = flag_mask(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
+DUMMY = flag_mask(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
 COMPRESSED = flag_mask(ismrmrd.ACQ_COMPRESSION1, ismrmrd.ACQ_COMPRESSION2)
 
 
@@ -47,6 +48,8 @@ class Acquisition:
     """[coil, sample] complex64."""
     time_in_beat_s: float | None = None
     """After the first readout of its heartbeat, once that is known."""
+    place: int = 0
+    """Of an imaging readout: how many came before it, flagged ones included, but neither noise nor iNAVs."""
 
     @staticmethod
     def from_flat(head: Any, trajectory: RealArray, data: ComplexArray) -> "Acquisition":

@@ -19,7 +19,9 @@ from nrmc_core.errors import InputError
 _Allow: TypeAlias = Callable[..., None]
 """Takes the bytes of each array that is about to be read, and raises LimitError if they are too many."""
 _NPY_HEADER_BYTES = 2**16
-_MATLAB_BYTES = {"double": 8, "single": 4} | {f"{u}int{8 * size}": size for u in ("", "u") for size in (1, 2, 4, 8)}
+_LEAST_BYTES = 4
+"""Of a value, once it is converted."""
+_MATLAB_NUMBERS = "double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))
 
 
 def read_arrays(path: Path, setting: str) -> dict[str, Array]:
@@ -71,7 +73,7 @@ def _read_arrays(path: Path, name: str) -> dict[str, Array]:
     with h5py.File(path, "r", locking=False) as file:
         sets = {key: item for key, item in file.items() if isinstance(item, h5py.Dataset) and not item.dtype.hasobject}
         allow(
-            max(math.prod(each.shape or ()), math.prod(each.chunks or ())) * each.dtype.itemsize
+            max(math.prod(each.shape or ()), math.prod(each.chunks or ())) * max(each.dtype.itemsize, _LEAST_BYTES)
             for each in sets.values()
         )
         return {key: np.asarray(each) for key, each in sets.items() if each.shape is not None}
@@ -83,7 +85,7 @@ def _declared_bytes(stream: IO[bytes]) -> int:
     read_header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
     # The header's own length is also only declared.
     shape, _, dtype = read_header(io.BytesIO(stream.read(_NPY_HEADER_BYTES)))
-    return abs(math.prod(shape)) * dtype.itemsize
+    return abs(math.prod(shape)) * max(dtype.itemsize, _LEAST_BYTES)
 
 
 def _read_npy(path: Path, allow: _Allow) -> Array:
@@ -106,8 +108,11 @@ def _read_matlab(path: Path, allow: _Allow) -> dict[str, Array]:
     from scipy.io import matlab  # Slow to import, and seldom needed.
 
     # Cells and structures do not show their size, and hold nothing that is used.
-    listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(str(path)) if kind in _MATLAB_BYTES}
-    allow(abs(math.prod(shape)) * _MATLAB_BYTES[kind] for shape, kind in listed.values())
+    listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(str(path)) if kind in _MATLAB_NUMBERS}
+    allow(
+        abs(math.prod(shape)) * (8 if kind.endswith(("double", "64")) else _LEAST_BYTES)
+        for shape, kind in listed.values()
+    )
     loaded = matlab.loadmat(str(path), variable_names=list(listed)) if listed else {}
     return {name: np.asarray(loaded[name]) for name in listed}
 

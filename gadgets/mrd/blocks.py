@@ -38,7 +38,7 @@ class Block:
     """How many of the three were given."""
     lengths: IntArray
     partitions: IntArray
-    """[readout] the counter that may hold kz."""
+    """[readout] the counter that may hold kz. Some writers count from below zero."""
     sample_times_s: RealArray | None
     start_times_s: RealArray | None
     head: Any
@@ -82,7 +82,7 @@ class BlockBuilder:
         lengths = np.array([part.shape[1] for part in parts])
         columns = min(3, *(each.shape[1] for each in trajectories))
         if role is Role.IMAGING and columns < 2:
-            _refuse_no_trajectory(self._grids.imaging(readouts[0].head))
+            _refuse_no_trajectory(self._grids.imaging(readouts[0].head), int(readouts[0].head["measurement_uid"]))
         trajectory = np.zeros((data.shape[1], 3), np.float32)
         trajectory[:, self._places[:columns]] = np.concatenate([each[:, :columns] for each in trajectories])
 
@@ -99,7 +99,7 @@ class BlockBuilder:
             samples = np.repeat(good, lengths)
             data, trajectory, lengths = data.compress(samples, axis=1), trajectory[samples], lengths[good]
         kept = list(compress(readouts, good))
-        partitions = np.array([each.head["idx"][self._partition] for each in kept], np.intp)
+        partitions = np.array([each.head["idx"][self._partition] for each in kept]).astype(np.int16).astype(np.intp)
         times_s = _sample_times_s(kept), _start_times_s(kept)
         return Block(data, trajectory, columns, lengths, partitions, *times_s, readouts[0].head)
 
@@ -152,10 +152,11 @@ def _faults(data: ComplexArray, trajectory: RealArray, lengths: IntArray) -> dic
     return faults
 
 
-def _refuse_no_trajectory(encoding: Encoding) -> None:
+def _refuse_no_trajectory(encoding: Encoding, uid: int) -> None:
+    prescan = f" If measurement_uid {uid} is only a prescan, choose the scan with pick." * bool(uid)
     if encoding.trajectory == "cartesian":
         raise InputError(
             "The scan is Cartesian and carries no trajectory. Use a Cartesian reconstruction or, if the header's "
-            "word is wrong, give the trajectory with --set trajectory_file=FILE."
+            f"word is wrong, give the trajectory with --set trajectory_file=FILE.{prescan}"
         )
-    raise InputError("The imaging readouts carry no trajectory. Give it with --set trajectory_file=FILE.")
+    raise InputError(f"The imaging readouts carry no trajectory. Give it with --set trajectory_file=FILE.{prescan}")

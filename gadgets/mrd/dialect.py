@@ -2,7 +2,7 @@
 
 from enum import Enum
 
-from gadgets.mrd.config import is_gadgetron_external_config
+from gadgets.mrd.config_forms.chain_xml import is_gadgetron_external_config
 from gadgets.mrd.wire import Kind, Message, text_message
 
 

@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import ismrmrd
 
-from gadgets.mrd.acquisition import CALIBRATION, CALIBRATION_AND_IMAGING, Acquisition, flag_mask
+from gadgets.mrd.acquisition import CALIBRATION, CALIBRATION_AND_IMAGING, NOISE, Acquisition, flag_mask
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 
 _SET_ASIDE = {
+    ismrmrd.ACQ_IS_NOISE_MEASUREMENT: "noise",
     ismrmrd.ACQ_IS_DUMMYSCAN_DATA: "dummy scan",
     ismrmrd.ACQ_IS_PARALLEL_CALIBRATION: "calibration only",
     ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE: "phase stabilisation reference",
@@ -24,6 +25,7 @@ _SET_ASIDE = {
 }
 """A readout is counted under the first that it has."""
 _MASK = flag_mask(*_SET_ASIDE)
+_INAV_FLAGS = {23, 24, 26, 28}
 _MUCH = 0.1
 """Of the readouts that could have served the image."""
 
@@ -34,20 +36,21 @@ def setting_aside(readout: Acquisition) -> int:
     return flags & _MASK & ~(CALIBRATION if flags & CALIBRATION_AND_IMAGING else 0)
 
 
-def without_flags(acquisitions: Iterable[Acquisition], ignore_flags: str) -> Iterable[Acquisition]:
-    """As if no readout had the flags that this setting lists."""
+def without_flags(acquisitions: Iterable[Acquisition], ignore_flags: str, attached: bool) -> Iterable[Acquisition]:
+    """As if no readout had the flags that this setting lists. Noise without an `attached` trajectory stays noise."""
     words = re.findall(r"[^,;\s]+", ignore_flags)
     if not all(re.fullmatch("[0-9]{1,2}", word) and 1 <= int(word) <= 64 for word in words):
         raise InputError(
             f"Setting ignore_flags cannot be {ignore_flags!r:.60}: give numbers from 1 to 64, as in 20,27."
         )
-    return _cleared(acquisitions, flag_mask(*set(map(int, words)))) if words else acquisitions
+    return _cleared(acquisitions, flag_mask(*set(map(int, words))), attached) if words else acquisitions
 
 
-def _cleared(acquisitions: Iterable[Acquisition], mask: int) -> Iterator[Acquisition]:
+def _cleared(acquisitions: Iterable[Acquisition], mask: int, attached: bool) -> Iterator[Acquisition]:
     for acquisition in acquisitions:
         head = acquisition.head.copy()
-        head["flags"] = int(head["flags"]) & ~mask
+        true_noise = NOISE * (attached and not acquisition.trajectory.any())
+        head["flags"] = int(head["flags"]) & (~mask | true_noise)
         yield replace(acquisition, head=head)
 
 
@@ -72,7 +75,8 @@ class FlagCount:
             return
         counts = " and ".join(f"{count} have {_named(number)}" for number, count in lost.most_common())
         numbers = ",".join(str(number) for number, _ in lost.most_common())
-        remedy = f"If they belong to the image, --set ignore_flags={numbers}; if they are iNAVs, set inav_marker."
+        remedy = f"If they belong to the image, --set ignore_flags={numbers}."
+        remedy += " If they are iNAVs, set inav_marker." * bool(set(lost) & _INAV_FLAGS)
         if not imaging:
             raise InputError(f"The scan has no imaging readouts: {counts}, and are left out. {remedy}")
         journal.warn("readouts_flagged", f"Beside {imaging} imaging readouts, {counts}, and are left out. {remedy}")

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from gadgets.mrd.header import Encoding, Header
-from gadgets.mrd.limits import LIMITS
+from gadgets.mrd.limits import LIMITS, LimitError
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid
 from nrmc_core.settings import GridOptions
@@ -18,6 +18,9 @@ class Grids:
 
     def __init__(self, header: Header, options: GridOptions) -> None:
         self._stated, self._options = header.encodings, options
+        for name in ("matrix", "inav_matrix"):
+            if 1 in getattr(options, name)[:2]:
+                raise InputError(f"Setting {name} may have one voxel only in its last place, as in 128,128,1.")
         if options.matrix and options.fov_mm:
             self._candidates = [self._changed(None)]
         elif not header.encodings:
@@ -53,13 +56,22 @@ class Grids:
         # An iNAV marked by a flag alone may still be described by the next encoding space.
         encoding, options = self._stated_in(space if claimed else imaging_space + 1), self._options
         stated = encoding.encoded if encoding else None
-        if not (options.inav_matrix or options.inav_fov_mm):
-            return stated, claimed
-        if not options.inav_matrix and stated is None:
+        if options.inav_fov_mm and not options.inav_matrix and stated is None:
             raise InputError("Setting inav_fov_mm needs inav_matrix too, since the header does not describe the iNAV.")
-        start = stated or imaging
-        fov_mm = options.inav_fov_mm[::-1] or (imaging if options.fov_mm else start).fov_mm
-        return Grid(tuple(map(int, options.inav_matrix[::-1])) or start.shape, fov_mm), True
+        if options.inav_matrix or options.inav_fov_mm:
+            fov_mm = (imaging if options.fov_mm or stated is None else stated).fov_mm
+            stated, claimed = (
+                _grid(options.inav_matrix, options.inav_fov_mm, replace(stated or imaging, fov_mm=fov_mm)),
+                True,
+            )
+        if stated is None:
+            return None, claimed
+        LIMITS.check_matrix("The iNAV's matrix", stated.shape)
+        if options.inav_matrix and stated.shape[0] == 1 < imaging.shape[0]:
+            raise InputError("Setting inav_matrix has one slice, and a 3D scan needs 3D iNAVs.")
+        return replace(stated, shape=(1, *stated.shape[1:])) if imaging.shape[0] == 1 and stated.shape[
+            0
+        ] == 2 else stated, claimed
 
     def _stated_in(self, space: int) -> Encoding | None:
         return self._stated[space] if space < len(self._stated) else None
@@ -78,9 +90,10 @@ class Grids:
             encoding = Encoding(encoded, encoded, stated.trajectory if stated else "")
         assert encoding is not None
         encoding = replace(encoding, recon=_grid(options.recon_matrix, options.recon_fov_mm, encoding.recon))
-        if max(encoding.encoded.shape) == 1:
-            raise InputError("Setting matrix gives a single voxel. Give read, phase and slice, as in 128,128,1.")
-        encoding.check_limits("With these settings, the")
+        try:
+            encoding.check_limits("The header's" if encoding == stated else "With these settings, the")
+        except LimitError as error:
+            raise LimitError(f"{error} If that is not the sequence's, give {GRID_REMEDY}.") from None
         return encoding
 
 

@@ -2,18 +2,19 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import h5py
 
 from gadgets.mrd.acquisition import NOISE
 from gadgets.mrd.hdf5 import holds_scan, read_acquisitions, read_xml, scan_groups
 from gadgets.mrd.header import Header, parse_header
-from gadgets.mrd.limits import LIMITS, require_within
 from gadgets.mrd.noise_scan import NoiseScan
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 
 _USUAL = "dataset"
+_OPENING_READOUTS = 2048
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,10 @@ class _Measurement:
         return all(int(each.head["flags"]) & NOISE for each in read_acquisitions(self.group))
 
     def noise(self) -> NoiseScan | None:
-        return NoiseScan.among(read_acquisitions(self.group), self.header.coil_names, "another group of the file")
+        readouts = read_acquisitions(self.group)
+        if not self.header.is_adjustment:  # A scan has its noise near its start, and may be long.
+            readouts = islice(readouts, _OPENING_READOUTS)
+        return NoiseScan.among(readouts, self.header.coil_names, "another group of the file")
 
 
 def find_scan(file: h5py.File, name: str, journal: Journal) -> tuple[h5py.Group, Header]:
@@ -54,7 +58,6 @@ def find_noise(file: h5py.File, scan: Header) -> tuple[NoiseScan | None, Header]
 def _groups(file: h5py.File, name: str) -> dict[str, h5py.Group]:
     """In the order of their numbers. A `name` may lie deeper in the file, and then has its neighbours for company."""
     groups = scan_groups(file[name].parent if name and file[name] != file else file)
-    require_within(len(groups), LIMITS.groups, f"{file.filename!r} holds {{}} scans")
     groups = {name if name and group == file[name] else key: group for key, group in groups.items()}
     return dict(sorted(groups.items(), key=lambda item: re.sub("[0-9]+", lambda number: number[0].zfill(20), item[0])))
 
@@ -75,9 +78,8 @@ def _choose(measurements: list[_Measurement], file: h5py.File, journal: Journal)
     served = {
         id for each in measurements for id in each.header.dependencies.values() if id != each.header.measurement_id
     }
-    scans = [
-        each for each in measurements if not (each.header.is_adjustment or each.header.measurement_id in served - {""})
-    ]
+    scans = [each for each in measurements if each.name == _USUAL or each.header.measurement_id not in served - {""}]
+    scans = [each for each in scans if not each.header.is_adjustment]
     scans = [each for each in scans if not _is_only_noise(each)] or measurements
     names = [each.name for each in scans]
     if len(scans) > 1 and _USUAL not in names:
@@ -98,12 +100,21 @@ def _is_only_noise(measurement: _Measurement) -> bool:
 
 
 def _noise_for(scan: _Measurement, measurements: list[_Measurement]) -> NoiseScan | None:
-    """That which its header names. If IDs do not decide, that of the nearest prescan, and one before it first."""
-    place, wanted = measurements.index(scan), scan.header.dependencies.get("noise")
-    others = [*reversed(measurements[:place]), *measurements[place + 1 :]]
-    named = [each for each in others if wanted and each.header.measurement_id == wanted]
-    unnamed = (each for each in others if not (wanted and each.header.measurement_id))
-    for each in named or (each for each in unnamed if each.header.is_adjustment or _is_only_noise(each)):
-        if noise := each.noise():
+    """That which its header names. If IDs do not decide, the nearest from the same coils, and a prescan's first."""
+    header, place = scan.header, measurements.index(scan)
+    wanted, others = header.dependencies.get("noise"), [*reversed(measurements[:place]), *measurements[place + 1 :]]
+    if named := [each for each in others if wanted and each.header.measurement_id == wanted]:
+        return _noise_of(named[0])
+    unnamed = [each for each in others if not wanted or each.header.measurement_id in ("", header.measurement_id)]
+    for each in sorted(unnamed, key=lambda each: not (each.header.is_adjustment or _is_only_noise(each))):
+        readouts = noise.for_coils(header.coil_names) if (noise := _noise_of(each)) else []
+        if readouts and header.coils in (None, len(readouts[0].data)):
             return noise
     return None
+
+
+def _noise_of(measurement: _Measurement) -> NoiseScan | None:
+    try:
+        return measurement.noise()
+    except InputError:  # A damaged neighbour must not cost the scan.
+        return None

@@ -25,6 +25,7 @@ _COUNTS = "number_of_samples", "active_channels", "trajectory_dimensions"
 
 def scan_groups(parent: h5py.Group) -> dict[str, h5py.Group]:
     """Those in `parent`, and itself, that hold a header and readouts, by name. Raises InputError if none does."""
+    require_within(len(parent), LIMITS.groups, f"{parent.file.filename!r} has {{}} groups and data sets")
     file, groups = parent.file, {parent.name: parent} | {name: parent.get(name) for name in parent}
     if scans := {name: group for name, group in groups.items() if holds_scan(group)}:
         return scans
@@ -34,7 +35,7 @@ def scan_groups(parent: h5py.Group) -> dict[str, h5py.Group]:
         raise InputError(f"{file.filename!r} {foreign}.")
     raise InputError(
         f"{file.filename!r} is HDF5 but holds no ISMRMRD raw data (a group with `xml` and `data`). "
-        "Give the raw data file from the converter, not an image or MATLAB file."
+        "Give the raw data file from the converter, not an image or MATLAB file; name a deeper group with hdf5_group."
     )
 
 
@@ -83,6 +84,9 @@ def read_acquisitions(group: h5py.Group) -> Iterator[Acquisition]:
     require_within(piece_bytes, LIMITS.message_bytes, f"{name} stores its readouts in pieces of {{}} bytes")
     if count and not dataset.id.get_storage_size() and not dataset.is_virtual:
         raise InputError(f"{name} declares {count} readouts, and holds none. Copy or convert it again.")
+    if count > LIMITS.unwritten_readouts and dataset.chunks:
+        unwritten = count - dataset.id.get_num_chunks() * math.prod(dataset.chunks)
+        require_within(unwritten, LIMITS.unwritten_readouts, f"{name} declares {{}} readouts that it does not hold")
     return _readouts(dataset, name, piece_bytes if dataset.ndim > 1 else record_bytes)
 
 

@@ -107,7 +107,10 @@ def parse_header(xml: bytes) -> Header:
     root = parse_xml(xml, "The scan's XML header")
     encodings = tuple(_encoding(element) for element in root.findall("encoding"))
     for encoding in filter(None, encodings):
-        encoding.check_limits("The header's")
+        # The other limits wait for the settings, which may replace a placeholder.
+        for name, grid in (("encoded", encoding.encoded), ("recon", encoding.recon)):
+            if math.prod(grid.shape) > LIMITS.voxels:
+                LIMITS.check_matrix(f"The header's {name} matrix", grid.shape)
     coils = _whole(_text(root, "acquisitionSystemInformation/receiverChannels"))
     require_within(coils or 0, LIMITS.coils, "The header states {} coils")
     return Header(xml, encodings, coils, _parameters(root), root)
@@ -137,12 +140,14 @@ def _encoding(element: Element) -> Encoding | None:
     recon = _grid(element, "reconSpace") or encoded
     trajectory = _text(element, "trajectory").lower()
     # No scanner images less than a millimetre across, but some simulators write metres.
-    if max(encoded.fov_mm[1:]) < 1:
+    if min(max(grid.fov_mm[1:]) for grid in (encoded, recon)) < 1:
         return Encoding(_from_metres(encoded), _from_metres(recon), trajectory, fov_was_in_metres=True)
     return Encoding(encoded, recon, trajectory)
 
 
 def _from_metres(grid: Grid) -> Grid:
+    if max(grid.fov_mm[1:]) >= 1:
+        return grid
     # A 2D scan's thickness may be a placeholder of 1, which is no metre.
     return Grid(grid.shape, tuple(fov * 1000 if fov < 1 else fov for fov in grid.fov_mm))
 

@@ -13,6 +13,7 @@ from nrmc_core.settings import GridOptions
 _USUAL_FOV_MM = 25.0, 1500.0
 """Of the widest axis."""
 _LEAST_FOV_WITH_INAV_MM = 80.0
+_FINEST_ENCODED = 0.8
 _LONGEST_STEP_CYCLES = 1.5
 """Per field of view, from one sample to the next. Sequences keep to 1."""
 
@@ -62,5 +63,8 @@ def _of_sampling(encoding: Encoding, first: Readouts, trusted: bool) -> Iterator
     steps = np.delete(np.diff(cycles, axis=0), np.cumsum(some)[:-1] - 1, axis=0)
     if encoding.trajectory == "cartesian" and not trusted and (abs(steps[:, :2]) > 0.01).any(axis=1).mean() > 0.25:
         yield "it says cartesian, as a placeholder protocol does, and the readouts are not"
+    encoded = np.minimum(encoding.encoded.shape, encoding.recon.shape) > 1
+    if not trusted and (encoding.encoded.voxel_mm < _FINEST_ENCODED * encoding.recon.voxel_mm)[encoded].any():
+        yield "its encoded voxels are finer than its recon voxels, as if the matrix counted samples or readouts"
     if (step := np.median(np.linalg.norm(steps, axis=1))) > _LONGEST_STEP_CYCLES:
         yield f"by its matrix and field of view, the samples of a readout lie {step:.2g} times too far apart"

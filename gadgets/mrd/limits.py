@@ -20,9 +20,11 @@ class Limits:
     settings_file_bytes: int = 2**20
     xml_depth: int = 64
     xml_elements: int = 100_000
-    groups: int = 256
-    """With a scan each, in one HDF5 file."""
+    groups: int = 1024
+    """Groups and data sets, side by side in an HDF5 file."""
     readouts: int = 2_000_000
+    unwritten_readouts: int = 50_000
+    """Those that an HDF5 file declares, but does not store."""
     samples: int = 2**16 - 1
     """Of one readout: all that MRD's field can hold."""
     coils: int = 256
@@ -35,7 +37,7 @@ class Limits:
     voxels: int = 512**3
     array_file_bytes: int = 8 * 2**30
     """All arrays of a trajectory file or the like, unpacked."""
-    packed_array_bytes: int = 2**30
+    packed_array_bytes: int = 256 * 2**20
     packing: int = 20
     """Arrays of more than `packed_array_bytes` may be at most this many times the size of their file."""
     connections: int = 16

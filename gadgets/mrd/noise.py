@@ -1,5 +1,6 @@
 """The noise that belongs to a scan: its own, that of another measurement, or what Gadgetron's whitening leaves."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.mrd.acquisition import NOISE, Acquisition
+from gadgets.mrd.acquisition import DUMMY, LAST_IN_MEASUREMENT, NOISE, Acquisition
 from gadgets.mrd.header import Header
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coils import DEAD_NOISE_POWER, noise_covariance
@@ -44,21 +45,36 @@ class Noise:
 class NoiseCollector:
     """Takes the noise readouts out of a stream."""
 
-    def __init__(self, header: Header, options: NoiseOptions, journal: Journal) -> None:
-        self.count = 0
+    def __init__(self, header: Header, options: NoiseOptions, left_out: Counter[str], journal: Journal) -> None:
+        self.count, self._left_out = 0, left_out
         self._header, self._prewhitened, self._journal = header, options.prewhitened, journal
         self._readouts: list[Acquisition] = []
         self._finished = False
 
     def divert(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
-        """Pass on all but noise. Noise that comes after `finish` is too late to be used."""
+        """Pass on all but noise. Amid a measurement, one with a trajectory is more likely wrongly flagged."""
+        under_way, ended, restarted = None, False, False
         for acquisition in acquisitions:
-            if not int(acquisition.head["flags"]) & NOISE:
-                yield acquisition
+            flags, uid = int(acquisition.head["flags"]), int(acquisition.head["measurement_uid"])
+            if flags & NOISE and not (uid == under_way and not ended and acquisition.trajectory.any()):
+                self._take(acquisition)
+                restarted = ended and uid == under_way
                 continue
-            self.count += 1
-            if not self._finished:
-                self._readouts.append(acquisition)
+            if restarted:
+                self._journal.warn(
+                    "several_measurements",
+                    "After flag 25 (last in measurement) comes noise, and then the scan goes on. If those are several "
+                    "measurements, they all go into one image, since they have one measurement_uid.",
+                )
+            under_way, ended = under_way if flags & DUMMY else uid, bool(flags & LAST_IN_MEASUREMENT)
+            yield acquisition
+
+    def _take(self, readout: Acquisition) -> None:
+        self.count += 1
+        if self._finished:
+            self._left_out["flag 19 (noise), too late to be used"] += 1
+        else:
+            self._readouts.append(readout)
 
     def finish(self, alive: Mask, head: Any, opening: Sequence[Readouts]) -> Noise:
         """`alive` [coil] marks the coils that are kept. `head` and `opening` are the first of the imaging."""

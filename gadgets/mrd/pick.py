@@ -13,6 +13,7 @@ MEASUREMENT = "measurement_uid"
 SEPARATE_IMAGES = {MEASUREMENT: "measurements", "slice": "slices", "contrast": "echoes", "phase": "cardiac phases"}
 """The counters whose values cannot share an image."""
 _NOT_PICKED = "another slice, echo or cardiac phase"
+_ALL_MEASUREMENTS = f"{MEASUREMENT}=all"
 _MOST_RESTARTS = 3
 """A scan counter that restarts more often counts within something, such as a heartbeat."""
 
@@ -24,7 +25,8 @@ class Picker:
         self._wanted = _parse(options.pick)
         self._left_out = left_out
         self._to_skip, self._skip_per_beat = options.skip_readouts, options.skip_per_beat
-        self._separate = [name for name in SEPARATE_IMAGES if name != options.kz_from]
+        together = options.kz_from, MEASUREMENT * (_ALL_MEASUREMENTS in _parts(options.pick))
+        self._separate = [name for name in SEPARATE_IMAGES if name not in together]
         self._seen: dict[str, set[int]] = {name: set() for name in self._wanted}
         self._first: dict[str, int] = {}
         self._picked = self._kept = self._restarts = self._first_number = self._last_number = 0
@@ -92,7 +94,7 @@ class Picker:
             raise InputError(
                 f"The scan mixes several {SEPARATE_IMAGES[name]} (counter `{name}` is {self._first[name]}, then "
                 f"{value}), and makes one image. Choose one, as in --set pick={choice}"
-                f"{otherwise * (name != MEASUREMENT)}."
+                f"{f'; or, if they are parts of one, {_ALL_MEASUREMENTS}' if name == MEASUREMENT else otherwise}."
             )
 
     def _follow_numbering(self, readout: Acquisition) -> None:
@@ -107,9 +109,13 @@ def counter(readout: Acquisition, name: str) -> int:
     return int(readout.head[name] if name == MEASUREMENT else readout.head["idx"][name])
 
 
+def _parts(pick: str) -> list[str]:
+    return list(filter(None, pick.lower().replace(" ", "").split(",")))
+
+
 def _parse(pick: str) -> dict[str, int]:
     wanted = {}
-    for part in filter(None, pick.lower().replace(" ", "").split(",")):
+    for part in (part for part in _parts(pick) if part != _ALL_MEASUREMENTS):
         match = re.fullmatch(f"(slice|contrast|echo|phase|{MEASUREMENT})=([0-9]{{1,10}})", part)
         if not match:
             raise InputError(

@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from enum import Enum
 from functools import partial, reduce
-from itertools import chain
+from itertools import chain, groupby, pairwise
 from operator import and_
 from typing import Any, TypeAlias
 
@@ -34,10 +35,14 @@ def _has_flag(mask: int, head: Any) -> bool:
 
 
 _MARKERS: dict[str, _Marker] = {
-    **{f"flag{number}": partial(_has_flag, flag_mask(number)) for number in (23, 28, 24, 26)},
+    **{f"flag{number}": partial(_has_flag, flag_mask(number)) for number in (23, 28)},
     "space": lambda head: bool(head["encoding_space_ref"]),
+    **{f"flag{number}": partial(_has_flag, flag_mask(number)) for number in (24, 26)},
 }
+_SURE_MARKERS = "flag23", "flag28", "space"
+_INFERRED_MARKERS = *_SURE_MARKERS, "flag24"
 """In order of preference."""
+_PROJECTIONS = 3
 
 
 class Role(Enum):
@@ -55,24 +60,27 @@ class RoleAssigner:
         self._columns, self._vendor, self._left_out, self._journal = columns, vendor, left_out, journal
         marker = inav_marker.lower().replace(" ", "")
         self._stated = None if marker == "auto" else _parse_marker(marker)
-        self._markers = [self._stated] if self._stated else list(_MARKERS.values())
+        self._markers = [self._stated] if self._stated else [_MARKERS[name] for name in _SURE_MARKERS]
         self._flagged = FlagCount(left_out)
         self._harmless = 0
 
     def assign(self, acquisitions: Iterable[Acquisition]) -> Iterator[tuple[Role, Acquisition]]:
-        remaining = self._usable(acquisitions)
-        held = self._look_ahead(remaining)
+        remaining = iter(acquisitions)
+        opening, held = self._look_ahead(remaining)
         self._harmless = self._harmless_flags(held)
-        is_marked = self._stated or self._infer_marker(held)
+        is_marked = self._stated or self._infer_marker(held, opening)
         # A flag that every iNAV readout has is part of their marking.
         shared = reduce(and_, (self._flags(each) for each in held if is_marked(each.head)), _PERHAPS_NAVIGATORS)
         plain = (each.head for each in held if not is_marked(each.head) and not self._flags(each))
         imaging_space = min((head["encoding_space_ref"] for head in plain), default=0)
 
-        imaging = 0
-        for acquisition in chain(held, remaining):
+        imaging, place = 0, -1
+        for acquisition in chain(opening, remaining):
             marked = is_marked(acquisition.head)
-            if flags := self._flags(acquisition) & ~((_NAVIGATORS | shared) * marked):
+            place += not marked
+            if _is_empty(acquisition):
+                self._left_out["empty or one sample"] += 1
+            elif flags := self._flags(acquisition) & ~((_NAVIGATORS | shared) * marked):
                 self._flagged.add(flags, not marked and self._can_be(Role.IMAGING, acquisition))
             elif marked and self._can_be(Role.INAV, acquisition):
                 yield Role.INAV, acquisition
@@ -82,7 +90,7 @@ class RoleAssigner:
                 self._left_out["another encoding space"] += 1
             else:
                 imaging += 1
-                yield Role.IMAGING, acquisition
+                yield Role.IMAGING, replace(acquisition, place=place)
         self._flagged.report(imaging, self._journal)
 
     def _can_be(self, role: Role, readout: Acquisition) -> bool:
@@ -93,61 +101,67 @@ class RoleAssigner:
         flags = setting_aside(readout)
         return flags & ~self._harmless if flags and self._can_be(Role.IMAGING, readout) else flags
 
-    def _usable(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
-        for acquisition in acquisitions:
-            if acquisition.kept.stop - acquisition.kept.start < 2 or not len(acquisition.data):
-                self._left_out["empty or one sample"] += 1
-            elif flags := setting_aside(acquisition) & ~(_NAVIGATORS | _PERHAPS_NAVIGATORS | _RAW_CORRECTION):
-                self._flagged.add(flags, self._can_be(Role.IMAGING, acquisition))
-            else:
-                yield acquisition
-
-    def _look_ahead(self, acquisitions: Iterator[Acquisition]) -> list[Acquisition]:
-        """Enough readouts to have seen each kind that a heartbeat holds, after any prescan."""
+    def _look_ahead(self, acquisitions: Iterator[Acquisition]) -> tuple[list[Acquisition], list[Acquisition]]:
+        """Enough readouts to have seen each kind that a heartbeat holds; and those of them that may serve."""
+        opening: list[Acquisition] = []
         held: list[Acquisition] = []
         changes, unflagged, previous = -1, 0, None
         for acquisition in acquisitions:
-            held.append(acquisition)
+            opening.append(acquisition)
             flags = setting_aside(acquisition) & ~_NAVIGATORS
-            if not flags & _PERHAPS_NAVIGATORS or self._may_be_image(acquisition):
-                kind = [is_marked(acquisition.head) for is_marked in self._markers]
-                changes, previous = changes + (kind != previous), kind
+            if _is_empty(acquisition) or flags & ~(_PERHAPS_NAVIGATORS | _RAW_CORRECTION):
+                continue
+            held.append(acquisition)
+            kind = [is_marked(acquisition.head) for is_marked in self._markers]
+            changes, previous = changes + (kind != previous), kind
             unflagged += not flags
-            if changes == _LOOK_AHEAD_CHANGES or unflagged == _LOOK_AHEAD_READOUTS:
+            if (
+                changes == _LOOK_AHEAD_CHANGES
+                or unflagged == _LOOK_AHEAD_READOUTS
+                or len(held) == _LOOK_AHEAD_WITH_FLAGGED
+            ):
                 break
-            if len(held) == _LOOK_AHEAD_WITH_FLAGGED:
-                break
-        return held
-
-    def _may_be_image(self, readout: Acquisition) -> bool:
-        """True phase correction reads the one line through the centre, along the read axis."""
-        leaves_the_line = self._can_be(Role.INAV, readout) and bool(readout.trajectory[:, 1:3].any())
-        return leaves_the_line or not self._columns[Role.INAV]
+        return opening, held
 
     def _harmless_flags(self, held: list[Acquisition]) -> int:
-        plain = [each for each in held if not any(is_marked(each.head) for is_marked in self._markers)]
+        markers: list[_Marker] = [*self._markers, partial(_has_flag, _PERHAPS_NAVIGATORS)]
+        plain = [each for each in held if not any(is_marked(each.head) for is_marked in markers)]
         flagged = [each for each in plain if _has_flag(_RAW_CORRECTION, each.head)]
         if self._vendor != "Siemens" and not 0 < len(flagged) == len(plain):
             return 0
         if flagged:
             self._journal.infer("flags_ignored", [ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA])
+        if 0 < len(flagged) < len(plain):
+            self._journal.warn(
+                "flag_29_kept",
+                "Some readouts have flag 29 and are kept, since Siemens' converter gives it to ordinary ones. Their "
+                "gain may differ. If they are a prescan, leave them out with skip_readouts.",
+            )
         return _RAW_CORRECTION
 
-    def _infer_marker(self, held: list[Acquisition]) -> _Marker:
-        name = next((name for name, is_marked in _MARKERS.items() if self._marks_inavs(name, is_marked, held)), "none")
+    def _infer_marker(self, held: list[Acquisition], opening: list[Acquisition]) -> _Marker:
+        name = next((name for name in _INFERRED_MARKERS if self._marks_inavs(name, held, opening)), "none")
         self._journal.infer("inav_marker", name)
         return _MARKERS.get(name, lambda head: False)
 
-    def _marks_inavs(self, name: str, is_marked: _Marker, held: list[Acquisition]) -> bool:
-        own = flag_mask(int(name.removeprefix("flag"))) if name.startswith("flag") else 0
+    def _marks_inavs(self, name: str, held: list[Acquisition], opening: list[Acquisition]) -> bool:
+        is_marked, own = _MARKERS[name], flag_mask(int(name.removeprefix("flag"))) if name.startswith("flag") else 0
         usable = [each for each in held if not self._flags(each) & ~(_NAVIGATORS | own)]
         marked = [each for each in usable if is_marked(each.head)]
         full = [each for each in marked if self._can_be(Role.INAV, each)]
-        if not full or len(marked) == len(usable):
+        if not full:
             return False
-        columns = self._columns[Role.INAV]
-        spanned = np.any([each.trajectory[:, :columns].any(axis=0) for each in full], axis=0)
-        return not own & _PERHAPS_NAVIGATORS or bool(spanned.all())
+        runs = [list(run) for is_inav, run in groupby(opening, lambda each: is_marked(each.head)) if is_inav]
+        if not own & _PERHAPS_NAVIGATORS:  # If flags cost all of the imaging, the iNAVs must not take its place.
+            return len(marked) < len(usable) or len(runs) > 2
+        # Flag 24 has other uses, so the readouts must also come again as an iNAV does, and make an image.
+        spanned = np.any([each.trajectory[:, : self._columns[Role.INAV]].any(axis=0) for each in full], axis=0)
+        again = any(np.array_equal(one[-1].trajectory, other[-1].trajectory) for one, other in pairwise(runs))
+        return again and max(map(len, runs)) > _PROJECTIONS and bool(spanned.all())
+
+
+def _is_empty(readout: Acquisition) -> bool:
+    return readout.kept.stop - readout.kept.start < 2 or not len(readout.data)
 
 
 def _parse_marker(marker: str) -> _Marker:

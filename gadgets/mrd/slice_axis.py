@@ -19,6 +19,8 @@ from nrmc_core.settings import TrajectorySourceOptions
 TRAJECTORY, NONE = "trajectory", "none"
 _RESIDUE = 1e-3
 """Of the reach in the plane."""
+_RELATIVE_REACH = 3.3
+"""With no more than π in the plane, a kz in whole steps cannot be in the same unit."""
 _SAME_REACH = 0.8
 _SAME_WEIGHT = 0.25
 """Voronoi weights differ between golden-angle spokes by a factor of up to 2.6."""
@@ -31,13 +33,19 @@ class ThirdColumn:
 
     def __init__(self) -> None:
         self.present = False
-        self.partitions: set[int] = set()
+        self.partitions: list[int] = []
+        self.shares_plane = False
+        """Readouts of different partitions run alike in the plane, as in most stacks."""
+        self._first_partition: dict[bytes, int] = {}
         self._lowest, self._highest, self._in_plane = (np.empty(0) for _ in range(3))
 
     def add(self, block: Block) -> None:
         starts, (third, *plane) = np.cumsum(block.lengths) - block.lengths, block.trajectory.T
         self.present |= block.columns > 2
-        self.partitions.update(block.partitions.tolist())
+        self.partitions += block.partitions.tolist()
+        for end, partition in zip(starts + block.lengths - 1, block.partitions.tolist(), strict=True):
+            if (tip := block.trajectory[end, 1:]).any():
+                self.shares_plane |= self._first_partition.setdefault(tip.tobytes(), partition) != partition
         self._lowest = np.append(self._lowest, np.minimum.reduceat(third, starts))
         self._highest = np.append(self._highest, np.maximum.reduceat(third, starts))
         self._in_plane = np.append(self._in_plane, np.maximum.reduceat(np.hypot(*plane), starts))
@@ -48,18 +56,22 @@ class ThirdColumn:
 
     @property
     def is_kz(self) -> bool:
-        """It is not if it is constant, or a weight: never negative, and alike in readouts that reach alike.
+        """Not if it is constant, the counter itself, or a weight: never negative, in a stack or in like readouts.
 
         Cones that end on a sphere reach less far in the plane as their kz grows.
         """
         if self._highest.max() - self._lowest.min() <= self._residue:
             return False
-        return not (
-            self.changes_along_readouts
-            and self._lowest.min() >= -self._residue
-            and self._highest.min() >= _SAME_WEIGHT * self._highest.max()
-            and self._in_plane.min() >= _SAME_REACH * self._in_plane.max()
-        )
+        if not self.changes_along_readouts:
+            counts_partitions = np.ptp(self._highest - self.partitions) == 0
+            return not (counts_partitions and (not self.is_signed or self._in_plane.max() <= _RELATIVE_REACH))
+        alike = self._highest.min() >= _SAME_WEIGHT * self._highest.max()
+        alike &= self._in_plane.min() >= _SAME_REACH * self._in_plane.max()
+        return self.is_signed or not (alike or self.shares_plane)
+
+    @property
+    def is_signed(self) -> bool:
+        return bool(self._lowest.min() < -self._residue)
 
     @property
     def _residue(self) -> float:
@@ -74,7 +86,8 @@ class SliceAxis:
     ) -> None:
         kz_from = options.kz_from
         self._header, self._space, self._inferred = header, space, kz_from == AUTO
-        self._steps_choose_rows = bool(options.trajectory_file)
+        self._steps_choose_rows = bool(options.trajectory_file) and not column.shares_plane
+        self._stated_centre, self._is_signed = options.centre_partition, column.is_signed
         self._stated_slices = encoding.encoded.shape[0]
         self.source = self._infer(column, encoding) if self._inferred else kz_from
         """`TRAJECTORY`, `NONE` or a counter."""
@@ -102,11 +115,21 @@ class SliceAxis:
             return TRAJECTORY
         if slices == 1:
             return NONE
-        if len(column.partitions) > 1 or (slices > 2 and self._limit(PARTITION, "maximum")):
+        if len(set(column.partitions)) > 1 or (slices > 2 and self._limit(PARTITION, "maximum")):
             return PARTITION
         if slices == 2 or encoding.recon.shape[0] == 1 or self._limit("slice", "maximum") + 1 == slices:
             return NONE
         return TRAJECTORY if column.present else PARTITION
+
+    @property
+    def doubt(self) -> str:
+        """To add to a refusal: empty unless the third column is taken for kz, and has never been negative."""
+        if self.source != TRAJECTORY or self._is_signed or not self._inferred:
+            return ""
+        return (
+            f" The trajectory's third column is never negative. If it is a weight, --set kz_from={PARTITION} for a "
+            "stack or none for a 2D scan; if it is kz, kz_from=trajectory."
+        )
 
     def flattened(self, block: Block) -> Block:
         """Without a third column that is no kz."""
@@ -117,6 +140,9 @@ class SliceAxis:
     def complete(self, readouts: Readouts, block: Block) -> Readouts:
         """With the kz of a stack. Every `block` must pass, in its own form and as `readouts` on `trajectory_grid`."""
         if self.source == TRAJECTORY:
+            if not self._is_signed:
+                self._is_signed = bool(block.trajectory[:, 0].min() < 0)
+                self._peaks.update(block.partitions.tolist())
             return readouts
         self._refuse_late_kz(block)
         peaks = np.maximum.reduceat(abs(block.data).sum(axis=0), np.cumsum(block.lengths) - block.lengths)
@@ -137,6 +163,8 @@ class SliceAxis:
                 raise InputError(f"{message}--set kz_from={PARTITION}; if not, --set kz_from=none.")
             if not self._steps_choose_rows:
                 journal.warn("header_misfit", f"{message}{GRID_REMEDY}; if not, --set kz_from=none.")
+        if self.doubt and count > 1:
+            raise InputError(f"{PARTITION} takes {count} values, as in a stack.{self.doubt}")
         if self.source in (NONE, TRAJECTORY):
             return
         if count == 1:
@@ -151,12 +179,14 @@ class SliceAxis:
                 "partitions_misfit",
                 f"The partitions run from {min(self._peaks)} to {max(self._peaks)}, with most signal in {strongest}, "
                 f"and kz = 0 was taken to be at {self._centre}. Check the header's {slices} slices and its "
-                f"encodingLimits, or give {GRID_REMEDY}.",
+                f"encodingLimits, or give centre_partition or {GRID_REMEDY}.",
             )
 
     @property
     def _centre(self) -> int:
         """The header's, unless it leaves partitions outside the matrix, as a centre that was left at 0 does."""
+        if self._stated_centre != AUTO:
+            return self._stated_centre
         first, centre, last = (self._limit(self.source, end) for end in ("minimum", "center", "maximum"))
         fits = last and max(last - centre, centre - first) <= self._stated_slices / 2
         return centre if fits else self._stated_slices // 2
@@ -166,7 +196,8 @@ class SliceAxis:
         if abs(cycles).max() > (self._stated_slices + 1) / 2:
             raise InputError(
                 f"A readout has {self.source} {block.partitions[abs(cycles).argmax()]}, which lies outside the "
-                f"header's {self._stated_slices} slices. Give {GRID_REMEDY}, or name another counter with kz_from."
+                f"header's {self._stated_slices} slices. Give {GRID_REMEDY}, "
+                "centre_partition, or kz_from for another counter."
             )
         return cycles
 

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
 from gadgets.mrd.acquisition import NOISE, Acquisition, CutOff
-from gadgets.mrd.config import SERVER_NOTE, holds_settings, settings_from_name, settings_from_text
+from gadgets.mrd.config import holds_settings, settings_from_name, settings_from_text
+from gadgets.mrd.config_forms.parameters_json import SERVER_NOTE
 from gadgets.mrd.header import Header, parse_header
 from gadgets.mrd.text import decode
 from gadgets.mrd.wire import Kind, Message, WireError, text_message

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gadgets.mrd.array_files import read_arrays
+from gadgets.mrd.limits import LimitError
 from gadgets.mrd.roles import Role
 from nrmc_core.arrays import Array, RealArray
 from nrmc_core.errors import InputError
@@ -22,7 +23,10 @@ def load_tables(path: Path) -> dict[Role, RealArray]:
             "or arrays named imaging and inav."
         )
     tables = {Role.IMAGING: arrays["imaging"] if "imaging" in arrays else arrays.popitem()[1], Role.INAV: inav}
-    return {role: _columns_last(table) for role, table in tables.items() if table is not None}
+    try:
+        return {role: _columns_last(table) for role, table in tables.items() if table is not None}
+    except MemoryError:
+        raise LimitError(f"The arrays of trajectory_file {str(path)!r} do not fit in memory.") from None
 
 
 def _columns_last(table: Array) -> RealArray:

@@ -22,7 +22,7 @@ _WIDE_OPENINGS = {
 _CODE_PAGE = re.compile(rb"""(?i)\s*<\?xml[^>]*encoding=["']((?:cp|windows|iso.?8859|gb|big5|shift|euc|koi8)[\w-]*)""")
 # A string is matched so that it can be put back whole. Its end is optional, which keeps the search linear.
 _STRING = r'("(?:\\.|[^"\\])*+"?)'
-_COMMENT = re.compile(_STRING + r"|(?://|#)[^\r\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
+_COMMENT = re.compile(_STRING + r"|(?://|[#;%])[^\r\n]*|/\*.*?(?:\*/|\Z)|<!--.*?(?:-->|\Z)", re.DOTALL)
 _LAST_COMMA = re.compile(_STRING + r"|,(?=\s*[}\]])", re.DOTALL)
 
 
@@ -90,14 +90,17 @@ class _BoundedTree(TreeBuilder):
 
 
 def without_comments(text: str) -> str:
-    """Of JSON: //, /* */ and #."""
+    """Of JSON, in the style of C, a shell, an INI file, MATLAB or XML."""
     return _COMMENT.sub(r"\1", text).strip()
 
 
 def parse_json(data: bytes, what: str) -> object:
     """Comments and trailing commas are allowed. Objects are `Pairs`."""
+    text = decode(data)
+    if len(text) <= LIMITS.settings_file_bytes:  # No person writes more, and this is slow.
+        text = _LAST_COMMA.sub(r"\1", without_comments(text))
     try:
-        return json.loads(_LAST_COMMA.sub(r"\1", without_comments(decode(data))), object_pairs_hook=Pairs)
+        return json.loads(text, object_pairs_hook=Pairs)
     except RecursionError:
         raise LimitError(f"{what} are nested too deep, past the limit of Python's JSON reader.") from None
     except ValueError as error:

@@ -40,9 +40,8 @@ def open_scan(
     """
     path, options, journal = Path(path), options or InputOptions(), journal or Journal()
     if _is_stream(path):
-        with _open_bytes(path) as source:
-            stream = ScanStream(read_messages(source.read, LIMITS), journal)
-            header = NoiseStore(path.parent).attach(_stream_header(stream, path))
+        with _opened_stream(path, journal) as (stream, header):
+            header = NoiseStore(path.parent).attach(header)
             if _is_pipe(path) and _sets_something(stream):
                 journal.warn(
                     "stored_settings_ignored", "Settings that come down a pipe are not used. Give them as flags."
@@ -73,29 +72,37 @@ def with_noise_file(header: Header, options: NoiseOptions, journal: Journal) -> 
     return replace(header, other_noise=replace(noise, origin="noise_file", overrides=True))
 
 
-def stored_settings(path: Path, journal: Journal, base: Settings | None = None) -> Settings:
-    """`base`, or the defaults, with the settings that a stream file, such as a spooled scan, was sent with.
+def stored_settings(path: Path, journal: Journal) -> Settings:
+    """The settings that a stream file, such as a spooled scan, was sent with; the defaults for any other scan.
 
     A pipe can be read only once, so its settings are not looked at.
     """
-    base = base or Settings()
     if _is_pipe(path) or not path.is_file() or not _is_stream(path):
-        return base
-    with _open_bytes(path) as source:
-        stream = ScanStream(read_messages(source.read, LIMITS), journal)
-        _stream_header(stream, path)
+        return Settings()
+    with _opened_stream(path, journal) as (stream, _):
         try:
-            return stream.read_settings(base)
+            return stream.read_settings(Settings())
         except InputError as error:  # That may be the very reason why the scan needs recovering.
             journal.warn("stored_settings_ignored", f"The settings stored with the scan are not used. {error}")
-            return base
+            return Settings()
+
+
+def sent_settings(path: Path, base: Settings, journal: Journal) -> Settings:
+    """`base`, changed as a stream file says. Raises InputError if that cannot be done."""
+    with _opened_stream(path, journal) as (stream, _):
+        return stream.read_settings(base)
+
+
+@contextmanager
+def _opened_stream(path: Path, journal: Journal) -> Iterator[tuple[ScanStream, Header]]:
+    with _open_bytes(path) as source:
+        stream = ScanStream(read_messages(source.read, LIMITS), journal)
+        yield stream, _stream_header(stream, path)
 
 
 def _read_noise(path: Path, scan: Header) -> tuple[NoiseScan | None, Header]:
     if _is_stream(path):
-        with _open_bytes(path) as source:
-            stream = ScanStream(read_messages(source.read, LIMITS), Unheard())
-            header = _stream_header(stream, path)
+        with _opened_stream(path, Unheard()) as (stream, header):
             return NoiseScan.among(_within_limits(stream), header.coil_names, ""), header
     with _open_hdf5(path) as file, _reporting_damage(path):
         return find_noise(file, scan)

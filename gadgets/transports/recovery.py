@@ -12,17 +12,18 @@ from gadgets.chain.series import wanted_series
 from gadgets.export.destination import disk_is_full
 from gadgets.export.results import SUMMARY
 from gadgets.export.summary import read_summary
-from gadgets.transports.file import open_scan, stored_settings
+from gadgets.transports.file import open_scan, sent_settings
 from gadgets.transports.service import Service
 from gadgets.transports.spool import claimed, finished_path, tried_path
 from nrmc_core.cancel import Cancelled, CancelToken
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
+from nrmc_core.settings import SETTINGS, Settings
 
 
 class Recovery:
     def __init__(self, service: Service) -> None:
-        self.scans = [path for path in service.spool.unfinished() if not tried_path(path).exists()]
+        self.scans = service.spool.to_finish()
         """Those that were there at the start. Later ones are the sessions' own."""
         self._service = service
         self._lock, self._stopped = threading.Lock(), False
@@ -53,7 +54,8 @@ class Recovery:
                         self._finish(path, cancel)
         except Exception as error:
             cause = str(error) if isinstance(error, InputError | OSError) else describe(error)
-            logger.error("Cannot finish %s. %s", path, cause)
+            again = f" To have the next start try again, delete {tried_path(path).name}." * tried_path(path).exists()
+            logger.error("Cannot finish %s. %s%s", path, cause, again)
 
     @contextmanager
     def _counted_as_tried(self, path: Path, cancel: CancelToken) -> Iterator[None]:
@@ -84,12 +86,15 @@ class Recovery:
             logger.warning("A scan that was left unfinished is now reconstructed. The results are in %s", whole)
         if read_summary(whole / SUMMARY).get("failure") == "":
             path.rename(finished_path(path))
-        self._service.spool.trim()
+        if self._service.spool.cap_bytes:
+            self._service.spool.trim()
 
     def _reconstruct(self, path: Path, cancel: CancelToken) -> Path:
         logger.info("finishing %s", path)
         service, journal = self._service, Journal()
-        settings = stored_settings(path, journal, service.settings)
+        # The file says how its own server differed from the defaults. Only what it cannot hold is this server's.
+        local = {name: getattr(service.settings, name) for name, setting in SETTINGS.items() if setting.local}
+        settings = sent_settings(path, Settings().updated(local), journal)
         with open_scan(path, settings, journal) as (header, acquisitions):
             series = wanted_series(settings, online=False)
             with closing(run_chain(header, acquisitions, settings, journal, series, service.solving, cancel)) as made:

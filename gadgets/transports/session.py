@@ -1,8 +1,9 @@
 """One scan over one connection, whoever made it: take it in, reconstruct, reply, and lose nothing on the way."""
 
+import shutil
 import socket
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import chain, islice
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from gadgets.chain.failures import describe
 from gadgets.chain.images import mrd_images
 from gadgets.chain.run import run_chain
 from gadgets.chain.series import Volume, wanted_series
+from gadgets.mrd.acquisition import CutOff
 from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.header import Header
 from gadgets.mrd.noise_scan import NoiseScan
@@ -54,7 +56,8 @@ class Session:
         self._stream = ScanStream(self._messages(origin), self._journal)
         self._volumes: list[Volume] = []
         self._until_the_end = ExitStack()
-        self._was_prescan = self._promised_raw_data = False
+        self._was_prescan = self._promised_raw_data = self._tried_to_keep = False
+        self._kept: Path | None = None
 
     def run(self) -> None:
         """Returns once the connection is closed and the result is safe."""
@@ -140,8 +143,8 @@ class Session:
         if stream.fault:
             problems.append(f"The images are of a partial scan. {stream.fault}")
         if problems:
-            self._peer.scan_ended.wait()
-            self._file.mark_finished(self._is_all_that_was_asked)  # First, so that the peer is told its lasting name.
+            if self._is_all_that_was_asked:  # The file gets its lasting name before the peer is told it.
+                self._keep_only_copy(header, settings)
             self._report(" ".join(problems))
         return header, settings
 
@@ -152,9 +155,12 @@ class Session:
         stream, spool = self._stream, self._service.spool
         readouts, more = stream.opening_noise()
         noise = NoiseScan.among(readouts, header.coil_names, "")
+        if header.is_adjustment and noise is None:
+            with suppress(CutOff):
+                noise = NoiseScan.among(stream.acquisitions(), header.coil_names, "")
         # Gadgetron's NoiseAdjustGadget keeps the noise for itself, and passes on only the header.
         expected = noise is not None or self._dialect is Dialect.GADGETRON_LINK
-        is_prescan = expected and (header.is_adjustment or not (more or stream.fault))
+        is_prescan = header.is_adjustment or (expected and not (more or stream.fault or "noise" in header.dependencies))
         if noise and (is_prescan or spool.cap_bytes):
             try:
                 spool.making_room(lambda: NoiseStore(spool.folder).keep(header.measurement_id, noise))
@@ -206,32 +212,42 @@ class Session:
 
     def _keep(self, scan: tuple[Header, Settings] | None, delivered: bool) -> None:
         """See to the spool, once the peer has had all that it will get."""
+        spool = self._service.spool
         if scan and delivered:
             logger.info("images delivered")
-        elif scan:
-            self._file.mark_finished(False)
-        safe = self._was_prescan or (scan is not None and (delivered or self._keep_only_copy(*scan)))
-        if safe and self._is_all_that_was_asked:
+        elif scan and not self._tried_to_keep:
+            self._keep_only_copy(*scan)
+        if self._kept and not delivered:
+            logger.warning("The peer has gone. The results are in %s", self._kept)
+        if self._was_prescan or (scan and delivered and self._is_all_that_was_asked and not self._tried_to_keep):
             self._file.mark_finished()
-        elif self._file.is_kept:
+        if self._file.is_unfinished:
             logger.warning("%s To recover: nrmc recon %s -o DIR", self._file.whereabouts, self._file.path)
-        if scan and self._service.spool.cap_bytes:
-            if delivered:
-                self._keep_for_review(*scan)
-            self._service.spool.trim()
+        if scan and delivered:
+            self._keep_for_review(*scan)
+        if scan and spool.cap_bytes:
+            spool.trim()
 
-    def _keep_only_copy(self, header: Header, settings: Settings) -> bool:
+    def _keep_only_copy(self, header: Header, settings: Settings) -> None:
+        """Write the results as for a peer that has gone. With them, the scan is finished."""
+        self._tried_to_keep = True
         try:
-            folder = self._write_results(header, settings, delivered=False)
+            self._kept = self._write_results(header, settings, delivered=False)
         except Exception as error:
-            logger.error("The peer has gone, and the results could not be kept: %s", error)
-            return False
-        logger.warning("The peer has gone. The results are in %s", folder)
-        return True
+            logger.error("The results could not be kept: %s", error)
+            return
+        if self._is_all_that_was_asked:
+            self._file.mark_finished()
 
     def _keep_for_review(self, header: Header, settings: Settings) -> None:
+        spool = self._service.spool
         try:
-            logger.info("the results are in %s", self._write_results(header, settings, delivered=True))
+            if self._kept and not spool.cap_bytes:
+                shutil.rmtree(self._kept)
+            elif self._kept:
+                logger.info("the results are in %s", self._kept.rename(spool.results_path(self._name, delivered=True)))
+            elif spool.cap_bytes and not self._tried_to_keep:
+                logger.info("the results are in %s", self._write_results(header, settings, delivered=True))
         except Exception as error:
             logger.warning("The images were delivered, but the report and result files could not be kept: %s", error)
 

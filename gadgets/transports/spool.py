@@ -25,6 +25,8 @@ from gadgets.export.destination import disk_is_full
 from nrmc_core.journal import Journal, logger
 
 DEFAULT_CAP_GB = 50.0
+_OWN = "*Z-*"
+"""The names of `scan_name`. Anything else in the folder is the user's."""
 _FINISHED = ".finished.mrd"
 _FINISHED_RESULTS = ".finished.results"
 _Outcome = TypeVar("_Outcome")
@@ -93,6 +95,10 @@ class Spool:
             return [path for path in sorted(self._files("*.mrd")) if not path.name.endswith(_FINISHED)]
         return []
 
+    def to_finish(self) -> list[Path]:
+        """Those of the `unfinished` that a server wrote, and none has yet tried to finish."""
+        return [path for path in self.unfinished() if path.match(f"{_OWN}.mrd") and not tried_path(path).exists()]
+
     def _probe(self) -> None:
         """Creates nothing."""
         nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if os.path.lexists(path))
@@ -145,7 +151,7 @@ class Spool:
                     raise
 
     def _remove_oldest_finished(self, sparing: str = "") -> bool:
-        finished = self._files(f"*Z-*{_FINISHED}") | self._files(f"*Z-*{_FINISHED_RESULTS}")
+        finished = self._files(_OWN + _FINISHED) | self._files(_OWN + _FINISHED_RESULTS)
         finished = {path: status for path, status in finished.items() if path.name.partition(".")[0] != sparing}
         if not finished:
             return False
@@ -197,8 +203,8 @@ class SpoolFile:
         )
 
     @property
-    def is_kept(self) -> bool:
-        return self._has_data
+    def is_unfinished(self) -> bool:
+        return self.path is not None and self._has_data and not self.path.name.endswith(_FINISHED)
 
     @property
     def lacks_something(self) -> bool:
@@ -242,12 +248,11 @@ class SpoolFile:
                 self._warn(error)
         self._is_whole = not self._cut_short
 
-    def mark_finished(self, finished: bool = True) -> None:
-        """The image is safe, so the file may go when room is needed; or, after all, it is not."""
+    def mark_finished(self) -> None:
+        """The image is safe, so the file may go when room is needed."""
         if self.path:
-            unfinished = self.path.with_name(f"{self._name}.mrd")
             with suppress(OSError):  # Someone may have moved it; if not, it is merely kept for longer.
-                self.path = self.path.rename(finished_path(unfinished) if finished else unfinished)
+                self.path = self.path.rename(finished_path(self.path))
 
     def release(self) -> None:
         """From now on, a server that starts may finish the scan."""

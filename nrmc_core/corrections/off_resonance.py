@@ -1,6 +1,5 @@
 """Water's frequency: its centre and a smooth field, found at the image's edges and undone by conjugate phase."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +10,11 @@ from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.corrections import edges
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, mirrored
-from nrmc_core.errors import InputError
 from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
-from nrmc_core.scan import Grid, Readouts, ScanSetup
+from nrmc_core.scan import Grid, ScanSetup
 from nrmc_core.settings import CorrectionOptions
 
 FIELD_VOXEL_MM = 8.0
@@ -48,11 +46,6 @@ class OffResonance(Correction):
     given_hz: RealArray | None
     search: bool
     """For what the given field leaves."""
-
-    def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        if self.given_hz is not None and any(part.sample_times_s is None for part in imaging.values()):
-            raise InputError("The readouts state no dwell time, without which no off-resonance can be corrected.")
-        return imaging
 
     def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
         if not timing.times_s.any():

@@ -1,31 +1,63 @@
 """Readouts that have another length than their rows in a table. `choice` is the setting trajectory_samples."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from gadgets.mrd.acquisition import COUNTERS, Acquisition
+from gadgets.mrd.roles import Role
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
-from nrmc_core.options import AUTO
+from nrmc_core.journal import Journal
 
 _STEPS = "kspace_encode_step_1", "kspace_encode_step_2"
 
 
-def readouts_for_rows(block: list[Acquisition], samples: int, choice: str, role: str) -> list[Acquisition]:
-    """Joined or cut for rows of so many `samples`. Raises InputError, saying what differs, if they cannot be."""
-    if choice == "resample" or all(_fits(each, samples) for each in block):
-        return block
-    if choice in ("start", "end"):
-        return [_cut(each, samples, choice) for each in block]
-    groups = _pieces(block, samples)
-    if groups and (choice == "join" or (choice == AUTO and _marked_as_pieces(groups))):
-        return [_joined(group) for group in groups]
-    odd = next(each for each in block if not _fits(each, samples)).data.shape[1]
-    raise InputError(
-        f"An {role} readout has {odd} samples, and trajectory_file has {samples} for it. "
-        f"{_remedy(block, odd, samples, bool(groups), choice)} Check too that the file is this scan's, and inav_marker."
-    )
+class LengthMatcher:
+    """Joins or cuts the readouts of one role."""
+
+    def __init__(self, role: Role, choice: str, journal: Journal) -> None:
+        self.pieces = 1
+        """Of each readout."""
+        self._role, self._choice, self._journal = role, choice, journal
+
+    def fit(self, block: list[Acquisition], samples: int, left_out: Counter[str]) -> list[Acquisition]:
+        """For rows of so many `samples`. Raises InputError, saying what differs, if they cannot be."""
+        choice = self._choice
+        if choice == "resample" or all(_fits(each, samples) for each in block):
+            return block
+        if choice in ("start", "end"):
+            return [_cut(each, samples, choice) for each in block]
+        *groups, rest = _pieces(block, samples)
+        if groups and self.pieces == 1 and (choice == "join" or _marked_as_pieces(groups)):
+            self.pieces = max(map(len, groups))
+            self._journal.infer(f"{self._role.value}_pieces_joined", self.pieces)
+        if len(rest) < self.pieces and self.pieces > 1:
+            left_out.update(["an incomplete piece of a readout"] * len(rest))
+            return [_joined(group) for group in groups]
+        odd = next(each for each in block if not _fits(each, samples)).data.shape[1]
+        raise InputError(
+            f"An {self._role.value} readout has {odd} samples, and trajectory_file has {samples} for it. "
+            f"{self._remedy(block, odd, samples, bool(groups))} Check inav_marker too."
+        )
+
+    def _remedy(self, block: list[Acquisition], odd: int, samples: int, add_up: bool) -> str:
+        if self._choice == "join" or self.pieces > 1:
+            return "They cannot be joined, since the pieces do not add up."
+        fitting, can_skip = [_fits(each, samples) for each in block], self._role is Role.IMAGING
+        if can_skip and any(fitting) and all(fitting[(count := fitting.index(True)) :]):
+            return f"Only the first {count} differ: give --set skip_readouts={count} or skip_per_beat={count}."
+        remedies = [
+            "the kept samples start or end with the row, trajectory_samples=start or end",
+            "they span its time, resample",
+        ]
+        if add_up or odd % samples == 0:
+            remedies.insert(
+                0, f"each {'readout' if add_up else 'row'} is split into pieces, --set trajectory_samples=join"
+            )
+        remedies += ["such readouts only open the scan, skip_readouts"] * can_skip
+        return f"If {'; if '.join(remedies)}."
 
 
 def rows_joined(table: RealArray, first: Acquisition, choice: str) -> RealArray:
@@ -37,18 +69,18 @@ def rows_joined(table: RealArray, first: Acquisition, choice: str) -> RealArray:
 
 
 def kept_samples(row: RealArray, readout: Acquisition, choice: str) -> RealArray:
-    """[kept sample, column] of the `row` of one of `readouts_for_rows`."""
+    """[kept sample, column] of the `row` of a readout that `LengthMatcher` has passed."""
     kept, samples = readout.kept, readout.data.shape[1]
     if len(row) == samples:
         return row[kept]
-    if len(row) == kept.stop - kept.start:
+    if len(row) == (count := kept.stop - kept.start):
         return row
     if choice == "resample":
-        places = np.arange(samples)[kept] * len(row) / samples
+        places = np.arange(count) * len(row) / count
         before = np.minimum(places.astype(int), max(len(row) - 2, 0))
         slopes = row[np.minimum(before + 1, len(row) - 1)] - row[before]
         return (row[before] + (places - before)[:, None] * slopes).astype(np.float32)
-    return (row[:samples] if choice == "start" else row[-samples:])[kept]
+    return row[:count] if choice == "start" else row[-count:]
 
 
 def _fits(readout: Acquisition, samples: int) -> bool:
@@ -57,24 +89,24 @@ def _fits(readout: Acquisition, samples: int) -> bool:
 
 def _cut(readout: Acquisition, samples: int, choice: str) -> Acquisition:
     """Its surplus counts as discarded, so that the other samples keep their times."""
-    surplus = readout.data.shape[1] - samples
-    if surplus <= 0 or _fits(readout, samples):
+    surplus = readout.kept.stop - readout.kept.start - samples
+    if surplus <= 0:
         return readout
     head = readout.head.copy()
-    head["discard_pre"], head["discard_post"] = (0, surplus) if choice == "start" else (surplus, 0)
+    head["discard_post" if choice == "start" else "discard_pre"] += surplus
     return replace(readout, head=head)
 
 
 def _pieces(block: list[Acquisition], samples: int) -> list[list[Acquisition]]:
-    """Runs of readouts that add up to a row each; none unless all do, but for a last one that was cut off."""
+    """Runs of readouts that add up to a row each, and last, the readouts that are left over."""
     groups: list[list[Acquisition]] = [[]]
     for readout in block:
         groups[-1].append(readout)
         if _fits(joined := _joined(groups[-1]), samples):
             groups.append([])
         elif joined.kept.stop - joined.kept.start > samples:
-            return []
-    return groups[:-1]
+            return [block]
+    return groups
 
 
 def _marked_as_pieces(groups: list[list[Acquisition]]) -> bool:
@@ -112,18 +144,3 @@ def _joined(pieces: list[Acquisition]) -> Acquisition:
     head["discard_post"] = last.head["discard_post"]
     head["flags"] |= last.head["flags"]
     return replace(first, head=head, data=data, trajectory=np.empty((data.shape[1], 0), np.float32))
-
-
-def _remedy(block: list[Acquisition], odd: int, samples: int, add_up: bool, choice: str) -> str:
-    if choice == "join":
-        return "They cannot be joined, since the pieces do not add up."
-    fitting = [_fits(each, samples) for each in block]
-    if any(fitting) and all(fitting[fitting.index(True) :]):
-        count = fitting.index(True)
-        return (
-            f"Only the first {count} differ: leave them out with --set skip_readouts={count} or skip_per_beat={count}."
-        )
-    remedies = ["the two start or end together, trajectory_samples=start or end", "they span the same time, resample"]
-    if add_up or odd % samples == 0:
-        remedies.insert(0, f"each {'readout' if add_up else 'row'} is split into pieces, --set trajectory_samples=join")
-    return f"If {'; if '.join(remedies)}. If such readouts only open the scan, skip_readouts leaves them out."

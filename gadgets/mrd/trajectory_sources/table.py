@@ -11,7 +11,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.roles import Role
 from gadgets.mrd.table_formats import load_tables
 from gadgets.mrd.trajectory_source import TrajectorySource
-from gadgets.mrd.trajectory_sources.lengths import kept_samples, readouts_for_rows, rows_joined
+from gadgets.mrd.trajectory_sources.lengths import LengthMatcher, kept_samples, rows_joined
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
@@ -35,7 +35,9 @@ class TrajectoryTable(TrajectorySource):
         self._options, self._match, self._journal = options, options.trajectory_match, journal
         self._tables = {role: _arranged(table, role, options) for role, table in tables.items()}
         self._imaging_steps: list[tuple[int, int]] = []
-        self._beats = self._extra = 0
+        self._rows: list[int] = []
+        self._beats = self._extra = self._first_place = self._places = 0
+        self._lengths = {role: LengthMatcher(role, options.trajectory_samples, journal) for role in Role}
         # The same arms serve every partition of a stack.
         imaging = self._tables[Role.IMAGING]
         self._is_one_partition = len(imaging) == 1 and (imaging.shape[-1] == 2 or options.kz_from == PARTITION)
@@ -46,19 +48,12 @@ class TrajectoryTable(TrajectorySource):
         return role in self._tables
 
     def line_up(self, role: Role, block: list[Acquisition], left_out: Counter[str]) -> list[Acquisition]:
-        choice = self._options.trajectory_samples
-        table = self._tables[role] = rows_joined(self._tables[role], block[0], choice)
-        lined_up = readouts_for_rows(block, table.shape[-2], choice, role.value)
-        if (
-            len(lined_up) < len(block)
-            and choice == AUTO
-            and f"{role.value}_pieces_joined" not in self._journal.inferred
-        ):
-            self._journal.infer(f"{role.value}_pieces_joined", len(block) // len(lined_up))
+        table = self._tables[role] = rows_joined(self._tables[role], block[0], self._options.trajectory_samples)
+        lined_up = self._lengths[role].fit(block, table.shape[-2], left_out)
         if role is Role.INAV or table.ndim == 4 or self._options.extra_readouts == "repeat":
             return lined_up
         # Counted to the end, so that a refusal can say by how many the two differ.
-        kept = lined_up[: len(table) - len(self._imaging_steps)]
+        kept = [each for each, row in zip(lined_up, self._rows_in_order(lined_up), strict=True) if row < len(table)]
         self._beats, self._extra = self._beats + 1, self._extra + len(lined_up) - len(kept)
         if len(kept) < len(lined_up):
             left_out["past the last row of trajectory_file"] += len(lined_up) - len(kept)
@@ -70,7 +65,8 @@ class TrajectoryTable(TrajectorySource):
             flat = role is Role.IMAGING and self._is_one_partition
             rows = [_row_by_counters(table, (0, _steps(each)[1]) if flat else _steps(each)) for each in block]
         elif role is Role.IMAGING:
-            rows = [table[(len(self._imaging_steps) + index) % len(table)] for index in range(len(block))]
+            self._rows += (numbers := self._rows_in_order(block))
+            rows = [table[number % len(table)] for number in numbers]
         elif len(block) > len(table):
             raise InputError(
                 f"An iNAV has {len(block)} readouts, and its table in trajectory_file only {len(table)} rows. Give "
@@ -79,7 +75,10 @@ class TrajectoryTable(TrajectorySource):
         else:  # Every iNAV starts at the top of its table.
             rows = list(table[: len(block)])
         if role is Role.IMAGING:
+            if not self._imaging_steps:
+                self._first_place = block[0].place // self._lengths[role].pieces
             self._imaging_steps += map(_steps, block)
+            self._places = block[-1].place // self._lengths[role].pieces + 1
         else:
             self._check_inav(block)
         choice = self._options.trajectory_samples
@@ -92,23 +91,48 @@ class TrajectoryTable(TrajectorySource):
             self._check_counters(Role.IMAGING, steps)
             return False
         if self._extra and self._options.extra_readouts == "refuse":
-            raise InputError(_extra_readouts_message(len(table), self._extra, self._beats))
-        if rows_left_over := 0 < len(steps) < len(table):
-            self._journal.warn(
-                "trajectory_file_longer",
-                f"The scan has {len(steps)} imaging readouts and trajectory_file has {len(table)}. That is harmless "
-                "if the scan stopped early. If readouts were lost midway, use --set trajectory_match=counters; if the "
-                f"table opens with rows that were not measured, --set trajectory_first_row={len(table) - len(steps)}.",
+            raise InputError(
+                _extra_readouts_message(len(table), self._extra, self._beats, self._lengths[Role.IMAGING].pieces)
             )
-        rows = [step_1 for _, step_1 in steps]
-        numbered = len(set(rows)) == len(rows) > 1 and max(rows) < len(table)
-        if self._match == "auto" and numbered and rows != list(range(len(rows))):
+        left_over = max(len(table) - self._rows[-1] - 1, 0) if self._rows else 0
+        if left_over:
+            self._report_rows_left_over(left_over)
+        if self._match == AUTO and self._options.trajectory_first_row and self._places - self._first_place > len(steps):
+            self._journal.warn(
+                "trajectory_match_assumed",
+                "Readouts were left out amid the scan, and are taken to have no rows in trajectory_file. If they "
+                "have, --set trajectory_match=all in place of trajectory_first_row; if not, trajectory_match=order.",
+            )
+        rows, used = [step_1 for _, step_1 in steps], [row % len(table) for row in self._rows]
+        numbered = len(set(rows)) == min(len(rows), len(table)) > 1 and max(rows) < len(table)
+        if self._match == AUTO and numbered and rows != used:
             self._journal.warn(
                 "trajectory_match_assumed",
                 "The rows of trajectory_file were taken in order of acquisition, but kspace_encode_step_1 numbers the "
                 "readouts otherwise. Say which the file follows with --set trajectory_match=order or counters.",
             )
-        return rows_left_over
+        return bool(left_over)
+
+    def _rows_in_order(self, block: list[Acquisition]) -> list[int]:
+        """For the imaging's next block."""
+        if self._match == "all":
+            return [each.place // self._lengths[Role.IMAGING].pieces for each in block]
+        return list(range(len(self._rows), len(self._rows) + len(block)))
+
+    def _report_rows_left_over(self, count: int) -> None:
+        rows = len(self._tables[Role.IMAGING])
+        opening = f"The scan has {len(self._rows)} imaging readouts and trajectory_file has {rows}."
+        if self._match == AUTO and 0 <= 2 * (rows - self._places) <= count:
+            raise InputError(
+                f"{opening} {self._places - len(self._rows)} more were left out. If they have rows too, --set "
+                "trajectory_match=all; if the scan merely stopped early, trajectory_match=order."
+            )
+        self._journal.warn(
+            "trajectory_file_longer",
+            f"{opening} That is harmless if the scan stopped early. If readouts were lost midway, use --set "
+            "trajectory_match=counters; if those that were left out have rows, trajectory_match=all; if the table "
+            f"opens with rows that were never played, trajectory_first_row={count}.",
+        )
 
     def _check_inav(self, block: list[Acquisition]) -> None:
         table = self._tables[Role.INAV]
@@ -147,7 +171,7 @@ def _steps(acquisition: Acquisition) -> tuple[int, int]:
 
 def _arranged(table: RealArray, role: Role, options: TrajectorySourceOptions) -> RealArray:
     """With three axes to be matched by order, or four by counters."""
-    if options.trajectory_match == "order":
+    if options.trajectory_match in ("order", "all"):
         table = table.reshape(-1, *table.shape[-2:])
     if (
         role is Role.INAV
@@ -168,12 +192,14 @@ def _row_by_counters(table: RealArray, steps: tuple[int, int]) -> RealArray:
     return table[steps]
 
 
-def _extra_readouts_message(rows: int, extra: int, beats: int) -> str:
+def _extra_readouts_message(rows: int, extra: int, beats: int, pieces: int) -> str:
     remedies = {
-        f"the first {extra} only prepare the signal, --set skip_readouts={extra}": True,
-        f"each heartbeat opens with {extra // beats} such, --set skip_per_beat={extra // beats}": not extra % beats,
+        f"the first {extra} only prepare the signal, --set skip_readouts={extra * pieces}": True,
+        f"each heartbeat opens with {extra // beats} such, --set skip_per_beat={extra // beats * pieces}": not extra
+        % beats,
         "the last are extra, --set extra_readouts=leave_out": True,
-        "the table repeats, --set extra_readouts=repeat or trajectory_match=counters": extra >= rows,
+        "the table repeats, --set extra_readouts=repeat": extra >= rows,
+        "kspace_encode_step_1 chooses the row, as in a stack, --set trajectory_match=counters": extra >= rows,
     }
     return (
         f"The scan has more imaging readouts than the {rows} in trajectory_file: {rows + extra}. If "

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from input_forms import BEATS, IMAGING, INAV, Form, assert_same_beats, plain_scan, warning_codes
+from input_forms import BEATS, IMAGING, INAV, Form, add_flag, assert_same_beats, plain_scan, warning_codes
 
 from gadgets.chain.split import split_heartbeats
 from gadgets.mrd.acquisition import flag_mask
@@ -150,7 +150,8 @@ def test_an_unflagged_inav_in_the_first_encoding_space_must_be_named():
     form = Form.of(SCAN)
     form.swap_encodings()
     form.set("flags", 0)
-    assert warning_codes(form.split()[1]) == ["inav_finer_than_imaging", "undersampled"]
+    add_flag(form.inav[-1][-1:], 25)
+    assert warning_codes(form.split()[1]) == ["inav_finer_than_imaging"]
     scan, journal = form.split(inav_marker="space=0")
     assert_same_beats(scan, SCAN)
     assert not journal.warnings

@@ -93,6 +93,7 @@ def _overstated_coils(form):
         (_flagged, "--set ignore_flags=27", True),
         (_two_measurements, "", False),
         (_slow_clock, "", False),
+        (lambda form: form.set("sample_time_us", 0), "--set off_resonance_hz=50", False),
         (_overstated_coils, "--set memory_limit_gb=0.64", False),
         (_overstated_coils, "--set heart_centre_mm=0,0,90", False),
         (_overstated_coils, "--set heart_radius_mm=6", False),

@@ -10,11 +10,11 @@ SCAN = plain_scan()
 SIEMENS = "<systemVendor>Siemens Healthineers</systemVendor>"
 
 
-@pytest.mark.parametrize("flag", [20, 27, 30, 31])
+@pytest.mark.parametrize("flag", [20, 24, 27, 30, 31])
 def test_a_flag_that_costs_the_whole_scan_is_named_with_the_setting_that_keeps_it(flag):
     form = Form.of(SCAN)
     add_flag(form.readouts("imaging"), flag)
-    with pytest.raises(InputError, match=f"72 have flag {flag} .* ignore_flags={flag}"):
+    with pytest.raises(InputError, match=rf"readouts: 72 have flag {flag} [^0-9]* ignore_flags={flag}\."):
         form.split()
     assert_same_beats(form.split(ignore_flags=flag)[0], SCAN)
 
@@ -53,7 +53,8 @@ def test_a_long_prescan_with_flag_29_is_still_left_out():
 
 
 @pytest.mark.parametrize(
-    ("flags", "settings"), [([24], {}), ([26], {}), ([23, 24], {}), ([24], {"inav_marker": "set=1"})]
+    ("flags", "settings"),
+    [([24], {}), ([26], {"inav_marker": "flag26"}), ([23, 24], {}), ([24], {"inav_marker": "set=1"})],
 )
 def test_an_inav_may_come_as_phase_correction_or_feedback(flags, settings):
     form = Form.of(SCAN)
@@ -67,6 +68,28 @@ def test_an_inav_may_come_as_phase_correction_or_feedback(flags, settings):
     scan, journal = form.split(**settings)
     assert_same_beats(scan, SCAN)
     assert not journal.warnings
+
+
+def test_imaging_with_the_noise_flag_is_not_taken_for_noise():
+    form = Form.of(SCAN)
+    add_flag(form.readouts("imaging")[1::2], 19)
+    scan, journal = form.split()
+    np.testing.assert_array_equal(scan.noise, SCAN.noise)
+    assert "ignore_flags=19" in journal.warnings[0]["message"]
+    scan, journal = form.split(ignore_flags=[19])
+    assert_same_beats(scan, SCAN)
+    np.testing.assert_array_equal(scan.noise, SCAN.noise)
+
+
+@pytest.mark.parametrize("space", [0, 1])
+def test_a_reference_block_with_flag_24_does_not_displace_the_inavs(space):
+    form = Form.of(SCAN)
+    form.set("flags", 0, "inav")
+    form.set("encoding_space_ref", space, "inav")
+    reference = [replace(each, head=each.head.copy()) for each in form.imaging[0]]
+    add_flag(reference, 24)
+    form.imaging[0][:0] = reference
+    assert form.split(motion="none")[1].inferred["inav_marker"] == ("space" if space else "none")
 
 
 def test_true_phase_correction_lines_are_no_inav():

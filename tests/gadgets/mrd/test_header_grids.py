@@ -32,7 +32,7 @@ def test_a_matrix_is_rounded_and_warns_unless_it_was_nearly_whole(size, codes):
     assert warning_codes(journal) == codes
 
 
-@pytest.mark.parametrize("matrix", [(128, 64, 1), (128, 64, 2), (0, 0, 0)])
+@pytest.mark.parametrize("matrix", [(128, 64, 1), (128, 64, 2), (0, 0, 0), (8192, 64, 1)])
 def test_a_placeholder_header_is_refused_and_the_settings_give_both_grids(matrix):
     form = under_placeholder(matrix)
     with pytest.raises(InputError, match=r"--set matrix=.* --set fov_mm="):
@@ -60,6 +60,7 @@ def test_the_image_has_the_given_grid_unless_its_own_is_given_too():
     ("change", "sign"),
     [
         (lambda form: form.resize("matrixSize", (192, 160, 64)), "times too far apart"),
+        (lambda form: form.resize("matrixSize", (69, 40, 16)), "counted samples"),
         (lambda form: form.resize("matrixSize", (48, 40, 1), 1), "recon space has one slice"),
         (lambda form: [form.resize("fieldOfView_mm", (12, 10, 6.4), nth) for nth in range(4)], "12 mm suggests"),
         (lambda form: setattr(form, "xml", form.xml.replace(b"other", b"cartesian")), "it says cartesian"),

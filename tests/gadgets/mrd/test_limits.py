@@ -76,6 +76,12 @@ def test_a_header_or_a_readout(tmp_path, refused, change, words):
     refused(form.write(tmp_path / "scan.h5"), words)
 
 
+def test_readouts_that_were_never_written(scan, refused):
+    with h5py.File(scan, "a") as file:
+        file["dataset/data"].resize((10**6,))
+    refused(scan, "that it does not hold")
+
+
 def test_a_grid_from_the_settings(scan, refused):
     refused(scan, "With these settings, the recon matrix", "--set", "recon_matrix=900,900,900")
 

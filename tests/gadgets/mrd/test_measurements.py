@@ -35,8 +35,12 @@ def test_appended_measurements_are_refused_until_one_is_picked_with_its_own_nois
         form.split(pick="measurement_uid=43")
 
 
-def test_measurements_with_one_uid_show_by_their_scan_counter():
-    assert warning_codes(appended(0, 0).split()[1]) == ["several_measurements"]
+def test_measurements_may_be_parts_of_one():
+    assert len(appended(41, 42).split(pick="measurement_uid=all")[0].beats) == 2 * len(SCAN.beats)
+
+
+def test_measurements_with_one_uid_show_by_their_noise_and_by_their_scan_counter():
+    assert ["scan_counter" in each["message"] for each in appended(0, 0).split()[1].warnings] == [False, True]
 
 
 def test_a_uid_that_numbers_the_readouts_is_no_measurement():

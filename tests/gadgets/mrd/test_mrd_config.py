@@ -3,7 +3,8 @@ import json
 import pytest
 
 from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
-from gadgets.mrd.config import is_gadgetron_external_config, settings_from_name, settings_from_text
+from gadgets.mrd.config import settings_from_name, settings_from_text
+from gadgets.mrd.config_forms.chain_xml import is_gadgetron_external_config
 from gadgets.mrd.text import parse_xml
 from nrmc_core.errors import InputError
 from nrmc_core.settings import PRESETS, SETTINGS, Settings

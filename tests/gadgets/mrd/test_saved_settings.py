@@ -17,10 +17,13 @@ SAVED = [
         for text in (JSON, XML)
         for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
     ),
-    *(f"{comment}\r\n{JSON}".encode("cp1252") for comment in ("// für {uns}", '/* "a" */', "# bins=4")),
+    *(
+        f"{comment}\r\n{JSON}".encode("cp1252")
+        for comment in ("// für {uns}", '/* "a" */', "# bins=4", "% a", "<!-- a -->")
+    ),
     b'{"bins": 5}',
     b'{"Parameters": {"BINS": "5",},}',
-    b'{"version": "1.1.0", "parameters": {}, "bins": 5.0}',
+    b'{"version": "1.1.0", "bins": 5.0}',
 ]
 
 
@@ -44,9 +47,11 @@ def test_each_form_is_read_from_a_peer_and_from_a_file(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (b"[nrmc]\nbins = 5", "Setting bins is given in plain text"),
+        (b"[nrmc]\nbins = 5", "Setting bins is given in a form that is not read"),
+        (b"nrmc --bins 5", "Setting bins is given in a form"),
+        (rb'"{\"bins\": 5}"', "Setting bins is given in a form"),
         (b"{'bins': 5}", "not valid JSON"),
-        (b'Saved today\n{"parameters": {"bins": 5}}', "not valid JSON"),
+        (b'Saved today\n{"parameters": {"bins": 5}}', "Setting bins is given in a form"),
         (b'[{"bins": 5}]', "must have the form"),
         (b'{"bins": {"value": 5}}', "Setting bins is given a JSON object"),
         (b'{"tick_ms": "2,5"}', "Setting tick_ms cannot be"),
@@ -61,7 +66,14 @@ def test_what_is_not_used_is_said():
     assert sent(b'{"bins": 5, "coilHeater": 1}') == (Settings(bins=5), ["settings_ignored"])
     assert sent(b'{"bins": 4, "bins": 5}') == (Settings(bins=5), ["settings_ignored"])
     assert sent(JSON.encode(), place=3) == (Settings(), ["settings_ignored"])
-    assert sent(b"INFO the table is in place: 0 mm") == (Settings(), [])
+    assert sent(b'{"device": "Sola", "parameters": {"bins": 5}}') == (Settings(bins=5), ["settings_ignored"])
+    for misplaced in ('<configuration bins="5"/>', "<configuration>bins=5</configuration>", "<a><bins>5</bins></a>"):
+        assert sent(misplaced.encode()) == (Settings(), ["settings_ignored"])
+
+
+@pytest.mark.parametrize("text", [b"INFO motion: none", b"Motion: the patient moved\nDevice: MAGNETOM"])
+def test_a_peers_log_is_passed_over(text):
+    assert sent(text) == (Settings(), [])
 
 
 def test_a_comment_sign_within_a_string_stays(tmp_path):

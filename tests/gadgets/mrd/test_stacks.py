@@ -69,9 +69,28 @@ def test_the_centre_of_a_partial_stack_is_the_headers_or_is_doubted():
     for each in form.readouts():
         each.head["idx"]["kspace_encode_step_2"] -= 3
     assert warning_codes(form.split(motion="none")[1]) == ["partitions_misfit"]
+    assert_same_beats(form.split(motion="none", centre_partition=3)[0], replace(scan, beats=scan.beats[3:]))
     limit = b"<kspace_encoding_step_2><maximum>8</maximum><center>3</center></kspace_encoding_step_2>"
     form.xml = form.xml.replace(b"<encodingLimits />", b"<encodingLimits>%b</encodingLimits>" % limit)
     assert_same_beats(form.split(motion="none")[0], replace(scan, beats=scan.beats[3:]))
+
+
+@pytest.mark.parametrize("third", ["a weight that varies widely", "the counter", "the centred counter"])
+def test_other_third_columns_of_a_stack(third):
+    form = with_kz_in("kspace_encode_step_2", scan := stack_of_stars(), 1)
+    for number, each in enumerate(form.readouts()):
+        partition = int(each.head["idx"]["kspace_encode_step_2"]) - 6 * ("centred" in third)
+        each.trajectory[:, 2] = partition if "counter" in third else each.trajectory[:, 2] * (1 + number % 7)
+    assert_same_beats(form.split(motion="none")[0], scan)
+
+
+def test_a_third_column_that_is_never_negative_in_a_stack_must_be_explained():
+    form = with_kz_in("kspace_encode_step_2", scan := stack_of_stars(), 1)
+    for number, each in enumerate(form.readouts()):
+        each.trajectory[:, 2] = 0.1 * (1 + number % 5)
+    with pytest.raises(InputError, match=r"never negative.*kz_from=kspace_encode_step_2"):
+        form.split(motion="none")
+    assert_same_beats(form.split(motion="none", kz_from="kspace_encode_step_2")[0], scan)
 
 
 def test_one_table_of_spokes_serves_every_partition(tmp_path):
@@ -98,11 +117,13 @@ def test_a_2d_scan_under_an_odd_header_gives_one_slice(encoded, recon, third):
 
 @pytest.mark.parametrize("start", [0.02, 1.5], ids=["from the equator", "from the pole"])
 def test_cones_that_stay_above_the_equator_for_long_keep_their_kz(start):
+    grid = Grid(GRID.shape, (72.0, 140.0, 140.0))
     latitudes = np.linspace(start, 1.52 - start, 200)[:, None, None]
+    latitudes[150:] *= -1
     turns, radii = np.pi * np.arange(6)[:, None] / 3, np.linspace(0, 0.5, 20)
     parts = np.sin(latitudes) + 0 * turns, np.cos(latitudes) * np.sin(turns), np.cos(latitudes) * np.cos(turns)
-    k = (np.stack([part * radii for part in parts], -1) / GRID.voxel_mm).astype(np.float32).reshape(200, -1, 3)
-    scan = Scan(GRID, [Heartbeat(n, Readouts(np.ones((1, 120), np.complex64), k[n], [20] * 6)) for n in range(200)])
+    k = (np.stack([part * radii for part in parts], -1) / grid.voxel_mm).astype(np.float32).reshape(200, -1, 3)
+    scan = Scan(grid, [Heartbeat(n, Readouts(np.ones((1, 120), np.complex64), k[n], [20] * 6)) for n in range(200)])
     form = Form.of(scan)
     for number, each in enumerate(form.readouts()):
         each.head["idx"]["kspace_encode_step_2"] = number % 6

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from input_forms import IMAGING, SAMPLES, Form, assert_same_beats, plain_scan
+from input_forms import IMAGING, SAMPLES, Form, add_flag, assert_same_beats, plain_scan
 
 from nrmc_core.errors import InputError
 
@@ -105,15 +105,35 @@ def test_extra_readouts_are_counted_and_the_setting_that_is_proposed_mends_it(
 
 def test_opening_readouts_of_another_length_are_named(form, table, split):
     form.imaging[0][:0] = [copy_of(form.imaging[0][0], data=np.ones((2, 7), np.complex64))] * 3
-    with pytest.raises(
-        InputError, match=re.escape("Only the first 3 differ: leave them out with --set skip_readouts=3")
-    ):
+    with pytest.raises(InputError, match=re.escape("Only the first 3 differ: give --set skip_readouts=3")):
         split(table)
     assert_same_beats(split(table, skip_readouts=3), SCAN)
 
 
 def test_a_table_may_open_with_rows_that_were_not_measured(table, split):
     assert_same_beats(split(np.concatenate([table[-4:], table]), trajectory_first_row=4), SCAN)
+
+
+def test_a_table_may_have_rows_for_flagged_readouts_too(form, table, split):
+    for block in form.imaging:
+        block.insert(0, copy_of(block[0]))
+        add_flag(block[:1], 27)
+    with_dummies = np.insert(table, range(0, len(table), IMAGING), 0, axis=0)
+    with pytest.raises(InputError, match="trajectory_match=all"):
+        split(with_dummies)
+    assert_same_beats(split(with_dummies, trajectory_match="all"), SCAN)
+
+
+def test_discarded_samples_stay_discarded_when_a_readout_is_cut(form, table, split):
+    for each in form.readouts("imaging"):
+        each.data, each.head["discard_pre"] = np.pad(each.data, [(0, 0), (4, 10)], constant_values=9), 4
+    assert_same_beats(split(table, trajectory_samples="start"), SCAN)
+
+
+def test_a_scan_may_stop_between_two_pieces(form, table, split):
+    cut_in_pieces(form, [13], "set")
+    form.imaging[-1][1:], form.inav[-1] = [], []
+    assert_same_beats(split(table), replace(SCAN, beats=SCAN.beats[:-1]))
 
 
 def test_a_table_may_repeat(table, split):

@@ -92,6 +92,12 @@ def test_an_implausible_heartbeat_is_refused(ticks_per_tick, triggers, hint):
         restamped(ticks_per_tick, triggers=triggers).split()
 
 
+def test_stamps_left_at_zero_on_the_inavs_are_passed_over():
+    form = restamped(1, start=16_000_000)
+    form.set("acquisition_time_stamp", 0, "inav")
+    assert [beat.time_s for beat in form.split()[0].beats] == pytest.approx(BEAT_TIMES_S)
+
+
 def test_slow_beats_pass_if_the_triggers_or_a_setting_vouch_for_them():
     form = restamped(2.5)
     assert not form.split(heartbeat_s=2)[1].warnings

@@ -23,34 +23,37 @@ from wire_peers import (
     wait_until,
 )
 
-from gadgets.mrd.stream import parameters_message
+from gadgets.mrd.stream import parameters_message, server_note
 from gadgets.mrd.wire import CLOSE
 from gadgets.transports import recovery
 from gadgets.transports.recovery import Recovery
 from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool, claimed
 
+OPENING = [*OPENINGS["client"], server_note(QUICK)]
+SPOOLED = [*OPENING, *READOUTS, CLOSE]
 
-def left(folder, name, messages=WHOLE):
-    (path := folder / f"{name}.mrd").write_bytes(joined(messages))
+
+def left(folder, name, messages=SPOOLED):
+    (path := folder / f"2030Z-{name}.mrd").write_bytes(joined(messages))
     return path
 
 
 def names(folder):
-    return sorted(path.name for path in folder.iterdir())
+    return sorted(path.name.removeprefix("2030Z-") for path in folder.iterdir())
 
 
-def restart(folder):
-    Recovery(Service(QUICK, Spool(folder))).run()
+def restart(folder, settings=QUICK, **spool):
+    Recovery(Service(settings, Spool(folder, **spool))).run()
 
 
 def test_a_server_finishes_whole_and_cut_scans_with_their_own_settings_and_only_once(tmp_path):
     expected = image_of_file(left(tmp_path, "a"))
-    left(tmp_path, "b", [*OPENINGS["client"], parameters_message({"bins": 3}), *READOUTS[:-40]])
+    left(tmp_path, "b", [*OPENING, parameters_message({"bins": 3}), *READOUTS[:-40]])
     with serving(tmp_path):
         wait_until(lambda: names(tmp_path) == ["a.finished.mrd", "a.results", "b.finished.mrd", "b.results"])
-    assert_same_image(nibabel.load(tmp_path / "a.results/image.nii.gz").get_fdata().T, expected)
-    summary = json.loads((tmp_path / "b.results/summary.json").read_text())
+    assert_same_image(nibabel.load(tmp_path / "2030Z-a.results/image.nii.gz").get_fdata().T, expected)
+    summary = json.loads((tmp_path / "2030Z-b.results/summary.json").read_text())
     assert (summary["partial"], summary["settings"]["bins"]) == (True, 3)
     assert not Recovery(Service(QUICK, Spool(tmp_path))).scans
 
@@ -71,15 +74,25 @@ def test_a_scan_that_cannot_be_finished_is_kept_and_not_tried_again(tmp_path, mo
     assert (tries, names(tmp_path)) == ([1], ["a.mrd", "a.tried"])
 
 
+def test_only_a_servers_own_scans_are_finished_and_only_as_they_were_sent(tmp_path):
+    left(tmp_path, "a")
+    left(tmp_path, "refused", [*OPENING, parameters_message({"reverse_kspace": True, "bins": 99}), *READOUTS, CLOSE])
+    (tmp_path / "volunteer.mrd").write_bytes(joined(SPOOLED))
+    restart(tmp_path, QUICK.updated({"reverse_kspace": True, "device": "cpu"}), cap_bytes=0)
+    assert names(tmp_path) == ["a.finished.mrd", "a.results", "refused.mrd", "refused.tried", "volunteer.mrd"]
+    settings = json.loads((tmp_path / "2030Z-a.results/summary.json").read_text())["settings"]
+    assert (settings["reverse_kspace"], settings["device"]) == (False, "cpu")
+
+
 def test_results_that_a_crash_left_are_kept_if_whole_and_replaced_if_not(tmp_path):
     for name in "ab":
         left(tmp_path, name)
-        (tmp_path / f"{name}.results/.nrmc-x").mkdir(parents=True)
-    (tmp_path / "a.results/summary.json").write_text('{"format_version": 1, "failure": ""}')
+        (tmp_path / f"2030Z-{name}.results/.nrmc-x").mkdir(parents=True)
+    (tmp_path / "2030Z-a.results/summary.json").write_text('{"format_version": 1, "failure": ""}')
     restart(tmp_path)
     assert names(tmp_path) == ["a.finished.mrd", "a.results", "b.finished.mrd", "b.results"]
-    assert "image.nii.gz" not in names(tmp_path / "a.results")
-    assert names(tmp_path / "b.results")[:2] == ["image.nii.gz", "images.h5"]
+    assert "image.nii.gz" not in names(tmp_path / "2030Z-a.results")
+    assert names(tmp_path / "2030Z-b.results")[:2] == ["image.nii.gz", "images.h5"]
 
 
 def test_a_scan_that_is_still_arriving_elsewhere_is_left_alone(tmp_path):
@@ -108,7 +121,7 @@ def test_it_gives_way_and_that_is_no_try(tmp_path, monkeypatch, stopped):
         wait_until(begun.is_set)
         if not stopped:
             assert final_image(talk(address, WHOLE)).any()
-            wait_until((tmp_path / "a.finished.mrd").exists)
+            wait_until((tmp_path / "2030Z-a.finished.mrd").exists)
     assert not stopped or names(tmp_path) == ["a.mrd"]
 
 
