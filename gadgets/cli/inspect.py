@@ -20,8 +20,6 @@ def inspect(
     device: options.Device = None,
 ) -> None:
     """Say what a scan holds, and whether and how it can be reconstructed."""
-    from gadgets.chain.survey import survey_scan
-    from gadgets.cli.description import describe_scan
     from gadgets.transports.file import open_scan, stored_settings
 
     journal = Journal()
@@ -33,6 +31,9 @@ def inspect(
             preset, assignments, config, stored, journal, motion=motion, device=device
         )
         with open_scan(scan, settings, journal) as (header, acquisitions):
+            from gadgets.chain.survey import survey_scan
+            from gadgets.cli.description import describe_scan
+
             survey = survey_scan(header, acquisitions, settings, journal)
         lines = list(describe_scan(survey, header, settings, journal))
     finally:

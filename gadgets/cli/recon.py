@@ -23,18 +23,21 @@ def recon(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Reconstruct a scan into one motion-corrected volume."""
-    from gadgets.export.results import results_destination, write_results
-    from gadgets.transports.file import stored_settings
-    from gadgets.transports.replay import reconstruct_file
+    from gadgets.transports.file import open_scan, stored_settings
 
-    destination = results_destination(output, overwrite, dicom=dicom)
-    destination.check()
     with console_journal("standard input" if str(scan) == "-" else scan.name) as journal:
         stored = stored_settings(scan, journal)
         settings = options.settings_from_flags(
             preset, assignments, config, stored, journal, motion=motion, device=device
         )
-        header, volumes = reconstruct_file(scan, settings, journal)
+        with open_scan(scan, settings, journal) as (header, acquisitions):
+            # These take seconds to load, which a file that is refused need not wait for.
+            from gadgets.export.results import results_destination, write_results
+            from gadgets.transports.replay import reconstruct_stored
+
+            destination = results_destination(output, overwrite, dicom=dicom)
+            destination.check()
+            volumes = reconstruct_stored(header, acquisitions, settings, journal)
         with destination.publishing() as folder:
             status = write_results(folder, volumes, header, settings, journal, dicom)
     print(printable(f"Results are in {output}"))

@@ -16,8 +16,9 @@ from gadgets.cohort.rerun import still_to_do
 from gadgets.cohort.source import SOURCE, Source, write_source
 from gadgets.export.destination import disk_is_full
 from gadgets.export.results import results_destination, write_results
+from gadgets.transports.file import open_scan
 from gadgets.transports.log import log_lines, printable
-from gadgets.transports.replay import reconstruct_file
+from gadgets.transports.replay import reconstruct_stored
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.memory import TooLargeError
@@ -68,7 +69,8 @@ def _reconstruct(job: Job, worker: Worker) -> Outcome:
     with log_lines():
         for warning in job.warnings:
             journal.warn(**warning)
-        header, volumes = reconstruct_file(job.scan, job.settings, journal)
+        with open_scan(job.scan, job.settings, journal) as (header, acquisitions):
+            volumes = reconstruct_stored(header, acquisitions, job.settings, journal)
         with destination.publishing() as folder:
             status = write_results(folder, volumes, header, job.settings, journal, job.dicom)
             write_source(folder, replace(source, total_s=round(time.perf_counter() - start, 1)))

@@ -3,16 +3,15 @@
 import shutil
 import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gadgets.chain.failures import describe
-from gadgets.chain.run import run_chain
-from gadgets.chain.series import wanted_series
 from gadgets.export.destination import disk_is_full
 from gadgets.export.results import SUMMARY
 from gadgets.export.summary import read_summary
 from gadgets.transports.file import open_scan, sent_settings
+from gadgets.transports.replay import reconstruct_stored
 from gadgets.transports.service import Service
 from gadgets.transports.spool import claimed, finished_path, tried_path
 from nrmc_core.cancel import Cancelled, CancelToken
@@ -96,7 +95,5 @@ class Recovery:
         local = {name: getattr(service.settings, name) for name, setting in SETTINGS.items() if setting.local}
         settings = sent_settings(path, Settings().updated(local), journal)
         with open_scan(path, settings, journal) as (header, acquisitions):
-            series = wanted_series(settings, online=False)
-            with closing(run_chain(header, acquisitions, settings, journal, series, service.solving, cancel)) as made:
-                volumes = list(made)
+            volumes = reconstruct_stored(header, acquisitions, settings, journal, service.solving, cancel)
         return service.keep_results(path.stem, volumes, header, settings, journal, delivered=False)

@@ -1,15 +1,26 @@
 """The offline way in: a stored scan through the chain."""
 
-from pathlib import Path
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, closing
 
 from gadgets.chain.run import run_chain
 from gadgets.chain.series import Volume, wanted_series
+from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Header
-from gadgets.transports.file import open_scan
+from nrmc_core.cancel import CancelToken
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
 
 
-def reconstruct_file(scan: Path, settings: Settings, journal: Journal) -> tuple[Header, list[Volume]]:
-    with open_scan(scan, settings, journal) as (header, acquisitions):
-        return header, list(run_chain(header, acquisitions, settings, journal, wanted_series(settings, online=False)))
+def reconstruct_stored(
+    header: Header,
+    acquisitions: Iterable[Acquisition],
+    settings: Settings,
+    journal: Journal,
+    turn: AbstractContextManager[object] | None = None,
+    cancel: CancelToken | None = None,
+) -> list[Volume]:
+    """All that a results folder needs, from what `open_scan` gives."""
+    series = wanted_series(settings, online=False)
+    with closing(run_chain(header, acquisitions, settings, journal, series, turn, cancel)) as volumes:
+        return list(volumes)

@@ -14,7 +14,7 @@ from stages import finished
 from gadgets.mrd.scan_writer import write_scan
 from gadgets.transports.client import exchange, scan_messages
 from gadgets.transports.file import open_scan
-from gadgets.transports.replay import reconstruct_file
+from gadgets.transports.replay import reconstruct_stored
 from gadgets.transports.server import Server
 from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool
@@ -183,7 +183,8 @@ def test_the_paper_preset_takes_no_head_start(long):
 def test_a_stream_is_spooled_while_the_work_lags_and_gives_the_files_image_beside_another(long, tmp_path, monkeypatch):
     write_scan(path := tmp_path / "scan.h5", replace(long[0], beats=long[0].beats[:72]))
     settings, journal = replace(QUICK, preview=False, image_format="float", image_layout="volume"), Journal()
-    expected = reconstruct_file(path, settings, journal)[1][0].magnitude
+    with open_scan(path) as (header, acquisitions):
+        expected = reconstruct_stored(header, acquisitions, settings, journal)[0].magnitude
     assert "head_start" in journal.inferred
 
     def lagging(*arguments):

@@ -65,6 +65,6 @@ def test_any_other_failure_is_status_1(tmp_path, capsys, monkeypatch, error, tra
     def fail(*_):
         raise error
 
-    monkeypatch.setattr("gadgets.transports.replay.open_scan", fail)
+    monkeypatch.setattr("gadgets.transports.file.open_scan", fail)
     assert main(["recon", "scan.h5", "-o", str(tmp_path)]) == 1
     assert ("Traceback" in capsys.readouterr().err) == traceback

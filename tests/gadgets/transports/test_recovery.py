@@ -65,7 +65,7 @@ def test_a_scan_that_cannot_be_finished_is_kept_and_not_tried_again(tmp_path, mo
         raise error
 
     tries, _ = [], left(tmp_path, "a")
-    monkeypatch.setattr(recovery, "run_chain", fail)
+    monkeypatch.setattr(recovery, "reconstruct_stored", fail)
     for _ in range(2):
         try:
             restart(tmp_path)
@@ -113,10 +113,10 @@ def test_it_gives_way_and_that_is_no_try(tmp_path, monkeypatch, stopped):
         if not begun.is_set():
             begun.set()
             wait_until(lambda: arguments[-1].cancelled)
-        return run_chain(*arguments)
+        return reconstruct(*arguments)
 
-    begun, run_chain, _ = threading.Event(), recovery.run_chain, left(tmp_path, "a")
-    monkeypatch.setattr(recovery, "run_chain", slow_at_first)
+    begun, reconstruct, _ = threading.Event(), recovery.reconstruct_stored, left(tmp_path, "a")
+    monkeypatch.setattr(recovery, "reconstruct_stored", slow_at_first)
     with serving(tmp_path) as address:
         wait_until(begun.is_set)
         if not stopped:

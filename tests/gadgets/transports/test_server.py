@@ -8,6 +8,7 @@ import threading
 from dataclasses import replace
 
 import nibabel
+import numpy as np
 import pytest
 from wire_peers import (
     CAPTURES,
@@ -152,6 +153,15 @@ def test_scans_that_arrive_during_a_reconstruction_are_taken_in_and_queued(tmp_p
             assert "solve" not in " ".join(caplog.messages)
         for peer in peers:
             assert_same_image(final_image(replies_on(peer)), expected)
+
+
+def test_scans_that_overlap_give_the_pixels_of_one_alone(tmp_path):
+    xml, readouts = scan_as_messages(breathing_scan())
+    messages = [text_message(Kind.HEADER, xml), *readouts, CLOSE]
+    with serving(tmp_path, QUICK.updated(REFINING), cap_bytes=0) as address:
+        alone = final_image(talk(address, messages))
+        for peer in [connect(address, messages) for _ in range(2)]:
+            np.testing.assert_array_equal(final_image(replies_on(peer)), alone)
 
 
 @pytest.mark.parametrize("cap_bytes", [1e9, 0])
