@@ -12,7 +12,8 @@ from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
 from gadgets.chain.run import read_beats
 from gadgets.chain.series import wanted_series
 from gadgets.chain.status import Status
-from gadgets.export.results import results_destination, write_results
+from gadgets.export.folder import results_destination
+from gadgets.export.results import write_results
 from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import header_xml

@@ -29,7 +29,8 @@ def demo(
     from gadgets.chain.run import run_chain
     from gadgets.chain.series import Series
     from gadgets.export.comparison import write_comparison
-    from gadgets.export.results import REPORT, results_destination, write_results
+    from gadgets.export.folder import REPORT, results_destination
+    from gadgets.export.results import write_results
     from gadgets.export.simulation import truth_path, write_simulation
     from gadgets.transports.file import open_scan
     from nrmc_core.simulation import PROTOCOLS, Subject, image_errors

@@ -23,8 +23,11 @@ def recon(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Reconstruct a scan into one motion-corrected volume."""
+    from gadgets.export.folder import results_destination
     from gadgets.transports.file import open_scan, stored_settings
 
+    destination = results_destination(output, overwrite, dicom=dicom)
+    destination.check()
     with console_journal("standard input" if str(scan) == "-" else scan.name) as journal:
         stored = stored_settings(scan, journal)
         settings = options.settings_from_flags(
@@ -32,11 +35,9 @@ def recon(
         )
         with open_scan(scan, settings, journal) as (header, acquisitions):
             # These take seconds to load, which a file that is refused need not wait for.
-            from gadgets.export.results import results_destination, write_results
+            from gadgets.export.results import write_results
             from gadgets.transports.replay import reconstruct_stored
 
-            destination = results_destination(output, overwrite, dicom=dicom)
-            destination.check()
             volumes = reconstruct_stored(header, acquisitions, settings, journal)
         with destination.publishing() as folder:
             status = write_results(folder, volumes, header, settings, journal, dicom)

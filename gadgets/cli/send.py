@@ -37,8 +37,8 @@ def send(
     parameters = {name: getattr(settings, name) for name in names if name not in _FOR_OPENING}
     parameters |= {"preset": preset} if preset != "default" else {}
 
+    from gadgets.export.folder import results_destination
     from gadgets.export.received import missing_slices, warnings_of, write_received
-    from gadgets.export.results import results_destination
     from gadgets.transports.client import exchange, scan_messages
     from gadgets.transports.file import open_scan, stored_settings
 

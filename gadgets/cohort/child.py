@@ -15,7 +15,8 @@ from gadgets.cohort.lock import locked
 from gadgets.cohort.rerun import still_to_do
 from gadgets.cohort.source import SOURCE, Source, write_source
 from gadgets.export.destination import disk_is_full
-from gadgets.export.results import results_destination, write_results
+from gadgets.export.folder import results_destination
+from gadgets.export.results import write_results
 from gadgets.transports.file import open_scan
 from gadgets.transports.log import log_lines, printable
 from gadgets.transports.replay import reconstruct_stored

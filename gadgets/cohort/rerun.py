@@ -4,8 +4,7 @@ from dataclasses import replace
 
 from gadgets.cohort.job import Job
 from gadgets.cohort.source import read_source
-from gadgets.export.results import DICOM, NIFTI, SUMMARY
-from gadgets.export.summary import read_summary
+from gadgets.export.folder import DICOM, NIFTI, SUMMARY, read_summary
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
 from nrmc_core.settings import PRESETS, SETTINGS, Settings

@@ -5,7 +5,7 @@ import json
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
-from gadgets.export.results import SUMMARY
+from gadgets.export.folder import SUMMARY
 
 SOURCE = "source.json"
 FORMAT_VERSION = 1

@@ -8,8 +8,7 @@ from pathlib import Path
 from gadgets.cohort.job import JobStatus, Outcome
 from gadgets.cohort.source import read_source
 from gadgets.export.destination import Destination
-from gadgets.export.results import SUMMARY
-from gadgets.export.summary import read_summary
+from gadgets.export.folder import SUMMARY, read_summary
 from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 

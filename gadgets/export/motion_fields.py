@@ -2,13 +2,10 @@
 
 from pathlib import Path
 
+from gadgets.export.folder import FIELD, SELF_INAV
 from gadgets.export.nifti import write_nifti, write_nifti_field
 from gadgets.mrd.geometry import Placement
 from nrmc_core.result import Registration
-from nrmc_core.settings import MOST_BINS
-
-FIELD, SELF_INAV = "field_bin{}.nii.gz", "self_inav_bin{}.nii.gz"
-MOTION_FILES = tuple(name.format(bin) for name in (FIELD, SELF_INAV) for bin in range(MOST_BINS))
 
 
 def write_motion_fields(folder: Path, registration: Registration, placement: Placement) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from gadgets.chain.images import PARTIAL_COMMENT, SLICE_COUNT, UNDERSAMPLED_COMMENT, UNRELIABLE_COMMENT, write_images
 from gadgets.chain.series import Series
+from gadgets.export.folder import MRD_IMAGES, NIFTI
 from gadgets.export.nifti import write_nifti
-from gadgets.export.results import MRD_IMAGES, NIFTI
 from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import Header
 from nrmc_core.arrays import RealArray

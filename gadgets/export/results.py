@@ -9,32 +9,17 @@ from gadgets.chain.failures import describe
 from gadgets.chain.images import mrd_images, write_images
 from gadgets.chain.series import Series, Volume
 from gadgets.chain.status import Status
-from gadgets.export.destination import Destination, disk_is_full
-from gadgets.export.motion_fields import MOTION_FILES, write_motion_fields
+from gadgets.export.destination import disk_is_full
+from gadgets.export.folder import DICOM, MOTION_TABLE, MRD_IMAGES, NIFTI, REPORT, SUMMARY
+from gadgets.export.motion_fields import write_motion_fields
 from gadgets.export.motion_table import write_motion_table
 from gadgets.export.nifti import write_nifti
 from gadgets.export.report.page import write_report
-from gadgets.export.summary import read_summary, write_summary
+from gadgets.export.summary import write_summary
 from gadgets.mrd.header import Header
 from nrmc_core.cancel import CancelToken
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
-
-NIFTI, MRD_IMAGES, MOTION_TABLE, SUMMARY = "image.nii.gz", "images.h5", "motion.csv", "summary.json"
-REPORT, DICOM = "report.html", "dicom/"
-RESULT_FILES = NIFTI, MRD_IMAGES, MOTION_TABLE, *MOTION_FILES, REPORT, SUMMARY
-"""The summary comes last: a folder that has one is complete."""
-
-
-def results_destination(
-    folder: Path, overwrite: bool = False, *, dicom: bool = False, extras: Sequence[str] = ()
-) -> Destination:
-    """For the result files and `extras`.
-
-    A folder named dicom may well be the user's own, so it is one of the set only if this run or the last wrote it.
-    """
-    folders = [DICOM] if dicom or read_summary(folder / SUMMARY).get("dicom") is True else []
-    return Destination(folder, (*extras, *folders, *RESULT_FILES), overwrite)
 
 
 def write_results(

@@ -4,14 +4,13 @@ import json
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from gadgets.chain.series import Volume
+from gadgets.export.folder import FORMAT_VERSION
 from nrmc_core.journal import Journal
 from nrmc_core.machine import peak_memory_bytes
 from nrmc_core.settings import Settings
 
-FORMAT_VERSION = 1
 DEFAULTS_VERSION = 3
 """Rises when a default or a preset changes. Release 0.1.0 had the first, and does not state it."""
 
@@ -38,12 +37,3 @@ def write_summary(path: Path, volume: Volume, settings: Settings, journal: Journ
         "peak_memory_bytes": peak_memory_bytes(),
     }
     path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="ascii")
-
-
-def read_summary(path: Path) -> dict[str, Any]:
-    """Empty if there is no summary at `path`, or none that this version can read."""
-    try:
-        summary = json.loads(path.read_bytes())
-        return summary if summary["format_version"] == FORMAT_VERSION else {}
-    except (OSError, ValueError, LookupError, TypeError):
-        return {}

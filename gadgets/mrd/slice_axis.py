@@ -203,6 +203,8 @@ class SliceAxis:
 
     def _refuse_late_kz(self, block: Block) -> None:
         third = block.trajectory[:, 0]
+        if self._inferred and self._is_signed:  # It counts the partitions, and so must follow their counter.
+            third = third - np.repeat(block.partitions, block.lengths)
         if self._inferred and min(-third.min(), np.ptp(third)) > _RESIDUE * abs(block.trajectory[:, 1:]).max():
             raise InputError(
                 "The trajectory's third column held no kz in the first heartbeats, but later it seems to. "

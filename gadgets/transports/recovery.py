@@ -8,8 +8,7 @@ from pathlib import Path
 
 from gadgets.chain.failures import describe
 from gadgets.export.destination import disk_is_full
-from gadgets.export.results import SUMMARY
-from gadgets.export.summary import read_summary
+from gadgets.export.folder import SUMMARY, read_summary
 from gadgets.transports.file import open_scan, sent_settings
 from gadgets.transports.replay import reconstruct_stored
 from gadgets.transports.service import Service

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gadgets.chain.series import Volume
-from gadgets.export.results import results_destination, write_results
+from gadgets.export.folder import results_destination
+from gadgets.export.results import write_results
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import Limits
 from gadgets.transports.spool import Spool

@@ -1,5 +1,6 @@
 """`nrmc serve` as a process of its own, and `nrmc send`."""
 
+import os
 import re
 import socket
 import subprocess
@@ -44,7 +45,9 @@ def server_process(folder):
     """The process, its address, and a function that gives its log."""
     log = folder / "log"
     command = [sys.executable, "-m", "gadgets.cli", "serve", "--port", "0", "--spool", folder / "spool", *FLAGS]
-    with log.open("wb") as stream, subprocess.Popen(command, stderr=stream) as process:
+    # With an arena for each thread, glibc's reserve varies by 100 MB from scan to scan, and would hide a leak.
+    environment = os.environ | {"MALLOC_ARENA_MAX": "1"}
+    with log.open("wb") as stream, subprocess.Popen(command, stderr=stream, env=environment) as process:
         try:
             port = wait_until(lambda: re.search(r"listening on 127.0.0.1 port (\d+)\n", log.read_text()))[1]
             yield process, ("127.0.0.1", int(port)), log.read_text
