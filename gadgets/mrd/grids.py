@@ -60,18 +60,16 @@ class Grids:
             raise InputError("Setting inav_fov_mm needs inav_matrix too, since the header does not describe the iNAV.")
         if options.inav_matrix or options.inav_fov_mm:
             fov_mm = (imaging if options.fov_mm or stated is None else stated).fov_mm
-            stated, claimed = (
-                _grid(options.inav_matrix, options.inav_fov_mm, replace(stated or imaging, fov_mm=fov_mm)),
-                True,
-            )
+            otherwise = replace(stated or imaging, fov_mm=fov_mm)
+            stated, claimed = _grid(options.inav_matrix, options.inav_fov_mm, otherwise), True
         if stated is None:
             return None, claimed
         LIMITS.check_matrix("The iNAV's matrix", stated.shape)
         if options.inav_matrix and stated.shape[0] == 1 < imaging.shape[0]:
             raise InputError("Setting inav_matrix has one slice, and a 3D scan needs 3D iNAVs.")
-        return replace(stated, shape=(1, *stated.shape[1:])) if imaging.shape[0] == 1 and stated.shape[
-            0
-        ] == 2 else stated, claimed
+        if imaging.shape[0] == 1 and stated.shape[0] == 2:
+            stated = replace(stated, shape=(1, *stated.shape[1:]))
+        return stated, claimed
 
     def _stated_in(self, space: int) -> Encoding | None:
         return self._stated[space] if space < len(self._stated) else None

@@ -10,6 +10,7 @@ from gadgets.chain.failures import describe
 from gadgets.export.destination import disk_is_full
 from gadgets.export.folder import SUMMARY, read_summary
 from gadgets.transports.file import open_scan, sent_settings
+from gadgets.transports.keeper import Results
 from gadgets.transports.replay import reconstruct_stored
 from gadgets.transports.service import Service
 from gadgets.transports.spool import claimed, finished_path, tried_path
@@ -95,4 +96,4 @@ class Recovery:
         settings = sent_settings(path, Settings().updated(local), journal)
         with open_scan(path, settings, journal) as (header, acquisitions):
             volumes = reconstruct_stored(header, acquisitions, settings, journal, service.solving, cancel)
-        return service.keep_results(path.stem, volumes, header, settings, journal, delivered=False)
+        return Results(path.stem, volumes, header, settings, journal).write(service.spool, delivered=False)

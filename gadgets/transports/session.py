@@ -1,16 +1,14 @@
 """One scan over one connection, whoever made it: take it in, reconstruct, reply, and lose nothing on the way."""
 
-import shutil
 import socket
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import chain, islice
-from pathlib import Path
 
 from gadgets.chain.failures import describe
 from gadgets.chain.images import mrd_images
 from gadgets.chain.run import run_chain
-from gadgets.chain.series import Volume, wanted_series
+from gadgets.chain.series import wanted_series
 from gadgets.mrd.acquisition import CutOff
 from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.header import Header
@@ -18,6 +16,7 @@ from gadgets.mrd.noise_scan import NoiseScan
 from gadgets.mrd.stream import ScanStream, server_note
 from gadgets.mrd.wire import CLOSE, Kind, Message, image_message, text_message
 from gadgets.transports.file import with_noise_file
+from gadgets.transports.keeper import Keeper, Results
 from gadgets.transports.noise_store import NoiseStore
 from gadgets.transports.peer import Peer
 from gadgets.transports.service import Service
@@ -54,18 +53,16 @@ class Session:
         self._file = SpoolFile(service.spool, name, self._journal)
         self._peer = Peer(sock, service.limits, self._file, opening, server_note(service.settings), name)
         self._stream = ScanStream(self._messages(origin), self._journal)
-        self._volumes: list[Volume] = []
         self._until_the_end = ExitStack()
-        self._was_prescan = self._promised_raw_data = self._tried_to_keep = False
-        self._kept: Path | None = None
+        self._was_prescan = self._promised_raw_data = False
 
     def run(self) -> None:
         """Returns once the connection is closed and the result is safe."""
         with self._until_the_end:
             self._until_the_end.callback(self._file.release)
-            scan = None
+            keeper = None
             try:
-                scan = self._reconstruct()
+                keeper = self._reconstruct()
             except Cancelled:
                 logger.warning("stopped before the image was made")
             except Exception as error:
@@ -74,7 +71,12 @@ class Session:
                 self._peer.spool_only()
                 self._correct_what_was_told()
                 delivered = self._peer.finish() and not self._cancel.cancelled
-            self._keep(scan, delivered)
+            if keeper:
+                keeper.settle(delivered)
+            elif self._was_prescan:
+                self._file.mark_finished()
+            if self._file.is_unfinished:
+                logger.warning("%s To recover: nrmc recon %s -o DIR", self._file.whereabouts, self._file.path)
 
     def stop(self) -> None:
         """From another thread: tell the peer, end the intake, and give up at the next step of the computation."""
@@ -112,7 +114,7 @@ class Session:
                 logger.info("a connection from %s", origin)
         yield from chain(first, messages)
 
-    def _reconstruct(self) -> tuple[Header, Settings] | None:
+    def _reconstruct(self) -> Keeper | None:
         stream = self._stream
         header = stream.read_header()
         if header is None:
@@ -132,21 +134,22 @@ class Session:
                 "A Siemens scanner is reported to stack a volume's frames against slice_dir, which would mirror it. "
                 "Check that on a phantom, or use image_layout=slices.",
             )
-        series = wanted_series(settings, online=True)
+        series, made = wanted_series(settings, online=True), []
         volumes = run_chain(header, stream.acquisitions(), settings, self._journal, series, self._turn(), self._cancel)
         with closing(volumes):
             for volume in volumes:
-                self._volumes.append(volume)
+                made.append(volume)
                 for image in mrd_images(volume, header, settings):
                     self._peer.send(image_message(image))
-        problems = [volume.status.shortfall for volume in self._volumes if volume.status.shortfall]
+        results = Results(self._name, made, header, settings, self._journal, self._cancel)
+        keeper, problems = Keeper(results, self._service.spool, self._file), results.shortfalls
         if stream.fault:
+            if not problems:  # The file gets its lasting name before the peer is told it.
+                keeper.secure()
             problems.append(f"The images are of a partial scan. {stream.fault}")
         if problems:
-            if self._is_all_that_was_asked:  # The file gets its lasting name before the peer is told it.
-                self._keep_only_copy(header, settings)
             self._report(" ".join(problems))
-        return header, settings
+        return keeper
 
     def _take_noise(self, header: Header) -> bool:
         """Keep it for a later scan that names this measurement. True if the connection was for nothing else."""
@@ -172,10 +175,6 @@ class Session:
                 "a noise measurement, which gives no image%s", "; kept for the scan that names it" * bool(noise)
             )
         return is_prescan
-
-    @property
-    def _is_all_that_was_asked(self) -> bool:
-        return not any(volume.status.shortfall for volume in self._volumes)
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
@@ -209,49 +208,3 @@ class Session:
         self._peer.scan_ended.wait()
         if self._promised_raw_data and self._file.lacks_something:
             self._peer.send(self._dialect.error(self._file.whereabouts))
-
-    def _keep(self, scan: tuple[Header, Settings] | None, delivered: bool) -> None:
-        """See to the spool, once the peer has had all that it will get."""
-        spool = self._service.spool
-        if scan and delivered:
-            logger.info("images delivered")
-        elif scan and not self._tried_to_keep:
-            self._keep_only_copy(*scan)
-        if self._kept and not delivered:
-            logger.warning("The peer has gone. The results are in %s", self._kept)
-        if self._was_prescan or (scan and delivered and self._is_all_that_was_asked and not self._tried_to_keep):
-            self._file.mark_finished()
-        if self._file.is_unfinished:
-            logger.warning("%s To recover: nrmc recon %s -o DIR", self._file.whereabouts, self._file.path)
-        if scan and delivered:
-            self._keep_for_review(*scan)
-        if scan and spool.cap_bytes:
-            spool.trim()
-
-    def _keep_only_copy(self, header: Header, settings: Settings) -> None:
-        """Write the results as for a peer that has gone. With them, the scan is finished."""
-        self._tried_to_keep = True
-        try:
-            self._kept = self._write_results(header, settings, delivered=False)
-        except Exception as error:
-            logger.error("The results could not be kept: %s", error)
-            return
-        if self._is_all_that_was_asked:
-            self._file.mark_finished()
-
-    def _keep_for_review(self, header: Header, settings: Settings) -> None:
-        spool = self._service.spool
-        try:
-            if self._kept and not spool.cap_bytes:
-                shutil.rmtree(self._kept)
-            elif self._kept:
-                logger.info("the results are in %s", self._kept.rename(spool.results_path(self._name, delivered=True)))
-            elif spool.cap_bytes and not self._tried_to_keep:
-                logger.info("the results are in %s", self._write_results(header, settings, delivered=True))
-        except Exception as error:
-            logger.warning("The images were delivered, but the report and result files could not be kept: %s", error)
-
-    def _write_results(self, header: Header, settings: Settings, delivered: bool) -> Path:
-        return self._service.keep_results(
-            self._name, self._volumes, header, settings, self._journal, delivered, self._cancel
-        )

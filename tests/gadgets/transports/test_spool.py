@@ -5,7 +5,7 @@ import pytest
 from input_forms import warning_codes
 from wire_peers import GRID, WHOLE, assert_same_image, errors, final_image, joined, serving, talk, undelivered
 
-from gadgets.transports import service
+from gadgets.transports import keeper
 from gadgets.transports.spool import Spool, SpoolFile
 from nrmc_core.journal import Journal
 
@@ -124,7 +124,7 @@ def test_a_full_disk_is_cleared_for_the_only_copy_of_a_result(tmp_path, monkeypa
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         (folder / "summary.json").touch()
 
-    monkeypatch.setattr(service, "write_results", write_results)
+    monkeypatch.setattr(keeper, "write_results", write_results)
     for name in "abc":
         spooled(Spool(tmp_path), name, 100, finished=True)
     with serving(tmp_path) as address:

@@ -1,0 +1,94 @@
+"""What the spool keeps of one reconstructed scan. Its raw data count as finished only once its image is safe."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from gadgets.chain.series import Volume
+from gadgets.export.folder import results_destination
+from gadgets.export.results import write_results
+from gadgets.mrd.header import Header
+from gadgets.transports.spool import Spool, SpoolFile
+from nrmc_core.cancel import CancelToken
+from nrmc_core.journal import Journal, logger
+from nrmc_core.settings import Settings
+
+
+@dataclass(frozen=True)
+class Results:
+    name: str
+    volumes: Sequence[Volume]
+    header: Header
+    settings: Settings
+    journal: Journal
+    cancel: CancelToken | None = None
+
+    @property
+    def shortfalls(self) -> list[str]:
+        return [volume.status.shortfall for volume in self.volumes if volume.status.shortfall]
+
+    def write(self, spool: Spool, delivered: bool) -> Path:
+        """Their folder, whole or not at all. Finished scans make room for it."""
+
+        def write() -> Path:
+            folder = spool.results_folder(self.name, delivered)
+            try:
+                with results_destination(folder).publishing() as scratch:
+                    write_results(scratch, self.volumes, self.header, self.settings, self.journal, cancel=self.cancel)
+            except Exception:
+                shutil.rmtree(folder, ignore_errors=True)
+                raise
+            return folder
+
+        return spool.making_room(write, sparing=self.name)
+
+
+class Keeper:
+    """`settle` once the peer has had all that it will get. Trouble with the disk is logged, not raised."""
+
+    def __init__(self, results: Results, spool: Spool, file: SpoolFile) -> None:
+        self._results, self._spool, self._file = results, spool, file
+        self._has_secured = False
+        self._folder: Path | None = None
+
+    def secure(self) -> None:
+        """Write the results as for a peer that has gone. After this, the raw data's file keeps its name."""
+        self._has_secured = True
+        try:
+            self._folder = self._results.write(self._spool, delivered=False)
+        except Exception as error:
+            logger.error("The results could not be kept: %s", error)
+        else:
+            self._mark_finished()
+
+    def settle(self, delivered: bool) -> None:
+        if delivered:
+            logger.info("images delivered")
+            if not self._has_secured:
+                self._mark_finished()
+            self._keep_for_review()
+        else:
+            if not self._has_secured:
+                self.secure()
+            if self._folder:
+                logger.warning("The peer has gone. The results are in %s", self._folder)
+        if self._spool.cap_bytes:
+            self._spool.trim()
+
+    def _mark_finished(self) -> None:
+        if not self._results.shortfalls:
+            self._file.mark_finished()
+
+    def _keep_for_review(self) -> None:
+        spool = self._spool
+        try:
+            if self._folder and not spool.cap_bytes:
+                shutil.rmtree(self._folder)
+            elif self._folder:
+                delivered = spool.results_path(self._results.name, delivered=True)
+                logger.info("the results are in %s", self._folder.rename(delivered))
+            elif spool.cap_bytes and not self._has_secured:
+                logger.info("the results are in %s", self._results.write(spool, delivered=True))
+        except Exception as error:
+            logger.warning("The images were delivered, but the report and result files could not be kept: %s", error)
