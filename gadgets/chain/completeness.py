@@ -56,7 +56,7 @@ class CompletenessCheck:
     def until_cut_off(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
         try:
             for acquisition in acquisitions:
-                flagged = bool(int(acquisition.head["flags"]) & LAST_IN_MEASUREMENT)
+                flagged = acquisition.has_flag(LAST_IN_MEASUREMENT)
                 self._flagged_ends += flagged and self._since_flagged_end > 0
                 self._since_flagged_end = 0 if flagged else self._since_flagged_end + 1
                 yield acquisition
@@ -67,7 +67,7 @@ class CompletenessCheck:
     def add(self, imaging: Sequence[Acquisition]) -> None:
         """Take one heartbeat's readouts."""
         for readout in imaging:
-            self._flagged_last = bool(int(readout.head["flags"]) & LAST_IN_MEASUREMENT)
+            self._flagged_last = readout.has_flag(LAST_IN_MEASUREMENT)
             self._space, counters = int(readout.head["encoding_space_ref"]), readout.head["idx"]
             self._readouts += 1
             for counter, values in self._seen.items():

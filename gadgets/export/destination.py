@@ -25,6 +25,11 @@ def disk_is_full(error: BaseException | None) -> OSError | None:
     return None
 
 
+def nearest_existing(folder: Path) -> Path:
+    """`folder`, or the parent in which making it would begin."""
+    return next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+
+
 @dataclass(frozen=True)
 class Destination:
     folder: Path
@@ -36,8 +41,7 @@ class Destination:
     def check(self) -> None:
         """Raise InputError now if publishing would be refused later. Creates nothing."""
         try:
-            nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if os.path.lexists(path))
-            tempfile.TemporaryFile(dir=nearest).close()
+            tempfile.TemporaryFile(dir=nearest_existing(self.folder)).close()
             taken = [name for name in self.names if os.path.lexists(self.folder / name)]
             folders = [name for name in self.names if not name.endswith("/") and (self.folder / name).is_dir()]
         except OSError as error:

@@ -66,3 +66,12 @@ class Acquisition:
         """The samples left by `discard_pre` and `discard_post`."""
         start = int(self.head["discard_pre"])
         return slice(start, max(start, self.data.shape[1] - int(self.head["discard_post"])))
+
+    @property
+    def kept_count(self) -> int:
+        kept = self.kept
+        return int(kept.stop - kept.start)
+
+    def has_flag(self, mask: int) -> bool:
+        """Any of those in `mask`."""
+        return bool(int(self.head["flags"]) & mask)

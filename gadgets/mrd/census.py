@@ -61,6 +61,6 @@ class Census:
 
 
 def _kind(readout: Acquisition) -> str:
-    if int(readout.head["flags"]) & NOISE:
+    if readout.has_flag(NOISE):
         return "noise"
     return named_flag(flags) if (flags := setting_aside(readout)) else PLAIN

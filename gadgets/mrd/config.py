@@ -63,9 +63,11 @@ def holds_settings(text: bytes) -> bool:
 def settings_from_text(text: bytes, base: Settings, remote: bool = True, journal: Journal | None = None) -> Settings:
     """From XML or JSON. Raises InputError for any other form, and for a setting that cannot be taken."""
     opening, journal = decode(text)[:_OPENING_LETTERS], journal or Journal()
-    if not (is_json := _is_json(opening)) and not opening.startswith("<") and (name := assigned_in(opening)):
+    is_json = _is_json(opening)
+    is_xml = opening.startswith("<") and not is_json  # JSON may open with a comment in XML's style.
+    if not (is_xml or is_json) and (name := assigned_in(opening)):
         raise InputError(f"Setting {name} is given in a form that is not read. Give a chain's XML, or {JSON_FORM}.")
-    if not (is_json or ("{" in opening and not opening.startswith("<"))):
+    if is_xml or "{" not in opening:  # Malformed text gets the error of the form that it resembles.
         return _changed(base, _last_of_each(read_chain(text, remote, journal), journal), remote)
     values = _last_of_each(read_parameters(text, remote, journal), journal)
     if CONFIG in values:

@@ -24,7 +24,10 @@ class _Measurement:
     header: Header
 
     def is_only_noise(self) -> bool:
-        return all(int(each.head["flags"]) & NOISE for each in read_acquisitions(self.group))
+        try:
+            return all(each.has_flag(NOISE) for each in read_acquisitions(self.group))
+        except InputError:  # It is refused if it is chosen.
+            return False
 
     def noise(self) -> NoiseScan | None:
         readouts = read_acquisitions(self.group)
@@ -80,7 +83,7 @@ def _choose(measurements: list[_Measurement], file: h5py.File, journal: Journal)
     }
     scans = [each for each in measurements if each.name == _USUAL or each.header.measurement_id not in served - {""}]
     scans = [each for each in scans if not each.header.is_adjustment]
-    scans = [each for each in scans if not _is_only_noise(each)] or measurements
+    scans = [each for each in scans if not each.is_only_noise()] or measurements
     names = [each.name for each in scans]
     if len(scans) > 1 and _USUAL not in names:
         raise InputError(f"{file.filename!r} holds several scans, {names!r:.200}. Choose with --set hdf5_group=NAME.")
@@ -92,13 +95,6 @@ def _choose(measurements: list[_Measurement], file: h5py.File, journal: Journal)
     return scans[names.index(_USUAL) if _USUAL in names else 0]
 
 
-def _is_only_noise(measurement: _Measurement) -> bool:
-    try:
-        return measurement.is_only_noise()
-    except InputError:  # It is refused if it is chosen.
-        return False
-
-
 def _noise_for(scan: _Measurement, measurements: list[_Measurement]) -> NoiseScan | None:
     """That which its header names. If IDs do not decide, the nearest from the same coils, and a prescan's first."""
     header, place = scan.header, measurements.index(scan)
@@ -106,7 +102,7 @@ def _noise_for(scan: _Measurement, measurements: list[_Measurement]) -> NoiseSca
     if named := [each for each in others if wanted and each.header.measurement_id == wanted]:
         return _noise_of(named[0])
     unnamed = [each for each in others if not wanted or each.header.measurement_id in ("", header.measurement_id)]
-    for each in sorted(unnamed, key=lambda each: not (each.header.is_adjustment or _is_only_noise(each))):
+    for each in sorted(unnamed, key=lambda each: not (each.header.is_adjustment or each.is_only_noise())):
         readouts = noise.for_coils(header.coil_names) if (noise := _noise_of(each)) else []
         if readouts and header.coils in (None, len(readouts[0].data)):
             return noise

@@ -51,10 +51,8 @@ def holds_scan(group: object) -> bool:
 def read_xml(group: h5py.Group) -> bytes:
     """The header as stored."""
     dataset, statement = group["xml"], f"The XML header of {group.file.filename!r} declares {{}} bytes"
-    declared = max(math.prod(dataset.shape), _text_length(dataset)) * (
-        1 if dataset.dtype.hasobject else dataset.dtype.itemsize
-    )
-    require_within(declared, LIMITS.text_bytes, statement)
+    item_bytes = 1 if dataset.dtype.hasobject else dataset.dtype.itemsize
+    require_within(max(math.prod(dataset.shape), _text_length(dataset)) * item_bytes, LIMITS.text_bytes, statement)
     require_within(_chunk_bytes(dataset), LIMITS.message_bytes, statement)
     text = dataset[(0,) * dataset.ndim]
     return bytes(text) if isinstance(text, bytes) else str(text).encode()

@@ -59,6 +59,10 @@ class Header:
         """The text at a path such as `subjectInformation/patientName`, or `default` if there is none."""
         return _text(self.root, path) or default
 
+    def number(self, path: str) -> float:
+        """The number at a path, or NaN."""
+        return _number(self.text(path))
+
     def count(self, space: int, path: str) -> int:
         """The whole number at a path within an encoding, such as `encodingLimits/slice/maximum`; or else 0."""
         return _whole(self.text(f"encoding[{space + 1}]/{path}")) or 0
@@ -66,7 +70,7 @@ class Header:
     @property
     def resonance_hz(self) -> float | None:
         """None unless it states one that an MRI scanner could have."""
-        stated = _number(self.text("experimentalConditions/H1resonanceFrequency_Hz"))
+        stated = self.number("experimentalConditions/H1resonanceFrequency_Hz")
         return stated if 1e6 <= stated <= 1e9 else None
 
     @property
@@ -78,7 +82,7 @@ class Header:
     @property
     def table_offset_mm(self) -> tuple[float, ...]:
         """LPS. Siemens' converter counts positions from the isocentre; plus this, they count from the landmark."""
-        stated = (_number(self.text(f"measurementInformation/relativeTablePosition/{axis}")) for axis in "xyz")
+        stated = (self.number(f"measurementInformation/relativeTablePosition/{axis}") for axis in "xyz")
         return tuple(value if math.isfinite(value) else 0.0 for value in stated)
 
     @property

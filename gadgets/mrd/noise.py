@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -140,10 +139,8 @@ def _latest(readouts: list[Acquisition], head: Any, coils: int) -> list[Acquisit
 
 
 def _whitened_power(header: Header) -> float:
-    with suppress(ValueError):
-        if 0 < (stated := float(header.text("acquisitionSystemInformation/relativeReceiverNoiseBandwidth"))) <= 2:
-            return 2 * stated
-    return 2 * _GADGETRON_BANDWIDTH
+    stated = header.number("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
+    return 2 * (stated if 0 < stated <= 2 else _GADGETRON_BANDWIDTH)
 
 
 def _least_power(samples: ComplexArray) -> float:

@@ -25,7 +25,7 @@ class NoiseScan:
         """None if none of the `readouts` is noise."""
         noise, samples = [], 0
         for each in readouts:
-            if _is_noise(each) and each.data.size:
+            if each.has_flag(NOISE) and each.data.size:
                 noise.append(each)
                 if (samples := samples + each.data.shape[1]) >= _MOST_SAMPLES:
                     break
@@ -51,15 +51,11 @@ def with_other_noise(
     """A scan's readouts, opening with the `other` noise unless they open with their own and it does not override."""
     remaining = iter(acquisitions)
     first = list(islice(remaining, 1))
-    if other is None or (not other.overrides and any(map(_is_noise, first))):
+    if other is None or (not other.overrides and any(each.has_flag(NOISE) for each in first)):
         yield from chain(first, remaining)
         return
     yield from other.for_coils(coil_names)
-    yield from (each for each in chain(first, remaining) if not (other.overrides and _is_noise(each)))
-
-
-def _is_noise(readout: Acquisition) -> bool:
-    return bool(int(readout.head["flags"]) & NOISE)
+    yield from (each for each in chain(first, remaining) if not (other.overrides and each.has_flag(NOISE)))
 
 
 def _with_channels(readout: Acquisition, order: list[int]) -> Acquisition:

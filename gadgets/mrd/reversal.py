@@ -21,7 +21,7 @@ class Reversal:
 
     def apply(self, readouts: list[Acquisition], trajectories: Sequence[RealArray]) -> list[Acquisition]:
         """`trajectories` are [kept sample, column] for each readout."""
-        flagged = [index for index, each in enumerate(readouts) if int(each.head["flags"]) & REVERSED]
+        flagged = [index for index, each in enumerate(readouts) if each.has_flag(REVERSED)]
         if not flagged or self._choice == "keep":
             return readouts
         turned = list(readouts)

@@ -126,7 +126,7 @@ class RoleAssigner:
     def _harmless_flags(self, held: list[Acquisition]) -> int:
         markers: list[_Marker] = [*self._markers, partial(_has_flag, _PERHAPS_NAVIGATORS)]
         plain = [each for each in held if not any(is_marked(each.head) for is_marked in markers)]
-        flagged = [each for each in plain if _has_flag(_RAW_CORRECTION, each.head)]
+        flagged = [each for each in plain if each.has_flag(_RAW_CORRECTION)]
         if self._vendor != "Siemens" and not 0 < len(flagged) == len(plain):
             return 0
         if flagged:
@@ -161,7 +161,7 @@ class RoleAssigner:
 
 
 def _is_empty(readout: Acquisition) -> bool:
-    return readout.kept.stop - readout.kept.start < 2 or not len(readout.data)
+    return readout.kept_count < 2 or not len(readout.data)
 
 
 def _parse_marker(marker: str) -> _Marker:

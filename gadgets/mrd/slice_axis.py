@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -182,7 +183,7 @@ class SliceAxis:
                 f"encodingLimits, or give centre_partition or {GRID_REMEDY}.",
             )
 
-    @property
+    @cached_property
     def _centre(self) -> int:
         """The header's, unless it leaves partitions outside the matrix, as a centre that was left at 0 does."""
         if self._stated_centre != AUTO:

@@ -82,7 +82,7 @@ class ScanStream:
 
     def opening_noise(self) -> tuple[list[Acquisition], bool]:
         """The noise readouts before any other, and whether another follows. `acquisitions` still gives them all."""
-        while not self._held or int(self._held[-1].head["flags"]) & NOISE:
+        while not self._held or self._held[-1].has_flag(NOISE):
             if not self._hold_next():
                 return list(self._held), False
         return self._held[:-1], True

@@ -73,8 +73,7 @@ class Keeper:
                 self.secure()
             if self._folder:
                 logger.warning("The peer has gone. The results are in %s", self._folder)
-        if self._spool.cap_bytes:
-            self._spool.trim()
+        self._spool.trim()
 
     def _mark_finished(self) -> None:
         if not self._results.shortfalls:

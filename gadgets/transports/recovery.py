@@ -85,8 +85,7 @@ class Recovery:
             logger.warning("A scan that was left unfinished is now reconstructed. The results are in %s", whole)
         if read_summary(whole / SUMMARY).get("failure") == "":
             path.rename(finished_path(path))
-        if self._service.spool.cap_bytes:
-            self._service.spool.trim()
+        self._service.spool.trim()
 
     def _reconstruct(self, path: Path, cancel: CancelToken) -> Path:
         logger.info("finishing %s", path)

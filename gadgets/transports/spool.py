@@ -21,7 +21,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from gadgets.export.destination import disk_is_full
+from gadgets.export.destination import disk_is_full, nearest_existing
 from nrmc_core.journal import Journal, logger
 
 DEFAULT_CAP_GB = 50.0
@@ -101,8 +101,7 @@ class Spool:
 
     def _probe(self) -> None:
         """Creates nothing."""
-        nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if os.path.lexists(path))
-        with tempfile.TemporaryFile(dir=nearest, buffering=0) as file:
+        with tempfile.TemporaryFile(dir=nearest_existing(self.folder), buffering=0) as file:
             file.write(b"\0")
 
     def create(self, name: str) -> tuple[Path, int]:
@@ -135,6 +134,8 @@ class Spool:
 
     def trim(self) -> None:
         """Count what was written without `reserve`, and get back under the cap as far as that is allowed."""
+        if not self.cap_bytes:  # A server that keeps nothing must not empty the spool of an earlier one.
+            return
         with suppress(OSError):
             with self._lock:
                 self._measure()

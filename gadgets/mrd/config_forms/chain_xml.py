@@ -20,8 +20,11 @@ def read_chain(text: bytes, remote: bool, journal: Journal) -> Given:
     if _NO_CONFIGURATION.fullmatch(text):
         return []
     root = parse_xml(text, "The chain configuration")
-    ours = None if _is_inner(root) else _our_external(root, remote)
-    configurations = [root] if _is_inner(root) else [] if ours is None else ours.findall("configuration")
+    if _is_inner(root):
+        ours, configurations = None, [root]
+    else:
+        ours = _our_external(root, remote)
+        configurations = [] if ours is None else ours.findall("configuration")
     properties = [each for configuration in configurations for each in configuration]
     if not remote and ours is not None and ours.findall("property") + ours.findall("execute/property"):
         raise InputError("The chain has a <property> for nrmc outside its <configuration>. Move it in there.")

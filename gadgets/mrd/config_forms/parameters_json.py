@@ -1,7 +1,5 @@
 """OpenRecon's `{"parameters": {...}}`, or its inner object alone. Its ids cannot hold underscores."""
 
-from typing import Any
-
 from gadgets.mrd.config_forms.names import NAMES, Given, plain
 from gadgets.mrd.text import Pairs, parse_json
 from nrmc_core.errors import InputError
@@ -18,9 +16,7 @@ _NAMES = NAMES | {CONFIG: CONFIG}
 def read_parameters(text: bytes, remote: bool, journal: Journal) -> Given:
     """Scanners and clients add keys of their own, so a peer's unknown ones only warn. Empty ones are not set."""
     document = parse_json(text, "The parameters")
-    inner: list[Any] = (
-        [value for key, value in document if plain(key) == "parameters"] if isinstance(document, Pairs) else [None]
-    )
+    inner = [value for key, value in document if plain(key) == "parameters"] if isinstance(document, Pairs) else []
     if not (isinstance(document, Pairs) and all(isinstance(each, Pairs) for each in inner)):
         raise InputError(f"The JSON parameters must have the form {JSON_FORM}.")
     outer = [(key, value) for key, value in document if plain(key) not in ("parameters", "version", plain(SERVER_NOTE))]

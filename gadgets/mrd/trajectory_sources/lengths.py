@@ -62,7 +62,7 @@ class LengthMatcher:
 
 def rows_joined(table: RealArray, first: Acquisition, choice: str) -> RealArray:
     """`table` with its rows joined, if they are the pieces of readouts like the `first`."""
-    pieces, rest = divmod(first.kept.stop - first.kept.start, table.shape[-2])
+    pieces, rest = divmod(first.kept_count, table.shape[-2])
     if choice != "join" or rest or pieces < 2 or table.shape[-3] % pieces:
         return table
     return table.reshape(*table.shape[:-3], -1, pieces * table.shape[-2], table.shape[-1])
@@ -70,10 +70,9 @@ def rows_joined(table: RealArray, first: Acquisition, choice: str) -> RealArray:
 
 def kept_samples(row: RealArray, readout: Acquisition, choice: str) -> RealArray:
     """[kept sample, column] of the `row` of a readout that `LengthMatcher` has passed."""
-    kept, samples = readout.kept, readout.data.shape[1]
-    if len(row) == samples:
-        return row[kept]
-    if len(row) == (count := kept.stop - kept.start):
+    if len(row) == readout.data.shape[1]:
+        return row[readout.kept]
+    if len(row) == (count := readout.kept_count):
         return row
     if choice == "resample":
         places = np.arange(count) * len(row) / count
@@ -84,12 +83,12 @@ def kept_samples(row: RealArray, readout: Acquisition, choice: str) -> RealArray
 
 
 def _fits(readout: Acquisition, samples: int) -> bool:
-    return samples in (readout.data.shape[1], readout.kept.stop - readout.kept.start)
+    return samples in (readout.data.shape[1], readout.kept_count)
 
 
 def _cut(readout: Acquisition, samples: int, choice: str) -> Acquisition:
     """Its surplus counts as discarded, so that the other samples keep their times."""
-    surplus = readout.kept.stop - readout.kept.start - samples
+    surplus = readout.kept_count - samples
     if surplus <= 0:
         return readout
     head = readout.head.copy()
@@ -104,7 +103,7 @@ def _pieces(block: list[Acquisition], samples: int) -> list[list[Acquisition]]:
         groups[-1].append(readout)
         if _fits(joined := _joined(groups[-1]), samples):
             groups.append([])
-        elif joined.kept.stop - joined.kept.start > samples:
+        elif joined.kept_count > samples:
             return [block]
     return groups
 

@@ -173,9 +173,8 @@ def _arranged(table: RealArray, role: Role, options: TrajectorySourceOptions) ->
     """With three axes to be matched by order, or four by counters."""
     if options.trajectory_match in ("order", "all"):
         table = table.reshape(-1, *table.shape[-2:])
-    if (
-        role is Role.INAV
-    ):  # Only whole iNAVs are used, so their order is sure, whereas their counters are often not set.
+    # Only whole iNAVs are used, so their order is sure, whereas their counters are often not set.
+    if role is Role.INAV:
         return table
     if (first := options.trajectory_first_row) >= table.shape[-3]:
         raise InputError(f"Setting trajectory_first_row is {first}, and trajectory_file has {table.shape[-3]} rows.")
@@ -193,10 +192,10 @@ def _row_by_counters(table: RealArray, steps: tuple[int, int]) -> RealArray:
 
 
 def _extra_readouts_message(rows: int, extra: int, beats: int, pieces: int) -> str:
+    per_beat, uneven = divmod(extra, beats)
     remedies = {
         f"the first {extra} only prepare the signal, --set skip_readouts={extra * pieces}": True,
-        f"each heartbeat opens with {extra // beats} such, --set skip_per_beat={extra // beats * pieces}": not extra
-        % beats,
+        f"each heartbeat opens with {per_beat} such, --set skip_per_beat={per_beat * pieces}": not uneven,
         "the last are extra, --set extra_readouts=leave_out": True,
         "the table repeats, --set extra_readouts=repeat": extra >= rows,
         "kspace_encode_step_1 chooses the row, as in a stack, --set trajectory_match=counters": extra >= rows,
