@@ -13,10 +13,11 @@ from scipy import ndimage
 
 from nrmc_core import Grid, Heartbeat, Readouts, Scan, Settings, reconstruct
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
-from nrmc_core.sequence.cones import imaging_cones
 from nrmc_core.simulation.canvas import Canvas
 from nrmc_core.simulation.encoding import Encoder
 from nrmc_core.simulation.hardware import Receiver
+from nrmc_core.simulation.parameters import Protocol
+from nrmc_core.simulation.playout import play
 from nrmc_core.simulation.thorax import BLOOD, FAT, MYOCARDIUM
 
 VOXEL_MM, NOISE = 1.2, 0.06
@@ -56,7 +57,7 @@ def phantom(shape: tuple[int, int, int] = (40, 72, 72), contrast: float = 0.15, 
     nearness = [(phase_mm * np.sin(at) + read_mm * np.cos(at)) / radii_mm[2] + 0 * slice_mm for at in angles]
     maps = np.exp((0.8 + 0.5j) * np.array(nearness)).astype(np.complex64)
     maps /= np.linalg.norm(maps, axis=0)
-    cones = imaging_cones(grid, 2 * shape[2], 18)
+    cones = play(Protocol(grid, grid.coarsened(5), 2 * shape[2]))[0].stated
     trajectory = cones.reshape(-1, 3)
     receiver = Receiver(COILS, NOISE * np.sqrt(np.prod(shape) * 6 / np.pi), random)
     data = encoder.samples(body, maps, trajectory) + receiver.noise(len(trajectory))

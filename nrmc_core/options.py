@@ -1,10 +1,11 @@
 """How a setting is declared, read from text and checked."""
 
+import difflib
 import math
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
-from typing import Any, Final
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Final, Self
 
 from nrmc_core.errors import InputError
 
@@ -99,6 +100,17 @@ class Options:
                 object.__setattr__(self, name, described.parse(value))
             except ValueError:
                 raise InputError(f"Setting {name} cannot be {value!r:.60}: give {described.allowed}.") from None
+
+    def updated(self, values: Mapping[str, object]) -> Self:
+        """A copy with the `values` changed, by name. An unknown name is an error that suggests the right one."""
+        known = settings_of(type(self))
+        for name in values:
+            if name not in known:
+                close = difflib.get_close_matches(name.lower(), known, n=1)
+                advice = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(known)}."
+                raise InputError(f"There is no setting {name!r:.60}. {advice}")
+        changes: dict[str, Any] = dict(values)
+        return replace(self, **changes)
 
 
 def settings_of(group: type[Options]) -> dict[str, Setting]:

@@ -4,8 +4,6 @@ A stage takes only its own group. `Settings` inherits every group, and so will d
 Imports nothing heavy, so that the command line starts quickly.
 """
 
-import difflib
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -151,6 +149,22 @@ class NonrigidOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PulseqOptions(Options):
+    """For a scan that a Pulseq file describes."""
+
+    sequence_path: str = setting("", "The scan's Pulseq file, or a folder in which to find it.", local=True)
+    sequence_name: str = setting("", "Its name in that folder, for a scan whose header does not tell.")
+    sequence_part: int | Literal["auto"] = setting(
+        AUTO, "The part that makes the image, of a sequence with several. The refusal lists them.",
+        limits=(1, 1e6), whole=True,
+    )  # fmt: skip
+    sequence_match: str = setting(
+        "auto", "order gives each readout the sequence's next, whatever its counters and the signature say.",
+        choices=("auto", "order"),
+    )  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
 class TrajectorySourceOptions(Options):
     """For finding a scan's trajectory."""
 
@@ -166,7 +180,7 @@ class TrajectorySourceOptions(Options):
         choices=("auto", "join", "start", "end", "resample"),
     )  # fmt: skip
     extra_readouts: str = setting(
-        "refuse", "For imaging readouts past the last row of trajectory_file. repeat starts the table again.",
+        "refuse", "For readouts past the end of trajectory_file or of the sequence. repeat starts that again.",
         choices=("refuse", "leave_out", "repeat"),
     )  # fmt: skip
     kz_from: str = setting(
@@ -266,8 +280,9 @@ class MeasuredOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class InputOptions(
-    MeasuredOptions, NoiseOptions, FrameOptions, RhythmOptions, UnitOptions, GridOptions, TrajectorySourceOptions
-):
+    MeasuredOptions, NoiseOptions, FrameOptions, RhythmOptions, UnitOptions, GridOptions, TrajectorySourceOptions,
+    PulseqOptions,
+):  # fmt: skip
     """All that steers the reading of a file or a stream."""
 
     inav_marker: str = setting(
@@ -319,16 +334,6 @@ class Settings(
         if name not in PRESETS:
             raise InputError(f"There is no preset {name!r:.60}: choose one of {', '.join(PRESETS)}.")
         return Settings(**PRESETS[name])
-
-    def updated(self, values: Mapping[str, object]) -> "Settings":
-        """A copy with the `values` changed, by name. An unknown name is an error that suggests the right one."""
-        for name in values:
-            if name not in SETTINGS:
-                close = difflib.get_close_matches(name.lower(), SETTINGS, n=1)
-                advice = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(SETTINGS)}."
-                raise InputError(f"There is no setting {name!r:.60}. {advice}")
-        changes: dict[str, Any] = dict(values)
-        return replace(self, **changes)
 
     @property
     def moves_trace(self) -> bool:

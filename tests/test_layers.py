@@ -9,7 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "nrmc_core",
-    *(f"gadgets.{name}" for name in ("mrd", "chain", "export", "transports", "cohort", "cli")),
+    *(f"gadgets.{name}" for name in ("mrd", "pulseq", "chain", "export", "transports", "cohort", "cli")),
     "nrmc",
 ]
 FILES = {
@@ -46,7 +46,9 @@ def test_no_layer_imports_one_above_it(depth):
 
 
 def test_the_core_knows_no_file_or_wire_format():
-    assert imports_between("nrmc_core", ["ismrmrd", "gadgetron", "socket", "h5py", "nibabel", "pydicom"]) == []
+    assert (
+        imports_between("nrmc_core", ["ismrmrd", "gadgetron", "socket", "h5py", "nibabel", "pydicom", "pypulseq"]) == []
+    )
 
 
 def test_no_modules_import_each_other_in_a_circle():

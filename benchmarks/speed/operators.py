@@ -11,8 +11,8 @@ import scipy.fft
 from nrmc_core import Settings
 from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
 from nrmc_core.operators import Sense, Warp
-from nrmc_core.sequence.cones import imaging_cones
 from nrmc_core.simulation import PROTOCOLS, Protocol
+from nrmc_core.simulation.playout import play
 from nrmc_core.threads import thread_count
 from speed.timing import seconds
 
@@ -29,7 +29,7 @@ def pair_seconds() -> float:
 def _one_bin(protocol: Protocol) -> tuple[ComplexArray, ComplexArray, RealArray]:
     """An image and maps of white noise, and a quarter of the cones."""
     grid, random = protocol.grid, np.random.default_rng(0)
-    cones = imaging_cones(grid, protocol.beats, protocol.cones_per_beat)[::4]
+    cones = play(protocol)[0].stated[::4]
     noise = random.standard_normal((1 + protocol.coils, *grid.shape, 2), np.float32).view(np.complex64)[..., 0]
     return noise[0], noise[1:], (cones.reshape(-1, 3) * grid.voxel_mm).astype(np.float32)
 

@@ -1,4 +1,4 @@
-"""Group readouts into heartbeats, by their roles and whatever time stamps they have.
+"""Group readouts into heartbeats, as their sequence says, or by their roles and whatever time stamps they have.
 
 A block is a run of readouts of one role. A beat is a block of each role, in the scan's order; either may be lost.
 """
@@ -6,7 +6,7 @@ A block is a run of readouts of one role. A beat is a block of each role, in the
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain, pairwise
+from itertools import chain, groupby, pairwise
 from statistics import median, median_low
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ class RawBeat:
     """The readouts of one heartbeat, by role."""
 
     time_s: float
+    whole_inav: int
+    """The readouts that its iNAV should have."""
     blocks: dict[Role, list[Acquisition]] = field(default_factory=lambda: {role: [] for role in Role})
 
 
@@ -64,16 +66,32 @@ def group_beats(
     held = _look_ahead(events)
     if not held:
         return
-    rhythm = _infer_rhythm(held, options, journal)
-    for number, beat in enumerate(_cut(chain(chain.from_iterable(held), events), rhythm)):
-        if not rhythm.clocked:
+    clocked = len(held) == 1 or held[-1][0].time_ms >= _PAUSE_MS / 2 * (len(held) - 1)
+    if not clocked:
+        journal.infer("beat_times", "no usable time stamps; one second a beat")
+    events = chain(chain.from_iterable(held), events)
+    is_stated = held[0][0].acquisition.in_beat is not None
+    beats = _as_stated(events) if is_stated else _cut(events, _infer_rhythm(held, clocked, options, journal))
+    for number, beat in enumerate(beats):
+        if not clocked:
             beat.time_s = number * _NOMINAL_BEAT_MS / 1000
         # Part of an iNAV has other aliasing than the rest, which would be taken for motion.
         inav = beat.blocks[Role.INAV]
-        if 0 < len(inav) < rhythm.usual_readouts.get(Role.INAV, 0):
+        if 0 < len(inav) < beat.whole_inav:
             left_out["incomplete iNAV"] += len(inav)
             inav.clear()
         yield beat
+
+
+def _as_stated(events: Iterable[_Event]) -> Iterator[RawBeat]:
+    placed = ((event.acquisition.in_beat, event) for event in events if event.acquisition.in_beat)
+    for _, members in groupby(placed, lambda each: each[0].beat):
+        beat = None
+        for in_beat, event in members:
+            beat = beat or RawBeat(event.time_ms / 1000 - in_beat.time_s, in_beat.inav_readouts)
+            beat.blocks[event.role].append(replace(event.acquisition, time_in_beat_s=in_beat.time_s))
+        if beat:
+            yield beat
 
 
 def _events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float) -> Iterator[_Event]:
@@ -117,12 +135,9 @@ def _look_ahead(events: Iterator[_Event]) -> list[list[_Event]]:
     return blocks
 
 
-def _infer_rhythm(blocks: list[list[_Event]], options: RhythmOptions, journal: Journal) -> _Rhythm:
+def _infer_rhythm(blocks: list[list[_Event]], clocked: bool, options: RhythmOptions, journal: Journal) -> _Rhythm:
     heads = [block[0] for block in blocks]
     stamped = any(head.interrupted for head in heads)
-    clocked = len(blocks) == 1 or heads[-1].time_ms >= _PAUSE_MS / 2 * (len(blocks) - 1)
-    if not clocked:
-        journal.infer("beat_times", "no usable time stamps; one second a beat")
 
     # The shorter of the two changes of role is the one within a beat.
     changes = [(before.role, after.distance_ms) for before, after in pairwise(heads) if before.role is not after.role]
@@ -163,7 +178,7 @@ def _cut(events: Iterable[_Event], rhythm: _Rhythm) -> Iterator[RawBeat]:
         if beat is not None and _opens_beat(event, beat, rhythm):
             yield beat
             beat = None
-        beat = beat or RawBeat(event.time_ms / 1000)
+        beat = beat or RawBeat(event.time_ms / 1000, rhythm.usual_readouts.get(Role.INAV, 0))
         block = beat.blocks[event.role]
         time_in_beat_s = event.time_ms / 1000 - beat.time_s if rhythm.clocked else None
         block.append(replace(event.acquisition, time_in_beat_s=time_in_beat_s))

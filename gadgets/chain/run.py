@@ -11,6 +11,7 @@ from gadgets.chain.split import split_heartbeats
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import Header
+from gadgets.pulseq.join import with_sequence
 from nrmc_core.cancel import CancelToken
 from nrmc_core.device import require_device
 from nrmc_core.journal import Journal
@@ -44,6 +45,7 @@ def read_beats(
     header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal
 ) -> Iterator[ScanMessage]:
     """The first half of the chain. A scan that this machine cannot take is refused before its first readout."""
+    header, acquisitions, settings = with_sequence(header, acquisitions, settings, journal)
     check_machine(header, settings)
     return split_heartbeats(acquisitions, header, settings, journal, await_inav=settings.motion != "none")
 

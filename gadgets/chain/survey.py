@@ -14,6 +14,7 @@ from gadgets.mrd.census import Census
 from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import LimitError
+from gadgets.pulseq.join import with_sequence
 from nrmc_core.diagnosis import report_unusable_inavs
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
@@ -52,7 +53,9 @@ class Beats:
 
 @dataclass
 class Survey:
-    census: Census = field(default_factory=Census)
+    header: Header
+    """With the grids of the scan's sequence, if it has one."""
+    census: Census
     beats: Beats | None = None
     """None for a scan that is refused whatever the correction."""
     refusals: dict[str, str] = field(default_factory=dict)
@@ -63,11 +66,13 @@ class Survey:
 
 def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal) -> Survey:
     """Reads every readout once, also of a scan that is refused."""
-    survey = Survey()
-    counted = survey.census.count(acquisitions)
+    census = Census()
+    counted = census.count(acquisitions)
+    header, readouts, settings = with_sequence(header, counted, settings, journal)
+    survey = Survey(header, census)
     Grids(header, settings)  # Without a grid there is nothing to describe.
     try:
-        messages = split_heartbeats(counted, header, settings, journal, await_inav=settings.motion != "none")
+        messages = split_heartbeats(readouts, header, settings, journal, await_inav=settings.motion != "none")
         beats = Beats(start := cast(ScanStart, next(messages)))
         for message in messages:
             if isinstance(message, Heartbeat):

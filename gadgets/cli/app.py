@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from gadgets.cli.axes import axes
 from gadgets.cli.batch import batch
 from gadgets.cli.demo import demo
 from gadgets.cli.doctor import doctor
@@ -15,6 +16,7 @@ from gadgets.cli.inspect import inspect
 from gadgets.cli.install_gadgetron import install_gadgetron
 from gadgets.cli.recon import recon
 from gadgets.cli.send import send
+from gadgets.cli.sequence import sequence
 from gadgets.cli.serve import serve
 from gadgets.cli.simulate import simulate
 from gadgets.transports.log import printable
@@ -27,7 +29,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # Plain help starts in half the time.
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, recon, batch, inspect, serve, send, simulate, doctor, install_gadgetron):
+for command in (demo, recon, batch, inspect, serve, send, simulate, sequence, axes, doctor, install_gadgetron):
     app.command(short_help=command.__doc__)(command)
 
 

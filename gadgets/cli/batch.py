@@ -26,6 +26,7 @@ def batch(
     patience_s: Annotated[
         float, typer.Option("--patience-s", min=0, help="Seconds to wait while the scheduler has no worker.")
     ] = 600,
+    sequence: options.SequencePath = None,
     motion: options.Motion = None,
     preset: options.Preset = "default",
     assignments: options.Assignments = None,
@@ -35,7 +36,9 @@ def batch(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Reconstruct many scans, skipping those that are done, and sum them up in a table."""
-    with_flags = partial(options.settings_from_flags, preset, assignments, config, motion=motion, device=device)
+    with_flags = partial(
+        options.settings_from_flags, preset, assignments, config, motion=motion, device=device, sequence_path=sequence
+    )
     with_flags(Settings())  # A mistyped flag is one error, not one for each scan.
     if scheduler is not None and jobs > 1:
         raise InputError("--jobs is for this machine. With --scheduler, each worker takes one scan at a time.")

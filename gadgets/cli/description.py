@@ -1,15 +1,14 @@
 """The text of `nrmc inspect`. Of the header it shows only the encodings, so it cannot name a patient."""
 
 import json
-import textwrap
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from gadgets.chain.survey import MOTIONS, Beats, Survey
+from gadgets.cli.listing import listing
 from gadgets.mrd.census import PLAIN, Census
 from gadgets.mrd.geometry import Placement
-from gadgets.mrd.header import Header
 from gadgets.mrd.pick import SEPARATE_IMAGES
 from nrmc_core.arrays import RealArray
 from nrmc_core.journal import Journal
@@ -17,27 +16,19 @@ from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 
 _Rows = Iterator[tuple[str, str]]
-_LABEL_WIDTH = 28
-_TEXT_WIDTH = 88
 
 
-def describe_scan(survey: Survey, header: Header, settings: Settings, journal: Journal) -> Iterator[str]:
+def describe_scan(survey: Survey, settings: Settings, journal: Journal) -> Iterator[str]:
     """Lines of text, ending with the verdict for `settings`."""
     sections = {
         "Readouts": _readouts(survey.census),
-        "Geometry (read x phase x slice; vectors in LPS)": _geometry(survey, header, journal),
+        "Geometry (read x phase x slice; vectors in LPS)": _geometry(survey, journal),
         "Heartbeats": _heartbeats(survey.beats) if survey.beats else (),
         "Inferred": ((name, _plain(value)) for name, value in journal.inferred.items()),
         "Warnings": ((warning["code"], warning["message"]) for warning in journal.warnings),
         "Reconstruction": _reconstruction(survey),
     }
-    for title, rows in {title: list(rows) for title, rows in sections.items()}.items():
-        if rows:
-            yield title
-            for label, text in rows:
-                for number, line in enumerate(textwrap.wrap(text, _TEXT_WIDTH, break_on_hyphens=False)):
-                    yield f"  {'' if number else label:<{_LABEL_WIDTH}} {line}"
-            yield ""
+    yield from listing(sections)
     yield _verdict(survey, settings.motion)
 
 
@@ -52,8 +43,8 @@ def _readouts(census: Census) -> _Rows:
             yield SEPARATE_IMAGES[name], f"{len(values)}; counter {name} {_span(values)}"
 
 
-def _geometry(survey: Survey, header: Header, journal: Journal) -> _Rows:
-    for space, encoding in enumerate(header.encodings):
+def _geometry(survey: Survey, journal: Journal) -> _Rows:
+    for space, encoding in enumerate(survey.header.encodings):
         if encoding is None:
             yield f"encoding {space}", "no usable matrix and field of view"
             continue
@@ -66,7 +57,7 @@ def _geometry(survey: Survey, header: Header, journal: Journal) -> _Rows:
         placement = (
             survey.beats.start.placement
             if survey.beats
-            else Placement.from_head(heads[0], journal, header.table_offset_mm)
+            else Placement.from_head(heads[0], journal, survey.header.table_offset_mm)
         )
         yield "position", f"{_vector(placement.position_mm)} mm"
         directions = zip(("read", "phase", "slice"), placement.axes[::-1], strict=True)

@@ -13,6 +13,7 @@ from nrmc_core.journal import Journal, logger
 
 def inspect(
     scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD HDF5 or stream file; - is standard input.")],
+    sequence: options.SequencePath = None,
     motion: options.Motion = None,
     preset: options.Preset = "default",
     assignments: options.Assignments = None,
@@ -28,14 +29,14 @@ def inspect(
     try:
         stored = stored_settings(scan, journal)
         settings = options.settings_from_flags(
-            preset, assignments, config, stored, journal, motion=motion, device=device
+            preset, assignments, config, stored, journal, motion=motion, device=device, sequence_path=sequence
         )
         with open_scan(scan, settings, journal) as (header, acquisitions):
             from gadgets.chain.survey import survey_scan
             from gadgets.cli.description import describe_scan
 
             survey = survey_scan(header, acquisitions, settings, journal)
-        lines = list(describe_scan(survey, header, settings, journal))
+        lines = list(describe_scan(survey, settings, journal))
     finally:
         logger.removeHandler(silence)
     for line in lines:

@@ -18,6 +18,7 @@ def _flag_for(name: str) -> typer.models.OptionInfo:
 
 Motion = Annotated[str | None, _flag_for("motion")]
 Device = Annotated[str | None, _flag_for("device")]
+SequencePath = Annotated[str | None, typer.Option("--sequence", metavar="PATH", help=SETTINGS["sequence_path"].help)]
 Preset = Annotated[str, typer.Option("--preset", metavar="|".join(PRESETS), help="The settings to start from.")]
 Assignments = Annotated[
     list[str] | None,
@@ -48,13 +49,17 @@ def settings_from_flags(
         from gadgets.mrd.config import settings_from_file
 
         settings = settings_from_file(config, settings, journal)
+    return settings.updated(assigned(assignments) | given(**flags))
+
+
+def assigned(assignments: Sequence[str] | None) -> dict[str, str]:
     changes = {}
     for assignment in assignments or ():
         name, equals, value = assignment.partition("=")
         if not equals:
             raise InputError(f"--set takes NAME=VALUE, as in --set bins=5, not {assignment!r:.60}.")
         changes[name.strip()] = value
-    return settings.updated(changes | given(**flags))
+    return changes
 
 
 def given(**flags: object) -> dict[str, Any]:

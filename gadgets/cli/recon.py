@@ -14,6 +14,7 @@ from gadgets.transports.log import printable
 def recon(
     scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD HDF5 or stream file; - is standard input.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.")],
+    sequence: options.SequencePath = None,
     motion: options.Motion = None,
     preset: options.Preset = "default",
     assignments: options.Assignments = None,
@@ -31,7 +32,7 @@ def recon(
     with console_journal("standard input" if str(scan) == "-" else scan.name) as journal:
         stored = stored_settings(scan, journal)
         settings = options.settings_from_flags(
-            preset, assignments, config, stored, journal, motion=motion, device=device
+            preset, assignments, config, stored, journal, motion=motion, device=device, sequence_path=sequence
         )
         with open_scan(scan, settings, journal) as (header, acquisitions):
             # These take seconds to load, which a file that is refused need not wait for.

@@ -34,6 +34,7 @@ def serve(
     silence_s: Annotated[
         float, typer.Option("--silence-s", min=0.01, max=86400, help="Seconds after which a silent peer is given up.")
     ] = Limits.silence_s,
+    sequence: options.SequencePath = None,
     motion: options.Motion = None,
     preset: options.Preset = "default",
     assignments: options.Assignments = None,
@@ -41,7 +42,9 @@ def serve(
     device: options.Device = None,
 ) -> None:
     """Reconstruct the scans that Gadgetron, a scanner or a client sends over TCP."""
-    settings = options.settings_from_flags(preset, assignments, config, motion=motion, device=device)
+    settings = options.settings_from_flags(
+        preset, assignments, config, motion=motion, device=device, sequence_path=sequence
+    )
     if settings.device == "cuda":  # Otherwise the warm-up runs the check, with the port already open.
         from nrmc_core.device import require_device
 

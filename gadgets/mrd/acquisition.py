@@ -1,7 +1,7 @@
 """One readout, as HDF5 files and the wire both deliver it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import ismrmrd
 import numpy as np
@@ -36,6 +36,16 @@ class CutOff(Exception):
     """Ends a scan's readouts where their stream broke off. All that came before it are whole."""
 
 
+class InBeat(NamedTuple):
+    """Where its sequence puts a readout."""
+
+    beat: int
+    time_s: float
+    """After the beat's first readout."""
+    inav_readouts: int
+    """In that beat."""
+
+
 @dataclass(slots=True)
 class Acquisition:
     """The arrays may be read-only views of a larger buffer."""
@@ -50,6 +60,8 @@ class Acquisition:
     """After the first readout of its heartbeat, once that is known."""
     place: int = 0
     """Of an imaging readout: how many came before it, flagged ones included, but neither noise nor iNAVs."""
+    in_beat: InBeat | None = None
+    """Without it, heartbeats are told apart by the time stamps."""
 
     @staticmethod
     def from_flat(head: Any, trajectory: RealArray, data: ComplexArray) -> "Acquisition":

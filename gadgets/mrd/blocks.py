@@ -154,9 +154,10 @@ def _faults(data: ComplexArray, trajectory: RealArray, lengths: IntArray) -> dic
 
 def _refuse_no_trajectory(encoding: Encoding, uid: int) -> None:
     prescan = f" If measurement_uid {uid} is only a prescan, choose the scan with pick." * bool(uid)
+    remedy = "the scan's Pulseq file with --sequence, or the trajectory with --set trajectory_file=FILE"
     if encoding.trajectory == "cartesian":
         raise InputError(
             "The scan is Cartesian and carries no trajectory. Use a Cartesian reconstruction or, if the header's "
-            f"word is wrong, give the trajectory with --set trajectory_file=FILE.{prescan}"
+            f"word is wrong, give {remedy}.{prescan}"
         )
-    raise InputError(f"The imaging readouts carry no trajectory. Give it with --set trajectory_file=FILE.{prescan}")
+    raise InputError(f"The imaging readouts carry no trajectory. Give {remedy}.{prescan}")

@@ -40,6 +40,10 @@ class Limits:
     packed_array_bytes: int = 256 * 2**20
     packing: int = 20
     """Arrays of more than `packed_array_bytes` may be at most this many times the size of their file."""
+    sequence_bytes: int = 256 * 2**20
+    sequence_blocks: int = 5_000_000
+    shape_samples: int = 50_000_000
+    """All shapes of a Pulseq file, unpacked."""
     connections: int = 16
     silence_s: float = 300.0
     """How long a peer may send nothing, or take nothing. A scanner may wait minutes for its operator."""

@@ -22,7 +22,7 @@ class Picker:
     """Applies the settings that choose imaging readouts, and refuses a mixture that they leave."""
 
     def __init__(self, options: InputOptions, left_out: Counter[str]) -> None:
-        self._wanted = _parse(options.pick)
+        self._wanted = parse_pick(options.pick)
         self._left_out = left_out
         self._to_skip, self._skip_per_beat = options.skip_readouts, options.skip_per_beat
         together = options.kz_from, MEASUREMENT * (_ALL_MEASUREMENTS in _parts(options.pick))
@@ -113,7 +113,7 @@ def _parts(pick: str) -> list[str]:
     return list(filter(None, pick.lower().replace(" ", "").split(",")))
 
 
-def _parse(pick: str) -> dict[str, int]:
+def parse_pick(pick: str) -> dict[str, int]:
     wanted = {}
     for part in (part for part in _parts(pick) if part != _ALL_MEASUREMENTS):
         match = re.fullmatch(f"(slice|contrast|echo|phase|{MEASUREMENT})=([0-9]{{1,10}})", part)

@@ -1,61 +1,167 @@
-"""Phyllotaxis 3D cones about the slice axis.
+"""Phyllotaxis 3D cones about the slice axis, as gradient waveforms. The simulator and the sequence both play these.
 
 Every readout lies on a cone of its own. Polar angles are evenly spaced and azimuths step by the golden angle, so
 the readouts pierce any half-plane through the slice axis in a sunflower pattern. All twist at the same rate, which
 sets the density of that pattern: the Nyquist rate is one piercing per cell of the slice and in-plane matrix.
+They also share one pace, so each is one waveform, scaled by its polar angle and turned by its azimuth.
 """
 
 import math
-from typing import TypeAlias
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline, make_interp_spline
 
-from nrmc_core.arrays import RealArray
+from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.scan import Grid
+from nrmc_core.sequence.pace import GradientLimits, Path, gentlest_pace, rewinder, shortest_s
 
-GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+GOLDEN_TURN = (3 - math.sqrt(5)) / 2
+AZIMUTHS = 720
+"""Azimuths are rounded to so many, so that a file needs a few hundred shapes rather than two for each cone."""
 FULLY_SAMPLED_RADIUS = 0.3
 """The share of an iNAV's k-space radius that is never undersampled."""
+USUAL_READOUT_MS, USUAL_TR_MS = 2.8, 5.5
 
-Spacing: TypeAlias = RealArray | int | None
-"""For each sample, the share of a cone's path that lies behind it; or a count of even steps; or just enough of them."""
-
-_RADII = np.linspace(0, 1, 2048)
-
-
-def imaging_cones(
-    grid: Grid, beats: int, cones_per_beat: int, undersampling: float = 1.0, samples: Spacing = None
-) -> RealArray:
-    """[beat, cone, sample, 3] float32 in cycles per mm. Each beat's cones run from pole to pole."""
-    cones = _cones(grid, beats * cones_per_beat, undersampling, samples)
-    return np.ascontiguousarray(cones.reshape(cones_per_beat, beats, -1, 3).swapaxes(0, 1))
+_SAMPLES_PER_CELL = 1.1
+_MOST_INAV_GROWTH = 2
+_FEWEST_REWIND_STEPS = 8
+_ALL = slice(None)
+_RADII = np.linspace(0, 1, 1024)
 
 
-def inav_cones(grid: Grid, edge_undersampling: float = 1.0, samples: Spacing = None) -> RealArray:
-    """[cone, sample, 3] float32 in cycles per mm, thinning linearly from a fully sampled centre to the edge."""
+@dataclass(frozen=True, eq=False)
+class Cones:
+    """From the centre of a grid's k-space to its inscribed ellipsoid, and from pole to pole."""
+
+    grid: Grid
+    count: int
+    waveform: RealArray
+    """[step, 3] in radii per s: along slice for a cone at the pole, then along phase and read for one on the equator.
+
+    As in Pulseq, each value holds at the middle of its step, and the gradient runs straight between them.
+    """
+    raster_s: float
+
+    @property
+    def readout_s(self) -> float:
+        return len(self.waveform) * self.raster_s
+
+    @property
+    def azimuths(self) -> IntArray:
+        """[cone] in steps of a turn over `AZIMUTHS`."""
+        return np.rint(AZIMUTHS * GOLDEN_TURN * np.arange(self.count)).astype(np.intp) % AZIMUTHS
+
+    @property
+    def scales_per_mm(self) -> RealArray:
+        """[cone, 3] what one radius of the turned waveform is to each."""
+        polar = np.pi * (np.arange(self.count) + 0.5) / self.count
+        return np.column_stack([np.cos(polar), np.sin(polar), np.sin(polar)]) / (2 * self.grid.voxel_mm)
+
+    @property
+    def nyquist_dwell_s(self) -> float:
+        """The longest between samples that the field of view allows, with a margin."""
+        slices, *plane = self.grid.shape
+        cells_per_s = max(slices * abs(self.waveform[:, 0]).max(), max(plane) * np.hypot(*self.waveform.T[1:]).max())
+        return float(2 / cells_per_s / _SAMPLES_PER_CELL)
+
+    def times_of_even_steps_s(self, samples: int | None) -> RealArray:
+        """[sample] at which the longest cone has gone equal ways. By default, just enough for the field of view."""
+        steps_cells = np.hypot(*self.waveform.T[1:]) * self.raster_s * max(self.grid.shape[1:]) / 2
+        path_cells = steps_cells.cumsum()  # The first step is at rest.
+        wanted = np.linspace(0, path_cells[-1], samples or math.ceil(_SAMPLES_PER_CELL * path_cells[-1]) + 1)
+        return np.interp(wanted, path_cells, np.arange(1, len(path_cells) + 1) * self.raster_s) * (wanted > 0)
+
+    def trajectory_per_mm(self, times_s: RealArray, cones: slice = _ALL) -> RealArray:
+        """[cone, sample, 3] float32 at `times_s` [sample] from the waveform's start, before which it is at rest."""
+        knots_s = np.concatenate([[0], (np.arange(len(self.waveform)) + 0.5) * self.raster_s])
+        gradient = make_interp_spline(knots_s, np.pad(self.waveform, ((1, 0), (0, 0))), k=1)
+        radii = gradient.antiderivative()(np.maximum(times_s, 0))
+        return turned(radii, self.azimuths[cones]).astype(np.float32) * self.scales_per_mm[cones, None].astype(
+            np.float32
+        )
+
+    def balanced(self, rewind_steps: int) -> RealArray:
+        """[step, 3] the waveform, and then its way back to the centre."""
+        return np.concatenate([self.waveform, rewinder(self.waveform, rewind_steps)])
+
+    def fewest_rewind_steps(self, limits: GradientLimits) -> int:
+        pole_per_mm, plane_per_mm = _reaches_per_mm(self.grid)
+
+        def greatest(radii: RealArray) -> float:
+            return float(max(pole_per_mm * abs(radii[:, 0]).max(), plane_per_mm * np.hypot(*radii.T[1:]).max()))
+
+        def fits(steps: int) -> bool:
+            back = self.balanced(steps)[-steps - 1 :]
+            speed, change = greatest(back), greatest(np.diff(back, axis=0))
+            return speed <= max(limits.speed, greatest(back[:1])) and change <= limits.acceleration * self.raster_s
+
+        steps = _FEWEST_REWIND_STEPS
+        while not fits(steps):
+            steps += 1 + steps // 100
+        return steps
+
+
+def turned(waveform: RealArray, azimuths: IntArray) -> RealArray:
+    """[azimuth, step, 3] from [step, 3]: about the slice axis, from read toward phase."""
+    plane = np.outer(np.exp(2j * np.pi * azimuths / AZIMUTHS), waveform[:, 2] + 1j * waveform[:, 1])
+    return np.stack(np.broadcast_arrays(waveform[:, 0], plane.imag, plane.real), axis=-1)
+
+
+def by_beat(cones: RealArray, beats: int) -> RealArray:
+    """[beat, cone, ...] from [cone, ...]. Each beat's cones run from pole to pole."""
+    return np.ascontiguousarray(cones.reshape(-1, beats, *cones.shape[1:]).swapaxes(0, 1))
+
+
+@lru_cache(maxsize=16)
+def imaging_cones(grid: Grid, count: int, undersampling: float, limits: GradientLimits, readout_s: float) -> Cones:
+    """They last `readout_s`, or longer if the limits require it."""
+    return _Twist(grid, count, np.full_like(_RADII, undersampling)).played(limits, readout_s)
+
+
+@lru_cache(maxsize=16)
+def inav_cones(grid: Grid, edge_undersampling: float, limits: GradientLimits, readout_s: float) -> Cones:
+    """They thin linearly from a fully sampled centre to the edge, and are as few as fit into `readout_s`.
+
+    Where twice the fewest would not fit either, that many last longer.
+    """
     undersampling = np.interp(_RADII, (FULLY_SAMPLED_RADIUS, 1), (1, edge_undersampling))
     # Twisting cannot fill the gaps between cones, so their number bears half of the undersampling.
-    share = max(edge_undersampling**-0.5, FULLY_SAMPLED_RADIUS)
-    return _cones(grid, math.ceil(share * np.pi * max(grid.shape) / 2), undersampling, samples)
+    fewest = math.ceil(max(edge_undersampling**-0.5, FULLY_SAMPLED_RADIUS) * np.pi * max(grid.shape) / 2)
+    for count in range(fewest, _MOST_INAV_GROWTH * fewest + 1):
+        if (twist := _Twist(grid, count, undersampling)).fewest_steps(limits) <= limits.steps(readout_s):
+            break
+    return twist.played(limits, readout_s)
 
 
-def _cones(grid: Grid, count: int, undersampling: RealArray | float, samples: Spacing) -> RealArray:
-    """[cone, sample, 3] from the centre of k-space to its inscribed ellipsoid; `undersampling` is per `_RADII`."""
-    slice_cells, plane_cells = grid.shape[0] / 2, max(grid.shape[1:]) / 2
-    twist_rate = 2 * np.pi**2 * slice_cells * plane_cells * _RADII / (count * undersampling)
-    twist = cumulative_trapezoid(twist_rate, _RADII, initial=0)
-    # The equatorial cone is the longest: even steps of at most one cell along it suffice for all.
-    path_cells = plane_cells * cumulative_trapezoid(np.hypot(1, _RADII * twist_rate), _RADII, initial=0)
-    if isinstance(samples, np.ndarray):
-        steps = samples * path_cells[-1]
-    else:
-        steps = np.linspace(0, path_cells[-1], samples or math.ceil(1.1 * path_cells[-1]) + 1)
-    radius = np.interp(steps, path_cells, _RADII)
+def _reaches_per_mm(grid: Grid) -> tuple[float, float]:
+    """At the pole and at the equator. The squared gradient and slew of any cone lie between those of these two."""
+    return 0.5 / grid.voxel_mm[0], 0.5 / grid.voxel_mm[1:].min()
 
-    index = np.arange(count)[:, None]
-    polar = np.pi * (index + 0.5) / count
-    azimuth = GOLDEN_ANGLE * index + np.interp(steps, path_cells, twist)
-    ring = radius * np.sin(polar)
-    unit_ball = np.stack([radius * np.cos(polar), ring * np.sin(azimuth), ring * np.cos(azimuth)], axis=-1)
-    return (unit_ball / (2 * grid.voxel_mm)).astype(np.float32)
+
+class _Twist:
+    """The curve of `count` cones, before it has a pace. `undersampling` is per `_RADII`."""
+
+    def __init__(self, grid: Grid, count: int, undersampling: RealArray) -> None:
+        self._grid, self._count = grid, count
+        rate = np.pi**2 / 2 * grid.shape[0] * max(grid.shape[1:]) * _RADII / (count * undersampling)
+        self._angle = CubicSpline(_RADII, rate).antiderivative()
+        first = 1 + 1j * _RADII * rate
+        second = (-_RADII * rate**2 + 1j * (2 * rate + _RADII * np.gradient(rate, _RADII))) * abs(first) / first
+        pole_per_mm, plane_per_mm = _reaches_per_mm(grid)
+        self._paths = [
+            Path(plane_per_mm * abs(first), plane_per_mm * second.real, plane_per_mm * abs(second.imag)),
+            Path(np.full_like(_RADII, pole_per_mm), 0 * _RADII, 0 * _RADII),
+        ]
+
+    def fewest_steps(self, limits: GradientLimits) -> int:
+        return limits.steps(shortest_s(self._paths, limits)) + 2
+
+    def played(self, limits: GradientLimits, readout_s: float) -> Cones:
+        steps = max(limits.steps(readout_s), self.fewest_steps(limits))
+        radius = gentlest_pace(self._paths, limits, np.arange(steps) * limits.raster_s)
+        angle = self._angle(radius)
+        path = radius[:, None] * np.column_stack([np.ones(steps), np.sin(angle), np.cos(angle)])
+        # A first step of zero gives the waveform one area, whether it is played in stairs or in lines.
+        return Cones(self._grid, self._count, np.diff(path, axis=0, prepend=0) / limits.raster_s, limits.raster_s)

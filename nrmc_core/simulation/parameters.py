@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid
+from nrmc_core.sequence.cones import USUAL_READOUT_MS, USUAL_TR_MS
+from nrmc_core.sequence.pace import HZ_PER_TESLA
 
 
 @dataclass(frozen=True)
@@ -98,9 +100,8 @@ class Scanner:
     """How the sequence is played in time, and the flaws that this brings. By default there are none.
 
     Attributes:
-        readout_ms: Length of an imaging cone. The iNAV's are played at the same speed.
+        readout_ms: Length of a cone, unless gradients of 40 mT/m and 150 T/m/s need longer.
         repetition_ms: From the start of one cone to that of the next.
-        ramp_us: The time that the gradients take to reach their strength.
         oversampling: Along each readout.
         inav_first: The iNAV opens each beat.
         slab_degrees: Turns of the slab from axial, about the scanner's x, y and z.
@@ -117,9 +118,8 @@ class Scanner:
         arms: Arms lie beside the body, outside the field of view.
     """
 
-    readout_ms: float = 2.4
-    repetition_ms: float = 5.0
-    ramp_us: float = 120.0
+    readout_ms: float = USUAL_READOUT_MS
+    repetition_ms: float = USUAL_TR_MS
     oversampling: float = 1.5
     inav_first: bool = False
     slab_degrees: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -135,7 +135,7 @@ class Scanner:
     arms: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("ramp_us", "recovery_s", "fat"):
+        for name in ("recovery_s", "fat"):
             _require_at_least(name, getattr(self, name), 0)
         _require_at_least("oversampling", self.oversampling, 1)
         _require_at_least("readout_ms", self.readout_ms, 0.1)
@@ -144,7 +144,7 @@ class Scanner:
 
     @property
     def resonance_hz(self) -> float:
-        return 42.577e6 * self.tesla
+        return HZ_PER_TESLA * self.tesla
 
     @property
     def fat_hz(self) -> float:

@@ -1,15 +1,14 @@
 """A beat's two blocks of cones in time, and where the gradients really take them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.sequence.cones import imaging_cones, inav_cones
+from nrmc_core.sequence.cones import Cones, by_beat, imaging_cones, inav_cones
+from nrmc_core.sequence.pace import GradientLimits
 from nrmc_core.simulation.parameters import Protocol, Scanner
 
 AXIAL = np.array([[0.0, 0.0, 1.0], [0.0, -1.0, 0.0], [-1.0, 0.0, 0.0]])
@@ -26,6 +25,10 @@ class Block:
     start_times_s: RealArray
     """[cone] from the beat's first."""
 
+    @property
+    def dwell_s(self) -> float:
+        return float(self.sample_times_s[1])
+
     def of(self, beat: int) -> int:
         """The row that holds a beat's cones."""
         return beat % len(self.stated)
@@ -36,32 +39,28 @@ def to_gradient_axes(scanner: Scanner) -> RealArray:
     return turn @ AXIAL
 
 
-def play(protocol: Protocol, scanner: Scanner) -> tuple[Block, Block]:
-    """The imaging and the iNAV."""
-    imaging = partial(imaging_cones, protocol.grid, protocol.beats, protocol.cones_per_beat, protocol.undersampling)
+def play(protocol: Protocol, scanner: Scanner | None = None) -> tuple[Block, Block]:
+    """The imaging and the iNAV. A `scanner` samples each evenly in time, and none evenly along its path."""
+    timing, limits, count = scanner or Scanner(), GradientLimits(), protocol.beats * protocol.cones_per_beat
+    imaging = imaging_cones(protocol.grid, count, protocol.undersampling, limits, timing.readout_ms / 1e3)
+    inav = inav_cones(protocol.inav_grid, protocol.inav_undersampling, limits, timing.readout_ms / 1e3)
 
-    def inav(shares: RealArray | None) -> RealArray:
-        return inav_cones(protocol.inav_grid, protocol.inav_undersampling, shares)[None]
+    def times_s(cones: Cones, samples: int | None) -> RealArray:
+        if scanner is None:
+            return cones.times_of_even_steps_s(samples)
+        steps = samples - 1 if samples else math.ceil(cones.readout_s / cones.nyquist_dwell_s)
+        return np.linspace(0, cones.readout_s, round(scanner.oversampling * steps) + 1)
 
-    needed = protocol.samples or imaging(None).shape[2]
-    _, inav_count, inav_needed, _ = inav(None).shape
-    steps, inav_steps = (scanner.oversampling * (count - 1) for count in (needed, inav_needed))
-    dwell_s = (scanner.readout_ms / 1e3 - scanner.ramp_us / 2e6) / steps
-    firsts = (inav_count, 0) if scanner.inav_first else (0, protocol.cones_per_beat)
-    return _block(imaging, steps, dwell_s, firsts[0], scanner), _block(inav, inav_steps, dwell_s, firsts[1], scanner)
+    firsts = (inav.count, 0) if timing.inav_first else (0, protocol.cones_per_beat)
+    return (
+        _block(imaging, times_s(imaging, protocol.samples), protocol.beats, firsts[0], timing),
+        _block(inav, times_s(inav, None), 1, firsts[1], timing),
+    )
 
 
-def _block(
-    cones: Callable[[RealArray], RealArray], steps: float, dwell_s: float, first: int, scanner: Scanner
-) -> Block:
-    """`cones` takes shares of the path, which at full speed would be covered in so many `steps`."""
-    ramp_s = scanner.ramp_us / 1e6
-    times_s = dwell_s * np.arange(math.floor(steps + ramp_s / 2 / dwell_s + 1e-6) + 1)
-
+def _block(cones: Cones, times_s: RealArray, beats: int, first: int, scanner: Scanner) -> Block:
     def at(delay_us: float) -> RealArray:
-        since_s = np.maximum(times_s - delay_us / 1e6, 0)
-        ramping_s = np.minimum(since_s, ramp_s)
-        return cones((since_s - ramping_s + (ramping_s**2 / 2 / ramp_s if ramp_s else 0)) / (steps * dwell_s))
+        return by_beat(cones.trajectory_per_mm(times_s - delay_us / 1e6), beats)
 
     stated = played = at(0)
     for axis, delay_us in zip(to_gradient_axes(scanner).astype(np.float32), scanner.delays_us, strict=True):

@@ -27,7 +27,7 @@ STATES_AT_ONCE = 2
 IMAGING, INAV = 0, 1
 
 _TYPICAL_SUBJECT = Subject()
-_TIMELESS = Scanner(ramp_us=0, oversampling=1)
+_TIMELESS = Scanner(oversampling=1)
 
 _Acquired = dict[tuple[int, int], tuple[ComplexArray, RealArray]]
 """By role and beat: the data [coil, sample], and the pose in which they were computed."""
@@ -53,8 +53,8 @@ def simulate(
     """
     # A stream for each purpose, so that changing the breathing, say, leaves anatomy and noise as they were.
     shapes, breaths, hardware, noise, jolts = np.random.default_rng(subject.seed).spawn(5)
-    grid, axes, scanner = protocol.grid, to_gradient_axes(scanner) if scanner else None, scanner or _TIMELESS
     blocks = play(protocol, scanner)
+    grid, axes, scanner = protocol.grid, to_gradient_axes(scanner) if scanner else None, scanner or _TIMELESS
     inav_after_s = scanner.breathes_on * float(blocks[INAV].start_times_s.mean() - blocks[IMAGING].start_times_s.mean())
     trace = breathe(protocol.beats, subject, breaths, inav_after_s)
     anatomy = Anatomy.draw(grid, subject, shapes)
@@ -77,7 +77,10 @@ def simulate(
         lacking_mm = shifts_mm[role][beat] + during_mm - heart_shifts_mm(anatomy, computed_mm[None])
         lacking_mm = jolts.normal(lacking_mm, np.multiply(COUGH_JOLT_MM, trace.coughing[beat]))
         ramp = np.exp(-2j * np.pi * np.einsum("csa,ca->cs", block.played[row], lacking_mm)).astype(np.complex64).ravel()
-        data = gains[beat] * (data * ramp + arms[role * protocol.beats + row]) + receiver.noise(ramp.size)
+        # Noise grows with the bandwidth. Readouts that state no times are taken to share one.
+        bandwidth = 1 if axes is None else blocks[IMAGING].dwell_s / block.dwell_s
+        data = gains[beat] * (data * ramp + arms[role * protocol.beats + row])
+        data += bandwidth**0.5 * receiver.noise(ramp.size)
         return _readouts(data, block, row, axes)
 
     heartbeats = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import count, takewhile
 
 import numpy as np
 
@@ -85,13 +86,13 @@ def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: Comp
 def _dense_centre(problem: Problem, states: Sequence[State]) -> Problem | None:
     voxel_mm, coarsest_mm = VOXEL_MM, max(problem.grid.fov_mm) / FEWEST_VOXELS
     voxel_mm = max(min(voxel_mm, coarsest_mm / 2), float(problem.grid.voxel_mm.min()))
-    while voxel_mm <= coarsest_mm:
-        problem = problem.coarsened(voxel_mm)
+    finer_mm = list(takewhile(lambda each: each < coarsest_mm, (voxel_mm * 1.25**step for step in count())))
+    for each_mm in finer_mm + [coarsest_mm] * (voxel_mm <= coarsest_mm):
+        problem = problem.coarsened(each_mm)
         if not any(len(problem.data.weights[beat]) for state in states for beat in state.beats.tolist()):
             return None
         if Sampling.of(problem.data, states).sparseness <= SPARSEST:
             return problem
-        voxel_mm *= 1.25
     return None
 
 

@@ -58,7 +58,7 @@ def setting_rows(settings: Settings) -> list[tuple[str, str, bool]]:
     rows = []
     for name, setting in SETTINGS.items():
         value = getattr(settings, name)
-        if name.endswith("_file"):
+        if name.endswith(("_file", "_path")):
             text = "given" if value else "none"
         else:
             text = "auto" if value == () else f"{in_words(value)} {setting.unit}".strip() or "none"

@@ -1,11 +1,23 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 from nrmc_core.scan import Grid
-from nrmc_core.sequence.cones import imaging_cones, inav_cones
+from nrmc_core.sequence.cones import by_beat, imaging_cones, inav_cones, turned
+from nrmc_core.sequence.pace import HZ_PER_TESLA, GradientLimits, rewinder
 
 GRID = Grid((20, 44, 44), (140.0, 264.0, 264.0))
+LIMITS, READOUT_S = GradientLimits(), 2.8e-3
+
+
+def sampled(cones):
+    return cones.trajectory_per_mm(np.linspace(0, cones.readout_s, 2 + int(cones.readout_s / cones.nyquist_dwell_s)))
+
+
+def imaging(undersampling=1):
+    return sampled(imaging_cones(GRID, 720, undersampling, LIMITS, READOUT_S))
 
 
 def gaps_in_cells(cones, inner, outer):
@@ -17,26 +29,58 @@ def gaps_in_cells(cones, inner, outer):
 
 
 def test_cones_fill_the_ball_as_closely_as_a_cartesian_grid():
-    cones = imaging_cones(GRID, 40, 18)
+    cones = imaging()
     radii = np.linalg.norm(cones * 2 * GRID.voxel_mm, axis=-1)
     assert np.allclose(radii[..., 0], 0)
-    assert np.allclose(radii[..., -1], 1)
+    assert np.allclose(radii[..., -1], 1, atol=1e-4)
     assert np.percentile(gaps_in_cells(cones, 0, 0.97), 99) < np.sqrt(3) / 2
+    assert np.linalg.norm(np.diff(cones * GRID.fov_mm, axis=1), axis=-1).max() < 1
 
 
 def test_undersampling_widens_the_gaps():
-    gaps = [gaps_in_cells(imaging_cones(GRID, 40, 18, factor), 0.6, 0.97).mean() for factor in (1, 2, 3)]
+    gaps = [gaps_in_cells(imaging(factor), 0.6, 0.97).mean() for factor in (1, 2, 3)]
     assert gaps[0] < 0.9 * gaps[1] < 0.9 * gaps[2]
 
 
 def test_each_beat_runs_from_pole_to_pole():
-    heights = imaging_cones(GRID, 40, 18, samples=30)[:, :, -1, 0] * 2 * GRID.voxel_mm[0]
+    heights = by_beat(imaging(), 40)[:, :, -1, 0] * 2 * GRID.voxel_mm[0]
     assert np.all(heights.max(axis=1) > 0.98)
     assert np.all(heights.min(axis=1) < -0.98)
 
 
 @pytest.mark.parametrize(("undersampling", "edge_is_full"), [(1, True), (9, False)])
 def test_the_inav_centre_is_always_fully_sampled(undersampling, edge_is_full):
-    cones = inav_cones(GRID, undersampling)
+    cones = sampled(inav_cones(GRID, undersampling, LIMITS, READOUT_S))
     assert np.percentile(gaps_in_cells(cones, 0, 0.3), 99) < np.sqrt(3) / 2
     assert (np.percentile(gaps_in_cells(cones, 0.8, 0.97), 99) < np.sqrt(3) / 2) == edge_is_full
+
+
+def test_slow_gradients_first_add_cones_to_the_inav_and_then_lengthen_it():
+    fast, slow, slowest = (inav_cones(GRID, 4, GradientLimits(40, slew), READOUT_S) for slew in (200, 60, 10))
+    assert fast.count < slow.count < slowest.count == 2 * fast.count
+    assert fast.readout_s == slow.readout_s == pytest.approx(READOUT_S)
+    assert slowest.readout_s > 1.2 * READOUT_S
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(
+    shape=st.tuples(*[st.integers(8, 260)] * 3), voxel_mm=st.tuples(*[st.floats(0.7, 6)] * 3),
+    cells_per_cone=st.floats(0.05, 30), mt_per_m=st.floats(10, 80), t_per_m_s=st.floats(30, 200),
+    raster_s=st.sampled_from([4e-6, 10e-6]), readout_s=st.floats(1e-4, 6e-3),
+)  # fmt: skip
+def test_any_cone_keeps_the_limits(shape, voxel_mm, cells_per_cone, mt_per_m, t_per_m_s, raster_s, readout_s):
+    grid, count = Grid(shape, np.multiply(shape, voxel_mm)), 3 + int(shape[0] * shape[1] / cells_per_cone)
+    cones = imaging_cones(grid, count, 1, GradientLimits(mt_per_m, t_per_m_s, raster_s), readout_s)
+    some = np.linspace(0, count - 1, 41).astype(int)
+    t_per_m = turned(cones.waveform, cones.azimuths[some]) * cones.scales_per_mm[some, None] * 1e3 / HZ_PER_TESLA
+    assert np.linalg.norm(t_per_m, axis=-1).max() <= mt_per_m / 1e3
+    assert np.linalg.norm(np.diff(t_per_m, axis=1), axis=-1).max() <= t_per_m_s * raster_s
+    assert cones.readout_s >= readout_s - 1e-9
+
+
+def test_a_rewinder_leaves_no_gradient_and_no_area():
+    waveform = imaging_cones(GRID, 720, 1, LIMITS, READOUT_S).waveform
+    whole = np.concatenate([waveform, rewinder(waveform, 80)])
+    assert len(whole) == len(waveform) + 80
+    assert not whole[[0, -1]].any()
+    assert abs(whole.sum(axis=0)).max() < 1e-9 * abs(waveform.sum(axis=0)).max()

@@ -1,0 +1,55 @@
+"""`nrmc axes`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gadgets.cli import options
+from gadgets.cli.console import console_journal
+from nrmc_core.errors import InputError
+from nrmc_core.options import Setting
+
+_PLACE = Setting((), "", limits=(-500, 500), length=3)
+_AS_PLAYED = {
+    "motion": "none",
+    "trajectory_columns": "read,phase,slice",
+    "reverse_kspace": False,
+    "scanner_corrections": False,
+}
+
+
+def axes(
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="The scan of nrmc sequence --phantom.")],
+    sequence: options.SequencePath = None,
+    phantom_mm: Annotated[
+        str, typer.Option(metavar="L,P,H", help="The phantom's centre: left of, behind and headward of the landmark.")
+    ] = "0,0,0",
+    assignments: options.Assignments = None,
+) -> None:
+    """Find the signs and order of a scanner's axes from a phantom, and print the setting."""
+    try:
+        place_mm = _PLACE.parse(phantom_mm) or (0, 0, 0)
+    except ValueError:
+        raise InputError(f"--phantom-mm takes three numbers, as in 25,-55,85, not {phantom_mm!r:.60}.") from None
+    settings = options.settings_from_flags("default", assignments, sequence_path=sequence)
+    settings = settings.updated(_AS_PLAYED)
+
+    import numpy as np
+
+    from gadgets.chain.orientation import find_orientation
+    from gadgets.chain.series import Series
+    from gadgets.transports.file import open_scan
+    from gadgets.transports.replay import reconstruct_stored
+
+    with console_journal(scan.name) as journal, open_scan(scan, settings, journal) as (header, acquisitions):
+        volume = next(
+            each for each in reconstruct_stored(header, acquisitions, settings, journal) if each.series is Series.FINAL
+        )
+    if doubt := volume.status.unreliable or "The scan stopped early." * volume.status.partial:
+        raise InputError(f"The phantom's image cannot be trusted. {doubt}")
+    found = find_orientation(volume.magnitude, volume.grid, volume.placement, np.array(place_mm))
+    for name, vector_mm in (("expected", found.expected_mm), ("found", found.found_mm)):
+        print(f"The phantom was {name} at read, phase, slice = {', '.join(f'{each:.0f}' for each in vector_mm)} mm.")
+    print("Give this with every scan of this scanner that has the same slab orientation and interpreter settings:")
+    print(f"--set trajectory_columns={found.columns}")

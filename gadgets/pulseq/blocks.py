@@ -1,0 +1,65 @@
+"""The blocks of a Pulseq file in time, and the area of the gradients up to any moment in one."""
+
+import numpy as np
+
+from gadgets.mrd.limits import LIMITS, require_within
+from gadgets.pulseq.events import distinct, raster_s, read_adcs, read_gradients, read_pulses, rows_of
+from gadgets.pulseq.extensions import read_extensions
+from gadgets.pulseq.sections import Sections
+from gadgets.pulseq.shapes import Shapes
+from nrmc_core.arrays import IntArray, RealArray
+from nrmc_core.errors import InputError
+
+
+class Blocks:
+    """Vectors are Pulseq's (x, y, z). Times leave out the waits for triggers."""
+
+    def __init__(self, sections: Sections) -> None:
+        require_within(sections.bodies["[BLOCKS]"].count(b"\n"), LIMITS.sequence_blocks, "It has {} blocks")
+        shapes, table = Shapes(sections), sections.table("[BLOCKS]", 7 if sections.version == (1, 2) else 8)
+        if not len(table):
+            raise InputError("It has no blocks.")
+        self.gradients, self.pulses = read_gradients(sections, shapes), read_pulses(sections, shapes)
+        self.adcs = read_adcs(sections)
+        self.extensions = read_extensions(sections, table[:, 7:].sum(axis=1))
+        self.pulse = rows_of(self.pulses.ids, table[:, 2], "RF pulse")
+        self.gradient = rows_of(self.gradients.ids, table[:, 3:6], "gradient")
+        self.adc = rows_of(self.adcs.ids, table[:, 6], "ADC")
+        """These three are each block's rows in the tables of events."""
+        if sections.version >= (1, 4):
+            self.duration_s = table[:, 1] * raster_s(sections, "BlockDurationRaster")
+        else:
+            self.duration_s = self._longest_event_s(sections, table[:, 1])
+        self.start_s = self.duration_s.cumsum() - self.duration_s
+        whole_s = np.array([each.area_s(each.times_s[-1:]) for each in self.gradients.waveforms])
+        areas_per_m = self.scaled(np.arange(len(table)), whole_s[self.gradients.waveform[self.gradient], 0][:, None])
+        self.start_per_m = areas_per_m[:, 0].cumsum(axis=0) - areas_per_m[:, 0]
+        """[block, 3] the area of all gradients before it."""
+
+    def areas_per_m(self, blocks: IntArray, times_s: RealArray, which: IntArray) -> RealArray:
+        """[block, time, 3] since the sequence began. Each block takes its row `which` of `times_s` [row, time]."""
+        waveforms = self.gradients.waveform[self.gradient[blocks]]
+        pairs, pair = distinct(waveforms.ravel(), np.repeat(which, 3))
+        areas_s = [self.gradients.waveforms[waveform].area_s(times_s[row]) for waveform, row in pairs.astype(np.intp)]
+        unscaled_s = np.reshape(areas_s, (-1, times_s.shape[1]))[pair.reshape(-1, 3)].swapaxes(1, 2)
+        return self.start_per_m[blocks, None] + self.scaled(blocks, unscaled_s)
+
+    def scaled(self, blocks: IntArray, unscaled: RealArray) -> RealArray:
+        """[block, time, 3] what their waveforms give at amplitude 1, with the blocks' amplitudes and rotations."""
+        scaled = unscaled * self.gradients.amplitude_hz_per_m[self.gradient[blocks]][:, None]
+        if len(self.extensions.rotations) == 1:
+            return scaled
+        return scaled @ self.extensions.rotations[self.extensions.rotation[blocks]].swapaxes(1, 2)
+
+    def _longest_event_s(self, sections: Sections, delay_ids: RealArray) -> RealArray:
+        ids, delays_us = np.pad(sections.table("[DELAYS]", 2), ((1, 0), (0, 0))).T
+        ends_s = np.array([each.times_s[-1] for each in self.gradients.waveforms])[self.gradients.waveform]
+        events_s = [
+            delays_us[rows_of(ids, delay_ids, "delay")] / 1e6,
+            self.pulses.end_s[self.pulse],
+            ends_s[self.gradient].max(axis=1),
+            (self.adcs.delay_s + self.adcs.samples * self.adcs.dwell_s)[self.adc],
+            self.extensions.trigger_end_s,
+        ]
+        longest_s: RealArray = np.max(events_s, axis=0)
+        return longest_s

@@ -1,0 +1,179 @@
+"""The gradients, RF pulses and ADCs of a Pulseq file, alike for every format. Times are in s, within a block.
+
+Each table has a row 0 that stands for no event.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gadgets.mrd.limits import LIMITS, require_within
+from gadgets.pulseq.sections import Sections, parse_table
+from gadgets.pulseq.shapes import Shapes
+from nrmc_core.arrays import IntArray, RealArray
+from nrmc_core.errors import InputError
+
+UNDEFINED, EXCITATION, REFOCUSING, OTHER = range(4)
+"""What a pulse is for."""
+
+_USES = bytes.maketrans(b"uerispo", b"0123333")
+_OVERSAMPLED = -1
+_COLUMNS = {
+    "[RF]": {
+        (1, 2): "id amplitude magnitudes phases delay frequency phase",
+        (1, 4): "id amplitude magnitudes phases times delay frequency phase",
+        (1, 5): "id amplitude magnitudes phases times centre delay frequency_ppm phase_ppm frequency phase use",
+    },
+    "[GRADIENTS]": {
+        (1, 2): "id amplitude shape delay",
+        (1, 4): "id amplitude shape times delay",
+        (1, 5): "id amplitude first last shape times delay",
+    },
+    "[TRAP]": {(1, 2): "id amplitude rise flat fall delay"},
+    "[ADC]": {
+        (1, 2): "id samples dwell delay frequency phase",
+        (1, 5): "id samples dwell delay frequency_ppm phase_ppm frequency phase modulation",
+    },
+}
+"""By the format that brought them."""
+_OLD_RASTERS_S = {"GradientRasterTime": 1e-5, "RadiofrequencyRasterTime": 1e-6}
+
+
+class Waveform(NamedTuple):
+    """A gradient of amplitude 1. It runs straight between its corners, and is zero outside them."""
+
+    times_s: RealArray
+    values: RealArray
+
+    def area_s(self, times_s: RealArray) -> RealArray:
+        """Up to each of `times_s`."""
+        corners_s, values = self
+        areas_s = np.concatenate([[0], np.cumsum(np.diff(corners_s) * (values[1:] + values[:-1]) / 2)])
+        within_s = times_s.clip(corners_s[0], corners_s[-1])
+        before = np.searchsorted(corners_s, within_s, "right") - 1
+        mean = (values[before] + np.interp(within_s, corners_s, values)) / 2
+        area_s: RealArray = areas_s[before] + (within_s - corners_s[before]) * mean
+        return area_s
+
+
+@dataclass(frozen=True)
+class Gradients:
+    ids: RealArray
+    amplitude_hz_per_m: RealArray
+    waveform: IntArray
+    """Its place in `waveforms`, which many gradients share."""
+    waveforms: list[Waveform]
+
+
+@dataclass(frozen=True)
+class Pulses:
+    ids: RealArray
+    centre_s: RealArray
+    end_s: RealArray
+    degrees: RealArray
+    frequency_hz: RealArray
+    phase: RealArray
+    """At its centre."""
+    use: IntArray
+
+
+@dataclass(frozen=True)
+class Adcs:
+    ids: RealArray
+    samples: IntArray
+    dwell_s: RealArray
+    delay_s: RealArray
+    phase: RealArray
+    """NaN for one whose frequency or modulation moves the field of view."""
+
+
+def raster_s(sections: Sections, name: str) -> float:
+    stated = sections.numbers(name) or [_OLD_RASTERS_S.get(name, 0) * (sections.version < (1, 4))]
+    if not 0 < stated[0] < 1:
+        raise InputError(f"It lacks a usable definition of {name}, which its format requires.")
+    return stated[0]
+
+
+def rows_of(ids: RealArray, wanted: RealArray, what: str) -> IntArray:
+    """Where each of `wanted` stands in `ids`."""
+    order = np.argsort(ids, kind="stable")
+    rows = order[np.searchsorted(ids, wanted, sorter=order).clip(max=len(ids) - 1)]
+    if (missing := ids[rows] != wanted).any():
+        raise InputError(f"It refers to {what} {wanted[missing][0]:g}, which it lacks. It may be cut off.")
+    return rows
+
+
+def distinct(*columns: RealArray | IntArray) -> tuple[RealArray, IntArray]:
+    """The distinct rows of the `columns`, and which of them each row is."""
+    rows, which = np.unique(np.column_stack(columns).astype(float), axis=0, return_inverse=True)
+    return rows, which.ravel()
+
+
+def read_gradients(sections: Sections, shapes: Shapes) -> Gradients:
+    trapezoid, free = _columns(sections, "[TRAP]"), _columns(sections, "[GRADIENTS]")
+    spans_us, of_trapezoid = distinct(*(trapezoid[name] for name in ("delay", "rise", "flat", "fall")))
+    if (spans_us < 0).any():
+        raise InputError("Its [TRAP] holds a negative time.")
+    waveforms = [Waveform(np.cumsum(each) / 1e6, np.array([0.0, 1, 1, 0])) for each in spans_us]
+    kinds, of_free = distinct(*(free[name][1:] for name in ("shape", "times", "delay")))
+    require_within(sum(len(shapes[shape]) for shape in kinds[:, 0]), LIMITS.shape_samples, "It plays {} shape samples")
+    step_s = raster_s(sections, "GradientRasterTime")
+    for shape, times, delay_us in kinds:
+        corners, values = _corners(shapes[shape], times, shapes)
+        waveforms.append(Waveform(delay_us / 1e6 + corners * step_s, values))
+    ids, amplitudes = (np.concatenate([trapezoid[name], free[name][1:]]) for name in ("id", "amplitude"))
+    return Gradients(ids, amplitudes, np.concatenate([of_trapezoid, len(spans_us) + of_free]), waveforms)
+
+
+def read_pulses(sections: Sections, shapes: Shapes) -> Pulses:
+    given, step_s = _columns(sections, "[RF]"), raster_s(sections, "RadiofrequencyRasterTime")
+    kinds, kind = distinct(*(given[name][1:] for name in ("magnitudes", "phases", "times")))
+    require_within(sum(len(shapes[shape]) for shape in kinds[:, 0]), LIMITS.shape_samples, "It plays {} shape samples")
+    measures = np.array([(0.0, 0.0, 0.0), *(_measures(shapes, *each) for each in kinds)]) * step_s
+    peak_s, length_s, area_s = measures[np.concatenate([[0], kind + 1])].T
+    delay_s = given["delay"] / 1e6
+    centre_s = given["centre"] / 1e6 if sections.version >= (1, 5) else peak_s
+    phase = given["phase"] + 2 * np.pi * given["frequency"] * centre_s
+    degrees, use = 360 * abs(given["amplitude"]) * area_s, given["use"].astype(np.intp)
+    return Pulses(given["id"], delay_s + centre_s, delay_s + length_s, degrees, given["frequency"], phase, use)
+
+
+def read_adcs(sections: Sections) -> Adcs:
+    given = _columns(sections, "[ADC]")
+    if (given["samples"][1:] < 1).any() or (given["dwell"][1:] <= 0).any():
+        raise InputError("Its [ADC] has an event without samples, or without a dwell time.")
+    require_within(int(given["samples"].max()), LIMITS.samples, "An ADC has {} samples")
+    phase = np.where((given["frequency"] != 0) | (given["modulation"] != 0), np.nan, given["phase"])
+    return Adcs(given["id"], given["samples"].astype(np.intp), given["dwell"] / 1e9, given["delay"] / 1e6, phase)
+
+
+def _columns(sections: Sections, title: str) -> dict[str, RealArray]:
+    """By name, with a row 0. Those that the file's format lacks are zero."""
+    forms, body = _COLUMNS[title], sections.bodies.get(title, b"")
+    names = forms[max(since for since in forms if since <= sections.version)].split()
+    if "use" in names:  # The only letter among numbers.
+        body = b"\n".join(line[:-1] + line[-1:].translate(_USES) for line in map(bytes.strip, body.splitlines()))
+    table = np.pad(parse_table(body, title, len(names)), ((1, 0), (0, 0)))
+    return dict.fromkeys(forms[max(forms)].split(), np.zeros(len(table))) | dict(zip(names, table.T, strict=True))
+
+
+def _corners(values: RealArray, times: float, shapes: Shapes) -> tuple[RealArray, RealArray]:
+    """In steps of the raster. Level ends give a plain shape the area of its steps, which is what designs count on."""
+    count = len(values)
+    if times == _OVERSAMPLED:
+        return np.arange(count + 2) / 2, np.pad(values, 1, "reflect", reflect_type="odd")
+    if times:
+        return shapes.times(times, count), values
+    return (np.arange(count + 2) - 0.5).clip(0, count), np.pad(values, 1, "edge")
+
+
+def _measures(shapes: Shapes, magnitudes: float, phases: float, times: float) -> tuple[float, float, float]:
+    """A pulse's peak, length and area at amplitude 1, in steps of the raster."""
+    magnitude, turns = shapes[magnitudes], shapes[phases] if phases else 0 * shapes[magnitudes]
+    if len(turns) != len(magnitude):
+        raise InputError(f"Its shapes {magnitudes:.0f} and {phases:.0f} make one pulse, but differ in length.")
+    steps, signal = shapes.times(times, len(magnitude)), magnitude * np.exp(2j * np.pi * turns)
+    peaks = steps[abs(magnitude) >= 0.99999 * abs(magnitude).max()]
+    area = np.trapezoid(signal, steps) if times else signal.sum()
+    return (peaks[0] + peaks[-1]) / 2, np.ceil(steps[-1]), float(np.abs(area))

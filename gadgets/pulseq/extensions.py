@@ -1,0 +1,99 @@
+"""What the extensions of a Pulseq file say of each block: labels, triggers and rotations."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from gadgets.pulseq.events import rows_of
+from gadgets.pulseq.sections import Sections, parse_table
+from nrmc_core.arrays import IntArray, Mask, RealArray
+from nrmc_core.errors import InputError
+
+COUNTER_OF_LABEL = {
+    "LIN": "kspace_encode_step_1", "PAR": "kspace_encode_step_2", "SLC": "slice", "ECO": "contrast", "PHS": "phase",
+    "REP": "repetition", "SET": "set", "SEG": "segment", "AVG": "average",
+}  # fmt: skip
+"""As Siemens' converter has them."""
+
+_LABELS = [*COUNTER_OF_LABEL, "NAV", "NOISE", "REF", "IMA", "NOROT", "ONCE"]
+"""Any other says nothing that a reconstruction needs."""
+_KNOWN = {"TRIGGERS", "LABELSET", "LABELINC", "ROTATIONS", "DELAYS", "RF_SHIMS"}
+_AWAITED = 2
+"""The type of a trigger that comes in, rather than goes out."""
+_MOST_IN_A_BLOCK = 64
+
+
+@dataclass(frozen=True)
+class Extensions:
+    labels: dict[str, IntArray]
+    """[block] the value of each that the file uses, once the block's own changes are made."""
+    awaits_trigger: Mask
+    trigger_end_s: RealArray
+    rotation: IntArray
+    """[block] its place in `rotations`."""
+    rotations: RealArray
+    """[rotation, 3, 3]. The first turns nothing."""
+
+
+def read_extensions(sections: Sections, first_links: RealArray) -> Extensions:
+    """`first_links` [block] opens each block's list of extensions."""
+    if unknown := sorted(set(sections.definitions.get("RequiredExtensions", "").split()) - _KNOWN):
+        raise InputError(f"It requires the extension {unknown[0]!r:.40}, which is not known. Save it without that.")
+    count, used = len(first_links), _uses(sections, first_links)
+
+    blocks, triggers = _looked_up(used, "TRIGGERS", sections.table("extension TRIGGERS", 5))
+    awaits, end_s = np.zeros(count, bool), np.zeros(count)
+    awaits[blocks[triggers[:, 1] == _AWAITED]] = True
+    np.maximum.at(end_s, blocks, triggers[:, 3:].sum(axis=1) / 1e6)
+
+    turns = np.vstack([[0, 1, 0, 0, 0], sections.table("extension ROTATIONS", 5)])
+    if (abs(np.linalg.norm(turns[:, 1:], axis=1) - 1) > 0.01).any():
+        raise InputError("Its ROTATIONS are not all unit quaternions.")
+    rotation, (blocks, ids) = np.zeros(count, np.intp), used["ROTATIONS"]
+    rotation[blocks] = rows_of(turns[:, 0], ids, "rotation")
+    rotations = Rotation.from_quat(turns[:, 1:], scalar_first=True).as_matrix()
+    return Extensions(_labels(sections, used, count), awaits, end_s, rotation, rotations)
+
+
+def _uses(sections: Sections, first_links: RealArray) -> dict[str, tuple[IntArray, RealArray]]:
+    """For each known extension, the blocks that use it and the id that each gives."""
+    links = np.pad(sections.table("[EXTENSIONS]", 4), ((1, 0), (0, 0)))
+    blocks, wanted, found = np.arange(len(first_links)), first_links, [np.empty((0, 3))]
+    for _ in range(_MOST_IN_A_BLOCK):
+        blocks, wanted = blocks[wanted != 0], wanted[wanted != 0]
+        _, kinds, ids, wanted = links[rows_of(links[:, 0], wanted, "extension")].T
+        found.append(np.column_stack([blocks, kinds, ids]))
+    if wanted.any():
+        raise InputError(f"A block has more than {_MOST_IN_A_BLOCK} extensions, or their list runs in a circle.")
+    blocks, kinds, ids = np.concatenate(found).T
+    if undeclared := set(np.unique(kinds).tolist()) - set(sections.extensions.values()):
+        raise InputError(f"It uses an extension of type {min(undeclared):g}, which it lacks. It may be cut off.")
+    masks = {name: kinds == sections.extensions.get(name) for name in _KNOWN}
+    return {name: (blocks[mask].astype(np.intp), ids[mask]) for name, mask in masks.items()}
+
+
+def _looked_up(used: dict[str, tuple[IntArray, RealArray]], name: str, table: RealArray) -> tuple[IntArray, RealArray]:
+    (blocks, ids), table = used[name], np.pad(table, ((1, 0), (0, 0)))
+    return blocks, table[rows_of(table[:, 0], ids, name)]
+
+
+def _labels(sections: Sections, used: dict[str, tuple[IntArray, RealArray]], count: int) -> dict[str, IntArray]:
+    """A label holds until it is changed. Within a block, it is first set and then raised."""
+    numbers = defaultdict(lambda: b"-1", {name.encode(): b"%d" % place for place, name in enumerate(_LABELS)})
+    changes = []
+    for name in ("LABELSET", "LABELINC"):
+        body = re.sub(rb"\b[A-Za-z]\w*", lambda word: numbers[word[0]], sections.bodies.get(f"extension {name}", b""))
+        changes.append(_looked_up(used, name, parse_table(body, name, 3)))
+    (set_in, sets), (raised_in, raises) = changes
+    labels = {}
+    for place in np.union1d(sets[:, 2], raises[:, 2]):
+        if place in range(len(_LABELS)):
+            is_set, is_raised = sets[:, 2] == place, raises[:, 2] == place
+            rises = np.bincount(raised_in[is_raised], raises[is_raised, 1], count)
+            base, latest, blocks = np.zeros(count), np.zeros(count, np.intp), set_in[is_set]
+            base[blocks], latest[blocks] = sets[is_set, 1] - (rises.cumsum() - rises)[blocks], blocks
+            labels[_LABELS[int(place)]] = (base[np.maximum.accumulate(latest)] + rises.cumsum()).astype(np.intp)
+    return labels

@@ -1,0 +1,104 @@
+"""The grids of a sequence: its field of view as it states it, and the matrix that its readouts reach."""
+
+import math
+
+import numpy as np
+
+from gadgets.pulseq.kinds import RESIDUE, encoded_axes
+from gadgets.pulseq.sequence import Sequence
+from nrmc_core.arrays import IntArray, RealArray
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.scan import Grid
+
+FORMAT, MATRIX, INAV_MATRIX = "NrmcFormat", "NrmcMatrix", "NrmcInavMatrix"
+"""Definitions in the sequences that nrmc writes. The matrices are (x, y, z)."""
+FORMAT_VERSION = 1
+
+_WIDEST_M = 2.0
+"""A wider field of view is in mm."""
+_WIDEST_INFERRED_MM = 1000.0
+_THICKNESS_NAMES = "SliceThickness", "Slice_Thickness"
+_LOOKED_AT = 200
+_SAME_RESOLUTION = 0.95
+_ON_THE_BALL = 0.8
+_FEWEST_VOXELS = 4
+
+
+class SequenceGrids:
+    """Vectors are (slice, phase, read). `columns` says which of the sequence's axes each of those is."""
+
+    def __init__(
+        self,
+        sequence: Sequence,
+        imaging: IntArray,
+        columns: IntArray,
+        given_fov_mm: tuple[float, ...],
+        journal: Journal,
+    ) -> None:
+        """`imaging` lists those readouts. `given_fov_mm` is the setting, and so (read, phase, slice)."""
+        self._sequence, self._columns = sequence, columns
+        self.encoded = encoded_axes(sequence.outline_per_m[imaging])[columns]
+        if not self.encoded[1:].all():
+            remedy = " Say which two axes span its plane with trajectory_columns, as in read,slice,phase."
+            raise InputError(
+                "The sequence's imaging readouts do not encode both read and phase."
+                + remedy * int(self.encoded.sum() > 1)
+            )
+        self._fov_mm = np.array(given_fov_mm[::-1]) if given_fov_mm else self._own_fov_mm(imaging, journal)
+        self._states_matrices = not given_fov_mm and sequence.sections.numbers(FORMAT) == [FORMAT_VERSION]
+
+    def of(self, readouts: IntArray, definition: str) -> Grid:
+        stated = np.array(self._sequence.sections.numbers(definition))
+        if self._states_matrices and len(stated) == 3 and stated.min() > 1:
+            return Grid(tuple(map(int, stated[self._columns])), tuple(self._fov_mm))
+        outline = self._sequence.outline_per_m[readouts][..., self._columns] / 1e3 * self.encoded
+        reach = np.max([abs(each).max(axis=0) for each in [*self._some(readouts), *outline.swapaxes(0, 1)]], axis=0)
+        swept = np.ptp(outline, axis=1).max(axis=0) > RESIDUE * reach.max()
+        # A few spokes or arms need not point along the axes, and still have one resolution.
+        tips = np.linalg.norm(outline * swept, axis=2).max(axis=1)
+        is_ball = tips.min() >= _SAME_RESOLUTION * tips.max()
+        radius = max(reach[swept].max(), tips.max() * is_ball)
+        reach[swept & (reach >= (_ON_THE_BALL if is_ball else _SAME_RESOLUTION) * radius)] = radius
+        shape = np.maximum(2 * np.ceil(reach * self._fov_mm - 0.05), _FEWEST_VOXELS * swept)
+        # A stack may have an odd number of partitions.
+        shape = np.maximum(shape, ~swept * np.rint(np.ptp(outline, axis=(0, 1)) * self._fov_mm + 1))
+        if self.encoded[0] and reach[0] * self._fov_mm[0] < 0.75:
+            raise InputError(
+                f"The sequence is 3D, but a field of view of {self._fov_mm[0]:.3g} mm is less than two of its slices. "
+                "Give the whole slab's with --set fov_mm=READ,PHASE,SLICE."
+            )
+        return Grid(tuple(map(int, np.where(self.encoded, shape.clip(max=1e9), 1))), tuple(self._fov_mm))
+
+    def _some(self, readouts: IntArray) -> list[RealArray]:
+        """Whole, in cycles per mm."""
+        chosen = readouts[:: math.ceil(len(readouts) / _LOOKED_AT)]
+        return [self._sequence.trajectory_per_m(each)[:, self._columns] / 1e3 * self.encoded for each in chosen]
+
+    def _own_fov_mm(self, imaging: IntArray, journal: Journal) -> RealArray:
+        sections = self._sequence.sections
+        stated = sections.numbers("FOV")[:3]
+        in_mm = np.array([*stated * (3 if len(stated) == 1 else 1), 0, 0, 0][:3]) * _unit_mm(stated)
+        fov_mm: RealArray = in_mm[self._columns].round(6)
+        if not self.encoded[0]:  # The definition of FOV may span several slices.
+            thickness = next((found[0] for name in _THICKNESS_NAMES if (found := sections.numbers(name))), 0)
+            fov_mm[0] = abs(thickness * (1e3 if thickness < 0.1 else 1) or fov_mm[0] * (len(stated) > 1)) or 1
+        if fov_mm.min() > 0:
+            return fov_mm
+        step = max(np.linalg.norm(np.diff(each, axis=0), axis=1).max() for each in self._some(imaging))
+        if self.encoded[0] or 1 / step > _WIDEST_INFERRED_MM:
+            raise InputError(
+                "The sequence has no usable definition of FOV. Give it with --set fov_mm=READ,PHASE,SLICE; its "
+                f"samples allow up to {1 / step:.0f} mm."
+            )
+        fov_mm[1:] = float(f"{1 / step:.3g}")
+        journal.warn(
+            "sequence_fov_assumed",
+            f"The sequence has no definition of FOV, so the image spans the {fov_mm[1]:g} mm that its samples allow. "
+            "Its voxels have their true size. Give the intended field of view with fov_mm.",
+        )
+        return fov_mm
+
+
+def _unit_mm(fov: list[float]) -> float:
+    return 1 if max(fov, default=0) > _WIDEST_M else 1e3

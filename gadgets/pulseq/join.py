@@ -1,0 +1,63 @@
+"""Turns raw data and their Pulseq file into the plain case, so that the chain need not know of Pulseq."""
+
+from collections.abc import Iterable, Iterator
+from copy import copy
+from dataclasses import replace
+from pathlib import Path
+
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.flags import setting_aside
+from gadgets.mrd.header import Encoding, Header
+from gadgets.pulseq.identity import NoSequence, check_signature, find_sequence
+from gadgets.pulseq.matching import Matcher
+from gadgets.pulseq.plan import Plan
+from gadgets.pulseq.sequence import read_sequence
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.options import AUTO
+from nrmc_core.settings import Settings
+
+
+def with_sequence(
+    header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal
+) -> tuple[Header, Iterable[Acquisition], Settings]:
+    """The three as the chain is to read them: unchanged, unless `sequence_path` leads to the scan's sequence."""
+    if not settings.sequence_path:
+        return header, acquisitions, settings
+    path = Path(settings.sequence_path)
+    if path.is_dir():
+        try:
+            path = find_sequence(path, header, settings.sequence_name)
+        except NoSequence as lack:
+            return (
+                header,
+                acquisitions if settings.trajectory_file else _with_own_trajectory(acquisitions, lack),
+                settings,
+            )
+    elif settings.trajectory_file:
+        raise InputError("A sequence and a trajectory_file both give the trajectory. Leave one of them out.")
+    with journal.timed("sequence"):
+        sequence = read_sequence(path)
+        if settings.sequence_match == AUTO:
+            check_signature(header, sequence.sections, journal)
+        journal.infer("sequence_signature", sequence.sections.true_signature)
+        plan = Plan(sequence, settings, journal)
+    root = copy(header.root)
+    root[:] = [element for element in root if element.tag != "encoding"]
+    header = replace(header, root=root, encodings=tuple(Encoding(grid, grid, "other") for grid in plan.grids))
+    as_joined = replace(
+        settings, trajectory_file="", trajectory_units="per_m", inav_marker="flag23", inav_trajectory_scale="imaging",
+        kz_from="trajectory" if plan.grids[0].shape[0] > 1 else "none",
+    )  # fmt: skip
+    return header, Matcher(plan, settings, journal).describe(acquisitions), as_joined
+
+
+def _with_own_trajectory(acquisitions: Iterable[Acquisition], otherwise: InputError) -> Iterator[Acquisition]:
+    """Raises `otherwise` at the first plain readout, if that carries none."""
+    is_settled = False
+    for readout in acquisitions:
+        if not is_settled and readout.data.size and not setting_aside(readout):
+            if not readout.trajectory.size:
+                raise otherwise
+            is_settled = True
+        yield readout

@@ -1,0 +1,139 @@
+"""What each readout of a sequence is for, by its labels where it has them and by its k-space otherwise."""
+
+import re
+from enum import IntEnum
+
+import numpy as np
+
+from gadgets.pulseq.events import distinct
+from gadgets.pulseq.extensions import COUNTER_OF_LABEL
+from gadgets.pulseq.sequence import Sequence
+from nrmc_core.arrays import IntArray, Mask, RealArray
+from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
+from nrmc_core.options import AUTO
+from nrmc_core.settings import InputOptions
+
+RESIDUE = 5e-3
+"""Of the reach. Less than this is what rounding leaves of a gradient's area."""
+
+_RECURRING, _COARSER = 3, 0.8
+_PROJECTIONS = 3
+_OBLIQUE = 0.2
+_PARTS_LISTED = 6
+
+
+class Kind(IntEnum):
+    NOISE = 0
+    IMAGING = 1
+    INAV = 2
+    NAVIGATOR = 3
+    """One that gives no image."""
+    CALIBRATION = 4
+    OTHER_PART = 5
+
+
+def readout_kinds(sequence: Sequence, options: InputOptions, journal: Journal) -> IntArray:
+    """[readout] of `Kind`. Raises InputError unless one part of the sequence makes an image."""
+    outline, kinds = sequence.outline_per_m, np.full(len(sequence), Kind.IMAGING)
+    kinds[_flag(sequence, "REF") & ~_flag(sequence, "IMA")] = Kind.CALIBRATION
+    kinds[np.ptp(outline, axis=1).max(axis=1) < 0.01] = Kind.NAVIGATOR
+    kinds[_flag(sequence, "NOISE") | (sequence.echoes.pulse == 0)] = Kind.NOISE
+    marked = _marked(sequence, options.inav_marker)
+    navigators = (kinds == Kind.IMAGING) & (marked if marked.any() else _recurring(outline, kinds == Kind.IMAGING))
+    kinds[navigators] = Kind.NAVIGATOR
+    if not (kinds == Kind.IMAGING).any():
+        raise InputError(
+            "The sequence has no imaging readouts: none follows an excitation, runs through k-space, and lacks the "
+            "labels NOISE, NAV and REF."
+        )
+    kinds[_other_parts(sequence, kinds == Kind.IMAGING, options.sequence_part, journal)] = Kind.OTHER_PART
+    axes = encoded_axes(outline[kinds == Kind.IMAGING])
+    # Projections may come with an iNAV, and then differ from it in length or dwell time.
+    _, form = distinct(sequence.samples, sequence.dwell_s)
+    for members in (navigators & (form == each) for each in np.unique(form[navigators])):
+        if _make_images(outline[members][..., axes], runs=int((np.diff(members, prepend=False) & members).sum())):
+            kinds[members] = Kind.INAV
+    return kinds
+
+
+def encoded_axes(outline_per_m: RealArray) -> Mask:
+    """[3] whether k changes along each."""
+    spans = np.ptp(outline_per_m, axis=(0, 1))
+    return np.asarray(spans > RESIDUE * spans.max())
+
+
+def _flag(sequence: Sequence, label: str, value: int | None = None) -> Mask:
+    values = sequence.labels.get(label, np.zeros(len(sequence)))
+    return np.asarray(values != 0 if value is None else values == value)
+
+
+def _marked(sequence: Sequence, inav_marker: str) -> Mask:
+    marker = inav_marker.lower().replace(" ", "")
+    if marker == AUTO or marker.startswith("flag"):
+        return _flag(sequence, "NAV")
+    for label, counter in COUNTER_OF_LABEL.items():
+        match = re.fullmatch(f"{counter}=([0-9]{{1,9}})", marker)
+        if match and (marked := _flag(sequence, label, int(match[1]))).any():
+            return marked
+    raise InputError(
+        f"Setting inav_marker is {inav_marker!r:.60}, and no label of the sequence says so. Give auto, or a counter "
+        "that it sets, as in set=1."
+    )
+
+
+def _recurring(outline_per_m: RealArray, candidates: Mask) -> Mask:
+    """Coarse readouts that come far more often than the others do."""
+    found, outline = np.zeros(len(candidates), bool), outline_per_m[candidates]
+    if len(outline):
+        _, path = distinct(*np.rint(outline[:, ::4] + 0.1234).reshape(len(outline), -1).T)  # Off round numbers.
+        counts, reach = np.bincount(path), np.linalg.norm(outline, axis=2).max(axis=1)
+        farthest = reach >= _COARSER * reach.max()
+        often = counts[path] >= _RECURRING * np.median(counts[np.unique(path[farthest])])
+        found[candidates] = often & ~farthest
+    return found
+
+
+def _make_images(outline_per_m: RealArray, runs: int) -> bool:
+    """Projections and crossed planes have little that lies off every axis."""
+    oblique = (abs(outline_per_m) > RESIDUE * abs(outline_per_m).max()).all(axis=2)
+    return runs > 1 and len(outline_per_m) > _PROJECTIONS * runs and bool(oblique.mean() > _OBLIQUE)
+
+
+def _other_parts(sequence: Sequence, imaging: Mask, chosen: int | str, journal: Journal) -> Mask:
+    """A part has one dwell time. Parallel lines of one length, as of a prescan, are a part of their own."""
+    _, form = distinct(sequence.samples, sequence.dwell_s)
+    is_lines = np.zeros(len(sequence), bool)
+    for members in (imaging & (form == each) for each in np.unique(form[imaging])):
+        is_lines[members] = members.sum() > _PROJECTIONS and _are_parallel(sequence.outline_per_m[members])
+    _, part = distinct(sequence.dwell_s, is_lines * sequence.samples)
+    firsts = np.flatnonzero(imaging)[np.sort(np.unique(part[imaging], return_index=True)[1])]
+    names = [
+        f"{number}: {np.count_nonzero(imaging & (part == part[first]))} {'Cartesian ' * int(is_lines[first])}readouts "
+        f"of {sequence.samples[first]} samples at {sequence.dwell_s[first] * 1e6:.4g} us"
+        for number, first in enumerate(firsts[:_PARTS_LISTED], start=1)
+    ]
+    parts = "; ".join(names) + "; and more" * (len(firsts) > _PARTS_LISTED)
+    likely = np.flatnonzero(~is_lines[firsts] | (len(firsts) == 1))
+    if isinstance(chosen, int) and chosen > len(firsts):
+        raise InputError(f"Setting sequence_part is {chosen}, and the sequence has only these parts. {parts}.")
+    if chosen == AUTO and len(likely) != 1:
+        raise InputError(
+            f"The sequence mixes several kinds of readout, and a scan makes one image. {parts}. Choose with --set "
+            "sequence_part=NUMBER; or, if one is the iNAV, give it the label NAV."
+        )
+    number = chosen if isinstance(chosen, int) else int(likely[0]) + 1
+    if chosen == AUTO and len(firsts) > 1:
+        journal.infer("sequence_part", number)
+        journal.warn(
+            "sequence_part_assumed",
+            f"The sequence has several parts. {parts}. Part {number} makes the image, and the rest are left out as "
+            "prescans. Confirm or change that with sequence_part.",
+        )
+    return np.asarray(imaging & (part != part[firsts[number - 1]]))
+
+
+def _are_parallel(outline_per_m: RealArray) -> bool:
+    steps = (outline_per_m - outline_per_m[:, :1]).reshape(-1, 3).astype(float)
+    _, second, first = np.linalg.eigvalsh(steps.T @ steps)
+    return bool(second < RESIDUE**2 * first)

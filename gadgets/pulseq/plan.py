@@ -1,0 +1,141 @@
+"""All that a sequence says of its scan's readouts, worked out before the first of them comes."""
+
+from dataclasses import replace
+
+import ismrmrd
+import numpy as np
+
+from gadgets.mrd.acquisition import (
+    CALIBRATION,
+    CALIBRATION_AND_IMAGING,
+    LAST_IN_MEASUREMENT,
+    NAVIGATION,
+    NOISE,
+    REVERSED,
+    Acquisition,
+    InBeat,
+    flag_mask,
+)
+from gadgets.mrd.axes import ColumnAxes
+from gadgets.pulseq.extensions import COUNTER_OF_LABEL
+from gadgets.pulseq.grids import INAV_MATRIX, MATRIX, SequenceGrids
+from gadgets.pulseq.kinds import RESIDUE, Kind, readout_kinds
+from gadgets.pulseq.sequence import Sequence
+from nrmc_core.arrays import IntArray, Mask, RealArray
+from nrmc_core.journal import Journal
+from nrmc_core.settings import InputOptions
+
+_PHASE_CORRECTION = flag_mask(ismrmrd.ACQ_IS_PHASECORR_DATA)
+_FLAGS = {Kind.NOISE: NOISE, Kind.INAV: NAVIGATION, Kind.NAVIGATOR: _PHASE_CORRECTION, Kind.CALIBRATION: CALIBRATION}
+_SETTLED_FLAGS = sum(_FLAGS.values()) | CALIBRATION_AND_IMAGING | REVERSED | LAST_IN_MEASUREMENT
+"""The sequence has the last word on these."""
+_NEAR_CENTRE = 0.15
+_SAME_PHASE = 0.01
+
+
+class Plan:
+    def __init__(self, sequence: Sequence, options: InputOptions, journal: Journal) -> None:
+        self.sequence, self.kinds = sequence, readout_kinds(sequence, options, journal)
+        imaging, inav = (np.flatnonzero(self.kinds == kind) for kind in (Kind.IMAGING, Kind.INAV))
+        self.last_used = int(max(imaging[-1], *inav[-1:], 0))
+        axes = ColumnAxes.of(options)
+        columns = np.argsort(axes.places)
+        grids = SequenceGrids(sequence, imaging, columns, options.fov_mm, journal)
+        self.grids = [grids.of(imaging, MATRIX), *([grids.of(inav, INAV_MATRIX)] if len(inav) else [])]
+        self._encoded = grids.encoded[list(axes.places)].astype(np.float32)
+
+        labels, self._slice_mm = dict(sequence.labels), np.zeros(len(sequence))
+        offsets_mm = _slice_offsets_mm(sequence, imaging, int(columns[0]))
+        if not np.ptp(labels.get("SLC", self._slice_mm)[imaging]) and np.ptp(offsets_mm):
+            labels["SLC"] = _spread(np.unique(offsets_mm, return_inverse=True)[1], imaging, len(sequence))
+        # With that definition, the scanner states each slice's position itself.
+        if not grids.encoded[0] and "SlicePositions" not in sequence.sections.definitions:
+            self._slice_mm[imaging] = axes.signs[0] * offsets_mm
+        if not np.ptp(labels.get("ECO", np.zeros(len(sequence)))[imaging]):
+            labels["ECO"] = _spread(_echo_numbers(sequence, imaging, self._encoded), imaging, len(sequence))
+        self._counters = {
+            counter: labels[label] % 2**16 for label, counter in COUNTER_OF_LABEL.items() if label in labels
+        }
+
+        self._turns = _phase_turns(sequence, self.kinds, journal)
+        self._beats = _beats(sequence, self.kinds)
+        if (sequence.labels.get("NOROT", np.zeros(len(sequence)))[imaging]).any():
+            journal.warn(
+                "sequence_not_rotated",
+                "The sequence's label NOROT keeps its gradients from turning with the slab, so the image may not have "
+                "the orientation that it states.",
+            )
+
+    def describe(self, readout: Acquisition, index: int, repeat: int) -> Acquisition:
+        """`readout` as nrmc's plain case has it, in cycles per m. It is the sequence's `index`, in its run `repeat`."""
+        sequence, kind, head = self.sequence, Kind(self.kinds[index]), readout.head.copy()
+        flags = _FLAGS.get(kind, 0) | LAST_IN_MEASUREMENT * (index == self.last_used)
+        head["flags"] = int(head["flags"]) & ~_SETTLED_FLAGS | flags
+        head["sample_time_us"] = sequence.dwell_s[index] * 1e6
+        head["encoding_space_ref"] = kind is Kind.INAV
+        if kind not in (Kind.IMAGING, Kind.INAV):
+            return replace(readout, head=head, trajectory=np.empty((readout.data.shape[1], 0), np.float32))
+        for counter, values in self._counters.items():
+            head["idx"][counter] = values[index]
+        if self._slice_mm[index]:
+            head["position"] += self._slice_mm[index] * head["slice_dir"]
+        data = readout.data if self._turns is None else readout.data * self._turns[index]
+        in_beat = None
+        if self._beats is not None:
+            beat, time_s, inav_readouts = self._beats[index].tolist()
+            in_beat = InBeat(int(beat) + repeat * len(sequence), time_s, int(inav_readouts))
+        return Acquisition(head, sequence.trajectory_per_m(index) * self._encoded, data, in_beat=in_beat)
+
+
+def _spread(values: IntArray, places: IntArray, count: int) -> IntArray:
+    spread = np.zeros(count, np.intp)
+    spread[places] = values
+    return spread
+
+
+def _slice_offsets_mm(sequence: Sequence, imaging: IntArray, axis: int) -> RealArray:
+    """[imaging readout] where each was excited along the `axis` of the slices; 0 unless all were selected along it."""
+    selection = sequence.echoes.selection_hz_per_m[imaging]
+    if not (abs(selection[:, axis]) > 0.99 * np.linalg.norm(selection, axis=1) + 1).all():
+        return np.zeros(len(imaging))
+    offsets_mm: RealArray = np.round(1e3 * sequence.echoes.slice_hz[imaging] / selection[:, axis], 1)
+    return offsets_mm
+
+
+def _echo_numbers(sequence: Sequence, imaging: IntArray, encoded: RealArray) -> IntArray:
+    """[imaging readout]. One that goes again where the last one after its pulse did is a further echo."""
+    outline, pulses = sequence.outline_per_m[imaging] * encoded, sequence.echoes.pulse[imaging]
+    reach = abs(outline).max()
+    apart = [np.linalg.norm(outline[1:] - each, axis=2).max(axis=1) for each in (outline[:-1], outline[:-1, ::-1])]
+    again = np.minimum(*apart) < RESIDUE / 2 * reach
+    swept = np.ptp(outline, axis=1).max(axis=0) > _NEAR_CENTRE * reach
+    if swept.sum() > 1:  # Spokes may turn from echo to echo, whereas neighbouring lines make one image.
+        central = np.linalg.norm(outline[..., swept], axis=2).min(axis=1) < _NEAR_CENTRE * reach
+        again |= central[1:] & central[:-1]
+    again = np.concatenate([[False], again & (pulses[1:] == pulses[:-1])])
+    counts = again.cumsum()
+    return np.asarray(counts - np.maximum.accumulate(counts * ~again))
+
+
+def _phase_turns(sequence: Sequence, kinds: IntArray, journal: Journal) -> RealArray | None:
+    """[readout] what undoes the pulses' phase, where the receiver does not follow it."""
+    used = np.isin(kinds, (Kind.IMAGING, Kind.INAV))
+    turns = np.exp(-1j * (sequence.phase - sequence.phase[used][0])).astype(np.complex64)
+    if not abs(turns[used] - 1).max() > _SAME_PHASE:
+        return None
+    journal.infer("sequence_phase", "the RF's is taken out of the data")
+    return turns
+
+
+def _beats(sequence: Sequence, kinds: IntArray) -> RealArray | None:
+    """[readout, 3] of `InBeat`; None unless each trigger opens one beat, with at most one iNAV."""
+    used = np.flatnonzero(np.isin(kinds, (Kind.IMAGING, Kind.INAV)))
+    _, firsts, beat = np.unique(sequence.triggers[used], return_index=True, return_inverse=True)
+    is_inav: Mask = kinds[used] == Kind.INAV
+    opens_inav = is_inav & (np.diff(is_inav, prepend=False) | (np.diff(beat, prepend=-1) > 0))
+    has_both = (np.bincount(beat, is_inav) > 0) & (np.bincount(beat, ~is_inav) > 0)
+    if len(firsts) < 2 or np.bincount(beat, opens_inav).max() > 1 or (is_inav.any() and not has_both.any()):
+        return None
+    table, starts_s = np.zeros((len(sequence), 3)), sequence.start_s[used]
+    table[used] = np.column_stack([beat, starts_s - starts_s[firsts][beat], np.bincount(beat, is_inav)[beat]])
+    return table

@@ -1,0 +1,127 @@
+"""The text of a Pulseq file, cut into its sections."""
+
+import hashlib
+import io
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gadgets.mrd.limits import LIMITS, require_within
+from gadgets.mrd.text import decode, wide_encoding
+from nrmc_core.arrays import RealArray
+from nrmc_core.errors import InputError
+
+OLDEST, NEWEST = (1, 2), (1, 5)
+SIGNATURE_LETTERS = 32
+"""A scanner keeps so many."""
+
+_BINARY = b"\x01pulseq\x02"
+_COMMENT = re.compile(rb"\n[ \t]*#[^\n]*")
+_TITLE = re.compile(rb"\n[ \t]*(\[\w+\]|extension[ \t]+\w+[ \t]+[0-9]{1,9})[ \t]*(?=\n|\Z)")
+_SIGNATURE = b"\n[SIGNATURE]"
+
+
+@dataclass(frozen=True)
+class Sections:
+    version: tuple[int, int]
+    definitions: dict[str, str]
+    bodies: dict[str, bytes]
+    """By title, without comments. An extension's title is `extension NAME`."""
+    extensions: dict[str, int]
+    """The number by which the blocks refer to each."""
+    stated_signature: str
+    true_signature: str
+    """Of the text as it is now."""
+
+    def table(self, title: str, columns: int) -> RealArray:
+        """[row, column] of a section that holds only numbers; empty if it is absent."""
+        return parse_table(self.bodies.get(title, b""), title, columns)
+
+    def numbers(self, name: str) -> list[float]:
+        """Those that a definition opens with."""
+        words = re.split(r"[\s,;]+", self.definitions.get(name, ""))
+        numbers = []
+        for word in words:
+            try:
+                numbers.append(float(word))
+            except ValueError:
+                break
+        return numbers if np.isfinite(numbers).all() else []
+
+
+def read_sections(path: Path) -> Sections:
+    """Raises InputError, whose message follows the file's name."""
+    try:
+        require_within(path.stat().st_size, LIMITS.sequence_bytes, "It has {} bytes")
+        with path.open("rb") as file:
+            given = file.read(LIMITS.sequence_bytes)
+    except OSError as error:
+        raise InputError(f"{error.strerror}.") from None
+    if given.startswith(_BINARY):
+        raise InputError("It is in Pulseq's binary form. Save it as text.")
+    text = plain_text(given)
+    _, *parts = _TITLE.split(_COMMENT.sub(b"", b"\n" + text))
+    bodies, extensions = {}, {}
+    for title, body in zip(parts[::2], parts[1::2], strict=True):
+        name, *extension = title.decode().split()
+        if extension:
+            name, extensions[extension[0]] = f"extension {extension[0]}", int(extension[1])
+        if name in bodies:
+            raise InputError(f"It has {name} twice.")
+        bodies[name] = body
+    if "[VERSION]" not in bodies or "[BLOCKS]" not in bodies:
+        raise InputError("It has no [VERSION] or no [BLOCKS], so it is no Pulseq file of format 1.2 or later.")
+    signature = named_values(bodies.get("[SIGNATURE]", b""))
+    stated, kind = signature.get("Hash", "").lower()[:SIGNATURE_LETTERS], signature.get("Type", "").lower()
+    version, definitions = _version(named_values(bodies["[VERSION]"])), named_values(bodies.get("[DEFINITIONS]", b""))
+    return Sections(version, definitions, bodies, extensions, stated, _signature(text, kind, stated))
+
+
+def plain_text(given: bytes) -> bytes:
+    """With one byte for each ASCII letter, and Unix line ends."""
+    if wide_encoding(given):
+        given = decode(given).encode()
+    return given.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
+
+
+def named_values(body: bytes) -> dict[str, str]:
+    """Of lines that each hold a name, and then any text."""
+    return dict(re.findall(r"(?m)^[ \t]*(\S+)[ \t]*(.*\S|)", decode(body[: LIMITS.text_bytes])))
+
+
+def parse_table(body: bytes, title: str, columns: int) -> RealArray:
+    if not body.strip():
+        return np.empty((0, columns))
+    try:
+        table = np.loadtxt(io.BytesIO(body), ndmin=2, encoding="latin-1")
+    except ValueError as error:
+        raise InputError(f"Its {title} is damaged or cut off: {str(error).partition(';')[0]:.120}.") from None
+    if table.shape[1] != columns:
+        raise InputError(f"Its {title} has {table.shape[1]} columns, where the format of its [VERSION] has {columns}.")
+    if not (abs(table) < 1e15).all():
+        raise InputError(f"Its {title} holds a number that is not finite, or absurdly large.")
+    return table
+
+
+def _version(stated: dict[str, str]) -> tuple[int, int]:
+    major, minor = (stated.get(name, "") for name in ("major", "minor"))
+    if not re.fullmatch(r"[0-9]{1,3}\.[0-9]{1,3}", f"{major}.{minor}"):
+        raise InputError("Its [VERSION] states no major and minor number.")
+    if not OLDEST <= (version := (int(major), int(minor))) <= NEWEST:
+        raise InputError(f"It has format {major}.{minor}, and only 1.2 to 1.5 are read. Save it in one of those.")
+    return version
+
+
+def _signature(text: bytes, kind: str, stated: str) -> str:
+    """The `stated` one if it fits. Some writers sign one newline more, and some with Windows' line ends."""
+    end = text.rfind(_SIGNATURE) if _SIGNATURE in text else len(text)
+
+    def digest(more: int, line_end: bytes) -> str:
+        signed = text[: end + more].replace(b"\n", line_end)
+        algorithm = kind if kind in ("sha1", "sha256") else "md5"
+        return hashlib.new(algorithm, signed, usedforsecurity=False).hexdigest()[:SIGNATURE_LETTERS]
+
+    fits = stated and any(digest(more, line_end) == stated for line_end in (b"\n", b"\r\n") for more in (0, 1))
+    return stated if fits else digest(0, b"\n")

@@ -1,0 +1,75 @@
+"""A Pulseq file as the list of its readouts. Each one's k-space is worked out when it is asked for.
+
+`pypulseq` would compute all at once, in several GB, and reads neither rotations nor every older file.
+"""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from gadgets.mrd.limits import LIMITS, require_within
+from gadgets.pulseq.blocks import Blocks
+from gadgets.pulseq.echoes import follow_pulses
+from gadgets.pulseq.events import Waveform, distinct
+from gadgets.pulseq.sections import Sections, read_sections
+from nrmc_core.arrays import RealArray
+from nrmc_core.errors import InputError
+
+_OUTLINE = np.linspace(0, 1, 9)
+_WAVEFORMS_REMEMBERED = 1024
+
+
+class Sequence:
+    """Arrays are [readout], and vectors Pulseq's (x, y, z)."""
+
+    def __init__(self, sections: Sections) -> None:
+        self.blocks = blocks = Blocks(sections)
+        self.sections = replace(sections, bodies={})
+        self._block = block = np.flatnonzero(blocks.adc)
+        if not len(block):
+            raise InputError("It has no ADC, and so acquires nothing.")
+        require_within(len(block), LIMITS.readouts, "It has {} readouts")
+        adcs, row = blocks.adcs, blocks.adc[block]
+        self.samples, self.dwell_s = adcs.samples[row], adcs.dwell_s[row]
+        self.start_s = blocks.start_s[block] + adcs.delay_s[row]
+        self.labels = {name: values[block] for name, values in blocks.extensions.labels.items()}
+        self.triggers = blocks.extensions.awaits_trigger.cumsum()[block]
+        """How many were awaited before it."""
+
+        timings, self._timing = distinct(adcs.delay_s[row], self.dwell_s, self.samples)
+        delays_s, dwells_s, counts = timings.T[..., None]
+        areas_per_m = blocks.areas_per_m(block, delays_s + dwells_s * (0.5 + (counts - 1) * _OUTLINE), self._timing)
+        self.echoes = follow_pulses(blocks, self.start_s + self.samples * self.dwell_s / 2, areas_per_m)
+        self.outline_per_m = (areas_per_m - self.echoes.origin_per_m[:, None]).astype(np.float32)
+        """[readout, point, 3] a few of its samples, from the first to the last."""
+        self.phase = self.echoes.phase - adcs.phase[row]
+        """What the receiver leaves of the pulses' phase; NaN if it moves the field of view."""
+        self._areas_s = lru_cache(_WAVEFORMS_REMEMBERED)(partial(_areas_s, blocks.gradients.waveforms, timings))
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def trajectory_per_m(self, readout: int) -> RealArray:
+        """[sample, 3] float32."""
+        blocks, block = self.blocks, self._block[readout : readout + 1]
+        waveforms = blocks.gradients.waveform[blocks.gradient[block[0]]].tolist()
+        unscaled_s = np.column_stack([self._areas_s(each, int(self._timing[readout])) for each in waveforms])
+        start_per_m = blocks.start_per_m[block[0]] - self.echoes.origin_per_m[readout]
+        trajectory: RealArray = (start_per_m + blocks.scaled(block, unscaled_s[None])[0]).astype(np.float32)
+        return trajectory
+
+
+def read_sequence(path: Path) -> Sequence:
+    """Raises InputError."""
+    try:
+        return Sequence(read_sections(path))
+    except InputError as error:
+        raise type(error)(f"Cannot read the sequence {str(path)!r}. {error}") from None
+
+
+def _areas_s(waveforms: list[Waveform], timings: RealArray, waveform: int, timing: int) -> RealArray:
+    """[sample]. Each sample is taken in the middle of its dwell time."""
+    delay_s, dwell_s, samples = timings[timing]
+    return waveforms[waveform].area_s(delay_s + dwell_s * (np.arange(samples) + 0.5)).astype(np.float32)

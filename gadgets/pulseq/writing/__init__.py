@@ -1,0 +1,1 @@
+"""The sequences of nrmc, built with `pypulseq`."""

@@ -1,0 +1,76 @@
+"""One heartbeat of a sequence, a few of its TRs, and the k-space that it covers."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gadgets.pulseq.writing.builder import CONES, INAV, WAIT, Builder
+from gadgets.pulseq.writing.checks import Played
+from nrmc_core.sequence.cones import Cones
+
+_CONES_AT_ONCE = 1000
+_CUT_CELLS = 0.5
+"""Samples so near a plane are drawn in it."""
+
+
+def draw_sequence(path: Path, built: Builder, played: Played) -> None:
+    """Of the last beat that `built` has."""
+    design, windows_s = built.design, built.windows_s
+    figure = Figure(figsize=(13, 8), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1.4, 1), squeeze=False)[:, 0]
+    axes = top.subplots(2, 2, sharex="col", sharey="row", width_ratios=(3, 1.4), height_ratios=(1, 1.6))
+    # A beat opens with its trigger. A sequence without one is drawn from its first cones.
+    origin_s = windows_s.get(WAIT, windows_s[CONES])[0]
+    shown = {name: span for name, span in windows_s.items() if span[0] > origin_s or name == CONES}
+    start_s, close_s = (
+        min(start for start, _ in shown.values()),
+        windows_s.get(INAV, (windows_s[CONES][0] + 2 * built.tr_s,))[0],
+    )
+    _draw_events(axes[:, 0], played, origin_s, start_s - 0.005, built.now_s)
+    _draw_events(axes[:, 1], played, origin_s, close_s - 2 * built.tr_s, close_s + built.tr_s)
+    for number, (name, span_s) in enumerate(shown.items()):
+        start_ms, end_ms = 1e3 * (np.array(span_s) - origin_s)
+        axes[0, 0].axvspan(start_ms, end_ms, color="0.5", alpha=0.07 + 0.1 * (number % 2), linewidth=0)
+        place = (start_ms + end_ms) / 2, 1.02 + 0.1 * (number % 2)
+        axes[0, 0].text(*place, name, ha="center", fontsize=9, transform=axes[0, 0].get_xaxis_transform())
+    axes[0, 1].set_title("three TRs", fontsize=10)
+    axes[0, 0].set_ylabel("B1 (uT)")
+    axes[1, 0].set_ylabel("gradient (mT/m)")
+    axes[1, 0].legend(["x", "y", "z"], ncols=3, loc="lower left", frameon=False)
+
+    one_beat, *cuts = bottom.subplots(1, 4 if design.inav else 3)
+    times_s = (np.arange(design.samples) + 0.5) * design.dwell_s
+    for cone in 1e3 * design.imaging.trajectory_per_mm(
+        times_s, slice(None, None, max(design.beats, design.imaging.count // 200))
+    ):
+        one_beat.plot(cone[:, 2], cone[:, 0], linewidth=0.8)
+    one_beat.set(
+        title="one beat's cones" if design.inav else "some cones", xlabel="kx (1/m)", ylabel="kz (1/m)", aspect=1
+    )
+    views = [("all cones", design.imaging, 1), ("all cones", design.imaging, 0), ("iNAV", design.inav, 1)]
+    for panel, (name, cones, across) in zip(cuts, views, strict=False):
+        if cones:
+            _draw_cut(panel, name, cones, times_s, across)
+    figure.savefig(path, dpi=110, format="png")
+
+
+def _draw_events(axes: np.ndarray, played: Played, origin_s: float, start_s: float, end_s: float) -> None:
+    for times_s, b1_ut in played.pulses:
+        if start_s <= times_s[0] <= end_s:
+            axes[0].fill_between(1e3 * (times_s - origin_s), b1_ut, color="C3", linewidth=0.5)
+    shown = (played.times_s >= start_s) & (played.times_s <= end_s)
+    axes[1].plot(1e3 * (played.times_s[shown] - origin_s), played.mt_per_m[shown], linewidth=0.6)
+    axes[1].set(xlabel="time (ms)", xlim=1e3 * (np.array([start_s, end_s]) - origin_s))
+
+
+def _draw_cut(panel: Axes, name: str, cones: Cones, times_s: np.ndarray, across: int) -> None:
+    """The samples in the plane through the centre that lies `across` slice (0) or phase (1)."""
+    for first in range(0, cones.count, _CONES_AT_ONCE):
+        per_mm = cones.trajectory_per_mm(times_s, slice(first, first + _CONES_AT_ONCE))
+        near = 1e3 * per_mm[abs(per_mm[..., across]) * cones.grid.fov_mm[across] < _CUT_CELLS]
+        panel.plot(
+            near[:, 2], near[:, 1 - across], ".", color="C0", markersize=40 / max(cones.grid.shape), markeredgewidth=0.2
+        )
+    panel.set(title=f"{name}, at k{'zy'[across]} = 0", xlabel="kx (1/m)", ylabel=f"k{'yz'[across]} (1/m)", aspect=1)

@@ -1,0 +1,24 @@
+"""Scanners, by their makers' nominal figures. None was checked on the scanner that it names."""
+
+from typing import NamedTuple
+
+
+class System(NamedTuple):
+    tesla: float
+    mt_per_m: float
+    t_per_m_s: float
+    is_ge: bool = False
+    """Its rasters differ, and it needs a few shapes that are turned rather than many."""
+
+
+SYSTEMS = {
+    "generic": System(1.5, 40, 150),
+    "siemens-aera": System(1.5, 33, 125),
+    "siemens-sola": System(1.5, 45, 200),
+    "siemens-vida": System(2.89, 45, 200),
+    "siemens-prisma": System(2.89, 80, 200),
+    "siemens-free-max": System(0.55, 26, 45),
+    "ge-mr450w": System(1.5, 34, 150, is_ge=True),
+    "ge-mr750": System(3.0, 50, 200, is_ge=True),
+    "philips-ingenia": System(1.5, 33, 120),
+}
