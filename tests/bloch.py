@@ -8,7 +8,7 @@ STEP_S = 20e-6
 
 
 def first_samples(sequence, tissues, slice_m=0.0, b1=1.0):
-    """[beat, readout, tissue] the signal as each readout starts. A tissue is T1 and T2 in s, and its frequency in Hz."""
+    """[beat, readout, tissue] the signal as each readout starts. A tissue is T1 and T2 in s, and its Hz."""
     t1_s, t2_s, offset_hz = np.array(tissues, float).T[..., None]
     places_m = 2e-3 * (np.random.default_rng(0).permuted(np.tile(np.arange(SPINS), (3, 1)), axis=1) / SPINS - 0.5)
     places_m[2] += slice_m

@@ -1,4 +1,4 @@
-"""Plays a Pulseq file on a few still blobs. Its k-space is `pypulseq`'s, and its output as bare as Siemens' converter's."""
+"""Plays a Pulseq file on a few still blobs. Its k-space is `pypulseq`'s, and its output Siemens' bare one."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -46,8 +46,7 @@ def library_reading(path):
 
 
 def save(sequence, path, **definitions):
-    for name, value in definitions.items():
-        sequence.set_definition(name, value)
+    sequence.definitions.update(definitions)
     sequence.write(str(path), check_timing=False)
     return path
 

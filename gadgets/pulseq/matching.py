@@ -36,6 +36,8 @@ class Matcher:
         self._pieces: list[Acquisition] = []
         self._numbers: list[int] = []
         """The last two values of `scan_counter`."""
+        self._carried: set[str] = set()
+        """The labels that the scan has shown. A converter that knows none leaves the counters at zero."""
         self._count: Counter[str] = Counter()
 
     def describe(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
@@ -68,6 +70,7 @@ class Matcher:
             return None
         if not self._pieces:
             self._next = self._place_of(readout)
+            self._carried.update(label for label in _COMPARED_LABELS if counter(readout, COUNTER_OF_LABEL[label]))
         self._pieces.append(readout)
         index = int(self._order[self._next])
         if len({piece.data.shape for piece in self._pieces}) > 1:
@@ -105,9 +108,8 @@ class Matcher:
             pieces = " If the scanner cut it into pieces, --set trajectory_samples=join." * divides
             return f"its readout {index + 1} has {planned} samples, and the scan's has {samples}.{pieces}"
         for label in _COMPARED_LABELS if self._is_strict else ():
-            # A converter that knows no labels leaves the counters at zero.
             found, values = counter(readout, COUNTER_OF_LABEL[label]), self._sequence.labels.get(label)
-            if found and values is not None and found != values[index] % 2**16:
+            if (found or label in self._carried) and values is not None and found != values[index] % 2**16:
                 return (
                     f"its readout {index + 1} has the label {label} {values[index]}, and the scan's has {found}. If "
                     "the scanner counts by itself, --set sequence_match=order."

@@ -18,8 +18,10 @@ MOST_SAMPLES, SAMPLE_MULTIPLE = 8192, 4
 """Of an ADC on a Siemens scanner."""
 
 _HIGH_FIELD_TESLA = 2.0
-_DWELL_STEP_S = 2e-6
-"""Every maker's ADC takes multiples of this."""
+_DWELL_STEPS_S = 2e-6, 1e-7
+"""Every maker's ADC takes multiples of the first. All but GE's take those of the second."""
+_MOST_WASTED = 0.75
+"""A dwell time under this share of the longest would swell the data for nothing."""
 _LEAST_INAV_COARSENESS = 1.4
 _GENTLE_TURN, _MOST_EXTRA_BEATS = 0.08, 1.04
 _FEWEST_VOXELS, _MOST_VOXELS = 8, 512
@@ -64,7 +66,8 @@ class Design:
     @property
     def dwell_s(self) -> float:
         longest_s = min(cones.nyquist_dwell_s for cones in (self.imaging, self.inav) if cones)
-        return _DWELL_STEP_S * math.floor(longest_s / _DWELL_STEP_S)
+        usual_s, fine_s = (step_s * math.floor(longest_s / step_s) for step_s in _DWELL_STEPS_S)
+        return usual_s if self.hardware.is_ge or not 0 < usual_s < _MOST_WASTED * longest_s else fine_s
 
     @property
     def samples(self) -> int:
@@ -88,7 +91,8 @@ def coronary_design(options: ProtocolOptions) -> Design:
     # So many beats keep the twist of the protocol that this starts from.
     cells = square.shape[0] * square.shape[2] / (base.grid.shape[0] * base.grid.shape[2])
     cones = base.beats * base.cones_per_beat * cells / options.acceleration
-    beats = int(given_or(options.beats, _gentle(max(math.ceil(cones / options.cones_per_beat - 1e-6), 2))))
+    needed = max(math.ceil(cones / options.cones_per_beat - 1e-6), 2)
+    beats = int(given_or(options.beats, needed if needed == base.beats else _gentle(needed)))
     fewest = math.ceil(np.pi * max(square.shape) / 2 / options.acceleration**0.5)
     if (count := beats * options.cones_per_beat) < fewest:
         raise InputError(f"{count} cones leave gaps that no twist fills. This matrix needs {fewest}: give more beats.")

@@ -74,10 +74,10 @@ def gentlest_pace(paths: list[Path], limits: GradientLimits, times_s: RealArray)
 
 def rewinder(gradient: RealArray, steps: int) -> RealArray:
     """[step, axis] to follow `gradient` [step, axis], so that it ends at zero with no area. Of least squared slew."""
-    back = CubicHermiteSpline(
-        [0, steps - 1], [gradient.sum(axis=0), 0 * gradient[0]], [gradient[-1], 0 * gradient[0]]
-    )  # fmt: skip
-    return np.pad(np.diff(back(np.arange(steps)), axis=0), ((0, 1), (0, 0)))
+    # It rests for two steps, since a reader of format 1.4 extrapolates its end from them.
+    rest = 0 * gradient[0]
+    back = CubicHermiteSpline([0, steps - 2], [gradient.sum(axis=0), rest], [gradient[-1], rest])
+    return np.pad(np.diff(back(np.arange(steps - 1)), axis=0), ((0, 2), (0, 0)))
 
 
 def _fastest(paths: list[Path], speed: float, acceleration: float) -> CubicHermiteSpline:

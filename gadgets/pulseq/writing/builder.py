@@ -101,11 +101,13 @@ class Builder:
         if (cones, azimuth) not in self._shapes:
             whole = cones.balanced(round((block_s - self._lead_s) / cones.raster_s) - len(cones.waveform))
             wave = whole[:, 0] if azimuth is None else turned(whole, np.array([azimuth]))[0, :, 2]
-            shape = pp.make_arbitrary_grad("x", wave, 0, 0, self._lead_s, system=self.pulses.system)
-            _, shape.shape_IDs = self.sequence.register_grad_event(shape)
-            self._shapes[cones, azimuth] = shape
-        gradient = copy(self._shapes[cones, azimuth])
-        gradient.channel, gradient.waveform = axis, per_m * gradient.waveform
+            # Its limits are checked on the length of the whole vector.
+            self._shapes[cones, azimuth] = pp.make_arbitrary_grad(
+                axis, wave, 0, 0, self._lead_s, max_grad=np.inf, max_slew=np.inf, system=self.pulses.system
+            )
+        gradient = copy(shape := self._shapes[cones, azimuth])
+        gradient.channel, gradient.waveform = axis, per_m * shape.waveform
+        gradient.id, shape.shape_IDs = self.sequence.register_grad_event(gradient)
         return gradient
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from pypulseq.utils.safe_pns_prediction import safe_hw_check, safe_pns_model
 from pypulseq.utils.siemens.asc_to_hw import asc_to_acoustic_resonances, asc_to_hw
 from pypulseq.utils.siemens.readasc import readasc
-from scipy import signal
+from scipy import ndimage, signal
 
 from gadgets.pulseq.writing.builder import Builder
 from nrmc_core.arrays import RealArray
@@ -22,6 +22,7 @@ from nrmc_core.sequence.protocol_options import ProtocolOptions
 
 _TONE_S = 0.05
 """A tone is measured over this long."""
+_FORGOTTEN_S = 0.04
 _GENTLER = "Lower max_slew, or lengthen readout_ms."
 
 
@@ -96,10 +97,10 @@ def check_sequence(built: Builder, played: Played, options: ProtocolOptions) -> 
 
 def _stimulation(played: Played, model: SimpleNamespace) -> str:
     """By the SAFE model, with the slab along the scanner's axes in each of the six ways."""
-    coils = model.x, model.y, model.z
-    squares = np.array(
-        [[safe_pns_model(slew, played.step_s, coil) ** 2 for coil in coils] for slew in played.t_per_m_s.T]
-    )
+    coils, slews = (model.x, model.y, model.z), played.t_per_m_s
+    # The model is slow, and has forgotten everything long before a wait is over.
+    slews = slews[ndimage.maximum_filter1d(slews.any(axis=1), round(_FORGOTTEN_S / played.step_s))]
+    squares = np.array([[safe_pns_model(slew, played.step_s, coil) ** 2 for coil in coils] for slew in slews.T])
     percent = max(squares[range(3), order].sum(axis=0).max() for order in permutations(range(3))) ** 0.5
     if not percent < 100:
         raise InputError(f"The gradients reach {percent:.0f}% of the site's limit for nerve stimulation. {_GENTLER}")

@@ -33,7 +33,7 @@ def write_sequence(path: Path, picture: Path, options: ProtocolOptions, phantom:
         sample: Builder = Phantom(design, "1.5", cones[:: len(cones) // _PHANTOM_SAMPLE])
         build = partial(Phantom, design, form, cones)
     else:
-        sample = Coronary(design, options, "1.5", [None, design.beats // 3, design.beats // 2, 0])
+        sample = Coronary(design, options, "1.5", [None, design.beats // 2, 0])
         build = partial(Coronary, design, options, form, [*[None] * DUMMY_BEATS, *range(design.beats)])
     played = Played.of(sample)
     checks = list(check_sequence(sample, played, options))

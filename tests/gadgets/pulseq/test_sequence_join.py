@@ -1,0 +1,301 @@
+"""Raw data without a trajectory, and the sequence that made them."""
+
+import json
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import pypulseq as pp
+import pytest
+from input_forms import warning_codes
+from pulseq_scanner import SYSTEM, Raw, add_line, add_pulse, add_spoke, likeness, save, star
+
+import nrmc
+from gadgets.cli.app import main
+from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT, NOISE
+from gadgets.pulseq.sequence import read_sequence
+from nrmc_core import Grid, InputError
+from nrmc_core.simulation import PROTOCOLS
+
+PLANE, BEATS, NOISE_READOUTS, PER_BEAT = [0.2, 0.2, 0.005], 6, 29, 18 + 34
+
+
+@pytest.fixture(scope="module")
+def cones(tmp_path_factory):
+    path = tmp_path_factory.mktemp("cones") / "cones.seq"
+    assert main(["sequence", "-o", str(path), "--size", "tiny", "--acceleration", "7"]) == 0
+    return path, Raw.of(path)
+
+
+@pytest.fixture(scope="module")
+def spokes(tmp_path_factory):
+    path = save(star(), tmp_path_factory.mktemp("spokes") / "star.seq", FOV=PLANE)
+    return path, Raw.of(path)
+
+
+def played(folder, sequence, **definitions):
+    path = save(sequence, folder / "other.seq", **definitions)
+    return path, Raw.of(path)
+
+
+def per_m(beats, role="imaging"):
+    return 1e3 * np.concatenate([getattr(beat, role).trajectory_per_mm[:, ::-1] for beat in beats])
+
+
+def of_cones(raw, inav=False):
+    by_beat = np.reshape(raw.k_per_m[NOISE_READOUTS:], (BEATS, PER_BEAT, -1, 3))
+    return by_beat[:, 18:] if inav else by_beat[:, :18]
+
+
+def assert_cones(raw, beats):
+    for role, inav in (("imaging", False), ("inav", True)):
+        np.testing.assert_allclose(per_m(beats, role), of_cones(raw, inav)[: len(beats)].reshape(-1, 3), atol=0.01)
+
+
+def test_the_sequence_gives_trajectory_times_roles_beats_and_both_grids(cones):
+    start, beats, end, journal = cones[1].split(cones[0])
+    assert (start.grid, start.recon_grid, start.inav_grid) == (
+        *[PROTOCOLS["tiny"].grid] * 2,
+        PROTOCOLS["tiny"].inav_grid,
+    )
+    assert start.noise.shape[1] == NOISE_READOUTS * len(cones[1].k_per_m[0])
+    assert_cones(cones[1], beats)
+    np.testing.assert_allclose([beat.time_s for beat in beats], 1.1 * np.arange(BEATS), atol=0.003)
+    np.testing.assert_allclose(beats[2].inav.start_times_s, 5.5e-3 * np.arange(18, PER_BEAT), atol=1e-6)
+    assert beats[2].imaging.sample_times_s[1] == pytest.approx(read_sequence(cones[0]).dwell_s[-1])
+    assert not (end.partial or end.undersampled or journal.warnings)
+
+
+def test_a_converter_that_knows_no_flags_counters_or_clock_will_do(cones):
+    raw = cones[1].copy()
+    for each in raw.readouts:
+        for name in ("flags", "idx", "scan_counter", "acquisition_time_stamp", "physiology_time_stamp"):
+            each.head[name] = 0
+    raw.xml = "<ismrmrdHeader/>"
+    start, beats, _, journal = raw.split(cones[0])
+    assert_cones(raw, beats)
+    assert (len(beats), start.noise is not None, journal.warnings) == (BEATS, True, [])
+
+
+@pytest.mark.parametrize(("dropped", "marker"), [("NAV|NOISE|SET|Nrmc", "auto"), ("NAV", "set=1")])
+def test_without_labels_the_inav_is_what_recurs_and_the_noise_what_precedes_any_pulse(cones, tmp_path, dropped, marker):
+    text = cones[0].read_text()
+    for word in dropped.split("|"):
+        text = text.replace(f" {word}\n", " UNKNOWN\n").replace(f"\n{word}", "\nOther")
+    (path := tmp_path / "bare.seq").write_text(text)
+    start, beats, _, journal = cones[1].split(path, inav_marker=marker)
+    assert (start.grid, start.inav_grid) == (
+        PROTOCOLS["tiny"].grid,
+        Grid((18 - 2 * (marker != "auto"), 30, 30), start.grid.fov_mm),
+    )
+    assert_cones(cones[1], beats)
+    assert (start.noise is not None, journal.warnings) == (True, [])
+
+
+def test_the_scanners_own_noise_may_come_first_and_gadgetron_may_take_all_noise(cones):
+    path, raw = cones
+    own = replace(raw.readouts[0], data=raw.readouts[0].data[:, :100])
+    for readouts in ([own, *raw.readouts], raw.readouts[NOISE_READOUTS:]):
+        _, beats, end, journal = replace(raw, readouts=readouts).split(path)
+        assert_cones(raw, beats)
+        assert not (end.partial or journal.warnings)
+
+
+@pytest.mark.parametrize("flagged", [False, True])
+def test_a_scan_that_stopped_early_is_partial_and_loses_its_unfinished_inav(cones, flagged):
+    raw = cones[1].copy()
+    del raw.readouts[NOISE_READOUTS + 4 * PER_BEAT + 25 :]
+    raw.readouts[-1].head["flags"] |= LAST_IN_MEASUREMENT * flagged
+    _, beats, end, journal = raw.split(cones[0])
+    assert_cones(raw, beats[:4])
+    assert (end.partial, len(beats), beats[4].inav) == (True, 5, None)
+    assert ("Yet flag 25" in journal.warnings[0]["message"]) == flagged
+
+
+def test_readouts_that_were_lost_do_not_shift_the_rest(cones):
+    raw = cones[1].copy()
+    del raw.readouts[NOISE_READOUTS + PER_BEAT + 3 : NOISE_READOUTS + PER_BEAT + 5]
+    _, beats, _, journal = raw.split(cones[0])
+    np.testing.assert_allclose(per_m(beats[2:]), of_cones(raw)[2:].reshape(-1, 3), atol=0.01)
+    np.testing.assert_allclose(per_m(beats[1:2]), np.delete(of_cones(raw)[1], [3, 4], 0).reshape(-1, 3), atol=0.01)
+    assert warning_codes(journal) == ["readouts_lost"]
+    for number, each in enumerate(raw.readouts):
+        each.head["scan_counter"] = number
+    with pytest.raises(InputError, match="has the label LIN 3, and the scan's has 5"):
+        raw.split(cones[0])
+
+
+def test_a_scan_counter_that_skips_is_overruled_by_the_labels(cones):
+    raw = cones[1].copy()
+    for each in raw.readouts[NOISE_READOUTS + 70 :]:
+        each.head["scan_counter"] += 1
+    _, beats, _, journal = raw.split(cones[0])
+    assert_cones(raw, beats)
+    assert not journal.warnings
+
+
+def test_another_sequence_is_refused_by_signature_length_or_count(spokes, tmp_path):
+    path, raw = spokes
+    signed = raw.with_parameter("tSequenceVariant", read_sequence(path).sections.true_signature.upper() + r"\SS")
+    assert not signed.split(path)[3].warnings
+    twin = save(star(reach_per_m=70), tmp_path / "twin.seq", FOV=PLANE)
+    with pytest.raises(InputError, match="does not belong to this scan: the header has the signature"):
+        signed.split(twin)
+    assert signed.split(twin, sequence_match="order")[0].grid.shape == (1, 28, 28)
+    with pytest.raises(InputError, match="its readout 1 has 64 samples, and the scan's has 32"):
+        raw.split(save(star(samples=64), twin, FOV=PLANE))
+    with pytest.raises(InputError, match="it has 25 readouts, and the scan 50"):
+        raw.split(save(star(25), twin, FOV=PLANE))
+    assert len(raw.split(twin, extra_readouts="leave_out")[1][0].imaging.lengths) == 25
+    repeated = per_m(raw.split(twin, extra_readouts="repeat")[1])
+    np.testing.assert_array_equal(*np.split(repeated, 2))
+    twin.write_text(path.read_text().replace("0.005", "0.006"))
+    assert warning_codes(signed.split(twin)[3]) == ["sequence_changed"]
+
+
+def test_a_long_adc_may_come_in_pieces(spokes, tmp_path):
+    halves = [replace(each, data=half) for each in spokes[1].readouts for half in np.split(each.data, 2, axis=1)]
+    whole, cut = spokes[1].split(spokes[0])[1][0].imaging, replace(spokes[1], readouts=halves)
+    with pytest.raises(InputError, match="trajectory_samples=join"):
+        cut.split(spokes[0])
+    stated = save(star(), tmp_path / "stated.seq", FOV=PLANE, MaxAdcSegmentLength=16)
+    for _, (beat,), *_ in (cut.split(spokes[0], trajectory_samples="join"), cut.split(stated)):
+        for name in ("data", "trajectory_per_mm", "sample_times_s"):
+            np.testing.assert_array_equal(getattr(beat.imaging, name), getattr(whole, name))
+
+
+def test_recon_inspect_and_python_give_the_phantom_from_the_two_files(spokes, tmp_path, capsys):
+    scan, flags = spokes[1].write(tmp_path / "scan.h5"), ["--sequence", str(spokes[0]), "--motion", "none"]
+    assert main(["inspect", scan, *flags]) == 0
+    assert "32 x 32 x 1 voxels of 6.25 x 6.25 x 5 mm" in capsys.readouterr().out
+    assert main(["recon", scan, *flags, "-o", str(tmp_path), "--dicom"]) == 0
+    image = nibabel.load(tmp_path / "image.nii.gz").get_fdata().T
+    assert likeness(image, Grid((1, 32, 32), (5, 200, 200))) > 0.98
+    assert json.loads((tmp_path / "summary.json").read_text())["warnings"] == []
+    assert spokes[0].name not in (tmp_path / "report.html").read_text()
+    from_python = nrmc.reconstruct(nrmc.read_scan(scan, sequence_path=spokes[0], motion="none"))
+    np.testing.assert_allclose(from_python.image, image, atol=1e-4 * image.max())
+    assert main(["recon", scan, "-o", str(tmp_path / "without")]) == 2
+    assert "--sequence" in capsys.readouterr().err
+
+
+def test_a_field_of_view_may_be_in_mm_or_missing_from_a_2d_sequence(spokes, tmp_path):
+    start, *_, journal = spokes[1].split(save(star(), tmp_path / "mm.seq", FOV=[200, 200, 5]))
+    assert (start.grid, journal.warnings) == (Grid((1, 32, 32), (5, 200, 200)), [])
+    start, *_, journal = spokes[1].split(save(star(), tmp_path / "none.seq"))
+    assert (start.grid, warning_codes(journal)) == (Grid((1, 32, 32), (1, 200, 200)), ["sequence_fov_assumed"])
+    assert spokes[1].split(tmp_path / "none.seq", fov_mm="100,100,3")[0].grid == Grid((1, 16, 16), (3, 100, 100))
+
+
+@pytest.mark.parametrize("partitions", [range(-3, 4), range(-3, 3)])
+def test_a_stack_keeps_its_partitions_and_its_missing_field_of_view_is_asked_for(tmp_path, partitions):
+    sequence = pp.Sequence(SYSTEM)
+    for number, partition in np.ndindex(8, len(partitions)):
+        add_pulse(sequence)
+        add_spoke(sequence, number, kz_per_m=10 * partitions[partition])
+    path, raw = played(tmp_path, sequence)
+    with pytest.raises(InputError, match=r"no usable definition of FOV.*fov_mm"):
+        raw.split(path)
+    start, beats, _, journal = raw.split(save(sequence, path, FOV=[0.2, 0.2, 0.1]))
+    assert (start.grid, journal.warnings) == (Grid((len(partitions), 32, 32), (100, 200, 200)), [])
+    np.testing.assert_allclose(per_m(beats), np.concatenate(raw.k_per_m), atol=0.01)
+    turned, beats, *_ = raw.split(path, trajectory_columns="slice,-read,phase")
+    assert turned.grid == Grid((32, len(partitions), 32), (200, 100, 200))
+    np.testing.assert_allclose(per_m(beats)[:, 0], -np.concatenate(raw.k_per_m)[:, 1], atol=0.01)
+
+
+def test_slices_that_only_their_frequency_tells_apart_are_never_summed(tmp_path):
+    sequence = pp.Sequence(SYSTEM)
+    for number, offset_m in ((number, offset_m) for number in range(6) for offset_m in (0.01, -0.01)):
+        pulse, select, rephase = pp.make_sinc_pulse(
+            0.2, duration=1e-3, slice_thickness=5e-3, return_gz=True, system=SYSTEM
+        )
+        pulse.freq_offset = select.amplitude * offset_m
+        sequence.add_block(pulse, select)
+        sequence.add_block(rephase)
+        add_spoke(sequence, number, kz_per_m=0.4)
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    with pytest.raises(InputError, match=r"mixes several slices.*pick=slice="):
+        raw.split(path)
+    start, (beat,), *_ = raw.split(path, pick="slice=0")
+    np.testing.assert_array_equal(beat.imaging.data, np.hstack([each.data for each in raw.readouts[1::2]]))
+    assert (start.grid.shape[0], start.placement.position_mm) == (1, (0, 0, -10))
+    assert not beat.imaging.trajectory_per_mm[:, 0].any()
+
+
+def test_echoes_are_never_summed_but_the_lines_of_one_shot_are(tmp_path):
+    echoes, shot = pp.Sequence(SYSTEM), pp.Sequence(SYSTEM)
+    add_pulse(shot)
+    for number in range(16):
+        add_pulse(echoes)
+        for echo in range(2):
+            add_spoke(echoes, number + echo / 10)
+        add_line(shot, (-80, 5 * number - 40, 0), (80, 5 * number - 40, 0))
+    path, raw = played(tmp_path, echoes, FOV=PLANE)
+    with pytest.raises(InputError, match="mixes several echoes"):
+        raw.split(path)
+    np.testing.assert_allclose(per_m(raw.split(path, pick="echo=1")[1]), np.concatenate(raw.k_per_m[1::2]), atol=0.01)
+    path, raw = played(tmp_path, shot, FOV=PLANE)
+    assert raw.split(path)[0].grid.shape == (1, 16, 32)
+
+
+def test_a_cartesian_prescan_is_left_out_and_any_other_mixture_is_asked_about(tmp_path):
+    sequence = pp.Sequence(SYSTEM)
+    sequence.add_block(pp.make_adc(40, dwell=1e-5))
+    for number in range(8):
+        add_pulse(sequence)
+        add_line(sequence, (-20, 5 * number - 20, 0), (20, 5 * number - 20, 0), samples=8, dwell_s=4e-5)
+    for number in range(12):
+        add_pulse(sequence)
+        add_spoke(sequence, number)
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    start, beats, end, journal = raw.split(path)
+    np.testing.assert_allclose(per_m(beats), np.concatenate(raw.k_per_m[9:]), atol=0.01)
+    assert (start.noise.shape[1], end.partial, warning_codes(journal)) == (40, False, ["sequence_part_assumed"])
+    add_pulse(sequence)
+    add_spoke(sequence, 0, dwell_s=1e-5)
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    with pytest.raises(InputError, match=r"1: 8 Cartesian readouts of 8 samples at 40 us; 2: 12 .* sequence_part"):
+        raw.split(path)
+    start, *_, journal = raw.split(path, sequence_part=1)
+    assert (start.grid.shape, journal.warnings) == ((1, 8, 8), [])
+
+
+def test_a_projection_with_the_label_nav_is_no_inav(tmp_path):
+    sequence = pp.Sequence(SYSTEM)
+    for number in range(36):
+        add_pulse(sequence)
+        add_spoke(sequence, number * bool(number % 12), pp.make_label("NAV", "SET", number % 12 == 0))
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    start, *_, journal = raw.split(path)
+    assert (start.inav_grid, journal.inferred["readouts_left_out"]) == (None, {"flag 24 (phase correction)": 3})
+
+
+@pytest.mark.parametrize("follows", [False, True])
+def test_a_phase_of_the_pulses_that_the_receiver_does_not_follow_is_taken_out(spokes, tmp_path, follows):
+    sequence = pp.Sequence(SYSTEM)
+    for number in range(50):
+        add_pulse(sequence, phase_offset=number**2 % 6)
+        add_spoke(sequence, number, phase=number**2 % 6 * follows)
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    _, (beat,), _, journal = raw.split(path)
+    np.testing.assert_allclose(beat.imaging.data, spokes[1].split(spokes[0])[1][0].imaging.data, atol=2e-3)
+    assert ("sequence_phase" in journal.inferred) != follows
+
+
+def test_a_sequence_and_a_trajectory_file_exclude_each_other(spokes):
+    with pytest.raises(InputError, match="Leave one of them out"):
+        spokes[1].split(spokes[0], trajectory_file="k.npy")
+
+
+def test_another_measurement_may_come_first(spokes):
+    other, raw = spokes[1].copy(), spokes[1].copy()
+    for scan, uid in ((other, 1), (raw, 2)):
+        for each in scan.readouts:
+            each.head["measurement_uid"] = uid
+    other.readouts[0].head["flags"] = NOISE
+    start, beats, *_ = replace(raw, readouts=other.readouts[:9] + raw.readouts).split(
+        spokes[0], pick="measurement_uid=2"
+    )
+    np.testing.assert_allclose(per_m(beats), np.concatenate(raw.k_per_m), atol=0.01)
+    assert start.noise is not None
