@@ -1,20 +1,20 @@
 """Speed and memory, as ratios within one run. Run it on an idle machine.
 
-python benchmarks/performance.py [operators] [wait] [scaling] [--size paper [--flaws] | --scan SCAN.h5]
+python benchmarks/performance.py [operators] [wait] [scaling] [sequence] [--size paper [--flaws] | --scan SCAN.h5]
 """
 
 import argparse
 import tempfile
 from pathlib import Path
 
-from speed import operators, scaling, wait
+from speed import operators, scaling, sequence, wait
 from speed.timing import in_fresh_process, processor
 
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core.simulation import PROTOCOLS, simulate
 from nrmc_core.simulation.parameters import ORDINARY_FLAWS
 
-PARTS = ("operators", "wait", "scaling")
+PARTS = ("operators", "wait", "scaling", "sequence")
 
 
 def write_simulated(path: Path, size: str, flaws: bool) -> None:
@@ -44,6 +44,8 @@ def main() -> None:
             wait.report(scan, arguments.presets, arguments.output)
     if "scaling" in parts:
         scaling.report()
+    if "sequence" in parts:
+        sequence.report(arguments.size)
 
 
 if __name__ == "__main__":

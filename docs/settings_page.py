@@ -13,7 +13,7 @@ names in a peer's JSON only warn. In JSON, case and underscores in names are ign
 
 | Where | Form |
 |---|---|
-| Command line | `--set bins=5`; `motion` and `device` also have flags of their own |
+| Command line | `--set bins=5`; `motion`, `device` and `sequence_path` also have flags of their own |
 | [Gadgetron chain](gadgetron.md#settings), or `--config` | `<property name="bins" value="5"/>` |
 | JSON, from [OpenRecon](containers.md#siemens-openrecon) or `--config` | `{{"parameters": {{"bins": 5}}}}` |
 | [Python](api.md) | `nrmc.reconstruct(scan, bins=5)`, or `Settings(bins=5)` |

@@ -29,11 +29,9 @@ def with_sequence(
         try:
             path = find_sequence(path, header, settings.sequence_name)
         except NoSequence as lack:
-            return (
-                header,
-                acquisitions if settings.trajectory_file else _with_own_trajectory(acquisitions, lack),
-                settings,
-            )
+            if not settings.trajectory_file:
+                acquisitions = _with_own_trajectory(acquisitions, lack)
+            return header, acquisitions, settings
     elif settings.trajectory_file:
         raise InputError("A sequence and a trajectory_file both give the trajectory. Leave one of them out.")
     with journal.timed("sequence"):

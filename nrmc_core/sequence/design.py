@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
 from nrmc_core.scan import Grid
@@ -72,6 +73,11 @@ class Design:
     @property
     def samples(self) -> int:
         return SAMPLE_MULTIPLE * math.floor(self.imaging.readout_s / self.dwell_s / SAMPLE_MULTIPLE + 1e-6)
+
+    @property
+    def sample_times_s(self) -> RealArray:
+        """[sample] from the start of a cone's waveform."""
+        return (np.arange(self.samples) + 0.5) * self.dwell_s
 
 
 def given_or(value: float | str, otherwise: float) -> float:

@@ -11,7 +11,7 @@ from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.sequence.cones import AZIMUTHS, Cones, turned
 from nrmc_core.sequence.design import Design
 
-NOISE, WAIT, CONES, INAV = "noise", "trigger delay", "cones", "iNAV"
+NOISE, WAIT, CONES = "noise", "trigger delay", "cones"
 """Names of windows."""
 
 _FEWEST_NOISE_SAMPLES, _FEWEST_NOISE_READOUTS = 8192, 16

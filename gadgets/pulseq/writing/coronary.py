@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pypulseq as pp
 
-from gadgets.pulseq.writing.builder import CONES, INAV, WAIT, Builder, label
+from gadgets.pulseq.writing.builder import CONES, WAIT, Builder, label
 from gadgets.pulseq.writing.pulses import TICK_S, Block, duration_s, in_ticks
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
@@ -72,7 +72,7 @@ class Coronary(Builder):
         for is_inav, (cones, indices) in enumerate(
             [(design.imaging, imaging), (design.inav, range(design.inav.count))]
         ):
-            window, segment = (CONES, INAV)[is_inav], self.segment(4 + is_inav + 2 * (beat is None))
+            window, segment = (CONES, "iNAV")[is_inav], self.segment(4 + is_inav + 2 * (beat is None))
             for line, index in enumerate(indices):
                 pulse, number = self._full[number % 2], number + 1
                 labels = [label("LIN", line), *([] if line else [label("NAV", is_inav), label("SET", is_inav)])]

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
-from gadgets.pulseq.writing.builder import CONES, INAV, WAIT, Builder
+from gadgets.pulseq.writing.builder import CONES, WAIT, Builder
 from gadgets.pulseq.writing.checks import Played
+from nrmc_core.arrays import RealArray
 from nrmc_core.sequence.cones import Cones
+from nrmc_core.sequence.design import Design
 
 _CONES_AT_ONCE = 1000
 _CUT_CELLS = 0.5
@@ -17,43 +19,44 @@ _CUT_CELLS = 0.5
 
 def draw_sequence(path: Path, built: Builder, played: Played) -> None:
     """Of the last beat that `built` has."""
-    design, windows_s = built.design, built.windows_s
     figure = Figure(figsize=(13, 8), layout="constrained")
     top, bottom = figure.subfigures(2, 1, height_ratios=(1.4, 1), squeeze=False)[:, 0]
-    axes = top.subplots(2, 2, sharex="col", sharey="row", width_ratios=(3, 1.4), height_ratios=(1, 1.6))
+    _draw_beat(top, built, played)
+    _draw_kspace(bottom, built.design)
+    figure.savefig(path, dpi=110, format="png")
+
+
+def _draw_beat(figure: SubFigure, built: Builder, played: Played) -> None:
+    windows_s = built.windows_s
+    axes = figure.subplots(2, 2, sharex="col", sharey="row", width_ratios=(3, 1.4), height_ratios=(1, 1.6))
     # A beat opens with its trigger. A sequence without one is drawn from its first cones.
     origin_s = windows_s.get(WAIT, windows_s[CONES])[0]
     shown = {name: span for name, span in windows_s.items() if span[0] > origin_s or name == CONES}
-    start_s, close_s = (
-        min(start for start, _ in shown.values()),
-        windows_s.get(INAV, (windows_s[CONES][0] + 2 * built.tr_s,))[0],
-    )
-    _draw_events(axes[:, 0], played, origin_s, start_s - 0.005, built.now_s)
-    _draw_events(axes[:, 1], played, origin_s, close_s - 2 * built.tr_s, close_s + built.tr_s)
+    _draw_events(axes[:, 0], played, origin_s, min(shown.values())[0] - built.tr_s, built.now_s)
+    cones_s, end_s = windows_s[CONES]
+    close_s = cones_s + built.tr_s * max(round((end_s - cones_s) / built.tr_s) // 3 - 1, 0)
+    _draw_events(axes[:, 1], played, origin_s, close_s, close_s + 2 * built.tr_s)
     for number, (name, span_s) in enumerate(shown.items()):
         start_ms, end_ms = 1e3 * (np.array(span_s) - origin_s)
         axes[0, 0].axvspan(start_ms, end_ms, color="0.5", alpha=0.07 + 0.1 * (number % 2), linewidth=0)
         place = (start_ms + end_ms) / 2, 1.02 + 0.1 * (number % 2)
         axes[0, 0].text(*place, name, ha="center", fontsize=9, transform=axes[0, 0].get_xaxis_transform())
-    axes[0, 1].set_title("three TRs", fontsize=10)
+    axes[0, 1].set_title("two TRs", fontsize=10)
     axes[0, 0].set_ylabel("B1 (uT)")
     axes[1, 0].set_ylabel("gradient (mT/m)")
-    axes[1, 0].legend(["x", "y", "z"], ncols=3, loc="lower left", frameon=False)
+    axes[1, 1].legend(["x", "y", "z"], ncols=3, loc="lower right", frameon=False, columnspacing=1)
 
-    one_beat, *cuts = bottom.subplots(1, 4 if design.inav else 3)
-    times_s = (np.arange(design.samples) + 0.5) * design.dwell_s
-    for cone in 1e3 * design.imaging.trajectory_per_mm(
-        times_s, slice(None, None, max(design.beats, design.imaging.count // 200))
-    ):
-        one_beat.plot(cone[:, 2], cone[:, 0], linewidth=0.8)
-    one_beat.set(
-        title="one beat's cones" if design.inav else "some cones", xlabel="kx (1/m)", ylabel="kz (1/m)", aspect=1
-    )
-    views = [("all cones", design.imaging, 1), ("all cones", design.imaging, 0), ("iNAV", design.inav, 1)]
-    for panel, (name, cones, across) in zip(cuts, views, strict=False):
-        if cones:
-            _draw_cut(panel, name, cones, times_s, across)
-    figure.savefig(path, dpi=110, format="png")
+
+def _draw_kspace(figure: SubFigure, design: Design) -> None:
+    cuts = [("all cones", design.imaging, 1), ("all cones", design.imaging, 0)]
+    cuts += [("iNAV", design.inav, 1)] if design.inav else []
+    first, *panels = figure.subplots(1, 1 + len(cuts))
+    stride, title = (design.beats, "one beat's cones") if design.inav else (design.imaging.count // 20, "some cones")
+    for cone in 1e3 * design.imaging.trajectory_per_mm(design.sample_times_s, slice(None, None, stride)):
+        first.plot(cone[:, 2], cone[:, 0], linewidth=0.8)
+    first.set(title=title, xlabel="kx (1/m)", ylabel="kz (1/m)", aspect=1)
+    for panel, (name, cones, across) in zip(panels, cuts, strict=True):
+        _draw_cut(panel, name, cones, design.sample_times_s, across)
 
 
 def _draw_events(axes: np.ndarray, played: Played, origin_s: float, start_s: float, end_s: float) -> None:
@@ -65,7 +68,7 @@ def _draw_events(axes: np.ndarray, played: Played, origin_s: float, start_s: flo
     axes[1].set(xlabel="time (ms)", xlim=1e3 * (np.array([start_s, end_s]) - origin_s))
 
 
-def _draw_cut(panel: Axes, name: str, cones: Cones, times_s: np.ndarray, across: int) -> None:
+def _draw_cut(panel: Axes, name: str, cones: Cones, times_s: RealArray, across: int) -> None:
     """The samples in the plane through the centre that lies `across` slice (0) or phase (1)."""
     for first in range(0, cones.count, _CONES_AT_ONCE):
         per_mm = cones.trajectory_per_mm(times_s, slice(first, first + _CONES_AT_ONCE))

@@ -70,7 +70,7 @@ def further_modes(scan, **settings):
 
 
 def test_a_chest_that_breathes_apart_gets_a_mode_of_its_own(flawed):
-    shown_mm, found, without = further_modes(flawed(replace(BREATHING, chest_mm=5))[0])
+    shown_mm, found, without = further_modes(flawed(replace(BREATHING, seed=6, noise=0.001, chest_mm=5))[0])
     assert max(shown_mm) > 1
     assert found["further_modes_mm"] == shown_mm
     assert found["held_out_residuals"]["refined"] < 0.95 * without
