@@ -154,9 +154,9 @@ class PulseqOptions(Options):
 
     sequence_path: str = setting("", "The scan's Pulseq file, or a folder in which to find it.", local=True)
     sequence_name: str = setting("", "Its name in that folder, for a scan whose header does not tell.")
-    sequence_part: int | Literal["auto"] = setting(
-        AUTO, "The part that makes the image, of a sequence with several. The refusal lists them.",
-        limits=(1, 1e6), whole=True,
+    sequence_part: str = setting(
+        "auto", "The parts that make the image, as in 1,3, of a sequence with several. The refusal lists them. all "
+        "also takes in every unlabelled echo.",
     )  # fmt: skip
     sequence_match: str = setting(
         "auto", "order gives each readout the sequence's next, whatever its counters and the signature say.",

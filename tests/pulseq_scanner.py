@@ -45,6 +45,10 @@ def library_reading(path):
     return sequence
 
 
+def _phase(rf):
+    return rf.phase_offset + np.angle(rf.signal.sum()) + 2 * np.pi * rf.freq_offset * rf.center
+
+
 def save(sequence, path, **definitions):
     sequence.definitions.update(definitions)
     sequence.write(str(path), check_timing=False)
@@ -72,10 +76,10 @@ class Raw:
                 k, k_per_m = np.split(k_per_m, [adc.num_samples])
                 data = 1e-4 * random.normal(size=(2, 2 * len(k))).view(complex)
                 if rf and not labels.get("NOISE"):
-                    data += signal(k) * np.exp(1j * (rf.phase_offset - adc.phase_offset))
+                    data += signal(k) * np.exp(1j * (_phase(rf) - adc.phase_offset))
                 head = np.zeros(1, HEAD_DTYPE)[0]
                 head["active_channels"], head["number_of_samples"] = data.shape
-                head["scan_counter"], head["sample_time_us"] = len(raw.readouts) + 1, 7.7
+                head["scan_counter"], head["sample_time_us"] = len(raw.readouts) + 1, 1e6 * adc.dwell
                 head["acquisition_time_stamp"] = 5000 + round(now_s * 400)
                 head["physiology_time_stamp"][0] = round((now_s - trigger_s) * 400) * (trigger_s > 0)
                 head["read_dir"], head["phase_dir"], head["slice_dir"] = np.eye(3)

@@ -10,7 +10,7 @@ from gadgets.cli.listing import listing
 from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 from nrmc_core.options import settings_of
-from nrmc_core.sequence.protocol_options import ProtocolOptions
+from nrmc_core.sequence.protocol_options import ProtocolOptions, SiteOptions
 
 _PROTOCOL = settings_of(ProtocolOptions)
 
@@ -54,7 +54,11 @@ def sequence(
         cones_per_beat=cones_per_beat, max_gradient=max_gradient, max_slew=max_slew, asc=asc, resonances=resonances,
         format=form,
     )  # fmt: skip
-    chosen = ProtocolOptions().updated(options.assigned(assignments) | flags)
+    chosen = ProtocolOptions().updated(given := options.assigned(assignments) | flags)
+    if phantom and (fixed := [name for name in given if name not in settings_of(SiteOptions)]):
+        raise InputError(
+            f"The phantom's protocol is fixed, and takes only the scanner's options. Leave out {fixed[0]}."
+        )
     picture = output.with_suffix(".png")
     destination = Destination(output.parent, (picture.name, output.name), overwrite)
     destination.check()

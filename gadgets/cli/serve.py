@@ -45,6 +45,8 @@ def serve(
     settings = options.settings_from_flags(
         preset, assignments, config, motion=motion, device=device, sequence_path=sequence
     )
+    if settings.sequence_path and not Path(settings.sequence_path).exists():
+        raise InputError(f"There is no sequence, and no folder of them, at {settings.sequence_path!r}.")
     if settings.device == "cuda":  # Otherwise the warm-up runs the check, with the port already open.
         from nrmc_core.device import require_device
 

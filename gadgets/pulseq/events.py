@@ -130,11 +130,11 @@ def read_pulses(sections: Sections, shapes: Shapes) -> Pulses:
     given, step_s = _columns(sections, "[RF]"), raster_s(sections, "RadiofrequencyRasterTime")
     kinds, kind = distinct(*(given[name][1:] for name in ("magnitudes", "phases", "times")))
     require_within(sum(len(shapes[shape]) for shape in kinds[:, 0]), LIMITS.shape_samples, "It plays {} shape samples")
-    measures = np.array([(0.0, 0.0, 0.0), *(_measures(shapes, *each) for each in kinds)]) * step_s
-    peak_s, length_s, area_s = measures[np.concatenate([[0], kind + 1])].T
+    measures = np.array([np.zeros(4), *(_measures(shapes, *each) for each in kinds)]) * [step_s, step_s, step_s, 1]
+    peak_s, length_s, area_s, own_phase = measures[np.concatenate([[0], kind + 1])].T
     delay_s = given["delay"] / 1e6
     centre_s = given["centre"] / 1e6 if sections.version >= (1, 5) else peak_s
-    phase = given["phase"] + 2 * np.pi * given["frequency"] * centre_s
+    phase = given["phase"] + own_phase + np.angle(given["amplitude"]) + 2 * np.pi * given["frequency"] * centre_s
     degrees, use = 360 * abs(given["amplitude"]) * area_s, given["use"].astype(np.intp)
     return Pulses(given["id"], delay_s + centre_s, delay_s + length_s, degrees, given["frequency"], phase, use)
 
@@ -168,12 +168,13 @@ def _corners(values: RealArray, times: float, shapes: Shapes) -> tuple[RealArray
     return (np.arange(count + 2) - 0.5).clip(0, count), np.pad(values, 1, "edge")
 
 
-def _measures(shapes: Shapes, magnitudes: float, phases: float, times: float) -> tuple[float, float, float]:
-    """A pulse's peak, length and area at amplitude 1, in steps of the raster."""
+def _measures(shapes: Shapes, magnitudes: float, phases: float, times: float) -> RealArray:
+    """A pulse's peak, length and area at amplitude 1, in steps of the raster; and its phase at that peak."""
     magnitude, turns = shapes[magnitudes], shapes[phases] if phases else 0 * shapes[magnitudes]
     if len(turns) != len(magnitude):
         raise InputError(f"Its shapes {magnitudes:.0f} and {phases:.0f} make one pulse, but differ in length.")
     steps, signal = shapes.times(times, len(magnitude)), magnitude * np.exp(2j * np.pi * turns)
-    peaks = steps[abs(magnitude) >= 0.99999 * abs(magnitude).max()]
+    peaks = np.flatnonzero(abs(magnitude) >= 0.99999 * abs(magnitude).max())
     area = np.trapezoid(signal, steps) if times else signal.sum()
-    return (peaks[0] + peaks[-1]) / 2, np.ceil(steps[-1]), float(np.abs(area))
+    phase = np.angle(signal[peaks[len(peaks) // 2]])
+    return np.array([steps[peaks[[0, -1]]].mean(), np.ceil(steps[-1]), abs(area), phase])

@@ -80,9 +80,10 @@ class SequenceGrids:
         stated = sections.numbers("FOV")[:3]
         in_mm = np.array([*stated * (3 if len(stated) == 1 else 1), 0, 0, 0][:3]) * _unit_mm(stated)
         fov_mm: RealArray = in_mm[self._columns].round(6)
-        if not self.encoded[0]:  # The definition of FOV may span several slices.
-            thickness = next((found[0] for name in _THICKNESS_NAMES if (found := sections.numbers(name))), 0)
-            fov_mm[0] = abs(thickness * (1e3 if thickness < 0.1 else 1) or fov_mm[0] * (len(stated) > 1)) or 1
+        if not self.encoded[0]:  # Either definition may span several slices.
+            named = [each for name in _THICKNESS_NAMES for each in sections.numbers(name)[:1]]
+            thicknesses_mm = [fov_mm[0] * (len(stated) > 1), *(each * (1e3 if each < 0.1 else 1) for each in named)]
+            fov_mm[0] = min((each for each in thicknesses_mm if each > 0), default=1)
         if fov_mm.min() > 0:
             return fov_mm
         step = max(np.linalg.norm(np.diff(each, axis=0), axis=1).max() for each in self._some(imaging))

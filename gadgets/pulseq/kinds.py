@@ -16,6 +16,7 @@ from nrmc_core.settings import InputOptions
 
 RESIDUE = 5e-3
 """Of the reach. Less than this is what rounding leaves of a gradient's area."""
+ALL_PARTS = "all"
 
 _RECURRING, _COARSER = 3, 0.8
 _PROJECTIONS = 3
@@ -39,21 +40,24 @@ def readout_kinds(sequence: Sequence, options: InputOptions, journal: Journal) -
     kinds[_flag(sequence, "REF") & ~_flag(sequence, "IMA")] = Kind.CALIBRATION
     kinds[np.ptp(outline, axis=1).max(axis=1) < 0.01] = Kind.NAVIGATOR
     kinds[_flag(sequence, "NOISE") | (sequence.echoes.pulse == 0)] = Kind.NOISE
-    marked = _marked(sequence, options.inav_marker)
-    navigators = (kinds == Kind.IMAGING) & (marked if marked.any() else _recurring(outline, kinds == Kind.IMAGING))
+    marker, candidates = options.inav_marker.lower().replace(" ", ""), kinds == Kind.IMAGING
+    navigators = candidates & _marked(sequence, marker)
+    if marker == AUTO and not navigators.any() and (navigators := _recurring(outline, candidates)).any():
+        journal.infer("sequence_navigators", "coarse readouts that recur; inav_marker=none keeps them in the image")
     kinds[navigators] = Kind.NAVIGATOR
     if not (kinds == Kind.IMAGING).any():
         raise InputError(
             "The sequence has no imaging readouts: none follows an excitation, runs through k-space, and lacks the "
             "labels NOISE, NAV and REF."
         )
-    kinds[_other_parts(sequence, kinds == Kind.IMAGING, options.sequence_part, journal)] = Kind.OTHER_PART
+    kinds[_other_parts(sequence, kinds == Kind.IMAGING, options.sequence_part.lower(), journal)] = Kind.OTHER_PART
     axes = encoded_axes(outline[kinds == Kind.IMAGING])
-    # Projections may come with an iNAV, and then differ from it in length or dwell time.
+    # Projections and crossed planes have little that lies off every axis. They may come with an iNAV.
+    oblique = (abs(outline[..., axes]) > RESIDUE * abs(outline[navigators]).max(initial=0)).all(axis=2).mean(axis=1)
     _, form = distinct(sequence.samples, sequence.dwell_s)
-    for members in (navigators & (form == each) for each in np.unique(form[navigators])):
-        if _make_images(outline[members][..., axes], runs=int((np.diff(members, prepend=False) & members).sum())):
-            kinds[members] = Kind.INAV
+    inav = navigators & (np.bincount(form, navigators * (oblique - _OBLIQUE)) > 0)[form]
+    if inav.sum() > _PROJECTIONS * _runs(inav) > _PROJECTIONS:
+        kinds[inav] = Kind.INAV
     return kinds
 
 
@@ -68,39 +72,37 @@ def _flag(sequence: Sequence, label: str, value: int | None = None) -> Mask:
     return np.asarray(values != 0 if value is None else values == value)
 
 
-def _marked(sequence: Sequence, inav_marker: str) -> Mask:
-    marker = inav_marker.lower().replace(" ", "")
-    if marker == AUTO or marker.startswith("flag"):
+def _runs(members: Mask) -> int:
+    return int((np.diff(members, prepend=False) & members).sum())
+
+
+def _marked(sequence: Sequence, marker: str) -> Mask:
+    if marker in (AUTO, "none") or marker.startswith("flag"):
         return _flag(sequence, "NAV")
     for label, counter in COUNTER_OF_LABEL.items():
         match = re.fullmatch(f"{counter}=([0-9]{{1,9}})", marker)
         if match and (marked := _flag(sequence, label, int(match[1]))).any():
             return marked
     raise InputError(
-        f"Setting inav_marker is {inav_marker!r:.60}, and no label of the sequence says so. Give auto, or a counter "
+        f"Setting inav_marker is {marker!r:.60}, and no label of the sequence says so. Give auto, none, or a counter "
         "that it sets, as in set=1."
     )
 
 
 def _recurring(outline_per_m: RealArray, candidates: Mask) -> Mask:
-    """Coarse readouts that come far more often than the others do."""
+    """Coarse readouts that come far more often than the others, and in most runs of their like: unlike averages."""
     found, outline = np.zeros(len(candidates), bool), outline_per_m[candidates]
     if len(outline):
         _, path = distinct(*np.rint(outline[:, ::4] + 0.1234).reshape(len(outline), -1).T)  # Off round numbers.
         counts, reach = np.bincount(path), np.linalg.norm(outline, axis=2).max(axis=1)
         farthest = reach >= _COARSER * reach.max()
         often = counts[path] >= _RECURRING * np.median(counts[np.unique(path[farthest])])
-        found[candidates] = often & ~farthest
+        often &= ~farthest
+        found[candidates] = often & (_runs(often) >= _RECURRING) & (2 * counts[path] > _runs(often))
     return found
 
 
-def _make_images(outline_per_m: RealArray, runs: int) -> bool:
-    """Projections and crossed planes have little that lies off every axis."""
-    oblique = (abs(outline_per_m) > RESIDUE * abs(outline_per_m).max()).all(axis=2)
-    return runs > 1 and len(outline_per_m) > _PROJECTIONS * runs and bool(oblique.mean() > _OBLIQUE)
-
-
-def _other_parts(sequence: Sequence, imaging: Mask, chosen: int | str, journal: Journal) -> Mask:
+def _other_parts(sequence: Sequence, imaging: Mask, chosen: str, journal: Journal) -> Mask:
     """A part has one dwell time. Parallel lines of one length, as of a prescan, are a part of their own."""
     _, form = distinct(sequence.samples, sequence.dwell_s)
     is_lines = np.zeros(len(sequence), bool)
@@ -115,22 +117,27 @@ def _other_parts(sequence: Sequence, imaging: Mask, chosen: int | str, journal: 
     ]
     parts = "; ".join(names) + "; and more" * (len(firsts) > _PARTS_LISTED)
     likely = np.flatnonzero(~is_lines[firsts] | (len(firsts) == 1))
-    if isinstance(chosen, int) and chosen > len(firsts):
-        raise InputError(f"Setting sequence_part is {chosen}, and the sequence has only these parts. {parts}.")
-    if chosen == AUTO and len(likely) != 1:
+    if chosen != AUTO:
+        numbers = [str(number) for number in range(1, len(firsts) + 1)]
+        wanted = numbers if chosen == ALL_PARTS else re.split(r"[,;\s]+", chosen)
+        if not set(wanted) <= set(numbers):
+            raise InputError(
+                f"Setting sequence_part cannot be {chosen!r:.60}: give auto, all or some of these. {parts}."
+            )
+        return imaging & ~np.isin(part, part[firsts[np.isin(numbers, wanted)]])
+    if len(likely) != 1:
         raise InputError(
-            f"The sequence mixes several kinds of readout, and a scan makes one image. {parts}. Choose with --set "
-            "sequence_part=NUMBER; or, if one is the iNAV, give it the label NAV."
+            f"The sequence mixes several kinds of readout, and a scan makes one image. {parts}. Name those of the "
+            "image with --set sequence_part=1, 1,2 or all; or, if one is the iNAV, give it the label NAV."
         )
-    number = chosen if isinstance(chosen, int) else int(likely[0]) + 1
-    if chosen == AUTO and len(firsts) > 1:
-        journal.infer("sequence_part", number)
+    if len(firsts) > 1:
+        journal.infer("sequence_part", likely[0] + 1)
         journal.warn(
             "sequence_part_assumed",
-            f"The sequence has several parts. {parts}. Part {number} makes the image, and the rest are left out as "
-            "prescans. Confirm or change that with sequence_part.",
+            f"The sequence has several parts. {parts}. Part {likely[0] + 1} makes the image, and the rest are left "
+            "out as prescans. Confirm or change that with sequence_part.",
         )
-    return np.asarray(imaging & (part != part[firsts[number - 1]]))
+    return np.asarray(imaging & (part != part[firsts[likely[0]]]))
 
 
 def _are_parallel(outline_per_m: RealArray) -> bool:

@@ -10,6 +10,7 @@ from gadgets.mrd.acquisition import DUMMY, LAST_IN_MEASUREMENT, NOISE, Acquisiti
 from gadgets.mrd.pick import MEASUREMENT, counter, parse_pick
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
 from gadgets.pulseq.kinds import Kind
+from gadgets.pulseq.likeness import Likeness
 from gadgets.pulseq.plan import Plan
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
@@ -25,9 +26,11 @@ _COMPARED_LABELS = "LIN", "PAR"
 class Matcher:
     """For one scan."""
 
-    def __init__(self, plan: Plan, options: InputOptions, journal: Journal) -> None:
+    def __init__(self, plan: Plan, is_signed: bool, options: InputOptions, journal: Journal) -> None:
+        """`is_signed` if the header's signature is the sequence's."""
         self._plan, self._sequence, self._options, self._journal = plan, plan.sequence, options, journal
         self._is_strict, self._measurement = options.sequence_match == AUTO, parse_pick(options.pick).get(MEASUREMENT)
+        self._likeness = Likeness(plan.sequence, options.tick_ms) if self._is_strict and not is_signed else None
         longest = min([*plan.sequence.sections.numbers("MaxAdcSegmentLength"), _LONGEST_SIEMENS_ADC])
         self._may_come_in_pieces = plan.sequence.samples > (0 if options.trajectory_samples == "join" else longest)
         self._order = np.arange(len(plan.sequence))
@@ -44,7 +47,9 @@ class Matcher:
         """Raises InputError for another sequence's scan, and CutOff after the last of one that stopped early."""
         has_end = False
         for readout in acquisitions:
-            if self._is_apart(readout):
+            if readout.has_flag(NOISE):
+                yield self._noise(readout)
+            elif self._is_apart(readout):
                 yield readout
             elif described := self._take(readout):
                 yield described
@@ -52,14 +57,21 @@ class Matcher:
             has_end = readout.has_flag(LAST_IN_MEASUREMENT)
         self._finish(has_end)
 
+    def _noise(self, readout: Acquisition) -> Acquisition:
+        """It may be the scanner's own, and so takes no place in the sequence. If it fits one, it has its dwell time."""
+        if self._misfit(readout, self._next, by_labels=False) or self._kind(self._next) != Kind.NOISE:
+            return readout
+        self._count["flagged noise"] += 1
+        return self._plan.describe(readout, int(self._order[self._next]), self._repeat)
+
     def _is_apart(self, readout: Acquisition) -> bool:
-        """The scanner's own noise and dummies, and other measurements, are no part of the sequence."""
+        """The scanner's own dummies, and other measurements, are no part of the sequence."""
         if self._measurement is not None and counter(readout, MEASUREMENT) not in (self._measurement, 0):
             return True
-        if not readout.has_flag(NOISE | DUMMY) and readout.data.size:
-            return False
-        expects_noise = self._next < len(self._order) and self._plan.kinds[self._order[self._next]] == Kind.NOISE
-        return bool(self._misfit(readout, self._next)) or (readout.has_flag(NOISE) and not expects_noise)
+        return not readout.data.size or (readout.has_flag(DUMMY) and bool(self._misfit(readout, self._next)))
+
+    def _kind(self, place: int) -> Kind:
+        return Kind(self._plan.kinds[self._order[place]])
 
     def _take(self, readout: Acquisition) -> Acquisition | None:
         if self._next == len(self._order) and self._options.extra_readouts == "repeat":
@@ -78,26 +90,41 @@ class Matcher:
         if len(self._pieces) * readout.data.shape[1] < self._sequence.samples[index]:
             return None
         whole, self._pieces, self._next = _joined(self._pieces), [], self._next + 1
+        if self._likeness and self._plan.kinds[index] == Kind.IMAGING:
+            self._likeness.add(whole, index)
         return None if self._plan.kinds[index] == Kind.OTHER_PART else self._plan.describe(whole, index, self._repeat)
 
     def _place_of(self, readout: Acquisition) -> int:
-        """The next, unless readouts were lost, or Gadgetron has taken the noise."""
-        here, number, places = self._next, int(readout.head["scan_counter"]), [self._next]
-        if self._plan.kinds[self._order[here]] == Kind.NOISE and not readout.has_flag(NOISE):
-            after_noise = here + int(np.argmax(self._plan.kinds[self._order[here:]] != Kind.NOISE))
-            is_labelled = "NOISE" in self._sequence.labels and self._sequence.labels["NOISE"][self._order[here]]
-            places.insert(0 if is_labelled and number > after_noise else 1, after_noise)
+        """The next, unless the noise has come apart or readouts were lost."""
+        number = int(readout.head["scan_counter"])
+        likely, *places = self._places_around_noise(number)
         counts_by_one = len(self._numbers) == 2 and self._numbers[1] == self._numbers[0] + 1
         lost = number - self._numbers[1] - 1 if counts_by_one and not self._may_come_in_pieces.any() else 0
-        if self._is_strict and lost > 0:
-            places.insert(0, here + lost)
-        for place in places:
+        if self._is_strict and lost > 0 and not self._misfit(readout, likely + lost):
+            self._count["lost"] += lost
+            return likely + lost
+        for place in (likely, *places):
             if not self._misfit(readout, place):
-                self._count["lost"] += lost * (lost > 0 and place == here + lost)
                 return place
-        raise InputError(f"{_FOREIGN}: {self._misfit(readout, here)}")
+        uid = counter(readout, MEASUREMENT)
+        prescan = f" If {MEASUREMENT} {uid} is only a prescan, choose the scan with pick." * bool(
+            uid and not self._next
+        )
+        raise InputError(f"{_FOREIGN}: {self._misfit(readout, likely)}{prescan}")
 
-    def _misfit(self, readout: Acquisition, place: int) -> str:
+    def _places_around_noise(self, number: int) -> list[int]:
+        """Those that a readout without the flag of noise may have, the likelier first. `number` is its scan_counter."""
+        here, flagged = self._next, self._count.pop("flagged noise", 0)
+        if self._kind(here) != Kind.NOISE:
+            return [here]
+        planned = int(np.argmax(self._plan.kinds[self._order[here:]] != Kind.NOISE))
+        is_labelled = self._sequence.labels.get("NOISE", np.zeros(len(self._sequence)))[self._order[here]]
+        # Gadgetron may have taken the noise. The counter then shows it, whether that starts at 0 or at 1.
+        was_taken = not self._numbers and number > 1 and number - planned in (0, 1)
+        has_passed = was_taken or flagged >= (1 if is_labelled else planned)
+        return [here + planned, here] if has_passed else [here, here + planned]
+
+    def _misfit(self, readout: Acquisition, place: int, by_labels: bool = True) -> str:
         """Why `readout` cannot be that one of the sequence; empty if it can."""
         if place >= len(self._order):
             return "it has ended."
@@ -107,7 +134,7 @@ class Matcher:
         if samples != planned and not (divides and self._may_come_in_pieces[index]):
             pieces = " If the scanner cut it into pieces, --set trajectory_samples=join." * divides
             return f"its readout {index + 1} has {planned} samples, and the scan's has {samples}.{pieces}"
-        for label in _COMPARED_LABELS if self._is_strict else ():
+        for label in _COMPARED_LABELS if self._is_strict and by_labels else ():
             found, values = counter(readout, COUNTER_OF_LABEL[label]), self._sequence.labels.get(label)
             if (found or label in self._carried) and values is not None and found != values[index] % 2**16:
                 return (
@@ -131,7 +158,20 @@ class Matcher:
                 f"By scan_counter, {lost} of the sequence's readouts were lost amid the scan. If that counter merely "
                 "skips, the later ones have the wrong trajectory: --set sequence_match=order.",
             )
-        if self._next < count and self._order[self._next] <= self._plan.last_used:
+        is_short = self._next < count and self._order[self._next] <= self._plan.last_used
+        doubts = "; ".join(self._likeness.doubts()) if self._likeness else ""
+        if doubts and is_short and has_end:
+            raise InputError(
+                f"{_FOREIGN}: it has {count} readouts, the scan ends with flag 25 after {self._next}, and {doubts}. "
+                "Give the file that was played; or insist with --set sequence_match=order."
+            )
+        if doubts:
+            self._journal.warn(
+                "sequence_misfit",
+                f"The sequence may not be this scan's: {doubts}. If it is another, the image is wrong. If it is right, "
+                "say so with sequence_match=order.",
+            )
+        if is_short:
             doubt = " Yet flag 25 marks its end, so check that this is the sequence that was played." * has_end
             raise CutOff(f"The scan stopped after {self._next} of its sequence's {count} readouts.{doubt}")
 

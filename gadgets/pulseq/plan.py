@@ -19,7 +19,7 @@ from gadgets.mrd.acquisition import (
 from gadgets.mrd.axes import ColumnAxes
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
 from gadgets.pulseq.grids import INAV_MATRIX, MATRIX, SequenceGrids
-from gadgets.pulseq.kinds import RESIDUE, Kind, readout_kinds
+from gadgets.pulseq.kinds import ALL_PARTS, RESIDUE, Kind, readout_kinds
 from gadgets.pulseq.sequence import Sequence
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.journal import Journal
@@ -44,22 +44,24 @@ class Plan:
         self.grids = [grids.of(imaging, MATRIX), *([grids.of(inav, INAV_MATRIX)] if len(inav) else [])]
         self._encoded = grids.encoded[list(axes.places)].astype(np.float32)
 
-        labels, self._slice_mm = dict(sequence.labels), np.zeros(len(sequence))
-        offsets_mm = _slice_offsets_mm(sequence, imaging, int(columns[0]))
-        if not np.ptp(labels.get("SLC", self._slice_mm)[imaging]) and np.ptp(offsets_mm):
+        labels, unset = dict(sequence.labels), np.zeros(len(sequence))
+        self._slice_axis, self._slice_sign = int(columns[0]), axes.signs[0]
+        offsets_mm = _slice_offsets_mm(sequence, imaging, self._slice_axis)
+        if not np.ptp(labels.get("SLC", unset)[imaging]) and np.ptp(offsets_mm):
             labels["SLC"] = _spread(np.unique(offsets_mm, return_inverse=True)[1], imaging, len(sequence))
-        # With that definition, the scanner states each slice's position itself.
-        if not grids.encoded[0] and "SlicePositions" not in sequence.sections.definitions:
-            self._slice_mm[imaging] = axes.signs[0] * offsets_mm
-        if not np.ptp(labels.get("ECO", np.zeros(len(sequence)))[imaging]):
+        self._slice_mm = np.zeros(len(sequence))
+        if "SlicePositions" not in sequence.sections.definitions:  # If it is, the scanner states them itself.
+            self._slice_mm[inav], self._slice_mm[imaging] = offsets_mm[0], offsets_mm
+        if not np.ptp(labels.get("ECO", unset)[imaging]) and options.sequence_part.lower() != ALL_PARTS:
             labels["ECO"] = _spread(_echo_numbers(sequence, imaging, self._encoded), imaging, len(sequence))
         self._counters = {
             counter: labels[label] % 2**16 for label, counter in COUNTER_OF_LABEL.items() if label in labels
         }
 
         self._turns = _phase_turns(sequence, self.kinds, journal)
+        self._adc_moves_the_view = bool(np.isnan(sequence.phase[imaging]).any())
         self._beats = _beats(sequence, self.kinds)
-        if (sequence.labels.get("NOROT", np.zeros(len(sequence)))[imaging]).any():
+        if labels.get("NOROT", unset)[imaging].any():
             journal.warn(
                 "sequence_not_rotated",
                 "The sequence's label NOROT keeps its gradients from turning with the slab, so the image may not have "
@@ -77,14 +79,17 @@ class Plan:
             return replace(readout, head=head, trajectory=np.empty((readout.data.shape[1], 0), np.float32))
         for counter, values in self._counters.items():
             head["idx"][counter] = values[index]
-        if self._slice_mm[index]:
-            head["position"] += self._slice_mm[index] * head["slice_dir"]
+        trajectory = sequence.trajectory_per_m(index) * self._encoded
         data = readout.data if self._turns is None else readout.data * self._turns[index]
+        if offset_mm := float(self._slice_mm[index]):  # The image is centred where it was excited.
+            head["position"] += self._slice_sign * offset_mm * head["slice_dir"]
+            if not self._adc_moves_the_view:
+                data = data * np.exp(2j * np.pi * offset_mm / 1e3 * trajectory[:, self._slice_axis])
         in_beat = None
         if self._beats is not None:
             beat, time_s, inav_readouts = self._beats[index].tolist()
             in_beat = InBeat(int(beat) + repeat * len(sequence), time_s, int(inav_readouts))
-        return Acquisition(head, sequence.trajectory_per_m(index) * self._encoded, data, in_beat=in_beat)
+        return Acquisition(head, trajectory, data, in_beat=in_beat)
 
 
 def _spread(values: IntArray, places: IntArray, count: int) -> IntArray:
@@ -111,7 +116,11 @@ def _echo_numbers(sequence: Sequence, imaging: IntArray, encoded: RealArray) -> 
     swept = np.ptp(outline, axis=1).max(axis=0) > _NEAR_CENTRE * reach
     if swept.sum() > 1:  # Spokes may turn from echo to echo, whereas neighbouring lines make one image.
         central = np.linalg.norm(outline[..., swept], axis=2).min(axis=1) < _NEAR_CENTRE * reach
-        again |= central[1:] & central[:-1]
+        # One readout may be spread over several ADCs, each of which carries on from the last.
+        leaving, entering = outline[:-1, -1] - outline[:-1, -2], outline[1:, 1] - outline[1:, 0]
+        gap = np.linalg.norm(outline[1:, 0] - outline[:-1, -1], axis=1)
+        carries_on = (gap < _NEAR_CENTRE * reach) & ((leaving * entering).sum(axis=1) > 0)
+        again |= central[1:] & central[:-1] & ~carries_on
     again = np.concatenate([[False], again & (pulses[1:] == pulses[:-1])])
     counts = again.cumsum()
     return np.asarray(counts - np.maximum.accumulate(counts * ~again))

@@ -11,7 +11,7 @@ from nrmc_core.options import AUTO
 from nrmc_core.scan import Grid
 from nrmc_core.sequence.cones import GOLDEN_TURN, USUAL_READOUT_MS, Cones, imaging_cones, inav_cones
 from nrmc_core.sequence.pace import GradientLimits
-from nrmc_core.sequence.protocol_options import ProtocolOptions
+from nrmc_core.sequence.protocol_options import ProtocolOptions, SiteOptions
 from nrmc_core.sequence.systems import SYSTEMS
 from nrmc_core.simulation.parameters import PROTOCOLS
 
@@ -37,7 +37,7 @@ class Hardware:
     is_ge: bool
 
     @staticmethod
-    def of(options: ProtocolOptions) -> "Hardware":
+    def of(options: SiteOptions) -> "Hardware":
         system = SYSTEMS[options.system]
         tesla = given_or(options.tesla, system.tesla)
         gradients = GradientLimits(
@@ -116,7 +116,7 @@ def coronary_design(options: ProtocolOptions) -> Design:
     return _with_playable_adc(Design(hardware, grid, imaging, beats, inav_grid, inav))
 
 
-def phantom_design(options: ProtocolOptions) -> Design:
+def phantom_design(options: SiteOptions) -> Design:
     hardware = Hardware.of(options)
     cones = imaging_cones(_PHANTOM_GRID, _PHANTOM_CONES, 1, hardware.gradients, USUAL_READOUT_MS / 1e3)
     return _with_playable_adc(Design(hardware, _PHANTOM_GRID, cones))

@@ -8,7 +8,26 @@ from nrmc_core.sequence.systems import SYSTEMS
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProtocolOptions(Options):
+class SiteOptions(Options):
+    """The scanner, and what it can read."""
+
+    system: str = setting("generic", "The scanner, which gives the next three.", choices=tuple(SYSTEMS))
+    tesla: float | Literal["auto"] = setting(AUTO, "Field strength.", limits=(0.2, 7))
+    max_gradient: float | Literal["auto"] = setting(AUTO, "Amplitude limit in mT/m.", limits=(1, 300))
+    max_slew: float | Literal["auto"] = setting(AUTO, "Slew limit in T/m/s.", limits=(5, 1000))
+    max_b1_ut: float | Literal["auto"] = setting(AUTO, "Limit of the RF's peak, in uT.", limits=(2, 100))
+    asc: str = setting("", "The site's Siemens .asc file, to check stimulation and acoustic resonances.")
+    resonances: str = setting("", "Acoustic bands as centre:width in Hz, as in 700:100,1164:250.")
+    resonance_limit: float = setting(5.0, "The strongest tone allowed in such a band, in mT/m.", limits=(0, 300))
+    format: str = setting(
+        AUTO, "Of the file. auto is 1.5, or rotations for GE.", choices=(AUTO, "1.4", "1.5", "rotations")
+    )  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProtocolOptions(SiteOptions):
+    """Those, and the coronary protocol."""
+
     size: str = setting(
         "paper", "The simulator's protocol to start from.", choices=("tiny", "demo", "small", "paper")
     )  # fmt: skip
@@ -30,15 +49,3 @@ class ProtocolOptions(Options):
     fat_degrees: float = setting(150.0, "Flip angle of the fat saturation; 0 leaves it out.", limits=(0, 180))
     trigger_delay_ms: float = setting(550.0, "From the R wave to the first cone's TR.", limits=(0, 2000))
     heart_rate_bpm: float = setting(60.0, "For the scan time and the RF's mean strength.", limits=(20, 200))
-
-    system: str = setting("generic", "The scanner, which gives the next three.", choices=tuple(SYSTEMS))
-    tesla: float | Literal["auto"] = setting(AUTO, "Field strength.", limits=(0.2, 7))
-    max_gradient: float | Literal["auto"] = setting(AUTO, "Amplitude limit in mT/m.", limits=(1, 300))
-    max_slew: float | Literal["auto"] = setting(AUTO, "Slew limit in T/m/s.", limits=(5, 1000))
-    max_b1_ut: float | Literal["auto"] = setting(AUTO, "Limit of the RF's peak, in uT.", limits=(2, 100))
-    asc: str = setting("", "The site's Siemens .asc file, to check stimulation and acoustic resonances.")
-    resonances: str = setting("", "Acoustic bands as centre:width in Hz, as in 700:100,1164:250.")
-    resonance_limit: float = setting(5.0, "The strongest tone allowed in such a band, in mT/m.", limits=(0, 300))
-    format: str = setting(
-        AUTO, "Of the file. auto is 1.5, or rotations for GE.", choices=(AUTO, "1.4", "1.5", "rotations")
-    )  # fmt: skip

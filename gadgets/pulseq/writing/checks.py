@@ -18,7 +18,7 @@ from gadgets.pulseq.writing.builder import Builder
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.sequence.pace import HZ_PER_TESLA
-from nrmc_core.sequence.protocol_options import ProtocolOptions
+from nrmc_core.sequence.protocol_options import SiteOptions
 
 _TONE_S = 0.05
 """A tone is measured over this long."""
@@ -60,7 +60,7 @@ class Played:
         return np.diff(self.mt_per_m, axis=0) / 1e3 / self.step_s
 
 
-def check_sequence(built: Builder, played: Played, options: ProtocolOptions) -> Iterator[tuple[str, str]]:
+def check_sequence(built: Builder, played: Played, options: SiteOptions) -> Iterator[tuple[str, str]]:
     """`built` has every kind of block of the whole sequence, and its strongest cones."""
     is_sound, faults = built.sequence.check_timing()
     if not is_sound:

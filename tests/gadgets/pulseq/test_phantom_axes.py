@@ -34,6 +34,7 @@ def test_the_scan_of_a_ball_gives_the_setting_that_puts_it_in_its_place(tmp_path
         return np.outer([1, 1j], 3 * spherical_jn(1, argument) / argument * shifted)
 
     path = tmp_path / "phantom.seq"
+    assert main(["sequence", "--phantom", "-o", str(path), "--resolution-mm", "2"]) == 2
     assert main(["sequence", "--phantom", "-o", str(path)]) == 0
     assert "0 min 1" in capsys.readouterr().out
     raw = Raw.of(path, ball)

@@ -8,7 +8,7 @@ import numpy as np
 import pypulseq as pp
 import pytest
 from input_forms import warning_codes
-from pulseq_scanner import SYSTEM, Raw, add_line, add_pulse, add_spoke, likeness, save, star
+from pulseq_scanner import SYSTEM, Raw, add_line, add_pulse, add_spoke, blobs, likeness, save, star
 
 import nrmc
 from gadgets.cli.app import main
@@ -71,6 +71,7 @@ def test_a_converter_that_knows_no_flags_counters_or_clock_will_do(cones):
     for each in raw.readouts:
         for name in ("flags", "idx", "scan_counter", "acquisition_time_stamp", "physiology_time_stamp"):
             each.head[name] = 0
+        each.head["sample_time_us"] = 0
     raw.xml = "<ismrmrdHeader/>"
     start, beats, _, journal = raw.split(cones[0])
     assert_cones(raw, beats)
@@ -235,6 +236,7 @@ def test_echoes_are_never_summed_but_the_lines_of_one_shot_are(tmp_path):
     with pytest.raises(InputError, match="mixes several echoes"):
         raw.split(path)
     np.testing.assert_allclose(per_m(raw.split(path, pick="echo=1")[1]), np.concatenate(raw.k_per_m[1::2]), atol=0.01)
+    assert len(raw.split(path, sequence_part="all")[1][0].imaging.lengths) == 32
     path, raw = played(tmp_path, shot, FOV=PLANE)
     assert raw.split(path)[0].grid.shape == (1, 16, 32)
 
@@ -257,6 +259,10 @@ def test_a_cartesian_prescan_is_left_out_and_any_other_mixture_is_asked_about(tm
     path, raw = played(tmp_path, sequence, FOV=PLANE)
     with pytest.raises(InputError, match=r"1: 8 Cartesian readouts of 8 samples at 40 us; 2: 12 .* sequence_part"):
         raw.split(path)
+    for parts, count in (("2,3", 13), ("all", 21)):
+        assert len(raw.split(path, sequence_part=parts)[1][0].imaging.lengths) == count
+    with pytest.raises(InputError, match="sequence_part cannot be '4'"):
+        raw.split(path, sequence_part=4)
     start, *_, journal = raw.split(path, sequence_part=1)
     assert (start.grid.shape, journal.warnings) == ((1, 8, 8), [])
 
@@ -275,8 +281,8 @@ def test_a_projection_with_the_label_nav_is_no_inav(tmp_path):
 def test_a_phase_of_the_pulses_that_the_receiver_does_not_follow_is_taken_out(spokes, tmp_path, follows):
     sequence = pp.Sequence(SYSTEM)
     for number in range(50):
-        add_pulse(sequence, phase_offset=number**2 % 6)
-        add_spoke(sequence, number, phase=number**2 % 6 * follows)
+        add_pulse(sequence, 10 * (-1) ** number, phase_offset=number**2 % 6)
+        add_spoke(sequence, number, phase=(number**2 % 6 + np.pi * (number % 2)) * follows)
     path, raw = played(tmp_path, sequence, FOV=PLANE)
     _, (beat,), _, journal = raw.split(path)
     np.testing.assert_allclose(beat.imaging.data, spokes[1].split(spokes[0])[1][0].imaging.data, atol=2e-3)
@@ -299,3 +305,90 @@ def test_another_measurement_may_come_first(spokes):
     )
     np.testing.assert_allclose(per_m(beats), np.concatenate(raw.k_per_m), atol=0.01)
     assert start.noise is not None
+
+
+def test_another_dwell_time_or_tr_raises_a_doubt_that_a_signature_settles(spokes, tmp_path):
+    slower = save(star(dwell_s=6e-5), tmp_path / "slower.seq", FOV=PLANE)
+    (warning,) = spokes[1].split(slower)[3].warnings
+    assert warning["code"] == "sequence_misfit"
+    assert "dwell time of 20 us, and the sequence 60; by the time stamps" in warning["message"]
+    signed = spokes[1].with_parameter("Signature", read_sequence(slower).sections.true_signature)
+    assert not signed.split(slower)[3].warnings
+    ended = spokes[1].copy()
+    ended.readouts[-1].head["flags"] = LAST_IN_MEASUREMENT
+    with pytest.raises(InputError, match="it has 80 readouts, the scan ends with flag 25 after 50"):
+        ended.split(save(star(80, dwell_s=6e-5), slower, FOV=PLANE))
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize("first_number", [0, 1])
+def test_noise_as_long_as_a_spoke_never_shifts_the_spokes(tmp_path, labelled, first_number):
+    sequence = pp.Sequence(SYSTEM)
+    for _ in range(4):
+        sequence.add_block(pp.make_adc(32, dwell=2e-5), *[pp.make_label("NOISE", "SET", True)] * labelled)
+    for number in range(12):
+        add_pulse(sequence)
+        add_spoke(sequence, number, *[pp.make_label("NOISE", "SET", False)] * labelled)
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    for number, each in enumerate(raw.readouts, first_number):
+        each.head["scan_counter"] = number
+    flagged = raw.copy().readouts[:4]
+    for each in flagged:
+        each.head["flags"] = NOISE
+    for readouts in (raw.readouts, raw.readouts[4:], flagged[:1] + raw.readouts, flagged + raw.readouts[4:]):
+        _, (beat,), end, journal = replace(raw, readouts=readouts).split(path)
+        np.testing.assert_array_equal(beat.imaging.data, np.hstack([each.data for each in raw.readouts[4:]]))
+        np.testing.assert_allclose(per_m([beat]), np.concatenate(raw.k_per_m[4:]), atol=0.01)
+        assert not (end.partial or journal.warnings)
+
+
+def test_averages_of_the_centre_are_no_inav(tmp_path):
+    sequence, partitions = pp.Sequence(SYSTEM), [*range(-8, 8), -1, 0, 1, -1, 0, 1]
+    for number, partition in ((number, partition) for number in range(5) for partition in partitions):
+        add_pulse(sequence)
+        add_spoke(sequence, number, kz_per_m=10 * partition)
+    path, raw = played(tmp_path, sequence, FOV=[0.2, 0.2, 0.1])
+    start, (beat,), *_ = raw.split(path)
+    assert (start.inav_grid, len(beat.imaging.lengths)) == (None, 5 * len(partitions))
+
+
+def test_an_inav_may_have_readouts_of_several_lengths_and_come_with_a_projection(tmp_path):
+    sequence, tips = pp.Sequence(SYSTEM), np.random.default_rng(0).normal(size=(36, 3))
+    tips /= np.linalg.norm(tips, axis=1, keepdims=True)
+    for beat in range(4):
+        sequence.add_block(pp.make_trigger("physio1", duration=1e-3), pp.make_label("NAV", "SET", True))
+        lines = [((0, 0, 80), 40), *((40 * tips[n], 16 + 4 * (n % 4)) for n in range(12))]
+        for number, (tip, samples) in enumerate(lines + [(80 * each, 32) for each in tips[12 + beat :: 4]]):
+            add_pulse(sequence)
+            add_line(sequence, -np.array(tip), tip, pp.make_label("NAV", "SET", number < 13), samples=samples)
+    path, raw = played(tmp_path, sequence, FOV=[0.2] * 3)
+    start, beats, _, journal = raw.split(path)
+    assert (start.inav_grid.shape, [len(beat.inav.lengths) for beat in beats]) == ((16, 16, 16), [12] * 4)
+    assert journal.inferred["readouts_left_out"] == {"flag 24 (phase correction)": 4}
+
+
+def test_a_spoke_in_two_adcs_is_one_echo(tmp_path):
+    sequence = pp.Sequence(SYSTEM)
+    for angle in range(10):
+        add_pulse(sequence)
+        tip = 80 * np.array([np.cos(angle), np.sin(angle), 0])
+        add_line(sequence, -tip, 0 * tip, samples=16)
+        add_line(sequence, 0 * tip, tip, samples=16)
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    assert len(raw.split(path)[1][0].imaging.lengths) == 20
+
+
+@pytest.mark.parametrize("recentres", [False, True])
+def test_a_slab_that_is_excited_off_centre_is_imaged_there(tmp_path, recentres):
+    sequence = pp.Sequence(SYSTEM)
+    pulse, select, rephase = pp.make_sinc_pulse(0.2, duration=1e-3, slice_thickness=0.08, return_gz=True, system=SYSTEM)
+    pulse.freq_offset = 0.05 * select.amplitude
+    for number, partition in np.ndindex(4, 8):
+        sequence.add_block(pulse, select)
+        sequence.add_block(rephase)
+        add_spoke(sequence, number, kz_per_m=10 * (partition - 4), phase=np.pi * (4 - partition) * recentres)
+    path = save(sequence, tmp_path / "slab.seq", FOV=[0.2, 0.2, 0.1])
+    start, (beat,), *_ = Raw.of(path, lambda k: blobs(k) * np.exp(-2j * np.pi * 0.05 * k[:, 2])).split(path)
+    assert start.placement.position_mm == (0, 0, 50)
+    found, expected = beat.imaging.data, blobs(per_m([beat]))
+    np.testing.assert_allclose(found * np.exp(1j * np.angle(np.vdot(found, expected))), expected, atol=2e-3)

@@ -6,6 +6,7 @@ import pytest
 from pulseq_scanner import Raw, likeness, save, star
 from wire_peers import QUICK, SCAN, WHOLE, errors, final_image, image_of_file, serving, talk
 
+from gadgets.cli.app import main
 from gadgets.mrd.stream import parameters_message
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, text_message
 from gadgets.pulseq.sequence import read_sequence
@@ -62,3 +63,8 @@ def test_a_server_serves_scans_with_and_without_a_sequence_and_opens_no_path_of_
     kept = [path for path in tmp_path.glob("*.mrd") if ".finished" not in path.suffixes]
     assert len(kept) == 4
     assert likeness(image_of_file(kept[0], replace(settings, sequence_name="Wanted")), GRID) > 0.98
+
+
+def test_a_server_does_not_start_without_its_folder(tmp_path, capsys):
+    assert main(["serve", "--port", "0", "--spool", str(tmp_path), "--sequence", str(tmp_path / "absent")]) == 2
+    assert "no folder" in capsys.readouterr().err

@@ -1,0 +1,39 @@
+"""Signs, short of proof, that a scan was made with another sequence whose readouts have the same lengths."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.pulseq.sequence import Sequence
+
+_LONGEST_TR_S = 0.1
+"""A longer wait may hold a delay that the console changes."""
+_LEAST_TICKS = 20
+_SAME_PACE, _SAME_DWELL = 0.2, 0.02
+
+
+class Likeness:
+    def __init__(self, sequence: Sequence, tick_ms: float) -> None:
+        self._sequence, self._tick_s = sequence, tick_ms / 1e3
+        self._last: tuple[int, int] | None = None
+        self._ticks, self._planned_s, self._dwell_us = 0, 0.0, 0.0
+
+    def add(self, readout: Acquisition, index: int) -> None:
+        """An imaging readout as it came, and its place in the sequence."""
+        sequence, stamp = self._sequence, int(readout.head["acquisition_time_stamp"])
+        before, stamp_before = self._last or (index, stamp)
+        planned_s = sequence.start_s[index] - sequence.start_s[before]
+        in_one_beat = sequence.triggers[index] == sequence.triggers[before]
+        if in_one_beat and 0 < planned_s < _LONGEST_TR_S and stamp >= stamp_before:
+            self._ticks, self._planned_s = self._ticks + stamp - stamp_before, self._planned_s + planned_s
+        self._last, self._dwell_us = (index, stamp), float(readout.head["sample_time_us"])
+
+    def doubts(self) -> Iterator[str]:
+        # A converter states one dwell time, which may be that of any of the readouts.
+        if self._dwell_us > 0 and abs(self._sequence.dwell_s * 1e6 / self._dwell_us - 1).min() > _SAME_DWELL:
+            planned_us = np.median(self._sequence.dwell_s) * 1e6
+            yield f"the scan states a dwell time of {self._dwell_us:.4g} us, and the sequence {planned_us:.4g}"
+        pace = self._ticks * self._tick_s / self._planned_s if self._ticks >= _LEAST_TICKS else 1
+        if abs(pace - 1) > _SAME_PACE:
+            yield f"by the time stamps and tick_ms, the scan's TR is {pace:.3g} times the sequence's"
