@@ -26,7 +26,7 @@ test-package:
 
 build/lower-bounds.txt: pyproject.toml
 	mkdir -p $(@D)
-	grep -oE '"[A-Za-z0-9-]+>=[0-9.]+' $< | sed 's/"//; s/>=/==/' > $@
+	grep -oE '"[A-Za-z0-9-]+>=[0-9a-z.]+' $< | sed 's/"//; s/>=/==/' > $@
 
 .venv-%/installed: pyproject.toml
 	@$(or $(PYTHON),false) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

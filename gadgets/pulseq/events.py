@@ -119,9 +119,11 @@ def read_gradients(sections: Sections, shapes: Shapes) -> Gradients:
     kinds, of_free = distinct(*(free[name][1:] for name in ("shape", "times", "delay")))
     require_within(sum(len(shapes[shape]) for shape in kinds[:, 0]), LIMITS.shape_samples, "It plays {} shape samples")
     step_s = raster_s(sections, "GradientRasterTime")
+    shared_s: dict[tuple[int, float, float], RealArray] = {}
     for shape, times, delay_us in kinds:
         corners, values = _corners(shapes[shape], times, shapes)
-        waveforms.append(Waveform(delay_us / 1e6 + corners * step_s, values))
+        times_s = shared_s.setdefault((len(corners), times, delay_us), delay_us / 1e6 + corners * step_s)
+        waveforms.append(Waveform(times_s, values))
     ids, amplitudes = (np.concatenate([trapezoid[name], free[name][1:]]) for name in ("id", "amplitude"))
     return Gradients(ids, amplitudes, np.concatenate([of_trapezoid, len(spans_us) + of_free]), waveforms)
 

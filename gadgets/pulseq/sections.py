@@ -4,6 +4,7 @@ import hashlib
 import io
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ SIGNATURE_LETTERS = 32
 
 _BINARY = b"\x01pulseq\x02"
 _COMMENT = re.compile(rb"\n[ \t]*#[^\n]*")
-_TITLE = re.compile(rb"\n[ \t]*(\[\w+\]|extension[ \t]+\w+[ \t]+[0-9]{1,9})[ \t]*(?=\n|\Z)")
+_TITLE = re.compile(rb"(?m)^[ \t]*(\[\w+\]|extension[ \t]+\w+[ \t]+[0-9]{1,9})[ \t]*$")
 _SIGNATURE = b"\n[SIGNATURE]"
 
 
@@ -53,30 +54,33 @@ class Sections:
 
 def read_sections(path: Path) -> Sections:
     """Raises InputError, whose message follows the file's name."""
-    try:
-        require_within(path.stat().st_size, LIMITS.sequence_bytes, "It has {} bytes")
-        with path.open("rb") as file:
-            given = file.read(LIMITS.sequence_bytes)
-    except OSError as error:
-        raise InputError(f"{error.strerror}.") from None
-    if given.startswith(_BINARY):
-        raise InputError("It is in Pulseq's binary form. Save it as text.")
-    text = plain_text(given)
-    _, *parts = _TITLE.split(_COMMENT.sub(b"", b"\n" + text))
-    bodies, extensions = {}, {}
-    for title, body in zip(parts[::2], parts[1::2], strict=True):
-        name, *extension = title.decode().split()
+    text = plain_text(_bytes_of(path))
+    titles, bodies, extensions = list(_TITLE.finditer(text)), {}, {}
+    for title, following in zip_longest(titles, titles[1:]):
+        name, *extension = title[1].decode().split()
         if extension:
             name, extensions[extension[0]] = f"extension {extension[0]}", int(extension[1])
         if name in bodies:
             raise InputError(f"It has {name} twice.")
-        bodies[name] = body
+        bodies[name] = _COMMENT.sub(b"", text[title.end() : following and following.start()])
     if "[VERSION]" not in bodies or "[BLOCKS]" not in bodies:
         raise InputError("It has no [VERSION] or no [BLOCKS], so it is no Pulseq file of format 1.2 or later.")
     signature = named_values(bodies.get("[SIGNATURE]", b""))
     stated, kind = signature.get("Hash", "").lower()[:SIGNATURE_LETTERS], signature.get("Type", "").lower()
     version, definitions = _version(named_values(bodies["[VERSION]"])), named_values(bodies.get("[DEFINITIONS]", b""))
     return Sections(version, definitions, bodies, extensions, stated, _signature(text, kind, stated))
+
+
+def _bytes_of(path: Path) -> bytes:
+    try:
+        require_within(size := path.stat().st_size, LIMITS.sequence_bytes, "It has {} bytes")
+        with path.open("rb") as file:
+            given = file.read(size or LIMITS.sequence_bytes)  # A pipe has no size.
+    except OSError as error:
+        raise InputError(f"{error.strerror}.") from None
+    if given.startswith(_BINARY):
+        raise InputError("It is in Pulseq's binary form. Save it as text.")
+    return given
 
 
 def plain_text(given: bytes) -> bytes:
@@ -119,7 +123,7 @@ def _signature(text: bytes, kind: str, stated: str) -> str:
     end = text.rfind(_SIGNATURE) if _SIGNATURE in text else len(text)
 
     def digest(more: int, line_end: bytes) -> str:
-        signed = text[: end + more].replace(b"\n", line_end)
+        signed = memoryview(text)[: end + more] if line_end == b"\n" else text[: end + more].replace(b"\n", line_end)
         algorithm = kind if kind in ("sha1", "sha256") else "md5"
         return hashlib.new(algorithm, signed, usedforsecurity=False).hexdigest()[:SIGNATURE_LETTERS]
 
