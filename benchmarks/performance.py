@@ -27,6 +27,7 @@ def main() -> None:
     parser.add_argument("--size", choices=PROTOCOLS, default="paper", help="the size to simulate")
     parser.add_argument("--flaws", action="store_true", help="simulate a scanner's ordinary flaws too")
     parser.add_argument("--scan", type=Path, help="time the wait on this file instead of a simulated one")
+    parser.add_argument("--sequence", type=Path, help="the Pulseq file of that scan")
     parser.add_argument("--presets", nargs="+", default=["default", "fast"])
     parser.add_argument("--output", type=Path, help="keep each preset's results under this folder")
     arguments = parser.parse_args()
@@ -41,7 +42,7 @@ def main() -> None:
             scan = arguments.scan or Path(folder) / "scan.h5"
             if not arguments.scan:
                 in_fresh_process(write_simulated, scan, arguments.size, arguments.flaws)
-            wait.report(scan, arguments.presets, arguments.output)
+            wait.report(scan, arguments.presets, arguments.output, arguments.sequence)
     if "scaling" in parts:
         scaling.report()
     if "sequence" in parts:

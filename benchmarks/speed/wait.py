@@ -39,10 +39,11 @@ class _ScanClock:
             yield message
 
 
-def report(path: Path, presets: list[str], output: Path | None) -> None:
+def report(path: Path, presets: list[str], output: Path | None, sequence: Path | None) -> None:
     for preset in presets:
+        flags = ["--preset", preset, *(["--sequence", str(sequence)] if sequence else [])]
         before_s, clock = in_fresh_process(pair_seconds), _ScanClock()
-        with tempfile.TemporaryDirectory() as spool, _server(Path(spool), preset) as (port, log):
+        with tempfile.TemporaryDirectory() as spool, _server(Path(spool), flags) as (port, log):
             with open_scan(path) as (header, acquisitions):
                 messages = clock.watch(scan_messages(header, acquisitions, {}, Journal()))
                 reply = exchange(("127.0.0.1", port), messages, Settings().tick_ms)
@@ -61,15 +62,15 @@ def report(path: Path, presets: list[str], output: Path | None) -> None:
             print(f"  {series.name.lower()}: {wait_s:.1f} s, {wait_s / (sum(pairs_s) / 2):.2f} pairs")
         print("  stages, s:", ", ".join(f"{stage} {spent:.1f}" for stage, spent in summary["stage_seconds"].items()))
         print(f"  steps of the final solve: {len(summary['residuals'])}")
-        grid: Grid = Grids(header, Settings()).largest
+        grid = Grid(summary["matrix"][::-1], (1, 1, 1)) if sequence else Grids(header, Settings()).largest
         expected_gb = memory_needed_bytes(grid, header.coils or 1, Settings.preset(preset)) / 1e9
         print(f"  peak memory: {summary['peak_memory_bytes'] / 1e9:.1f} GB; expected: {expected_gb:.1f} GB", flush=True)
 
 
 @contextmanager
-def _server(spool: Path, preset: str) -> Iterator[tuple[int, Iterable[str]]]:
+def _server(spool: Path, flags: list[str]) -> Iterator[tuple[int, Iterable[str]]]:
     """Its port and its log, once it is ready."""
-    command = sys.executable, "-m", "gadgets.cli", "serve", "--port", "0", "--spool", str(spool), "--preset", preset
+    command = sys.executable, "-m", "gadgets.cli", "serve", "--port", "0", "--spool", str(spool), *flags
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             log = process.stderr or ()

@@ -12,11 +12,13 @@ from contextlib import contextmanager
 import nibabel
 import numpy as np
 import pytest
+from pulseq_scanner import Raw, likeness, save, star
 from wire_peers import (
     PATIENCE_S,
     REFINING,
     breathing_scan,
     fields_used,
+    final_image,
     joined,
     scan_as_messages,
     undelivered,
@@ -28,7 +30,8 @@ from gadgets.cli.install_gadgetron import SHIPPED_CHAINS
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.scan_writer import write_scan
 from gadgets.mrd.text import parse_xml
-from gadgets.mrd.wire import CLOSE, Kind, read_messages, text_message
+from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, read_messages, text_message
+from nrmc_core import Grid
 from nrmc_core.journal import logger
 
 SCAN = breathing_scan()
@@ -137,6 +140,16 @@ def test_a_failure_reaches_gadgetron_as_an_error_and_the_data_are_kept(tmp_path,
     assert cause in error.text
     (spooled,) = tmp_path.glob("spool/*.mrd")
     assert DATA in spooled.read_bytes()
+
+
+def test_the_gadget_takes_the_named_sequence_from_its_operators_folder(tmp_path):
+    raw = Raw.of(save(star(), tmp_path / "star.seq", FOV=[0.2, 0.2, 0.005]))
+    (tmp_path / "local.xml").write_bytes(configuration(sequence_path=tmp_path))
+    config = configuration(sequence_name="star", motion="none")
+    with gadget(tmp_path, config, NRMC_CONFIG=str(tmp_path / "local.xml")) as link:
+        link.sendall(joined([*map(acquisition_message, raw.readouts), CLOSE]))
+        image = final_image(read_messages(link.recv, Limits()))
+    assert likeness(image, Grid((1, 32, 32), (5, 200, 200))) > 0.98
 
 
 @pytest.mark.parametrize("cap", ["0", "lots"])
