@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count, takewhile
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.sampling import Sampling
 from nrmc_core.encoding.state import State
-from nrmc_core.motion.held_out import Split
+from nrmc_core.motion.held_out import HELD_OUT_EVERY, Split
 from nrmc_core.motion.registration import coarse_options
 from nrmc_core.scan import Grid
 from nrmc_core.settings import SolveOptions
@@ -56,7 +55,9 @@ class Residuals:
 
 def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: ComplexArray) -> Residuals | None:
     """`unmixing` is [real coil, virtual coil]. None if no part of k-space is sampled densely enough to tell."""
-    if (centre := _dense_centre(problem, states)) is None:
+    # Of a few spiral arms, none can be spared.
+    readouts = sum(len(part.lengths) for part in problem.data.readouts.values())
+    if readouts < HELD_OUT_EVERY or (centre := _dense_centre(problem, states)) is None:
         return None
     split = Split.of(centre, float(centre.grid.voxel_mm.min()))
     image, residual, data = split.prediction(states, coarse_options(SolveOptions()))
@@ -86,13 +87,13 @@ def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: Comp
 def _dense_centre(problem: Problem, states: Sequence[State]) -> Problem | None:
     voxel_mm, coarsest_mm = VOXEL_MM, max(problem.grid.fov_mm) / FEWEST_VOXELS
     voxel_mm = max(min(voxel_mm, coarsest_mm / 2), float(problem.grid.voxel_mm.min()))
-    finer_mm = list(takewhile(lambda each: each < coarsest_mm, (voxel_mm * 1.25**step for step in count())))
-    for each_mm in finer_mm + [coarsest_mm] * (voxel_mm <= coarsest_mm):
-        problem = problem.coarsened(each_mm)
+    while voxel_mm <= coarsest_mm:
+        problem = problem.coarsened(voxel_mm)
         if not any(len(problem.data.weights[beat]) for state in states for beat in state.beats.tolist()):
             return None
         if Sampling.of(problem.data, states).sparseness <= SPARSEST:
             return problem
+        voxel_mm = min(1.25 * voxel_mm, coarsest_mm) if voxel_mm < coarsest_mm else np.inf
     return None
 
 

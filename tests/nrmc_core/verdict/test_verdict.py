@@ -1,10 +1,12 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from input_forms import warning_codes
 from stages import Replay, inav_trace
 
-from nrmc_core import Journal, Settings, reconstruct
+from nrmc_core import Grid, Heartbeat, Journal, Readouts, Scan, Settings, reconstruct
+from nrmc_core.simulation import PROTOCOLS, Subject, simulate
 from nrmc_core.simulation.faults import FAULTS
 
 QUICK = Settings(iterations=2, states=4, refinement_steps=2, scanner_corrections=False)
@@ -67,3 +69,16 @@ def test_a_verdict_that_fails_is_not_taken_for_a_good_one(minute, monkeypatch):
     monkeypatch.setattr("nrmc_core.finished_scan.held_out_residuals", fail)
     reconstruct(minute, Settings(motion="none"), journal=(journal := Journal()))
     assert "step_failed" in warning_codes(journal)
+
+
+def test_a_scan_that_only_the_coarsest_grid_can_judge_is_judged():
+    scan, _ = simulate(replace(PROTOCOLS["tiny"], beats=34, states=1), Subject(travel_mm=0))
+    assert reconstruct(FAULTS["noise alone"](scan), replace(QUICK, motion="none")).doubts
+
+
+def test_a_single_spiral_has_no_readout_to_spare_and_is_not_doubted():
+    turns = 16 * np.sqrt(np.linspace(0, 1, 6000))
+    per_mm = np.column_stack([0 * turns, turns * np.sin(2 * np.pi * turns), turns * np.cos(2 * np.pi * turns)]) / 200
+    data = np.exp(-2 * (np.pi * 10) ** 2 * (per_mm**2).sum(axis=1))[None].astype(np.complex64)
+    scan = Scan(Grid((1, 32, 32), (5, 200, 200)), [Heartbeat(0, Readouts(data, per_mm.astype(np.float32), [6000]))])
+    assert not reconstruct(scan, replace(QUICK, motion="none")).doubts
