@@ -107,10 +107,8 @@ class Matcher:
             if not self._misfit(readout, place):
                 return place
         uid = counter(readout, MEASUREMENT)
-        prescan = f" If {MEASUREMENT} {uid} is only a prescan, choose the scan with pick." * bool(
-            uid and not self._next
-        )
-        raise InputError(f"{_FOREIGN}: {self._misfit(readout, likely)}{prescan}")
+        prescan = f" If {MEASUREMENT} {uid} is only a prescan, choose the scan with pick." if uid else ""
+        raise InputError(f"{_FOREIGN}: {self._misfit(readout, likely)}{prescan * (self._next == 0)}")
 
     def _places_around_noise(self, number: int) -> list[int]:
         """Those that a readout without the flag of noise may have, the likelier first. `number` is its scan_counter."""

@@ -1,15 +1,16 @@
 """The paper's acquisition. In each heartbeat: T2 preparation, fat saturation, a ramp, the cones and an iNAV."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import cycle, islice
 
 import numpy as np
 import pypulseq as pp
 
 from gadgets.pulseq.writing.builder import CONES, WAIT, Builder, label
-from gadgets.pulseq.writing.pulses import TICK_S, Block, duration_s, in_ticks
+from gadgets.pulseq.writing.pulses import TICK_S, Block, Event, duration_s, in_ticks
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
-from nrmc_core.sequence.cones import USUAL_TR_MS
+from nrmc_core.sequence.cones import USUAL_TR_MS, Cones
 from nrmc_core.sequence.design import Design, given_or
 from nrmc_core.sequence.protocol_options import ProtocolOptions
 
@@ -68,19 +69,18 @@ class Coronary(Builder):
             self.add("ramp", [pulse, self._select, *self.segment(3)], [pp.make_delay(self._readout_block_s)])
 
         assert design.inav
-        number, imaging = len(self._ramp), range(beat or 0, design.imaging.count, design.beats)
-        for is_inav, (cones, indices) in enumerate(
-            [(design.imaging, imaging), (design.inav, range(design.inav.count))]
-        ):
-            window, segment = (CONES, "iNAV")[is_inav], self.segment(4 + is_inav + 2 * (beat is None))
-            for line, index in enumerate(indices):
-                pulse, number = self._full[number % 2], number + 1
-                labels = [label("LIN", line), *([] if line else [label("NAV", is_inav), label("SET", is_inav)])]
-                self.add(window, [pulse, self._select, *segment])
-                self.add_cone(
-                    window, cones, index, self._readout_block_s, pulse.phase_offset, None if beat is None else labels
-                )
+        pulses = islice(cycle(self._full), len(self._ramp), None)
+        self._add_cones(design.imaging, range(beat or 0, design.imaging.count, design.beats), pulses, beat is None)
+        self._add_cones(design.inav, range(design.inav.count), pulses, beat is None)
         self.add("spoiler", [self.pulses.spoiler("z"), *self.segment(8)])
+
+    def _add_cones(self, cones: Cones, indices: range, pulses: Iterator[Event], is_dummy: bool) -> None:
+        is_inav = cones is self.design.inav
+        window, role = "iNAV" if is_inav else CONES, [label("NAV", is_inav), label("SET", is_inav)]
+        for line, index in enumerate(indices):
+            self.add(window, [pulse := next(pulses), self._select, *self.segment(4 + is_inav + 2 * is_dummy)])
+            labels = None if is_dummy else [label("LIN", line), *([] if line else role)]
+            self.add_cone(window, cones, index, self._readout_block_s, pulse.phase_offset, labels)
 
 
 def _repetition_s(options: ProtocolOptions, shortest_s: float, design: Design) -> float:
