@@ -61,12 +61,14 @@ def read_extensions(sections: Sections, first_links: RealArray) -> Extensions:
 def _uses(sections: Sections, first_links: RealArray) -> dict[str, tuple[IntArray, RealArray]]:
     """For each known extension, the blocks that use it and the id that each gives."""
     links = np.pad(sections.table("[EXTENSIONS]", 4), ((1, 0), (0, 0)))
-    blocks, wanted, found = np.arange(len(first_links)), first_links, [np.empty((0, 3))]
+    blocks, wanted, found = np.arange(len(first_links)), first_links, []
     for _ in range(_MOST_IN_A_BLOCK):
         blocks, wanted = blocks[wanted != 0], wanted[wanted != 0]
         _, kinds, ids, wanted = links[rows_of(links[:, 0], wanted, "extension")].T
         found.append(np.column_stack([blocks, kinds, ids]))
-    if wanted.any():
+        if not wanted.any():
+            break
+    else:
         raise InputError(f"A block has more than {_MOST_IN_A_BLOCK} extensions, or their list runs in a circle.")
     blocks, kinds, ids = np.concatenate(found).T
     if undeclared := set(np.unique(kinds).tolist()) - set(sections.extensions.values()):

@@ -50,11 +50,11 @@ def readout_kinds(sequence: Sequence, options: InputOptions, journal: Journal) -
             "The sequence has no imaging readouts: none follows an excitation, runs through k-space, and lacks the "
             "labels NOISE, NAV and REF."
         )
-    kinds[_other_parts(sequence, kinds == Kind.IMAGING, options.sequence_part.lower(), journal)] = Kind.OTHER_PART
+    _, form = distinct(sequence.samples, sequence.dwell_s)
+    kinds[_other_parts(sequence, form, kinds == Kind.IMAGING, options.sequence_part.lower(), journal)] = Kind.OTHER_PART
     axes = encoded_axes(outline[kinds == Kind.IMAGING])
     # Projections and crossed planes have little that lies off every axis. They may come with an iNAV.
     oblique = (abs(outline[..., axes]) > RESIDUE * abs(outline[navigators]).max(initial=0)).all(axis=2).mean(axis=1)
-    _, form = distinct(sequence.samples, sequence.dwell_s)
     inav = navigators & (np.bincount(form, navigators * (oblique - _OBLIQUE)) > 0)[form]
     if inav.sum() > _PROJECTIONS * _runs(inav) > _PROJECTIONS:
         kinds[inav] = Kind.INAV
@@ -67,9 +67,8 @@ def encoded_axes(outline_per_m: RealArray) -> Mask:
     return np.asarray(spans > RESIDUE * spans.max())
 
 
-def _flag(sequence: Sequence, label: str, value: int | None = None) -> Mask:
-    values = sequence.labels.get(label, np.zeros(len(sequence)))
-    return np.asarray(values != 0 if value is None else values == value)
+def _flag(sequence: Sequence, label: str) -> Mask:
+    return sequence.label(label).astype(bool)
 
 
 def _runs(members: Mask) -> int:
@@ -81,7 +80,7 @@ def _marked(sequence: Sequence, marker: str) -> Mask:
         return _flag(sequence, "NAV")
     for label, counter in COUNTER_OF_LABEL.items():
         match = re.fullmatch(f"{counter}=([0-9]{{1,9}})", marker)
-        if match and (marked := _flag(sequence, label, int(match[1]))).any():
+        if match and (marked := np.asarray(sequence.label(label) == int(match[1]))).any():
             return marked
     raise InputError(
         f"Setting inav_marker is {marker!r:.60}, and no label of the sequence says so. Give auto, none, or a counter "
@@ -98,13 +97,13 @@ def _recurring(outline_per_m: RealArray, candidates: Mask) -> Mask:
         farthest = reach >= _COARSER * reach.max()
         often = counts[path] >= _RECURRING * np.median(counts[np.unique(path[farthest])])
         often &= ~farthest
-        found[candidates] = often & (_runs(often) >= _RECURRING) & (2 * counts[path] > _runs(often))
+        runs = _runs(often)
+        found[candidates] = often & (runs >= _RECURRING) & (2 * counts[path] > runs)
     return found
 
 
-def _other_parts(sequence: Sequence, imaging: Mask, chosen: str, journal: Journal) -> Mask:
+def _other_parts(sequence: Sequence, form: IntArray, imaging: Mask, chosen: str, journal: Journal) -> Mask:
     """A part has one dwell time. Parallel lines of one length, as of a prescan, are a part of their own."""
-    _, form = distinct(sequence.samples, sequence.dwell_s)
     is_lines = np.zeros(len(sequence), bool)
     for members in (imaging & (form == each) for each in np.unique(form[imaging])):
         is_lines[members] = members.sum() > _PROJECTIONS and _are_parallel(sequence.outline_per_m[members])

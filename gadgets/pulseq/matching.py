@@ -15,10 +15,10 @@ from gadgets.pulseq.plan import Plan
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
+from nrmc_core.sequence.systems import MOST_SAMPLES
 from nrmc_core.settings import InputOptions
 
 _FOREIGN = "The sequence does not belong to this scan"
-_LONGEST_SIEMENS_ADC = 8192
 _COMPARED_LABELS = "LIN", "PAR"
 """A scanner may change the others, as it cuts a long ADC into segments or repeats the sequence."""
 
@@ -31,8 +31,9 @@ class Matcher:
         self._plan, self._sequence, self._options, self._journal = plan, plan.sequence, options, journal
         self._is_strict, self._measurement = options.sequence_match == AUTO, parse_pick(options.pick).get(MEASUREMENT)
         self._likeness = Likeness(plan.sequence, options.tick_ms) if self._is_strict and not is_signed else None
-        longest = min([*plan.sequence.sections.numbers("MaxAdcSegmentLength"), _LONGEST_SIEMENS_ADC])
+        longest = min([*plan.sequence.sections.numbers("MaxAdcSegmentLength"), MOST_SAMPLES])
         self._may_come_in_pieces = plan.sequence.samples > (0 if options.trajectory_samples == "join" else longest)
+        self._all_come_whole = not self._may_come_in_pieces.any()
         self._order = np.arange(len(plan.sequence))
         """The readouts of this run of the sequence."""
         self._next = self._repeat = 0
@@ -75,7 +76,7 @@ class Matcher:
 
     def _take(self, readout: Acquisition) -> Acquisition | None:
         if self._next == len(self._order) and self._options.extra_readouts == "repeat":
-            once = self._sequence.labels.get("ONCE", np.zeros(len(self._sequence)))
+            once = self._sequence.label("ONCE")
             self._order, self._next, self._repeat = np.flatnonzero(once == 0), 0, self._repeat + 1
         if self._next == len(self._order):
             self._count["extra"] += 1
@@ -99,7 +100,7 @@ class Matcher:
         number = int(readout.head["scan_counter"])
         likely, *places = self._places_around_noise(number)
         counts_by_one = len(self._numbers) == 2 and self._numbers[1] == self._numbers[0] + 1
-        lost = number - self._numbers[1] - 1 if counts_by_one and not self._may_come_in_pieces.any() else 0
+        lost = number - self._numbers[1] - 1 if counts_by_one and self._all_come_whole else 0
         if self._is_strict and lost > 0 and not self._misfit(readout, likely + lost):
             self._count["lost"] += lost
             return likely + lost
@@ -116,7 +117,7 @@ class Matcher:
         if self._kind(here) != Kind.NOISE:
             return [here]
         planned = int(np.argmax(self._plan.kinds[self._order[here:]] != Kind.NOISE))
-        is_labelled = self._sequence.labels.get("NOISE", np.zeros(len(self._sequence)))[self._order[here]]
+        is_labelled = self._sequence.label("NOISE")[self._order[here]]
         # Gadgetron may have taken the noise. The counter then shows it, whether that starts at 0 or at 1.
         was_taken = not self._numbers and number > 1 and number - planned in (0, 1)
         has_passed = was_taken or flagged >= (1 if is_labelled else planned)

@@ -44,15 +44,15 @@ class Plan:
         self.grids = [grids.of(imaging, MATRIX), *([grids.of(inav, INAV_MATRIX)] if len(inav) else [])]
         self._encoded = grids.encoded[list(axes.places)].astype(np.float32)
 
-        labels, unset = dict(sequence.labels), np.zeros(len(sequence))
+        labels = dict(sequence.labels)
         self._slice_axis, self._slice_sign = int(columns[0]), axes.signs[0]
         offsets_mm = _slice_offsets_mm(sequence, imaging, self._slice_axis)
-        if not np.ptp(labels.get("SLC", unset)[imaging]) and np.ptp(offsets_mm):
+        if not np.ptp(sequence.label("SLC")[imaging]) and np.ptp(offsets_mm):
             labels["SLC"] = _spread(np.unique(offsets_mm, return_inverse=True)[1], imaging, len(sequence))
         self._slice_mm = np.zeros(len(sequence))
         if "SlicePositions" not in sequence.sections.definitions:  # If it is, the scanner states them itself.
             self._slice_mm[inav], self._slice_mm[imaging] = offsets_mm[0], offsets_mm
-        if not np.ptp(labels.get("ECO", unset)[imaging]) and options.sequence_part.lower() != ALL_PARTS:
+        if not np.ptp(sequence.label("ECO")[imaging]) and options.sequence_part.lower() != ALL_PARTS:
             labels["ECO"] = _spread(_echo_numbers(sequence, imaging, self._encoded), imaging, len(sequence))
         self._counters = {
             counter: labels[label] % 2**16 for label, counter in COUNTER_OF_LABEL.items() if label in labels
@@ -61,7 +61,7 @@ class Plan:
         self._turns = _phase_turns(sequence, self.kinds, journal)
         self._adc_moves_the_view = bool(np.isnan(sequence.phase[imaging]).any())
         self._beats = _beats(sequence, self.kinds)
-        if labels.get("NOROT", unset)[imaging].any():
+        if sequence.label("NOROT")[imaging].any():
             journal.warn(
                 "sequence_not_rotated",
                 "The sequence's label NOROT keeps its gradients from turning with the slab, so the image may not have "

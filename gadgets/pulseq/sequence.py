@@ -14,7 +14,7 @@ from gadgets.pulseq.blocks import Blocks
 from gadgets.pulseq.echoes import follow_pulses
 from gadgets.pulseq.events import Waveform, distinct
 from gadgets.pulseq.sections import Sections, read_sections
-from nrmc_core.arrays import RealArray
+from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.errors import InputError
 
 _OUTLINE = np.linspace(0, 1, 9)
@@ -50,6 +50,10 @@ class Sequence:
 
     def __len__(self) -> int:
         return len(self.samples)
+
+    def label(self, name: str) -> IntArray:
+        """[readout]. One that the file never sets is zero."""
+        return self.labels[name] if name in self.labels else np.zeros(len(self), np.intp)
 
     def trajectory_per_m(self, readout: int) -> RealArray:
         """[sample, 3] float32."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,11 +13,8 @@ from nrmc_core.scan import Grid
 from nrmc_core.sequence.cones import GOLDEN_TURN, USUAL_READOUT_MS, Cones, imaging_cones, inav_cones
 from nrmc_core.sequence.pace import GradientLimits
 from nrmc_core.sequence.protocol_options import ProtocolOptions, SiteOptions
-from nrmc_core.sequence.systems import SYSTEMS
+from nrmc_core.sequence.systems import MOST_SAMPLES, SAMPLE_MULTIPLE, SYSTEMS
 from nrmc_core.simulation.parameters import PROTOCOLS
-
-MOST_SAMPLES, SAMPLE_MULTIPLE = 8192, 4
-"""Of an ADC on a Siemens scanner."""
 
 _HIGH_FIELD_TESLA = 2.0
 _DWELL_STEPS_S = 2e-6, 1e-7
@@ -64,7 +62,7 @@ class Design:
     inav_grid: Grid | None = None
     inav: Cones | None = None
 
-    @property
+    @cached_property
     def dwell_s(self) -> float:
         longest_s = min(cones.nyquist_dwell_s for cones in (self.imaging, self.inav) if cones)
         usual_s, fine_s = (step_s * math.floor(longest_s / step_s) for step_s in _DWELL_STEPS_S)

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+MOST_SAMPLES, SAMPLE_MULTIPLE = 8192, 4
+"""Of an ADC on a Siemens scanner."""
+
 
 class System(NamedTuple):
     tesla: float
