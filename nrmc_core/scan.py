@@ -1,7 +1,7 @@
 """A scan as plain arrays. Axes and vector components are ordered (slice, phase, read)."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -176,16 +176,35 @@ class Heartbeat:
 
 
 @dataclass(frozen=True)
+class Recording:
+    """A signal that follows the breathing, with any sign, scale and lag.
+
+    Attributes:
+        kind: belt, pilot_tone or file.
+        times_s: [sample] rising.
+        values: [sample] finite.
+        on_scan_clock: Whether the times have the origin of the beats' `time_s`. If not, that origin is searched for.
+    """
+
+    kind: str
+    times_s: RealArray
+    values: RealArray
+    on_scan_clock: bool = True
+
+
+@dataclass(frozen=True)
 class Scan:
     """A whole scan.
 
     Attributes:
         grid: The grid on which the image is solved.
-        beats: In order of time. A scan without heartbeats, which only `motion="none"` can use, is a single beat.
+        beats: In order of time. A scan without heartbeats is a single beat, which is cut into frames, or those frames.
         inav_grid: The iNAVs' grid, with the same centre; None without iNAVs.
         noise: [coil, sample] complex64, scaled to the imaging readouts' dwell time; None if none was measured.
         resonance_hz: The scanner's frequency, which tells fat's; None is taken for 1.5 T.
         field_map_hz: [slice, phase, read] on any matrix over the field of view: a measured offset of water from that.
+        continuous: The beats are frames of a scan that runs on without a trigger.
+        recordings: Of the breathing, at most one of each kind.
     """
 
     grid: Grid
@@ -194,6 +213,8 @@ class Scan:
     noise: ComplexArray | None = None
     resonance_hz: float | None = None
     field_map_hz: RealArray | None = None
+    continuous: bool = False
+    recordings: Sequence[Recording] = ()
 
 
 @dataclass(frozen=True)
@@ -207,3 +228,6 @@ class ScanSetup:
     """Why there is no `inav_grid`, if the scan does have iNAVs."""
     resonance_hz: float | None = None
     field_map_hz: RealArray | None = None
+    continuous: bool = False
+    recordings: Callable[[], Sequence[Recording]] = tuple
+    """Gives them as far as they have come."""

@@ -102,14 +102,22 @@ class SolveOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class TrackingOptions(Options):
-    """For following the heart in the iNAVs."""
+    """For following the heart, or whatever else is to be held still."""
 
+    motion_source: str = setting(
+        "auto", "What the breathing is read from. auto takes the first of these that the scan offers.",
+        choices=("auto", "inav", "file", "pilot_tone", "belt", "projection", "centre", "imaging"),
+    )  # fmt: skip
+    region: str = setting(
+        "heart", "What is followed: the heart or the ball at heart_centre_mm, or the whole field of view.",
+        choices=("heart", "whole"),
+    )  # fmt: skip
     inav_iterations: int = setting(4, "Conjugate-gradient steps for each iNAV.", limits=(1, 100))
     heart_centre_mm: tuple[float, ...] = setting(
-        (), "Centre of the heart as read, phase, slice, from the centre of the field of view.",
+        (), "Centre of the heart, or of another organ, as read, phase, slice from the centre of the field of view.",
         unit="mm", limits=(-1000, 1000), length=3,
     )  # fmt: skip
-    heart_radius_mm: float = setting(50.0, "Radius of the region tracked in the iNAVs.", unit="mm", limits=(5, 300))
+    heart_radius_mm: float = setting(50.0, "Radius of the region that is followed.", unit="mm", limits=(5, 300))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -256,6 +264,30 @@ class RhythmOptions(Options):
         AUTO, "About how long a heartbeat lasts, to check the clock by. auto expects a person's.",
         unit="s", limits=(0.01, 1000),
     )  # fmt: skip
+    frame_ms: float = setting(
+        200.0, "About how long a frame lasts, in a scan without heartbeats.", unit="ms", limits=(1, 10_000)
+    )
+    frame_readouts: int | Literal["auto"] = setting(
+        AUTO, "Readouts in a frame. A number also cuts a triggered scan that has no iNAVs.", limits=(1, 1e6), whole=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordingOptions(Options):
+    """For a record of the breathing that was made beside the scan."""
+
+    breathing_file: str = setting("", "CSV or text file with a trace of the breathing.", local=True)
+    breathing_column: str = setting("auto", "Its column with the breathing: a heading, or a number from 1.")
+    breathing_rate_hz: float | Literal["auto"] = setting(
+        AUTO, "Its rows a second. auto reads its column of times.", unit="Hz", limits=(0.1, 1e5)
+    )
+    breathing_start_s: float | Literal["auto"] = setting(
+        AUTO, "How long after its first row the imaging began. auto matches it to the imaging data.",
+        unit="s", limits=(-1e6, 1e6),
+    )  # fmt: skip
+    breathing_waveform: int | Literal["auto"] = setting(
+        AUTO, "The id of the MRD waveform with the breathing, if it is not a usual one.", limits=(0, 65535), whole=True
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -281,7 +313,7 @@ class MeasuredOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class InputOptions(
     MeasuredOptions, NoiseOptions, FrameOptions, RhythmOptions, UnitOptions, GridOptions, TrajectorySourceOptions,
-    PulseqOptions,
+    PulseqOptions, RecordingOptions,
 ):  # fmt: skip
     """All that steers the reading of a file or a stream."""
 
@@ -309,6 +341,7 @@ class OutputOptions(Options):
     preview: bool = setting(True, "Online, send a quick translation-corrected series before the final one.")
     translation_series: bool = setting(False, "Also make the translation-corrected volume, as its own series.")
     self_inav_series: bool = setting(False, "Also send each bin's self-iNAV, as series of their own.")
+    state_series: bool = setting(False, "Also give the image at each respiratory bin, as one series and a 4D file.")
     image_layout: str = setting("slices", "One MRD image a slice, or one a volume.", choices=("slices", "volume"))
     image_format: str = setting(
         "uint16", "Pixels of MRD images: uint16 within the scanner's range, or float.", choices=("uint16", "float")
