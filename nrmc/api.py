@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -22,6 +23,7 @@ from nrmc.scans import ReconstructedScan, ScreenedScan
 from nrmc_core.cancel import CancelToken
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.errors import InputError
+from nrmc_core.frames import in_frames
 from nrmc_core.journal import Journal
 from nrmc_core.motion.source import MotionSource
 from nrmc_core.options import settings_of
@@ -29,7 +31,10 @@ from nrmc_core.reconstruction import Overrides
 from nrmc_core.scan import Heartbeat, Scan
 from nrmc_core.screening.bad_data import screen_scan
 from nrmc_core.settings import InputOptions, Settings
-from nrmc_core.validation import check_scan
+from nrmc_core.validation import check_recordings, check_scan
+
+_FOR_ARRAYS = "spiked_readouts", "frame_ms", "frame_readouts"
+"""The settings for reading that also act on a scan from arrays."""
 
 
 def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settings: object) -> ScreenedScan:
@@ -51,9 +56,11 @@ def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settin
     with open_scan(path, chosen, journal) as (header, acquisitions):
         first, *middle, last = read_beats(header, acquisitions, chosen, journal)
     start, beats = cast(ScanStart, first), tuple(cast(list[Heartbeat], middle))
-    end = cast(ScanEnd, last)
+    end, recordings = cast(ScanEnd, last), tuple(start.recordings())
+    start = replace(start, recordings=tuple)  # The scan must not hold on to its reader.
     return ScreenedScan(
         start.grid, beats, start.inav_grid, start.noise, start.resonance_hz, start.field_map_hz,
+        start.continuous, recordings,
         partial=end.partial, undersampled=end.undersampled, settings=chosen, journal=journal,
         _header=header, _start=start, _checked_beats=beats,
     )  # fmt: skip
@@ -78,7 +85,8 @@ def reconstruct(
         motion_source: In place of the scan's iNAVs.
         progress: Called with the name of the stage under way, and the fraction of it that is done.
         cancel: Stops the run from another thread.
-        **settings: Any of docs/settings.md but those for reading, applied after the preset.
+        **settings: Any of docs/settings.md but those for reading, applied after the preset. A scan from arrays also
+            takes spiked_readouts, frame_ms and frame_readouts.
 
     Returns:
         The `image` [slice, phase, read], with its `grid` in mm and all that `save` needs.
@@ -90,14 +98,16 @@ def reconstruct(
     if not isinstance(scan, Scan):
         raise TypeError(f"reconstruct takes a Scan, not a {type(scan).__name__}. For a file, call read_scan first.")
     if not isinstance(scan, ScreenedScan):
-        scan = _screened(scan, Settings().updated(settings).spiked_readouts)
+        scan = _screened(scan, Settings().updated(settings))
     chosen = scan.settings.with_preset(preset).updated(settings)
     for name in settings_of(InputOptions):
         if getattr(chosen, name) != getattr(scan.settings, name):
             raise InputError(f"Setting {name} acts while a file is read. Give it to read_scan.")
     journal = _FollowedJournal(progress) if progress else Journal()
     journal.take_over(scan.journal)
-    messages: list[ScanMessage] = [_start_of(scan), *scan.beats, ScanEnd(scan.partial, scan.undersampled)]
+    _check_if_changed(scan)
+    cut = in_frames(scan, chosen, journal)
+    messages: list[ScanMessage] = [_start_of(cut, scan._start), *cut.beats, ScanEnd(scan.partial, scan.undersampled)]
     series, overrides = wanted_series(chosen, online=False), Overrides(corrections, motion_source)
     volumes = list(emit(solving.reconstruct(messages, series, chosen, journal, None, cancel, overrides), journal))
     return ReconstructedScan(chosen, journal, scan._header, volumes)
@@ -140,26 +150,32 @@ class _FollowedJournal(Journal):
         self._follow(stage, fraction)
 
 
-def _screened(scan: Scan, spiked_readouts: str) -> ScreenedScan:
+def _screened(scan: Scan, given: Settings) -> ScreenedScan:
     check_scan(scan)
-    settings, journal = Settings(spiked_readouts=spiked_readouts), Journal()
-    clean = screen_scan(scan, spiked_readouts == "keep", journal)
+    settings, journal = Settings().updated({name: getattr(given, name) for name in _FOR_ARRAYS}), Journal()
+    clean = screen_scan(scan, given.spiked_readouts == "keep", journal)
     start = ScanStart(clean.grid, clean.inav_grid, clean.noise, recon_grid=clean.grid, placement=Placement())
     return ScreenedScan(
         clean.grid, clean.beats, clean.inav_grid, clean.noise, scan.resonance_hz, scan.field_map_hz,
+        scan.continuous, scan.recordings,
         partial=False, settings=settings, journal=journal,
         _header=parse_header(header_xml(scan)), _start=start, _checked_beats=clean.beats,
     )  # fmt: skip
 
 
-def _start_of(scan: ScreenedScan) -> ScanStart:
+def _check_if_changed(scan: ScreenedScan) -> None:
     """A scan that has been changed since it was read is checked like one from arrays."""
     start = scan._start
     same_grids = (scan.grid, scan.inav_grid) == (start.grid, start.inav_grid)
     same_arrays = scan.noise is start.noise and scan.field_map_hz is start.field_map_hz
     if not (same_grids and same_arrays and scan.beats is scan._checked_beats):
         check_scan(scan)
+    check_recordings(scan.recordings)
+
+
+def _start_of(scan: Scan, start: ScanStart) -> ScanStart:
     return replace(
         start, grid=scan.grid, inav_grid=scan.inav_grid, noise=scan.noise,
         resonance_hz=scan.resonance_hz, field_map_hz=scan.field_map_hz,
+        continuous=scan.continuous, recordings=partial(tuple, scan.recordings),
     )  # fmt: skip

@@ -34,7 +34,7 @@ class ScreenedScan(Scan):
     _checked_beats: Sequence[Heartbeat]
 
     def __repr__(self) -> str:
-        return f"<scan of {len(self.beats)} beats on {self.grid}>"
+        return f"<scan of {len(self.beats)} {'frames' if self.continuous else 'beats'} on {self.grid}>"
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,6 +1,6 @@
 """Checks on what a caller built from arrays. Files and streams are checked as they are read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from nrmc_core.arrays import ComplexArray
 from nrmc_core.errors import InputError
 from nrmc_core.motion.source import Trace
 from nrmc_core.options import AUTO
-from nrmc_core.scan import Grid, Readouts, Scan, ScanSetup
+from nrmc_core.scan import Grid, Readouts, Recording, Scan, ScanSetup
 from nrmc_core.settings import CorrectionOptions
 
 LEAST_SHARE_INSIDE = 0.9
+RECORDING_KINDS = "belt", "pilot_tone", "file"
 
 
 def check_scan(scan: Scan) -> None:
@@ -29,6 +30,21 @@ def check_scan(scan: Scan) -> None:
     field_hz = scan.field_map_hz
     if field_hz is not None and (field_hz.ndim != 3 or not np.isrealobj(field_hz) or not np.isfinite(field_hz).all()):
         raise InputError("The field map must be real, finite and [slice, phase, read].")
+    check_recordings(scan.recordings)
+
+
+def check_recordings(recordings: Sequence[Recording]) -> None:
+    """Raises InputError unless each is sound, and of a kind of its own."""
+    if not isinstance(recordings, Sequence) or not all(isinstance(each, Recording) for each in recordings):
+        raise InputError("The scan's recordings must be a list or a tuple of Recording.")
+    kinds = [each.kind for each in recordings]
+    for each in recordings:
+        if each.kind not in RECORDING_KINDS:
+            raise InputError(f"A recording's kind cannot be {each.kind!r:.60}: give {', '.join(RECORDING_KINDS)}.")
+        if kinds.count(each.kind) > 1:
+            raise InputError(f"The scan has {kinds.count(each.kind)} recordings of the kind {each.kind}. Give one.")
+        if fault := _recording_fault(each):
+            raise InputError(f"The {each.kind} recording cannot be used: {fault}.")
 
 
 def check_timing(imaging: Readouts, setup: ScanSetup, options: CorrectionOptions) -> None:
@@ -72,6 +88,19 @@ def check_trace(trace: Trace, beats: int, name: str) -> None:
         image = trace.images[beat]
         if image is None or image.shape != trace.image_grid.shape or not np.isrealobj(image):
             raise InputError(f"{opening} beat {beat} has a shift, but no real image of shape {trace.image_grid.shape}.")
+
+
+def _recording_fault(recording: Recording) -> str:
+    times_s, values = recording.times_s, recording.values
+    if not all(isinstance(each, np.ndarray) and each.dtype.kind in "fiu" for each in (times_s, values)):
+        return "its times_s and values must be NumPy arrays of real numbers"
+    if times_s.ndim != 1 or times_s.shape != values.shape or len(times_s) < 2:
+        return f"its times_s are {times_s.shape} and its values {values.shape}. Give both as [sample], with two or more"
+    if not (np.isfinite(times_s).all() and np.isfinite(values).all()):
+        return "it holds NaN or infinity. Leave those samples out"
+    if not (rises := times_s[1:] > times_s[:-1]).all():
+        return f"its times_s do not rise after sample {rises.argmin()}. Sort them, and leave repeats out"
+    return ""
 
 
 def _array_fault(readouts: Readouts, coils: int) -> str:

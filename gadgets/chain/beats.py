@@ -2,11 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from statistics import median
 from typing import NamedTuple
 
-from gadgets.chain.clock import check_heartbeat
+from gadgets.chain.clock import ScanClock, check_heartbeat
 from gadgets.chain.completeness import CompletenessCheck
+from gadgets.chain.continuous import in_stretches, look_for_pauses
+from gadgets.chain.events import Event, timed_events
 from gadgets.chain.rhythm import RawBeat, group_beats
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.blocks import ALL_ZERO, Block, BlockBuilder
@@ -33,7 +36,11 @@ class BlockBeat(NamedTuple):
 class BeatReader:
     """For one scan."""
 
-    def __init__(self, header: Header, options: InputOptions, journal: Journal) -> None:
+    def __init__(self, header: Header, options: InputOptions, journal: Journal, may_run_on: bool) -> None:
+        """Unless it `may_run_on`, a continuous scan is one block."""
+        self.continuous, self.clock = False, ScanClock()
+        """Known with the first beat. A continuous scan comes as stretches, which are not yet frames."""
+        self._may_run_on = may_run_on
         self.grids = Grids(header, options)
         self.completeness = CompletenessCheck(header, journal)
         self.left_out: Counter[str] = Counter()
@@ -53,7 +60,7 @@ class BeatReader:
             self.noise.divert(without_flags(whole, options.ignore_flags, bool(columns[Role.IMAGING])))
         )
         with_roles = RoleAssigner(columns, options.inav_marker, header.vendor, left_out, journal).assign(readouts)
-        for beat in self._with_clock_checked(group_beats(with_roles, options, left_out, journal)):
+        for beat in self._grouped(timed_events(with_roles, options.tick_ms, self.clock)):
             imaging, inav = picker.apply(beat.blocks[Role.IMAGING], beat.blocks[Role.INAV])
             self.completeness.add(imaging)
             if imaging or inav:
@@ -75,6 +82,14 @@ class BeatReader:
             f"The scan has no imaging readouts with data{f' (left out as {reasons})' if reasons else ''}. "
             "Give the file with the measured data, and check inav_marker."
         )
+
+    def _grouped(self, events: Iterator[Event]) -> Iterator[RawBeat]:
+        if self._may_run_on:
+            opening, self.continuous = look_for_pauses(events, self._options, len(self._header.encodings) > 1)
+            events = chain(iter(opening), events)
+            if self.continuous:
+                return in_stretches(events, opening, self.clock, self.left_out)
+        return self._with_clock_checked(group_beats(events, self.clock, self._options, self.left_out, self._journal))
 
     def _with_clock_checked(self, beats: Iterator[RawBeat]) -> Iterator[RawBeat]:
         """Once the first few have passed and one has an iNAV, or else at the end."""

@@ -1,6 +1,7 @@
 """Time stamps. MRD fixes neither the length of a tick nor where the count starts again."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +17,18 @@ _LONGEST_TRIGGER_DELAY_S = 1.1
 _LONGEST_TRIGGERED_S = 4.0
 """A scan may let a heartbeat or two pass."""
 _TICKS_MS = {"ms": 1.0, "us": 1e-3, "ns": 1e-6, "0.1 ms": 0.1, "10 us": 1e-2, "100 ns": 1e-4, "10 ms": 10.0}
+
+
+@dataclass
+class ScanClock:
+    """How the beats' times follow the time stamps, as far as the scan has been read."""
+
+    first_stamp: int = 0
+    """That of time 0."""
+    elapsed_s: float = 0.0
+    is_used: bool = False
+    """If not, the beats' times do not come from the stamps."""
+    has_ended: bool = False
 
 
 def elapsed_ticks(before: int, after: int, tick_ms: float) -> float:

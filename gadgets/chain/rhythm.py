@@ -8,17 +8,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby, pairwise
 from statistics import median, median_low
-from typing import NamedTuple
 
-from gadgets.chain.clock import elapsed_ticks
+from gadgets.chain.clock import ScanClock
+from gadgets.chain.events import NOMINAL_BEAT_MS, PAUSE_MS, Event
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.roles import Role
 from nrmc_core.journal import Journal
 from nrmc_core.settings import RhythmOptions
 
-_PAUSE_MS = 100.0
-"""Longer than any repetition time within a block, and shorter than the wait for the next beat."""
-_NOMINAL_BEAT_MS = 1000.0
 _LOOK_AHEAD_BLOCKS = 9
 _LOOK_AHEAD_BLOCKS_WITHOUT_INAV = 32
 
@@ -31,18 +28,6 @@ class RawBeat:
     whole_inav: int
     """The readouts that its iNAV should have."""
     blocks: dict[Role, list[Acquisition]] = field(default_factory=lambda: {role: [] for role in Role})
-
-
-class _Event(NamedTuple):
-    role: Role
-    acquisition: Acquisition
-    time_ms: float
-    """Since the first readout."""
-    distance_ms: float
-    """From the previous readout, plus a nominal beat if a trigger came between."""
-    interrupted: bool
-    """A pause or a trigger came before it."""
-    opens_block: bool
 
 
 @dataclass(frozen=True)
@@ -59,14 +44,13 @@ class _Rhythm:
 
 
 def group_beats(
-    readouts: Iterable[tuple[Role, Acquisition]], options: RhythmOptions, left_out: Counter[str], journal: Journal
+    events: Iterator[Event], clock: ScanClock, options: RhythmOptions, left_out: Counter[str], journal: Journal
 ) -> Iterator[RawBeat]:
     """Yield each beat as soon as it is known to be complete. Incomplete iNAVs are counted in `left_out`."""
-    events = _events(readouts, options.tick_ms)
     held = _look_ahead(events)
     if not held:
         return
-    clocked = len(held) == 1 or held[-1][0].time_ms >= _PAUSE_MS / 2 * (len(held) - 1)
+    clocked = clock.is_used = len(held) == 1 or held[-1][0].time_ms >= PAUSE_MS / 2 * (len(held) - 1)
     if not clocked:
         journal.infer("beat_times", "no usable time stamps; one second a beat")
     events = chain(chain.from_iterable(held), events)
@@ -74,7 +58,7 @@ def group_beats(
     beats = _as_stated(events) if is_stated else _cut(events, _infer_rhythm(held, clocked, options, journal))
     for number, beat in enumerate(beats):
         if not clocked:
-            beat.time_s = number * _NOMINAL_BEAT_MS / 1000
+            beat.time_s = number * NOMINAL_BEAT_MS / 1000
         # Part of an iNAV has other aliasing than the rest, which would be taken for motion.
         inav = beat.blocks[Role.INAV]
         if 0 < len(inav) < beat.whole_inav:
@@ -83,7 +67,7 @@ def group_beats(
         yield beat
 
 
-def _as_stated(events: Iterable[_Event]) -> Iterator[RawBeat]:
+def _as_stated(events: Iterable[Event]) -> Iterator[RawBeat]:
     placed = ((event.acquisition.in_beat, event) for event in events if event.acquisition.in_beat)
     for _, members in groupby(placed, lambda each: each[0].beat):
         beat = None
@@ -94,36 +78,9 @@ def _as_stated(events: Iterable[_Event]) -> Iterator[RawBeat]:
             yield beat
 
 
-def _events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float) -> Iterator[_Event]:
-    previous: tuple[Role, int, float] | None = None
-    time_ms, usual_gap_ms = 0.0, None
-    for role, acquisition in readouts:
-        stamp = int(acquisition.head["acquisition_time_stamp"])
-        delay_ms = int(acquisition.head["physiology_time_stamp"][0]) * tick_ms
-        last_role, last_stamp, last_delay_ms = previous or (None, stamp, delay_ms)
-        gap_ms = elapsed_ticks(last_stamp, stamp, tick_ms) * tick_ms
-        if not stamp and not 0 < gap_ms <= 2 * _NOMINAL_BEAT_MS:  # No restart: some writers leave the iNAV's unset.
-            stamp, gap_ms = last_stamp, 0.0
-        # After a lost block the delay since the trigger may rise, but by less than the clock.
-        delay_step_ms = delay_ms - last_delay_ms
-        triggered = delay_step_ms < 0 or (delay_step_ms > 0 and gap_ms - delay_step_ms > _PAUSE_MS)
-        # An early R wave resets the delay in the middle of an iNAV, which runs on regardless.
-        if role is last_role is Role.INAV and 0 < gap_ms <= _PAUSE_MS and delay_ms <= gap_ms + tick_ms:
-            triggered = False
-        # The relative test keeps a wrong tick length from making every gap a pause.
-        paused = usual_gap_ms is not None and gap_ms > max(_PAUSE_MS, 5 * usual_gap_ms)
-        if role is last_role and not paused:
-            usual_gap_ms = gap_ms
-        time_ms += gap_ms
-        interrupted = paused or triggered
-        distance_ms = gap_ms + triggered * _NOMINAL_BEAT_MS
-        yield _Event(role, acquisition, time_ms, distance_ms, interrupted, interrupted or role is not last_role)
-        previous = role, stamp, delay_ms
-
-
-def _look_ahead(events: Iterator[_Event]) -> list[list[_Event]]:
+def _look_ahead(events: Iterator[Event]) -> list[list[Event]]:
     """The first blocks; the last may have only begun."""
-    blocks: list[list[_Event]] = []
+    blocks: list[list[Event]] = []
     for event in events:
         if not event.opens_block:
             blocks[-1].append(event)
@@ -135,17 +92,17 @@ def _look_ahead(events: Iterator[_Event]) -> list[list[_Event]]:
     return blocks
 
 
-def _infer_rhythm(blocks: list[list[_Event]], clocked: bool, options: RhythmOptions, journal: Journal) -> _Rhythm:
+def _infer_rhythm(blocks: list[list[Event]], clocked: bool, options: RhythmOptions, journal: Journal) -> _Rhythm:
     heads = [block[0] for block in blocks]
     stamped = any(head.interrupted for head in heads)
 
     # The shorter of the two changes of role is the one within a beat.
     changes = [(before.role, after.distance_ms) for before, after in pairwise(heads) if before.role is not after.role]
-    after_ms = {role: median([ms for left, ms in changes if left is role] or [_NOMINAL_BEAT_MS]) for role in Role}
+    after_ms = {role: median([ms for left, ms in changes if left is role] or [NOMINAL_BEAT_MS]) for role in Role}
     if options.beat_order != "auto":
         first = Role(options.beat_order.removesuffix("_first"))
     else:
-        evident = abs(after_ms[Role.IMAGING] - after_ms[Role.INAV]) > _PAUSE_MS / 2
+        evident = abs(after_ms[Role.IMAGING] - after_ms[Role.INAV]) > PAUSE_MS / 2
         first = min(Role, key=after_ms.__getitem__) if evident else heads[0].role
         if changes:
             journal.infer("beat_order", f"{first.value}_first")
@@ -156,7 +113,7 @@ def _infer_rhythm(blocks: list[list[_Event]], clocked: bool, options: RhythmOpti
                 "block, as the scan does. Set beat_order if that is wrong.",
             )
     second = Role.INAV if first is Role.IMAGING else Role.IMAGING
-    longest_join_ms = after_ms[first] + max(after_ms[second] / 2, _PAUSE_MS)
+    longest_join_ms = after_ms[first] + max(after_ms[second] / 2, PAUSE_MS)
 
     usual, closing = {}, {}
     for role in Role:
@@ -172,7 +129,7 @@ def _infer_rhythm(blocks: list[list[_Event]], clocked: bool, options: RhythmOpti
     return _Rhythm(first, longest_join_ms, usual, closing, clocked)
 
 
-def _cut(events: Iterable[_Event], rhythm: _Rhythm) -> Iterator[RawBeat]:
+def _cut(events: Iterable[Event], rhythm: _Rhythm) -> Iterator[RawBeat]:
     beat: RawBeat | None = None
     for event in events:
         if beat is not None and _opens_beat(event, beat, rhythm):
@@ -189,7 +146,7 @@ def _cut(events: Iterable[_Event], rhythm: _Rhythm) -> Iterator[RawBeat]:
         yield beat
 
 
-def _opens_beat(event: _Event, beat: RawBeat, rhythm: _Rhythm) -> bool:
+def _opens_beat(event: Event, beat: RawBeat, rhythm: _Rhythm) -> bool:
     block = beat.blocks[event.role]
     if not event.opens_block:
         return len(block) == rhythm.closing_readouts.get(event.role)

@@ -47,7 +47,7 @@ def read_beats(
     """The first half of the chain. A scan that this machine cannot take is refused before its first readout."""
     header, acquisitions, settings = with_sequence(header, acquisitions, settings, journal)
     check_machine(header, settings)
-    return split_heartbeats(acquisitions, header, settings, journal, await_inav=settings.motion != "none")
+    return split_heartbeats(acquisitions, header, settings, journal, follows_motion=settings.motion != "none")
 
 
 def check_machine(header: Header, settings: Settings) -> None:

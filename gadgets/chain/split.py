@@ -1,35 +1,33 @@
 """The first gadget: readouts in, heartbeats out."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 from gadgets.chain.beats import BeatReader, BlockBeat
 from gadgets.chain.completeness import Coverage
 from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
+from gadgets.chain.opening import hold_back
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.axes import warn_of_vendor_signs
 from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block
 from gadgets.mrd.field_map import FieldMap
 from gadgets.mrd.geometry import Frame, Placement, has_moved, to_gradient_axes
 from gadgets.mrd.girf import load_girf
-from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import Header
 from gadgets.mrd.header_fit import check_header_fit
-from gadgets.mrd.reach import Reach
-from gadgets.mrd.scaler import Scaler, check_whole_scan, imaging_scaler, inav_scaler, settles_scaling
-from gadgets.mrd.slice_axis import TRAJECTORY, SliceAxis, ThirdColumn
+from gadgets.mrd.scaler import Scaler, check_whole_scan, imaging_scaler, inav_scaler
+from gadgets.mrd.slice_axis import TRAJECTORY, SliceAxis
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
+from nrmc_core.frames import cut_frames
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Heartbeat, Readouts
-from nrmc_core.screening.bad_data import FEWEST_OPENING_BEATS, BadDataFilter
+from nrmc_core.screening.bad_data import BadDataFilter
 from nrmc_core.settings import InputOptions
-
-_MOST_BEATS_HELD = 64
 
 
 class _Reading(NamedTuple):
@@ -48,32 +46,23 @@ class _Reading(NamedTuple):
         return self.frame.apply(self.axis.complete(self.scaler.convert(self.axis.flattened(block)), block))
 
 
-class _Opening(NamedTuple):
-    """The beats that are held back, and what their imaging shows."""
-
-    beats: list[BlockBeat]
-    reach: Reach
-    axis: SliceAxis | None
-    """None without imaging."""
-
-
 def split_heartbeats(
     acquisitions: Iterable[Acquisition],
     header: Header,
     options: InputOptions,
     journal: Journal,
-    await_inav: bool = True,
+    follows_motion: bool = True,
 ) -> Iterator[ScanMessage]:
     """Yield one `ScanStart`, each heartbeat as it completes, with trajectories in cycles per mm, and one `ScanEnd`.
 
-    The first few beats are held back while markers, order and units are inferred and, with `await_inav`, until an iNAV
-    has come. Only the end of `acquisitions` ends the scan. Raises InputError, at any point, for a scan that cannot be
-    used. One without usable iNAVs passes.
+    The first few beats are held back while markers, order and units are inferred. With `follows_motion`, they also
+    wait for an iNAV, and a continuous scan is cut into frames. Only the end of `acquisitions` ends the scan. Raises
+    InputError, at any point, for a scan that cannot be used. One without usable iNAVs passes.
     """
     response = load_girf(Path(options.girf_file), journal) if options.girf_file else None
     field_map = FieldMap(Path(options.field_map_file)) if options.field_map_file else None
-    reader = BeatReader(header, options, journal)
-    (held, reach, axis), beats = _hold_back(reader.read(acquisitions), reader.grids, header, options, await_inav)
+    reader = BeatReader(header, options, journal, follows_motion)
+    (held, reach, axis), beats = hold_back(reader.read(acquisitions), reader, header, options, follows_motion)
     if axis is None:
         raise InputError(reader.why_no_imaging())
 
@@ -107,7 +96,7 @@ def split_heartbeats(
             )
         return Heartbeat(beat.time_s, imaging.convert(beat.imaging), inav.convert(beat.inav) if inav else None)
 
-    opening = [convert(beat) for beat in held]
+    opening = deque(map(convert, held))
     parts = [beat.imaging for beat in opening if beat.imaging]
     check_header_fit(
         header, int(first.head["encoding_space_ref"]), axis.encoding, parts[0],
@@ -117,9 +106,11 @@ def split_heartbeats(
     noise = reader.noise.finish(bad_data.alive, first.head, parts)
     field_map_hz = field_map.on(grid, placement) if field_map else None
     yield ScanStart(
-        grid, inav_grid, noise.samples, inav_fault, header.resonance_hz, field_map_hz,
+        grid, inav_grid, noise.samples, inav_fault, header.resonance_hz, field_map_hz, reader.continuous,
         recon_grid=axis.encoding.recon, placement=placement,
     )  # fmt: skip
+    has_inav = bool(blocks)
+    del held, blocks, parts  # Frames are copies, and the opening may be much of the scan.
 
     def played(readouts: Readouts | None, std: RealArray | None) -> Readouts | None:
         readouts = readouts and replace(readouts, noise_std=std, to_gradient_axes=rotation)
@@ -128,47 +119,25 @@ def split_heartbeats(
     imaging_std, inav_std = (each and noise.std(each.dwell_us) for each in (imaging, inav))
     count: Counter[str] = Counter()
     coverage = Coverage(grid)
-    for beat in map(bad_data.clean, chain(opening, map(convert, beats))):
-        if beat.imaging:
-            coverage.add(beat.imaging)
-        if beat.imaging or beat.inav:
-            count.update(beats=1, no_imaging=not beat.imaging, no_inav=bool(inav and not beat.inav))
-            yield Heartbeat(beat.time_s, played(beat.imaging, imaging_std), played(beat.inav, inav_std))
+
+    def cleaned(coverage: Coverage) -> Iterator[Heartbeat]:
+        for beat in map(bad_data.clean, chain((opening.popleft() for _ in range(len(opening))), map(convert, beats))):
+            if beat.imaging and not reader.continuous:
+                coverage.add(beat.imaging)
+            if beat.imaging or beat.inav:
+                count.update(beats=1, no_imaging=not beat.imaging, no_inav=bool(inav and not beat.inav))
+                yield Heartbeat(beat.time_s, played(beat.imaging, imaging_std), played(beat.inav, inav_std))
+
+    yield from cut_frames(cleaned(coverage), options, journal) if reader.continuous else cleaned(coverage)
     axis.finish(journal)
     check_whole_scan(scaler, options, journal)
     bad_data.report(journal)
     _report_losses(count, reader.left_out + Counter(bad_data.left_out), journal)
-    # One block without an iNAV is no scan in heartbeats, and may be a few spokes by design.
-    undersampled = (count["beats"] > 1 or bool(blocks)) and reader.completeness.is_undersampled(coverage)
-    del held, opening, blocks, parts, coverage  # This frame lives on through the solves.
+    # A scan that is not in heartbeats may be a few spokes by design.
+    in_heartbeats = (count["beats"] > 1 or has_inav) and not reader.continuous
+    undersampled = in_heartbeats and reader.completeness.is_undersampled(coverage)
+    del coverage  # This frame lives on through the solves.
     yield ScanEnd(reader.completeness.partial, undersampled)
-
-
-def _hold_back(
-    beats: Iterator[BlockBeat], grids: Grids, header: Header, options: InputOptions, await_inav: bool
-) -> tuple[_Opening, Iterator[BlockBeat]]:
-    """The beats that it takes to settle kz and the units and to meet an iNAV, and the other beats.
-
-    If no iNAV comes, the result is the same as if none had been awaited.
-    """
-    held: list[BlockBeat] = []
-    reach, column, axis = Reach(), ThirdColumn(), None
-    for beat in islice(beats, _MOST_BEATS_HELD):
-        held.append(beat)
-        if block := beat.imaging:
-            reach.add(block.trajectory, block.lengths)
-            column.add(block)
-            axis = SliceAxis(column, grids.imaging(block.head), header, int(block.head["encoding_space_ref"]), options)
-            enough = len(held) >= FEWEST_OPENING_BEATS and (not await_inav or any(each.inav for each in held))
-            if enough and axis.is_sure and settles_scaling(reach, axis.trajectory_grid, options):
-                break
-    if await_inav and not any(beat.inav for beat in held):
-        return _hold_back(chain(held, beats), grids, header, options, await_inav=False)
-    if axis and axis.source != TRAJECTORY:
-        reach = Reach()
-        for block in (axis.flattened(beat.imaging) for beat in held if beat.imaging):
-            reach.add(block.trajectory, block.lengths)
-    return _Opening(held, reach, axis), beats
 
 
 def _dwell_us(block: Block) -> float:

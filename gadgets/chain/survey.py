@@ -72,7 +72,7 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
     survey = Survey(header, census)
     Grids(header, settings)  # Without a grid there is nothing to describe.
     try:
-        messages = split_heartbeats(readouts, header, settings, journal, await_inav=settings.motion != "none")
+        messages = split_heartbeats(readouts, header, settings, journal, follows_motion=settings.motion != "none")
         beats = Beats(start := cast(ScanStart, next(messages)))
         for message in messages:
             if isinstance(message, Heartbeat):

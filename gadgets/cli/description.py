@@ -12,7 +12,7 @@ from gadgets.mrd.geometry import Placement
 from gadgets.mrd.pick import SEPARATE_IMAGES
 from nrmc_core.arrays import RealArray
 from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid
+from nrmc_core.scan import Grid, Recording
 from nrmc_core.settings import Settings
 
 _Rows = Iterator[tuple[str, str]]
@@ -20,10 +20,12 @@ _Rows = Iterator[tuple[str, str]]
 
 def describe_scan(survey: Survey, settings: Settings, journal: Journal) -> Iterator[str]:
     """Lines of text, ending with the verdict for `settings`."""
+    beats = survey.beats
     sections = {
         "Readouts": _readouts(survey.census),
         "Geometry (read x phase x slice; vectors in LPS)": _geometry(survey, journal),
-        "Heartbeats": _heartbeats(survey.beats) if survey.beats else (),
+        "Frames" if beats and beats.start.continuous else "Heartbeats": _heartbeats(beats) if beats else (),
+        "Recordings of the breathing": map(_recording, beats.start.recordings()) if beats else (),
         "Inferred": ((name, _plain(value)) for name, value in journal.inferred.items()),
         "Warnings": ((warning["code"], warning["message"]) for warning in journal.warnings),
         "Reconstruction": _reconstruction(survey),
@@ -65,7 +67,10 @@ def _geometry(survey: Survey, journal: Journal) -> _Rows:
 
 
 def _heartbeats(beats: Beats) -> _Rows:
-    yield "beats", f"{len(beats.times_s)}, of which {beats.complete} have both imaging readouts and an iNAV"
+    if beats.start.continuous:
+        yield "frames", f"{len(beats.times_s)}, cut from a scan that runs on"
+    else:
+        yield "beats", f"{len(beats.times_s)}, of which {beats.complete} have both imaging readouts and an iNAV"
     if len(beats.times_s) > 1:
         yield "duration", f"{np.ptp(beats.times_s):.0f} s; median interval {np.median(np.diff(beats.times_s)):.2f} s"
     yield "imaging", f"{beats.readouts['imaging']} readouts, matrix {_sizes(beats.start.grid.shape)}"
@@ -74,6 +79,14 @@ def _heartbeats(beats: Beats) -> _Rows:
         yield "iNAV", f"{beats.readouts['iNAV']} readouts, matrix {_sizes(beats.start.inav_grid.shape)}"
     noise = beats.start.noise
     yield "coils used", f"{beats.coils}; " + ("no noise scan" if noise is None else f"{noise.shape[1]} noise samples")
+
+
+def _recording(recording: Recording) -> tuple[str, str]:
+    times_s = recording.times_s
+    span = f"from {times_s[0]:.1f} to {times_s[-1]:.1f} s of the scan"
+    if not recording.on_scan_clock:
+        span = f"for {np.ptp(times_s):.1f} s, on a clock of its own"
+    return recording.kind, f"{len(times_s)} samples at {1 / np.median(np.diff(times_s)):.4g} Hz, {span}"
 
 
 def _reconstruction(survey: Survey) -> _Rows:

@@ -62,6 +62,10 @@ class Acquisition:
     """Of an imaging readout: how many came before it, flagged ones included, but neither noise nor iNAVs."""
     in_beat: InBeat | None = None
     """Without it, heartbeats are told apart by the time stamps."""
+    planned_s: float | None = None
+    """When its sequence plays it, if no trigger is waited for."""
+    run: int | None = None
+    """In a continuous scan, the pauses before it. The readouts between two come in several blocks."""
 
     @staticmethod
     def from_flat(head: Any, trajectory: RealArray, data: ComplexArray) -> "Acquisition":

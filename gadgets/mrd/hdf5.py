@@ -3,18 +3,19 @@
 import io
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
 import h5py
 import numpy as np
-from ismrmrd.hdf5 import acquisition_dtype
+from ismrmrd.hdf5 import acquisition_dtype, waveform_dtype
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, by_file_name
 from gadgets.mrd.limits import LIMITS, LimitError, require_within
+from gadgets.mrd.waveform import Waveform
 from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 
@@ -162,3 +163,13 @@ def write_group(group: h5py.Group, xml: bytes, acquisitions: Iterable[Acquisitio
             )
         dataset.resize((len(dataset) + len(block),))
         dataset[-len(block) :] = records
+
+
+def write_waveforms(group: h5py.Group, waveforms: Sequence[Waveform]) -> None:
+    """Add them to a group that has none."""
+    if not waveforms:
+        return
+    records = np.empty(len(waveforms), waveform_dtype)
+    for index, waveform in enumerate(waveforms):
+        records[index] = waveform.head, np.ascontiguousarray(waveform.data, np.uint32).ravel()
+    group.create_dataset("waveforms", data=records, maxshape=(None,))

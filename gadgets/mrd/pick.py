@@ -27,6 +27,7 @@ class Picker:
         self._to_skip, self._skip_per_beat = options.skip_readouts, options.skip_per_beat
         together = options.kz_from, MEASUREMENT * (_ALL_MEASUREMENTS in _parts(options.pick))
         self._separate = [name for name in SEPARATE_IMAGES if name not in together]
+        self._to_skip_in_run, self._run = 0, -1
         self._seen: dict[str, set[int]] = {name: set() for name in self._wanted}
         self._first: dict[str, int] = {}
         self._picked = self._kept = self._restarts = self._first_number = self._last_number = 0
@@ -75,7 +76,10 @@ class Picker:
     def _after_skipping(self, imaging: list[Acquisition]) -> list[Acquisition]:
         leading = min(self._to_skip, len(imaging))
         self._to_skip -= leading
-        kept = imaging[max(leading, self._skip_per_beat) :]
+        if imaging and imaging[0].run != self._run:
+            self._to_skip_in_run, self._run = self._skip_per_beat, -1 if imaging[0].run is None else imaging[0].run
+        kept = imaging[max(leading, self._to_skip_in_run) :]
+        self._to_skip_in_run = max(self._to_skip_in_run - len(imaging), 0)
         if len(kept) < len(imaging):
             self._left_out["skipped by a setting"] += len(imaging) - len(kept)
         return kept

@@ -11,7 +11,7 @@ from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts
 from nrmc_core.settings import UnitOptions
 
-_EXPLORED = 0.25
+EXPLORED = 0.25
 """The fraction of an axis that readouts must have covered to say anything of its scale."""
 _FILLED = 0.7
 _FLAT = 0.01
@@ -46,13 +46,13 @@ class Scaler:
             )
 
 
-def settles_scaling(reach: Reach, grid: Grid, options: UnitOptions) -> bool:
-    """Whether the imaging readouts so far show their unit, along every axis."""
+def settles_scaling(reach: Reach, grid: Grid, options: UnitOptions, explored: float = EXPLORED) -> bool:
+    """Whether the imaging readouts so far show their unit, and have `explored` that fraction of every axis."""
     try:
         scaling = imaging_scaling(reach, grid, options)
     except InputError:
         return False
-    return bool(reach.fractions(scaling.per_mm, grid).min() >= _EXPLORED)
+    return bool(reach.fractions(scaling.per_mm, grid).min() >= explored)
 
 
 def imaging_scaler(reach: Reach, grid: Grid, options: UnitOptions, journal: Journal) -> Scaler:

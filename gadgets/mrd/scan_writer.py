@@ -1,7 +1,8 @@
-"""A `Scan` as plain-case ISMRMRD: noise first, then each beat's two blocks."""
+"""A `Scan` as plain-case ISMRMRD: noise first, then each beat's two blocks, and its recordings as waveforms."""
 
 import os
 from collections.abc import Iterator
+from itertools import pairwise
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import h5py
@@ -9,9 +10,12 @@ import numpy as np
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
 from gadgets.mrd.geometry import lps_to_gradient_axes
-from gadgets.mrd.hdf5 import write_group, written_whole
-from nrmc_core.arrays import Array, IntArray
+from gadgets.mrd.hdf5 import write_group, write_waveforms, written_whole
+from gadgets.mrd.waveform import Waveform
+from gadgets.mrd.waveform_writer import as_waveforms
+from nrmc_core.arrays import Array, IntArray, RealArray
 from nrmc_core.errors import InputError
+from nrmc_core.frames import ASSUMED_REPETITION_S
 from nrmc_core.scan import Grid, Readouts, Scan
 from nrmc_core.settings import Settings
 
@@ -21,17 +25,31 @@ _POSITION = "HFS"
 _TRIGGER_DELAY_TICKS = 200
 _RESONANCE_HZ = 63_870_000
 _NOISE_READOUT_SAMPLES = 256
+_NOON_TICKS = 17_280_000
+"""The clock's start for a scan that needs time before it, as a recording may."""
 
 
 def write_scan(path: str | os.PathLike[str], scan: Scan) -> None:
     """Write `scan` as an ISMRMRD HDF5 file, replacing any file at `path`."""
     with written_whole(path) as memory, h5py.File(memory, "w") as file:
         write_group(file.create_group("dataset"), *scan_to_mrd(scan))
+        write_waveforms(file["dataset"], scan_waveforms(scan))
 
 
 def scan_to_mrd(scan: Scan) -> tuple[bytes, Iterator[Acquisition]]:
     """The XML header and the readouts of `scan`, at the isocentre; axial, unless they state their axes."""
     return header_xml(scan), _numbered(_acquisitions(scan))
+
+
+def scan_waveforms(scan: Scan) -> list[Waveform]:
+    """Its belt and pilot tone, in order of time. One that is not on the scan's clock is stamped hours before it."""
+    waveforms: list[Waveform] = []
+    for recording in scan.recordings:
+        first_s, stamp = scan.beats[0].time_s, _first_trigger(scan) + _TRIGGER_DELAY_TICKS * (not scan.continuous)
+        if not recording.on_scan_clock:
+            first_s, stamp = recording.times_s[0], 1
+        waveforms += as_waveforms(recording, stamp - first_s * 1000 / Settings.tick_ms)
+    return sorted(waveforms, key=lambda each: each.head["time_stamp"])
 
 
 def header_xml(scan: Scan) -> bytes:
@@ -62,30 +80,57 @@ def _acquisitions(scan: Scan) -> Iterator[Acquisition]:
             data = scan.noise[:, start : start + _NOISE_READOUT_SAMPLES]
             head = _heads(np.array([data.shape[1]]), len(data), NOISE, dwell_us)[0]
             yield Acquisition(head, np.empty((data.shape[1], 0), np.float32), data)
+    yield from _frames(scan) if scan.continuous else _heartbeats(scan)
+
+
+def _first_trigger(scan: Scan) -> int:
+    return _NOON_TICKS if scan.continuous or scan.recordings else 0
+
+
+def _frames(scan: Scan) -> Iterator[Acquisition]:
+    """Readouts that do not state their times come at the pace of the frames."""
+    frames = [(beat.time_s - scan.beats[0].time_s, beat.imaging) for beat in scan.beats if beat.imaging]
+    paces_s = [(next_s - time_s) / len(frame.lengths) for (time_s, frame), (next_s, _) in pairwise(frames)]
+    repetition_s = float(np.median(paces_s or ASSUMED_REPETITION_S))
+    for time_s, frame in frames:
+        starts_s = repetition_s * np.arange(len(frame.lengths)) if frame.start_times_s is None else frame.start_times_s
+        stamps = _first_trigger(scan) + np.rint((time_s + starts_s.astype(float)) * 1000 / Settings.tick_ms)
+        yield from _block(frame, scan.grid, stamps, 0, flags=0, space=0)
+
+
+def _heartbeats(scan: Scan) -> Iterator[Acquisition]:
     for beat in scan.beats:
-        trigger = round((beat.time_s - scan.beats[0].time_s) * 1000 / Settings.tick_ms)
+        trigger = _first_trigger(scan) + round((beat.time_s - scan.beats[0].time_s) * 1000 / Settings.tick_ms)
         blocks: list[list[Acquisition]] = []
         if beat.imaging is not None:
-            blocks.append(list(_block(beat.imaging, scan.grid, trigger, 0, flags=0, space=0)))
+            delays = _delays_ticks(beat.imaging, 0)
+            blocks.append(list(_block(beat.imaging, scan.grid, trigger + delays, delays, flags=0, space=0)))
         if beat.inav is not None:
-            grid, space, before = scan.inav_grid or scan.grid, int(scan.inav_grid is not None), sum(map(len, blocks))
-            blocks.append(list(_block(beat.inav, grid, trigger, before, flags=NAVIGATION, space=space)))
+            grid, space = scan.inav_grid or scan.grid, int(scan.inav_grid is not None)
+            delays = _delays_ticks(beat.inav, sum(map(len, blocks)))
+            blocks.append(list(_block(beat.inav, grid, trigger + delays, delays, flags=NAVIGATION, space=space)))
         for block in sorted(filter(None, blocks), key=lambda block: block[0].head["acquisition_time_stamp"]):
             yield from block
 
 
-def _block(readouts: Readouts, grid: Grid, trigger: int, before: int, flags: int, space: int) -> Iterator[Acquisition]:
-    """Readouts that do not state their times take a tick each, as did the beat's readouts `before` them."""
+def _delays_ticks(readouts: Readouts, before: int) -> RealArray:
+    """[readout] since the trigger. Those that do not state their times take a tick each, as did those `before` them."""
+    if readouts.start_times_s is None:
+        return _TRIGGER_DELAY_TICKS + before + np.arange(len(readouts.lengths), dtype=float)
+    return _TRIGGER_DELAY_TICKS + np.rint(readouts.start_times_s * 1000 / Settings.tick_ms).astype(float)
+
+
+def _block(
+    readouts: Readouts, grid: Grid, stamps: RealArray, delays_ticks: RealArray | int, flags: int, space: int
+) -> Iterator[Acquisition]:
     heads = _heads(readouts.lengths, len(readouts.data), flags, _dwell_us(readouts))
-    starts_s = readouts.start_times_s
-    ticks = before + np.arange(len(heads)) if starts_s is None else np.rint(starts_s * 1000 / Settings.tick_ms)
     if readouts.to_gradient_axes is not None:
         directions = readouts.to_gradient_axes.T @ lps_to_gradient_axes(_POSITION)
         heads["slice_dir"], heads["phase_dir"], heads["read_dir"] = directions
     heads["encoding_space_ref"] = space
     heads["trajectory_dimensions"] = 3
-    heads["physiology_time_stamp"][:, 0] = _TRIGGER_DELAY_TICKS + ticks
-    heads["acquisition_time_stamp"] = trigger + _TRIGGER_DELAY_TICKS + ticks
+    heads["physiology_time_stamp"][:, 0] = delays_ticks
+    heads["acquisition_time_stamp"] = stamps
     trajectory = (readouts.trajectory_per_mm * grid.voxel_mm)[:, ::-1].astype(np.float32, order="C")
     edges = [0, *np.cumsum(readouts.lengths).tolist()]
     for head, start, stop in zip(heads, edges, edges[1:], strict=False):

@@ -74,6 +74,11 @@ class ThirdColumn:
     def is_signed(self) -> bool:
         return bool(self._lowest.min() < -self._residue)
 
+    def nears_zero(self, slices: int) -> bool:
+        """Whether, as the kz of so many `slices`, it has come within a step of the centre."""
+        nearest, farthest = np.maximum(self._lowest, -self._highest), np.maximum(-self._lowest, self._highest)
+        return bool(nearest.min() <= 1.5 * farthest.max() / slices)
+
     @property
     def _residue(self) -> float:
         return float(_RESIDUE * self._in_plane.max())
@@ -121,6 +126,15 @@ class SliceAxis:
         if slices == 2 or encoding.recon.shape[0] == 1 or self._limit("slice", "maximum") + 1 == slices:
             return NONE
         return TRAJECTORY if column.present else PARTITION
+
+    def is_borne_out(self, column: ThirdColumn) -> bool:
+        """Whether the readouts so far show the source and have reached kz = 0, which an outer loop does late."""
+        if self.source == TRAJECTORY:
+            return self.is_sure and column.nears_zero(self._stated_slices)
+        if self.source == NONE:
+            return not self._inferred or self._stated_slices == 1
+        partitions = set(column.partitions)
+        return len(partitions) > 1 and self._centre in partitions
 
     @property
     def doubt(self) -> str:

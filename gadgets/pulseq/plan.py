@@ -61,6 +61,7 @@ class Plan:
         self._turns = _phase_turns(sequence, self.kinds, journal)
         self._adc_moves_the_view = bool(np.isnan(sequence.phase[imaging]).any())
         self._beats = _beats(sequence, self.kinds)
+        self._duration_s = float(np.ptp(sequence.start_s)) * len(sequence) / max(len(sequence) - 1, 1)
         if sequence.label("NOROT")[imaging].any():
             journal.warn(
                 "sequence_not_rotated",
@@ -89,7 +90,8 @@ class Plan:
         if self._beats is not None:
             beat, time_s, inav_readouts = self._beats[index].tolist()
             in_beat = InBeat(int(beat) + repeat * len(sequence), time_s, int(inav_readouts))
-        return Acquisition(head, trajectory, data, in_beat=in_beat)
+        planned_s = float(sequence.start_s[index]) + repeat * self._duration_s
+        return Acquisition(head, trajectory, data, in_beat=in_beat, planned_s=planned_s)
 
 
 def _spread(values: IntArray, places: IntArray, count: int) -> IntArray:

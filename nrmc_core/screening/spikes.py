@@ -48,20 +48,16 @@ class SpikeFinder:
         self._known_ahead = len(first_blocks)
         self._echo = np.inf
         """The amplitude at the centre of k-space, once a readout has been there."""
+        self._centre, self._closest = np.inf, np.inf
+        self._limits: RealArray | None = None
 
     def spiked(self, block: Readouts) -> Mask:
         """[readout] whether each has a spike."""
         profile, amplitudes, shells = self._measure(block)
         self._remember(profile)
-        peaks, closest = map(np.concatenate, zip(*self._recent, strict=True))
-        usual = _usual(peaks)
-        # Only readouts that come equally close can vouch for the centre. In a Cartesian scan there are none.
-        centre = _usual(peaks[closest < closest.min() + 0.5, :1])[0]
-        if closest.min() < 0.75 or np.isfinite(centre):
-            self._echo = min(centre, peaks[:, 0].max())
-        # No ridge is brighter than this, unless its object is under a third of the field of view thick.
-        ridges = self._echo / _INNER_RADII
-        limits = np.concatenate([[_CENTRE_FACTOR * centre], np.maximum(_OUTER_FACTOR * usual[1:], ridges)])
+        if self._limits is None:
+            self._limits = self._shell_limits()
+        centre, limits = self._centre, self._limits
 
         spiked = np.zeros(len(block.lengths), bool)
         starts = np.cumsum(block.lengths) - block.lengths
@@ -70,6 +66,20 @@ class SpikeFinder:
             level = max(centre, _median_around(profile.peaks[:, 0], readout, _NEIGHBOUR_READOUTS))
             spiked[readout] = _has_spike(amplitudes[own], shells[own], limits, level)
         return spiked
+
+    def _shell_limits(self) -> RealArray:
+        """[shell] the amplitude over which a readout is looked into."""
+        peaks, closest = map(np.concatenate, zip(*self._recent, strict=True))
+        # A stack whose partitions are the outer loop leaves the centre for good, and then the last word on it stands.
+        if closest.min() < self._closest + 0.5:
+            self._closest = min(self._closest, closest.min())
+            # Only readouts that come equally close can vouch for the centre. In a Cartesian scan there are none.
+            self._centre = _usual(peaks[closest < closest.min() + 0.5, :1])[0]
+            if closest.min() < 0.75 or np.isfinite(self._centre):
+                self._echo = min(self._centre, peaks[:, 0].max())
+        # No ridge is brighter than this, unless its object is under a third of the field of view thick.
+        ridges = self._echo / _INNER_RADII
+        return np.concatenate([[_CENTRE_FACTOR * self._centre], np.maximum(_OUTER_FACTOR * _usual(peaks)[1:], ridges)])
 
     def _measure(self, block: Readouts) -> tuple[_Profile, RealArray, IntArray]:
         """Also each sample's amplitude, in its brightest coil, and its shell."""
@@ -86,6 +96,7 @@ class SpikeFinder:
             self._known_ahead -= 1
             return
         self._recent.append(profile)
+        self._limits = None
         while sum(len(each.closest) for each in self._recent) - len(self._recent[0].closest) >= _REMEMBERED_READOUTS:
             self._recent.popleft()
 

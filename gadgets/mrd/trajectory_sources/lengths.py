@@ -12,6 +12,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 
 _STEPS = "kspace_encode_step_1", "kspace_encode_step_2"
+_INCOMPLETE = "an incomplete piece of a readout"
 
 
 class LengthMatcher:
@@ -21,10 +22,14 @@ class LengthMatcher:
         self.pieces = 1
         """Of each readout."""
         self._role, self._choice, self._journal = role, choice, journal
+        self._rest: list[Acquisition] = []
 
     def fit(self, block: list[Acquisition], samples: int, left_out: Counter[str]) -> list[Acquisition]:
         """For rows of so many `samples`. Raises InputError, saying what differs, if they cannot be."""
-        choice = self._choice
+        choice, rest, self._rest = self._choice, self._rest, []
+        if rest and rest[0].run is not None and rest[0].run == block[0].run:  # The last block ended amid a readout.
+            block = rest + block
+            left_out -= Counter({_INCOMPLETE: len(rest)})
         if choice == "resample" or all(_fits(each, samples) for each in block):
             return block
         if choice in ("start", "end"):
@@ -34,7 +39,8 @@ class LengthMatcher:
             self.pieces = max(map(len, groups))
             self._journal.infer(f"{self._role.value}_pieces_joined", self.pieces)
         if len(rest) < self.pieces and self.pieces > 1:
-            left_out.update(["an incomplete piece of a readout"] * len(rest))
+            self._rest = rest
+            left_out.update([_INCOMPLETE] * len(rest))
             return [_joined(group) for group in groups]
         odd = next(each for each in block if not _fits(each, samples)).data.shape[1]
         raise InputError(

@@ -135,12 +135,12 @@ def test_a_noise_scan_that_lacks_a_live_coil_is_not_used(value):
     assert (scan.noise, warning_codes(journal)) == (None, ["noise_missing"])
 
 
-@pytest.mark.parametrize("await_inav", [False, True])
-def test_a_scan_without_inavs_is_judged_on_its_first_beats_whether_or_not_one_was_awaited(await_inav):
+@pytest.mark.parametrize("follows_motion", [False, True])
+def test_a_scan_without_inavs_is_judged_on_its_first_beats_whether_or_not_one_was_awaited(follows_motion):
     form, journal = Form.of(replace(SCAN, beats=[replace(beat, inav=None) for beat in SCAN.beats])), Journal()
     for each in form.readouts()[: 3 * PER_BEAT]:
         each.data[1] = 0
-    _, *beats, _ = split_heartbeats(form.readouts(), parse_header(form.xml), Settings(), journal, await_inav)
+    _, *beats, _ = split_heartbeats(form.readouts(), parse_header(form.xml), Settings(), journal, follows_motion)
     assert (len(beats), journal.inferred["dead_coils"], warning_codes(journal)) == (
         len(SCAN.beats),
         [1],

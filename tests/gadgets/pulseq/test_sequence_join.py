@@ -348,8 +348,23 @@ def test_averages_of_the_centre_are_no_inav(tmp_path):
         add_pulse(sequence)
         add_spoke(sequence, number, kz_per_m=10 * partition)
     path, raw = played(tmp_path, sequence, FOV=[0.2, 0.2, 0.1])
-    start, (beat,), *_ = raw.split(path)
-    assert (start.inav_grid, len(beat.imaging.lengths)) == (None, 5 * len(partitions))
+    start, frames, *_ = raw.split(path)
+    assert (start.inav_grid, sum(len(frame.imaging.lengths) for frame in frames)) == (None, 5 * len(partitions))
+
+
+def test_an_endless_beat_is_cut_into_frames_by_the_sequences_own_times(tmp_path):
+    sequence = pp.Sequence(SYSTEM)
+    sequence.add_block(pp.make_trigger("physio1", duration=1e-3))
+    for number in range(30):
+        add_pulse(sequence)
+        add_spoke(sequence, number)
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    for each in raw.readouts:
+        each.head["acquisition_time_stamp"] = 0
+    start, frames, *_ = raw.split(path, frame_readouts=10)
+    starts_s = read_sequence(path).start_s
+    assert start.continuous
+    np.testing.assert_allclose([frame.time_s for frame in frames], starts_s[::10] - starts_s[0], atol=1e-6)
 
 
 def test_an_inav_may_have_readouts_of_several_lengths_and_come_with_a_projection(tmp_path):
