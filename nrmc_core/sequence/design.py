@@ -86,7 +86,7 @@ def coronary_design(options: ProtocolOptions) -> Design:
     """Raises InputError, with the limit, for cones that cannot be played."""
     base, hardware = PROTOCOLS[options.size], Hardware.of(options)
     fov_mm, voxel_mm = options.fov_mm[::-1] or base.grid.fov_mm, given_or(options.resolution_mm, base.grid.voxel_mm[2])
-    usual_inav_mm = max(base.inav_grid.voxel_mm[2], _LEAST_INAV_COARSENESS * voxel_mm)
+    usual_inav_mm = max((base.inav_grid or base.grid).voxel_mm[2], _LEAST_INAV_COARSENESS * voxel_mm)
     inav_mm = given_or(options.inav_resolution_mm, usual_inav_mm)
     if inav_mm < _LEAST_INAV_COARSENESS * voxel_mm:
         raise InputError(f"The iNAV must be coarser than the image: give inav_resolution_mm {usual_inav_mm:.3g} or so.")

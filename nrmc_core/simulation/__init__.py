@@ -1,4 +1,4 @@
-"""A free-breathing 3D cones scan of a synthetic thorax, with its ground truth.
+"""A free-breathing 3D scan of a synthetic thorax, with its ground truth.
 
 Shares no code with the operators that reconstruct it, so that an error in them cannot cancel itself.
 """

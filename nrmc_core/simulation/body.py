@@ -17,9 +17,10 @@ from nrmc_core.simulation.canvas import Canvas, open_mesh_mm
 from nrmc_core.simulation.deformation import displacement_mm
 from nrmc_core.simulation.encoding import Encoder
 from nrmc_core.simulation.hardware import CoilArray, excitation, shim_hz
-from nrmc_core.simulation.parameters import Scanner
+from nrmc_core.simulation.parameters import Protocol, Scanner
 from nrmc_core.simulation.playout import Block
 from nrmc_core.simulation.thorax import paint_thorax
+from nrmc_core.simulation.trajectories import STACKS
 
 BRIGHT_SKIN_FAT_MM = 7.0
 LARGEST_PHASE_ERROR = 0.01
@@ -37,15 +38,16 @@ class _Species(NamedTuple):
 
 class Body:
     def __init__(
-        self, grid: Grid, anatomy: Anatomy, coils: int, scanner: Scanner, imaging: Block,
+        self, protocol: Protocol, anatomy: Anatomy, scanner: Scanner, imaging: Block,
         shapes: np.random.Generator, hardware: np.random.Generator,
     ) -> None:  # fmt: skip
+        grid, self._is_stack = protocol.grid, protocol.trajectory in STACKS
         self._anatomy, self._scanner, self._imaging = anatomy, scanner, imaging
         self._species = _species(grid, anatomy, scanner, shapes)
         self._encoder = Encoder(grid)
         self._mesh_mm = open_mesh_mm(self._encoder.fine_grid)
         self._slab = excitation(self._encoder.fine_grid, hardware)
-        self._coils = CoilArray(anatomy, coils, hardware)
+        self._coils = CoilArray(anatomy, protocol.coils, hardware)
         self._maps = self._coils.maps(self._mesh_mm)
         self._shim_hz = shim_hz(self._mesh_mm, anatomy, scanner.shim_hz, hardware) if scanner.shim_hz else None
 
@@ -73,14 +75,16 @@ class Body:
         """A float32 magnitude. Fat has its mean strength, and the blur that its own frequency gives it."""
         shading = np.sqrt(sum(np.abs(coil_map) ** 2 for coil_map in self._maps))
         imaging, scanner = self._imaging, self._scanner
-        radii = np.linalg.norm(2 * imaging.stated[0, 0] * self._encoder.grid.voxel_mm, axis=1)
-        strength = relaxation.fat_strength(imaging, imaging, scanner).mean()
+        spanned = self._encoder.grid.voxel_mm * (not self._is_stack, 1, 1)
+        radii = np.linalg.norm(2 * imaging.stated[0, -1] * spanned, axis=1)
+        outward, strength = slice(radii.argmin(), None), relaxation.fat_strength(imaging, imaging, scanner).mean()
 
         def fat_response(radius: RealArray) -> ComplexArray:
-            return strength * relaxation.precession(scanner.fat_hz, np.interp(radius, radii, imaging.sample_times_s))
+            times_s = np.interp(radius, radii[outward], imaging.sample_times_s[outward])
+            return strength * relaxation.precession(scanner.fat_hz, times_s)
 
         images = [
-            self._encoder.perfect_image(shading * part, fat_response if each.is_fat else None)
+            self._encoder.perfect_image(shading * part, fat_response if each.is_fat else None, self._is_stack)
             for each, part in zip(self._species, self._magnetisations(pose_mm), strict=True)
         ]
         return np.abs(np.sum(images, axis=0)).astype(np.float32)

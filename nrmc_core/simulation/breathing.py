@@ -6,10 +6,14 @@ import numpy as np
 
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.errors import InputError
+from nrmc_core.scan import Recording
 from nrmc_core.simulation.parameters import Subject
 
 END_EXPIRATION_SHARE = 0.45
 """End-expiration is the mean pose of this share of the beats: those nearest exhalation."""
+BELT_HZ = 50
+BELT_COUNTS = 1000, 100
+"""At rest, and for each mm of the heart's travel."""
 
 
 @dataclass(frozen=True)
@@ -24,11 +28,18 @@ class Poses:
     """[beat] bool"""
     ectopic: Mask
     """[beat] bool"""
+    belt: Recording
 
 
-def breathe(beats: int, subject: Subject, random: np.random.Generator, inav_after_s: float = 0.0) -> Poses:
-    """One subject's breathing. Irregular events are added to the trace that the same seed gives without them."""
-    intervals_s = random.uniform(0.85, 1.05) * random.normal(1, subject.rhythm_spread, beats).clip(0.5)
+def breathe(
+    beats: int, subject: Subject, random: np.random.Generator, inav_after_s: float = 0.0, frame_s: float | None = None
+) -> Poses:
+    """One subject's breathing. Irregular events are added to the trace that the same seed gives without them.
+
+    With `frame_s`, the beats are frames of that length, and the heart beats on through them.
+    """
+    heartbeat_s = random.uniform(0.85, 1.05)
+    intervals_s = heartbeat_s * random.normal(1, subject.rhythm_spread, beats).clip(0.5)
     breaths_s = random.uniform(3.8, 5.0) * random.uniform(0.8, 1.25, beats + 2)
     breath_depths = random.uniform(1 - subject.depth_spread, 1 + subject.depth_spread, beats + 2)
     start_s = random.uniform(0, 3)
@@ -38,22 +49,28 @@ def breathe(beats: int, subject: Subject, random: np.random.Generator, inav_afte
     intervals_s[ectopics] *= 0.6
     intervals_s[ectopics + 1] *= 1.4
     intervals_s[skips] *= 2
-    times_s = np.cumsum(intervals_s) - intervals_s[0]
+    times_s = frame_s * np.arange(beats) if frame_s else np.cumsum(intervals_s) - intervals_s[0]
 
-    def breaths_taken(after_s: float) -> RealArray:
-        return np.interp(times_s + after_s + start_s, np.cumsum(breaths_s) - breaths_s[0], np.arange(beats + 2))
+    def breaths_taken(at_s: RealArray) -> RealArray:
+        return np.interp(at_s + start_s, np.cumsum(breaths_s) - breaths_s[0], np.arange(beats + 2))
 
-    breath_depths[breaths_taken(0).astype(int)[sighs]] = 1.8
+    def depth_at(cycles: RealArray) -> RealArray:
+        depths: RealArray = breath_depths[cycles.astype(int)] * np.sin(np.pi * cycles) ** 4
+        return depths  # The fourth power dwells at end-expiration.
+
+    breath_depths[breaths_taken(times_s).astype(int)[sighs]] = 1.8
     progress, late = np.linspace(0, 1, beats), np.linspace(-3, 1, beats).clip(0)
 
     def poses_at(after_s: float) -> RealArray:
-        cycles = breaths_taken(after_s)
+        cycles = breaths_taken(times_s + after_s)
         breath, swell = cycles.astype(int), np.sin(np.pi * cycles)
-        depth = breath_depths[breath] * swell**4  # The fourth power dwells at end-expiration.
+        depth = depth_at(cycles)
         flow = breath_depths[breath] * swell**2 * np.sin(2 * np.pi * cycles)
         belly_mm = subject.travel_mm * np.stack([depth, np.minimum(depth, 1.3) ** 2, flow, np.zeros(beats)], axis=1)
         poses_mm = np.column_stack([belly_mm, chest_lifts_mm[breath] * swell**2, subject.bulk_shift_mm * progress])
         poses_mm[:, 0] += subject.drift_mm * progress + subject.late_drift_mm * late
+        if frame_s:
+            poses_mm[:, 3] = subject.pulse_mm * np.sin(np.pi * (times_s + after_s) / heartbeat_s) ** 4
         poses_mm[coughs, :3] = (26, 12, 14)
         poses_mm[coughs + 1, :3] = (19, 6, -16)
         poses_mm[ectopics, 3] = 7
@@ -65,7 +82,10 @@ def breathe(beats: int, subject: Subject, random: np.random.Generator, inav_afte
     by_depth = np.lexsort((poses_mm[:, 0], coughing | ectopic))
     resting = by_depth[: max(round(END_EXPIRATION_SHARE * beats), 1)]
     origin_mm = poses_mm[resting].mean(axis=0)
-    return Poses(times_s, poses_mm - origin_mm, poses_at(inav_after_s) - origin_mm, coughing, ectopic)
+    belt_s = np.arange(0, times_s[-1] + heartbeat_s, 1 / BELT_HZ)
+    counts = np.rint(BELT_COUNTS[0] + BELT_COUNTS[1] * subject.travel_mm * depth_at(breaths_taken(belt_s)))
+    belt = Recording("belt", belt_s, counts)
+    return Poses(times_s, poses_mm - origin_mm, poses_at(inav_after_s) - origin_mm, coughing, ectopic, belt)
 
 
 def _event_beats(beats: int, subject: Subject, random: np.random.Generator) -> list[IntArray]:

@@ -31,14 +31,16 @@ class Encoder:
         return self._voxel_share * np.stack([plan.execute(coil_map * magnetisation) for coil_map in coil_maps])
 
     def perfect_image(
-        self, magnetisation: ComplexArray, response: Callable[[RealArray], ComplexArray] | None = None
-    ) -> ComplexArray:
-        """On `grid`, from all of k-space within the cones' reach and nothing beyond.
+        self, magnetisation: ComplexArray, response: Callable[[RealArray], ComplexArray] | None = None,
+        is_stack: bool = False,
+    ) -> ComplexArray:  # fmt: skip
+        """On `grid`, from all of k-space within the readouts' reach: an ellipsoid, or a stack's cylinder.
 
         `response` weighs k-space by its radius, which is 1 at that reach.
         """
         cells = np.ix_(*(np.rint(fft.fftfreq(n) * n).astype(int) for n in self.grid.shape))
-        squared = np.asarray(sum((2 * cell / n) ** 2 for cell, n in zip(cells, self.grid.shape, strict=True)))
+        along, *across = ((2 * cell / n) ** 2 for cell, n in zip(cells, self.grid.shape, strict=True))
+        squared = sum(across, along * (not is_stack))
         weights = (squared <= 1) * (response(np.sqrt(squared)) if response else 1)
         spectrum = self._voxel_share * fft.fftn(fft.ifftshift(magnetisation))[cells]
         image: ComplexArray = fft.fftshift(fft.ifftn(spectrum * weights.astype(np.complex64)))

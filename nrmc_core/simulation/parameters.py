@@ -4,12 +4,15 @@ Vectors are (slice, phase, read), and point to the head, the back and the subjec
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid
 from nrmc_core.sequence.cones import USUAL_READOUT_MS, USUAL_TR_MS
 from nrmc_core.sequence.pace import HZ_PER_TESLA
+from nrmc_core.simulation.trajectories import CONES, STACKS, TRAJECTORIES
+
+FRAME_READOUTS = 36
 
 
 @dataclass(frozen=True)
@@ -18,18 +21,22 @@ class Protocol:
 
     Attributes:
         grid: The imaging's.
-        inav_grid: The iNAVs'.
-        beats: Heartbeats, each with its cones and one iNAV.
+        inav_grid: The iNAVs'; None for a scan without them.
+        beats: Heartbeats, each with its imaging readouts and one iNAV; or the frames of a continuous scan.
         coils: Receive coils.
         cones_per_beat: Imaging readouts in each beat.
         samples: In each imaging cone; by default just enough for the field of view.
         undersampling: Of the imaging cones of all beats together; 1 is fully sampled.
         inav_undersampling: At the edge of the iNAV's k-space; its centre is always fully sampled.
         states: Deformations computed for regular breathing; the time to simulate grows with states times coils.
+        trajectory: cones, radial, centre_out, stack_of_stars or stack_of_spirals.
+        continuous: Each frame follows the last at once, with no trigger.
+        projections: Each beat's first readout is the same spoke, along the slice axis.
+        sequential: A beat's readouts are neighbours in k-space, as when a stack's partitions are its outer loop.
     """
 
     grid: Grid
-    inav_grid: Grid
+    inav_grid: Grid | None
     beats: int
     coils: int = 8
     cones_per_beat: int = 18
@@ -37,12 +44,34 @@ class Protocol:
     undersampling: float = 1.0
     inav_undersampling: float = 4.0
     states: int = 20
+    trajectory: str = CONES
+    continuous: bool = False
+    projections: bool = False
+    sequential: bool = False
 
     def __post_init__(self) -> None:
         for name in ("beats", "coils", "cones_per_beat", "undersampling", "inav_undersampling", "states"):
             _require_at_least(name, getattr(self, name), 1)
         if self.samples is not None:
             _require_at_least("samples", self.samples, 2)
+        if self.trajectory not in TRAJECTORIES:
+            raise InputError(f"Cannot simulate {self.trajectory!r:.60}: give one of {', '.join(TRAJECTORIES)}.")
+        if self.continuous and self.inav_grid:
+            raise InputError("Cannot simulate a continuous scan with iNAVs: give None as its inav_grid.")
+
+    def without_inav(self, trajectory: str = CONES, continuous: bool = False) -> "Protocol":
+        """The same grid and coils. A continuous scan lasts about half as long as this one would at a beat a second.
+
+        Args:
+            trajectory: As the attribute. In a stack, each beat runs once through the partitions.
+            continuous: As the attribute.
+        """
+        readouts = self.cones_per_beat if trajectory == CONES and not continuous else FRAME_READOUTS
+        readouts = self.grid.shape[0] if trajectory in STACKS else readouts
+        beats = round(500 * self.beats / (readouts * USUAL_TR_MS)) if continuous else self.beats
+        return replace(
+            self, inav_grid=None, trajectory=trajectory, continuous=continuous, beats=beats, cones_per_beat=readouts
+        )
 
 
 @dataclass(frozen=True)
@@ -66,6 +95,8 @@ class Subject:
         chest_mm: Standard deviation, from breath to breath, of a lift of the chest that is apart from the belly's.
         sliding: The organs slide along the chest wall, rather than shear the tissue next to it.
         bulk_shift_mm: How far the whole body slips sideways over the scan.
+        pulse_mm: In a continuous scan, about how far the heart's wall moves in as it contracts.
+        belt: The subject wears one, and the scan has its recording.
     """
 
     seed: int = 0
@@ -84,11 +115,13 @@ class Subject:
     chest_mm: float = 0.0
     sliding: bool = False
     bulk_shift_mm: float = 0.0
+    pulse_mm: float = 0.0
+    belt: bool = False
 
     def __post_init__(self) -> None:
         for name in ("seed", "travel_mm", "noise", "sighs", "coughs", "ectopic_beats", "skipped_beats"):
             _require_at_least(name, getattr(self, name), 0)
-        for name in ("depth_spread", "rhythm_spread", "chest_mm"):
+        for name in ("depth_spread", "rhythm_spread", "chest_mm", "pulse_mm"):
             _require_at_least(name, getattr(self, name), 0)
         _require_at_least("heart_scale", self.heart_scale, 0.5)
         if self.rhythm_spread > 0.2:

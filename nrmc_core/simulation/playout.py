@@ -1,6 +1,7 @@
-"""A beat's two blocks of cones in time, and where the gradients really take them."""
+"""A beat's blocks of readouts in time, and where the gradients really take them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.sequence.cones import Cones, by_beat, imaging_cones, inav_cones
 from nrmc_core.sequence.pace import GradientLimits
 from nrmc_core.simulation.parameters import Protocol, Scanner
+from nrmc_core.simulation.trajectories import CONES, Spokes, projection_per_mm
 
 AXIAL = np.array([[0.0, 0.0, 1.0], [0.0, -1.0, 0.0], [-1.0, 0.0, 0.0]])
 """From (slice, phase, read) to the gradient axes, for a subject who lies head first and supine."""
@@ -39,31 +41,43 @@ def to_gradient_axes(scanner: Scanner) -> RealArray:
     return turn @ AXIAL
 
 
-def play(protocol: Protocol, scanner: Scanner | None = None) -> tuple[Block, Block]:
-    """The imaging and the iNAV. A `scanner` samples each evenly in time, and none evenly along its path."""
+def play(protocol: Protocol, scanner: Scanner | None = None) -> tuple[Block, ...]:
+    """The imaging and any iNAV. A `scanner` samples each evenly in time, and none evenly along its path."""
     timing, limits, count = scanner or Scanner(), GradientLimits(), protocol.beats * protocol.cones_per_beat
-    imaging = imaging_cones(protocol.grid, count, protocol.undersampling, limits, timing.readout_ms / 1e3)
-    inav = inav_cones(protocol.inav_grid, protocol.inav_undersampling, limits, timing.readout_ms / 1e3)
+    grid, readout_s = protocol.grid, timing.readout_ms / 1e3
+    imaging: Cones | Spokes = Spokes(protocol.trajectory, grid, count, readout_s)
+    if protocol.trajectory == CONES:
+        imaging = imaging_cones(grid, count, protocol.undersampling, limits, readout_s)
 
-    def times_s(cones: Cones, samples: int | None) -> RealArray:
+    def times_s(readouts: Cones | Spokes, samples: int | None) -> RealArray:
         if scanner is None:
-            return cones.times_of_even_steps_s(samples)
-        steps = samples - 1 if samples else math.ceil(cones.readout_s / cones.nyquist_dwell_s)
-        return np.linspace(0, cones.readout_s, round(scanner.oversampling * steps) + 1)
+            return readouts.times_of_even_steps_s(samples)
+        steps = samples - 1 if samples else math.ceil(readouts.readout_s / readouts.nyquist_dwell_s)
+        return np.linspace(0, readouts.readout_s, round(scanner.oversampling * steps) + 1)
 
+    def in_order(at_s: RealArray) -> RealArray:
+        rows = imaging.trajectory_per_mm(at_s)
+        beats = (
+            rows.reshape(protocol.beats, -1, *rows.shape[1:]) if protocol.sequential else by_beat(rows, protocol.beats)
+        )
+        if protocol.projections:
+            beats[:, 0] = projection_per_mm(grid, imaging.readout_s, at_s)
+        return beats
+
+    if protocol.inav_grid is None:
+        return (_block(in_order, times_s(imaging, protocol.samples), 0, timing),)
+    inav = inav_cones(protocol.inav_grid, protocol.inav_undersampling, limits, readout_s)
     firsts = (inav.count, 0) if timing.inav_first else (0, protocol.cones_per_beat)
     return (
-        _block(imaging, times_s(imaging, protocol.samples), protocol.beats, firsts[0], timing),
-        _block(inav, times_s(inav, None), 1, firsts[1], timing),
+        _block(in_order, times_s(imaging, protocol.samples), firsts[0], timing),
+        _block(lambda at_s: inav.trajectory_per_mm(at_s)[None], times_s(inav, None), firsts[1], timing),
     )
 
 
-def _block(cones: Cones, times_s: RealArray, beats: int, first: int, scanner: Scanner) -> Block:
-    def at(delay_us: float) -> RealArray:
-        return by_beat(cones.trajectory_per_mm(times_s - delay_us / 1e6), beats)
-
-    stated = played = at(0)
+def _block(at: Callable[[RealArray], RealArray], times_s: RealArray, first: int, scanner: Scanner) -> Block:
+    """`at` gives the trajectory [beat, readout, sample, 3] at any times."""
+    stated = played = at(times_s)
     for axis, delay_us in zip(to_gradient_axes(scanner).astype(np.float32), scanner.delays_us, strict=True):
         if delay_us:
-            played = played + ((at(delay_us) - stated) @ axis)[..., None] * axis
+            played = played + ((at(times_s - delay_us / 1e6) - stated) @ axis)[..., None] * axis
     return Block(stated, played, times_s, (first + np.arange(stated.shape[1])) * scanner.repetition_ms / 1e3)

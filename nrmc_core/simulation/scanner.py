@@ -26,6 +26,7 @@ STATES_AT_ONCE = 2
 """Each holds several fine volumes, so memory limits this before the number of cores does."""
 IMAGING, INAV = 0, 1
 
+_INSTANT_S = 0.01
 _TYPICAL_SUBJECT = Subject()
 _TIMELESS = Scanner(oversampling=1)
 
@@ -49,16 +50,21 @@ def simulate(
         protocol: The sequence and the coils.
         subject: The anatomy, the breathing and the noise.
         progress: Called with the deformations done and their total, after each.
-        scanner: The timing and the flaws. Without one there are no flaws, and the readouts state no times.
+        scanner: The timing and the flaws. Without one there are no flaws, and a triggered scan states no times.
     """
     # A stream for each purpose, so that changing the breathing, say, leaves anatomy and noise as they were.
     shapes, breaths, hardware, noise, jolts = np.random.default_rng(subject.seed).spawn(5)
+    scanner = scanner or (Scanner() if protocol.continuous else None)
     blocks = play(protocol, scanner)
     grid, axes, scanner = protocol.grid, to_gradient_axes(scanner) if scanner else None, scanner or _TIMELESS
-    inav_after_s = scanner.breathes_on * float(blocks[INAV].start_times_s.mean() - blocks[IMAGING].start_times_s.mean())
-    trace = breathe(protocol.beats, subject, breaths, inav_after_s)
+    middles_s = [float(block.start_times_s.mean()) for block in blocks]
+    # Without an iNAV, a later pose only gives the speed.
+    inav_after_s = middles_s[INAV] - middles_s[IMAGING] if protocol.inav_grid else _INSTANT_S
+    inav_after_s *= scanner.breathes_on or protocol.continuous
+    frame_s = protocol.cones_per_beat * scanner.repetition_ms / 1e3 if protocol.continuous else None
+    trace = breathe(protocol.beats, subject, breaths, inav_after_s, frame_s)
     anatomy = Anatomy.draw(grid, subject, shapes)
-    body = Body(grid, anatomy, protocol.coils, scanner, blocks[IMAGING], shapes, hardware)
+    body = Body(protocol, anatomy, scanner, blocks[IMAGING], shapes, hardware)
     acquired = _acquire(body, blocks, trace, protocol.states, progress)
     rows = [(role, row) for role, block in enumerate(blocks) for row in range(len(block.played))]
     arms = body.arm_samples([(blocks[role], row) for role, row in rows]) if scanner.arms else [0] * len(rows)
@@ -84,7 +90,7 @@ def simulate(
         return _readouts(data, block, row, axes)
 
     heartbeats = [
-        Heartbeat(time_s, received(IMAGING, beat), received(INAV, beat))
+        Heartbeat(time_s, received(IMAGING, beat), received(INAV, beat) if protocol.inav_grid else None)
         for beat, time_s in enumerate(trace.times_s.tolist())
     ]
     truth = Truth(
@@ -96,16 +102,21 @@ def simulate(
         heart_centre_mm=anatomy.heart_centre_mm,
         coronaries_mm=anatomy.coronaries_mm,
         coronary_radius_mm=anatomy.coronary_radius_mm,
+        times_s=trace.times_s + middles_s[IMAGING] if protocol.continuous else None,
     )
-    return Scan(grid, heartbeats, protocol.inav_grid, noise_scan, scanner.resonance_hz), truth
+    recordings = [replace(trace.belt, times_s=trace.belt.times_s + middles_s[IMAGING])] * subject.belt
+    scan = Scan(grid, heartbeats, protocol.inav_grid, noise_scan, scanner.resonance_hz)
+    return replace(scan, continuous=protocol.continuous, recordings=tuple(recordings)), truth
 
 
 def _acquire(
-    body: Body, blocks: tuple[Block, Block], trace: Poses, states: int, progress: Callable[[int, int], None] | None
+    body: Body, blocks: tuple[Block, ...], trace: Poses, states: int, progress: Callable[[int, int], None] | None
 ) -> _Acquired:
     beats, irregular = len(trace.times_s), trace.coughing | trace.ectopic
     poses_mm = np.concatenate([trace.poses_mm, trace.inav_poses_mm])
-    if np.array_equal(trace.poses_mm, trace.inav_poses_mm):
+    if len(blocks) == 1:
+        groups = group_poses(trace.poses_mm, irregular, states)
+    elif np.array_equal(trace.poses_mm, trace.inav_poses_mm):
         groups = [np.concatenate([group, beats + group]) for group in group_poses(trace.poses_mm, irregular, states)]
     else:
         groups = group_poses(poses_mm, np.tile(irregular, 2), states)

@@ -27,6 +27,7 @@ class Truth:
         heart_centre_mm: [3]
         coronaries_mm: [artery, point, 3] centrelines: left anterior descending, circumflex, right.
         coronary_radius_mm: Of all three.
+        times_s: [beat] in a continuous scan, when the heart was at each of `shifts_mm`; from the first readout.
     """
 
     grid: Grid
@@ -39,10 +40,11 @@ class Truth:
     heart_centre_mm: RealArray
     coronaries_mm: RealArray
     coronary_radius_mm: float
+    times_s: RealArray | None = None
 
     def arrays(self) -> dict[str, Array]:
         """Everything as plain arrays, for `np.savez(path, **truth.arrays())`."""
-        values = {name: value for name, value in vars(self).items() if name != "grid"}
+        values = {name: value for name, value in vars(self).items() if name != "grid" and value is not None}
         return {name: np.asarray(value) for name, value in (values | {"fov_mm": self.grid.fov_mm}).items()}
 
     @staticmethod
