@@ -62,7 +62,7 @@ def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settin
         start.grid, beats, start.inav_grid, start.noise, start.resonance_hz, start.field_map_hz,
         start.continuous, recordings,
         partial=end.partial, undersampled=end.undersampled, settings=chosen, journal=journal,
-        _header=header, _start=start, _checked_beats=beats,
+        _header=replace(header, waveforms=()), _start=start, _checked_beats=beats,
     )  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """Time stamps. MRD fixes neither the length of a tick nor where the count starts again."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from nrmc_core.settings import RhythmOptions
 
 _DAY_MS = 86_400_000
 _FEWEST_BITS = 16
+_NEAR_A_RESTART_MS = 10_000
 _HUMAN_BEAT_S = 0.25, 1.7
 _LONGEST_TRIGGER_DELAY_S = 1.1
 _LONGEST_TRIGGERED_S = 4.0
@@ -38,6 +40,16 @@ def elapsed_ticks(before: int, after: int, tick_ms: float) -> float:
     periods = 1 << max(before.bit_length(), _FEWEST_BITS), _DAY_MS / tick_ms
     forward = (after - before + period for period in periods)
     return min((ticks for ticks in forward if 0 <= ticks < before - after), default=0)
+
+
+def ticks_between(before: int, after: int, tick_ms: float) -> float:
+    """For stamps that may come in either order. A restart of the clock is believed if it makes them close."""
+    step = after - before
+    for period in (_DAY_MS / tick_ms, 1 << max(before.bit_length(), after.bit_length(), _FEWEST_BITS)):
+        over_restart = step - math.copysign(period, step)
+        if abs(over_restart) < min(abs(step), max(_NEAR_A_RESTART_MS / tick_ms, period / 100)):
+            return over_restart
+    return step
 
 
 def check_heartbeat(

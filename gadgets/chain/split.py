@@ -11,6 +11,7 @@ from gadgets.chain.beats import BeatReader, BlockBeat
 from gadgets.chain.completeness import Coverage
 from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
 from gadgets.chain.opening import hold_back
+from gadgets.chain.recordings import Recorder
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.axes import warn_of_vendor_signs
 from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block
@@ -62,7 +63,9 @@ def split_heartbeats(
     response = load_girf(Path(options.girf_file), journal) if options.girf_file else None
     field_map = FieldMap(Path(options.field_map_file)) if options.field_map_file else None
     reader = BeatReader(header, options, journal, follows_motion)
-    (held, reach, axis), beats = hold_back(reader.read(acquisitions), reader, header, options, follows_motion)
+    recorder = Recorder(header, options, reader.clock, journal)
+    blocks_of_beats = reader.read(recorder.listen(acquisitions))
+    (held, reach, axis), beats = hold_back(blocks_of_beats, reader, header, options, follows_motion)
     if axis is None:
         raise InputError(reader.why_no_imaging())
 
@@ -107,7 +110,7 @@ def split_heartbeats(
     field_map_hz = field_map.on(grid, placement) if field_map else None
     yield ScanStart(
         grid, inav_grid, noise.samples, inav_fault, header.resonance_hz, field_map_hz, reader.continuous,
-        recon_grid=axis.encoding.recon, placement=placement,
+        recorder.recordings, recon_grid=axis.encoding.recon, placement=placement,
     )  # fmt: skip
     has_inav = bool(blocks)
     del held, blocks, parts  # Frames are copies, and the opening may be much of the scan.
@@ -129,6 +132,7 @@ def split_heartbeats(
                 yield Heartbeat(beat.time_s, played(beat.imaging, imaging_std), played(beat.inav, inav_std))
 
     yield from cut_frames(cleaned(coverage), options, journal) if reader.continuous else cleaned(coverage)
+    recorder.finish()
     axis.finish(journal)
     check_whole_scan(scaler, options, journal)
     bad_data.report(journal)

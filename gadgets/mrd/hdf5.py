@@ -15,9 +15,10 @@ from ismrmrd.hdf5 import acquisition_dtype, waveform_dtype
 from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, by_file_name
 from gadgets.mrd.limits import LIMITS, LimitError, require_within
-from gadgets.mrd.waveform import Waveform
+from gadgets.mrd.waveform import WAVEFORM_HEAD_DTYPE, Waveform, WaveformBudget
 from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
+from nrmc_core.journal import Journal
 
 BLOCK_READOUTS = 256
 _BLOCK_BYTES = 2**26
@@ -130,6 +131,34 @@ def _unpack(records: Array) -> list[Acquisition]:
         Acquisition.from_flat(head, np.asarray(trajectory, np.float32), np.asarray(data, np.float32))
         for head, trajectory, data in zip(heads, records["traj"], records["data"], strict=True)
     ]
+
+
+def read_waveforms(group: h5py.Group, journal: Journal) -> Iterator[Waveform]:
+    """As they are stored. Damage costs those that it touches, with a warning."""
+    budget, damaged = WaveformBudget(journal), 0
+    try:
+        for head, data in _waveform_records(group["waveforms"]) if "waveforms" in group else ():
+            is_sound = data.dtype.kind in "iu" and data.size == int(head["channels"]) * int(head["number_of_samples"])
+            waveform = Waveform.from_flat(head, data.astype(np.uint32)) if is_sound else Waveform(head, data)
+            if not budget.admits(waveform):
+                break
+            damaged += not is_sound
+            if is_sound:
+                yield waveform
+    except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError, MemoryError, LimitError):
+        journal.warn("waveforms_damaged", "The file's waveforms are damaged, and are read only as far as they can be.")
+    if damaged:
+        journal.warn("waveforms_damaged", f"{damaged} waveforms do not hold what their heads state, and are left out.")
+
+
+def _waveform_records(dataset: h5py.Dataset) -> Iterator[tuple[np.void, Array]]:
+    record_bytes = dataset.id.get_type().get_size() * math.prod(dataset.shape[1:])
+    require_within(max(_chunk_bytes(dataset), BLOCK_READOUTS * record_bytes), LIMITS.message_bytes, "{} bytes")
+    for start in range(0, len(dataset), BLOCK_READOUTS):
+        records = dataset[start : start + BLOCK_READOUTS].ravel()
+        heads = np.zeros(len(records), WAVEFORM_HEAD_DTYPE)
+        _copy_by_name(records["head"], heads)
+        yield from zip(heads, map(np.asarray, records["data"]), strict=True)
 
 
 def _copy_by_name(source: Array, target: Array) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
@@ -9,6 +10,7 @@ from xml.etree.ElementTree import Element
 from gadgets.mrd.limits import LIMITS, require_within
 from gadgets.mrd.noise_scan import NoiseScan
 from gadgets.mrd.text import parse_xml
+from gadgets.mrd.waveform import Waveform
 from nrmc_core.scan import Grid
 
 _PARAMETER_TYPES: dict[str, type] = {"userParameterLong": int, "userParameterDouble": float}
@@ -54,6 +56,8 @@ class Header:
     """The element tree, without namespaces."""
     other_noise: NoiseScan | None = field(default=None, repr=False, compare=False)
     """The scan's noise measurement, if one was found in another group, file or connection."""
+    waveforms: Iterable[Waveform] = field(default=(), repr=False, compare=False)
+    """Each pass over it gives those that have come since the last, as the readouts are read."""
 
     def text(self, path: str, default: str = "") -> str:
         """The text at a path such as `subjectInformation/patientName`, or `default` if there is none."""

@@ -44,6 +44,12 @@ class Limits:
     sequence_blocks: int = 5_000_000
     shape_samples: int = 50_000_000
     """All shapes of a Pulseq file, unpacked."""
+    waveform_bytes: int = 256 * 2**20
+    """The waveforms of a scan that are held at once. Further ones are left out, and the scan goes on."""
+    table_bytes: int = 128 * 2**20
+    """A CSV or text file with a trace of the breathing."""
+    table_cells: int = 10_000_000
+    table_columns: int = 1024
     connections: int = 16
     silence_s: float = 300.0
     """How long a peer may send nothing, or take nothing. A scanner may wait minutes for its operator."""

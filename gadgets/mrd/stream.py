@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from gadgets.mrd.acquisition import NOISE, Acquisition, CutOff
 from gadgets.mrd.config import holds_settings, settings_from_name, settings_from_text
 from gadgets.mrd.config_forms.parameters_json import SERVER_NOTE
 from gadgets.mrd.header import Header, parse_header
 from gadgets.mrd.text import decode
+from gadgets.mrd.waveform import WaveformQueue
 from gadgets.mrd.wire import Kind, Message, WireError, text_message
 from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import SETTINGS, Settings
@@ -48,6 +49,7 @@ class ScanStream:
         self._data = self._read_data()
         self._texts: list[bytes] = []
         self._held: list[Acquisition] = []
+        self._waveforms = WaveformQueue(journal)
         self._has_begun = False
 
     def read_header(self) -> Header | None:
@@ -55,7 +57,7 @@ class ScanStream:
         for message in self._messages:
             if message.kind is Kind.HEADER:
                 self.header = message
-                return parse_header(message.body)
+                return replace(parse_header(message.body), waveforms=self._waveforms)
             if message.kind in CONFIG_KINDS:
                 if self.config and self.config != message:
                     self._journal.warn("settings_ignored", "Two configs came before the header; only the last is used.")
@@ -108,6 +110,8 @@ class ScanStream:
                 return message.acquisition()
             if message.kind is Kind.TEXT:
                 self._take_text(message.text)
+            elif message.kind is Kind.WAVEFORM:
+                self._waveforms.put(message.waveform())
         return None
 
     def _take_text(self, text: bytes) -> None:

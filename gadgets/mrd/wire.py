@@ -16,6 +16,7 @@ from gadgets.mrd.acquisition import COMPRESSED, HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC
 from gadgets.mrd.limits import LimitError, Limits, require_within
 from gadgets.mrd.text import wide_encoding
+from gadgets.mrd.waveform import WAVEFORM_HEAD_DTYPE, Waveform
 from nrmc_core.errors import InputError
 
 
@@ -84,6 +85,10 @@ class Message:
         split = int(head["number_of_samples"]) * int(head["trajectory_dimensions"])
         return Acquisition.from_flat(head, floats[:split], floats[split:])
 
+    def waveform(self) -> Waveform:
+        """Read-only views of the message."""
+        return Waveform.from_flat(np.frombuffer(self.fixed, WAVEFORM_HEAD_DTYPE)[0], np.frombuffer(self.body, "<u4"))
+
     def image(self) -> ismrmrd.Image:
         head, length = _image_head(self.fixed)
         attributes = self.body[:length].rstrip(b"\0").decode(errors="replace")
@@ -115,6 +120,10 @@ def response_message(query: Message, text: bytes) -> Message:
 def acquisition_message(acquisition: Acquisition) -> Message:
     trajectory, data = np.asarray(acquisition.trajectory, "<f4"), np.asarray(acquisition.data, "<c8")
     return Message(Kind.ACQUISITION, acquisition.head.tobytes(), trajectory.tobytes() + data.tobytes())
+
+
+def waveform_message(waveform: Waveform) -> Message:
+    return Message(Kind.WAVEFORM, waveform.head.tobytes(), np.asarray(waveform.data, "<u4").tobytes())
 
 
 def image_message(image: ismrmrd.Image) -> Message:

@@ -3,6 +3,7 @@
 import math
 import socket
 import threading
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -11,13 +12,25 @@ from time import monotonic
 
 import ismrmrd
 
+from gadgets.chain.clock import ticks_between
 from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.noise_scan import with_other_noise
 from gadgets.mrd.stream import parameters_message
-from gadgets.mrd.wire import CLOSE, Kind, Message, WireError, acquisition_message, read_messages, text_message
+from gadgets.mrd.waveform import Waveform
+from gadgets.mrd.wire import (
+    CLOSE,
+    Kind,
+    Message,
+    WireError,
+    acquisition_message,
+    read_messages,
+    text_message,
+    waveform_message,
+)
 from nrmc_core.journal import Journal, logger
+from nrmc_core.settings import Settings
 
 _CONNECT_S = 10.0
 _LONGEST_PAUSE_S = 10.0
@@ -42,12 +55,38 @@ def scan_messages(
     yield text_message(Kind.HEADER, header.xml + b"\0")
     if parameters:
         yield parameters_message(parameters)
+    waveforms, ending = _WaitingWaveforms(header.waveforms), [CLOSE]
     try:
-        yield from map(acquisition_message, with_other_noise(acquisitions, header.other_noise, header.coil_names))
+        for readout in with_other_noise(acquisitions, header.other_noise, header.coil_names):
+            yield from waveforms.until(int(readout.head["acquisition_time_stamp"]))
+            yield acquisition_message(readout)
     except CutOff as cause:
         journal.warn("partial_scan", str(cause))
-    else:
-        yield CLOSE
+        ending = []
+    yield from waveforms.until(None)
+    yield from ending
+
+
+class _WaitingWaveforms:
+    """A file keeps them apart from its readouts. Each id keeps its own order, by which its clock is followed."""
+
+    def __init__(self, source: Iterable[Waveform]) -> None:
+        self._source = source
+        self._by_id: defaultdict[int, deque[Waveform]] = defaultdict(deque)
+
+    def until(self, stamp: int | None) -> Iterator[Message]:
+        """Those that begin no later than the `stamp`, the earliest first; without one, all."""
+        for waveform in self._source:
+            self._by_id[int(waveform.head["waveform_id"])].append(waveform)
+        while self._by_id:
+            stamps = {number: int(queue[0].head["time_stamp"]) for number, queue in self._by_id.items()}
+            now = min(stamps.values()) if stamp is None else stamp
+            wait, number = min((ticks_between(now, each, Settings.tick_ms), number) for number, each in stamps.items())
+            if wait > 0 and stamp is not None:
+                return
+            yield waveform_message(self._by_id[number].popleft())
+            if not self._by_id[number]:
+                del self._by_id[number]
 
 
 def exchange(address: tuple[str, int], messages: Iterable[Message], tick_ms: float | None = None) -> Reply:

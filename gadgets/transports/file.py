@@ -13,7 +13,7 @@ import h5py
 from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC, by_file_name
 from gadgets.mrd.groups import find_noise, find_scan
-from gadgets.mrd.hdf5 import read_acquisitions
+from gadgets.mrd.hdf5 import read_acquisitions, read_waveforms
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import LIMITS, LimitError
 from gadgets.mrd.noise_scan import NoiseScan
@@ -36,7 +36,7 @@ def open_scan(
     """Open an ISMRMRD HDF5 or stream file read-only; `-` is a stream on standard input.
 
     Readouts are read as they are asked for, inside the `with` block. A stream that is cut off raises CutOff after
-    its last whole readout. The header comes with any noise that lies elsewhere.
+    its last whole readout. The header comes with the waveforms, and with any noise that lies elsewhere.
     """
     path, options, journal = Path(path), options or InputOptions(), journal or Journal()
     if _is_stream(path):
@@ -52,6 +52,7 @@ def open_scan(
         with _reporting_damage(path):
             group, header = find_scan(file, options.hdf5_group, journal)
             acquisitions = read_acquisitions(group)
+        header = replace(header, waveforms=read_waveforms(group, journal))
         yield with_noise_file(header, options, journal), acquisitions
 
 

@@ -21,7 +21,7 @@ _BUFFER_BYTES = 4 * 2**20
 _LINGER_S = 2.0
 """How long the peer has to hang up after our close. To hang up on unread bytes would destroy our last replies."""
 _MOST_QUERIES = 64
-_QUEUED = (*CONFIG_KINDS, Kind.HEADER, Kind.TEXT, Kind.ACQUISITION, Kind.CLOSE)
+_QUEUED = (*CONFIG_KINDS, Kind.HEADER, Kind.TEXT, Kind.ACQUISITION, Kind.WAVEFORM, Kind.CLOSE)
 
 
 class Peer(io.RawIOBase):
