@@ -9,10 +9,12 @@ from nrmc_core.journal import Journal
 from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, SMALLEST_GAP_MM, main_axis
 from nrmc_core.motion.heart import distance_from
 from nrmc_core.motion.jacobian import jacobian_determinant
+from nrmc_core.motion.navigation.navigate import NoTrace
 from nrmc_core.motion.selection import Selection
-from nrmc_core.motion.source import Trace
+from nrmc_core.motion.source import MotionSource, Trace
 from nrmc_core.result import Breathing, HeartRegion
 from nrmc_core.scan import Grid, ScanSetup
+from nrmc_core.settings import Settings
 
 POOR_MATCH = 0.9
 """Tracking is poor if the iNAVs of a quarter of the beats in use correlate less than this with the others."""
@@ -43,6 +45,16 @@ def report_unusable_inavs(setup: ScanSetup, journal: Journal) -> Doubts:
     return doubt(journal, "inav_unusable", f"The iNAVs could not be used for motion correction. {setup.inav_fault}")
 
 
+def report_unused_file(settings: Settings, source: MotionSource | None, journal: Journal) -> None:
+    if settings.breathing_file and source and source.name != "file":
+        journal.warn("breathing_file_unused", "breathing_file is not used. To use it, set motion_source=file.")
+
+
+def report_no_trace(none: NoTrace, journal: Journal) -> Doubts:
+    found = doubt(journal, none.code, f"{none.cause}. The image is not corrected for motion.")
+    return found if none.may_breathe else ()
+
+
 def report_trace_change(given: Trace, found: Breathing, journal: Journal) -> None:
     """Record how far the cones, or a lag, moved the motion source's trace."""
     changes_mm = (found.shifts_mm - given.shifts_mm)[found.bins >= 0]
@@ -67,12 +79,16 @@ def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None
     if left_out:
         journal.infer("beats_left_out", {cause: beats.tolist() for cause, beats in left_out.items()})
         causes = ", ".join(f"{len(beats)} {cause.replace('_', ' ')}" for cause, beats in left_out.items())
-        journal.warn("beats_left_out", f"{(bins < 0).sum()} of {len(bins)} heartbeats were left out: {causes}.")
+        journal.warn(
+            "beats_left_out", f"{(bins < 0).sum()} of {len(bins)} {breathing.beats_are} were left out: {causes}."
+        )
     spread = np.linalg.norm(breathing.shifts_mm[bins == 0].std(axis=0))
     if len(sizes) == 1 and spread < SMALLEST_GAP_MM:
         journal.warn("little_motion", f"The heart hardly moves ({spread:.1f} mm), so only translation is corrected.")
     elif len(sizes) == 1:
-        journal.warn("one_bin", "All heartbeats are in one respiratory bin, so only translation is corrected.")
+        journal.warn(
+            "one_bin", f"All {breathing.beats_are} are in one respiratory bin, so only translation is corrected."
+        )
     elif len(sizes) < bins_asked:
         journal.warn(
             "bins_merged", f"Bins that were too small or too close were merged: {len(sizes)} of {bins_asked} remain."
@@ -111,7 +127,8 @@ def report_thin_bins(breathing: Breathing, journal: Journal) -> None:
     if len(thin):
         counts = ", ".join(f"bin {bin} has {sizes[bin]}" for bin in thin)
         journal.warn(
-            "thin_bins", f"Of {sizes.sum()} heartbeats, {counts}: too few for a reliable field. Set bins lower."
+            "thin_bins",
+            f"Of {sizes.sum()} {breathing.beats_are}, {counts}: too few for a reliable field. Set bins lower.",
         )
 
 
@@ -165,7 +182,8 @@ def report_convergence(image_name: str, residuals: Sequence[float], journal: Jou
 def _drift_mm(breathing: Breathing) -> float | None:
     """The greatest distance between the resting positions of any two stretches; None if the scan is too short."""
     shifts = breathing.shifts_mm[breathing.bins >= 0]
-    count = min(len(shifts) // BEATS_PER_STRETCH, MOST_STRETCHES)
+    beats = np.ptp(breathing.times_s) if breathing.continuous else len(shifts)  # A second counts as one.
+    count = min(int(beats // BEATS_PER_STRETCH), len(shifts) // 4, MOST_STRETCHES)
     if count < 2:
         return None
     inward = main_axis(shifts)

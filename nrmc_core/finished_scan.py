@@ -83,7 +83,7 @@ class FinishedScan:
         motion = motion or self.settings.motion
         estimate = self.estimate_motion(motion)
         found = self._verdict(estimate, motion) if final else ()
-        result = self.solve_with(estimate, self.settings, f"{motion} solve", final)
+        result = self.solve_with(estimate, self.settings, f"{motion if self.breathing else 'none'} solve", final)
         return replace(result, doubts=found + result.doubts)
 
     @serial_blas
@@ -145,6 +145,7 @@ class FinishedScan:
     def _verdict(self, estimate: MotionEstimate, motion: str) -> Doubts:
         settings, journal, unmixing = self.settings, self.journal, self.calibration.coils.unmixing
         refined = motion == "nonrigid" and settings.refines and self.fields_mm is None and settings.bins > 1
+        refined &= self.breathing is not None
         with cancellable_stage("verdict", journal, self.cancel), sparing_image("Judging the image", journal):
             found = self.device.run(lambda place: held_out_residuals(self.problem.on(place), estimate.states, unmixing))
             if found is not None:

@@ -1,7 +1,8 @@
 """The work that is done while the scan runs: rounds of binning, calibration, registration and refinement.
 
 Each round takes the beats so far, and goes on from the fit of the one before. Its steps fall due with the count of
-beats, never with the clock, so the image does not depend on the pace of the scan or of the machine.
+beats, never with the clock, so the image does not depend on the pace of the scan or of the machine. In a continuous
+scan, each second of its time stamps counts as a beat.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,6 +17,7 @@ from nrmc_core.calibration.coil_maps import calibration_grid
 from nrmc_core.calibrator import Calibrator
 from nrmc_core.journal import Unheard
 from nrmc_core.motion.fit import Fit
+from nrmc_core.motion.navigation.navigate import NoTrace
 from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
 from nrmc_core.motion.tracked import Tracked
 from nrmc_core.scan import Readouts
@@ -46,15 +48,15 @@ class HeadStart:
         """Why rounds were dropped."""
         self._due: float = FIRST_BEATS
         self._round: Steps[None] | None = None
-        self._round_began = 0
+        self._round_began = 0.0
         self._calibration: tuple[Calibration, set[int], Mask] | None = None
         self._fit: tuple[Fit, Calibration] | None = None
 
-    def is_due(self, beats: int) -> bool:
+    def is_due(self, beats: float) -> bool:
         return beats >= self._due
 
     @serial_blas
-    def advance(self, beats: int, snapshot: Callable[[], Snapshot | None]) -> None:
+    def advance(self, beats: float, snapshot: Callable[[], Snapshot | None]) -> None:
         """Take one step. A round that fails costs only its head start: a lasting fault shows again at the end."""
         self._due = max(self._due, beats - 1) + FEWEST_BEATS_PER_STEP + GROWTH_PER_STEP * beats
         try:
@@ -65,7 +67,7 @@ class HeadStart:
                 next(self._round)
         except Exception as error:
             if not isinstance(error, StopIteration):
-                self.failures.append(f"From beat {self._round_began}: {type(error).__name__}: {error}"[:300])
+                self.failures.append(f"From beat {self._round_began:.0f}: {type(error).__name__}: {error}"[:300])
             self._round, self._due = None, max(self._due, GROWTH_PER_ROUND * self._round_began)
 
     def stop(self) -> None:
@@ -112,7 +114,7 @@ class HeadStart:
         imaging = yield from calibrator.correct(imaging, Unheard())
         calibration = calibrator.calibrate(imaging)
         self._calibration = calibration, set(imaging), cells
-        if not self._fits_motion or tracked is None or tracked.breathing.bins.max() == 0:
+        if not self._fits_motion or tracked is None or not (tracked.guess or tracked.breathing.bins.any()):
             return
         yield 0
         voxel_mm, earlier = finest_voxel_mm(settings), self.fit_for(calibration)
@@ -126,7 +128,11 @@ class HeadStart:
 
         def fit_motion(place: Place) -> Steps[None]:
             problem = centre.on(place)
-            breathing = yield from tracked.with_cones(problem)
+            found = yield from tracked.navigated(problem, calibration.shading, Unheard())
+            if isinstance(found, NoTrace) or not found.breathing.bins.any():
+                return
+            problem = problem.of_beats(found.breathing.in_use)
+            breathing = yield from found.with_cones(problem)
             start = yield from register(problem, breathing, settings, settings, earlier)
             yield from select_motion(problem, breathing, start, settings, settings, keep)
 

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,15 +13,25 @@ from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.corrections import built_in_corrections
 from nrmc_core.corrections.delayed_source import DelayedSource
 from nrmc_core.device import Device
-from nrmc_core.diagnosis import report_bins, report_trace_change, report_tracking, report_unusable_inavs
+from nrmc_core.diagnosis import (
+    report_bins,
+    report_no_trace,
+    report_trace_change,
+    report_tracking,
+    report_unusable_inavs,
+    report_unused_file,
+)
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.errors import InputError
 from nrmc_core.findings import Findings
 from nrmc_core.finished_scan import FinishedScan
+from nrmc_core.frames import in_frames
 from nrmc_core.head_start import HeadStart, Snapshot
 from nrmc_core.journal import Journal
 from nrmc_core.memory import check_memory
+from nrmc_core.motion.guess import FirstGuess
+from nrmc_core.motion.navigation.navigate import NoTrace
 from nrmc_core.motion.source import MotionSource, Trace
 from nrmc_core.motion.sources import best_motion_source
 from nrmc_core.motion.tracked import Tracked
@@ -53,7 +64,7 @@ def reconstruct(
         coil_maps: [coil, slice, phase, read] on any matrix over the field of view, in place of the estimated ones.
         fields_mm: [bin, 3, slice, phase, read] likewise: pull fields in mm, in place of the estimated ones.
         corrections: Applied after the built-in ones, in this order.
-        motion_source: In place of the scan's iNAVs.
+        motion_source: In place of the best that the scan offers.
         cancel: Stops the run from another thread.
 
     Returns:
@@ -64,7 +75,11 @@ def reconstruct(
         Cancelled: `cancel` was cancelled.
     """
     check_scan(scan)
-    setup = ScanSetup(scan.grid, scan.inav_grid, scan.noise, "", scan.resonance_hz, scan.field_map_hz)
+    scan = in_frames(scan, settings or Settings(), journal)
+    setup = ScanSetup(
+        scan.grid, scan.inav_grid, scan.noise, "", scan.resonance_hz, scan.field_map_hz,
+        scan.continuous, partial(tuple, scan.recordings),
+    )  # fmt: skip
     overrides = Overrides(corrections, motion_source, coil_maps, fields_mm)
     reconstruction = Reconstruction(setup, settings, journal, cancel, overrides)
     for beat in scan.beats:
@@ -103,6 +118,7 @@ class Reconstruction:
         corrections = [*built_in_corrections(setup, self._settings, self._findings), *self._overrides.corrections]
         self._source = self._motion_source()
         self._doubts = report_unusable_inavs(setup, self._journal) if self._source is None else ()
+        report_unused_file(self._settings, self._source, self._journal)
         settings, device = self._settings, Device(self._settings.device, self._journal)
         self._calibrator = Calibrator(setup, settings, corrections, self._overrides.coil_maps, device)
         refines = settings.motion == "nonrigid" and settings.refines and self._overrides.fields_mm is None
@@ -126,9 +142,10 @@ class Reconstruction:
             with self._journal.timed("tracking"):
                 self._source.add(beat)
         # The paper's method is kept as it is published: all of it sees all of the beats.
-        if self._settings.registration == "guided" and self._head_start.is_due(self.beat_count):
+        beats = beat.time_s - self._times_s[0] if self._setup.continuous else self.beat_count
+        if self._settings.registration == "guided" and self._head_start.is_due(beats):
             with self._journal.timed("head start"):
-                self._head_start.advance(self.beat_count, self._so_far)
+                self._head_start.advance(beats, self._so_far)
 
     @property
     def beat_count(self) -> int:
@@ -155,8 +172,8 @@ class Reconstruction:
         tracked = None
         if self._source is not None:
             with cancellable_stage("binning", journal, self._cancel):
-                tracked = self._tracked(self._source.trace(), self._source.name)
-                self._doubts += report_tracking(tracked.breathing, journal)
+                tracked = self._tracked(self._source.trace(), self._source)
+                self._doubts += () if tracked.guess else report_tracking(tracked.breathing, journal)
         imaging = self._in_use(tracked)
         self._imaging, self._source = {}, None  # The solves need the memory.
         calibration = self._head_start.calibration_for(imaging)
@@ -176,10 +193,26 @@ class Reconstruction:
         with cancellable_stage("density weights", journal, self._cancel):
             released = ((beat, imaging.pop(beat)) for beat in list(imaging))
             problem = calibrator.problem(released, calibration, self._setup.grid)
+        if tracked and tracked.guess:
+            tracked, problem = self._navigated(tracked, problem, calibration.shading)
         return FinishedScan(
             problem, calibration, tracked.breathing if tracked else None, self._overrides.fields_mm, fit,
             self._settings, calibrator.device, journal, self._cancel, self._doubts,
         ), tracked  # fmt: skip
+
+    def _navigated(self, guessed: Tracked, problem: Problem, shading: RealArray) -> tuple[Tracked | None, Problem]:
+        journal, device = self._journal, self._calibrator.device
+        found: Tracked | NoTrace = NoTrace("navigation_failed", "The breathing could not be followed", may_breathe=True)
+        with cancellable_stage("navigation", journal, self._cancel) as progress:
+            with sparing_image("Following the breathing in the imaging data", journal):
+                steps = device.steps(lambda place: guessed.navigated(problem.on(place), shading, journal))
+                found = all_at_once(steps, progress)
+            if isinstance(found, NoTrace):
+                self._doubts += report_no_trace(found, journal)
+                return None, problem
+            self._doubts += report_tracking(found.breathing, journal)
+            beats = found.breathing.in_use
+            return found, replace(problem, data=device.run(lambda place: problem.on(place).of_beats(beats).data))
 
     def _require_running(self) -> None:
         if self._finished:
@@ -194,9 +227,10 @@ class Reconstruction:
             return None
         if source is None:
             source = best_motion_source(self._setup, self._settings)
-            if delays := self._findings.delays:
+            if (delays := self._findings.delays) and not isinstance(source, FirstGuess):
                 source = DelayedSource(source, delays, self._journal)
-        self._journal.infer("motion_source", source.name)
+        if not isinstance(source, FirstGuess):  # Which of those is used shows only at the end.
+            self._journal.infer("motion_source", source.name)
         return source
 
     def _so_far(self) -> Snapshot | None:
@@ -205,7 +239,7 @@ class Reconstruction:
             return None, self._in_use(None)
         if (trace := self._source.trace_so_far()) is None:
             return None
-        tracked = self._tracked(trace, self._source.name)
+        tracked = self._tracked(trace, self._source)
         return tracked, self._in_use(tracked)
 
     def _with_cones(self, tracked: Tracked, problem: Problem) -> Breathing:
@@ -220,10 +254,11 @@ class Reconstruction:
         report_bins(breathing, self._settings.bins, self._journal)
         return breathing
 
-    def _tracked(self, trace: Trace, source_name: str) -> Tracked:
-        check_trace(trace, self.beat_count, source_name)
+    def _tracked(self, trace: Trace, source: MotionSource) -> Tracked:
+        check_trace(trace, self.beat_count, source.name)
         has_imaging = np.array([beat in self._imaging for beat in range(self.beat_count)], bool)
-        return Tracked(trace, np.array(self._times_s), has_imaging, self._settings, self._findings)
+        times_s, guess = np.array(self._times_s), source if isinstance(source, FirstGuess) else None
+        return Tracked(trace, times_s, has_imaging, self._settings, self._findings, self._setup.continuous, guess)
 
     def _in_use(self, tracked: Tracked | None) -> dict[int, Readouts]:
         return {beat: part for beat, part in self._imaging.items() if not tracked or tracked.breathing.bins[beat] >= 0}

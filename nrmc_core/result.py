@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.scan import Grid
 
@@ -35,6 +37,7 @@ class Breathing:
         left_out: The indices of the beats with bin -1, by cause.
         further_mm: [beat, signal] breathing that the heart's position does not tell, as the depth that would change the
             data as much. None if the cones show none.
+        continuous: The beats are frames of a scan that runs on without a trigger.
     """
 
     times_s: RealArray
@@ -46,6 +49,17 @@ class Breathing:
     matches: RealArray | None = None
     left_out: Mapping[str, IntArray] = field(default_factory=dict)
     further_mm: RealArray | None = None
+    continuous: bool = False
+
+    @property
+    def in_use(self) -> IntArray:
+        """The indices of the beats that have a bin."""
+        return np.flatnonzero(self.bins >= 0)
+
+    @property
+    def beats_are(self) -> str:
+        """What to call them."""
+        return "frames" if self.continuous else "heartbeats"
 
 
 @dataclass(frozen=True)

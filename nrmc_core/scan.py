@@ -10,6 +10,9 @@ import numpy as np
 from nrmc_core.arrays import Array as Array  # The released example imports it from here.
 from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray, Shape
 
+RECORDING_KINDS = "file", "pilot_tone", "belt"
+"""The one that is likeliest to follow the heart first."""
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -88,6 +91,11 @@ class Readouts:
         if self.start_times_s is None or self.sample_times_s is None:
             return None
         return np.repeat(self.start_times_s, self.lengths) + self.sample_times_s
+
+    @property
+    def middle_s(self) -> float:
+        """After the `time_s` of its heartbeat; 0 if that is not known."""
+        return 0.0 if self.start_times_s is None else float(self.start_times_s.mean())
 
     @property
     def order_in_beat(self) -> RealArray:

@@ -8,11 +8,10 @@ from nrmc_core.arrays import ComplexArray
 from nrmc_core.errors import InputError
 from nrmc_core.motion.source import Trace
 from nrmc_core.options import AUTO
-from nrmc_core.scan import Grid, Readouts, Recording, Scan, ScanSetup
+from nrmc_core.scan import RECORDING_KINDS, Grid, Readouts, Recording, Scan, ScanSetup
 from nrmc_core.settings import CorrectionOptions
 
 LEAST_SHARE_INSIDE = 0.9
-RECORDING_KINDS = "belt", "pilot_tone", "file"
 
 
 def check_scan(scan: Scan) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core.arrays import ComplexArray, IntArray, RealArray
+from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
 from nrmc_core.centre.basis import Basis, any_object
 from nrmc_core.centre.by_beat import fit_alone, fit_each_beat, gain_columns, signal_of
 from nrmc_core.centre.model import CentreModel, Term, breathing_terms, sizes_of, within_beat
@@ -25,6 +25,8 @@ RENEWAL = 1.25
 MOST_STEPS, SETTLED = 4, 0.95
 """A fit ends with the step that leaves more than this share of the held-out error."""
 NEAR_CELLS = 0.5
+LEAST_PASSING = 0.8
+"""Of the beats. Where more miss the centre, as in a stack whose partitions are its outer loop, none can be compared."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class BeatAnalysis:
         """None if the centre is too thinly sampled to tell. `briefly` takes one step, and tries no new pattern."""
         basis = any_object(tuple(n > 1 for n in grid.shape), RADIUS_CELLS)
         centre = Centre.of(imaging, grid, noise, basis, max(MOST_SAMPLES, SAMPLES_PER_BEAT * len(imaging)))
-        if centre is None or len(imaging) < 2:
+        if centre is None or len(imaging) < 2 or _passing(centre).mean() < LEAST_PASSING:
             return None
         fitter, opening, earlier = _Fitter(centre, basis), _opening_gains(centre), self._latest
         start = (opening, np.zeros((len(imaging), 0))) if earlier is None else fitter.extended(earlier, opening)
@@ -151,12 +153,19 @@ class _Fitter:
         return model.predict(coefficients).astype(complex), model.patterns(coefficients)[:, 1 + len(self._steady) :]
 
 
+def _passing(centre: Centre) -> Mask:
+    """[row] whether the beat has samples within the centre."""
+    return np.bincount(centre.rows, minlength=len(centre.beats)) > 0
+
+
 def _opening_gains(centre: Centre) -> ComplexArray:
     """From each beat's mean near the very centre. Beats of widely different phase would cancel in a model."""
     radii = np.linalg.norm(centre.cells(), axis=1)
     weights = np.exp(-((radii / NEAR_CELLS) ** 2))
     means = centre.by_beat(centre.data * weights[:, None]) / centre.by_beat(weights).clip(1e-30)[:, None]
     gains = means @ np.linalg.svd(means, full_matrices=False)[2][0].conj()
+    passing = np.flatnonzero(_passing(centre))
+    gains = gains[passing[np.searchsorted(passing, np.arange(len(gains))).clip(max=len(passing) - 1)]]
     return np.where(gains == 0, 1, gains / (np.median(abs(gains)) or 1))
 
 

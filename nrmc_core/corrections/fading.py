@@ -23,7 +23,7 @@ LEAST_SWEEP = 0.3
 
 def fading_for(setup: ScanSetup, options: CorrectionOptions, _: Findings) -> Correction | None:
     if options.fading == AUTO:
-        return Fading(None) if options.searches else None
+        return Fading(None) if options.searches and not setup.continuous else None
     return Fading(options.fading) if options.fading else None
 
 

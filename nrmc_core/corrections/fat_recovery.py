@@ -35,7 +35,7 @@ NOISE = 0.01, 4.0
 def fat_recovery_for(setup: ScanSetup, options: CorrectionOptions, _: Findings) -> Correction | None:
     fat_hz = FAT_PPM / 1e6 * (setup.resonance_hz or USUAL_RESONANCE_HZ)
     if options.fat_recovery == AUTO:
-        return FatRecovery(fat_hz, None) if options.searches else None
+        return FatRecovery(fat_hz, None) if options.searches and not setup.continuous else None
     return FatRecovery(fat_hz, options.fat_recovery) if options.fat_recovery else None
 
 

@@ -52,6 +52,10 @@ class ImagingData:
         by_beat = np.split(weights, np.cumsum([len(part) for part in trajectories])[:-1])
         return ImagingData(grid, readouts, dict(zip(readouts, by_beat, strict=True)))
 
+    @property
+    def sample_count(self) -> int:
+        return sum(map(len, self.weights.values()))
+
     def samples(self, state: State) -> Samples:
         readouts = Readouts.join([self.readouts[beat] for beat in state.beats.tolist()])
         weights = [self.weights[beat] for beat in state.beats.tolist()]
@@ -62,7 +66,8 @@ class ImagingData:
         """The centre of k-space that a coarser grid holds."""
         centre = self._selected(parallel_values(lambda part: part.in_kspace_of(coarser, True), self.readouts))
         larger_cells = np.float32(math.prod(self.grid.shape) / math.prod(coarser.shape))
-        return ImagingData(coarser, centre.readouts, {beat: w * larger_cells for beat, w in centre.weights.items()})
+        weights = {beat: each * larger_cells for beat, each in centre.weights.items()}
+        return ImagingData(coarser, centre.readouts, weights)
 
     def split(self, every: int) -> tuple["ImagingData", "ImagingData"]:
         """Most of the readouts, and one in `every` of them."""

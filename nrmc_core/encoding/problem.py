@@ -4,11 +4,12 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import ComplexArray
+from nrmc_core.arrays import ComplexArray, IntArray
 from nrmc_core.backend import Place
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel, Equation
@@ -39,6 +40,14 @@ class Problem:
         """Most of the readouts, and one in `every` of them."""
         most, few = self.data.split(every)
         return Problem(most, self.model), Problem(few, self.model)
+
+    def of_beats(self, beats: IntArray) -> "Problem":
+        """Some of them, with density weights of their own."""
+        if beats.tolist() == list(self.data.readouts):
+            return self
+        readouts = {beat: self.data.readouts[beat] for beat in beats.tolist()}
+        place = partial(backend.to_device_of, self.model.coil_maps)
+        return replace(self, data=ImagingData.density_weighted(self.grid, readouts, place))
 
     def on(self, place: Place) -> "Problem":
         """Where the work is to be done. The data follow as each equation is set up."""

@@ -11,7 +11,9 @@ from nrmc_core.result import Breathing
 from nrmc_core.settings import BinningOptions
 
 
-def bin_beats(trace: Trace, times_s: RealArray, has_imaging: Mask, options: BinningOptions) -> Breathing:
+def bin_beats(
+    trace: Trace, times_s: RealArray, has_imaging: Mask, options: BinningOptions, continuous: bool = False
+) -> Breathing:
     """`times_s` and `has_imaging` are [beat]. Beats that are incomplete or irregular get bin -1."""
     shifts_mm = np.array(trace.shifts_mm, float)
     located = np.isfinite(shifts_mm).all(axis=1)
@@ -24,7 +26,7 @@ def bin_beats(trace: Trace, times_s: RealArray, has_imaging: Mask, options: Binn
     leave_out = options.irregular_beats == "leave_out"
     if leave_out:
         causes["premature"] = np.zeros_like(located)
-        causes["premature"][located] = premature(times_s[located])
+        causes["premature"][located] = premature(times_s[located]) & (not continuous)
         if trace.outliers is not None:
             causes["unlike_others"] = np.asarray(trace.outliers, bool) & ~causes["premature"]
     used = ~np.any(list(causes.values()), axis=0)
@@ -38,4 +40,6 @@ def bin_beats(trace: Trace, times_s: RealArray, has_imaging: Mask, options: Binn
     means = None if images is None else np.array([mean_image(images, bins == bin) for bin in range(bins.max() + 1)])
     left_out = {cause: np.flatnonzero(beats) for cause, beats in causes.items() if beats.any()}
     matches = None if trace.matches is None else np.asarray(trace.matches, float)
-    return Breathing(times_s, shifts_mm, bins, trace.heart, trace.image_grid, means, matches, left_out)
+    return Breathing(
+        times_s, shifts_mm, bins, trace.heart, trace.image_grid, means, matches, left_out, None, continuous
+    )

@@ -29,7 +29,7 @@ def no_motion(beats: IntArray) -> MotionEstimate:
 
 def translation(breathing: Breathing) -> MotionEstimate:
     """All beats, each shifted to end-expiration."""
-    beats = np.flatnonzero(breathing.bins >= 0)
+    beats = breathing.in_use
     return MotionEstimate("translation", [State(beats, breathing.shifts_mm[beats])])
 
 

@@ -1,5 +1,6 @@
-"""Finding the heart in the iNAVs: the largest mass of bright blood that moves."""
+"""Finding the heart in coarse images: the largest mass of bright blood that moves."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,21 +18,22 @@ CHAMBER_SPACING_MM = 20.0
 
 def heart_region(inavs: Sequence[RealArray], grid: Grid, options: TrackingOptions) -> HeartRegion:
     """The region that the options give or, failing that, the one found in `inavs` [slice, phase, read]."""
-    check_heart_options(grid, options)
+    if options.region == "whole":
+        return HeartRegion((0.0, 0.0, 0.0), round(math.hypot(*grid.fov_mm) / 2, 1))
     centre = options.heart_centre_mm[::-1] or _find_centre(inavs, grid, options.heart_radius_mm)
     return HeartRegion(centre, options.heart_radius_mm)
 
 
 def check_heart_options(grid: Grid, options: TrackingOptions) -> None:
-    """Raises InputError for a region that iNAVs on this `grid` cannot show."""
-    least_mm = 2 * max(size for size, n in zip(grid.voxel_mm, grid.shape, strict=True) if n > 1)
+    """Raises InputError for a region that images on this `grid`, the iNAVs' or else the scan's, cannot show."""
+    if options.region == "whole":
+        return
+    least_mm = 2 * max((size for size, n in zip(grid.voxel_mm, grid.shape, strict=True) if n > 1), default=0)
     if options.heart_radius_mm < least_mm:
-        raise InputError(f"heart_radius_mm must span two iNAV voxels. Give at least {least_mm:.1f}.")
+        raise InputError(f"heart_radius_mm must span two voxels of the navigator. Give at least {least_mm:.1f}.")
     if any(abs(offset) > fov / 2 for offset, fov in zip(options.heart_centre_mm[::-1], grid.fov_mm, strict=False)):
         size = " x ".join(f"{fov:g}" for fov in grid.fov_mm[::-1])
-        raise InputError(
-            f"heart_centre_mm lies outside the iNAV's field of view of {size} mm. Give it from the centre."
-        )
+        raise InputError(f"heart_centre_mm lies outside the field of view of {size} mm. Give it from the centre.")
 
 
 def recentred(heart: HeartRegion, image: RealArray, grid: Grid) -> HeartRegion:

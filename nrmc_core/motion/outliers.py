@@ -46,8 +46,14 @@ def unlike_others(shifts_mm: RealArray, hearts: RealArray) -> Mask:
         others = hearts[nearest[nearest != beat][:NEIGHBOURS]]
         usual = (others.sum(axis=0) - others.min(axis=0) - others.max(axis=0)) / (NEIGHBOURS - 2)  # a quick median
         mismatch[beat] = np.linalg.norm(heart - usual) / (np.linalg.norm(usual) + 1e-30)
-    limits = UNLIKE_FACTOR * np.median(mismatch), SMALLEST_MISMATCH, np.quantile(mismatch, 1 - LARGEST_SHARE)
-    return mismatch > float(np.max(limits))
+    return far_out(mismatch)
+
+
+def far_out(mismatch: RealArray) -> Mask:
+    """[beat] from the share of each one's signal that the others do not explain."""
+    usual, high = np.quantile(mismatch, (0.5, 1 - LARGEST_SHARE)).tolist()
+    far: Mask = mismatch > max(UNLIKE_FACTOR * usual, SMALLEST_MISMATCH, high)
+    return far
 
 
 def correlations(hearts: RealArray) -> RealArray:

@@ -60,7 +60,7 @@ def own_shifts_mm(
     With `recentre`, the `heart` is found again in the cones, where fat is dark and does not draw it to the chest.
     `earlier_mm` has the change [3] that was found for some of the beats, and the search goes on from there.
     """
-    used, shifts_mm = np.flatnonzero(breathing.bins >= 0), breathing.shifts_mm.copy()
+    used, shifts_mm = breathing.in_use, breathing.shifts_mm.copy()
     courses = _orthonormal(np.column_stack([signals, shifts_mm[used]]))
     if (known := np.isin(used, list(earlier_mm))).mean() >= KNOWN_SHARE:
         design = np.column_stack([np.ones(len(used)), courses])

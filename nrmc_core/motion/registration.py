@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import centres
@@ -105,10 +103,7 @@ def _guide_fields(guides: RealArray, grid: Grid, travel_mm: RealArray) -> Iterat
 
 def _image_of_one_bin(problem: Problem, state: State, options: SolveOptions) -> RealArray:
     """A magnitude from the state's own readouts, with density weights of their own."""
-    readouts = {beat: problem.data.readouts[beat] for beat in state.beats.tolist()}
-    place = partial(backend.to_device_of, problem.model.coil_maps)
-    alone = replace(problem, data=ImagingData.density_weighted(problem.grid, readouts, place))
-    return backend.to_host(abs(solve_image(alone, [state], options)))
+    return backend.to_host(abs(solve_image(problem.of_beats(state.beats), [state], options)))
 
 
 def _self_inav(problem: Problem, state: State, start: ComplexArray) -> RealArray:

@@ -140,7 +140,7 @@ def _first_fit(breathing: Breathing, start: Start, demons: Trial, steps: int) ->
     A fit that no longer holds must take the last of its steps again; at twice the limit, all `steps` on each grid.
     """
     model, earlier = MotionModel.fitted(breathing, start.registration, NODE_SPACING_MM), start.earlier
-    beats = np.flatnonzero(breathing.bins >= 0)
+    beats = breathing.in_use
     if earlier is None or start.trial is None or demons.residual < start.trial.residual:
         return Fit(model, model, demons.image, beats), demons.residual
     if not start.holds:
@@ -159,7 +159,7 @@ def _refined(
     keep: Callable[[Fit], None] | None,
 ) -> Steps[Fit]:
     """`refinement_steps` on the coarse grid and then on the fine one, less those that the fit has already had."""
-    states, beats = by_position(breathing, options.states), np.flatnonzero(breathing.bins >= 0)
+    states, beats = by_position(breathing, options.states), breathing.in_use
     each, done = options.refinement_steps, fit.beat_steps // len(beats)
     counts = max(each - done, 0), each if keep else min(max(2 * each - done, 0), each)
     # A grid's first step only finds the gradient, so one that is taken up again needs one more.

@@ -25,7 +25,7 @@ def by_bin(breathing: Breathing, fields_mm: RealArray | None = None, *, within_b
 
 def by_position(breathing: Breathing, count: int) -> list[State]:
     """Up to `count` states, finer than the bins: they also tell breathing in from breathing out."""
-    beats = np.flatnonzero(breathing.bins >= 0)
+    beats = breathing.in_use
     further = [] if breathing.further_mm is None else [_weighted(breathing.further_mm, breathing.shifts_mm, beats)]
     labels = cluster(np.column_stack([breathing.shifts_mm, *further])[beats], count)
     return [_state(breathing, beats[labels == label], None, True) for label in range(labels.max() + 1)]

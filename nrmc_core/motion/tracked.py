@@ -8,8 +8,11 @@ import numpy as np
 from nrmc_core.arrays import Mask, RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.findings import Findings
+from nrmc_core.journal import Journal
 from nrmc_core.motion.amplitudes import further_signals_mm
 from nrmc_core.motion.breathing import bin_beats
+from nrmc_core.motion.guess import FirstGuess
+from nrmc_core.motion.navigation.navigate import NoTrace, navigate
 from nrmc_core.motion.own_time import VOXEL_MM, at_time_of_cones, own_shifts_mm
 from nrmc_core.motion.source import Trace
 from nrmc_core.options import AUTO
@@ -25,6 +28,9 @@ class Tracked:
     has_imaging: Mask
     settings: Settings
     findings: Findings
+    continuous: bool = False
+    guess: FirstGuess | None = None
+    """The source, while its trace is yet to be `navigated`."""
 
     @cached_property
     def breathing(self) -> Breathing:
@@ -34,6 +40,17 @@ class Tracked:
             shifts_mm = at_time_of_cones(shifts_mm, self.times_s, lag_ms / 1000)
         return self._binned(shifts_mm)
 
+    def navigated(self, problem: Problem, shading: RealArray, journal: Journal) -> Steps["Tracked | NoTrace"]:
+        """With the trace that the imaging data give for a first guess. It may leave further beats out."""
+        if self.guess is None:
+            return self
+        found = yield from navigate(problem, self.guess, self.times_s, shading, self._signals, self.settings, journal)
+        if isinstance(found, NoTrace):
+            return found
+        # This trace is of the imaging readouts' own time, and has a scale of its own in each round.
+        self.findings.trace_changes_mm = {}
+        return replace(self, trace=found, settings=replace(self.settings, inav_lag_ms=AUTO), guess=None)
+
     def with_cones(self, problem: Problem) -> Steps[Breathing]:
         """The same beats are in use, perhaps in other bins."""
         breathing, settings = self.breathing, self.settings
@@ -41,11 +58,14 @@ class Tracked:
         if breathing.bins.max() == 0 or (heart is None and not settings.seeks_further_modes):
             return breathing
         problem = problem.coarsened(VOXEL_MM)
-        signals = self.findings.analysis.signals_of(problem.data.readouts, problem.grid)
+        signals = self._signals(problem)
         if signals is None or not signals.size:
             return breathing
         if heart is not None:
-            recentre, earlier_mm = not settings.heart_centre_mm, self.findings.trace_changes_mm
+            recentre, earlier_mm = (
+                settings.region == "heart" and not settings.heart_centre_mm,
+                self.findings.trace_changes_mm,
+            )
             shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals, recentre, earlier_mm)
             changes_mm = shifts_mm - breathing.shifts_mm
             self.findings.trace_changes_mm = {beat: changes_mm[beat] for beat in problem.data.readouts}
@@ -54,5 +74,9 @@ class Tracked:
         count = None if settings.further_modes == AUTO else settings.further_modes
         return replace(breathing, further_mm=further_signals_mm(breathing, signals, count))
 
+    def _signals(self, problem: Problem) -> RealArray | None:
+        return self.findings.analysis.signals_of(problem.data.readouts, problem.grid)
+
     def _binned(self, shifts_mm: RealArray) -> Breathing:
-        return bin_beats(replace(self.trace, shifts_mm=shifts_mm), self.times_s, self.has_imaging, self.settings)
+        trace = replace(self.trace, shifts_mm=shifts_mm)
+        return bin_beats(trace, self.times_s, self.has_imaging, self.settings, self.continuous)

@@ -1,0 +1,12 @@
+"""The imaging readouts alone."""
+
+from nrmc_core.arrays import RealArray
+from nrmc_core.motion.guess import FirstGuess
+from nrmc_core.motion.navigation.glimpse import Glimpse
+
+
+class ImagingSource(FirstGuess):
+    name = "imaging"
+
+    def signals(self, glimpse: Glimpse) -> RealArray:
+        return glimpse.course[:, None]

@@ -1,0 +1,123 @@
+"""A belt, a pilot tone or a trace from a file, with any clock, lag, sign and scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from nrmc_core.arrays import Mask, RealArray
+from nrmc_core.journal import Journal
+from nrmc_core.motion.guess import FirstGuess
+from nrmc_core.motion.navigation.courses import BREATHING_HZ, smoothed
+from nrmc_core.motion.navigation.glimpse import Glimpse
+from nrmc_core.scan import Recording, ScanSetup
+from nrmc_core.settings import Settings
+
+STEP_S = 0.025
+SMOOTHING_HZ = 1.5
+LONGEST_GAP_S = 1.0
+LONGEST_LAG_S = 1.0
+"""A quarter of a usual breath. With the sign unknown, a lag of half a breath would pass for none."""
+LONGEST_RECORDING_S = 24 * 3600
+LEAST_OVERLAP = 0.5
+FULL_OVERLAP = 0.95
+"""Both are shares of the beats."""
+LEAST_AGREEMENT = 0.8
+
+
+class _Signal(NamedTuple):
+    """A recording at even steps."""
+
+    times_s: RealArray
+    values: RealArray
+    known: Mask
+    on_scan_clock: bool
+
+    @staticmethod
+    def of(recording: Recording) -> "_Signal":
+        given_s, given = recording.times_s.astype(float), recording.values.astype(float)
+        cells = np.rint((given_s - given_s[0]) / STEP_S)
+        kept = cells <= LONGEST_RECORDING_S / STEP_S
+        # Wild samples, as from a loose plug, would outweigh the breathing.
+        low, high = np.quantile(given, (0.02, 0.98))
+        given = (given - low).clip(low - high, 2 * (high - low))
+        counts, sums = (np.bincount(cells[kept].astype(int), each, 3) for each in (None, given[kept]))
+        times_s, filled = given_s[0] + STEP_S * np.arange(len(counts)), counts > 0
+        values = np.interp(times_s, times_s[filled], sums[filled] / counts[filled])
+        after = np.searchsorted(given_s, times_s).clip(1, len(given_s) - 1)
+        known = np.diff(given_s)[after - 1] <= max(LONGEST_GAP_S, 2 * float(np.median(np.diff(given_s))))
+        return _Signal(times_s, smoothed(values, times_s, SMOOTHING_HZ), known | filled, recording.on_scan_clock)
+
+    def without_drift(self) -> "_Signal":
+        return self._replace(values=self.values - smoothed(self.values, self.times_s, BREATHING_HZ[0]))
+
+    def at(self, times_s: RealArray) -> tuple[RealArray, Mask]:
+        """[row] zero where it is not known, and where it is."""
+        known = np.interp(times_s, self.times_s, self.known.astype(float), 0, 0) > 0.5
+        return np.interp(times_s, self.times_s, self.values) * known, known
+
+    def offset_s(self, times_s: RealArray, course: RealArray) -> float | None:
+        """What takes `times_s` [row] to where it is most like that `course`; None if they cannot overlap."""
+        cells = np.rint((times_s - times_s.min()) / STEP_S).astype(int)
+        ours = [np.bincount(cells, course**power)[::-1] for power in range(3)]
+        theirs = [self.known * self.values**power for power in range(3)]
+        count, x, y, xx, yy, xy = (
+            fftconvolve(theirs[b], ours[a]) for a, b in ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
+        )
+        offsets_s = self.times_s[0] - times_s.min() + STEP_S * (np.arange(len(count)) - cells.max())
+        allowed = (count >= LEAST_OVERLAP * len(times_s)) & (
+            (abs(offsets_s) <= LONGEST_LAG_S) | (not self.on_scan_clock)
+        )
+        if not allowed.any() or not np.ptp(self.values):
+            return None
+        count, x, y, xx, yy, xy = (each[allowed] for each in (count, x, y, xx, yy, xy))
+        least = 1e-6 * yy.max() * xx.max()
+        squares = (xy - x * y / count) ** 2 / np.maximum((xx - x * x / count) * (yy - y * y / count), least or 1)
+        return float(offsets_s[allowed][np.argmax(squares * np.sqrt(count))])
+
+
+class RecordedSource(FirstGuess):
+    def __init__(self, kind: str, setup: ScanSetup, _: Settings) -> None:
+        super().__init__()
+        self._kind, self._recordings = kind, setup.recordings
+
+    @property
+    def name(self) -> str:
+        return self._kind
+
+    def signals(self, glimpse: Glimpse) -> RealArray | None:
+        if signal := self._signal():
+            signal = signal.without_drift()
+            if (offset_s := signal.offset_s(glimpse.times_s, glimpse.course)) is not None:
+                return signal.at(glimpse.times_s + offset_s)[0][:, None]
+        return None
+
+    def unaided_course(self, glimpse: Glimpse) -> RealArray | None:
+        signal = self._signal()
+        if not (signal and signal.on_scan_clock and np.ptp(signal.values)):
+            return None
+        signal, seen = signal.without_drift(), glimpse.seen
+        lag_s = signal.offset_s(glimpse.times_s[seen], glimpse.course[seen]) if glimpse.sees_a_breath else None
+        course, known = signal.at(glimpse.times_s + (lag_s or 0))
+        return course if known.mean() >= FULL_OVERLAP else None
+
+    def compare(self, times_s: RealArray, depths: RealArray, journal: Journal) -> None:
+        if not (signal := self._signal()):
+            return
+        agreement = 0.0
+        if (offset_s := signal.without_drift().offset_s(times_s, depths)) is not None:
+            values, known = signal.at(times_s + offset_s)
+            agreement = abs(np.corrcoef(values[known], depths[known])[0, 1]) if np.ptp(values[known]) else 0.0
+            timing = {"lag_s" if signal.on_scan_clock else "start_s": round(offset_s, 2)}
+            journal.infer(f"{self._kind}_match", timing | {"correlation": round(agreement, 3)})
+        if agreement < LEAST_AGREEMENT:
+            journal.warn(
+                "recording_disagrees",
+                f"The {self._kind.replace('_', ' ')} agrees poorly with the breathing in the imaging data "
+                f"(correlation {agreement:.2f}). It may have slipped, or be of another scan. It is not relied on.",
+            )
+
+    def _signal(self) -> _Signal | None:
+        # How much of a waveform has come during the scan depends on the transport, and the image must not.
+        recordings = self._recordings() if self.scan_has_ended else ()
+        return next((_Signal.of(each) for each in recordings if each.kind == self._kind), None)
