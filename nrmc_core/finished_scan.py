@@ -59,6 +59,8 @@ class FinishedScan:
     cancel: CancelToken
     doubts: Doubts = ()
     """Those that hold for every image."""
+    is_still: bool = False
+    """Whether breathing was looked for in the imaging data, and none was found."""
 
     def preview(self, most_voxels: float = PREVIEW_VOXELS) -> Result:
         """A quick translation-corrected image. A matrix over `most_voxels` is interpolated from one of so many."""
@@ -145,7 +147,7 @@ class FinishedScan:
     def _verdict(self, estimate: MotionEstimate, motion: str) -> Doubts:
         settings, journal, unmixing = self.settings, self.journal, self.calibration.coils.unmixing
         refined = motion == "nonrigid" and settings.refines and self.fields_mm is None and settings.bins > 1
-        refined &= self.breathing is not None
+        refined = refined if self.breathing else self.is_still
         with cancellable_stage("verdict", journal, self.cancel), sparing_image("Judging the image", journal):
             found = self.device.run(lambda place: held_out_residuals(self.problem.on(place), estimate.states, unmixing))
             if found is not None:

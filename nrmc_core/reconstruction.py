@@ -126,7 +126,7 @@ class Reconstruction:
         weakref.finalize(self, self._head_start.stop)  # A round refers to itself, and would outlive a dropped scan.
         self._times_s: list[float] = []
         self._imaging: dict[int, Readouts] = {}
-        self._finished = False
+        self._finished = self._is_still = False
         self._ended: tuple[FinishedScan, Tracked | None] | None = None
 
     def add(self, beat: Heartbeat) -> None:
@@ -197,7 +197,7 @@ class Reconstruction:
             tracked, problem = self._navigated(tracked, problem, calibration.shading)
         return FinishedScan(
             problem, calibration, tracked.breathing if tracked else None, self._overrides.fields_mm, fit,
-            self._settings, calibrator.device, journal, self._cancel, self._doubts,
+            self._settings, calibrator.device, journal, self._cancel, self._doubts, self._is_still,
         ), tracked  # fmt: skip
 
     def _navigated(self, guessed: Tracked, problem: Problem, shading: RealArray) -> tuple[Tracked | None, Problem]:
@@ -209,6 +209,7 @@ class Reconstruction:
                 found = all_at_once(steps, progress)
             if isinstance(found, NoTrace):
                 self._doubts += report_no_trace(found, journal)
+                self._is_still = found.is_still
                 return None, problem
             self._doubts += report_tracking(found.breathing, journal)
             beats = found.breathing.in_use

@@ -14,6 +14,7 @@ from nrmc_core.scan import Grid, Readouts
 
 WIDEST = 2.0
 """In fields of view."""
+ON_LATTICE = 0.6
 FAINT = 0.2
 """Of the typical brightness within the field of view: much less is taken for air."""
 ITERATIONS = 10
@@ -24,6 +25,15 @@ def widened(grid: Grid, extents: RealArray | float, voxel_mm: float) -> Grid:
     voxels_mm = grid.coarsened(voxel_mm).voxel_mm
     shape = np.ceil(np.where(np.equal(grid.shape, 1), 1, extents) * grid.fov_mm / voxels_mm - 1e-6).astype(int)
     return Grid(tuple(shape), tuple(shape * voxels_mm))
+
+
+def widest(readouts: Iterable[Readouts], grid: Grid) -> RealArray:
+    """[3] in fields of view. Along a stack's partitions it is 1: there, what lies outside is folded in for good."""
+    cells = np.concatenate([part.trajectory_per_mm[:: len(part.trajectory_per_mm) // 256 | 1] for part in readouts])
+    cells = cells * grid.fov_mm
+    off_centre = abs(cells) > 0.5
+    regularity = (np.cos(2 * np.pi * cells) * off_centre).sum(axis=0) / off_centre.sum(axis=0).clip(1)
+    return np.where(regularity > ON_LATTICE, 1, WIDEST)
 
 
 def centre_of(readouts: Iterable[Readouts], grid: Grid) -> Readouts:

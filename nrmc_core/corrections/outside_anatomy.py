@@ -9,7 +9,7 @@ from scipy import ndimage
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coil_maps import maps_from, maps_on
 from nrmc_core.calibration.density import density_weights
-from nrmc_core.calibration.wide_view import WIDEST, WideView, beyond, centre_of, widened
+from nrmc_core.calibration.wide_view import WIDEST, WideView, beyond, centre_of, widened, widest
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
@@ -96,7 +96,7 @@ class OutsideAnatomy(Correction):
 
     def _search(self, imaging: list[Readouts], grid: Grid) -> _Outside | None:
         some = imaging[:: max(len(imaging) // ENOUGH_BEATS, 1)]
-        extents = self._given_extent or find_extents(some, grid, self._noise)
+        extents = np.minimum(self._given_extent or find_extents(some, grid, self._noise), widest(some, grid))
         if np.max(extents) == 1:
             return None
         coarse = widened(grid, extents, MAP_VOXEL_MM)
@@ -140,7 +140,7 @@ def _held_out(readouts: Readouts) -> Mask:
 
 def find_extents(imaging: list[Readouts], grid: Grid, noise: ComplexArray | None) -> RealArray:
     """[3] the width that holds all signal, in fields of view; ones unless held-out readouts bear out more."""
-    wide = widened(grid, WIDEST, max(grid.fov_mm) / SEARCH_VOXELS)
+    wide = widened(grid, widest(imaging, grid), max(grid.fov_mm) / SEARCH_VOXELS)
     centre = centre_of(imaging, wide)
     kept_out = _held_out(centre)
     fitted, held_out = centre.select_readouts(~kept_out), centre.select_readouts(kept_out)

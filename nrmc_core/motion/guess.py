@@ -18,9 +18,15 @@ class FirstGuess(MotionSource):
     """For when its signals are missing, or do not show the motion in the imaging data."""
     is_demanded = False
     """Whether a setting names it."""
+    is_witness = True
+    """Whether its signals are measured apart from the fit, and so can vouch for a small motion."""
 
     def __init__(self) -> None:
         self._beats, self.scan_has_ended = 0, False
+
+    @property
+    def label(self) -> str:
+        return self.name.replace("_", " ")
 
     @abstractmethod
     def signals(self, glimpse: Glimpse) -> RealArray | None:

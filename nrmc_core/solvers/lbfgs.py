@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from nrmc_core import backend
 from nrmc_core.arrays import Array
 
@@ -38,7 +40,8 @@ def lbfgs(
     yield point
     for _ in range(evaluations - 1):
         trial = _plus(point, -length, direction)
-        trial_cost, trial_gradient = evaluate(trial)
+        with np.errstate(over="ignore", invalid="ignore"):  # A wild step costs infinity or NaN, and is refused.
+            trial_cost, trial_gradient = evaluate(trial)
         if not trial_cost < cost:
             length *= 0.3
             yield point

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
+from scipy.stats import iqr
 
 from nrmc_core.arrays import RealArray
 
@@ -33,8 +34,8 @@ def in_breathing_band(values: RealArray, times_s: RealArray) -> RealArray:
 
 
 def fast_share(course: RealArray, times_s: RealArray) -> float:
-    """Of its spread: what is faster than breathing."""
-    return float(np.std(course - smoothed(course, times_s, BREATHING_HZ[1])) / (course.std() or 1))
+    """Of its spread: what is faster than breathing. Quartiles leave out the ends, where no smoothing can tell."""
+    return float(iqr(course - smoothed(course, times_s, BREATHING_HZ[1])) / (iqr(course) or np.inf))
 
 
 def steadied(course: RealArray, evidence: RealArray, times_s: RealArray) -> RealArray:
@@ -52,6 +53,11 @@ def at_times(times_s: RealArray, given_s: RealArray, courses: RealArray) -> Real
     return np.array([np.interp(times_s, given_s, course) for course in courses.T]).reshape(-1, len(times_s)).T
 
 
+def shown_by(signals: RealArray, course: RealArray) -> float:
+    """The share of its variance that a mixture of the `signals` [beat, signal] gives."""
+    return float(np.sum((standardised(course) @ principal_courses(signals, signals.shape[1])) ** 2) / len(course))
+
+
 def standardised(course: RealArray) -> RealArray:
     centred: RealArray = course - course.mean(axis=0)
     return centred / np.maximum(centred.std(axis=0), 1e-30)
@@ -60,5 +66,5 @@ def standardised(course: RealArray) -> RealArray:
 def principal_courses(values: RealArray, count: int) -> RealArray:
     """[beat, course] orthonormal: the largest ways in which the rows of `values` differ."""
     courses, sizes, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
-    kept: RealArray = courses[:, sizes > 1e-6 * sizes[0]]
+    kept: RealArray = courses[:, sizes > 1e-6 * sizes.max(initial=0)]
     return kept[:, :count]

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core.arrays import RealArray
+from nrmc_core.arrays import Mask, RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.journal import Journal
 from nrmc_core.motion.bins import SMALLEST_GAP_MM
 from nrmc_core.motion.estimate import no_motion
 from nrmc_core.motion.guess import FirstGuess
 from nrmc_core.motion.held_out import Split
-from nrmc_core.motion.navigation.courses import at_times, fast_share, standardised, steadied
+from nrmc_core.motion.navigation.courses import at_times, fast_share, shown_by, standardised, steadied
 from nrmc_core.motion.navigation.depth_fit import DepthFit
 from nrmc_core.motion.navigation.glimpse import Glimpse
 from nrmc_core.motion.navigation.region import followed_region
@@ -32,9 +32,13 @@ SHORTEST_S = 6.0
 MOST_BLIND = 0.3
 """Of the beats."""
 LEAST_SHARE = 0.3
-"""A first guess must show so much of the largest motion in the imaging data."""
+"""A first guess must show so much of the largest motion in the imaging data, and a witness of the fitted depths."""
 MOST_FAST = 0.5
-"""Of the course's spread. More is the heartbeat, or noise."""
+"""Of the depths' spread. More is the heartbeat."""
+BEYOND_CHANCE = 3.0
+"""In standard errors."""
+SMALLEST_UNWITNESSED_MM = 1.2
+"""Off-resonance displaces fat along each spoke. As the spokes turn, that can pass for a smaller, rhythmic motion."""
 
 
 class NoTrace(NamedTuple):
@@ -42,6 +46,15 @@ class NoTrace(NamedTuple):
     cause: str
     may_breathe: bool = False
     """Whether the scan is long enough to be spoilt by breathing that went unseen."""
+    is_still: bool = False
+
+
+_UNSEEN = NoTrace(
+    "breathing_unseen",
+    "The readouts stay away from the centre of k-space for too long to show the breathing, and no belt or other "
+    "recording on the scan's clock explains them",
+    may_breathe=True,
+)
 
 
 def navigate(
@@ -56,52 +69,33 @@ def navigate(
     problem = problem.coarsened(FINE_MM)
     splits = {voxel_mm: Split.of(problem, voxel_mm) for voxel_mm in (COARSE_MM, FINE_MM)}
     if not all(part.data.sample_count for split in splits.values() for part in split):
-        return _BLIND
+        return _UNSEEN
     glimpse = Glimpse.of(splits[COARSE_MM].fitted, middles_s, centre_signals(problem))
     is_blind = glimpse.blind_share > MOST_BLIND
     chosen, depths = _unaided(source, glimpse) if is_blind else _first_guess(source, glimpse, journal)
     if depths is None:
-        return _BLIND
+        return _UNSEEN
     journal.infer("motion_source", chosen.name)
     yield 0.15
 
-    fit = DepthFit.at_rest(beats, depths, glimpse.image, problem.grid)
-    mismatches: RealArray = np.zeros(len(beats))
-    for done, (voxel_mm, steps) in enumerate(SCHEDULE, 1):
-        fit = fit.with_motion(splits[voxel_mm].fitted, steps)
-        if not is_blind:
-            depths, evidence, mismatches = fit.measured(splits[voxel_mm].fitted)
-            fit = replace(fit, depths=standardised(steadied(depths, evidence, middles_s)))
-        yield 0.15 + 0.18 * done
-
+    start = DepthFit.at_rest(beats, depths, glimpse.image, problem.grid)
+    fit, odd = yield from _fitted(start, splits, None if is_blind else middles_s)
     region, shifts_mm = followed_region(fit, splits[FINE_MM].fitted, shading, settings)
-    options, spread_mm = coarse_options(settings), float(np.linalg.norm(shifts_mm.std(axis=0)))
-    moving, still = (splits[FINE_MM].trial(each, options).residual for each in (fit.states, no_motion(beats).states))
-    journal.infer("navigation", {"spread_mm": round(spread_mm, 2), "held_out_share": round(moving / still, 3)})
-    if cause := _why_no_breathing(moving / still, spread_mm, fast_share(fit.depths, middles_s)):
-        return _BLIND if is_blind else NoTrace("no_breathing", f"No breathing was found: {cause}")
+    if cause := _why_no_breathing(fit, shifts_mm, splits[FINE_MM], source, glimpse, settings, journal):
+        return _UNSEEN if is_blind else NoTrace("no_breathing", f"No breathing was found: {cause}", is_still=True)
     if is_blind:
         journal.warn(
             "recording_unchecked",
-            f"The order of the readouts does not show the breathing, so the {chosen.name.replace('_', ' ')} is taken "
-            "as it is. If it slipped, blur remains.",
+            f"The order of the readouts does not show the breathing, so the {chosen.label} is taken as it is. "
+            "Such a scan is corrected only in part, and less if that slipped.",
         )
     else:
         for each in source.in_order():
             each.compare(middles_s, fit.depths, journal)
-
     # A beat that was left out before the fit is placed between its neighbours, so that its cause stands.
-    every = np.arange(len(times_s))
-    outliers = np.isin(every, beats[far_out(mismatches) & glimpse.seen])
-    return Trace(at_times(every.astype(float), beats.astype(float), shifts_mm), outliers, heart=region)
-
-
-_BLIND = NoTrace(
-    "breathing_unseen",
-    "The readouts stay away from the centre of k-space for too long to show the breathing, and no belt or other "
-    "recording on the scan's clock explains them",
-    may_breathe=True,
-)
+    every = np.arange(len(times_s), dtype=float)
+    outliers = np.isin(every, beats[odd & glimpse.seen])
+    return Trace(at_times(every, beats.astype(float), shifts_mm), outliers, heart=region)
 
 
 def _first_guess(source: FirstGuess, glimpse: Glimpse, journal: Journal) -> tuple[FirstGuess, RealArray]:
@@ -126,9 +120,36 @@ def _unaided(source: FirstGuess, glimpse: Glimpse) -> tuple[FirstGuess, RealArra
     return source, None
 
 
-def _why_no_breathing(held_out_share: float, spread_mm: float, fast: float) -> str:
-    if not held_out_share < WORTHWHILE:
+def _fitted(fit: DepthFit, splits: dict[float, Split], times_s: RealArray | None) -> Steps[tuple[DepthFit, Mask]]:
+    """Also [row] the beats that no depth explains. Without their `times_s`, the depths stay as they are."""
+    odd: Mask = np.zeros(len(fit.beats), bool)
+    for done, (voxel_mm, steps) in enumerate(SCHEDULE, 1):
+        fit = fit.with_motion(splits[voxel_mm].fitted, steps)
+        if times_s is not None:
+            depths, evidence, mismatches = fit.measured(splits[voxel_mm].fitted)
+            fit, odd = replace(fit, depths=standardised(steadied(depths, evidence, times_s))), far_out(mismatches)
+            if fast_share(fit.depths, times_s) > MOST_FAST:
+                break
+        yield 0.15 + 0.18 * done
+    return replace(fit, image=splits[FINE_MM].fitted.model.upsample(fit.image)), odd
+
+
+def _why_no_breathing(
+    fit: DepthFit, shifts_mm: RealArray, split: Split, source: FirstGuess, glimpse: Glimpse, settings: Settings,
+    journal: Journal,
+) -> str:  # fmt: skip
+    """Empty if there is."""
+    if fast_share(fit.depths, glimpse.times_s) > MOST_FAST:
+        return "what moves is too fast for it, and may be the heartbeat"
+    options, spread_mm = coarse_options(settings), float(np.linalg.norm(shifts_mm.std(axis=0)))
+    moving, still = (split.trial(each, options) for each in (fit.states, no_motion(fit.beats).states))
+    share, gains = moving.residual / still.residual, (still.errors - moving.errors)[fit.beats]
+    journal.infer("navigation", {"spread_mm": round(spread_mm, 2), "held_out_share": round(share, 3)})
+    # Noise may be most of both residuals, so a small gain counts if it is beyond chance.
+    if not (share < WORTHWHILE or gains.sum() > BEYOND_CHANCE * gains.std() * np.sqrt(len(gains))):
         return "motion predicts the readouts no better than a still image does"
-    if spread_mm < SMALLEST_GAP_MM:
-        return f"the region that is followed moves by only {spread_mm:.1f} mm"
-    return "what moves is too fast for it, and may be the heartbeat" if fast > MOST_FAST else ""
+    if spread_mm >= SMALLEST_UNWITNESSED_MM:
+        return ""
+    witnesses = [glimpse.centre_signals, *(each.signals(glimpse) for each in source.in_order() if each.is_witness)]
+    is_witnessed = any(each is not None and shown_by(each, fit.depths) >= LEAST_SHARE for each in witnesses)
+    return "" if is_witnessed and spread_mm >= SMALLEST_GAP_MM else f"the region moves by only {spread_mm:.1f} mm"

@@ -7,6 +7,7 @@ from nrmc_core.motion.navigation.glimpse import Glimpse
 
 class ImagingSource(FirstGuess):
     name = "imaging"
+    is_witness = False
 
     def signals(self, glimpse: Glimpse) -> RealArray:
         return glimpse.course[:, None]

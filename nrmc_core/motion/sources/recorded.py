@@ -113,7 +113,7 @@ class RecordedSource(FirstGuess):
         if agreement < LEAST_AGREEMENT:
             journal.warn(
                 "recording_disagrees",
-                f"The {self._kind.replace('_', ' ')} agrees poorly with the breathing in the imaging data "
+                f"The {self.label} agrees poorly with the breathing in the imaging data "
                 f"(correlation {agreement:.2f}). It may have slipped, or be of another scan. It is not relied on.",
             )
 
