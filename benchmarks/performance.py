@@ -1,20 +1,21 @@
 """Speed and memory, as ratios within one run. Run it on an idle machine.
 
-python benchmarks/performance.py [operators] [wait] [scaling] [sequence] [--size paper [--flaws] | --scan SCAN.h5]
+python benchmarks/performance.py [operators] [wait] [scaling] [sequence] [continuous]
+    [--size paper [--flaws] | --scan SCAN.h5]
 """
 
 import argparse
 import tempfile
 from pathlib import Path
 
-from speed import operators, scaling, sequence, wait
+from speed import continuous, operators, scaling, sequence, wait
 from speed.timing import in_fresh_process, processor
 
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core.simulation import PROTOCOLS, simulate
 from nrmc_core.simulation.parameters import ORDINARY_FLAWS
 
-PARTS = ("operators", "wait", "scaling", "sequence")
+PARTS = ("operators", "wait", "scaling", "sequence", "continuous")
 
 
 def write_simulated(path: Path, size: str, flaws: bool) -> None:
@@ -28,6 +29,7 @@ def main() -> None:
     parser.add_argument("--flaws", action="store_true", help="simulate a scanner's ordinary flaws too")
     parser.add_argument("--scan", type=Path, help="time the wait on this file instead of a simulated one")
     parser.add_argument("--sequence", type=Path, help="the Pulseq file of that scan")
+    parser.add_argument("--continuous-scan", type=Path, help="keep the continuous scan here, for the next run")
     parser.add_argument("--presets", nargs="+", default=["default", "fast"])
     parser.add_argument("--output", type=Path, help="keep each preset's results under this folder")
     arguments = parser.parse_args()
@@ -47,6 +49,8 @@ def main() -> None:
         scaling.report()
     if "sequence" in parts:
         sequence.report(arguments.size)
+    if "continuous" in parts:
+        continuous.report(arguments.continuous_scan, arguments.output)
 
 
 if __name__ == "__main__":

@@ -82,7 +82,7 @@ def reconstruct(
         scan: From `read_scan`, or built from arrays. The latter is screened first, and taken to be axial.
         preset: default, paper or fast. It changes only its own settings, of those that the scan was read with.
         corrections: Applied after the built-in ones, in this order.
-        motion_source: In place of the scan's iNAVs.
+        motion_source: In place of the best that the scan offers.
         progress: Called with the name of the stage under way, and the fraction of it that is done.
         cancel: Stops the run from another thread.
         **settings: Any of docs/settings.md but those for reading, applied after the preset. A scan from arrays also

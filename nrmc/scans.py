@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from gadgets.chain.messages import ScanStart
 from gadgets.chain.series import Series, Volume
 from gadgets.chain.status import Status
@@ -55,6 +57,12 @@ class ReconstructedScan:
     def image(self) -> RealArray:
         """[slice, phase, read] float32 magnitude at end-expiration: the voxels of `image.nii.gz`."""
         return self._final.magnitude
+
+    @property
+    def states(self) -> RealArray | None:
+        """[bin, slice, phase, read] the same at each respiratory bin; None unless `state_series` gave them."""
+        magnitudes = [volume.magnitude for volume in self._volumes if volume.series is Series.STATES]
+        return np.stack(magnitudes) if magnitudes else None
 
     @property
     def grid(self) -> Grid:

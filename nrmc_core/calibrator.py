@@ -14,6 +14,7 @@ from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import Settings
 from nrmc_core.steps import Steps
+from nrmc_core.thinning import with_fewer_readouts
 from nrmc_core.validation import check_corrected
 
 
@@ -41,7 +42,8 @@ class Calibrator:
     def calibrate(self, imaging: dict[int, Readouts]) -> Calibration:
         grid, noise, settings = self.setup.grid, self.setup.noise, self.settings
         spares = settings.searches and len(imaging) > 1  # Within one beat, nothing breathes.
-        return self.device.run(lambda place: calibrate(imaging, grid, noise, settings, self.coil_maps, place, spares))
+        some = with_fewer_readouts(imaging, grid)
+        return self.device.run(lambda place: calibrate(some, grid, noise, settings, self.coil_maps, place, spares))
 
     def problem(self, imaging: Iterable[tuple[int, Readouts]], calibration: Calibration, grid: Grid) -> Problem:
         """In virtual coils, with density weights, and without the samples beyond the k-space of `grid`."""

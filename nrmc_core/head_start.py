@@ -22,6 +22,7 @@ from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
 from nrmc_core.motion.tracked import Tracked
 from nrmc_core.scan import Readouts
 from nrmc_core.steps import Steps
+from nrmc_core.thinning import with_fewer_readouts
 from nrmc_core.threads import serial_blas
 
 FIRST_BEATS = 96
@@ -111,7 +112,7 @@ class HeadStart:
             return
         tracked, imaging = so_far
         cells = self._cells(imaging.values())
-        imaging = yield from calibrator.correct(imaging, Unheard())
+        imaging = yield from calibrator.correct(with_fewer_readouts(imaging, calibrator.setup.grid), Unheard())
         calibration = calibrator.calibrate(imaging)
         self._calibration = calibration, set(imaging), cells
         if not self._fits_motion or tracked is None or not (tracked.guess or tracked.breathing.bins.any()):

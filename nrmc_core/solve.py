@@ -14,7 +14,7 @@ from nrmc_core.operators.resample import resample, resample_smooth
 from nrmc_core.operators.separable import blurred
 from nrmc_core.options import AUTO
 from nrmc_core.settings import SolveOptions
-from nrmc_core.solvers.fista import Fista, LeastSquares
+from nrmc_core.solvers.fista import Fista
 from nrmc_core.solvers.regularisers import relative_to_peak, wavelet_l1
 from nrmc_core.solvers.shrinkage import NoiseShrinkage
 from nrmc_core.steps import Steps, all_at_once, share_of
@@ -106,7 +106,7 @@ def solve(
     if weight == AUTO and start is not None and problem.is_much_finer_than(start):
         predictions = problem.predictions(start, states)  # First, so that two sets of operators are never held.
     initial = None if start is None else problem.model.upsample(start)
-    least_squares = LeastSquares(problem.equations(states))
+    least_squares = problem.least_squares(states)
     shrinkage = sampling = None
     if AUTO in (weight, count):
         sampling = Sampling.of(problem.data, states)

@@ -1,6 +1,7 @@
 """The gadget that turns a solution on the encoded space into a magnitude volume on the recon space."""
 
 from collections.abc import Iterable, Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -17,12 +18,12 @@ def emit(solutions: Iterable[SolvedSeries], journal: Journal) -> Iterator[Volume
     """Raises FloatingPointError rather than let a non-finite final image reach any output."""
     for solution in solutions:
         with sparing_final(solution.series, journal):
-            for bin, (magnitude, grid) in enumerate(_magnitudes(solution)):
-                if not np.isfinite(magnitude).all():
-                    raise FloatingPointError("The reconstruction gave voxels that are not finite, so it was withheld.")
-                yield Volume(
-                    magnitude, grid, solution.start.placement, solution.series, solution.result, solution.status, bin
-                )
+            series, placement, magnitudes = solution.series, solution.start.placement, _magnitudes(solution)
+            if not all(np.isfinite(magnitude).all() for magnitude, _ in magnitudes):
+                raise FloatingPointError("The reconstruction gave voxels that are not finite, so it was withheld.")
+            peaks = reduce(np.maximum, (each for each, _ in magnitudes)) if series is Series.STATES else None
+            for bin, (magnitude, grid) in enumerate(magnitudes):
+                yield Volume(magnitude, grid, placement, series, solution.result, solution.status, bin, peaks)
 
 
 def _magnitudes(solution: SolvedSeries) -> list[tuple[RealArray, Grid]]:
@@ -32,8 +33,8 @@ def _magnitudes(solution: SolvedSeries) -> list[tuple[RealArray, Grid]]:
             raise LookupError("only nonrigid correction makes self-iNAVs")
         return [(image, result.registration.grid) for image in result.registration.self_inavs]
     with np.errstate(invalid="ignore", over="ignore"):
-        image, grid = to_recon_space(result.image, result.grid, solution.start.recon_grid)
-        return [(np.abs(image).astype(np.float32, copy=False), grid)]
+        images = (to_recon_space(image, result.grid, solution.start.recon_grid) for image in solution.images)
+        return [(np.abs(image).astype(np.float32, copy=False), grid) for image, grid in images]
 
 
 def to_recon_space(image: ComplexArray, encoded: Grid, recon: Grid) -> tuple[ComplexArray, Grid]:

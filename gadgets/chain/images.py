@@ -11,7 +11,7 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 
-from gadgets.chain.series import Volume
+from gadgets.chain.series import Series, Volume
 from gadgets.mrd.hdf5 import written_whole
 from gadgets.mrd.header import Header
 from nrmc_core.arrays import Array, RealArray
@@ -31,9 +31,11 @@ SLICE_COUNT = "NRMC_SliceCount"
 def mrd_images(volume: Volume, header: Header, options: OutputOptions) -> Iterator[ismrmrd.Image]:
     """One image a slice, or one for all. uint16 pixels are scaled to fill the scanner's range; floats are not."""
     values, scale = volume.magnitude, 1.0
+    peaks = values if volume.series_peaks is None else volume.series_peaks
     if options.image_format == "uint16":
-        values, scale = in_scanner_range(values, header)
-    meta = _meta(volume, scale, window_width(values))
+        values, scale = in_scanner_range(values, header, peaks)
+        peaks = values if volume.series_peaks is None else peaks * scale
+    meta = _meta(volume, scale, window_width(peaks))
     if options.image_layout == "volume":
         yield _image(volume, values, meta, index=0, offset_mm=0.0)
         return
@@ -48,11 +50,11 @@ def write_images(path: Path, images: Iterable[ismrmrd.Image]) -> None:
             dataset.append_image(f"image_{image.image_series_index}", image)
 
 
-def in_scanner_range(magnitude: RealArray, header: Header) -> tuple[Array, float]:
-    """The uint16 pixels, and the factor by which they were multiplied."""
+def in_scanner_range(magnitude: RealArray, header: Header, peaks: RealArray | None = None) -> tuple[Array, float]:
+    """The uint16 pixels, and the factor by which they were multiplied. Any `peaks` set that in their place."""
     bits = header.user_parameters.get("BitsStored")
     maximum = 2 ** (bits if isinstance(bits, int) and 8 <= bits <= 16 else USUAL_BITS) - 1
-    peak = float(magnitude.max()) or 1.0
+    peak = float((magnitude if peaks is None else peaks).max()) or 1.0
     return np.rint(magnitude / peak * maximum).astype(np.uint16), maximum / peak
 
 
@@ -80,14 +82,17 @@ def image_comment(volume: Volume) -> str:
 def _image(volume: Volume, values: Array, meta: dict[str, object], index: int, offset_mm: float) -> ismrmrd.Image:
     """`values` [slice, phase, read], whose middle slice lies `offset_mm` along the slice direction."""
     placement = volume.placement
-    attributes = ismrmrd.Meta(meta, GADGETRON_ImageNumber=index + 1)
+    state = volume.bin if volume.series is Series.STATES else 0
+    number = state * (len(volume.magnitude) // len(values)) + index + 1
+    attributes = ismrmrd.Meta(meta, GADGETRON_ImageNumber=number)
     image = ismrmrd.Image.from_array(
         values,
         transpose=False,
         image_type=ismrmrd.IMTYPE_MAGNITUDE,
         image_series_index=volume.series_index,
-        image_index=index + 1,
+        image_index=number,
         slice=index,
+        phase=state,
         field_of_view=tuple(volume.grid.voxel_mm * values.shape)[::-1],
         position=tuple(np.add(placement.position_mm, np.multiply(offset_mm, placement.slice_dir))),
         read_dir=tuple(placement.read_dir),

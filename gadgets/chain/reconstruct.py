@@ -9,10 +9,12 @@ from gadgets.chain.failures import describe, sparing_final
 from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
 from gadgets.chain.series import Series
 from gadgets.chain.status import Status
+from nrmc_core.arrays import ComplexArray
 from nrmc_core.cancel import CancelToken
 from nrmc_core.errors import InputError
 from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.journal import Journal, logger
+from nrmc_core.motion.bin_images import images_by_bin
 from nrmc_core.reconstruction import Overrides, Reconstruction
 from nrmc_core.result import Result
 from nrmc_core.scan import Heartbeat
@@ -25,6 +27,8 @@ class SolvedSeries:
     series: Series
     result: Result
     status: Status
+    images: Iterable[ComplexArray]
+    """The result's own or, for the states, one for each bin."""
 
 
 def reconstruct(
@@ -69,9 +73,12 @@ class _SeriesSolver:
                 result = self._result_for(series)
                 if series is Series.FINAL:  # Later series are of the same scan, and share its doubts.
                     self._status = replace(self._status, unreliable=" ".join(result.doubts))
-                status = replace(self._status, nonrigid_failure=self._failure if series is Series.FINAL else "")
+                failure = self._failure if series in (Series.FINAL, Series.STATES) else ""
+                status = replace(self._status, nonrigid_failure=failure)
                 status = replace(status, unreliable=status.unreliable or " ".join(result.doubts))
-                yield SolvedSeries(self._start, series, result, status)
+                guided = self._scan.settings.registration == "guided"
+                images = images_by_bin(result, guided) if series is Series.STATES else [result.image]
+                yield SolvedSeries(self._start, series, result, status, images)
 
     def _result_for(self, series: Series) -> Result:
         if series is Series.PREVIEW:

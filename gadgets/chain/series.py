@@ -22,6 +22,8 @@ class Series(IntEnum):
     """Translation-corrected, and quick rather than sharp."""
     TRANSLATION = 3
     UNCORRECTED = 4
+    STATES = 5
+    """The final image at each respiratory bin, which MRD gives as `phase`."""
     SELF_INAV = 10
     """One series for each respiratory bin, numbered upward from this."""
 
@@ -33,6 +35,7 @@ def wanted_series(settings: Settings, online: bool) -> list[Series]:
         Series.PREVIEW: online and settings.preview and tracked,
         Series.FINAL: True,
         Series.TRANSLATION: settings.translation_series and tracked,
+        Series.STATES: settings.state_series and tracked,
         Series.SELF_INAV: settings.self_inav_series and nonrigid,
         Series.COMPARISON: not online and nonrigid and not settings.translation_series,
     }
@@ -53,11 +56,13 @@ class Volume:
     """What it was made from: the complex image on the encoded space, the motion and the residuals."""
     status: Status = field(default_factory=Status)
     bin: int = 0
-    """The respiratory bin shown; only self-iNAVs show any but end-expiration."""
+    """The respiratory bin shown; only self-iNAVs and states show any but end-expiration."""
+    series_peaks: RealArray | None = None
+    """In a series of several volumes, each voxel's greatest magnitude: all are scaled and windowed by these."""
 
     @property
     def series_index(self) -> int:
-        return self.series + self.bin
+        return self.series + self.bin * (self.series is Series.SELF_INAV)
 
     @property
     def label(self) -> str:
@@ -65,9 +70,10 @@ class Volume:
         name = "uncorrected" if self.result.motion == "none" else self.result.motion
         if self.series is Series.SELF_INAV:
             name = f"self_inav_bin{self.bin}"
-        preview, status = self.series is Series.PREVIEW, self.status
+        status = self.status
         marks = {
-            "preview": preview, "fallback": status.nonrigid_failure, "unreliable": status.unreliable,
+            "states": self.series is Series.STATES, "preview": self.series is Series.PREVIEW,
+            "fallback": status.nonrigid_failure, "unreliable": status.unreliable,
             "undersampled": status.undersampled, "partial": status.partial,
         }  # fmt: skip
         return "_".join([name, *(mark for mark, applies in marks.items() if applies)])

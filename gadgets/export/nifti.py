@@ -11,7 +11,10 @@ from nrmc_core.scan import Grid
 
 
 def write_nifti(path: Path, image: RealArray, grid: Grid, placement: Placement) -> None:
-    """Write a real [slice, phase, read] image as float32, in index order read, phase, slice."""
+    """Write a real [slice, phase, read] image as float32, in index order read, phase, slice.
+
+    Several, as [volume, slice, phase, read], follow each other along NIfTI's fourth axis.
+    """
     nibabel.save(_placed(image.T, grid, placement), path)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 import ismrmrd
@@ -9,7 +10,7 @@ import numpy as np
 
 from gadgets.chain.images import PARTIAL_COMMENT, SLICE_COUNT, UNDERSAMPLED_COMMENT, UNRELIABLE_COMMENT, write_images
 from gadgets.chain.series import Series
-from gadgets.export.folder import MRD_IMAGES, NIFTI
+from gadgets.export.folder import MRD_IMAGES, NIFTI, STATES
 from gadgets.export.nifti import write_nifti
 from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import Header
@@ -24,16 +25,20 @@ _WARNINGS = {
 
 
 def write_received(folder: Path, images: Sequence[ismrmrd.Image], header: Header) -> None:
-    """All images as they came and, if the whole of nrmc's final series is among them, that one as NIfTI."""
+    """All images as they came and, if the whole of nrmc's final series is among them, that and its states as NIfTI."""
     write_images(folder / MRD_IMAGES, images)
-    if (final := _final_series(images)) and not missing_slices(images):
+    if (final := _series(images, Series.FINAL)) and not missing_slices(images):
         magnitude, grid, placement = _stacked(final)
-        write_nifti(folder / NIFTI, magnitude, grid, replace(placement, table_offset_mm=header.table_offset_mm))
+        placement = replace(placement, table_offset_mm=header.table_offset_mm)
+        write_nifti(folder / NIFTI, magnitude, grid, placement)
+        by_bin = [list(each) for _, each in groupby(_series(images, Series.STATES), lambda image: image.phase)]
+        if by_bin and all(len(each) == len(final) for each in by_bin):
+            write_nifti(folder / STATES, np.stack([_stacked(each)[0] for each in by_bin]), grid, placement)
 
 
 def missing_slices(images: Sequence[ismrmrd.Image]) -> str:
     """A sentence if nrmc's final series has come with another number of slices than it states; otherwise empty."""
-    if final := _final_series(images):
+    if final := _series(images, Series.FINAL):
         count, stated = sum(image.data.shape[1] for image in final), final[0].meta[SLICE_COUNT]
         if str(count) != str(stated):
             return f"The final series came with {count} of {stated} slices, so {NIFTI} is not written."
@@ -46,8 +51,8 @@ def warnings_of(images: Sequence[ismrmrd.Image]) -> list[str]:
     return [warning for mark, warning in _WARNINGS.items() if mark in comments]
 
 
-def _final_series(images: Sequence[ismrmrd.Image]) -> list[ismrmrd.Image]:
-    return [each for each in images if each.image_series_index == Series.FINAL and SLICE_COUNT in each.meta]
+def _series(images: Sequence[ismrmrd.Image], series: Series) -> list[ismrmrd.Image]:
+    return [each for each in images if each.image_series_index == series and SLICE_COUNT in each.meta]
 
 
 def _stacked(images: Sequence[ismrmrd.Image]) -> tuple[RealArray, Grid, Placement]:

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from gadgets.chain.failures import describe
 from gadgets.chain.images import mrd_images, write_images
 from gadgets.chain.series import Series, Volume
 from gadgets.chain.status import Status
 from gadgets.export.destination import disk_is_full
-from gadgets.export.folder import DICOM, MOTION_TABLE, MRD_IMAGES, NIFTI, REPORT, SUMMARY
+from gadgets.export.folder import DICOM, MOTION_TABLE, MRD_IMAGES, NIFTI, REPORT, STATES, SUMMARY
 from gadgets.export.motion_fields import write_motion_fields
 from gadgets.export.motion_table import write_motion_table
 from gadgets.export.nifti import write_nifti
@@ -41,6 +43,8 @@ def write_results(
     status = final.status
     with journal.stage("writing"):
         write_nifti(folder / NIFTI, final.magnitude, final.grid, final.placement)
+        if states := [volume.magnitude for volume in volumes if volume.series is Series.STATES]:
+            write_nifti(folder / STATES, np.stack(states), final.grid, final.placement)
         stored = (volume for volume in volumes if volume.series is not Series.COMPARISON)
         images = (image for volume in stored for image in mrd_images(volume, header, settings))
         write_images(folder / MRD_IMAGES, images)

@@ -17,6 +17,7 @@ from nrmc_core.centre.model import CentreModel, breathing_terms, within_beat
 from nrmc_core.centre.samples import Centre
 from nrmc_core.scan import Grid, Readouts
 from nrmc_core.sequence.response import GradientResponse, lead_in
+from nrmc_core.thinning import with_fewer_readouts
 from nrmc_core.threads import parallel_values, serial_blas
 
 RADIUS_CELLS = 2.5
@@ -56,7 +57,7 @@ class Delays:
     def search(self, imaging: Mapping[int, Readouts]) -> None:
         """Unless they were given, or were found from about as many beats."""
         if not self.are_given and len(imaging) >= self._due:
-            timed = {beat: _timed(part) for beat, part in imaging.items()}
+            timed = {beat: _timed(part) for beat, part in with_fewer_readouts(imaging, self._grid).items()}
             changes = self._analysis.of(parallel_values(self.played, timed), self._grid, self._noise)
             if (found_us := _find_delays_us(timed, self._grid, self._noise, changes, self.us)) is not None:
                 self._due = RENEWAL * len(imaging)

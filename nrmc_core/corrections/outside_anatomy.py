@@ -20,6 +20,7 @@ from nrmc_core.options import AUTO
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import CorrectionOptions
 from nrmc_core.solvers import conjugate_gradient
+from nrmc_core.thinning import MOST_SAMPLES, batches, with_fewer_readouts
 from nrmc_core.threads import parallel_map
 
 SEARCH_VOXELS = 10
@@ -61,13 +62,19 @@ class _Outside:
     """Of all signal."""
 
     def taken_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
-        parts = list(imaging.values())
+        parts, maps = list(imaging.values()), maps_on(self.maps, self.grid.shape)
+        counts = np.array([len(part.trajectory_per_mm) for part in parts])
+        groups = batches(counts) if counts.sum() > MOST_SAMPLES else [np.arange(len(parts))]
+        corrected = (part for rows in groups for part in self._taken_from([parts[row] for row in rows], maps))
+        return dict(zip(imaging, corrected, strict=True))
+
+    def _taken_from(self, parts: list[Readouts], maps: ComplexArray) -> list[Readouts]:
         inside = parallel_map(lambda part: np.flatnonzero(part.in_kspace_of(self.grid, ellipsoid=True)), parts)
         cycles = np.concatenate(
             parallel_map(lambda n: parts[n].cycles_per_voxel(self.grid)[inside[n]], range(len(parts)))
         )
         trusts = np.interp(_shells(cycles), np.arange(len(self.trusts)) + 0.5, self.trusts)
-        signal = Sense(maps_on(self.maps, self.grid.shape), cycles, trusts**2, TOLERANCE).forward(self.image)
+        signal = Sense(maps, cycles, trusts**2, TOLERANCE).forward(self.image)
         signals = np.split(signal.T, np.cumsum([len(samples) for samples in inside])[:-1])
 
         def corrected(n: int) -> Readouts:
@@ -75,7 +82,7 @@ class _Outside:
             data.T[inside[n]] -= signals[n] @ self.unmixing.T
             return replace(parts[n], data=data)
 
-        return dict(zip(imaging, parallel_map(corrected, range(len(parts))), strict=True))
+        return parallel_map(corrected, range(len(parts)))
 
 
 class OutsideAnatomy(Correction):
@@ -90,7 +97,8 @@ class OutsideAnatomy(Correction):
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         if not (self._is_known and self._findings.suffice):
             self._is_known = False  # A search that fails must not leave an older one standing.
-            self._outside, self._is_known = self._search(list(imaging.values()), grid), True
+            self._outside = self._search(list(with_fewer_readouts(imaging, grid).values()), grid)
+            self._is_known = True
         journal.infer("outside_signal", round(self._outside.share, 3) if self._outside else 0.0)
         return self._outside.taken_from(imaging) if self._outside else imaging
 

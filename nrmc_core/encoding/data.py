@@ -12,6 +12,7 @@ from nrmc_core.backend import Place
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.encoding.state import State
 from nrmc_core.scan import Grid, Readouts
+from nrmc_core.thinning import thinned_by_density
 from nrmc_core.threads import parallel_values
 
 LONGEST_BEAT = 96
@@ -47,9 +48,9 @@ class ImagingData:
     @staticmethod
     def density_weighted(grid: Grid, readouts: Mapping[int, Readouts], place: Place = backend.to_host) -> "ImagingData":
         """With the weights that suit all of these readouts together."""
-        trajectories = [part.cycles_per_voxel(grid) for part in readouts.values()]
-        weights = backend.to_host(density_weights(grid.shape, place(np.concatenate(trajectories))))
-        by_beat = np.split(weights, np.cumsum([len(part) for part in trajectories])[:-1])
+        trajectory = np.concatenate([part.cycles_per_voxel(grid) for part in readouts.values()])
+        weights = backend.to_host(density_weights(grid.shape, place(trajectory)))
+        by_beat = np.split(weights, np.cumsum([len(part.trajectory_per_mm) for part in readouts.values()])[:-1])
         return ImagingData(grid, readouts, dict(zip(readouts, by_beat, strict=True)))
 
     @property
@@ -62,12 +63,15 @@ class ImagingData:
         beats = np.repeat(state.beats.astype(np.int32), [len(part) for part in weights])
         return Samples(readouts, beats, np.concatenate(weights), self.grid)
 
-    def resampled_to(self, coarser: Grid) -> "ImagingData":
-        """The centre of k-space that a coarser grid holds."""
-        centre = self._selected(parallel_values(lambda part: part.in_kspace_of(coarser, True), self.readouts))
+    def resampled_to(self, coarser: Grid, thin: bool = True) -> "ImagingData":
+        """The centre of k-space that a coarser grid holds; if `thin`, without samples far beyond its need."""
+        keep = parallel_values(lambda part: part.in_kspace_of(coarser, True), self.readouts)
         larger_cells = np.float32(math.prod(self.grid.shape) / math.prod(coarser.shape))
-        weights = {beat: each * larger_cells for beat, each in centre.weights.items()}
-        return ImagingData(coarser, centre.readouts, weights)
+        weights = {beat: each * keep[beat] * larger_cells for beat, each in self.weights.items()}
+        if thin:
+            weights = thinned_by_density(weights, math.prod(coarser.shape))
+            keep = {beat: each > 0 for beat, each in weights.items()}
+        return ImagingData(coarser, self.readouts, weights)._selected(keep)
 
     def split(self, every: int) -> tuple["ImagingData", "ImagingData"]:
         """Most of the readouts, and one in `every` of them."""

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from nrmc_core import backend
+from nrmc_core import backend, thinning
 from nrmc_core.arrays import ComplexArray, IntArray
 from nrmc_core.backend import Place
 from nrmc_core.encoding.data import ImagingData
@@ -17,6 +17,7 @@ from nrmc_core.encoding.state import State
 from nrmc_core.operators import stack
 from nrmc_core.operators.linear import common_first_factor
 from nrmc_core.scan import Grid
+from nrmc_core.solvers.fista import LeastSquares
 
 STRETCH = 1.5
 """How far warps and coil maps can carry an image's frequencies beyond its own grid's."""
@@ -31,10 +32,12 @@ class Problem:
     def grid(self) -> Grid:
         return self.model.grid
 
-    def coarsened(self, voxel_mm: float) -> "Problem":
-        """The centre of k-space, on a coarser grid."""
+    def coarsened(self, voxel_mm: float, thin: bool = True) -> "Problem":
+        """The centre of k-space, on a coarser grid; if `thin`, without samples far beyond its need."""
         grid = self.grid.coarsened(voxel_mm)
-        return self if grid == self.grid else Problem(self.data.resampled_to(grid), self.model.resampled_to(grid))
+        if grid == self.grid:
+            return self
+        return Problem(self.data.resampled_to(grid, thin), self.model.resampled_to(grid))
 
     def split(self, every: int) -> tuple["Problem", "Problem"]:
         """Most of the readouts, and one in `every` of them."""
@@ -60,16 +63,31 @@ class Problem:
 
     def equations(self, states: Sequence[State]) -> list[Equation]:
         """Nonrigid SENSE: one for each state, all for the image at end-expiration."""
+        return self.model.for_each(self._deformed, states)
 
-        def deformed(state: State) -> Equation:
-            sense, data = self.equation(state)
-            return Equation(sense @ self.model.deform(state.deformation) if state.deformation else sense, data)
+    def least_squares(self, states: Sequence[State]) -> LeastSquares:
+        """Of the `equations`. Those of a very large scan are set up again for each pass, a part at a time."""
+        if not self._is_large:
+            return LeastSquares(self.equations(states))
+        parts = [
+            replace(state, beats=state.beats[rows], shifts_mm=state.shifts_mm[rows])
+            for state in states
+            for rows in thinning.batches(np.array([len(self.data.weights[beat]) for beat in state.beats.tolist()]))
+        ]
+        return LeastSquares(lambda: map(self._deformed, parts))
 
-        return self.model.for_each(deformed, states)
+    def _deformed(self, state: State) -> Equation:
+        sense, data = self.equation(state)
+        return Equation(sense @ self.model.deform(state.deformation) if state.deformation else sense, data)
+
+    @property
+    def _is_large(self) -> bool:
+        return self.data.sample_count > thinning.MOST_SAMPLES
 
     def is_much_finer_than(self, image: ComplexArray) -> bool:
-        """Whether `predictions` would save time."""
-        return 2 * math.prod(self.grid.coarsened(self.voxel_mm_of(image) / STRETCH).shape) <= math.prod(self.grid.shape)
+        """Whether `predictions` would save time. With very many samples, the transforms cost little beside them."""
+        coarse = self.grid.coarsened(self.voxel_mm_of(image) / STRETCH)
+        return 2 * math.prod(coarse.shape) <= math.prod(self.grid.shape) and not self._is_large
 
     def voxel_mm_of(self, image: ComplexArray) -> float:
         """The smallest side, for an image on any matrix."""
@@ -80,7 +98,7 @@ class Problem:
 
         Samples beyond that grid's k-space get zero. That grid's operators are freed before this returns.
         """
-        coarse = self.coarsened(self.voxel_mm_of(image) / STRETCH)
+        coarse = self.coarsened(self.voxel_mm_of(image) / STRETCH, thin=False)
         first, operators = common_first_factor([operator for operator, _ in coarse.equations(states)])
         image = coarse.model.upsample(image) * math.sqrt(math.prod(coarse.grid.shape) / math.prod(self.grid.shape))
         shared, grid = image if first is None else first.forward(image), coarse.grid

@@ -1,15 +1,15 @@
 """FISTA (Beck and Teboulle, 2009), with a step that is checked at every iteration."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
-from nrmc_core.operators.linear import LinearOperator, common_first_factor
+from nrmc_core.operators.linear import LinearOperator, Product, common_first_factor
 from nrmc_core.solvers.regularisers import Prox, relative_to_peak
 
 STEP_MARGIN = 1.2
@@ -24,42 +24,51 @@ class Descent(NamedTuple):
     """`|model(x) - data|^2`"""
 
 
-class LeastSquares:
-    """The sum of `|model(x) - data|^2 / 2` over `equations` (model, data). They are worked through one at a time."""
+_Equation: TypeAlias = tuple[LinearOperator, ComplexArray]
 
-    def __init__(self, equations: Sequence[tuple[LinearOperator, ComplexArray]]) -> None:
-        self._first, self._models = common_first_factor([model for model, _ in equations])
-        self._data = [data.astype(np.complex64, copy=False) for _, data in equations]
-        self.data_energy = sum(map(_energy, self._data))
+
+class LeastSquares:
+    """The sum of `|model(x) - data|^2 / 2` over `equations` (model, data). They are worked through one at a time.
+
+    Those that are too large to hold come from a function, which is called for each pass.
+    """
+
+    def __init__(self, equations: Sequence[_Equation] | Callable[[], Iterable[_Equation]]) -> None:
+        self._given = equations if callable(equations) else partial(iter, equations)
+        firsts, self.data_energy = [], 0.0
+        for model, data in self._given():
+            firsts.append(common_first_factor([model])[0])
+            self.data_energy += _energy(data.astype(np.complex64, copy=False))
+            del model, data
+        self._first = firsts[0] if all(first == firsts[0] for first in firsts) else None
+        """The factor with which all models begin, which is so applied only once."""
         if not math.isfinite(self.data_energy):
             raise ValueError("The data hold NaN or infinity.")
 
     @cached_property
     def back_projection(self) -> ComplexArray:
         """The descent at zero, which takes half a pass."""
-        return self._back_projected(self._data)
+        return self._descent(lambda _, data: data).direction
 
     def descent(self, x: ComplexArray) -> Descent:
         """It takes one pass over the data."""
         shared = x if self._first is None else self._first.forward(x)
-        return self.descent_from(model.forward(shared) for model in self._models)
+        return self._descent(lambda model, data: data - model.forward(shared))
 
-    def descent_from(self, predictions: Iterable[ComplexArray]) -> Descent:
+    def descent_from(self, predictions: Iterator[ComplexArray]) -> Descent:
         """For an `x` whose `model(x)` is known for each equation."""
-        energies = []
+        return self._descent(lambda _, data: data - next(predictions))
 
-        def residual(data: ComplexArray, predicted: ComplexArray) -> ComplexArray:
-            difference = data - predicted
-            energies.append(_energy(difference))
-            return difference
-
-        return Descent(self._back_projected(map(residual, self._data, predictions)), sum(energies))
-
-    def _back_projected(self, values: Iterable[ComplexArray]) -> ComplexArray:
-        total = backend.namespace(self._data[0]).zeros(self._models[0].input_shape, np.complex64)
-        for model, part in zip(self._models, values, strict=True):
-            total = model.add_adjoint(part, total)
-        return total if self._first is None else self._first.adjoint(total)
+    def _descent(self, residual_of: Callable[[LinearOperator, ComplexArray], ComplexArray]) -> Descent:
+        total: ComplexArray = np.zeros(0, np.complex64)
+        misfit = 0.0
+        for model, data in self._given():
+            model = model if self._first is None else Product(*model.factors[:-1])
+            data = residual_of(model, data.astype(np.complex64, copy=False))
+            total = total if total.size else backend.namespace(data).zeros(model.input_shape, np.complex64)
+            total, misfit = model.add_adjoint(data, total), misfit + _energy(data)
+            del model, data  # Before the next is set up.
+        return Descent(total if self._first is None else self._first.adjoint(total), misfit)
 
 
 class Fista:

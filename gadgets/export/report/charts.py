@@ -26,12 +26,12 @@ class Chart:
     """x, y and a group, which sets the colour."""
 
 
-def breathing_chart(breathing: Breathing, upright: Upright) -> Chart:
-    """Along the axis on which the heart moves most. Beats whose position is not known are not shown."""
+def breathing_chart(breathing: Breathing, upright: Upright, followed: str = "Heart") -> Chart:
+    """Along the axis on which what is `followed` moves most. Beats whose position is not known are not shown."""
     tracked = np.isfinite(breathing.shifts_mm).all(axis=1)
     shifts_mm, times_s = upright.vectors(breathing.shifts_mm[tracked]), breathing.times_s[tracked]
     axis = shifts_mm.std(axis=0).argmax()
-    titles = "Time, s", f"Heart position {DIRECTIONS[axis]}, mm"
+    titles = "Time, s", f"{followed} position {DIRECTIONS[axis]}, mm"
     return _chart(times_s - times_s[0], shifts_mm[:, axis], breathing.bins[tracked], (1120, 260), titles)
 
 

@@ -38,8 +38,11 @@ def write_report(path: Path, final: Volume, volumes: Sequence[Volume], settings:
         motion=result.motion,
         breathing=breathing
         and {
-            "heart": heart_pictures(breathing, upright),
-            "chart": breathing_chart(breathing, upright),
+            "heart": heart_pictures(breathing, final, upright) if settings.region == "heart" else [],
+            "has_inavs": breathing.mean_inavs is not None,
+            "beats_are": breathing.beats_are,
+            "beat_is": "frame" if breathing.continuous else "beat",
+            "chart": breathing_chart(breathing, upright, "Heart" if settings.region == "heart" else "Tissue"),
             "beats": len(breathing.bins),
             "bin_sizes": np.bincount(breathing.bins[breathing.bins >= 0]).tolist(),
             "overlays": overlays(breathing, result.registration, upright),

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from gadgets.chain.series import Volume
 from gadgets.export.report.anatomy import Plane, Upright
 from gadgets.export.report.viewer import centre_of_interest_mm, white_level
 from nrmc_core.arrays import RealArray
@@ -42,11 +43,13 @@ class Overlay:
     after: Picture
 
 
-def heart_pictures(breathing: Breathing, upright: Upright) -> list[Picture]:
-    """The tracked region on the mean end-expiration iNAV; none unless the motion source gave both."""
-    if not (breathing.heart and breathing.inav_grid) or breathing.mean_inavs is None:
+def heart_pictures(breathing: Breathing, final: Volume, upright: Upright) -> list[Picture]:
+    """The tracked region on the mean end-expiration iNAV, or else on the image. None without a region."""
+    if not (heart := breathing.heart):
         return []
-    grid, heart, inav = breathing.inav_grid, breathing.heart, breathing.mean_inavs[0]
+    grid, inav = final.grid, final.magnitude
+    if breathing.inav_grid and breathing.mean_inavs is not None:
+        grid, inav = breathing.inav_grid, breathing.mean_inavs[0]
     centre_mm, index = upright.vectors(heart.centre_mm), upright.nearest(heart.centre_mm, grid)
     image = upright.image(inav) / white_level(inav)
     return [

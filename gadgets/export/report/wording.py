@@ -10,7 +10,7 @@ from nrmc_core.settings import SETTINGS, Settings
 
 _SERIOUS = {
     "nonrigid_failed", "partial_scan", "undersampled", "poor_tracking", "fields_folded", "inav_unusable",
-    "no_signal", "inconsistent_data", "inav_mismatch",
+    "no_signal", "inconsistent_data", "inav_mismatch", "breathing_unseen", "navigation_failed",
 }  # fmt: skip
 _APPLIED = {
     "none": "Motion was not corrected.",
