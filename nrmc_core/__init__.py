@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 __all__ = [
     "CancelToken", "Cancelled", "Correction", "Grid", "Heartbeat", "InputError", "Journal", "MotionSource", "Readouts",
-    "Result", "Samples", "Scan", "Settings", "Timing", "Trace", "reconstruct",
+    "Recording", "Result", "Samples", "Scan", "Settings", "Timing", "Trace", "reconstruct",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from nrmc_core.motion.source import MotionSource, Trace
     from nrmc_core.reconstruction import reconstruct
     from nrmc_core.result import Result
-    from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
+    from nrmc_core.scan import Grid, Heartbeat, Readouts, Recording, Scan
     from nrmc_core.settings import Settings
 else:
     _LIGHTEST_FIRST = "errors", "settings", "cancel", "scan", "result", "motion.source", "encoding.correction"

@@ -23,9 +23,15 @@ def inav_trace(scan, settings):
     return source.trace()
 
 
-def finished(scan, settings, journal=None, **overrides):
-    setup = ScanSetup(scan.grid, scan.inav_grid, scan.noise)
+def fed(scan, settings, journal=None, **overrides):
+    setup = ScanSetup(
+        scan.grid, scan.inav_grid, scan.noise, continuous=scan.continuous, recordings=lambda: scan.recordings
+    )
     reconstruction = Reconstruction(setup, settings, journal, overrides=Overrides(**overrides))
     for beat in scan.beats:
         reconstruction.add(beat)
-    return reconstruction.finish()
+    return reconstruction
+
+
+def finished(scan, settings, journal=None, **overrides):
+    return fed(scan, settings, journal, **overrides).finish()

@@ -1,0 +1,21 @@
+"""Small simulated scans without iNAVs, each made once."""
+
+from dataclasses import replace
+from functools import cache
+
+from nrmc_core import Grid, Settings
+from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, simulate
+
+GRID = Grid((16, 28, 28), PROTOCOLS["tiny"].grid.fov_mm)
+BREATHING = Subject(seed=3, belt=True)
+STILL = replace(BREATHING, travel_mm=0, belt=False)
+QUICK = Settings(bins=3, states=5, refinement_steps=4, wavelet_shifts=2, scanner_corrections=False)
+FLAWLESS = Scanner(oversampling=1)
+
+
+@cache
+def scan_of(trajectory="radial", subject=BREATHING, scanner=FLAWLESS, continuous=True, **changes):
+    """(scan, truth). A continuous one lasts 14 s."""
+    states = 8 if subject.travel_mm or subject.pulse_mm else 1
+    protocol = Protocol(GRID, None, 28, coils=3, states=states).without_inav(trajectory, continuous)
+    return simulate(replace(protocol, **changes), subject, scanner=scanner)
