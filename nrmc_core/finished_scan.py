@@ -23,6 +23,7 @@ from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.timing import Timing
 from nrmc_core.journal import Journal, Unheard
 from nrmc_core.motion.estimate import MotionEstimate, given_fields, no_motion, registered, translation
+from nrmc_core.motion.favour import favouring_rest
 from nrmc_core.motion.fit import Fit
 from nrmc_core.motion.registration import register_as_published
 from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
@@ -123,9 +124,13 @@ class FinishedScan:
         """The image at full resolution, timed as `stage`."""
         heart = self.breathing.heart if self.breathing else None
         folded = report_folding(estimate.states, self.problem.grid.fov_mm, self.journal, heart)
-        result, settled = self._result(
-            estimate, stage, lambda on: solve_by_stages(on, estimate.states, options, estimate.image)
-        )
+
+        def steps(problem: Problem) -> Steps[Solution]:
+            if (breathing := self.breathing) and breathing.self_navigated and estimate.motion != "none":
+                problem = favouring_rest(problem, breathing)
+            return (yield from solve_by_stages(problem, estimate.states, options, estimate.image))
+
+        result, settled = self._result(estimate, stage, steps)
         if not settled:
             report_convergence(
                 "uncorrected" if result.motion == "none" else result.motion, result.residuals, self.journal

@@ -38,6 +38,7 @@ class Breathing:
         further_mm: [beat, signal] breathing that the heart's position does not tell, as the depth that would change the
             data as much. None if the cones show none.
         continuous: The beats are frames of a scan that runs on without a trigger.
+        self_navigated: The shifts, and the images in `mean_inavs`, come from a fit to the imaging readouts.
     """
 
     times_s: RealArray
@@ -50,6 +51,7 @@ class Breathing:
     left_out: Mapping[str, IntArray] = field(default_factory=dict)
     further_mm: RealArray | None = None
     continuous: bool = False
+    self_navigated: bool = False
 
     @property
     def in_use(self) -> IntArray:

@@ -4,9 +4,9 @@ from dataclasses import replace
 from functools import cache
 
 from nrmc_core import Grid, Settings
-from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, simulate
+from nrmc_core.simulation import Protocol, Scanner, Subject, simulate
 
-GRID = Grid((16, 28, 28), PROTOCOLS["tiny"].grid.fov_mm)
+GRID = Grid((16, 28, 28), (128.0, 224.0, 224.0))
 BREATHING = Subject(seed=3, belt=True)
 STILL = replace(BREATHING, travel_mm=0, belt=False)
 QUICK = Settings(bins=3, states=5, refinement_steps=4, wavelet_shifts=2, scanner_corrections=False)

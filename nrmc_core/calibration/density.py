@@ -15,10 +15,11 @@ OVERSAMPLING = 1.5
 ITERATIONS = 8
 
 
-def density_weights(shape: Shape, trajectory: RealArray) -> RealArray:
+def density_weights(shape: Shape, trajectory: RealArray, merits: RealArray | None = None) -> RealArray:
     """[sample] float32 for `trajectory` [sample, 3] in cycles per voxel, on the device that holds it.
 
-    Scaled so that the weighted NUFFT's normal operator has a diagonal of 1 where k-space is fully sampled.
+    Scaled so that the weighted NUFFT's normal operator has a diagonal of 1 where k-space is fully sampled. Samples
+    that lie together share their weight by their `merits` [sample], and a lone one keeps its own whatever that is.
     """
     xp = backend.namespace(trajectory)
     cells_per_cycle = [n * OVERSAMPLING * (n > 1) for n in shape]
@@ -27,28 +28,28 @@ def density_weights(shape: Shape, trajectory: RealArray) -> RealArray:
     ]
     positions = xp.stack([trajectory[:, axis] * cells_per_cycle[axis] + middle[axis] for axis in range(3)], axis=1)
     iterate = _on_host if backend.on_host(trajectory) else _on_device
-    weights = iterate(positions.astype(np.float32, copy=False), tuple(2 * half + 1 for half in middle))
+    start = xp.ones(len(positions), np.float32) if merits is None else merits.astype(np.float32)
+    weights = iterate(positions.astype(np.float32, copy=False), tuple(2 * half + 1 for half in middle), start)
     # Along a flat axis, the kernel's squares sum to a half.
     return weights * np.float32(math.prod(1 / scale if scale else 0.5 for scale in cells_per_cycle))
 
 
-def _on_host(positions: RealArray, cells: Shape) -> RealArray:
+def _on_host(positions: RealArray, cells: Shape, start: RealArray) -> RealArray:
     crowding = Crowding(positions, cells, np.stack(_cubic(np.arange(PHASES, dtype=np.float32) / PHASES), axis=1))
-    weights = np.ones(len(positions), np.float32)
+    weights = start[crowding.origin]
     for _ in range(ITERATIONS):
         weights /= crowding(weights)
     weights[crowding.origin] = weights.copy()
     return weights
 
 
-def _on_device(positions: RealArray, cells: Shape) -> RealArray:
+def _on_device(positions: RealArray, cells: Shape, weights: RealArray) -> RealArray:
     """The same, one tap of the kernel at a time for all samples."""
     xp, strides = backend.namespace(positions), (cells[1] * cells[2], cells[2], 1)
     floors = xp.floor(positions)
     corner = sum(floors[:, axis].astype(np.int32) * stride for axis, stride in enumerate(strides)) - sum(strides)
     z, y, x = (_cubic(positions[:, axis] - floors[:, axis]) for axis in range(3))
     taps = [(a * strides[0] + b * strides[1] + c, z[a], y[b], x[c]) for a, b, c in product(range(WIDTH), repeat=3)]
-    weights = xp.ones(len(positions), np.float32)
     for _ in range(ITERATIONS):
         grid = xp.zeros(math.prod(cells), np.float32)
         for offset, a, b, c in taps:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.calibration.wide_view import WIDEST, WideView, centre_of, widened
+from nrmc_core.calibration.wide_view import WideView, centre_of, widened, widest
 from nrmc_core.centre.basis import REACH, Basis, lattice
 from nrmc_core.centre.beats import BeatAnalysis, BeatChanges
 from nrmc_core.centre.by_beat import fit_each_beat, gain_columns, signal_of
@@ -36,6 +36,8 @@ WORTHWHILE = 0.99
 """Delays must cut the held-out error to this share."""
 NOMINAL_DWELL_US = 4.0
 """For readouts that state none, whose delays are then reported in samples."""
+LEAST_LEFT = 0.1
+"""Of the largest pattern, once what follows a stack's angle is taken out."""
 RENEWAL = 2
 """Delays are constant, so they are found again only once the beats have grown by this factor."""
 
@@ -100,6 +102,8 @@ def _find_delays_us(
     signals: RealArray = np.zeros((len(imaging), 0))
     if changes:
         imaging, signals = changes.divided(imaging, changes.gains), changes.signals[:, :3]
+        if widest(imaging.values(), grid)[0] == 1:
+            signals = _apart_from_angle(changes.signals, [imaging[beat] for beat in changes.beats.tolist()])[:, :3]
     elif len(imaging) > 1:
         return None
     basis = _within_body(imaging, grid, noise)
@@ -122,16 +126,34 @@ def _find_delays_us(
     return best.delays_us + best.step_us if borne_out and abs(best.delays_us).max() <= LONGEST_US else np.zeros(3)
 
 
+def _apart_from_angle(signals: RealArray, beats: list[Readouts]) -> RealArray:
+    """[row, signal], the largest first. A stack's beat may have one angle, and delays then show as patterns too."""
+    turns = []
+    for part in beats:
+        longest = part.lengths.argmax()
+        middle = part.lengths[:longest].sum() + part.lengths[longest] // 2
+        _, along_phase, along_read = part.trajectory_per_mm[middle] - part.trajectory_per_mm[max(middle - 1, 0)]
+        turns.append(np.arctan2(along_phase, along_read))
+    angles = np.outer(turns, (1, 2))
+    design = np.column_stack([np.ones(len(beats)), np.cos(angles), np.sin(angles)])
+    courses, sizes, _ = np.linalg.svd(signals - design @ np.linalg.lstsq(design, signals, rcond=None)[0], False)
+    kept: RealArray = (courses * sizes)[
+        :, sizes > LEAST_LEFT * signals.std(axis=0).max(initial=0) * np.sqrt(len(beats))
+    ]
+    return kept
+
+
 def _within_body(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> Basis | None:
     """For an object that fills the body and its mirror image, which makes the functions real."""
-    wide = widened(grid, WIDEST, max(grid.fov_mm) / OUTLINE_VOXELS)
+    extents = widest(imaging.values(), grid)
+    wide = widened(grid, extents, max(grid.fov_mm) / OUTLINE_VOXELS)
     if not (centre := centre_of(imaging.values(), wide)).data.any():
         return None
     brightness = WideView(centre, grid, wide, noise, OUTLINE_COILS).brightness
     positions = lattice(STEP, REACH, np.greater(grid.shape, 1))
     indices = positions * grid.fov_mm / wide.voxel_mm + np.array(wide.shape) // 2
     bright = ndimage.map_coordinates(ndimage.grey_closing(brightness, 5), indices.T, order=1, mode="nearest") > AIR
-    positions = positions[bright | bright[::-1]]
+    positions = positions[(bright | bright[::-1]) & ((extents > 1) | (abs(positions) < 0.499)).all(axis=1)]
     return Basis(positions, np.ones(len(positions)), RADIUS_CELLS) if len(positions) > 1 else None
 
 

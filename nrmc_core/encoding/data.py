@@ -46,11 +46,15 @@ class ImagingData:
     """By heartbeat: [sample] density weights."""
 
     @staticmethod
-    def density_weighted(grid: Grid, readouts: Mapping[int, Readouts], place: Place = backend.to_host) -> "ImagingData":
-        """With the weights that suit all of these readouts together."""
-        trajectory = np.concatenate([part.cycles_per_voxel(grid) for part in readouts.values()])
-        weights = backend.to_host(density_weights(grid.shape, place(trajectory)))
-        by_beat = np.split(weights, np.cumsum([len(part.trajectory_per_mm) for part in readouts.values()])[:-1])
+    def density_weighted(
+        grid: Grid, readouts: Mapping[int, Readouts], place: Place = backend.to_host, merits: RealArray | None = None
+    ) -> "ImagingData":
+        """With the weights that suit all of these readouts together. Any `merits` are [beat] of the scan."""
+        counts = [len(part.trajectory_per_mm) for part in readouts.values()]
+        trajectory = place(np.concatenate([part.cycles_per_voxel(grid) for part in readouts.values()]))
+        by_sample = None if merits is None else place(np.repeat(merits[list(readouts)].astype(np.float32), counts))
+        weights = backend.to_host(density_weights(grid.shape, trajectory, by_sample))
+        by_beat = np.split(weights, np.cumsum(counts)[:-1])
         return ImagingData(grid, readouts, dict(zip(readouts, by_beat, strict=True)))
 
     @property

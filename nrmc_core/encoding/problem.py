@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from nrmc_core import backend, thinning
-from nrmc_core.arrays import ComplexArray, IntArray
+from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.backend import Place
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel, Equation
@@ -44,13 +44,13 @@ class Problem:
         most, few = self.data.split(every)
         return Problem(most, self.model), Problem(few, self.model)
 
-    def of_beats(self, beats: IntArray) -> "Problem":
-        """Some of them, with density weights of their own."""
-        if beats.tolist() == list(self.data.readouts):
+    def of_beats(self, beats: IntArray, merits: RealArray | None = None) -> "Problem":
+        """Some of them, with density weights of their own. Any `merits` [beat of the scan] go into those."""
+        if merits is None and beats.tolist() == list(self.data.readouts):
             return self
         readouts = {beat: self.data.readouts[beat] for beat in beats.tolist()}
         place = partial(backend.to_device_of, self.model.coil_maps)
-        return replace(self, data=ImagingData.density_weighted(self.grid, readouts, place))
+        return replace(self, data=ImagingData.density_weighted(self.grid, readouts, place, merits))
 
     def on(self, place: Place) -> "Problem":
         """Where the work is to be done. The data follow as each equation is set up."""

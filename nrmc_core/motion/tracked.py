@@ -31,6 +31,7 @@ class Tracked:
     continuous: bool = False
     guess: FirstGuess | None = None
     """The source, while its trace is yet to be `navigated`."""
+    is_navigated: bool = False
 
     @cached_property
     def breathing(self) -> Breathing:
@@ -49,12 +50,15 @@ class Tracked:
             return found
         # This trace is of the imaging readouts' own time, and has a scale of its own in each round.
         self.findings.trace_changes_mm = {}
-        return replace(self, trace=found, settings=replace(self.settings, inav_lag_ms=AUTO), guess=None)
+        settings = replace(self.settings, inav_lag_ms=AUTO)
+        return replace(self, trace=found, settings=settings, guess=None, is_navigated=True)
 
     def with_cones(self, problem: Problem) -> Steps[Breathing]:
         """The same beats are in use, perhaps in other bins."""
         breathing, settings = self.breathing, self.settings
-        heart = breathing.heart if settings.searches and settings.inav_lag_ms == AUTO else None
+        # The whole body has no one shift. Its trace stands, and further modes take up the rest.
+        moves_trace = settings.searches and settings.inav_lag_ms == AUTO and settings.region == "heart"
+        heart = breathing.heart if moves_trace else None
         if breathing.bins.max() == 0 or (heart is None and not settings.seeks_further_modes):
             return breathing
         problem = problem.coarsened(VOXEL_MM)
@@ -63,7 +67,7 @@ class Tracked:
             return breathing
         if heart is not None:
             recentre, earlier_mm = (
-                settings.region == "heart" and not settings.heart_centre_mm,
+                not settings.heart_centre_mm,
                 self.findings.trace_changes_mm,
             )
             shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals, recentre, earlier_mm)
@@ -79,4 +83,5 @@ class Tracked:
 
     def _binned(self, shifts_mm: RealArray) -> Breathing:
         trace = replace(self.trace, shifts_mm=shifts_mm)
-        return bin_beats(trace, self.times_s, self.has_imaging, self.settings, self.continuous)
+        breathing = bin_beats(trace, self.times_s, self.has_imaging, self.settings, self.continuous)
+        return replace(breathing, self_navigated=self.is_navigated)

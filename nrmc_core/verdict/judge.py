@@ -33,6 +33,8 @@ def judge(
     """Why the image may be unreliable, also as warnings. `refined` is whether its motion should be fully corrected."""
     journal.infer("unexplained", _described(residuals))
     found = list(_of_residuals(residuals, MOST_UNEXPLAINED if refined else MOST_UNEXPLAINED_WITH_BREATHING))
+    if breathing and breathing.self_navigated:  # Its images are of these very readouts.
+        breathing = None
     if breathing and breathing.mean_inavs is not None and breathing.inav_grid and residuals.edge_share <= MOST_NOISE:
         image = abs(residuals.image * resample_smooth(calibration.shading, residuals.grid.shape))
         alike = likeness(image, residuals.grid, breathing.mean_inavs[0], breathing.inav_grid)

@@ -48,7 +48,7 @@ def heart_pictures(breathing: Breathing, final: Volume, upright: Upright) -> lis
     if not (heart := breathing.heart):
         return []
     grid, inav = final.grid, final.magnitude
-    if breathing.inav_grid and breathing.mean_inavs is not None:
+    if breathing.inav_grid and breathing.mean_inavs is not None and not breathing.self_navigated:
         grid, inav = breathing.inav_grid, breathing.mean_inavs[0]
     centre_mm, index = upright.vectors(heart.centre_mm), upright.nearest(heart.centre_mm, grid)
     image = upright.image(inav) / white_level(inav)

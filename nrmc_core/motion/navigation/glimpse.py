@@ -17,7 +17,7 @@ from nrmc_core.solvers import conjugate_gradient
 PATCHES = 3
 """Along each axis."""
 ITERATIONS = 8
-FAINT = 0.03
+FAINT = 0.1
 """Of a good beat's evidence."""
 REACH_S = 0.5
 """A beat with faint evidence can be placed by a neighbour within so long."""

@@ -13,10 +13,10 @@ from nrmc_core.motion.bins import SMALLEST_GAP_MM
 from nrmc_core.motion.estimate import no_motion
 from nrmc_core.motion.guess import FirstGuess
 from nrmc_core.motion.held_out import Split
-from nrmc_core.motion.navigation.courses import at_times, fast_share, shown_by, standardised, steadied
+from nrmc_core.motion.navigation.courses import fast_share, shown_by, standardised, steadied
 from nrmc_core.motion.navigation.depth_fit import DepthFit
 from nrmc_core.motion.navigation.glimpse import Glimpse
-from nrmc_core.motion.navigation.region import followed_region
+from nrmc_core.motion.navigation.region import trace_of_region
 from nrmc_core.motion.outliers import far_out
 from nrmc_core.motion.registration import coarse_options
 from nrmc_core.motion.selection import WORTHWHILE
@@ -29,7 +29,7 @@ SCHEDULE = (COARSE_MM, 6), (COARSE_MM, 5), (FINE_MM, 5), (FINE_MM, 4)
 """The voxel, and the steps that fit the image and its motion before the depths are measured again."""
 FEWEST_BEATS = 12
 SHORTEST_S = 6.0
-MOST_BLIND = 0.3
+MOST_BLIND = 0.15
 """Of the beats."""
 LEAST_SHARE = 0.3
 """A first guess must show so much of the largest motion in the imaging data, and a witness of the fitted depths."""
@@ -80,8 +80,8 @@ def navigate(
 
     start = DepthFit.at_rest(beats, depths, glimpse.image, problem.grid)
     fit, odd = yield from _fitted(start, splits, None if is_blind else middles_s)
-    region, shifts_mm = followed_region(fit, splits[FINE_MM].fitted, shading, settings)
-    if cause := _why_no_breathing(fit, shifts_mm, splits[FINE_MM], source, glimpse, settings, journal):
+    trace = trace_of_region(fit, splits[FINE_MM].fitted, shading, settings)
+    if cause := _why_no_breathing(fit, trace.shifts_mm, splits[FINE_MM], source, glimpse, settings, journal):
         return _UNSEEN if is_blind else NoTrace("no_breathing", f"No breathing was found: {cause}", is_still=True)
     if is_blind:
         journal.warn(
@@ -92,10 +92,10 @@ def navigate(
     else:
         for each in source.in_order():
             each.compare(middles_s, fit.depths, journal)
-    # A beat that was left out before the fit is placed between its neighbours, so that its cause stands.
-    every = np.arange(len(times_s), dtype=float)
-    outliers = np.isin(every, beats[odd & glimpse.seen])
-    return Trace(at_times(every, beats.astype(float), shifts_mm), outliers, heart=region)
+    # A beat that was left out before the fit takes after the next, so that its cause stands.
+    rows, images = np.searchsorted(beats, np.arange(len(times_s))).clip(max=len(beats) - 1), trace.images or ()
+    outliers = (odd & glimpse.seen)[rows]
+    return replace(trace, shifts_mm=trace.shifts_mm[rows], outliers=outliers, images=[images[row] for row in rows])
 
 
 def _first_guess(source: FirstGuess, glimpse: Glimpse, journal: Journal) -> tuple[FirstGuess, RealArray]:

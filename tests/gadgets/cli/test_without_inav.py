@@ -70,8 +70,8 @@ def test_the_states_are_one_mrd_series_with_one_scale(folder):
 
 
 def test_the_server_gives_the_same_image_and_states(folder, tmp_path):
-    with serving(tmp_path / "spool") as server:
-        port = str(server.address[1])
+    with serving(tmp_path / "spool", Settings()) as address:
+        port = str(address[1])
         assert main(["send", str(folder / "scan.h5"), "-o", str(tmp_path / "out"), "--port", port, *FLAGS]) == 0
     for name in ("image.nii.gz", "states.nii.gz"):
         sent, direct = voxels(tmp_path / "out" / name), voxels(folder / "out" / name)

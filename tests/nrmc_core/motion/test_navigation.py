@@ -102,7 +102,7 @@ def test_what_the_setup_rules_out_is_refused(settings, message):
 
 def test_a_setting_puts_the_imaging_data_before_the_inavs(tiny):
     breathing, journal = followed(tiny[0], motion_source="imaging")
-    assert (journal.inferred["motion_source"], breathing.mean_inavs) == ("imaging", None)
+    assert (journal.inferred["motion_source"], breathing.self_navigated) == ("imaging", True)
     assert_follows(breathing, tiny[1])
 
 
