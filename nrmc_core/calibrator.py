@@ -11,10 +11,11 @@ from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.journal import Journal
+from nrmc_core.machine import release_freed_memory
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import Settings
 from nrmc_core.steps import Steps
-from nrmc_core.thinning import with_fewer_readouts
+from nrmc_core.thinning import MOST_SAMPLES, with_fewer_readouts
 from nrmc_core.validation import check_corrected
 
 
@@ -31,10 +32,12 @@ class Calibrator:
 
     def correct(self, imaging: dict[int, Readouts], journal: Journal) -> Steps[dict[int, Readouts]]:
         """Each slow correction ends a step."""
+        _release_if_large(imaging.values())
         for done, correction in enumerate(self.corrections, 1):
             corrected = dict(correction.correct_readouts(dict(imaging), self.setup.grid, journal))
             check_corrected(corrected, imaging, self.setup.grid, type(correction).__name__)
             imaging = corrected
+            _release_if_large(imaging.values())
             if correction.is_slow():
                 yield done / len(self.corrections)
         return imaging
@@ -47,6 +50,17 @@ class Calibrator:
 
     def problem(self, imaging: Iterable[tuple[int, Readouts]], calibration: Calibration, grid: Grid) -> Problem:
         """In virtual coils, with density weights, and without the samples beyond the k-space of `grid`."""
-        readouts = {beat: calibration.coils.apply(part.within(grid)) for beat, part in imaging}
+        readouts, count = {}, 0
+        for beat, part in imaging:
+            readouts[beat], count = calibration.coils.apply(part.within(grid)), count + len(part.trajectory_per_mm)
+            if count > MOST_SAMPLES:
+                count = 0
+                release_freed_memory()
+        _release_if_large(readouts.values())
         data = self.device.run(lambda place: ImagingData.density_weighted(grid, readouts, place))
         return Problem(data, EncodingModel(grid, calibration.coil_maps, self.settings.tolerance, self.corrections))
+
+
+def _release_if_large(readouts: Iterable[Readouts]) -> None:
+    if sum(len(part.trajectory_per_mm) for part in readouts) > MOST_SAMPLES:
+        release_freed_memory()

@@ -1,5 +1,6 @@
 """The processors and memory that this process may use, which in a container are fewer than the machine has."""
 
+import ctypes
 import math
 import os
 import sys
@@ -54,3 +55,9 @@ def _numbers(folder: Path, *names: str) -> list[int]:
     except (OSError, ValueError):
         return []
     return numbers if all(number > 0 for number in numbers) else []
+
+
+def release_freed_memory() -> None:
+    """glibc keeps freed blocks of a frame's size for the thread that had them, and they count against the process."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

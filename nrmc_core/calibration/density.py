@@ -26,15 +26,18 @@ def density_weights(shape: Shape, trajectory: RealArray, merits: RealArray | Non
     middle = [
         math.ceil(float(abs(trajectory).max()) * scale) + WIDTH if len(trajectory) else 0 for scale in cells_per_cycle
     ]
-    positions = xp.stack([trajectory[:, axis] * cells_per_cycle[axis] + middle[axis] for axis in range(3)], axis=1)
+    positions = trajectory.astype(np.float32)
+    for axis in range(3):
+        positions[:, axis] = positions[:, axis] * cells_per_cycle[axis] + middle[axis]
     iterate = _on_host if backend.on_host(trajectory) else _on_device
-    start = xp.ones(len(positions), np.float32) if merits is None else merits.astype(np.float32)
-    weights = iterate(positions.astype(np.float32, copy=False), tuple(2 * half + 1 for half in middle), start)
+    start = xp.ones(len(positions), np.float32) if merits is None else merits.astype(np.float32, copy=False)
+    weights = iterate(positions, tuple(2 * half + 1 for half in middle), start)
     # Along a flat axis, the kernel's squares sum to a half.
     return weights * np.float32(math.prod(1 / scale if scale else 0.5 for scale in cells_per_cycle))
 
 
 def _on_host(positions: RealArray, cells: Shape, start: RealArray) -> RealArray:
+    positions /= np.array(cells, np.float32)
     crowding = Crowding(positions, cells, np.stack(_cubic(np.arange(PHASES, dtype=np.float32) / PHASES), axis=1))
     weights = start[crowding.origin]
     for _ in range(ITERATIONS):
@@ -54,7 +57,7 @@ def _on_device(positions: RealArray, cells: Shape, weights: RealArray) -> RealAr
         grid = xp.zeros(math.prod(cells), np.float32)
         for offset, a, b, c in taps:
             xp.add.at(grid[offset:], corner, weights * a * b * c)
-        weights /= sum(xp.take(grid[offset:], corner) * a * b * c for offset, a, b, c in taps)
+        weights = weights / sum(xp.take(grid[offset:], corner) * a * b * c for offset, a, b, c in taps)
     return weights
 
 

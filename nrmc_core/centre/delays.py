@@ -14,7 +14,7 @@ from nrmc_core.centre.basis import REACH, Basis, lattice
 from nrmc_core.centre.beats import BeatAnalysis, BeatChanges
 from nrmc_core.centre.by_beat import fit_each_beat, gain_columns, signal_of
 from nrmc_core.centre.model import CentreModel, breathing_terms, within_beat
-from nrmc_core.centre.samples import Centre
+from nrmc_core.centre.samples import HELD_OUT_EVERY, Centre
 from nrmc_core.scan import Grid, Readouts
 from nrmc_core.sequence.response import GradientResponse, lead_in
 from nrmc_core.thinning import with_fewer_readouts
@@ -100,9 +100,10 @@ def _find_delays_us(
     A wrong delay gives data that no object within the body's outline could give.
     """
     signals: RealArray = np.zeros((len(imaging), 0))
+    is_stack = widest(imaging.values(), grid)[0] == 1
     if changes:
         imaging, signals = changes.divided(imaging, changes.gains), changes.signals[:, :3]
-        if widest(imaging.values(), grid)[0] == 1:
+        if is_stack:
             signals = _apart_from_angle(changes.signals, [imaging[beat] for beat in changes.beats.tolist()])[:, :3]
     elif len(imaging) > 1:
         return None
@@ -122,7 +123,9 @@ def _find_delays_us(
             break
         trial = attempt(best.delays_us + best.step_us)
         best = trial if trial.misfit < best.misfit else best._replace(step_us=best.step_us / 3)
-    borne_out = best.held_out_error < WORTHWHILE * undelayed.held_out_error
+    # A stack's frame that has its one central readout held out is predicted badly, whatever the delays.
+    usual_error = undelayed.misfit / (HELD_OUT_EVERY - 1) if is_stack else undelayed.held_out_error
+    borne_out = undelayed.held_out_error - best.held_out_error > (1 - WORTHWHILE) * usual_error
     return best.delays_us + best.step_us if borne_out and abs(best.delays_us).max() <= LONGEST_US else np.zeros(3)
 
 

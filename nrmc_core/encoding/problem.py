@@ -14,6 +14,7 @@ from nrmc_core.backend import Place
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel, Equation
 from nrmc_core.encoding.state import State
+from nrmc_core.machine import release_freed_memory
 from nrmc_core.operators import stack
 from nrmc_core.operators.linear import common_first_factor
 from nrmc_core.scan import Grid
@@ -48,6 +49,8 @@ class Problem:
         """Some of them, with density weights of their own. Any `merits` [beat of the scan] go into those."""
         if merits is None and beats.tolist() == list(self.data.readouts):
             return self
+        if self._is_large:
+            release_freed_memory()
         readouts = {beat: self.data.readouts[beat] for beat in beats.tolist()}
         place = partial(backend.to_device_of, self.model.coil_maps)
         return replace(self, data=ImagingData.density_weighted(self.grid, readouts, place, merits))
@@ -69,6 +72,7 @@ class Problem:
         """Of the `equations`. Those of a very large scan are set up again for each pass, a part at a time."""
         if not self._is_large:
             return LeastSquares(self.equations(states))
+        release_freed_memory()
         parts = [
             replace(state, beats=state.beats[rows], shifts_mm=state.shifts_mm[rows])
             for state in states

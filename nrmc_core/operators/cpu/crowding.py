@@ -11,13 +11,12 @@ WIDTH = 4
 
 
 class Crowding:
-    """For `positions` [sample, 3] whose kernels stay within `cells`. `table` is [phase, 4].
+    """For `cycles` [sample, 3], as shares of `cells`, whose kernels stay within those. `table` is [phase, 4].
 
-    It takes and gives one value a sample, in an order of its own: `origin` is each one's index in `positions`.
+    It takes and gives one value a sample, in an order of its own: `origin` is each one's index in `cycles`.
     """
 
-    def __init__(self, positions: RealArray, cells: Shape, table: RealArray) -> None:
-        cycles: Array = positions / np.array(cells, np.float32)
+    def __init__(self, cycles: RealArray, cells: Shape, table: RealArray) -> None:
         places, self.origin, starts = sample_order(cycles, cells, WIDTH)
         self._grid = np.empty(cells[::-1], np.float32)
         self._geometry = self._grid, places, starts, table.ravel()
