@@ -71,7 +71,7 @@ def reconstruct(
     *,
     preset: str = "default",
     corrections: Sequence[Correction] = (),
-    motion_source: MotionSource | None = None,
+    motion_source: MotionSource | str | None = None,
     progress: Callable[[str, float], None] | None = None,
     cancel: CancelToken | None = None,
     **settings: object,
@@ -82,7 +82,7 @@ def reconstruct(
         scan: From `read_scan`, or built from arrays. The latter is screened first, and taken to be axial.
         preset: default, paper or fast. It changes only its own settings, of those that the scan was read with.
         corrections: Applied after the built-in ones, in this order.
-        motion_source: In place of the best that the scan offers.
+        motion_source: In place of the best that the scan offers: one of your own, or the setting's name for one.
         progress: Called with the name of the stage under way, and the fraction of it that is done.
         cancel: Stops the run from another thread.
         **settings: Any of docs/settings.md but those for reading, applied after the preset. A scan from arrays also
@@ -97,6 +97,8 @@ def reconstruct(
     """
     if not isinstance(scan, Scan):
         raise TypeError(f"reconstruct takes a Scan, not a {type(scan).__name__}. For a file, call read_scan first.")
+    if isinstance(motion_source, str):
+        settings, motion_source = settings | {"motion_source": motion_source}, None
     if not isinstance(scan, ScreenedScan):
         scan = _screened(scan, Settings().updated(settings))
     chosen = scan.settings.with_preset(preset).updated(settings)

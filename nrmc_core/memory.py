@@ -6,6 +6,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.machine import usable_memory_bytes
 from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
+from nrmc_core.thinning import BATCH_SAMPLES, MOST_SAMPLES
 
 LIBRARIES_BYTES = 0.6e9
 
@@ -17,18 +18,23 @@ class TooLargeError(InputError):
 def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int | None = None) -> int:
     """The expected peak. Without a count of imaging `samples` a coil, full cones are assumed: about one a voxel."""
     voxels, virtual = math.prod(grid.shape), min(coils, settings.virtual_coils or coils)
-    samples = voxels if samples is None else samples
+    counted, samples = samples is not None, voxels if samples is None else samples
     # The maps, the coils' images transformed along one axis, and the solver's images.
     per_voxel = 8 * virtual + 82 + 100
+    is_large = samples > MOST_SAMPLES and counted
     if settings.motion == "nonrigid":  # each state's field and gain, and the warp's oversampled grids
-        per_voxel += 16 * max(settings.states, settings.bins) + 80
+        per_voxel += 16 * (1 if is_large else max(settings.states, settings.bins)) + 80
     # As received, with the iNAV images; in virtual coils, and weighted; sorted for gridding.
     per_sample = 8 * coils + 60 + 2 * 8 * virtual + 20
     # With some settings, the coils' covariance or the refinement's history outgrows the final solve.
     covariance = 16 * virtual**2 * math.prod(grid.coarsened(settings.coil_map_resolution_mm).shape)
     refinement = (per_voxel + 300) * math.prod(grid.coarsened(settings.refinement_voxel_mm).shape)
     largest = max(voxels * per_voxel, covariance, refinement if settings.motion == "nonrigid" else 0)
-    return int(LIBRARIES_BYTES + largest + samples * per_sample)
+    if not is_large:
+        return int(LIBRARIES_BYTES + largest + samples * per_sample)
+    # The solve holds the samples once, and a batch of them several times. A correction holds them twice.
+    solving = largest + samples * (8 * virtual + 20) + BATCH_SAMPLES * 6 * 8 * virtual
+    return int(LIBRARIES_BYTES + max(solving, (2 * samples + MOST_SAMPLES) * (8 * coils + 12)))
 
 
 def check_memory(grid: Grid, coils: int, settings: Settings) -> None:

@@ -132,6 +132,8 @@ class Reconstruction:
     def add(self, beat: Heartbeat) -> None:
         """Beats come in order of time. The first with imaging readouts shows whether the scan will fit in memory."""
         self._require_running()
+        if beat.inav and isinstance(self._source, FirstGuess) and not self._source.is_demanded:
+            raise InputError("The scan has iNAVs, but no inav_grid. Give one, or set motion_source to imaging.")
         if beat.imaging:
             if not self._imaging:
                 check_memory(self._setup.grid, len(beat.imaging.data), self._settings)

@@ -106,8 +106,6 @@ def test_a_given_trace_corrects_a_file_that_has_no_inavs(tiny, sound_errors, tmp
     scan, truth = tiny
     write_scan(tmp_path / "scan.h5", without_inavs(scan))
     scan = nrmc.read_scan(tmp_path / "scan.h5")
-    with pytest.raises(InputError, match="no iNAV readouts"):
-        nrmc.reconstruct(scan)
     blurred = image_errors(nrmc.reconstruct(scan, motion="none", **QUICK).image, truth)
     corrected = nrmc.reconstruct(scan, motion_source=GivenTrace(truth.shifts_mm + 7), **QUICK)
     errors = image_errors(corrected.image, truth)

@@ -4,15 +4,19 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
+
 from gadgets.chain.beats import BeatReader, BlockBeat
 from gadgets.mrd.header import Header
 from gadgets.mrd.reach import SHORTFALL, Reach
 from gadgets.mrd.scaler import settles_scaling
 from gadgets.mrd.slice_axis import TRAJECTORY, SliceAxis, ThirdColumn
+from nrmc_core.journal import Journal
 from nrmc_core.screening.bad_data import FEWEST_OPENING_BEATS
 from nrmc_core.settings import InputOptions
 
 _MOST_BEATS_HELD = 64
+_MOST_PROJECTIONS = 3
 _GROWTH = 1.1
 """A continuous scan is judged again when it has grown by this factor, since judging takes all of it in."""
 
@@ -62,3 +66,18 @@ def hold_back(
         for block in (axis.flattened(beat.imaging) for beat in held if beat.imaging):
             reach.add(block.trajectory, block.lengths)
     return Opening(held, reach, axis), beats
+
+
+def warn_of_unmarked_inav(held: list[BlockBeat], journal: Journal) -> None:
+    """For a triggered scan in which no iNAV was found. One that no flag marks would go into the image."""
+    paths = [
+        {each.tobytes() for each in np.split(beat.imaging.trajectory, np.cumsum(beat.imaging.lengths)[:-1])}
+        for beat in held
+        if beat.imaging
+    ]
+    if len(paths) > 2 and _MOST_PROJECTIONS < (count := len(set.intersection(*paths))) < min(map(len, paths)):
+        journal.warn(
+            "inav_unmarked",
+            f"The same {count} readouts come in every heartbeat, and are taken for imaging. If they are an iNAV, name "
+            "what marks them with --set inav_marker=MARKER.",
+        )

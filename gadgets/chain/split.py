@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gadgets.chain.beats import BeatReader, BlockBeat
 from gadgets.chain.completeness import Coverage
 from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
-from gadgets.chain.opening import hold_back
+from gadgets.chain.opening import hold_back, warn_of_unmarked_inav
 from gadgets.chain.recordings import Recorder
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.axes import warn_of_vendor_signs
@@ -26,6 +26,7 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.frames import cut_frames
 from nrmc_core.journal import Journal
+from nrmc_core.options import AUTO
 from nrmc_core.scan import Heartbeat, Readouts
 from nrmc_core.screening.bad_data import BadDataFilter
 from nrmc_core.settings import InputOptions
@@ -88,6 +89,8 @@ def split_heartbeats(
             inav = _Reading(inav_scaler(blocks, own, claimed, whole, options, journal), frame, _dwell_us(blocks[0]))
         except InputError as error:
             inav_fault = str(error)
+    elif follows_motion and not reader.continuous and options.inav_marker == AUTO:
+        warn_of_unmarked_inav(held, journal)
     inav_grid = inav.scaler.scaling.grid if inav else None
 
     def convert(beat: BlockBeat) -> Heartbeat:

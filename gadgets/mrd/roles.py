@@ -15,6 +15,7 @@ import numpy as np
 
 from gadgets.mrd.acquisition import COUNTERS, Acquisition, flag_mask
 from gadgets.mrd.flags import FlagCount, setting_aside
+from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 
@@ -42,6 +43,7 @@ _MARKERS: dict[str, _Marker] = {
 _SURE_MARKERS = "flag23", "flag28", "space"
 _INFERRED_MARKERS = *_SURE_MARKERS, "flag24"
 """In order of preference."""
+_FLAT = 0.01
 _PROJECTIONS = 3
 
 
@@ -151,13 +153,28 @@ class RoleAssigner:
         full = [each for each in marked if self._can_be(Role.INAV, each)]
         if not full:
             return False
+        needed, paths = self._columns[Role.INAV], [each.trajectory for each in full]
+        if needed and _is_line_or_plane(np.concatenate([path[:, :needed] for path in paths])):
+            if not own & _PERHAPS_NAVIGATORS:
+                self._journal.warn(
+                    "navigator_unused", "The navigator gives only a projection or a slice, and is left out."
+                )
+            return False
         runs = [list(run) for is_inav, run in groupby(opening, lambda each: is_marked(each.head)) if is_inav]
         if not own & _PERHAPS_NAVIGATORS:  # If flags cost all of the imaging, the iNAVs must not take its place.
             return len(marked) < len(usable) or len(runs) > 2
         # Flag 24 has other uses, so the readouts must also come again as an iNAV does, and make an image.
-        spanned = np.any([each.trajectory[:, : self._columns[Role.INAV]].any(axis=0) for each in full], axis=0)
+        spanned = np.any([path[:, :needed].any(axis=0) for path in paths], axis=0)
         again = any(np.array_equal(one[-1].trajectory, other[-1].trajectory) for one, other in pairwise(runs))
         return again and max(map(len, runs)) > _PROJECTIONS and bool(spanned.all())
+
+
+def _is_line_or_plane(points: RealArray) -> bool:
+    """Whether [sample, axis] spread along some directions, but not along all."""
+    sizes = np.linalg.eigvalsh(
+        np.cov(np.nan_to_num(points, posinf=0, neginf=0).T, bias=True).reshape(points.shape[1], -1)
+    )
+    return bool(sizes[0] < _FLAT**2 * sizes[-1])
 
 
 def _is_empty(readout: Acquisition) -> bool:

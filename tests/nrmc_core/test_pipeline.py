@@ -74,9 +74,9 @@ def test_scaling_the_data_scales_the_image(minute, monkeypatch):
         assert relative_error(abs(reconstruct(scaled(minute, factor), settings).image) / factor, abs(expected)) < 2e-3
 
 
-def test_motion_needs_inavs_and_no_motion_does_not(tiny):
-    scan = replace(tiny[0], inav_grid=None, beats=[replace(beat, inav=None) for beat in tiny[0].beats])
-    with pytest.raises(InputError, match="--motion none"):
+def test_inavs_need_their_grid_unless_motion_is_none(minute):
+    scan = replace(minute, inav_grid=None)
+    with pytest.raises(InputError, match="no inav_grid"):
         reconstruct(scan)
     assert reconstruct(scan, Settings(motion="none", iterations=1)).breathing is None
 

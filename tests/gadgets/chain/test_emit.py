@@ -56,4 +56,4 @@ def test_a_non_finite_image_is_an_error(value):
     start = ScanStart(volume.grid, recon_grid=volume.grid, placement=volume.placement)
     result = replace(volume.result, image=np.full(volume.grid.shape, value, np.complex64))
     with pytest.raises(FloatingPointError, match="not finite"):
-        list(emit([SolvedSeries(start, volume.series, result, volume.status)], Journal()))
+        list(emit([SolvedSeries(start, volume.series, result, volume.status, [result.image])], Journal()))

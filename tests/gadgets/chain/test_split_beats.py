@@ -57,10 +57,23 @@ def test_marker_named_by_a_counter(counter):
     for each in form.readouts("inav"):
         each.head["idx"][counter] = 1
     assert_same_beats(form.split(inav_marker=f"{counter} = 1")[0], SCAN)
-    with pytest.raises(InputError, match="inav_marker"):
-        form.split()
+    if counter == "set":
+        assert "inav_unmarked" in warning_codes(form.split()[1])
+    else:
+        with pytest.raises(InputError, match="inav_marker"):
+            form.split()
     with pytest.raises(InputError, match="inav_marker cannot be"):
         form.split(inav_marker="sett=1")
+
+
+@pytest.mark.parametrize("kept", [(1, 0, 0), (1, 1, 0)], ids=["projection", "slice"])
+def test_a_navigator_that_gives_no_volume_is_left_out_unless_it_is_named(kept):
+    form = Form.of(SCAN)
+    form.scale(kept, "inav")
+    scan, journal = form.split()
+    assert (scan.inav_grid, len(scan.beats), "navigator_unused" in warning_codes(journal)) == (None, BEATS, True)
+    with pytest.raises(InputError, match="motion_source=imaging"):
+        form.split(inav_marker="flag23")
 
 
 @pytest.mark.parametrize("missing", [(), STAMPS[:1], STAMPS[1:], STAMPS])
@@ -128,11 +141,12 @@ def test_clock_may_pass_midnight():
 
 
 @pytest.mark.parametrize("grid", [SCAN.grid, Grid((1, 32, 32), (8.0, 200.0, 200.0))])
-def test_scan_without_inavs_needs_motion_none(grid):
+def test_scan_without_inavs_keeps_its_beats(grid):
     scan = plain_scan(grid, None)
-    assert_same_beats(Form.of(scan).split(motion="none")[0], scan)
-    with pytest.raises(InputError, match="--motion none"):
-        Form.of(scan).split()
+    for motion in ("none", "nonrigid"):
+        assert_same_beats(Form.of(scan).split(motion=motion)[0], scan)
+    with pytest.raises(InputError, match="inav_marker"):
+        Form.of(scan).split(motion_source="inav")
 
 
 @pytest.mark.parametrize("early_beats", [[8], [0, 1, 2]], ids=str)

@@ -48,10 +48,12 @@ def test_the_plain_case_is_described_without_the_patient(inspect):
     assert text.isprintable()
 
 
-def test_a_scan_without_inavs_is_for_motion_none(inspect):
-    text = inspect(Form.of(plain_scan(GRID, None)))
+def test_a_scan_without_inavs_can_be_corrected_unless_they_are_asked_for(inspect):
+    form = Form.of(plain_scan(GRID, None))
+    assert inspect(form).endswith("can be reconstructed with --motion nonrigid.")
+    text = inspect(form, "--set", "motion_source=inav")
     assert "imaging 72 readouts" in text
-    assert "--motion translation No. The scan has no iNAV" in text
+    assert "--motion translation No. motion_source is inav, but the scan has no iNAV" in text
     assert text.endswith("only with --motion none.")
 
 

@@ -78,7 +78,7 @@ def test_the_server_gives_the_same_image_and_states(folder, tmp_path):
         np.testing.assert_allclose(sent, direct, atol=direct.max() / 4000)
 
 
-def test_a_trace_in_a_file_comes_before_the_belt(folder):
+def test_a_trace_in_a_file_is_read_as_a_spreadsheet_saves_it(folder):
     (belt,) = scan_of()[0].recordings
     rows = (
         f"{1000 * time_s + 86_000:.0f};{-value:.3f}".replace(".", ",")
@@ -86,7 +86,7 @@ def test_a_trace_in_a_file_comes_before_the_belt(folder):
     )
     (folder / "trace.csv").write_text("\r\n".join(["Zeit (ms);Atmung", *rows]), encoding="utf-8-sig")
     scan = nrmc.read_scan(folder / "scan.h5", breathing_file=str(folder / "trace.csv"), **CHANGED)
-    result = nrmc.reconstruct(scan, motion="translation", state_series=True)
+    result = nrmc.reconstruct(scan, motion="translation", state_series=True, motion_source="file")
     assert (result.journal.inferred["motion_source"], result.states.shape[0]) == ("file", 3)
     assert result.journal.inferred["file_match"]["start_s"] == pytest.approx(-belt.times_s[0], abs=0.06)
 

@@ -153,5 +153,5 @@ def test_an_inav_that_does_not_span_the_slab_is_refused_unless_it_is_not_needed(
     form = without_inav_encoding(Form.of(SCAN))
     form.scale(factors, "inav")
     with pytest.raises(InputError, match="no image along every axis"):
-        form.split()
-    assert warning_codes(form.split(motion="none")[1]) == ["inav_unusable"]
+        form.split(inav_marker="flag23")
+    assert warning_codes(form.split(inav_marker="flag23", motion="none")[1]) == ["inav_unusable"]

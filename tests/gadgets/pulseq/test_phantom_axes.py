@@ -45,7 +45,7 @@ def test_the_scan_of_a_ball_gives_the_setting_that_puts_it_in_its_place(tmp_path
     expected, found, _, setting = capsys.readouterr().out.splitlines()
     assert setting == "--set trajectory_columns=-phase,read,-slice"
     assert found.replace("found", "expected") == expected
-    start, (beat,), *_ = raw.split(path, trajectory_columns=setting.partition("=")[2])
+    start, (beat,), *_ = raw.split(path, motion="none", trajectory_columns=setting.partition("=")[2])
     in_place = beat.imaging.moved_back([slice_mm, phase_mm, read_mm]).data[0]
     assert start.grid == GRID
     assert abs(in_place.imag).max() < 1e-3 < 0.9 < in_place.real.max()

@@ -6,7 +6,7 @@ from nrmc_core import Grid, InputError, Readouts, Settings
 from nrmc_core.encoding.state import State
 from nrmc_core.motion.bins import respiratory_bins
 from nrmc_core.motion.demons import demons
-from nrmc_core.motion.heart import heart_region
+from nrmc_core.motion.heart import check_heart_options, heart_region
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.motion.model import MotionModel
 from nrmc_core.motion.translation import TranslationFit
@@ -48,9 +48,9 @@ def test_the_heart_is_found_off_centre_beside_brighter_still_tissue():
 def test_the_heart_can_be_given():
     assert heart_region([], GRID, Settings(heart_centre_mm=(1, 2, 3))).centre_mm == (3, 2, 1)
     with pytest.raises(InputError, match=r"at least 12\.0"):
-        heart_region([], GRID, Settings(heart_radius_mm=5))
+        check_heart_options(GRID, Settings(heart_radius_mm=5))
     with pytest.raises(InputError, match="outside"):
-        heart_region([], GRID, Settings(heart_centre_mm=(0, 0, 90)))
+        check_heart_options(GRID, Settings(heart_centre_mm=(0, 0, 90)))
 
 
 @pytest.mark.parametrize("direction", [1, -1])
