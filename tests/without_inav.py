@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 from functools import cache
+from unittest import mock
+
+import pytest
 
 from nrmc_core import Grid, Settings
 from nrmc_core.simulation import Protocol, Scanner, Subject, simulate
@@ -11,6 +14,13 @@ BREATHING = Subject(seed=3, belt=True)
 STILL = replace(BREATHING, travel_mm=0, belt=False)
 QUICK = Settings(bins=3, states=5, refinement_steps=4, wavelet_shifts=2, scanner_corrections=False)
 FLAWLESS = Scanner(oversampling=1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_patterns():
+    """For the modules that import it. The search for a third would be half of their time."""
+    with mock.patch("nrmc_core.centre.beats.MOST_PATTERNS", 2):
+        yield
 
 
 @cache

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from references import relative_error
 from stages import finished
-from without_inav import QUICK, STILL, scan_of
+from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fixture)
 
-from nrmc_core import Settings, reconstruct, thinning
+from nrmc_core import Journal, Settings, reconstruct, thinning
 from nrmc_core.corrections import outside_anatomy
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.simulation import Scanner, image_errors
@@ -41,13 +41,15 @@ def test_equations_that_are_set_up_for_each_pass_give_the_same_image(lower_limit
 
 def test_fewer_readouts_still_calibrate_the_scan_and_find_its_flaws(lower_limits):
     scan, truth = scan_of(subject=STILL, scanner=Scanner(arms=True, delays_us=(20, -15, 10)))
-    whole = reconstruct(scan, Settings(motion="none"))
+    flawless = reconstruct(scan_of(subject=STILL)[0], UNMOVED)
     lower_limits()
     imaging = {index: beat.imaging for index, beat in enumerate(scan.beats)}
     few = thinning.with_fewer_readouts(imaging, scan.grid)
     assert sum(part.lengths.sum() for part in few.values()) < 0.6 * sum(part.lengths.sum() for part in imaging.values())
-    errors = [image_errors(each.image, truth)["heart"] for each in (whole, reconstruct(scan, Settings(motion="none")))]
-    assert errors[1] < 1.1 * errors[0]
+    corrected = reconstruct(scan, Settings(motion="none"), journal=(journal := Journal()))
+    assert journal.inferred["gradient_delays_us"] == pytest.approx((20, -15, 10), abs=2)
+    assert journal.inferred["outside_signal"] > 0.2
+    assert image_errors(corrected.image, truth)["heart"] < 1.2 * image_errors(flawless.image, truth)["heart"]
 
 
 def test_a_coarse_problem_drops_only_crowded_samples_and_keeps_their_weight(monkeypatch):

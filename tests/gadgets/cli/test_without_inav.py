@@ -10,7 +10,7 @@ import pytest
 from references import relative_error
 from scipy import ndimage
 from wire_peers import serving
-from without_inav import QUICK, STILL, scan_of
+from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fixture)
 
 import nrmc
 from gadgets.cli.app import main

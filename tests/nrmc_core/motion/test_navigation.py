@@ -10,9 +10,12 @@ from gpu_stand_in import stand_in_gpu
 from input_forms import warning_codes
 from references import relative_error
 from stages import fed
-from without_inav import QUICK, STILL, scan_of
+from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fixture)
 
 from nrmc_core import InputError, Journal, Readouts, Recording, Settings, reconstruct
+from nrmc_core.calibration.density import density_weights
+from nrmc_core.centre.beats import BeatAnalysis
+from nrmc_core.centre.delays import Delays
 from nrmc_core.motion.navigation.courses import fast_share, steadied
 from nrmc_core.simulation import Scanner, image_errors
 
@@ -234,3 +237,16 @@ def test_arms_are_taken_from_a_stack_without_harm_to_the_body():
     taken = reconstruct(scan, Settings(motion="none"), journal=(journal := Journal()))
     assert journal.inferred["outside_signal"] > 0.2
     assert image_errors(taken.image, truth)["heart"] < 1.1 * image_errors(left.image, truth)["heart"]
+
+
+def test_the_delays_of_an_oblique_stack_are_found_although_it_breathes():
+    scan = scan_of("stack_of_stars", scanner=Scanner(slab_degrees=(20, -10, 35), delays_us=(6, -4, 8)))[0]
+    delays = Delays(scan.grid, scan.noise, BeatAnalysis(), ())
+    delays.search({index: beat.imaging for index, beat in enumerate(scan.beats)})
+    assert delays.us == pytest.approx((6, -4, 8), abs=1.5)
+
+
+def test_crowded_samples_are_weighted_by_their_merit_and_lone_ones_are_not():
+    points = np.array([[0, 0, 0], [0, 0, 0], [0.3, 0.3, 0.3]], np.float32)
+    even, favoured = (density_weights((16,) * 3, points, each) for each in (None, np.array([1, 0.25, 0.25])))
+    np.testing.assert_allclose(favoured / even, (1.6, 0.4, 1), rtol=1e-3)
