@@ -16,6 +16,8 @@ from nrmc_core.settings import RhythmOptions, Settings
 
 ASSUMED_REPETITION_S = 0.004
 """For readouts without times."""
+_REPETITION_S = 0.001, 0.05
+"""A header with any other gives that of a shot, or none."""
 _PAUSE_S = 0.1
 _LONGEST_INTERVAL_S = 1.2
 """Between passes of the centre. A longer frame would blur the breathing."""
@@ -44,14 +46,16 @@ def in_frames(scan: Scan, options: Settings, journal: Journal | None = None) -> 
 
 
 def cut_frames(
-    stretches: Iterable[Heartbeat], options: RhythmOptions, journal: Journal, copy: bool = True
-) -> Iterator[Heartbeat]:
+    stretches: Iterable[Heartbeat], options: RhythmOptions, journal: Journal, copy: bool = True,
+    stated_repetition_s: float | None = None,
+) -> Iterator[Heartbeat]:  # fmt: skip
     """Yield each frame as its readouts come, once the first few seconds have shown how long a frame is.
 
     The `stretches` follow each other, and have any length. The frame before a pause, and the last, may be short.
-    With `copy`, no frame keeps a stretch in memory.
+    With `copy`, no frame keeps a stretch in memory. The stated repetition time serves for readouts without times.
     """
-    timed = _timed(stretches)
+    is_plausible = stated_repetition_s and _REPETITION_S[0] <= stated_repetition_s <= _REPETITION_S[1]
+    timed = _timed(stretches, stated_repetition_s if stated_repetition_s and is_plausible else ASSUMED_REPETITION_S)
     opening = _opening(timed)
     if not opening:
         return
@@ -67,7 +71,7 @@ def cut_frames(
         yield Heartbeat(float(times_s[0]), replace(frame, sample_times_s=shared, start_times_s=starts_s))
 
 
-def _timed(stretches: Iterable[Heartbeat]) -> Iterator[tuple[Readouts, RealArray]]:
+def _timed(stretches: Iterable[Heartbeat], repetition_s: float) -> Iterator[tuple[Readouts, RealArray]]:
     """Each with [readout] its times. Times that stand still are none."""
     next_s, is_first = -np.inf, True
     for stretch in stretches:
@@ -76,10 +80,10 @@ def _timed(stretches: Iterable[Heartbeat]) -> Iterator[tuple[Readouts, RealArray
         starts_s = readouts.start_times_s
         if starts_s is None or (is_first and len(starts_s) > 1 and not np.ptp(starts_s)):
             readouts = replace(readouts, start_times_s=None)
-            times_s = max(stretch.time_s, next_s) + ASSUMED_REPETITION_S * np.arange(len(readouts.lengths))
+            times_s = max(stretch.time_s, next_s) + repetition_s * np.arange(len(readouts.lengths))
         else:
             times_s = stretch.time_s + starts_s.astype(float)
-        next_s, is_first = times_s[-1] + ASSUMED_REPETITION_S, False
+        next_s, is_first = times_s[-1] + repetition_s, False
         yield readouts, times_s
 
 

@@ -210,6 +210,8 @@ class Reconstruction:
                 steps = device.steps(lambda place: guessed.navigated(problem.on(place), shading, journal))
                 found = all_at_once(steps, progress)
             if isinstance(found, NoTrace):
+                if self._overrides.fields_mm is not None:
+                    raise InputError(f"Fields were given, but they have no bins to act on. {found.cause}.")
                 self._doubts += report_no_trace(found, journal)
                 self._is_still = found.is_still
                 return None, problem

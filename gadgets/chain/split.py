@@ -134,7 +134,10 @@ def split_heartbeats(
                 count.update(beats=1, no_imaging=not beat.imaging, no_inav=bool(inav and not beat.inav))
                 yield Heartbeat(beat.time_s, played(beat.imaging, imaging_std), played(beat.inav, inav_std))
 
-    yield from cut_frames(cleaned(coverage), options, journal) if reader.continuous else cleaned(coverage)
+    if reader.continuous:
+        yield from cut_frames(cleaned(coverage), options, journal, stated_repetition_s=header.repetition_s)
+    else:
+        yield from cleaned(coverage)
     recorder.finish()
     axis.finish(journal)
     check_whole_scan(scaler, options, journal)

@@ -78,6 +78,10 @@ class Header:
         return stated if 1e6 <= stated <= 1e9 else None
 
     @property
+    def repetition_s(self) -> float:
+        return self.number("sequenceParameters/TR") / 1000
+
+    @property
     def vendor(self) -> str:
         """The maker of the scanner, by its short name; empty for a simulator or one that is not known."""
         stated = self.text("acquisitionSystemInformation/systemVendor").lower()

@@ -27,6 +27,8 @@ def heart_region(inavs: Sequence[RealArray], grid: Grid, options: TrackingOption
 def check_heart_options(grid: Grid, options: TrackingOptions) -> None:
     """Raises InputError for a region that images on this `grid`, the iNAVs' or else the scan's, cannot show."""
     if options.region == "whole":
+        if options.heart_centre_mm:
+            raise InputError("region is whole, but heart_centre_mm gives a ball to follow. Give one or the other.")
         return
     least_mm = 2 * max((size for size, n in zip(grid.voxel_mm, grid.shape, strict=True) if n > 1), default=0)
     if options.heart_radius_mm < least_mm:

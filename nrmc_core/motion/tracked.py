@@ -83,5 +83,7 @@ class Tracked:
 
     def _binned(self, shifts_mm: RealArray) -> Breathing:
         trace = replace(self.trace, shifts_mm=shifts_mm)
-        breathing = bin_beats(trace, self.times_s, self.has_imaging, self.settings, self.continuous)
+        # Until a guess has become a trace, no beat is left out: the scan may turn out to be still.
+        options = replace(self.settings, irregular_beats="keep") if self.guess else self.settings
+        breathing = bin_beats(trace, self.times_s, self.has_imaging, options, self.continuous)
         return replace(breathing, self_navigated=self.is_navigated)

@@ -11,6 +11,8 @@ BREATHING_HZ = 0.05, 0.7
 """Slower is a drift or a change of contrast, and faster is the heartbeat."""
 SHORTEST_STEP_S = 1e-3
 CUTOFFS_HZ = 1.5, 1.2, 1.0, 0.8, 0.65, 0.5
+HARMONICS = 2.5
+"""Times the pace of the breath: a lower cutoff would round off the pause that tells its end."""
 LITTLE_FAST = 0.15
 """Of a course's spread. With more of the heartbeat in it, the next fit would follow that instead."""
 LEAST_TRUST = 1e-3
@@ -41,11 +43,19 @@ def fast_share(course: RealArray, times_s: RealArray) -> float:
 def steadied(course: RealArray, evidence: RealArray, times_s: RealArray) -> RealArray:
     """A beat with little `evidence` follows its neighbours, and the heartbeat is damped as far as need be."""
     trust = evidence / (np.quantile(evidence, 0.75) or 1)
-    for cutoff_hz in CUTOFFS_HZ:
+    lowest_hz = min(HARMONICS * _pace_hz(course * np.minimum(trust, 1), times_s), CUTOFFS_HZ[0])
+    for cutoff_hz in (each for each in CUTOFFS_HZ if each >= lowest_hz):
         steady = smoothed(course * trust / (trust + LEAST_TRUST), times_s, cutoff_hz, trust + LEAST_TRUST)
         if fast_share(steady, times_s) <= LITTLE_FAST:
             break
     return steady
+
+
+def _pace_hz(course: RealArray, times_s: RealArray) -> float:
+    """The strongest frequency that breathing may have."""
+    frequencies_hz = np.arange(*BREATHING_HZ, 0.25 / min(float(np.ptp(times_s)), 100))
+    waves = np.exp(2j * np.pi * np.outer(frequencies_hz, times_s))
+    return float(frequencies_hz[abs(waves @ (course - course.mean())).argmax()])
 
 
 def at_times(times_s: RealArray, given_s: RealArray, courses: RealArray) -> RealArray:

@@ -45,7 +45,7 @@ class NoTrace(NamedTuple):
     code: str
     cause: str
     may_breathe: bool = False
-    """Whether the scan is long enough to be spoilt by breathing that went unseen."""
+    """Whether the image may be spoilt by breathing that was not followed."""
     is_still: bool = False
 
 
@@ -63,6 +63,7 @@ def navigate(
 ) -> Steps[Trace | NoTrace]:  # fmt: skip
     """For the beats of the `problem`. `times_s` [beat] has all of the scan's, and `shading` is its calibration's."""
     beats = np.array(list(problem.data.readouts))
+    times_s = times_s if np.ptp(times_s) else np.arange(len(times_s), dtype=float)  # As for a file without stamps.
     middles_s = times_s[beats] + [part.middle_s for part in problem.data.readouts.values()]
     if len(beats) < FEWEST_BEATS or np.ptp(middles_s) < SHORTEST_S:
         return NoTrace("too_short", "The scan is too short for its breathing to be followed")
@@ -72,7 +73,13 @@ def navigate(
         return _UNSEEN
     glimpse = Glimpse.of(splits[COARSE_MM].fitted, middles_s, centre_signals(problem))
     is_blind = glimpse.blind_share > MOST_BLIND
-    chosen, depths = _unaided(source, glimpse) if is_blind else _first_guess(source, glimpse, journal)
+    chosen, depths = (_unaided if is_blind else _first_guess)(source, glimpse)
+    if source.is_demanded and chosen is not source:
+        journal.warn(
+            "motion_source_unused",
+            f"motion_source is {source.name}, but that is missing or shows no motion, so {chosen.name} is used. "
+            "With auto, any iNAVs would be.",
+        )
     if depths is None:
         return _UNSEEN
     journal.infer("motion_source", chosen.name)
@@ -81,6 +88,10 @@ def navigate(
     start = DepthFit.at_rest(beats, depths, glimpse.image, problem.grid)
     fit, odd = yield from _fitted(start, splits, None if is_blind else middles_s)
     trace = trace_of_region(fit, splits[FINE_MM].fitted, shading, settings)
+    if fast_share(fit.depths, middles_s) > MOST_FAST:
+        is_large = _spread_mm(trace.shifts_mm) >= SMALLEST_UNWITNESSED_MM
+        cause = "No breathing was found: what moves is too fast for it, and may be the heartbeat"
+        return NoTrace("no_breathing", cause, may_breathe=is_large, is_still=not is_large)
     if cause := _why_no_breathing(fit, trace.shifts_mm, splits[FINE_MM], source, glimpse, settings, journal):
         return _UNSEEN if is_blind else NoTrace("no_breathing", f"No breathing was found: {cause}", is_still=True)
     if is_blind:
@@ -92,32 +103,32 @@ def navigate(
     else:
         for each in source.in_order():
             each.compare(middles_s, fit.depths, journal)
-    # A beat that was left out before the fit takes after the next, so that its cause stands.
+    # A beat without imaging readouts takes after the next.
     rows, images = np.searchsorted(beats, np.arange(len(times_s))).clip(max=len(beats) - 1), trace.images or ()
     outliers = (odd & glimpse.seen)[rows]
     return replace(trace, shifts_mm=trace.shifts_mm[rows], outliers=outliers, images=[images[row] for row in rows])
 
 
-def _first_guess(source: FirstGuess, glimpse: Glimpse, journal: Journal) -> tuple[FirstGuess, RealArray]:
+def _first_guess(source: FirstGuess, glimpse: Glimpse) -> tuple[FirstGuess, RealArray | None]:
     """The first that shows the motion, or else the last."""
-    depths = glimpse.course
     for each in source.in_order():
-        signals, share = each.signals(glimpse), 0.0
-        if signals is not None:
+        if (signals := each.signals(glimpse)) is not None:
             depths, share = glimpse.best_mixture(signals)
-        if share >= LEAST_SHARE or each.fallback is None:
-            break
-        if each.is_demanded:
-            fault = "the scan does not offer it" if signals is None else "it does not follow the imaging data"
-            journal.warn("motion_source_unused", f"motion_source is {each.name}, but {fault}. The next best is used.")
-    return each, depths
+            if share >= LEAST_SHARE:
+                return each, depths
+    return each, glimpse.course
 
 
 def _unaided(source: FirstGuess, glimpse: Glimpse) -> tuple[FirstGuess, RealArray | None]:
-    for each in source.in_order():
-        if (course := each.unaided_course(glimpse)) is not None:
-            return each, standardised(course)
-    return source, None
+    """The first that agrees with what little the imaging data show, or else the first of all."""
+    courses = [(each, course) for each in source.in_order() if (course := each.unaided_course(glimpse)) is not None]
+    seen = glimpse.seen
+    courses.sort(key=lambda each: shown_by(each[1][seen, None], glimpse.course[seen]) < LEAST_SHARE)
+    return (courses[0][0], standardised(courses[0][1])) if courses else (source, None)
+
+
+def _spread_mm(shifts_mm: RealArray) -> float:
+    return float(np.linalg.norm(shifts_mm.std(axis=0)))
 
 
 def _fitted(fit: DepthFit, splits: dict[float, Split], times_s: RealArray | None) -> Steps[tuple[DepthFit, Mask]]:
@@ -139,9 +150,7 @@ def _why_no_breathing(
     journal: Journal,
 ) -> str:  # fmt: skip
     """Empty if there is."""
-    if fast_share(fit.depths, glimpse.times_s) > MOST_FAST:
-        return "what moves is too fast for it, and may be the heartbeat"
-    options, spread_mm = coarse_options(settings), float(np.linalg.norm(shifts_mm.std(axis=0)))
+    options, spread_mm = coarse_options(settings), _spread_mm(shifts_mm)
     moving, still = (split.trial(each, options) for each in (fit.states, no_motion(fit.beats).states))
     share, gains = moving.residual / still.residual, (still.errors - moving.errors)[fit.beats]
     journal.infer("navigation", {"spread_mm": round(spread_mm, 2), "held_out_share": round(share, 3)})

@@ -79,6 +79,14 @@ def test_without_usable_stamps_a_readout_takes_4_ms(stamp):
     assert (journal.inferred["frames"]["times"], frames[0].imaging.start_times_s) == ("assumed", None)
 
 
+@pytest.mark.parametrize(("stated_ms", "taken_ms"), [(8, 8), (900, 4)])
+def test_without_stamps_a_plausible_repetition_time_in_the_header_serves(stated_ms, taken_ms):
+    form = form_of(radial(COUNT))
+    restamp(form, lambda *_: 0)
+    form.add_to_header("ismrmrdHeader", f"<sequenceParameters><TR>{stated_ms}</TR></sequenceParameters>")
+    assert read(form)[3].inferred["frames"]["repetition_ms"] == taken_ms
+
+
 def test_a_pause_ends_a_frame_and_opens_a_new_run():
     form = form_of(radial(COUNT + 400), repetition_s=0.004)
     restamp(form, lambda number, stamp: stamp + 2000 * (number >= 420))

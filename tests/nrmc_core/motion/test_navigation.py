@@ -96,6 +96,7 @@ def test_one_block_is_cut_into_frames_and_a_source_that_it_lacks_is_passed_over(
         ({"motion_source": "inav"}, "no iNAV readouts"),
         ({"motion_source": "file"}, "breathing_file=FILE"),
         ({"heart_centre_mm": (500, 0, 0)}, "outside the field of view"),
+        ({"heart_centre_mm": (5, 0, 0), "region": "whole"}, "one or the other"),
     ],
 )
 def test_what_the_setup_rules_out_is_refused(settings, message):
@@ -172,6 +173,25 @@ def test_a_short_scan_is_not_followed():
     scan = scan_of()[0]
     breathing, journal = followed(replace(scan, beats=scan.beats[:20]))
     assert (breathing, warning_codes(journal)) == (None, ["too_short"])
+    with pytest.raises(InputError, match="no bins"):
+        reconstruct(replace(scan, beats=scan.beats[:20]), QUICK, fields_mm=np.zeros((3, 3, 4, 4, 4)))
+
+
+def test_no_beat_is_lost_if_no_breathing_is_followed():
+    scan = scan_of("cones", continuous=False)[0]
+    times_s = 0, 1, 2, 2.5, 4, 5, 5.5, 7, 8
+    beats = [replace(beat, time_s=time_s) for beat, time_s in zip(scan.beats, times_s, strict=False)]
+    assert len(fed(replace(scan, beats=beats), QUICK).end().problem.data.readouts) == len(times_s)
+
+
+def test_large_motion_that_is_too_fast_to_follow_is_a_doubt():
+    scan = unrecorded()[0]
+    hasty = [
+        replace(beat, time_s=beat.time_s / 5, imaging=replace(beat.imaging, start_times_s=None)) for beat in scan.beats
+    ]
+    with mock.patch("nrmc_core.motion.navigation.navigate.SHORTEST_S", 1):
+        finished = fed(replace(scan, beats=hasty), QUICK).end()
+    assert (finished.breathing, "too fast" in finished.doubts[0]) == (None, True)
 
 
 def test_an_order_that_hides_the_breathing_needs_a_belt():
@@ -181,7 +201,9 @@ def test_an_order_that_hides_the_breathing_needs_a_belt():
     )
     assert (result.motion, warning_codes(journal)[0], len(result.doubts)) == ("none", "breathing_unseen", 1)
     assert "beat_gains" not in journal.inferred
-    breathing, journal = followed(scan)
+    (belt,) = scan.recordings
+    noise = replace(belt, kind="pilot_tone", values=np.random.default_rng(0).normal(size=len(belt.values)))
+    breathing, journal = followed(replace(scan, recordings=[noise, belt]))
     assert (journal.inferred["motion_source"], warning_codes(journal)[0]) == ("belt", "recording_unchecked")
     assert np.corrcoef(breathing.shifts_mm[:, 0], truth.shifts_mm[:, 0])[0, 1] > 0.95
 
@@ -226,6 +248,8 @@ def test_the_heartbeat_is_damped_only_as_far_as_need_be():
     times_s = np.arange(0, 40, 0.2)
     breath, even = np.sin(0.8 * times_s) ** 4, np.ones(200)
     assert relative_error(steadied(breath, even, times_s), breath) < 0.02
+    panting = np.sin(0.5 * np.pi * times_s) ** 4
+    assert np.corrcoef(steadied(panting, even, times_s), panting)[0, 1] > 0.99
     with_pulse = breath + 0.4 * np.sin(7 * times_s)
     assert fast_share(with_pulse, times_s) > 0.4
     assert np.corrcoef(steadied(with_pulse, even, times_s), breath)[0, 1] > 0.97
