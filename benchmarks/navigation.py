@@ -19,7 +19,7 @@ from nrmc_core.scan import ScanSetup
 from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, Truth, image_errors, simulate
 
 FLAWED = Scanner(slab_degrees=(20, -10, 35), delays_us=(3, -2, 4), centre_hz=20, shim_hz=30, arms=True)
-DEEP = Subject(22, (8, -10, 20), 0.95, travel_mm=16, drift_mm=2, sighs=1)
+DEEP = Subject(32, (8, -10, 20), 0.95, travel_mm=16, drift_mm=2, sighs=1)
 GATING_MM = 0.75, 1.5, 3.0
 """Beyond the quarter of the frames that are nearest to end-expiration, the weight falls by e over this distance."""
 
@@ -29,12 +29,12 @@ def continuous(trajectory: str) -> Protocol:
 
 
 CASES = {
-    "3D radial, regular": (continuous("radial"), Subject(21), Scanner(), "heart"),
+    "3D radial, regular": (continuous("radial"), Subject(31), Scanner(), "heart"),
     "3D radial, deep, flawed scanner": (continuous("radial"), DEEP, FLAWED, "heart"),
-    "Stack of stars, regular": (continuous("stack_of_stars"), Subject(23, (-2, -16, 6)), Scanner(), "heart"),
-    "Stack of stars, deep, flawed scanner": (continuous("stack_of_stars"), replace(DEEP, seed=24), FLAWED, "heart"),
-    "Centre-out, noisy, `region=whole`": (continuous("centre_out"), Subject(25, noise=0.05), Scanner(), "whole"),
-    "Stack of spirals, beating heart": (continuous("stack_of_spirals"), Subject(26, pulse_mm=3), Scanner(), "heart"),
+    "Stack of stars, regular": (continuous("stack_of_stars"), Subject(33, (-2, -16, 6)), Scanner(), "heart"),
+    "Stack of stars, deep, flawed scanner": (continuous("stack_of_stars"), replace(DEEP, seed=34), FLAWED, "heart"),
+    "Centre-out, noisy, `region=whole`": (continuous("centre_out"), Subject(35, noise=0.05), Scanner(), "whole"),
+    "Stack of spirals, beating heart": (continuous("stack_of_spirals"), Subject(36, pulse_mm=3), Scanner(), "heart"),
 }
 
 
