@@ -6,7 +6,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.machine import usable_memory_bytes
 from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
-from nrmc_core.thinning import BATCH_SAMPLES, MOST_SAMPLES
+from nrmc_core.thinning import BATCH_SAMPLES, MOST_HELD, MOST_SAMPLES
 
 LIBRARIES_BYTES = 0.6e9
 
@@ -21,7 +21,7 @@ def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int
     counted, samples = samples is not None, voxels if samples is None else samples
     # The maps, the coils' images transformed along one axis, and the solver's images.
     per_voxel = 8 * virtual + 82 + 100
-    is_large = samples > MOST_SAMPLES and counted
+    is_large = counted and samples > MOST_HELD
     if settings.motion == "nonrigid":  # each state's field and gain, and the warp's oversampled grids
         per_voxel += 16 * (1 if is_large else max(settings.states, settings.bins)) + 80
     # As received, with the iNAV images; in virtual coils, and weighted; sorted for gridding.

@@ -9,7 +9,9 @@ from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.scan import Grid, Readouts
 
 MOST_SAMPLES = 10_000_000
-"""Of a coil. No step holds a working copy of more; the paper's scan has 8 million."""
+"""Of a coil: enough to calibrate with. The paper's scan has 8 million."""
+MOST_HELD = 16_000_000
+"""A solve of more saves memory rather than time, and works in batches."""
 BATCH_SAMPLES = 2_500_000
 WHOLE_CELLS = 6.0
 """The radius of the centre from which each beat's gain, and the delays, are found."""

@@ -86,7 +86,7 @@ class Problem:
 
     @property
     def _is_large(self) -> bool:
-        return self.data.sample_count > thinning.MOST_SAMPLES
+        return self.data.sample_count > thinning.MOST_HELD
 
     def is_much_finer_than(self, image: ComplexArray) -> bool:
         """Whether `predictions` would save time. With very many samples, the transforms cost little beside them."""

@@ -22,6 +22,7 @@ def lower_limits(monkeypatch):
     def lower():
         for module in (thinning, outside_anatomy):
             monkeypatch.setattr(module, "MOST_SAMPLES", 30_000)
+        monkeypatch.setattr(thinning, "MOST_HELD", 30_000)
         monkeypatch.setattr(thinning, "BATCH_SAMPLES", 10_000)
         monkeypatch.setattr(thinning, "WHOLE_CELLS", 4.0)
 
@@ -35,7 +36,7 @@ def test_equations_that_are_set_up_for_each_pass_give_the_same_image(lower_limit
     states = [State(beats, truth.shifts_mm[beats], field) for beats, field in zip(halves, fields, strict=True)]
     held = solve_image(problem, states, replace(UNMOVED, iterations=3))
     lower_limits()
-    assert problem.data.sample_count > 2 * thinning.MOST_SAMPLES
+    assert problem.data.sample_count > 2 * thinning.MOST_HELD
     assert relative_error(solve_image(problem, states, replace(UNMOVED, iterations=3)), held) < 1e-3
 
 
