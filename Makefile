@@ -1,6 +1,9 @@
 # Each target needs Python 3.11 or later, and builds its own virtual environment.
 PYTHON ?= $(shell for name in python3.11 python3; do $$name -c '' 2>/dev/null && echo $$name && break; done)
 
+# Two workers are quickest with one thread each. These are then run again with all threads.
+THREADED_TESTS = tests/nrmc_core/operators/test_operators.py tests/nrmc_core/calibration tests/test_three_calls.py
+
 .PHONY: demo test test-oldest test-package
 
 demo: .venv-demo/installed
@@ -10,7 +13,8 @@ test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/pytest -n 2 --dist loadfile
+	NRMC_THREADS=1 .venv-test/bin/pytest -n 2 --dist loadfile
+	.venv-test/bin/pytest $(THREADED_TESTS)
 
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest -n 2 --dist loadfile

@@ -42,7 +42,8 @@ if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's thr
 
 def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
     """`function` should release the GIL. Whatever it would run in parallel itself stays on its own thread."""
-    return list((map if hasattr(_this_thread, "is_worker") else _pool().map)(function, items))
+    is_serial = thread_count() == 1 or hasattr(_this_thread, "is_worker")
+    return list((map if is_serial else _pool().map)(function, items))
 
 
 def parallel_values(function: Callable[[Item], Value], items: Mapping[Key, Item]) -> dict[Key, Value]:

@@ -18,8 +18,8 @@ FLAWLESS = Scanner(oversampling=1)
 
 @pytest.fixture(scope="module", autouse=True)
 def few_patterns():
-    """For the modules that import it. The search for a third would be half of their time."""
-    with mock.patch("nrmc_core.centre.beats.MOST_PATTERNS", 2):
+    """For the modules that import it. The search for further ones would be half of their time."""
+    with mock.patch("nrmc_core.centre.beats.MOST_PATTERNS", 1):
         yield
 
 

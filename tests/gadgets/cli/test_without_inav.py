@@ -7,8 +7,10 @@ import h5py
 import nibabel
 import numpy as np
 import pytest
+from input_forms import warning_codes
 from references import relative_error
 from scipy import ndimage
+from stages import fed
 from wire_peers import serving
 from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fixture)
 
@@ -16,7 +18,7 @@ import nrmc
 from gadgets.cli.app import main
 from gadgets.export.simulation import read_truth
 from gadgets.mrd.scan_writer import write_scan
-from nrmc_core import Result, Settings
+from nrmc_core import Journal, Result, Settings
 from nrmc_core.motion.bin_images import images_by_bin
 from nrmc_core.result import Breathing, Registration
 
@@ -89,6 +91,11 @@ def test_a_trace_in_a_file_is_read_as_a_spreadsheet_saves_it(folder):
     result = nrmc.reconstruct(scan, motion="translation", state_series=True, motion_source="file")
     assert (result.journal.inferred["motion_source"], result.states.shape[0]) == ("file", 3)
     assert result.journal.inferred["file_match"]["start_s"] == pytest.approx(-belt.times_s[0], abs=0.06)
+
+
+def test_a_file_that_is_not_the_source_is_not_passed_over_in_silence(minute):
+    fed(minute, Settings(breathing_file="belt.csv"), journal := Journal())
+    assert warning_codes(journal) == ["breathing_file_unused"]
 
 
 def test_a_motionless_scan_is_labelled_uncorrected(tmp_path):

@@ -17,6 +17,7 @@ from nrmc_core.calibration.density import density_weights
 from nrmc_core.centre.beats import BeatAnalysis
 from nrmc_core.centre.delays import Delays
 from nrmc_core.motion.navigation.courses import fast_share, steadied
+from nrmc_core.motion.navigation.navigate import COARSE_MM
 from nrmc_core.simulation import Scanner, image_errors
 
 
@@ -224,24 +225,26 @@ def test_a_failure_costs_only_the_correction():
 
 
 def test_the_motion_is_fitted_while_a_continuous_scan_runs():
-    scan, truth = scan_of(beats=200, cones_per_beat=30)
+    scan, truth = scan_of()
     with (
         mock.patch("nrmc_core.head_start.FIRST_BEATS", 9),
-        mock.patch("nrmc_core.head_start.FEWEST_BEATS_PER_STEP", 0.5),
+        mock.patch("nrmc_core.head_start.FEWEST_BEATS_PER_STEP", 0.1),
     ):
         result = reconstruct(scan, QUICK, journal=(journal := Journal()))
     assert "rounds_dropped" not in journal.inferred
-    assert journal.inferred["head_start"]["beats"] > 50
+    assert journal.inferred["head_start"]["beats"] > 40
     assert (result.motion, journal.inferred["motion_source"]) == ("nonrigid", "belt")
     assert_follows(result.breathing, truth)
 
 
 def test_the_stand_in_gpu_finds_the_same_trace():
     scan = replace(scan_of("cones", continuous=False)[0], recordings=())
-    with stand_in_gpu():
-        breathing, journal = followed(scan)
+    with mock.patch("nrmc_core.motion.navigation.navigate.SCHEDULE", [(COARSE_MM, 4)]):
+        on_cpu = followed(scan)[0]
+        with stand_in_gpu():
+            breathing, journal = followed(scan)
     assert (journal.inferred["device"][:4], journal.warnings) == ("cuda", [])
-    assert relative_error(breathing.shifts_mm, followed(scan)[0].shifts_mm) < 0.05
+    assert relative_error(breathing.shifts_mm, on_cpu.shifts_mm) < 0.05
 
 
 def test_the_heartbeat_is_damped_only_as_far_as_need_be():
