@@ -100,14 +100,15 @@ def _find_delays_us(
     A wrong delay gives data that no object within the body's outline could give.
     """
     signals: RealArray = np.zeros((len(imaging), 0))
-    is_stack = widest(imaging.values(), grid)[0] == 1
+    extents = widest(imaging.values(), grid)
+    is_stack = extents[0] == 1
     if changes:
         imaging, signals = changes.divided(imaging, changes.gains), changes.signals[:, :3]
         if is_stack:
             signals = _apart_from_angle(changes.signals, [imaging[beat] for beat in changes.beats.tolist()])[:, :3]
     elif len(imaging) > 1:
         return None
-    basis = _within_body(imaging, grid, noise)
+    basis = _within_body(imaging, grid, extents, noise)
     if basis is None or (centre := Centre.of(imaging, grid, noise, basis, MOST_SAMPLES)) is None:
         return None
     attempt = partial(_attempt, centre, basis, signals)
@@ -146,9 +147,10 @@ def _apart_from_angle(signals: RealArray, beats: list[Readouts]) -> RealArray:
     return kept
 
 
-def _within_body(imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None) -> Basis | None:
+def _within_body(
+    imaging: Mapping[int, Readouts], grid: Grid, extents: RealArray, noise: ComplexArray | None
+) -> Basis | None:
     """For an object that fills the body and its mirror image, which makes the functions real."""
-    extents = widest(imaging.values(), grid)
     wide = widened(grid, extents, max(grid.fov_mm) / OUTLINE_VOXELS)
     if not (centre := centre_of(imaging.values(), wide)).data.any():
         return None

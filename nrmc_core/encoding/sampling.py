@@ -53,7 +53,7 @@ class Sampling(NamedTuple):
 
 def detail_beyond(data: ImagingData, voxels_mm: Sequence[float]) -> list[float]:
     """The energy of the signal that is finer than each voxel, in units of the noise in the whole image."""
-    stride = sum(map(len, data.weights.values())) // (8 * MOST_SAMPLES) | 1
+    stride = data.sample_count // (8 * MOST_SAMPLES) | 1
     parts = [(part.trajectory_per_mm, part.data.T, data.weights[beat]) for beat, part in data.readouts.items()]
     per_mm, values, weights = (np.concatenate([part[::stride] for part in each]) for each in zip(*parts, strict=True))
     powers, weights = (abs(values) ** 2).sum(axis=1), weights.astype(float)

@@ -32,7 +32,7 @@ class Timing:
     @staticmethod
     def of(data: ImagingData) -> "Timing":
         shape = np.clip(np.array(data.grid.shape) // 2, 1, MOST_CELLS)
-        stride = sum(map(len, data.weights.values())) // MOST_SAMPLES | 1
+        stride = data.sample_count // MOST_SAMPLES | 1
         cells, values = [], []
         for beat, part in data.readouts.items():
             cycles, weights = part.cycles_per_voxel(data.grid)[::stride], data.weights[beat][::stride]

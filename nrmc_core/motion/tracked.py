@@ -66,10 +66,7 @@ class Tracked:
         if signals is None or not signals.size:
             return breathing
         if heart is not None:
-            recentre, earlier_mm = (
-                not settings.heart_centre_mm,
-                self.findings.trace_changes_mm,
-            )
+            recentre, earlier_mm = not settings.heart_centre_mm, self.findings.trace_changes_mm
             shifts_mm = yield from own_shifts_mm(problem, breathing, heart, signals, recentre, earlier_mm)
             changes_mm = shifts_mm - breathing.shifts_mm
             self.findings.trace_changes_mm = {beat: changes_mm[beat] for beat in problem.data.readouts}

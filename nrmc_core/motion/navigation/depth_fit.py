@@ -4,6 +4,7 @@ Smooth fields cannot imitate a beat's own aliasing. Images of each depth could, 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class DepthFit:
         motion = np.tensordot(self.powers(np.array([depth]))[0], self.modes, 1)
         return Deformation(motion[:3], motion[3] / np.float32(GAIN_MM))
 
-    @property
+    @cached_property
     def states(self) -> list[State]:
         labels = cluster(self.depths[:, None], STATES)
         groups = (labels == label for label in range(labels.max() + 1))

@@ -1,10 +1,13 @@
 """From the fitted motion to a trace of the region that is to be held still."""
 
+from typing import cast
+
 import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import RealArray
 from nrmc_core.encoding.problem import Problem
+from nrmc_core.encoding.state import Deformation
 from nrmc_core.motion.heart import distance_from, heart_region
 from nrmc_core.motion.navigation.depth_fit import DepthFit
 from nrmc_core.motion.source import Trace
@@ -20,7 +23,7 @@ def trace_of_region(fit: DepthFit, problem: Problem, shading: RealArray, options
     grid, shading = problem.grid, resample_smooth(shading, problem.grid.shape)
     by_beat: dict[int, RealArray] = {}
     for state in fit.states:
-        warp = problem.model.deform(fit.deformation(fit.depths[np.isin(fit.beats, state.beats)].mean()))
+        warp = problem.model.deform(cast(Deformation, state.deformation))
         by_beat |= dict.fromkeys(state.beats.tolist(), backend.to_host(abs(warp.forward(fit.image))) * shading)
     images = [by_beat[beat] for beat in fit.beats.tolist()]
     region = heart_region(images, grid, options)
