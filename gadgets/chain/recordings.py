@@ -7,7 +7,7 @@ import numpy as np
 from gadgets.chain.clock import ScanClock
 from gadgets.chain.packets import Packets
 from gadgets.mrd.acquisition import Acquisition
-from gadgets.mrd.breathing_file import load_breathing
+from gadgets.mrd.breathing.load import load_breathing
 from gadgets.mrd.header import Header
 from gadgets.mrd.waveform import WaveformBudget
 from gadgets.mrd.waveform_kinds import WaveformKinds

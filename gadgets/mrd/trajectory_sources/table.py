@@ -9,9 +9,9 @@ import numpy as np
 from gadgets.mrd.acquisition import PARTITION, Acquisition
 from gadgets.mrd.header import Header
 from gadgets.mrd.roles import Role
-from gadgets.mrd.table_formats import load_tables
 from gadgets.mrd.trajectory_source import TrajectorySource
 from gadgets.mrd.trajectory_sources.lengths import LengthMatcher, kept_samples, rows_joined
+from gadgets.mrd.trajectory_sources.table_file import load_tables
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal

@@ -8,7 +8,7 @@ from continuous_scans import form_of, radial, read
 from input_forms import warning_codes
 
 from gadgets.chain.run import read_beats
-from gadgets.mrd.breathing_file import load_breathing
+from gadgets.mrd.breathing.load import load_breathing
 from gadgets.mrd.header import parse_header
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal

@@ -18,7 +18,7 @@ from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.limits import LIMITS
 from gadgets.mrd.roles import Role
-from gadgets.mrd.table_formats import load_tables
+from gadgets.mrd.trajectory_sources.table_file import load_tables
 from nrmc_core.errors import InputError
 from nrmc_core.settings import SETTINGS, Settings
 

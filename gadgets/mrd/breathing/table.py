@@ -12,7 +12,7 @@ from itertools import zip_longest
 from pathlib import Path
 from statistics import mode
 
-from gadgets.mrd.cells import is_missing, is_value
+from gadgets.mrd.breathing.cells import is_missing, is_value
 from gadgets.mrd.limits import LIMITS, require_within
 from gadgets.mrd.text import decode
 from nrmc_core.errors import InputError
@@ -40,18 +40,18 @@ def read_table(path: Path, what: str) -> Table:
     lines = _lines(path, what)
     filled = [line for line in lines if re.search("[0-9]", line) and not _COMMENT.match(line)]
     sample = filled[len(filled) // 2 :][:_SAMPLE_LINES]  # Well past any preamble.
-    delimiter = max(_DELIMITERS, key=lambda each: _fit(sample, each))
+    delimiter = max(_DELIMITERS, key=lambda each: _delimiter_score(sample, each))
     if delimiter == "," and _is_one_column(lines, filled):
         delimiter = "\0"
     rows = [_cells(line, delimiter) for line in sample]
     width = mode(map(len, rows)) if rows else 0
     require_within(width, LIMITS.table_columns, f"{what} has {{}} columns")
-    of_values = [
+    value_columns = [
         place
         for place, cells in zip(range(width), zip_longest(*rows, fillvalue=""), strict=False)
         if sum(map(is_value, cells)) > sum(not (is_value(cell) or is_missing(cell)) for cell in cells)
     ]
-    first = next((number for number, line in enumerate(lines) if _is_data(line, delimiter, of_values)), None)
+    first = next((number for number, line in enumerate(lines) if _is_data(line, delimiter, value_columns)), None)
     if first is None:
         raise InputError(f"{what} holds no columns of numbers. Give a CSV or text file with a row for each sample.")
     body = [line for line in lines[first:] if not _COMMENT.match(line)]
@@ -87,7 +87,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("\"'") for cell in cells]
 
 
-def _fit(sample: list[str], delimiter: str) -> tuple[bool, float]:
+def _delimiter_score(sample: list[str], delimiter: str) -> tuple[bool, float]:
     """Whether the delimiter gives any values; and how much of the text is then in them. A tab or semicolon is sure."""
     rows = [_cells(line, delimiter) for line in sample]
     if not rows or (delimiter != "\0" and 2 * sum(len(row) > 1 for row in rows) < len(rows)):
@@ -110,11 +110,11 @@ def _is_one_column(lines: list[str], filled: list[str]) -> bool:
     return any(re.search("^-0,|,0[0-9]", row) for row in rows) or (bool(above) and not counts_up)
 
 
-def _is_data(line: str, delimiter: str, of_values: list[int]) -> bool:
+def _is_data(line: str, delimiter: str, value_columns: list[int]) -> bool:
     cells = _cells(line, delimiter)
-    if _COMMENT.match(line) or not of_values or len(cells) <= of_values[-1]:
+    if _COMMENT.match(line) or not value_columns or len(cells) <= value_columns[-1]:
         return False
-    cells = [cells[place] for place in of_values]
+    cells = [cells[place] for place in value_columns]
     return any(map(is_value, cells)) and all(is_value(cell) or is_missing(cell) for cell in cells)
 
 

@@ -1,4 +1,4 @@
-"""A trace of the breathing, from a CSV or text file."""
+"""Pick the breathing and its times out of a table's columns."""
 
 import re
 from pathlib import Path
@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gadgets.mrd.cells import clock_times_s, is_missing, numbers
-from gadgets.mrd.table_times import CLOCK, counts_rows, names_time, row_times_s, runs_one_way, unit_of, words
-from gadgets.mrd.text_table import Table, read_table
+from gadgets.mrd.breathing.cells import clock_times_s, is_missing, numbers
+from gadgets.mrd.breathing.table import Table, read_table
+from gadgets.mrd.breathing.times import CLOCK, counts_rows, is_monotonic, names_time, row_times_s, unit_of, words
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
@@ -19,7 +19,7 @@ from nrmc_core.settings import RecordingOptions
 _BREATHING = re.compile("resp(?!ons)|rsp|belt|breath|bellow|chest|thora|abdom|pneum|atem|atmung")
 _SOMETHING_ELSE = re.compile(r"trig|mark|\brate|peak|flag|event|phase|quality|bpm|ecg|ekg|puls|ppg|card")
 _FEWEST_SAMPLES = 3
-_MUCH = 0.1
+_MOST_UNREAD_SHARE = 0.1
 
 
 class _Column(NamedTuple):
@@ -35,7 +35,7 @@ class _Column(NamedTuple):
         return self.heading[:60] or f"column {self.number}"
 
     @property
-    def is_of_time(self) -> bool:
+    def holds_times(self) -> bool:
         return self.is_clock or (names_time(self.heading) and not _BREATHING.search(self.heading.lower()))
 
     @property
@@ -62,7 +62,7 @@ def load_breathing(options: RecordingOptions, journal: Journal) -> Recording:
         raise InputError(f"In {what}, under {_FEWEST_SAMPLES} rows have both a time and a number for {signal.name}.")
     values = np.bincount(places, signal.values[known]) / np.bincount(places)
     lost = [cell for cell, is_known in zip(table.columns[signal.number - 1], known, strict=True) if not is_known]
-    if len(unread := [cell for cell in lost if not is_missing(cell)]) > _MUCH * len(known):
+    if len(unread := [cell for cell in lost if not is_missing(cell)]) > _MOST_UNREAD_SHARE * len(known):
         journal.warn(
             "breathing_rows_unread",
             f"In {what}, {len(unread)} of {len(known)} rows have no time or number that can be read, and are left out. "
@@ -95,7 +95,7 @@ def _signal(columns: list[_Column], wanted: str, what: str) -> _Column:
                 f"In {what}, {len(found) or 'no'} columns match breathing_column {wanted!r:.60}. It has {listed}."
             )
         return found[0]
-    possible = [each for each in columns if not (each.is_of_time or runs_one_way(each.values))]
+    possible = [each for each in columns if not (each.holds_times or is_monotonic(each.values))]
     plain = [each for each in possible if not _SOMETHING_ELSE.search(" ".join(words(each.heading)))]
     varying = [each for each in possible if each.distinct > 1]
     found = [each for each in plain if _BREATHING.search(each.heading.lower())]
@@ -111,14 +111,14 @@ def _times_s(
     others: list[_Column], signal: _Column, options: RecordingOptions, what: str, journal: Journal
 ) -> tuple[RealArray, str]:
     """[row] from the first, or NaN; and where they come from."""
-    unread = next((each for each in others if each.is_of_time), None)
+    unread = next((each for each in others if each.holds_times), None)
     others = [each for each in others if each.distinct >= _FEWEST_SAMPLES]
     if options.breathing_rate_hz != AUTO:
         index = next((each.values for each in others if counts_rows(each.values)), None)
         rows = np.arange(len(signal.values)) if index is None else index - np.nanmin(index)
         return rows / options.breathing_rate_hz, "breathing_rate_hz"
-    timed = [each for each in others if each.is_of_time]
-    timed = timed or [each for each in others if runs_one_way(each.values) and not counts_rows(each.values)]
+    timed = [each for each in others if each.holds_times]
+    timed = timed or [each for each in others if is_monotonic(each.values) and not counts_rows(each.values)]
     if unread and not timed:
         raise InputError(
             f"In {what}, {unread.name} has no run of times that can be read; a cell is {unread.example!r}. Write plain "
@@ -134,6 +134,5 @@ def _times_s(
             f"In {what}, {column.name} is taken for times in {unit.name}. If it is not, put the unit in its heading "
             "or give breathing_rate_hz.",
         )
-    return row_times_s(
-        (column.values - np.nanmin(column.values)) * unit.seconds, what
-    ), f"{column.name}, as {unit.name}"
+    stamps_s = (column.values - np.nanmin(column.values)) * unit.seconds
+    return row_times_s(stamps_s, what), f"{column.name}, as {unit.name}"

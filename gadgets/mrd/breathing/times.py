@@ -41,7 +41,7 @@ def names_time(heading: str) -> bool:
     return any(map(_TIME.fullmatch, parts)) or (len(parts) == 1 and _stated_unit(heading) is not None)
 
 
-def runs_one_way(values: RealArray) -> bool:
+def is_monotonic(values: RealArray) -> bool:
     """As times and row numbers do, and breathing does not. Rows that are out of order show it by their even steps."""
     values = values[np.isfinite(values)]
     steps, sorted_steps = np.diff(values), np.diff(np.sort(values))

@@ -1,0 +1,1 @@
+"""The setting breathing_file: a trace of the breathing in a CSV or text file."""
