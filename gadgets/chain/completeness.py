@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT, LIMIT_NAMES, Acquisition, CutOff
-from gadgets.mrd.header import Header
+from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT, LINE, PARTITION, Acquisition, CutOff
+from gadgets.mrd.header import Header, limit_name
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts
 
@@ -16,9 +16,8 @@ _ENOUGH_COVERED = 0.7
 _CLOSING_READOUTS, _MOST_ENDS = 64, 3
 """Flag 25 ends a scan if it comes so near the end, and no more often. Some set it for each repetition."""
 
-_STEP_1 = "kspace_encode_step_1"
-_LIMITS = LIMIT_NAMES | {"segment": "segment"}
-"""The header's name for each counter that may run through a scan."""
+_COUNTERS = LINE, PARTITION, "segment"
+"""Those that may run through a scan."""
 
 
 class Coverage:
@@ -47,11 +46,13 @@ class CompletenessCheck:
         """Final once `finish` has been called."""
         self._header, self._journal = header, journal
         self._space = self._readouts = 0
-        self._flagged_last = False
+        self._imaging_ends_flagged = False
+        """The last imaging readout has flag 25."""
         self._flagged_ends, self._since_flagged_end = 0, _CLOSING_READOUTS
+        """The runs of flag 25 on readouts of any kind, and the readouts since the last."""
         self._first_beat: dict[str, set[int]] = {}
         self._last: dict[str, int] = {}
-        self._seen: dict[str, set[int]] = {counter: set() for counter in _LIMITS}
+        self._seen: dict[str, set[int]] = {counter: set() for counter in _COUNTERS}
 
     def until_cut_off(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
         try:
@@ -67,7 +68,7 @@ class CompletenessCheck:
     def add(self, imaging: Sequence[Acquisition]) -> None:
         """Take one heartbeat's readouts."""
         for readout in imaging:
-            self._flagged_last = readout.has_flag(LAST_IN_MEASUREMENT)
+            self._imaging_ends_flagged = readout.has_flag(LAST_IN_MEASUREMENT)
             self._space, counters = int(readout.head["encoding_space_ref"]), readout.head["idx"]
             self._readouts += 1
             for counter, values in self._seen.items():
@@ -77,19 +78,19 @@ class CompletenessCheck:
             self._first_beat = {counter: set(values) for counter, values in self._seen.items()}
 
     def finish(self, known_partial: bool) -> None:
-        """`known_partial` is the word of the trajectory's source."""
+        """`known_partial` if the trajectory's source has shown that the scan stopped early."""
         self.partial |= known_partial
         # Converters fill in limits for counters that the sequence never uses, so only those that moved count.
         counts = {counter: len(values) for counter, values in self._seen.items() if len(values) > 1}
-        for counter, count in (counts or {_STEP_1: self._readouts}).items():
-            promised = self._promised(_LIMITS[counter])
+        for counter, count in (counts or {LINE: self._readouts}).items():
+            promised = self._promised(counter)
             far_short = 0 < count < _ENOUGH * promised and not self._ran_to_its_end(counter)
             if (far_short or self._stopped_within_its_plan(counter)) and not self.partial:
                 self.partial = True
                 self._journal.warn(
                     "partial_scan",
                     f"The scan seems to have stopped early: it has {count} of the {promised} values of "
-                    f"{_LIMITS[counter]} that its header promises. The image is marked partial.",
+                    f"{limit_name(counter)} that its header promises. The image is marked partial.",
                 )
 
     def is_undersampled(self, coverage: Coverage) -> bool:
@@ -106,7 +107,7 @@ class CompletenessCheck:
 
     def _ran_to_its_end(self, counter: str) -> bool:
         """Without a gap. Some writers start a counter far above the minimum that they state."""
-        values, maximum = self._seen[counter], self._number(f"encodingLimits/{_LIMITS[counter]}/maximum")
+        values, (_, maximum) = self._seen[counter], self._limits(counter)
         return self._last[counter] == maximum == max(values) and len(values) == maximum - min(values) + 1
 
     def _stopped_within_its_plan(self, counter: str) -> bool:
@@ -116,19 +117,20 @@ class CompletenessCheck:
         takes the next offset into the gaps, so a scan that ends on its highest offset, short of the last, was stopped.
         """
         first, values = self._first_beat.get(counter, set()), self._seen[counter]
-        minimum, maximum = (self._number(f"encodingLimits/{_LIMITS[counter]}/{end}") for end in ("minimum", "maximum"))
-        if self._flagged_last or len(first) < 2 or max(values) >= maximum:
+        minimum, maximum = self._limits(counter)
+        if self._imaging_ends_flagged or len(first) < 2 or max(values) >= maximum:
             return False
         beats, remainder = divmod(maximum - minimum + 1, len(first))
         if remainder or beats < 2 or first != set(range(minimum, maximum + 1, beats)):
             return False
         highest = max((value - minimum) % beats for value in values)
         in_turn = (self._last[counter] - minimum) % beats == highest
-        return in_turn and len(values) < self._promised(_LIMITS[counter])
+        return in_turn and len(values) < self._promised(counter)
 
-    def _promised(self, limit: str) -> int:
-        span = self._number(f"encodingLimits/{limit}/maximum") - self._number(f"encodingLimits/{limit}/minimum") + 1
-        return span // max(self._number(f"parallelImaging/accelerationFactor/{limit}"), 1)
+    def _promised(self, counter: str) -> int:
+        minimum, maximum = self._limits(counter)
+        return (maximum - minimum + 1) // self._header.acceleration(self._space, counter)
 
-    def _number(self, path: str) -> int:
-        return self._header.count(self._space, path)
+    def _limits(self, counter: str) -> tuple[int, int]:
+        minimum, maximum = (self._header.encoding_limit(self._space, counter, each) for each in ("minimum", "maximum"))
+        return minimum, maximum

@@ -17,10 +17,10 @@ from gadgets.mrd.header import Header
 from nrmc_core.arrays import Array, RealArray
 from nrmc_core.settings import OutputOptions
 
-USUAL_BITS = 12
+_USUAL_BITS = 12
 """Gadgetron clips to 12 bits without rescaling, and FIRE expects them unless the header gives BitsStored."""
 
-WINDOW_PERCENTILE = 99.5
+_WINDOW_PERCENTILE = 99.5
 PARTIAL_COMMENT = "PARTIAL SCAN"
 UNDERSAMPLED_COMMENT = "UNDERSAMPLED"
 UNRELIABLE_COMMENT = "MAY BE UNRELIABLE"
@@ -53,14 +53,14 @@ def write_images(path: Path, images: Iterable[ismrmrd.Image]) -> None:
 def in_scanner_range(magnitude: RealArray, header: Header, peaks: RealArray | None = None) -> tuple[Array, float]:
     """The uint16 pixels, and the factor by which they were multiplied. Any `peaks` set that in their place."""
     bits = header.user_parameters.get("BitsStored")
-    maximum = 2 ** (bits if isinstance(bits, int) and 8 <= bits <= 16 else USUAL_BITS) - 1
+    maximum = 2 ** (bits if isinstance(bits, int) and 8 <= bits <= 16 else _USUAL_BITS) - 1
     peak = float((magnitude if peaks is None else peaks).max()) or 1.0
     return np.rint(magnitude / peak * maximum).astype(np.uint16), maximum / peak
 
 
 def window_width(values: Array) -> float:
     """Of a display window that starts at 0. Positive, even for a black volume."""
-    return float(np.percentile(values, WINDOW_PERCENTILE) or values.max() or 1)
+    return float(np.percentile(values, _WINDOW_PERCENTILE) or values.max() or 1)
 
 
 def series_description(volume: Volume) -> str:

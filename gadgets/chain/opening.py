@@ -9,6 +9,7 @@ import numpy as np
 from gadgets.chain.beats import BeatReader, BlockBeat
 from gadgets.mrd.header import Header
 from gadgets.mrd.reach import SHORTFALL, Reach
+from gadgets.mrd.roles import MOST_PROJECTIONS
 from gadgets.mrd.scaler import settles_scaling
 from gadgets.mrd.slice_axis import TRAJECTORY, SliceAxis, ThirdColumn
 from nrmc_core.journal import Journal
@@ -16,7 +17,6 @@ from nrmc_core.screening.bad_data import FEWEST_OPENING_BEATS
 from nrmc_core.settings import InputOptions
 
 _MOST_BEATS_HELD = 64
-_MOST_PROJECTIONS = 3
 _GROWTH = 1.1
 """A continuous scan is judged again when it has grown by this factor, since judging takes all of it in."""
 
@@ -56,14 +56,14 @@ def hold_back(
                 break
             elif len(held) >= due:
                 due, grid = _GROWTH * len(held), axis.trajectory_grid
-                was_settled = axis.is_borne_out(column) and settles_scaling(reach, grid, options, 1 - SHORTFALL)
+                was_settled = axis.is_confirmed(column) and settles_scaling(reach, grid, options, 1 - SHORTFALL)
         if len(held) == _MOST_BEATS_HELD and not reader.continuous:
             break
     if await_inav and not reader.continuous and not any(beat.inav for beat in held):
         return hold_back(chain(held, beats), reader, header, options, await_inav=False)
     if axis and axis.source != TRAJECTORY:
         reach = Reach()
-        for block in (axis.flattened(beat.imaging) for beat in held if beat.imaging):
+        for block in (axis.without_false_kz(beat.imaging) for beat in held if beat.imaging):
             reach.add(block.trajectory, block.lengths)
     return Opening(held, reach, axis), beats
 
@@ -75,7 +75,7 @@ def warn_of_unmarked_inav(held: list[BlockBeat], journal: Journal) -> None:
         for beat in held
         if beat.imaging
     ]
-    if len(paths) > 2 and _MOST_PROJECTIONS < (count := len(set.intersection(*paths))) < min(map(len, paths)):
+    if len(paths) > 2 and MOST_PROJECTIONS < (count := len(set.intersection(*paths))) < min(map(len, paths)):
         journal.warn(
             "inav_unmarked",
             f"The same {count} readouts come in every heartbeat, and are taken for imaging. If they are an iNAV, name "

@@ -11,7 +11,7 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.scan import Grid
 
-SUGGESTED_MM = 25, 55, 85
+_SUGGESTED_MM = 25, 55, 85
 _AXES = "read", "phase", "slice"
 _LEAST_APART_MM = 28.0
 """Between where two orders or signs would put the phantom."""
@@ -40,7 +40,7 @@ def find_orientation(image: RealArray, grid: Grid, placement: Placement, phantom
     if apart_mm < _LEAST_APART_MM:
         raise InputError(
             f"The phantom lies {_text(expected_mm)} mm from the centre of the field of view, which cannot tell the "
-            f"axes apart. Move that centre by three unlike distances, such as {_text(SUGGESTED_MM)} mm, and scan "
+            f"axes apart. Move that centre by three unlike distances, such as {_text(_SUGGESTED_MM)} mm, and scan "
             "again; or give the phantom's own place with --phantom-mm."
         )
     seen_mm = _centre_mm(image, grid)

@@ -14,6 +14,7 @@ from gadgets.chain.events import NOMINAL_BEAT_MS, PAUSE_MS, Event
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.roles import Role
 from nrmc_core.journal import Journal
+from nrmc_core.options import AUTO
 from nrmc_core.settings import RhythmOptions
 
 _LOOK_AHEAD_BLOCKS = 9
@@ -99,7 +100,7 @@ def _infer_rhythm(blocks: list[list[Event]], clocked: bool, options: RhythmOptio
     # The shorter of the two changes of role is the one within a beat.
     changes = [(before.role, after.distance_ms) for before, after in pairwise(heads) if before.role is not after.role]
     after_ms = {role: median([ms for left, ms in changes if left is role] or [NOMINAL_BEAT_MS]) for role in Role}
-    if options.beat_order != "auto":
+    if options.beat_order != AUTO:
         first = Role(options.beat_order.removesuffix("_first"))
     else:
         evident = abs(after_ms[Role.IMAGING] - after_ms[Role.INAV]) > PAUSE_MS / 2

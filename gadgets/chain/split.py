@@ -16,7 +16,7 @@ from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.axes import warn_of_vendor_signs
 from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block
 from gadgets.mrd.field_map import FieldMap
-from gadgets.mrd.geometry import Frame, Placement, has_moved, to_gradient_axes
+from gadgets.mrd.geometry import Alignment, Placement, has_moved, to_gradient_axes
 from gadgets.mrd.girf import load_girf
 from gadgets.mrd.header import Header
 from gadgets.mrd.header_fit import check_header_fit
@@ -36,7 +36,7 @@ class _Reading(NamedTuple):
     """How the blocks of one role become `Readouts`."""
 
     scaler: Scaler
-    frame: Frame
+    frame: Alignment
     dwell_us: float
     axis: SliceAxis | None = None
 
@@ -45,7 +45,7 @@ class _Reading(NamedTuple):
             return None
         if self.axis is None:
             return self.frame.apply(self.scaler.convert(block))
-        return self.frame.apply(self.axis.complete(self.scaler.convert(self.axis.flattened(block)), block))
+        return self.frame.apply(self.axis.with_kz(self.scaler.convert(self.axis.without_false_kz(block)), block))
 
 
 def split_heartbeats(
@@ -80,11 +80,11 @@ def split_heartbeats(
         scaler = imaging_scaler(reach, axis.trajectory_grid, options, journal)
     except InputError as error:
         raise InputError(f"{error}{axis.doubt}") from None
-    imaging = _Reading(scaler, Frame(first.head, placement, options), _dwell_us(first), axis)
+    imaging = _Reading(scaler, Alignment(first.head, placement, options), _dwell_us(first), axis)
     inav, inav_fault = None, ""
     if blocks := [beat.inav for beat in held if beat.inav]:
         try:
-            frame, whole = Frame(blocks[0].head, placement, options), replace(scaler.scaling, basis=grid, grid=grid)
+            frame, whole = Alignment(blocks[0].head, placement, options), replace(scaler.scaling, basis=grid, grid=grid)
             own, claimed = reader.grids.inav(blocks[0].head, first.head, grid)
             inav = _Reading(inav_scaler(blocks, own, claimed, whole, options, journal), frame, _dwell_us(blocks[0]))
         except InputError as error:
@@ -110,7 +110,7 @@ def split_heartbeats(
     )  # fmt: skip
     bad_data = BadDataFilter(opening, grid, inav_grid, options.spiked_readouts == "keep")
     noise = reader.noise.finish(bad_data.alive, first.head, parts)
-    field_map_hz = field_map.on(grid, placement) if field_map else None
+    field_map_hz = field_map.resampled(grid, placement) if field_map else None
     yield ScanStart(
         grid, inav_grid, noise.samples, inav_fault, header.resonance_hz, field_map_hz, reader.continuous,
         recorder.recordings, recon_grid=axis.encoding.recon, placement=placement,

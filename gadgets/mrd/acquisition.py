@@ -12,9 +12,7 @@ from nrmc_core.arrays import ComplexArray, RealArray
 HEAD_DTYPE: np.dtype[np.void] = acquisition_header_dtype
 """The packed acquisition header."""
 COUNTERS = tuple(name for name in encoding_counters_dtype.names if name != "user")
-PARTITION = "kspace_encode_step_2"
-LIMIT_NAMES = {"kspace_encode_step_1": "kspace_encoding_step_1", PARTITION: "kspace_encoding_step_2"}
-"""The header's name for a counter, where it has another."""
+LINE, PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
 
 
 def flag_mask(*numbers: int) -> int:
@@ -27,6 +25,7 @@ CALIBRATION = flag_mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
 CALIBRATION_AND_IMAGING = flag_mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
 REVERSED = flag_mask(ismrmrd.ACQ_IS_REVERSE)
 NAVIGATION = flag_mask(ismrmrd.ACQ_IS_NAVIGATION_DATA)
+PHASE_CORRECTION = flag_mask(ismrmrd.ACQ_IS_PHASECORR_DATA)
 LAST_IN_MEASUREMENT = flag_mask(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
 DUMMY = flag_mask(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
 COMPRESSED = flag_mask(ismrmrd.ACQ_COMPRESSION1, ismrmrd.ACQ_COMPRESSION2)
@@ -58,7 +57,7 @@ class Acquisition:
     """[coil, sample] complex64."""
     time_in_beat_s: float | None = None
     """After the first readout of its heartbeat, once that is known."""
-    place: int = 0
+    imaging_index: int = 0
     """Of an imaging readout: how many came before it, flagged ones included, but neither noise nor iNAVs."""
     in_beat: InBeat | None = None
     """Without it, heartbeats are told apart by the time stamps."""

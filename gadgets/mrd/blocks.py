@@ -37,10 +37,13 @@ class Block:
     columns: int
     """How many of the three were given."""
     lengths: IntArray
+    """[readout] its samples."""
     partitions: IntArray
     """[readout] the counter that may hold kz. Some writers count from below zero."""
     sample_times_s: RealArray | None
+    """[sample] since its readout began."""
     start_times_s: RealArray | None
+    """[readout] since the beat began."""
     head: Any
     """Of the first readout."""
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gadgets.mrd.acquisition import NOISE, Acquisition
-from gadgets.mrd.flags import named_flag, setting_aside
+from gadgets.mrd.flags import named_flag, non_imaging_flags
 from gadgets.mrd.limits import LimitError
 from gadgets.mrd.pick import SEPARATE_IMAGES, counter
 from nrmc_core.errors import InputError
@@ -63,4 +63,4 @@ class Census:
 def _kind(readout: Acquisition) -> str:
     if readout.has_flag(NOISE):
         return "noise"
-    return named_flag(flags) if (flags := setting_aside(readout)) else PLAIN
+    return named_flag(flags) if (flags := non_imaging_flags(readout)) else PLAIN

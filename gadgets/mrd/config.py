@@ -16,7 +16,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
-_OPENING_LETTERS = 2**16
+_OPENING_CHARACTERS = 2**16
 """The form of a text shows within so many."""
 _JSON_OPENING = re.compile(r"(\[\s*)?\{")
 _MEANT_AS_SETTINGS = re.compile(r"""(?i)<property\b|["']parameters\\?["']\s*:""")
@@ -30,7 +30,7 @@ def settings_from_name(name: str, base: Settings) -> Settings:
     """
     word = plain(name).removesuffix("xml").removeprefix("nrmc").removesuffix("connect") or "default"
     if word in PRESETS:
-        return _changed(base, {"preset": word}, remote=True)
+        return _applied(base, {"preset": word}, remote=True)
     if word in SETTINGS["motion"].choices:
         return base.updated({"motion": word})
     known = ", ".join([*PRESETS, *SETTINGS["motion"].choices])
@@ -54,7 +54,7 @@ def settings_from_file(path: Path, base: Settings, journal: Journal | None = Non
 
 def holds_settings(text: bytes) -> bool:
     """Whether a text message is meant to set something, in whatever form, rather than to be logged."""
-    opening = decode(text)[:_OPENING_LETTERS]
+    opening = decode(text)[:_OPENING_CHARACTERS]
     if _LOG_LINE.match(opening):
         return False
     return bool(_is_json(opening) or _MEANT_AS_SETTINGS.search(opening) or assigned_in(opening))
@@ -62,17 +62,17 @@ def holds_settings(text: bytes) -> bool:
 
 def settings_from_text(text: bytes, base: Settings, remote: bool = True, journal: Journal | None = None) -> Settings:
     """From XML or JSON. Raises InputError for any other form, and for a setting that cannot be taken."""
-    opening, journal = decode(text)[:_OPENING_LETTERS], journal or Journal()
+    opening, journal = decode(text)[:_OPENING_CHARACTERS], journal or Journal()
     is_json = _is_json(opening)
     is_xml = opening.startswith("<") and not is_json  # JSON may open with a comment in XML's style.
     if not (is_xml or is_json) and (name := assigned_in(opening)):
         raise InputError(f"Setting {name} is given in a form that is not read. Give a chain's XML, or {JSON_FORM}.")
     if is_xml or "{" not in opening:  # Malformed text gets the error of the form that it resembles.
-        return _changed(base, _last_of_each(read_chain(text, remote, journal), journal), remote)
+        return _applied(base, _last_of_each(read_chain(text, remote, journal), journal), remote)
     values = _last_of_each(read_parameters(text, remote, journal), journal)
     if CONFIG in values:
         base = settings_from_name(str(values.pop(CONFIG)), base)
-    return _changed(base, values, remote)
+    return _applied(base, values, remote)
 
 
 def _is_json(opening: str) -> bool:
@@ -90,7 +90,7 @@ def _last_of_each(given: Given, journal: Journal) -> dict[str, object]:
     return values
 
 
-def _changed(base: Settings, values: Mapping[str, object], remote: bool) -> Settings:
+def _applied(base: Settings, values: Mapping[str, object], remote: bool) -> Settings:
     """`base` with what the value `preset` changes, if there is one, and then with the other values."""
     values = dict(values)
     preset = str(values.pop("preset", "default")).strip().lower()

@@ -11,7 +11,7 @@ from gadgets.mrd.acquisition import CALIBRATION, CALIBRATION_AND_IMAGING, NOISE,
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 
-_SET_ASIDE = {
+_NON_IMAGING = {
     ismrmrd.ACQ_IS_NOISE_MEASUREMENT: "noise",
     ismrmrd.ACQ_IS_DUMMYSCAN_DATA: "dummy scan",
     ismrmrd.ACQ_IS_PARALLEL_CALIBRATION: "calibration only",
@@ -24,14 +24,14 @@ _SET_ASIDE = {
     ismrmrd.ACQ_IS_RTFEEDBACK_DATA: "real-time feedback",
 }
 """A readout is counted under the first that it has."""
-_MASK = flag_mask(*_SET_ASIDE)
+_MASK = flag_mask(*_NON_IMAGING)
 _INAV_FLAGS = {23, 24, 26, 28}
-_MUCH = 0.1
+_MOST_LOST_SHARE = 0.1
 """Of the readouts that could have served the image."""
 
 
-def setting_aside(readout: Acquisition) -> int:
-    """Its flags that mark it as something else than imaging."""
+def non_imaging_flags(readout: Acquisition) -> int:
+    """The mask of those that it has. Calibration that is also imaging does not count."""
     flags = int(readout.head["flags"])
     return flags & _MASK & ~(CALIBRATION if flags & CALIBRATION_AND_IMAGING else 0)
 
@@ -71,7 +71,7 @@ class FlagCount:
     def report(self, imaging: int, journal: Journal) -> None:
         """Name the flags, if they cost much beside so many `imaging` readouts. Raises InputError if they cost all."""
         lost = +self._like_imaging if imaging else +self._like_imaging or self._all
-        if lost.total() <= _MUCH * (imaging + lost.total()):
+        if lost.total() <= _MOST_LOST_SHARE * (imaging + lost.total()):
             return
         counts = " and ".join(f"{count} have {_named(number)}" for number, count in lost.most_common())
         numbers = ",".join(str(number) for number, _ in lost.most_common())
@@ -88,8 +88,8 @@ def named_flag(flags: int) -> str:
 
 
 def _first(flags: int) -> int:
-    return next(number for number in _SET_ASIDE if flags & flag_mask(number))
+    return next(number for number in _NON_IMAGING if flags & flag_mask(number))
 
 
 def _named(number: int) -> str:
-    return f"flag {number} ({_SET_ASIDE[number]})"
+    return f"flag {number} ({_NON_IMAGING[number]})"

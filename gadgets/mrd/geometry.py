@@ -70,7 +70,7 @@ def affine_lps_mm(grid: Grid, placement: Placement) -> RealArray:
     return np.vstack([np.column_stack([steps_mm, first_voxel_mm]), [0, 0, 0, 1]])
 
 
-class Frame:
+class Alignment:
     """Brings one role's readouts to the signal model's signs, and to the centre of the imaging's field of view."""
 
     def __init__(self, head: Any, imaging: Placement, options: FrameOptions) -> None:

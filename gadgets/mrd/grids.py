@@ -22,11 +22,13 @@ class Grids:
             if 1 in getattr(options, name)[:2]:
                 raise InputError(f"Setting {name} may have one voxel only in its last place, as in 128,128,1.")
         if options.matrix and options.fov_mm:
-            self._candidates = [self._changed(None)]
+            self._candidates = [self._with_settings(None)]
         elif not header.encodings:
             raise InputError(f"The scan's XML header has no <encoding>. Give the grid with {GRID_REMEDY}.")
         else:
-            self._candidates = [self._changed(each) for each in header.encodings if each] or [self._changed(None)]
+            self._candidates = [self._with_settings(each) for each in header.encodings if each] or [
+                self._with_settings(None)
+            ]
         if options.inav_matrix:
             LIMITS.check_matrix("Setting inav_matrix", options.inav_matrix[::-1])
 
@@ -47,7 +49,7 @@ class Grids:
                 f"The imaging readouts use encoding space {space}, which the header lacks. Add it there, or give "
                 f"{GRID_REMEDY}."
             )
-        return self._changed(self._stated_in(space))
+        return self._with_settings(self._stated_in(space))
 
     def inav(self, head: Any, imaging_head: Any, imaging: Grid) -> tuple[Grid | None, bool]:
         """The grid of an iNAV readout, if one is described, and whether it is sure to be the iNAV's."""
@@ -74,7 +76,7 @@ class Grids:
     def _stated_in(self, space: int) -> Encoding | None:
         return self._stated[space] if space < len(self._stated) else None
 
-    def _changed(self, stated: Encoding | None) -> Encoding:
+    def _with_settings(self, stated: Encoding | None) -> Encoding:
         options = self._options
         if stated is None and not (options.matrix and options.fov_mm):
             raise InputError(

@@ -78,10 +78,9 @@ def _measurements(groups: dict[str, h5py.Group], needed: str) -> list[_Measureme
 
 
 def _choose(measurements: list[_Measurement], file: h5py.File, journal: Journal) -> _Measurement:
-    served = {
-        id for each in measurements for id in each.header.dependencies.values() if id != each.header.measurement_id
-    }
-    scans = [each for each in measurements if each.name == _USUAL or each.header.measurement_id not in served - {""}]
+    headers = [each.header for each in measurements]
+    prescans = {named for each in headers for named in each.dependencies.values() if named != each.measurement_id}
+    scans = [each for each in measurements if each.name == _USUAL or each.header.measurement_id not in prescans - {""}]
     scans = [each for each in scans if not each.header.is_adjustment]
     scans = [each for each in scans if not each.is_only_noise()] or measurements
     names = [each.name for each in scans]

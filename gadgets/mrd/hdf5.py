@@ -20,7 +20,7 @@ from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 
-BLOCK_READOUTS = 256
+_BLOCK_READOUTS = 256
 _BLOCK_BYTES = 2**26
 _COUNTS = "number_of_samples", "active_channels", "trajectory_dimensions"
 
@@ -94,7 +94,7 @@ def _readouts(dataset: h5py.Dataset, name: str, largest_bytes: int) -> Iterator[
     """HDF5 reads no head without its samples, so each block is sized by the largest readout before it."""
     start, total_bytes = 0, 0
     while start < len(dataset):
-        stop = start + max(min(start, BLOCK_READOUTS, _BLOCK_BYTES // largest_bytes), 1)
+        stop = start + max(min(start, _BLOCK_READOUTS, _BLOCK_BYTES // largest_bytes), 1)
         try:
             records = dataset[start:stop].ravel()
             sizes = [_checked_bytes(record, name, start + index) for index, record in enumerate(records)]
@@ -138,12 +138,12 @@ def read_waveforms(group: h5py.Group, journal: Journal) -> Iterator[Waveform]:
     budget, damaged = WaveformBudget(journal), 0
     try:
         for head, data in _waveform_records(group["waveforms"]) if "waveforms" in group else ():
-            is_sound = data.dtype.kind in "iu" and data.size == int(head["channels"]) * int(head["number_of_samples"])
-            waveform = Waveform.from_flat(head, data.astype(np.uint32)) if is_sound else Waveform(head, data)
+            is_intact = data.dtype.kind in "iu" and data.size == int(head["channels"]) * int(head["number_of_samples"])
+            waveform = Waveform.from_flat(head, data.astype(np.uint32)) if is_intact else Waveform(head, data)
             if not budget.admits(waveform):
                 break
-            damaged += not is_sound
-            if is_sound:
+            damaged += not is_intact
+            if is_intact:
                 yield waveform
     except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError, MemoryError, LimitError):
         journal.warn("waveforms_damaged", "The file's waveforms are damaged, and are read only as far as they can be.")
@@ -153,9 +153,9 @@ def read_waveforms(group: h5py.Group, journal: Journal) -> Iterator[Waveform]:
 
 def _waveform_records(dataset: h5py.Dataset) -> Iterator[tuple[np.void, Array]]:
     record_bytes = dataset.id.get_type().get_size() * math.prod(dataset.shape[1:])
-    require_within(max(_chunk_bytes(dataset), BLOCK_READOUTS * record_bytes), LIMITS.message_bytes, "{} bytes")
-    for start in range(0, len(dataset), BLOCK_READOUTS):
-        records = dataset[start : start + BLOCK_READOUTS].ravel()
+    require_within(max(_chunk_bytes(dataset), _BLOCK_READOUTS * record_bytes), LIMITS.message_bytes, "{} bytes")
+    for start in range(0, len(dataset), _BLOCK_READOUTS):
+        records = dataset[start : start + _BLOCK_READOUTS].ravel()
         heads = np.zeros(len(records), WAVEFORM_HEAD_DTYPE)
         _copy_by_name(records["head"], heads)
         yield from zip(heads, map(np.asarray, records["data"]), strict=True)
@@ -180,9 +180,9 @@ def written_whole(path: str | os.PathLike[str]) -> Iterator[io.BytesIO]:
 def write_group(group: h5py.Group, xml: bytes, acquisitions: Iterable[Acquisition]) -> None:
     """Fill an empty group with a header and readouts."""
     group.create_dataset("xml", data=[xml], dtype=h5py.string_dtype("ascii"))
-    dataset = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(BLOCK_READOUTS,))
+    dataset = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(_BLOCK_READOUTS,))
     remaining = iter(acquisitions)
-    while block := list(islice(remaining, BLOCK_READOUTS)):
+    while block := list(islice(remaining, _BLOCK_READOUTS)):
         records = np.empty(len(block), acquisition_dtype)
         for index, acquisition in enumerate(block):
             records[index] = (

@@ -67,9 +67,13 @@ class Header:
         """The number at a path, or NaN."""
         return _number(self.text(path))
 
-    def count(self, space: int, path: str) -> int:
-        """The whole number at a path within an encoding, such as `encodingLimits/slice/maximum`; or else 0."""
-        return _whole(self.text(f"encoding[{space + 1}]/{path}")) or 0
+    def encoding_limit(self, space: int, counter: str, bound: str) -> int:
+        """The `minimum`, `maximum` or `center` of a readout's counter in an encoding space; 0 if it states none."""
+        return _whole(self.text(f"encoding[{space + 1}]/encodingLimits/{limit_name(counter)}/{bound}")) or 0
+
+    def acceleration(self, space: int, counter: str) -> int:
+        """The parallel imaging factor along a counter; 1 if it states none."""
+        return _whole(self.text(f"encoding[{space + 1}]/parallelImaging/accelerationFactor/{limit_name(counter)}")) or 1
 
     @property
     def resonance_hz(self) -> float | None:
@@ -126,6 +130,11 @@ def parse_header(xml: bytes) -> Header:
     coils = _whole(_text(root, "acquisitionSystemInformation/receiverChannels"))
     require_within(coils or 0, LIMITS.coils, "The header states {} coils")
     return Header(xml, encodings, coils, _parameters(root), root)
+
+
+def limit_name(counter: str) -> str:
+    """The header's name for a readout's counter."""
+    return counter.replace("kspace_encode_", "kspace_encoding_")
 
 
 def _text(element: Element, path: str) -> str:

@@ -37,8 +37,8 @@ def check_header_fit(
             "header_coils",
             f"The header's receiverChannels is {header.coils}. The readouts have {len(first.data)}, which are used.",
         )
-    doubts = [] if options.fov_mm else list(_of_size(encoding, has_inav))
-    doubts += _of_sampling(encoding, first, trusted=unit_shows_voxel or bool(options.matrix))
+    doubts = [] if options.fov_mm else list(_size_doubts(encoding, has_inav))
+    doubts += _sampling_doubts(encoding, first, trusted=unit_shows_voxel or bool(options.matrix))
     if not options.matrix and has_fractional_matrix(header, space):
         doubts.append("its matrixSize is not whole, and was rounded")
     if encoding.recon.shape[0] == 1 < encoding.encoded.shape[0] and not options.recon_matrix:
@@ -51,13 +51,13 @@ def check_header_fit(
         )
 
 
-def _of_size(encoding: Encoding, has_inav: bool) -> Iterator[str]:
+def _size_doubts(encoding: Encoding, has_inav: bool) -> Iterator[str]:
     widest_mm = max(encoding.encoded.fov_mm)
     if not (_LEAST_FOV_WITH_INAV_MM if has_inav else _USUAL_FOV_MM[0]) <= widest_mm <= _USUAL_FOV_MM[1]:
         yield f"a field of view of {widest_mm:.4g} mm suggests another unit"
 
 
-def _of_sampling(encoding: Encoding, first: Readouts, trusted: bool) -> Iterator[str]:
+def _sampling_doubts(encoding: Encoding, first: Readouts, trusted: bool) -> Iterator[str]:
     some = first.lengths[:64]
     cycles = first.trajectory_per_mm[: some.sum()] * encoding.encoded.fov_mm
     steps = np.delete(np.diff(cycles, axis=0), np.cumsum(some)[:-1] - 1, axis=0)

@@ -82,7 +82,7 @@ LIMITS = Limits(scan_bytes=256e9)
 
 
 def require_within(value: float, limit: float, statement: str) -> None:
-    """`statement` ends in the place of the value and its unit, as in "A readout has {} coils"."""
+    """Raises LimitError otherwise. The last {} of `statement` takes the value, as in "A readout has {} coils"."""
     if value > limit:
         opening, _, unit = statement.rpartition("{}")
         raise LimitError(f"{opening}{value}{unit}, over the limit of {limit:.0f}.")

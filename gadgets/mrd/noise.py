@@ -38,26 +38,27 @@ class Noise:
         """[coil] the standard deviation at another dwell time; None if there is too little to tell."""
         covariance = noise_covariance(self.samples)
         std = self.whitened_std if covariance is None else np.sqrt(covariance.diagonal().real)
-        return None if std is None else std * _gain(self.dwell_us, dwell_us)
+        return None if std is None else std * _dwell_gain(self.dwell_us, dwell_us)
 
 
 class NoiseCollector:
     """Takes the noise readouts out of a stream."""
 
     def __init__(self, header: Header, options: NoiseOptions, left_out: Counter[str], journal: Journal) -> None:
-        self.count, self._left_out = 0, left_out
-        self._header, self._prewhitened, self._journal = header, options.prewhitened, journal
+        self.count = 0
+        """The noise readouts that have come, usable or not."""
+        self._header, self._prewhitened, self._left_out, self._journal = header, options.prewhitened, left_out, journal
         self._readouts: list[Acquisition] = []
         self._finished = False
 
     def divert(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
         """Pass on all but noise. Amid a measurement, one with a trajectory is more likely wrongly flagged."""
-        under_way, ended, restarted = None, False, False
+        current_uid, ended, restarted = None, False, False
         for acquisition in acquisitions:
             flags, uid = int(acquisition.head["flags"]), int(acquisition.head["measurement_uid"])
-            if flags & NOISE and not (uid == under_way and not ended and acquisition.trajectory.any()):
+            if flags & NOISE and not (uid == current_uid and not ended and acquisition.trajectory.any()):
                 self._take(acquisition)
-                restarted = ended and uid == under_way
+                restarted = ended and uid == current_uid
                 continue
             if restarted:
                 self._journal.warn(
@@ -65,7 +66,9 @@ class NoiseCollector:
                     "After flag 25 (last in measurement) comes noise, and then the scan goes on. If those are several "
                     "measurements, they all go into one image, since they have one measurement_uid.",
                 )
-            under_way, ended = under_way if flags & DUMMY else uid, bool(flags & LAST_IN_MEASUREMENT)
+            if not flags & DUMMY:
+                current_uid = uid
+            ended = bool(flags & LAST_IN_MEASUREMENT)
             yield acquisition
 
     def _take(self, readout: Acquisition) -> None:
@@ -78,15 +81,14 @@ class NoiseCollector:
     def finish(self, alive: Mask, head: Any, opening: Sequence[Readouts]) -> Noise:
         """`alive` [coil] marks the coils that are kept. `head` and `opening` are the first of the imaging."""
         header, journal, dwell_us = self._header, self._journal, float(head["sample_time_us"])
-        own, self._readouts, self._finished = _latest(self._readouts, head, len(alive)), [], True
-        other = header.other_noise
-        if other and own and not other.overrides:
-            other = None
-        readouts = _latest(other.for_coils(header.coil_names), head, len(alive)) if other else own
-        gains = [_gain(float(each.head["sample_time_us"]), dwell_us) for each in readouts]
+        own = _matching_noise(self._readouts, head, len(alive))
+        self._readouts, self._finished = [], True
+        other = header.other_noise if header.other_noise and header.other_noise.is_used(bool(own)) else None
+        readouts = _matching_noise(other.for_coils(header.coil_names), head, len(alive)) if other else own
+        gains = [_dwell_gain(float(each.head["sample_time_us"]), dwell_us) for each in readouts]
         with np.errstate(invalid="ignore", over="ignore"):
             parts = [each.data[alive, each.kept] * gain for each, gain in zip(readouts, gains, strict=True)]
-        samples = _sound_samples(np.concatenate(parts, axis=1)) if parts else None
+        samples = _clean_samples(np.concatenate(parts, axis=1)) if parts else None
 
         if self._is_whitened(alive, opening, samples, may_be=not own and "noise" in header.dependencies):
             journal.infer("noise", "whitened before nrmc")
@@ -128,7 +130,7 @@ class NoiseCollector:
         self._journal.warn("noise_missing", f"The coils are not whitened: the scan's noise measurement {cause}.")
 
 
-def _latest(readouts: list[Acquisition], head: Any, coils: int) -> list[Acquisition]:
+def _matching_noise(readouts: list[Acquisition], head: Any, coils: int) -> list[Acquisition]:
     """Of the noise with so many `coils`: that of the measurement of the imaging's `head`, or else of the last one."""
     usable = [each for each in readouts if len(each.data) == coils and each.data[:, each.kept].any()]
     uids = [int(each.head["measurement_uid"]) for each in usable]
@@ -152,7 +154,7 @@ def _least_power(samples: ComplexArray) -> float:
     return float(np.linalg.eigvalsh(covariance)[0]) / (1 - (len(samples) / samples.shape[1]) ** 0.5) ** 2
 
 
-def _sound_samples(noise: ComplexArray) -> ComplexArray | None:
+def _clean_samples(noise: ComplexArray) -> ComplexArray | None:
     """Without NaN and spikes; None if some coil then has no noise, since whitening would discard that coil."""
     noise = noise.compress(np.isfinite(noise).all(axis=0), axis=1)
     if not noise.size:
@@ -164,6 +166,6 @@ def _sound_samples(noise: ComplexArray) -> ComplexArray | None:
     return noise.compress((amplitudes <= _SPIKE_FACTOR * levels).all(axis=0), axis=1)
 
 
-def _gain(noise_dwell_us: float, dwell_us: float) -> float:
+def _dwell_gain(noise_dwell_us: float, dwell_us: float) -> float:
     # Noise power is proportional to bandwidth. A dwell time of zero means unknown.
     return (noise_dwell_us / dwell_us) ** 0.5 if noise_dwell_us > 0 and dwell_us > 0 else 1.0

@@ -7,7 +7,7 @@ from itertools import chain, islice
 from gadgets.mrd.acquisition import NOISE, Acquisition
 
 _MOST_SAMPLES = 2**17
-"""A coil. Further ones would not change the covariance."""
+"""For each coil. Further ones would not change the covariance."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,10 @@ class NoiseScan:
                     break
         return NoiseScan(noise, coil_names, origin) if noise else None
 
+    def is_used(self, scan_has_noise: bool) -> bool:
+        """A scan's own noise comes first, unless the user named this one."""
+        return self.overrides or not scan_has_noise
+
     def for_coils(self, names: Sequence[str]) -> list[Acquisition]:
         """With the channels in the order of a scan's coil `names`; empty if the scan has other coils.
 
@@ -48,10 +52,10 @@ class NoiseScan:
 def with_other_noise(
     acquisitions: Iterable[Acquisition], other: NoiseScan | None, coil_names: Sequence[str]
 ) -> Iterator[Acquisition]:
-    """A scan's readouts, opening with the `other` noise unless they open with their own and it does not override."""
+    """For sending a scan: its readouts, opening with the `other` noise if that is the one to use."""
     remaining = iter(acquisitions)
     first = list(islice(remaining, 1))
-    if other is None or (not other.overrides and any(each.has_flag(NOISE) for each in first)):
+    if other is None or not other.is_used(any(each.has_flag(NOISE) for each in first)):
         yield from chain(first, remaining)
         return
     yield from other.for_coils(coil_names)

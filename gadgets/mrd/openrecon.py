@@ -1,6 +1,6 @@
 """The label by which Siemens OpenRecon knows an image, to its schema 1.1.0: `python -m gadgets.mrd.openrecon`.
 
-The scanner shows the label's parameters, and sends every one of them back for `settings_from_json`.
+The scanner shows the label's parameters, and sends every one of them back for `settings_from_text`.
 """
 
 import json

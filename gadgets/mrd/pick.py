@@ -30,7 +30,10 @@ class Picker:
         self._to_skip_in_run, self._run = 0, -1
         self._seen: dict[str, set[int]] = {name: set() for name in self._wanted}
         self._first: dict[str, int] = {}
-        self._picked = self._kept = self._restarts = self._first_number = self._last_number = 0
+        self._picked = self._kept = 0
+        """Imaging readouts, before and after skipping."""
+        self._restarts = self._first_number = self._last_number = 0
+        """Of `scan_counter`."""
 
     def of_measurement(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
         """Comes before all else, since another measurement may differ in every way. Navigators often state 0."""
@@ -118,6 +121,7 @@ def _parts(pick: str) -> list[str]:
 
 
 def parse_pick(pick: str) -> dict[str, int]:
+    """The value wanted of each counter that the setting names. Raises InputError."""
     wanted = {}
     for part in (part for part in _parts(pick) if part != _ALL_MEASUREMENTS):
         match = re.fullmatch(f"(slice|contrast|echo|phase|{MEASUREMENT})=([0-9]{{1,10}})", part)

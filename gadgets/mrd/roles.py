@@ -13,16 +13,17 @@ from typing import Any, TypeAlias
 import ismrmrd
 import numpy as np
 
-from gadgets.mrd.acquisition import COUNTERS, Acquisition, flag_mask
-from gadgets.mrd.flags import FlagCount, setting_aside
+from gadgets.mrd.acquisition import COUNTERS, PHASE_CORRECTION, Acquisition, flag_mask
+from gadgets.mrd.flags import FlagCount, non_imaging_flags
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
+from nrmc_core.options import AUTO
 
 _Marker: TypeAlias = Callable[[Any], bool]
 
 _NAVIGATORS = flag_mask(ismrmrd.ACQ_IS_NAVIGATION_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA)
-_PERHAPS_NAVIGATORS = flag_mask(ismrmrd.ACQ_IS_PHASECORR_DATA, ismrmrd.ACQ_IS_HPFEEDBACK_DATA)
+_PERHAPS_NAVIGATORS = PHASE_CORRECTION | flag_mask(ismrmrd.ACQ_IS_HPFEEDBACK_DATA)
 """Pulseq's label NAV leaves a Siemens scanner as phase correction."""
 _RAW_CORRECTION = flag_mask(ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA)
 """Siemens' converter sets it on ordinary readouts whose gain the scanner would correct."""
@@ -44,7 +45,9 @@ _SURE_MARKERS = "flag23", "flag28", "space"
 _INFERRED_MARKERS = *_SURE_MARKERS, "flag24"
 """In order of preference."""
 _FLAT = 0.01
-_PROJECTIONS = 3
+"""Of the widest spread in k-space. An axis with less is not encoded."""
+MOST_PROJECTIONS = 3
+"""A navigator of no more readouts gives one projection for each axis, and no image."""
 
 
 class Role(Enum):
@@ -61,25 +64,25 @@ class RoleAssigner:
         """A readout of each role needs so many trajectory `columns` of its own to give an image."""
         self._columns, self._vendor, self._left_out, self._journal = columns, vendor, left_out, journal
         marker = inav_marker.lower().replace(" ", "")
-        self._stated = None if marker == "auto" else _parse_marker(marker)
+        self._stated = None if marker == AUTO else _parse_marker(marker)
         self._markers = [self._stated] if self._stated else [_MARKERS[name] for name in _SURE_MARKERS]
         self._flagged = FlagCount(left_out)
-        self._harmless = 0
+        self._ignored = 0
 
     def assign(self, acquisitions: Iterable[Acquisition]) -> Iterator[tuple[Role, Acquisition]]:
         remaining = iter(acquisitions)
         opening, held = self._look_ahead(remaining)
-        self._harmless = self._harmless_flags(held)
+        self._ignored = self._ignored_flags(held)
         is_marked = self._stated or self._infer_marker(held, opening)
         # A flag that every iNAV readout has is part of their marking.
         shared = reduce(and_, (self._flags(each) for each in held if is_marked(each.head)), _PERHAPS_NAVIGATORS)
         plain = (each.head for each in held if not is_marked(each.head) and not self._flags(each))
         imaging_space = min((head["encoding_space_ref"] for head in plain), default=0)
 
-        imaging, place = 0, -1
+        imaging, index = 0, -1
         for acquisition in chain(opening, remaining):
             marked = is_marked(acquisition.head)
-            place += not marked
+            index += not marked
             if _is_empty(acquisition):
                 self._left_out["empty or one sample"] += 1
             elif flags := self._flags(acquisition) & ~((_NAVIGATORS | shared) * marked):
@@ -92,7 +95,7 @@ class RoleAssigner:
                 self._left_out["another encoding space"] += 1
             else:
                 imaging += 1
-                yield Role.IMAGING, replace(acquisition, place=place)
+                yield Role.IMAGING, replace(acquisition, imaging_index=index)
         self._flagged.report(imaging, self._journal)
 
     def _can_be(self, role: Role, readout: Acquisition) -> bool:
@@ -100,8 +103,8 @@ class RoleAssigner:
 
     def _flags(self, readout: Acquisition) -> int:
         """Those that keep it out of the image."""
-        flags = setting_aside(readout)
-        return flags & ~self._harmless if flags and self._can_be(Role.IMAGING, readout) else flags
+        flags = non_imaging_flags(readout)
+        return flags & ~self._ignored if flags and self._can_be(Role.IMAGING, readout) else flags
 
     def _look_ahead(self, acquisitions: Iterator[Acquisition]) -> tuple[list[Acquisition], list[Acquisition]]:
         """Enough readouts to have seen each kind that a heartbeat holds; and those of them that may serve."""
@@ -110,7 +113,7 @@ class RoleAssigner:
         changes, unflagged, previous = -1, 0, None
         for acquisition in acquisitions:
             opening.append(acquisition)
-            flags = setting_aside(acquisition) & ~_NAVIGATORS
+            flags = non_imaging_flags(acquisition) & ~_NAVIGATORS
             if _is_empty(acquisition) or flags & ~(_PERHAPS_NAVIGATORS | _RAW_CORRECTION):
                 continue
             held.append(acquisition)
@@ -125,7 +128,7 @@ class RoleAssigner:
                 break
         return opening, held
 
-    def _harmless_flags(self, held: list[Acquisition]) -> int:
+    def _ignored_flags(self, held: list[Acquisition]) -> int:
         markers: list[_Marker] = [*self._markers, partial(_has_flag, _PERHAPS_NAVIGATORS)]
         plain = [each for each in held if not any(is_marked(each.head) for is_marked in markers)]
         flagged = [each for each in plain if each.has_flag(_RAW_CORRECTION)]
@@ -166,7 +169,7 @@ class RoleAssigner:
         # Flag 24 has other uses, so the readouts must also come again as an iNAV does, and make an image.
         spanned = np.any([path[:, :needed].any(axis=0) for path in paths], axis=0)
         again = any(np.array_equal(one[-1].trajectory, other[-1].trajectory) for one, other in pairwise(runs))
-        return again and max(map(len, runs)) > _PROJECTIONS and bool(spanned.all())
+        return again and max(map(len, runs)) > MOST_PROJECTIONS and bool(spanned.all())
 
 
 def _is_line_or_plane(points: RealArray) -> bool:

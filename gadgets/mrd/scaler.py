@@ -8,10 +8,11 @@ from gadgets.mrd.trajectory_units import Scaling, imaging_scaling, inav_scaling,
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
+from nrmc_core.options import AUTO
 from nrmc_core.scan import Grid, Readouts
 from nrmc_core.settings import UnitOptions
 
-EXPLORED = 0.25
+_EXPLORED = 0.25
 """The fraction of an axis that readouts must have covered to say anything of its scale."""
 _FILLED = 0.7
 _FLAT = 0.01
@@ -46,7 +47,7 @@ class Scaler:
             )
 
 
-def settles_scaling(reach: Reach, grid: Grid, options: UnitOptions, explored: float = EXPLORED) -> bool:
+def settles_scaling(reach: Reach, grid: Grid, options: UnitOptions, explored: float = _EXPLORED) -> bool:
     """Whether the imaging readouts so far show their unit, and have `explored` that fraction of every axis."""
     try:
         scaling = imaging_scaling(reach, grid, options)
@@ -59,9 +60,9 @@ def imaging_scaler(reach: Reach, grid: Grid, options: UnitOptions, journal: Jour
     """From the `reach` of the first imaging blocks."""
     scaling = imaging_scaling(reach, grid, options)
     inferred = {}
-    if options.trajectory_units == "auto":
+    if options.trajectory_units == AUTO:
         inferred["trajectory_units"] = scaling.units
-    if options.trajectory_axes == "auto" and scaling.units in ("normalised", "radians"):
+    if options.trajectory_axes == AUTO and scaling.units in ("normalised", "radians"):
         inferred["trajectory_axes"] = scaling.axes.removesuffix("_matrix")
     for name, value in inferred.items():
         journal.infer(name, value)
@@ -87,7 +88,7 @@ def inav_scaler(
             "The iNAV has finer voxels than the imaging, so the two may have been taken for each other. "
             "If so, name the iNAVs with inav_marker, as in space=0.",
         )
-    automatic = options.inav_trajectory_scale == "auto"
+    automatic = options.inav_trajectory_scale == AUTO
     if automatic:
         journal.infer("inav_trajectory_scale", "own" if scaling.basis is own else "imaging")
     if scaling.grid is not own or not claimed:

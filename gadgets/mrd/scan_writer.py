@@ -33,7 +33,7 @@ def write_scan(path: str | os.PathLike[str], scan: Scan) -> None:
     """Write `scan` as an ISMRMRD HDF5 file, replacing any file at `path`."""
     with written_whole(path) as memory, h5py.File(memory, "w") as file:
         write_group(file.create_group("dataset"), *scan_to_mrd(scan))
-        write_waveforms(file["dataset"], scan_waveforms(scan))
+        write_waveforms(file["dataset"], _scan_waveforms(scan))
 
 
 def scan_to_mrd(scan: Scan) -> tuple[bytes, Iterator[Acquisition]]:
@@ -41,7 +41,7 @@ def scan_to_mrd(scan: Scan) -> tuple[bytes, Iterator[Acquisition]]:
     return header_xml(scan), _numbered(_acquisitions(scan))
 
 
-def scan_waveforms(scan: Scan) -> list[Waveform]:
+def _scan_waveforms(scan: Scan) -> list[Waveform]:
     """Its belt and pilot tone, in order of time. One that is not on the scan's clock is stamped hours before it."""
     waveforms: list[Waveform] = []
     for recording in scan.recordings:

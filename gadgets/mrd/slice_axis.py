@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gadgets.mrd.acquisition import LIMIT_NAMES, PARTITION
+from gadgets.mrd.acquisition import PARTITION
 from gadgets.mrd.blocks import Block
 from gadgets.mrd.grids import GRID_REMEDY
 from gadgets.mrd.header import Encoding, Header
@@ -108,6 +108,7 @@ class SliceAxis:
         self.trajectory_grid = self.encoding.encoded if self.source == TRAJECTORY else _plane(self.encoding.encoded)
         """The grid whose k-space the trajectory's own columns should fill."""
         self._peaks: Counter[int] = Counter()
+        """The greatest amplitude in each partition. While kz is in the trajectory, only the keys matter."""
 
     def _infer(self, column: ThirdColumn, encoding: Encoding) -> str:
         slices = self._stated_slices
@@ -127,7 +128,7 @@ class SliceAxis:
             return NONE
         return TRAJECTORY if column.present else PARTITION
 
-    def is_borne_out(self, column: ThirdColumn) -> bool:
+    def is_confirmed(self, column: ThirdColumn) -> bool:
         """Whether the readouts so far show the source and have reached kz = 0, which an outer loop does late."""
         if self.source == TRAJECTORY:
             return self.is_sure and column.nears_zero(self._stated_slices)
@@ -146,13 +147,13 @@ class SliceAxis:
             "stack or none for a 2D scan; if it is kz, kz_from=trajectory."
         )
 
-    def flattened(self, block: Block) -> Block:
+    def without_false_kz(self, block: Block) -> Block:
         """Without a third column that is no kz."""
         if self.source == TRAJECTORY or not block.trajectory[:, 0].any():
             return block
         return replace(block, trajectory=block.trajectory * np.array([0, 1, 1], np.float32))
 
-    def complete(self, readouts: Readouts, block: Block) -> Readouts:
+    def with_kz(self, readouts: Readouts, block: Block) -> Readouts:
         """With the kz of a stack. Every `block` must pass, in its own form and as `readouts` on `trajectory_grid`."""
         if self.source == TRAJECTORY:
             if not self._is_signed:
@@ -202,7 +203,7 @@ class SliceAxis:
         """The header's, unless it leaves partitions outside the matrix, as a centre that was left at 0 does."""
         if self._stated_centre != AUTO:
             return self._stated_centre
-        first, centre, last = (self._limit(self.source, end) for end in ("minimum", "center", "maximum"))
+        first, centre, last = (self._limit(self.source, bound) for bound in ("minimum", "center", "maximum"))
         fits = last and max(last - centre, centre - first) <= self._stated_slices / 2
         return centre if fits else self._stated_slices // 2
 
@@ -226,8 +227,8 @@ class SliceAxis:
                 "Say which with --set kz_from=trajectory, none or a counter."
             )
 
-    def _limit(self, counter: str, end: str) -> int:
-        return self._header.count(self._space, f"encodingLimits/{LIMIT_NAMES.get(counter, counter)}/{end}")
+    def _limit(self, counter: str, bound: str) -> int:
+        return self._header.encoding_limit(self._space, counter, bound)
 
 
 def _plane(grid: Grid) -> Grid:

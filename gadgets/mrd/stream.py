@@ -15,7 +15,7 @@ from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import SETTINGS, Settings
 
 CONFIG_KINDS = (Kind.CONFIG_NAME, Kind.CONFIG_TEXT)
-_SERVER_NOTE = f'{{"{SERVER_NOTE}": 1,'.encode()
+_NOTE_OPENING = f'{{"{SERVER_NOTE}": 1,'.encode()
 _MOST_PARAMETER_MESSAGES = 8
 
 
@@ -34,7 +34,7 @@ def server_note(settings: Settings) -> Message | None:
     }
     if not changed:
         return None
-    return text_message(Kind.TEXT, _SERVER_NOTE + f' "parameters": {json.dumps(changed)}}}'.encode())
+    return text_message(Kind.TEXT, _NOTE_OPENING + f' "parameters": {json.dumps(changed)}}}'.encode())
 
 
 class ScanStream:
@@ -72,13 +72,13 @@ class ScanStream:
         """`base`, changed by the config and then by any text before the first readout. Raises InputError."""
         if not self._has_begun:
             self._hold_next()
-        for note in (text for text in self._texts if text.startswith(_SERVER_NOTE)):
+        for note in (text for text in self._texts if text.startswith(_NOTE_OPENING)):
             base = settings_from_text(note, base, journal=self._journal)
         if self.config and self.config.kind is Kind.CONFIG_NAME:
             base = settings_from_name(decode(self.config.text), base)
         elif self.config:
             base = settings_from_text(self.config.text, base, journal=self._journal)
-        for text in (text for text in self._texts if not text.startswith(_SERVER_NOTE)):
+        for text in (text for text in self._texts if not text.startswith(_NOTE_OPENING)):
             base = settings_from_text(text, base, journal=self._journal)
         return base
 
@@ -121,7 +121,7 @@ class ScanStream:
             self._journal.warn("settings_ignored", "Settings came after the first readout, which is too late for them.")
         else:
             self._texts.append(text)
-            if len(self._texts) - self._texts[0].startswith(_SERVER_NOTE) > _MOST_PARAMETER_MESSAGES:
+            if len(self._texts) - self._texts[0].startswith(_NOTE_OPENING) > _MOST_PARAMETER_MESSAGES:
                 raise WireError(f"More than {_MOST_PARAMETER_MESSAGES} JSON messages follow the header. Send one.")
 
     def _read_data(self) -> Iterator[Message]:

@@ -9,6 +9,7 @@ from gadgets.mrd.grids import GRID_REMEDY
 from gadgets.mrd.reach import OVERSHOOT, SHORTFALL, Reach
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
+from nrmc_core.options import AUTO
 from nrmc_core.scan import Grid
 from nrmc_core.settings import UnitOptions
 
@@ -69,11 +70,11 @@ def imaging_scaling(reach: Reach, grid: Grid, options: UnitOptions) -> Scaling:
         raise InputError("The imaging readouts' trajectory is all zero. Give it with --set trajectory_file=FILE.")
     families = {
         units: [Scaling(units, axes, grid, grid) for axes in _axes_choices(units, options)]
-        for units in (_INFERRED_UNITS if options.trajectory_units == "auto" else [options.trajectory_units])
+        for units in (_INFERRED_UNITS if options.trajectory_units == AUTO else [options.trajectory_units])
     }
     fitting = [scaling for family in families.values() if (scaling := _best(family, reach))]
     if fitting and may_be_per_mm(reach, fitting[0], options) and _per_mm_misfit(reach, grid) <= _EXACT:
-        fitting.append(Scaling("per_mm", "separate", grid, grid))
+        fitting.append(_as_per_mm(grid))
     if fitting and all(fitting[0].agrees_with(other) for other in fitting):
         return fitting[0]
     if fitting:
@@ -81,10 +82,10 @@ def imaging_scaling(reach: Reach, grid: Grid, options: UnitOptions) -> Scaling:
             f"The trajectory reaches {reach}, which fits the header as {' and as '.join(s.units for s in fitting)}, "
             "with different results. Choose with --set trajectory_units=UNIT."
         )
-    if options.trajectory_units == "auto":
+    if options.trajectory_units == AUTO:
         raise InputError(_no_unit_message(reach, grid))
     family = families[options.trajectory_units]
-    if options.trajectory_axes == "auto" and not all(family[0].agrees_with(other) for other in family):
+    if options.trajectory_axes == AUTO and not all(family[0].agrees_with(other) for other in family):
         raise InputError(
             f"The trajectory reaches {reach}, which fits the header neither axis by axis nor with one scale for all "
             "axes. Choose with --set trajectory_axes=separate or common."
@@ -96,15 +97,19 @@ def may_be_per_mm(reach: Reach, inferred: Scaling, options: UnitOptions) -> bool
     """Whether a unit that was inferred from a loose fit could as well be cycles per mm, with another result."""
     grid = inferred.grid
     return (
-        options.trajectory_units == "auto"
+        options.trajectory_units == AUTO
         and reach.misfit(inferred.per_mm, grid) > _EXACT
         and _per_mm_misfit(reach, grid) <= SHORTFALL
-        and not inferred.agrees_with(Scaling("per_mm", "separate", grid, grid))
+        and not inferred.agrees_with(_as_per_mm(grid))
     )
 
 
+def _as_per_mm(grid: Grid) -> Scaling:
+    return Scaling("per_mm", "separate", grid, grid)
+
+
 def _per_mm_misfit(reach: Reach, grid: Grid) -> float:
-    return reach.misfit(Scaling("per_mm", "separate", grid, grid).per_mm, grid)
+    return reach.misfit(_as_per_mm(grid).per_mm, grid)
 
 
 def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool, options: UnitOptions) -> Scaling:
@@ -130,7 +135,7 @@ def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool
                 "matrix nor to the imaging's. Choose with --set inav_trajectory_scale=own or imaging."
             )
     fills = reach.fractions(imaging.per_mm, imaging.grid).max() > 1 - SHORTFALL
-    if choice == "own" or (choice == "auto" and fills and not imaging.is_physical):
+    if choice == "own" or (choice == AUTO and fills and not imaging.is_physical):
         raise InputError(
             "The iNAV trajectory seems scaled to a matrix of its own, which the header lacks. Give it with --set "
             "inav_matrix=READ,PHASE,SLICE; or, if it shares the imaging's scale, say so with "
@@ -142,7 +147,7 @@ def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool
 def _axes_choices(units: str, options: UnitOptions) -> tuple[str, ...]:
     if units not in _CYCLES_PER_VOXEL or options.trajectory_axes == "separate":
         return ("separate",)
-    return ("separate",) * (options.trajectory_axes == "auto") + ("common", "common_matrix")
+    return ("separate",) * (options.trajectory_axes == AUTO) + ("common", "common_matrix")
 
 
 def _best(family: list[Scaling], reach: Reach) -> Scaling | None:

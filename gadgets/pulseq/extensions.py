@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from gadgets.mrd.acquisition import LINE, PARTITION
 from gadgets.pulseq.events import rows_of
 from gadgets.pulseq.sections import Sections, parse_table
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.errors import InputError
 
 COUNTER_OF_LABEL = {
-    "LIN": "kspace_encode_step_1", "PAR": "kspace_encode_step_2", "SLC": "slice", "ECO": "contrast", "PHS": "phase",
+    "LIN": LINE, "PAR": PARTITION, "SLC": "slice", "ECO": "contrast", "PHS": "phase",
     "REP": "repetition", "SET": "set", "SEG": "segment", "AVG": "average",
 }  # fmt: skip
 """As Siemens' converter has them."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gadgets.mrd.acquisition import Acquisition
-from gadgets.mrd.flags import setting_aside
+from gadgets.mrd.flags import non_imaging_flags
 from gadgets.mrd.header import Encoding, Header
 from gadgets.pulseq.identity import NoSequence, check_signature, find_sequence, stated_signature
 from gadgets.pulseq.matching import Matcher
@@ -54,7 +54,7 @@ def _with_own_trajectory(acquisitions: Iterable[Acquisition], otherwise: InputEr
     """Raises `otherwise` at the first plain readout, if that carries none."""
     is_settled = False
     for readout in acquisitions:
-        if not is_settled and readout.data.size and not setting_aside(readout):
+        if not is_settled and readout.data.size and not non_imaging_flags(readout):
             if not readout.trajectory.size:
                 raise otherwise
             is_settled = True

@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from gadgets.mrd.roles import MOST_PROJECTIONS
 from gadgets.pulseq.events import distinct
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
 from gadgets.pulseq.sequence import Sequence
@@ -19,7 +20,6 @@ RESIDUE = 5e-3
 ALL_PARTS = "all"
 
 _RECURRING, _COARSER = 3, 0.8
-_PROJECTIONS = 3
 _OBLIQUE = 0.2
 _PARTS_LISTED = 6
 
@@ -56,7 +56,7 @@ def readout_kinds(sequence: Sequence, options: InputOptions, journal: Journal) -
     # Projections and crossed planes have little that lies off every axis. They may come with an iNAV.
     oblique = (abs(outline[..., axes]) > RESIDUE * abs(outline[navigators]).max(initial=0)).all(axis=2).mean(axis=1)
     inav = navigators & (np.bincount(form, navigators * (oblique - _OBLIQUE)) > 0)[form]
-    if inav.sum() > _PROJECTIONS * _runs(inav) > _PROJECTIONS:
+    if inav.sum() > MOST_PROJECTIONS * _runs(inav) > MOST_PROJECTIONS:
         kinds[inav] = Kind.INAV
     return kinds
 
@@ -106,7 +106,7 @@ def _other_parts(sequence: Sequence, form: IntArray, imaging: Mask, chosen: str,
     """A part has one dwell time. Parallel lines of one length, as of a prescan, are a part of their own."""
     is_lines = np.zeros(len(sequence), bool)
     for members in (imaging & (form == each) for each in np.unique(form[imaging])):
-        is_lines[members] = members.sum() > _PROJECTIONS and _are_parallel(sequence.outline_per_m[members])
+        is_lines[members] = members.sum() > MOST_PROJECTIONS and _are_parallel(sequence.outline_per_m[members])
     _, part = distinct(sequence.dwell_s, is_lines * sequence.samples)
     firsts = np.flatnonzero(imaging)[np.sort(np.unique(part[imaging], return_index=True)[1])]
     names = [

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import ismrmrd
 import numpy as np
 
 from gadgets.mrd.acquisition import (
@@ -11,10 +10,10 @@ from gadgets.mrd.acquisition import (
     LAST_IN_MEASUREMENT,
     NAVIGATION,
     NOISE,
+    PHASE_CORRECTION,
     REVERSED,
     Acquisition,
     InBeat,
-    flag_mask,
 )
 from gadgets.mrd.axes import ColumnAxes
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
@@ -25,8 +24,7 @@ from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.journal import Journal
 from nrmc_core.settings import InputOptions
 
-_PHASE_CORRECTION = flag_mask(ismrmrd.ACQ_IS_PHASECORR_DATA)
-_FLAGS = {Kind.NOISE: NOISE, Kind.INAV: NAVIGATION, Kind.NAVIGATOR: _PHASE_CORRECTION, Kind.CALIBRATION: CALIBRATION}
+_FLAGS = {Kind.NOISE: NOISE, Kind.INAV: NAVIGATION, Kind.NAVIGATOR: PHASE_CORRECTION, Kind.CALIBRATION: CALIBRATION}
 _SETTLED_FLAGS = sum(_FLAGS.values()) | CALIBRATION_AND_IMAGING | REVERSED | LAST_IN_MEASUREMENT
 """The sequence has the last word on these."""
 _NEAR_CENTRE = 0.15

@@ -7,6 +7,7 @@ from typing import TypeAlias
 from nrmc_core.settings import PRESETS, SETTINGS
 
 Given: TypeAlias = list[tuple[str, object]]
+"""Names and values, in the order written. A name may come twice."""
 
 _WORD = re.compile(r"[\w-]+")
 _FLAG_OR_ASSIGNMENT = re.compile(
@@ -15,6 +16,7 @@ _FLAG_OR_ASSIGNMENT = re.compile(
 
 
 def plain(name: str) -> str:
+    """In lower case, without separators."""
     return re.sub(r"[\s\0_.-]", "", name.lower())
 
 

@@ -20,14 +20,14 @@ def read_parameters(text: bytes, remote: bool, journal: Journal) -> Given:
     if not (isinstance(document, Pairs) and all(isinstance(each, Pairs) for each in inner)):
         raise InputError(f"The JSON parameters must have the form {JSON_FORM}.")
     outer = [(key, value) for key, value in document if plain(key) not in ("parameters", "version", plain(SERVER_NOTE))]
-    beside = outer if inner and remote else []  # A scanner may describe itself there, in our settings' words.
-    pairs = [pair for each in inner for pair in each] + ([] if beside else outer)
+    stray = outer if inner and remote else []  # A scanner may describe itself there, in our settings' words.
+    pairs = [pair for each in inner for pair in each] + ([] if stray else outer)
     given: Given = [(_NAMES.get(plain(key), key), value) for key, value in pairs if value not in ("", None)]
     unknown = [key for key, _ in given if plain(key) not in _NAMES] if remote else []
     if unknown:
         journal.warn("settings_ignored", f"These JSON parameters are not settings, and are ignored: {unknown!r:.200}")
-    if beside:
-        keys = [key for key, _ in beside]
+    if stray:
+        keys = [key for key, _ in stray]
         journal.warn("settings_ignored", f"These JSON keys stand beside the parameters, and are ignored: {keys!r:.200}")
     for key, value in given:
         nested = isinstance(value, list) and (isinstance(value, Pairs) or any(isinstance(each, list) for each in value))

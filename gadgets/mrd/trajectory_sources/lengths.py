@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gadgets.mrd.acquisition import COUNTERS, Acquisition
+from gadgets.mrd.acquisition import COUNTERS, LINE, PARTITION, Acquisition
 from gadgets.mrd.roles import Role
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 
-_STEPS = "kspace_encode_step_1", "kspace_encode_step_2"
+_STEPS = LINE, PARTITION
 _INCOMPLETE = "an incomplete piece of a readout"
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gadgets.mrd.acquisition import PARTITION, Acquisition
+from gadgets.mrd.acquisition import LINE, PARTITION, Acquisition
 from gadgets.mrd.header import Header
 from gadgets.mrd.roles import Role
 from gadgets.mrd.trajectory_source import TrajectorySource
@@ -36,7 +36,10 @@ class TrajectoryTable(TrajectorySource):
         self._tables = {role: _arranged(table, role, options) for role, table in tables.items()}
         self._imaging_steps: list[tuple[int, int]] = []
         self._rows: list[int] = []
-        self._beats = self._extra = self._first_place = self._places = 0
+        """The row that each imaging readout took, if they are matched by order."""
+        self._beats = self._extra = 0
+        self._first_index = self._arrived = 0
+        """Of the first imaging readout that was used, and how many have come; both count those left out too."""
         self._lengths = {role: LengthMatcher(role, options.trajectory_samples, journal) for role in Role}
         # The same arms serve every partition of a stack.
         imaging = self._tables[Role.IMAGING]
@@ -76,9 +79,9 @@ class TrajectoryTable(TrajectorySource):
             rows = list(table[: len(block)])
         if role is Role.IMAGING:
             if not self._imaging_steps:
-                self._first_place = block[0].place // self._lengths[role].pieces
+                self._first_index = block[0].imaging_index // self._lengths[role].pieces
             self._imaging_steps += map(_steps, block)
-            self._places = block[-1].place // self._lengths[role].pieces + 1
+            self._arrived = block[-1].imaging_index // self._lengths[role].pieces + 1
         else:
             self._check_inav(block)
         choice = self._options.trajectory_samples
@@ -97,7 +100,11 @@ class TrajectoryTable(TrajectorySource):
         left_over = max(len(table) - self._rows[-1] - 1, 0) if self._rows else 0
         if left_over:
             self._report_rows_left_over(left_over)
-        if self._match == AUTO and self._options.trajectory_first_row and self._places - self._first_place > len(steps):
+        if (
+            self._match == AUTO
+            and self._options.trajectory_first_row
+            and self._arrived - self._first_index > len(steps)
+        ):
             self._journal.warn(
                 "trajectory_match_assumed",
                 "Readouts were left out amid the scan, and are taken to have no rows in trajectory_file. If they "
@@ -116,15 +123,15 @@ class TrajectoryTable(TrajectorySource):
     def _rows_in_order(self, block: list[Acquisition]) -> list[int]:
         """For the imaging's next block."""
         if self._match == "all":
-            return [each.place // self._lengths[Role.IMAGING].pieces for each in block]
+            return [each.imaging_index // self._lengths[Role.IMAGING].pieces for each in block]
         return list(range(len(self._rows), len(self._rows) + len(block)))
 
     def _report_rows_left_over(self, count: int) -> None:
         rows = len(self._tables[Role.IMAGING])
         opening = f"The scan has {len(self._rows)} imaging readouts and trajectory_file has {rows}."
-        if self._match == AUTO and 0 <= 2 * (rows - self._places) <= count:
+        if self._match == AUTO and 0 <= 2 * (rows - self._arrived) <= count:
             raise InputError(
-                f"{opening} {self._places - len(self._rows)} more were left out. If they have rows too, --set "
+                f"{opening} {self._arrived - len(self._rows)} more were left out. If they have rows too, --set "
                 "trajectory_match=all; if the scan merely stopped early, trajectory_match=order."
             )
         self._journal.warn(
@@ -156,7 +163,7 @@ class TrajectoryTable(TrajectorySource):
                 f"Every {role.value} readout has the same encoding steps, so they cannot choose the rows of "
                 "trajectory_file. Use --set trajectory_match=order."
             )
-        if self._match == "auto":
+        if self._match == AUTO:
             self._journal.warn(
                 "trajectory_match_assumed",
                 f"The encoding steps of {len(steps)} {role.value} readouts choose only {used} of the {rows} rows of "
@@ -166,7 +173,7 @@ class TrajectoryTable(TrajectorySource):
 
 def _steps(acquisition: Acquisition) -> tuple[int, int]:
     counters = acquisition.head["idx"]
-    return int(counters[PARTITION]), int(counters["kspace_encode_step_1"])
+    return int(counters[PARTITION]), int(counters[LINE])
 
 
 def _arranged(table: RealArray, role: Role, options: TrajectorySourceOptions) -> RealArray:
