@@ -18,7 +18,7 @@ from nrmc_core.machine import release_freed_memory
 from nrmc_core.operators import stack
 from nrmc_core.operators.linear import common_first_factor
 from nrmc_core.scan import Grid
-from nrmc_core.solvers.fista import LeastSquares
+from nrmc_core.solvers.least_squares import LeastSquares
 
 STRETCH = 1.5
 """How far warps and coil maps can carry an image's frequencies beyond its own grid's."""

@@ -23,7 +23,7 @@ from nrmc_core.operators.resample import spatial_derivatives
 from nrmc_core.result import Breathing, HeartRegion
 from nrmc_core.scan import Grid
 from nrmc_core.solvers import conjugate_gradient
-from nrmc_core.solvers.fista import LeastSquares
+from nrmc_core.solvers.least_squares import LeastSquares
 from nrmc_core.steps import Steps
 
 VOXEL_MM = 6.0

@@ -1,74 +1,17 @@
 """FISTA (Beck and Teboulle, 2009), with a step that is checked at every iteration."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, partial
-from typing import NamedTuple, TypeAlias
-
-import numpy as np
+from collections.abc import Callable
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
-from nrmc_core.operators.linear import LinearOperator, Product, common_first_factor
+from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.solvers.least_squares import Descent, LeastSquares, energy
 from nrmc_core.solvers.regularisers import Prox, relative_to_peak
 
 STEP_MARGIN = 1.2
 LONGEST_DESCENT = 1.9
-"""A step of up to twice the inverse curvature still descends."""
-
-
-class Descent(NamedTuple):
-    direction: ComplexArray
-    """Minus the gradient."""
-    misfit: float
-    """`|model(x) - data|^2`"""
-
-
-_Equation: TypeAlias = tuple[LinearOperator, ComplexArray]
-
-
-class LeastSquares:
-    """The sum of `|model(x) - data|^2 / 2` over `equations` (model, data). They are worked through one at a time.
-
-    Those that are too large to hold come from a function, which is called for each pass.
-    """
-
-    def __init__(self, equations: Sequence[_Equation] | Callable[[], Iterable[_Equation]]) -> None:
-        self._given = equations if callable(equations) else partial(iter, equations)
-        firsts, self.data_energy = [], 0.0
-        for model, data in self._given():
-            firsts.append(common_first_factor([model])[0])
-            self.data_energy += _energy(data.astype(np.complex64, copy=False))
-            del model, data
-        self._first = firsts[0] if all(first == firsts[0] for first in firsts) else None
-        """The factor with which all models begin, which is so applied only once."""
-        if not math.isfinite(self.data_energy):
-            raise ValueError("The data hold NaN or infinity.")
-
-    @cached_property
-    def back_projection(self) -> ComplexArray:
-        """The descent at zero, which takes half a pass."""
-        return self._descent(lambda _, data: data).direction
-
-    def descent(self, x: ComplexArray) -> Descent:
-        """It takes one pass over the data."""
-        shared = x if self._first is None else self._first.forward(x)
-        return self._descent(lambda model, data: data - model.forward(shared))
-
-    def descent_from(self, predictions: Iterator[ComplexArray]) -> Descent:
-        """For an `x` whose `model(x)` is known for each equation."""
-        return self._descent(lambda _, data: data - next(predictions))
-
-    def _descent(self, residual_of: Callable[[LinearOperator, ComplexArray], ComplexArray]) -> Descent:
-        total: ComplexArray = np.zeros(0, np.complex64)
-        misfit = 0.0
-        for model, data in self._given():
-            model = model if self._first is None else Product(*model.factors[:-1])
-            data = residual_of(model, data.astype(np.complex64, copy=False))
-            total = total if total.size else backend.namespace(data).zeros(model.input_shape, np.complex64)
-            total, misfit = model.add_adjoint(data, total), misfit + _energy(data)
-            del model, data  # Before the next is set up.
-        return Descent(total if self._first is None else self._first.adjoint(total), misfit)
+"""In units of `1 / lipschitz`: a step of up to 2 still descends."""
 
 
 class Fista:
@@ -76,8 +19,8 @@ class Fista:
 
     A step is `propose`, which is cheap, and then `check`, which takes a pass over the data and prepares the next.
     `lipschitz` is a first guess at the normal operator's norm, to save measuring one; too low a guess is corrected.
-    A step that proves longer than the inverse curvature is taken again or, unless `strict`, only one that may not
-    have descended. `at_initial` saves the first pass, if the caller has a quicker way to it.
+    A step that proves the guess too low is taken again or, unless `strict`, only one that may not have descended.
+    `at_initial` saves the first pass, if the caller has a quicker way to it.
     """
 
     def __init__(
@@ -90,13 +33,13 @@ class Fista:
         at_initial: Descent | None = None,
     ) -> None:
         self._problem, self._prox, self._slack = problem, prox, 1.0 if strict else LONGEST_DESCENT
-        if initial is None or not problem.data_energy:
-            self.descent, self._misfit = problem.back_projection, problem.data_energy
-            self.x: ComplexArray = backend.namespace(self.descent).zeros_like(self.descent)
-            self.no_signal = float(abs(self.descent).max()) == 0
-        else:
+        if initial is not None:
             self.x, self.no_signal = initial, False
             self.descent, self._misfit = at_initial or problem.descent(initial)
+        if initial is None or not problem.data_energy:
+            self.descent, self._misfit = problem.back_projection, problem.data_energy
+            self.x = backend.namespace(self.descent).zeros_like(self.descent)
+            self.no_signal = float(abs(self.descent).max()) == 0
         self.lipschitz = lipschitz or self._first_guess()
         # The gradient is affine, so its value at the extrapolated point, `descent`, costs nothing.
         self._ahead, self._checked, self._momentum = self.x, (self.x, self.descent), 1.0
@@ -113,16 +56,16 @@ class Fista:
     @property
     def residual(self) -> float:
         """`|model(x) - data| / |data|`. Until a step is checked, it is what the gradient and `lipschitz` predict."""
-        (last, descent), misfit, energy = self._checked, self._misfit, self._problem.data_energy
+        (last, descent), misfit, data_energy = self._checked, self._misfit, self._problem.data_energy
         if self.x is not last:
             change = self.x - last
-            misfit += self.lipschitz * _energy(change) - 2 * backend.inner(change, descent)
-        return math.sqrt(max(misfit, 0) / energy) if energy else 0.0
+            misfit += self.lipschitz * energy(change) - 2 * backend.inner(change, descent)
+        return math.sqrt(max(misfit, 0) / data_energy) if data_energy else 0.0
 
     @property
     def change_energy(self) -> float:
         """The squared length of a proposed step, its momentum included."""
-        return _energy(self.x - self._checked[0])
+        return energy(self.x - self._checked[0])
 
     def propose(self) -> None:
         target = self.descent / self.lipschitz
@@ -133,7 +76,7 @@ class Fista:
         while True:
             descent, self._misfit = self._problem.descent(self.x)
             step = self.x - self._ahead
-            if _energy(step) <= 1e-10 * _energy(self.x):  # only rounding is left to measure
+            if energy(step) <= 1e-10 * energy(self.x):  # only rounding is left to measure
                 break
             seen, assumed = _rayleigh_quotient(step, self.descent - descent), self.lipschitz
             if seen > assumed:
@@ -149,7 +92,7 @@ class Fista:
 
     def _first_guess(self) -> float:
         target = self._problem.back_projection
-        if not _energy(target):
+        if not energy(target):
             return 1.0
         return STEP_MARGIN * _rayleigh_quotient(target, target - self._problem.descent(target).direction)
 
@@ -176,7 +119,7 @@ def fista(
         iterations: The steps to take.
         initial: Where to start, of `model.input_shape`; zero by default.
         lipschitz: A first guess at the normal operator's norm, to save measuring one; too low a guess is corrected.
-        curvature: Another name for `lipschitz`.
+        curvature: The name that `lipschitz` had in release 0.1.
         on_step: Receives the relative data residual after each step.
 
     Returns:
@@ -185,11 +128,6 @@ def fista(
     problem = LeastSquares([(model, data)])
     solver = Fista(problem, relative_to_peak(prox, problem.back_projection), initial, lipschitz or curvature)
     return solver.run(iterations, on_step)
-
-
-def _energy(array: ComplexArray) -> float:
-    array = array.T if array.ndim == 2 else array  # Samples are coil-last in memory.
-    return backend.inner(array, array)
 
 
 def _rayleigh_quotient(direction: ComplexArray, applied: ComplexArray) -> float:

@@ -4,8 +4,9 @@ from references import random_complex, relative_error
 
 from nrmc_core.operators import Multiply, Wavelet
 from nrmc_core.solvers import conjugate_gradient, fista, wavelet_l1
-from nrmc_core.solvers.fista import Fista, LeastSquares
+from nrmc_core.solvers.fista import Fista
 from nrmc_core.solvers.lbfgs import lbfgs
+from nrmc_core.solvers.least_squares import LeastSquares
 from nrmc_core.solvers.regularisers import typical_peak
 
 SHAPE = (17, 20)
@@ -81,6 +82,21 @@ def test_fista_goes_on_from_another_solvers_state_when_the_data_change():
     later = LeastSquares([(model, GAINS * x)])
     warm, cold = Fista(later, wavelet_l1(0), earlier.x, earlier.lipschitz), Fista(later, wavelet_l1(0))
     assert relative_error(warm.run(2), x) < 0.1 * relative_error(cold.run(2), x)
+
+
+def test_equations_that_are_not_held_are_set_up_once_for_each_pass():
+    x, shared, passes = random_complex(SHAPE), Wavelet(SHAPE), []
+    models = [Multiply(GAINS) @ shared, Multiply(1 / GAINS) @ shared, Multiply(GAINS)]
+
+    def equations():
+        passes.append(None)
+        return ((model, model.forward(x)) for model in models)
+
+    problem = LeastSquares(equations)
+    direction, misfit = problem.descent(x / 2)
+    assert len(passes) == 1
+    assert relative_error(direction, sum(model.normal(x / 2) for model in models)) < 1e-5
+    assert problem.data_energy == pytest.approx(4 * misfit)
 
 
 def test_fista_gives_zero_for_no_signal():
