@@ -1,5 +1,6 @@
 """A belt, a pilot tone or a trace from a file, with any clock, lag, sign and scale."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ class _Signal(NamedTuple):
 
     times_s: RealArray
     values: RealArray
+    without_drift: RealArray
     known: Mask
     on_scan_clock: bool
 
@@ -46,21 +48,20 @@ class _Signal(NamedTuple):
         values = np.interp(times_s, times_s[filled], sums[filled] / counts[filled])
         after = np.searchsorted(given_s, times_s).clip(1, len(given_s) - 1)
         known = np.diff(given_s)[after - 1] <= max(LONGEST_GAP_S, 2 * float(np.median(np.diff(given_s))))
-        return _Signal(times_s, smoothed(values, times_s, SMOOTHING_HZ), known | filled, recording.on_scan_clock)
+        values = smoothed(values, times_s, SMOOTHING_HZ)
+        drift = smoothed(values, times_s, BREATHING_HZ[0])
+        return _Signal(times_s, values, values - drift, known | filled, recording.on_scan_clock)
 
-    def without_drift(self) -> "_Signal":
-        return self._replace(values=self.values - smoothed(self.values, self.times_s, BREATHING_HZ[0]))
-
-    def at(self, times_s: RealArray) -> tuple[RealArray, Mask]:
-        """[row] zero where it is not known, and where it is."""
+    def at(self, times_s: RealArray, values: RealArray) -> tuple[RealArray, Mask]:
+        """[row] its `values`, with or without the drift, and zero where they are not known; and where they are."""
         known = np.interp(times_s, self.times_s, self.known.astype(float), 0, 0) > 0.5
-        return np.interp(times_s, self.times_s, self.values) * known, known
+        return np.interp(times_s, self.times_s, values) * known, known
 
     def offset_s(self, times_s: RealArray, course: RealArray) -> float | None:
         """What takes `times_s` [row] to where it is most like that `course`; None if they cannot overlap."""
         cells = np.rint((times_s - times_s.min()) / STEP_S).astype(int)
         ours = [np.bincount(cells, course**power)[::-1] for power in range(3)]
-        theirs = [self.known * self.values**power for power in range(3)]
+        theirs = [self.known * self.without_drift**power for power in range(3)]
         count, x, y, xx, yy, xy = (
             fftconvolve(theirs[b], ours[a]) for a, b in ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
         )
@@ -68,7 +69,7 @@ class _Signal(NamedTuple):
         allowed = (count >= LEAST_OVERLAP * len(times_s)) & (
             (abs(offsets_s) <= LONGEST_LAG_S) | (not self.on_scan_clock)
         )
-        if not allowed.any() or not np.ptp(self.values):
+        if not allowed.any() or not np.ptp(self.without_drift):
             return None
         count, x, y, xx, yy, xy = (each[allowed] for each in (count, x, y, xx, yy, xy))
         least = 1e-6 * yy.max() * xx.max()
@@ -86,27 +87,26 @@ class RecordedSource(FirstGuess):
         return self._kind
 
     def signals(self, glimpse: Glimpse) -> RealArray | None:
-        if signal := self._signal():
-            signal = signal.without_drift()
-            if (offset_s := signal.offset_s(glimpse.times_s, glimpse.course)) is not None:
-                return signal.at(glimpse.times_s + offset_s)[0][:, None]
-        return None
+        signal = self._signal()
+        if signal is None or (offset_s := signal.offset_s(glimpse.times_s, glimpse.course)) is None:
+            return None
+        return signal.at(glimpse.times_s + offset_s, signal.without_drift)[0][:, None]
 
     def unaided_course(self, glimpse: Glimpse) -> RealArray | None:
         signal = self._signal()
         if not (signal and signal.on_scan_clock and np.ptp(signal.values)):
             return None
-        signal, seen = signal.without_drift(), glimpse.seen
+        seen = glimpse.seen
         lag_s = signal.offset_s(glimpse.times_s[seen], glimpse.course[seen]) if glimpse.sees_a_breath else None
-        course, known = signal.at(glimpse.times_s + (lag_s or 0))
+        course, known = signal.at(glimpse.times_s + (lag_s or 0), signal.without_drift)
         return course if known.mean() >= FULL_OVERLAP else None
 
     def compare(self, times_s: RealArray, depths: RealArray, journal: Journal) -> None:
         if not (signal := self._signal()):
             return
         agreement = 0.0
-        if (offset_s := signal.without_drift().offset_s(times_s, depths)) is not None:
-            values, known = signal.at(times_s + offset_s)
+        if (offset_s := signal.offset_s(times_s, depths)) is not None:
+            values, known = signal.at(times_s + offset_s, signal.values)
             agreement = abs(np.corrcoef(values[known], depths[known])[0, 1]) if np.ptp(values[known]) else 0.0
             timing = {"lag_s" if signal.on_scan_clock else "start_s": round(offset_s, 2)}
             journal.infer(f"{self._kind}_match", timing | {"correlation": round(agreement, 3)})
@@ -119,5 +119,8 @@ class RecordedSource(FirstGuess):
 
     def _signal(self) -> _Signal | None:
         # How much of a waveform has come during the scan depends on the transport, and the image must not.
-        recordings = self._recordings() if self.scan_has_ended else ()
-        return next((_Signal.of(each) for each in recordings if each.kind == self._kind), None)
+        return self._whole_signal if self.scan_has_ended else None
+
+    @cached_property
+    def _whole_signal(self) -> _Signal | None:
+        return next((_Signal.of(each) for each in self._recordings() if each.kind == self._kind), None)
