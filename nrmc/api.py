@@ -31,12 +31,15 @@ from nrmc_core.reconstruction import Overrides
 from nrmc_core.scan import Heartbeat, Scan
 from nrmc_core.screening.bad_data import screen_scan
 from nrmc_core.settings import InputOptions, Settings
+from nrmc_core.threads import serial_blas
 from nrmc_core.validation import check_recordings, check_scan
 
 _FOR_ARRAYS = "spiked_readouts", "frame_ms", "frame_readouts"
 """The settings for reading that also act on a scan from arrays."""
 
 
+# BLAS's thread count changes the rounding. Held as in the chain, it gives the very image of `nrmc recon`.
+@serial_blas
 def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settings: object) -> ScreenedScan:
     """Read a whole scan into memory. Markers, beats and units are inferred, and bad data left out, as by `nrmc recon`.
 
@@ -66,6 +69,7 @@ def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settin
     )  # fmt: skip
 
 
+@serial_blas
 def reconstruct(
     scan: Scan,
     *,

@@ -76,7 +76,7 @@ class ReconstructedScan:
 
     @property
     def status(self) -> Status:
-        """Whether the scan was partial, and why nonrigid correction failed if it did."""
+        """How the image falls short, if it does. Check its `unreliable` and `shortfall`."""
         return self._final.status
 
     @property

@@ -11,6 +11,7 @@ import nibabel
 import numpy as np
 import pytest
 from input_forms import warning_codes
+from threadpoolctl import threadpool_info, threadpool_limits
 from wire_peers import OPENINGS, READOUTS, REFINING, breathing_scan, joined
 
 import nrmc
@@ -91,6 +92,22 @@ def test_one_reading_serves_several_runs_and_each_keeps_its_own_record(path, tmp
     nrmc.save(first, tmp_path, overwrite=True)
     assert lasting(tmp_path)["motion_applied"] == "nonrigid"
     np.testing.assert_array_equal(abs(nrmc_core.reconstruct(scan, second.settings).image), second.image)
+
+
+def test_blas_is_on_one_thread_from_reading_to_the_last_resampling(path, monkeypatch):
+    def watched(function):
+        def call(*arguments):
+            counts.append({pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"})
+            return function(*arguments)
+
+        return call
+
+    counts = []
+    for name in ("read_beats", "emit"):
+        monkeypatch.setattr(nrmc.api, name, watched(getattr(nrmc.api, name)))
+    with threadpool_limits(2, user_api="blas"):
+        nrmc.reconstruct(nrmc.read_scan(path), **PLAIN)
+    assert counts == [{1}, {1}]
 
 
 def test_a_scan_from_arrays_is_screened_like_a_file(path, tmp_path):
