@@ -55,6 +55,6 @@ def _job_for(scan: Path, folder: Path, with_flags: Callable[[Settings], Settings
         raise InputError(f"{str(scan)!r} is not a file. Give the paths of ISMRMRD files.")
     journal = Journal()
     settings = with_flags(stored_settings(scan, journal))
-    files = {name: path for name, path in asdict(settings).items() if name.endswith("_file") and path}
+    files = {name: path for name, path in asdict(settings).items() if name.endswith(("_file", "_path")) and path}
     settings = settings.updated({name: Path(path).absolute() for name, path in files.items()})
     return Job(scan, folder, settings, dicom, overwrite, journal.warnings)

@@ -141,6 +141,15 @@ def test_another_scan_s_image_in_the_folder_is_not_taken_for_done(done):
     assert still_to_do(job) == job
 
 
+def test_a_worker_gets_absolute_paths_since_its_working_folder_is_its_own(done, monkeypatch):
+    jobs = []
+    monkeypatch.chdir(done)
+    monkeypatch.setattr("gadgets.cohort.pools.run_job", lambda job, _: jobs.append(job) or Outcome(JobStatus.FAILED))
+    batch("other", "good.h5", "--sequence", "cones.seq", "--set", "noise_file=noise.h5")
+    (job,) = jobs
+    assert (job.settings.sequence_path, job.settings.noise_file) == (str(done / "cones.seq"), str(done / "noise.h5"))
+
+
 def test_a_table_of_the_user_is_not_replaced(done):
     (done / "out/batch.csv").write_text("name;age\nx;1\n")
     assert batch(done / "out", done / "good.h5") == 2
