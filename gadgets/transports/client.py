@@ -99,28 +99,30 @@ def exchange(address: tuple[str, int], messages: Iterable[Message], tick_ms: flo
         ) from None
     sock.settimeout(None)  # A reconstruction takes as long as it takes.
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    over = threading.Event()
+    ended = threading.Event()
     with sock, ThreadPoolExecutor(1) as pool:
-        sending = pool.submit(_send, sock, messages if tick_ms is None else paced(messages, tick_ms, over))
+        sending = pool.submit(_send, sock, messages if tick_ms is None else paced(messages, tick_ms, ended))
         try:
             reply = _receive(sock)
         finally:
-            over.set()
+            ended.set()
             with suppress(OSError):
                 sock.shutdown(socket.SHUT_RDWR)
         sending.result()
     return reply
 
 
-def paced(messages: Iterable[Message], tick_ms: float, over: threading.Event) -> Iterator[Message]:
-    """Hold each readout back until its time stamp is due, or until `over` is set."""
+def paced(messages: Iterable[Message], tick_ms: float, ended: threading.Event) -> Iterator[Message]:
+    """Hold each readout back until its time stamp is due, or until `ended` is set."""
     due_s, previous = monotonic(), None
     for message in messages:
         if message.kind is Kind.ACQUISITION:
             stamp = int(message.acquisition().head["acquisition_time_stamp"])
             pause_s = 0.0 if previous is None else (stamp - previous) * tick_ms / 1000
-            due_s, previous = due_s + pause_s * (0 < pause_s <= _LONGEST_PAUSE_S), stamp
-            over.wait(max(due_s - monotonic(), 0))
+            if 0 < pause_s <= _LONGEST_PAUSE_S:
+                due_s += pause_s
+            previous = stamp
+            ended.wait(max(due_s - monotonic(), 0))
         yield message
 
 

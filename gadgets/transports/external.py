@@ -19,7 +19,8 @@ from gadgets.mrd.limits import Limits
 from gadgets.mrd.wire import Kind, text_message
 from gadgets.transports.log import log_lines
 from gadgets.transports.peer import Peer
-from gadgets.transports.spool import DEFAULT_CAP_GB, Spool, SpoolFile, default_folder, scan_name
+from gadgets.transports.spool import DEFAULT_CAP_GB, Spool, default_folder, scan_name
+from gadgets.transports.spool_file import SpoolFile
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import Settings

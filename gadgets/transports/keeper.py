@@ -9,7 +9,8 @@ from gadgets.chain.series import Volume
 from gadgets.export.folder import results_destination
 from gadgets.export.results import write_results
 from gadgets.mrd.header import Header
-from gadgets.transports.spool import Spool, SpoolFile
+from gadgets.transports.spool import Spool
+from gadgets.transports.spool_file import SpoolFile
 from nrmc_core.cancel import CancelToken
 from nrmc_core.journal import Journal, logger
 from nrmc_core.settings import Settings
@@ -32,7 +33,7 @@ class Results:
         """Their folder, whole or not at all. Finished scans make room for it."""
 
         def write() -> Path:
-            folder = spool.results_folder(self.name, delivered)
+            folder = spool.create_results_folder(self.name, delivered)
             try:
                 with results_destination(folder).publishing() as scratch:
                     write_results(scratch, self.volumes, self.header, self.settings, self.journal, cancel=self.cancel)
@@ -49,12 +50,12 @@ class Keeper:
 
     def __init__(self, results: Results, spool: Spool, file: SpoolFile) -> None:
         self._results, self._spool, self._file = results, spool, file
-        self._has_secured = False
+        self._tried_undelivered = False
         self._folder: Path | None = None
 
-    def secure(self) -> None:
+    def keep_undelivered(self) -> None:
         """Write the results as for a peer that has gone. After this, the raw data's file keeps its name."""
-        self._has_secured = True
+        self._tried_undelivered = True
         try:
             self._folder = self._results.write(self._spool, delivered=False)
         except Exception as error:
@@ -65,12 +66,12 @@ class Keeper:
     def settle(self, delivered: bool) -> None:
         if delivered:
             logger.info("images delivered")
-            if not self._has_secured:
+            if not self._tried_undelivered:
                 self._mark_finished()
             self._keep_for_review()
         else:
-            if not self._has_secured:
-                self.secure()
+            if not self._tried_undelivered:
+                self.keep_undelivered()
             if self._folder:
                 logger.warning("The peer has gone. The results are in %s", self._folder)
         self._spool.trim()
@@ -87,7 +88,7 @@ class Keeper:
             elif self._folder:
                 delivered = spool.results_path(self._results.name, delivered=True)
                 logger.info("the results are in %s", self._folder.rename(delivered))
-            elif spool.cap_bytes and not self._has_secured:
+            elif spool.cap_bytes and not self._tried_undelivered:
                 logger.info("the results are in %s", self._results.write(spool, delivered=True))
         except Exception as error:
             logger.warning("The images were delivered, but the report and result files could not be kept: %s", error)

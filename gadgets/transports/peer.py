@@ -14,7 +14,7 @@ from gadgets.chain.failures import describe
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.stream import CONFIG_KINDS
 from gadgets.mrd.wire import CLOSE, Kind, Message, WireError, read_messages, response_message
-from gadgets.transports.spool import SpoolFile
+from gadgets.transports.spool_file import SpoolFile
 from nrmc_core.journal import logger
 
 _BUFFER_BYTES = 4 * 2**20

@@ -22,7 +22,7 @@ from nrmc_core.settings import SETTINGS, Settings
 
 class Recovery:
     def __init__(self, service: Service) -> None:
-        self.scans = service.spool.to_finish()
+        self.scans = service.spool.recoverable()
         """Those that were there at the start. Later ones are the sessions' own."""
         self._service = service
         self._lock, self._stopped = threading.Lock(), False

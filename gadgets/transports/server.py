@@ -82,7 +82,7 @@ class Server:
 
     def _forget_ended(self) -> None:
         for thread in [thread for thread in self._serving if not thread.is_alive()]:
-            self._has_worked |= not self._serving.pop(thread).only_asked
+            self._has_worked |= not self._serving.pop(thread).only_queried
         self._refusing = {thread: session for thread, session in self._refusing.items() if thread.is_alive()}
         if self._has_worked and not self._serving:
             self._has_worked = False

@@ -46,4 +46,5 @@ class Service:
     spool: Spool
     limits: Limits = field(default_factory=Limits)
     solving: threading.Lock = field(default_factory=threading.Lock)
+    """Held by the one scan whose final solves are under way."""
     traffic: Traffic = field(default_factory=Traffic)

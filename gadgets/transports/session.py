@@ -20,7 +20,8 @@ from gadgets.transports.keeper import Keeper, Results
 from gadgets.transports.noise_store import NoiseStore
 from gadgets.transports.peer import Peer
 from gadgets.transports.service import Service
-from gadgets.transports.spool import Spool, SpoolFile, scan_name
+from gadgets.transports.spool import Spool, scan_name
+from gadgets.transports.spool_file import SpoolFile
 from nrmc_core.cancel import Cancelled, CancelToken
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal, logger
@@ -46,20 +47,20 @@ class Session:
         dialect: Dialect | None = None,
         origin: str = "this machine",
     ) -> None:
-        self.only_asked = False
+        self.only_queried = False
         """The peer closed after nothing but queries, as a health check does. That is kept out of the log."""
         self._service, self._name, self._known_dialect = service, name, dialect
         self._journal, self._cancel = Journal(), CancelToken()
         self._file = SpoolFile(service.spool, name, self._journal)
         self._peer = Peer(sock, service.limits, self._file, opening, server_note(service.settings), name)
         self._stream = ScanStream(self._messages(origin), self._journal)
-        self._until_the_end = ExitStack()
+        self._cleanup = ExitStack()
         self._was_prescan = self._promised_raw_data = False
 
     def run(self) -> None:
         """Returns once the connection is closed and the result is safe."""
-        with self._until_the_end:
-            self._until_the_end.callback(self._file.release)
+        with self._cleanup:
+            self._cleanup.callback(self._file.release)
             keeper = None
             try:
                 keeper = self._reconstruct()
@@ -69,7 +70,7 @@ class Session:
                 self._fail(error)
             finally:
                 self._peer.spool_only()
-                self._correct_what_was_told()
+                self._report_later_loss()
                 delivered = self._peer.finish() and not self._cancel.cancelled
             if keeper:
                 keeper.settle(delivered)
@@ -94,7 +95,7 @@ class Session:
         except InputError as error:
             logger.info("%s", error)
         self._peer.spool_only()
-        if not self.only_asked:
+        if not self.only_queried:
             logger.error("%s", reason)
             self._peer.send(self._dialect.error(reason))
         self._peer.send(CLOSE)  # At once, since nothing of this scan is kept.
@@ -108,9 +109,9 @@ class Session:
         messages = self._peer.messages()
         try:
             first = list(islice(messages, 1))
-            self.only_asked = not first
+            self.only_queried = not first
         finally:
-            if not self.only_asked:
+            if not self.only_queried:
                 logger.info("a connection from %s", origin)
         yield from chain(first, messages)
 
@@ -118,11 +119,11 @@ class Session:
         stream = self._stream
         header = stream.read_header()
         if header is None:
-            if not self.only_asked:
+            if not self.only_queried:
                 logger.info("the peer closed without a scan")
             return None
         logger.info("scan from %s", self._dialect.value)
-        self._until_the_end.enter_context(self._service.traffic.scan())
+        self._cleanup.enter_context(self._service.traffic.scan())
         settings = stream.read_settings(self._service.settings)
         self._was_prescan = self._take_noise(header)
         if self._was_prescan:
@@ -145,7 +146,7 @@ class Session:
         keeper, problems = Keeper(results, self._service.spool, self._file), results.shortfalls
         if stream.fault:
             if not problems:  # The file gets its lasting name before the peer is told it.
-                keeper.secure()
+                keeper.keep_undelivered()
             problems.append(f"The images are of a partial scan. {stream.fault}")
         if problems:
             self._report(" ".join(problems))
@@ -200,11 +201,11 @@ class Session:
         logger.error("%s", text)
         if self._dialect is Dialect.GADGETRON_LINK:
             self._peer.scan_ended.wait()  # Gadgetron stops forwarding at an error, and the rest would be lost.
-        self._promised_raw_data = not self._file.lacks_something
+        self._promised_raw_data = not self._file.has_lost_data
         self._peer.send(self._dialect.error(f"{text} {self._file.whereabouts}".rstrip()))
 
-    def _correct_what_was_told(self) -> None:
+    def _report_later_loss(self) -> None:
         """An error may go out early in a scan, and the spool then take less than all of it."""
         self._peer.scan_ended.wait()
-        if self._promised_raw_data and self._file.lacks_something:
+        if self._promised_raw_data and self._file.has_lost_data:
             self._peer.send(self._dialect.error(self._file.whereabouts))

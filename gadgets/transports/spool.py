@@ -17,15 +17,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from gadgets.export.destination import disk_is_full, nearest_existing
-from nrmc_core.journal import Journal, logger
+from nrmc_core.journal import logger
 
 DEFAULT_CAP_GB = 50.0
-_OWN = "*Z-*"
+_OWN_NAMES = "*Z-*"
 """The names of `scan_name`. Anything else in the folder is the user's."""
 _FINISHED = ".finished.mrd"
 _FINISHED_RESULTS = ".finished.results"
@@ -43,6 +42,10 @@ def scan_name() -> str:
 
 def finished_path(scan: Path) -> Path:
     return scan.with_suffix(_FINISHED)
+
+
+def is_finished(scan: Path) -> bool:
+    return scan.name.endswith(_FINISHED)
 
 
 def tried_path(scan: Path) -> Path:
@@ -92,19 +95,19 @@ class Spool:
     def unfinished(self) -> list[Path]:
         """The oldest first. Some may be under way, here or in another process."""
         with suppress(OSError):
-            return [path for path in sorted(self._files("*.mrd")) if not path.name.endswith(_FINISHED)]
+            return [path for path in sorted(self._files("*.mrd")) if not is_finished(path)]
         return []
 
-    def to_finish(self) -> list[Path]:
+    def recoverable(self) -> list[Path]:
         """Those of the `unfinished` that a server wrote, and none has yet tried to finish."""
-        return [path for path in self.unfinished() if path.match(f"{_OWN}.mrd") and not tried_path(path).exists()]
+        return [path for path in self.unfinished() if path.match(f"{_OWN_NAMES}.mrd") and not tried_path(path).exists()]
 
     def _probe(self) -> None:
         """Creates nothing."""
         with tempfile.TemporaryFile(dir=nearest_existing(self.folder), buffering=0) as file:
             file.write(b"\0")
 
-    def create(self, name: str) -> tuple[Path, int]:
+    def create_scan_file(self, name: str) -> tuple[Path, int]:
         """A new file that only its owner can read, and its descriptor. Raises OSError."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with self._lock:
@@ -115,7 +118,7 @@ class Spool:
     def results_path(self, name: str, delivered: bool) -> Path:
         return self.folder / (name + (_FINISHED_RESULTS if delivered else ".results"))
 
-    def results_folder(self, name: str, delivered: bool) -> Path:
+    def create_results_folder(self, name: str, delivered: bool) -> Path:
         """A new folder that only its owner can enter, in place of one that a crash left half made. Raises OSError."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder = self.results_path(name, delivered)
@@ -152,7 +155,7 @@ class Spool:
                     raise
 
     def _remove_oldest_finished(self, sparing: str = "") -> bool:
-        finished = self._files(_OWN + _FINISHED) | self._files(_OWN + _FINISHED_RESULTS)
+        finished = self._files(_OWN_NAMES + _FINISHED) | self._files(_OWN_NAMES + _FINISHED_RESULTS)
         finished = {path: status for path, status in finished.items() if path.name.partition(".")[0] != sparing}
         if not finished:
             return False
@@ -178,91 +181,3 @@ class Spool:
             with suppress(FileNotFoundError):
                 files[path] = path.stat()
         return files
-
-
-class SpoolFile:
-    """One scan's stream. Trouble with the disk is a warning, and never stops the scan."""
-
-    def __init__(self, spool: Spool, name: str, journal: Journal) -> None:
-        self.path: Path | None = None
-        """Set once there is a file."""
-        self._spool, self._name, self._journal = spool, name, journal
-        self._descriptor: int | None = None
-        self._open = spool.cap_bytes > 0
-        self._claim = ExitStack()
-        self._offered = self._has_data = self._cut_short = self._is_whole = False
-
-    @property
-    def whereabouts(self) -> str:
-        """A sentence on how much of the raw data is kept, and where. Empty if none came."""
-        if not (self.path and self._has_data):
-            return "The raw data are not kept." if self._offered and not self._open else ""
-        if self._cut_short:
-            return f"Only the start of the raw data is in the spool as {self.path.name}."
-        return (
-            f"The raw data are in the spool as {self.path.name}{', as far as they have come' * (not self._is_whole)}."
-        )
-
-    @property
-    def is_unfinished(self) -> bool:
-        return self.path is not None and self._has_data and not self.path.name.endswith(_FINISHED)
-
-    @property
-    def lacks_something(self) -> bool:
-        return self._offered and (self._cut_short or not self._has_data)
-
-    def write(self, data: bytes | bytearray) -> None:
-        """Hand `data` to the operating system, so that it outlives this process."""
-        self._offered = True
-        if not self._open:
-            return
-        try:
-            if self._descriptor is None:
-                self.path, self._descriptor = self._spool.making_room(partial(self._spool.create, self._name))
-                self._claim.enter_context(claimed(self.path))
-                logger.info("spooling to %s", self.path)
-            self._spool.reserve(len(data))
-            written = 0
-            while written < len(data):
-                written += self._spool.making_room(
-                    partial(os.write, self._descriptor, data[written:] if written else data)
-                )
-                self._has_data = True
-        except OSError as error:
-            self._warn(error)
-            self.close(whole=False)
-
-    def expect_no_more(self) -> None:
-        """The intake is about to be ended."""
-        self._cut_short = True
-
-    def close(self, whole: bool = True) -> None:
-        """`whole` is whether the peer's close came."""
-        self._open = False
-        self._cut_short |= not whole
-        descriptor, self._descriptor = self._descriptor, None
-        if descriptor is not None:
-            try:
-                with os.fdopen(descriptor, "wb") as file:
-                    os.fsync(file)
-            except OSError as error:
-                self._warn(error)
-        self._is_whole = not self._cut_short
-
-    def mark_finished(self) -> None:
-        """The image is safe, so the file may go when room is needed."""
-        if self.path:
-            with suppress(OSError):  # Someone may have moved it; if not, it is merely kept for longer.
-                self.path = self.path.rename(finished_path(self.path))
-
-    def release(self) -> None:
-        """From now on, a server that starts may finish the scan."""
-        self._claim.close()
-
-    def _warn(self, error: OSError) -> None:
-        self._cut_short = True
-        self._journal.warn(
-            "spool_failed",
-            f"Cannot write to the spool {self._spool.folder}: {error.strerror}. The scan goes on, but the rest of "
-            "its raw data is not kept.",
-        )

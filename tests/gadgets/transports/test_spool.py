@@ -6,7 +6,8 @@ from input_forms import warning_codes
 from wire_peers import GRID, WHOLE, assert_same_image, errors, final_image, joined, serving, talk, undelivered
 
 from gadgets.transports import keeper
-from gadgets.transports.spool import Spool, SpoolFile
+from gadgets.transports.spool import Spool
+from gadgets.transports.spool_file import SpoolFile
 from nrmc_core.journal import Journal
 
 
@@ -40,7 +41,7 @@ def test_the_cap_removes_the_oldest_finished_scans_and_never_an_only_copy(tmp_pa
 def test_results_count_toward_the_cap_and_only_delivered_ones_are_removed(tmp_path):
     spool = Spool(tmp_path, cap_bytes=1000)
     for age, (name, delivered) in enumerate([("a", False), ("b", True), ("c", True)]):
-        folder = spool.results_folder(f"2030Z-{name}", delivered)
+        folder = spool.create_results_folder(f"2030Z-{name}", delivered)
         (folder / "report.html").write_bytes(bytes(400))
         os.utime(folder, (age, age))
         spool.trim()
