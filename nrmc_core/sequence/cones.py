@@ -15,7 +15,7 @@ from scipy.interpolate import CubicSpline, make_interp_spline
 
 from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.scan import Grid
-from nrmc_core.sequence.pace import GradientLimits, Path, gentlest_pace, rewinder, shortest_s
+from nrmc_core.sequence.pace import GradientLimits, PathDerivatives, gentlest_pace, rewinder, shortest_s
 
 GOLDEN_TURN = (3 - math.sqrt(5)) / 2
 AZIMUTHS = 720
@@ -78,9 +78,8 @@ class Cones:
         knots_s = np.concatenate([[0], (np.arange(len(self.waveform)) + 0.5) * self.raster_s])
         gradient = make_interp_spline(knots_s, np.pad(self.waveform, ((1, 0), (0, 0))), k=1)
         radii = gradient.antiderivative()(np.maximum(times_s, 0))
-        return turned(radii, self.azimuths[cones]).astype(np.float32) * self.scales_per_mm[cones, None].astype(
-            np.float32
-        )
+        scales_per_mm = self.scales_per_mm[cones, None].astype(np.float32)
+        return turned(radii, self.azimuths[cones]).astype(np.float32) * scales_per_mm
 
     def balanced(self, rewind_steps: int) -> RealArray:
         """[step, 3] the waveform, and then its way back to the centre."""
@@ -151,8 +150,8 @@ class _Twist:
         second = (-_RADII * rate**2 + 1j * (2 * rate + _RADII * np.gradient(rate, _RADII))) * abs(first) / first
         pole_per_mm, plane_per_mm = _reaches_per_mm(grid)
         self._paths = [
-            Path(plane_per_mm * abs(first), plane_per_mm * second.real, plane_per_mm * abs(second.imag)),
-            Path(np.full_like(_RADII, pole_per_mm), 0 * _RADII, 0 * _RADII),
+            PathDerivatives(plane_per_mm * abs(first), plane_per_mm * second.real, plane_per_mm * abs(second.imag)),
+            PathDerivatives(np.full_like(_RADII, pole_per_mm), 0 * _RADII, 0 * _RADII),
         ]
 
     def fewest_steps(self, limits: GradientLimits) -> int:

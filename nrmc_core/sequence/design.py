@@ -19,10 +19,10 @@ from nrmc_core.simulation.parameters import PROTOCOLS
 _HIGH_FIELD_TESLA = 2.0
 _DWELL_STEPS_S = 2e-6, 1e-7
 """Every maker's ADC takes multiples of the first. All but GE's take those of the second."""
-_MOST_WASTED = 0.75
+_LEAST_DWELL_SHARE = 0.75
 """A dwell time under this share of the longest would swell the data for nothing."""
 _LEAST_INAV_COARSENESS = 1.4
-_GENTLE_TURN, _MOST_EXTRA_BEATS = 0.08, 1.04
+_SMALL_TURN, _MOST_BEAT_GROWTH = 0.08, 1.04
 _FEWEST_VOXELS, _MOST_VOXELS = 8, 512
 _PHANTOM_GRID, _PHANTOM_CONES = Grid((48, 48, 48), (400, 400, 400)), 1200
 
@@ -66,7 +66,7 @@ class Design:
     def dwell_s(self) -> float:
         longest_s = min(cones.nyquist_dwell_s for cones in (self.imaging, self.inav) if cones)
         usual_s, fine_s = (step_s * math.floor(longest_s / step_s) for step_s in _DWELL_STEPS_S)
-        return usual_s if self.hardware.is_ge or not 0 < usual_s < _MOST_WASTED * longest_s else fine_s
+        return usual_s if self.hardware.is_ge or not 0 < usual_s < _LEAST_DWELL_SHARE * longest_s else fine_s
 
     @property
     def samples(self) -> int:
@@ -79,6 +79,7 @@ class Design:
 
 
 def given_or(value: float | str, otherwise: float) -> float:
+    """An option's number, or `otherwise` if it is auto."""
     return otherwise if isinstance(value, str) else value
 
 
@@ -96,7 +97,7 @@ def coronary_design(options: ProtocolOptions) -> Design:
     cells = square.shape[0] * square.shape[2] / (base.grid.shape[0] * base.grid.shape[2])
     cones = base.beats * base.cones_per_beat * cells / options.acceleration
     needed = max(math.ceil(cones / options.cones_per_beat - 1e-6), 2)
-    beats = int(given_or(options.beats, needed if needed == base.beats else _gentle(needed)))
+    beats = int(given_or(options.beats, needed if needed == base.beats else _beats_for_small_turns(needed)))
     fewest = math.ceil(np.pi * max(square.shape) / 2 / options.acceleration**0.5)
     if (count := beats * options.cones_per_beat) < fewest:
         raise InputError(f"{count} cones leave gaps that no twist fills. This matrix needs {fewest}: give more beats.")
@@ -120,10 +121,10 @@ def phantom_design(options: SiteOptions) -> Design:
     return _with_playable_adc(Design(hardware, _PHANTOM_GRID, cones))
 
 
-def _gentle(beats: int) -> int:
-    """Or a few more, if a beat's cones then follow each other closely in azimuth. Jumps would leave eddy currents."""
-    close = range(beats, math.floor(_MOST_EXTRA_BEATS * beats) + 1)
-    return next((each for each in close if abs(math.remainder(each * GOLDEN_TURN, 1)) < _GENTLE_TURN), beats)
+def _beats_for_small_turns(beats: int) -> int:
+    """`beats` or a few more, so that a beat's cones follow closely in azimuth. Jumps would leave eddy currents."""
+    close = range(beats, math.floor(_MOST_BEAT_GROWTH * beats) + 1)
+    return next((each for each in close if abs(math.remainder(each * GOLDEN_TURN, 1)) < _SMALL_TURN), beats)
 
 
 def _grids(fov_mm: tuple[float, ...], voxel_mm: float) -> tuple[Grid, Grid]:

@@ -17,7 +17,7 @@ HZ_PER_TESLA = 42.576e6
 PER_MM_S_IN_MT_PER_M = HZ_PER_TESLA / 1e6
 """One mT/m moves a readout by so many cycles per mm in a second."""
 GENTLEST_RAMP_S = 120e-6
-_USED = 0.97
+_USED_SHARE = 0.97
 """Of each limit. The rest covers the raster and the rounding in a file."""
 
 
@@ -30,19 +30,19 @@ class GradientLimits:
     @property
     def speed(self) -> float:
         """The greatest that a design uses, in cycles per mm per s."""
-        return _USED * self.mt_per_m * PER_MM_S_IN_MT_PER_M
+        return _USED_SHARE * self.mt_per_m * PER_MM_S_IN_MT_PER_M
 
     @property
     def acceleration(self) -> float:
         """Likewise, in cycles per mm per s squared."""
-        return _USED * 1e3 * self.t_per_m_s * PER_MM_S_IN_MT_PER_M
+        return _USED_SHARE * 1e3 * self.t_per_m_s * PER_MM_S_IN_MT_PER_M
 
     def steps(self, duration_s: float) -> int:
         """Of the raster, that cover it."""
         return math.ceil(duration_s / self.raster_s - 1e-6)
 
 
-class Path(NamedTuple):
+class PathDerivatives(NamedTuple):
     """A curve's derivatives, in cycles per mm, by a parameter that runs evenly from 0 to 1. Each is [point]."""
 
     first: RealArray
@@ -52,11 +52,11 @@ class Path(NamedTuple):
     """The parts of the second along the curve and across it."""
 
 
-def shortest_s(paths: list[Path], limits: GradientLimits) -> float:
+def shortest_s(paths: list[PathDerivatives], limits: GradientLimits) -> float:
     return float(_fastest(paths, limits.speed, limits.acceleration).x[-1])
 
 
-def gentlest_pace(paths: list[Path], limits: GradientLimits, times_s: RealArray) -> RealArray:
+def gentlest_pace(paths: list[PathDerivatives], limits: GradientLimits, times_s: RealArray) -> RealArray:
     """The parameter at `times_s`, with the weakest gradient that ends all `paths` at the last of them.
 
     That must be no sooner than `shortest_s`. A weak and steady gradient samples evenly, and stimulates least.
@@ -80,7 +80,7 @@ def rewinder(gradient: RealArray, steps: int) -> RealArray:
     return np.pad(np.diff(back(np.arange(steps - 1)), axis=0), ((0, 2), (0, 0)))
 
 
-def _fastest(paths: list[Path], speed: float, acceleration: float) -> CubicHermiteSpline:
+def _fastest(paths: list[PathDerivatives], speed: float, acceleration: float) -> CubicHermiteSpline:
     """The parameter over time, from rest. One pass limits speeding up, and one backward limits slowing down."""
     acceleration = min(acceleration, speed / GENTLEST_RAMP_S)
     bounds = [np.minimum(speed**2 / path.first**2, acceleration / path.second_across.clip(1e-12)) for path in paths]

@@ -3,8 +3,8 @@
 Shares no code with the operators that reconstruct it, so that an error in them cannot cancel itself.
 """
 
+from nrmc_core.simulation.acquisition import simulate
 from nrmc_core.simulation.parameters import PROTOCOLS, Protocol, Scanner, Subject
-from nrmc_core.simulation.scanner import simulate
 from nrmc_core.simulation.scoring import edge_sharpness, image_errors
 from nrmc_core.simulation.truth import Truth
 

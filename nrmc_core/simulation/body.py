@@ -26,8 +26,8 @@ BRIGHT_SKIN_FAT_MM = 7.0
 LARGEST_PHASE_ERROR = 0.01
 """Of interpolating the shim's phase in time, where it is largest."""
 
-Cones = tuple[Block, int]
-"""One row of a block."""
+BlockRow = tuple[Block, int]
+"""A block, and the index of one beat's readouts in it."""
 
 
 class _Species(NamedTuple):
@@ -51,25 +51,27 @@ class Body:
         self._maps = self._coils.maps(self._mesh_mm)
         self._shim_hz = shim_hz(self._mesh_mm, anatomy, scanner.shim_hz, hardware) if scanner.shim_hz else None
 
-    def samples(self, pose_mm: RealArray, rows: Sequence[Cones]) -> list[ComplexArray]:
+    def samples(self, pose_mm: RealArray, rows: Sequence[BlockRow]) -> list[ComplexArray]:
         """For each of the `rows`, [coil, sample] from all that breathes."""
         trajectory, parts = self._trajectory(rows), self._magnetisations(pose_mm)
         if self._shim_hz is None:
-            return self._mixed([self._encoder.samples(part, self._maps, trajectory) for part in parts], rows)
+            return self._summed_by_row([self._encoder.samples(part, self._maps, trajectory) for part in parts], rows)
         times_s = np.concatenate([np.tile(block.sample_times_s, len(block.start_times_s)) for block, _ in rows])
         nodes_s = _time_nodes_s(float(abs(self._shim_hz).max()), times_s.max())
         shares = BarycentricInterpolator(nodes_s, np.eye(len(nodes_s)))(times_s).T.astype(np.float32)
         data = [np.zeros((len(self._maps), len(times_s)), np.complex64) for _ in parts]
         for node_s, share in zip(nodes_s.tolist(), shares, strict=True):
-            turned = relaxation.precession(self._shim_hz, node_s)
+            dephasing = relaxation.precession(self._shim_hz, node_s)
             for total, part in zip(data, parts, strict=True):
-                total += share * self._encoder.samples(part * turned, self._maps, trajectory)
-        return self._mixed(data, rows)
+                total += share * self._encoder.samples(part * dephasing, self._maps, trajectory)
+        return self._summed_by_row(data, rows)
 
-    def arm_samples(self, rows: Sequence[Cones]) -> list[ComplexArray]:
+    def arm_samples(self, rows: Sequence[BlockRow]) -> list[ComplexArray]:
         """The same from the arms."""
         grid, trajectory = self._encoder.grid, self._trajectory(rows)
-        return self._mixed([arm_samples(grid, self._coils, trajectory, each.is_fat) for each in self._species], rows)
+        return self._summed_by_row(
+            [arm_samples(grid, self._coils, trajectory, each.is_fat) for each in self._species], rows
+        )
 
     def perfect_image(self, pose_mm: RealArray) -> RealArray:
         """A float32 magnitude. Fat has its mean strength, and the blur that its own frequency gives it."""
@@ -95,10 +97,10 @@ class Body:
         return [self._slab * each.canvas.read(positions_mm) for each in self._species]
 
     @staticmethod
-    def _trajectory(rows: Sequence[Cones]) -> RealArray:
+    def _trajectory(rows: Sequence[BlockRow]) -> RealArray:
         return np.concatenate([block.played[row].reshape(-1, 3) for block, row in rows])
 
-    def _mixed(self, by_species: list[ComplexArray], rows: Sequence[Cones]) -> list[ComplexArray]:
+    def _summed_by_row(self, by_species: list[ComplexArray], rows: Sequence[BlockRow]) -> list[ComplexArray]:
         """Each species at the strength and the phase that it has at each sample, summed and split into the rows."""
         signals = [[each.signal(block, self._imaging, self._scanner) for block, _ in rows] for each in self._species]
         first, *others = (
@@ -110,14 +112,14 @@ class Body:
 
 def _species(grid: Grid, anatomy: Anatomy, scanner: Scanner, random: np.random.Generator) -> list[_Species]:
     if not scanner.fat:
-        return [_Species(paint_thorax(grid, anatomy, random), relaxation.water, False)]
+        return [_Species(paint_thorax(grid, anatomy, random), relaxation.water_signal, False)]
     water, fat = (paint_thorax(grid, anatomy, deepcopy(random), level, BRIGHT_SKIN_FAT_MM) for level in (0, 1))
     fat.values -= water.values
-    return [_Species(water, relaxation.water, False), _Species(fat, relaxation.fat, True)]
+    return [_Species(water, relaxation.water_signal, False), _Species(fat, relaxation.fat_signal, True)]
 
 
 def _time_nodes_s(largest_hz: float, length_s: float) -> RealArray:
-    """Chebyshev's, and as few as will do."""
+    """[node] the fewest Chebyshev nodes over a readout that keep within `LARGEST_PHASE_ERROR`."""
     radians, count = np.pi * largest_hz * length_s, 2
     while 2 * (radians / 2) ** count / math.factorial(count) > LARGEST_PHASE_ERROR:
         count += 1

@@ -48,13 +48,13 @@ def _noise(shape: tuple[int, ...], random: np.random.Generator) -> ComplexArray:
     return random.normal(size=shape) + 1j * random.normal(size=shape)
 
 
-def _turns(shape: tuple[int, ...], radians: float, random: np.random.Generator) -> ComplexArray:
+def _random_phases(shape: tuple[int, ...], radians: float, random: np.random.Generator) -> ComplexArray:
     return np.exp(1j * random.normal(0, radians, shape))
 
 
 def _loose_coil(data: ComplexArray, random: np.random.Generator) -> ComplexArray:
     strongest = np.arange(data.shape[-1]) == np.linalg.norm(data.reshape(-1, data.shape[-1]), axis=0).argmax()
-    return np.where(strongest, data * _turns((*data.shape[:2], 1, 1), 3, random), data)
+    return np.where(strongest, data * _random_phases((*data.shape[:2], 1, 1), 3, random), data)
 
 
 FAULTS: dict[str, Fault] = {
@@ -72,5 +72,7 @@ FAULTS: dict[str, Fault] = {
     "noise alone": _data(lambda data, random: _noise(data.shape, random) * data[:, :, -1].std()),
     "a loose coil": _data(_loose_coil),
     "coils reordered half way": _data(lambda data, _: _later_half(data, np.roll(data, 1, axis=-1))),
-    "each readout's phase unsteady": _data(lambda data, random: data * _turns((*data.shape[:2], 1, 1), 0.6, random)),
+    "each readout's phase unsteady": _data(
+        lambda data, random: data * _random_phases((*data.shape[:2], 1, 1), 0.6, random)
+    ),
 }

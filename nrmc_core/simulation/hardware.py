@@ -46,7 +46,7 @@ def slab_profile(up: RealArray) -> RealArray:
 
 
 def shim_hz(mesh_mm: list[RealArray], anatomy: Anatomy, spread_hz: float, random: np.random.Generator) -> RealArray:
-    """[slice, phase, read] zero at the heart's centre: a slope, a saddle, and a pocket where the heart meets a lung."""
+    """[slice, phase, read] near zero amid the heart: a slope, a saddle, and a pocket where the heart meets a lung."""
     up, back, left = ((axis - float(at)) / 50 for axis, at in zip(mesh_mm, anatomy.heart_centre_mm, strict=True))
     slope = random.normal(size=3)
     along_up, along_back, along_left = (slope / np.linalg.norm(slope)).tolist()

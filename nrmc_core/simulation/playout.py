@@ -11,7 +11,7 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.sequence.cones import Cones, by_beat, imaging_cones, inav_cones
 from nrmc_core.sequence.pace import GradientLimits
 from nrmc_core.simulation.parameters import Protocol, Scanner
-from nrmc_core.simulation.trajectories import CONES, Spokes, projection_per_mm
+from nrmc_core.simulation.trajectories import CONES, IdealReadouts, projection_per_mm
 
 AXIAL = np.array([[0.0, 0.0, 1.0], [0.0, -1.0, 0.0], [-1.0, 0.0, 0.0]])
 """From (slice, phase, read) to the gradient axes, for a subject who lies head first and supine."""
@@ -31,25 +31,26 @@ class Block:
     def dwell_s(self) -> float:
         return float(self.sample_times_s[1])
 
-    def of(self, beat: int) -> int:
+    def row_of(self, beat: int) -> int:
         """The row that holds a beat's cones."""
         return beat % len(self.stated)
 
 
 def to_gradient_axes(scanner: Scanner) -> RealArray:
+    """[3, 3] from (slice, phase, read) of the turned slab to the gradients' x, y and z."""
     turn: RealArray = Rotation.from_euler("xyz", scanner.slab_degrees, degrees=True).as_matrix()
     return turn @ AXIAL
 
 
 def play(protocol: Protocol, scanner: Scanner | None = None) -> tuple[Block, ...]:
-    """The imaging and any iNAV. A `scanner` samples each evenly in time, and none evenly along its path."""
+    """The imaging and any iNAV. Samples are evenly spaced in time or, without a `scanner`, along the path."""
     timing, limits, count = scanner or Scanner(), GradientLimits(), protocol.beats * protocol.cones_per_beat
     grid, readout_s = protocol.grid, timing.readout_ms / 1e3
-    imaging: Cones | Spokes = Spokes(protocol.trajectory, grid, count, readout_s)
+    imaging: Cones | IdealReadouts = IdealReadouts(protocol.trajectory, grid, count, readout_s)
     if protocol.trajectory == CONES:
         imaging = imaging_cones(grid, count, protocol.undersampling, limits, readout_s)
 
-    def times_s(readouts: Cones | Spokes, samples: int | None) -> RealArray:
+    def times_s(readouts: Cones | IdealReadouts, samples: int | None) -> RealArray:
         if scanner is None:
             return readouts.times_of_even_steps_s(samples)
         steps = samples - 1 if samples else math.ceil(readouts.readout_s / readouts.nyquist_dwell_s)

@@ -8,12 +8,14 @@ from nrmc_core.simulation.playout import Block
 
 FAT_T1_S = 0.27
 FAT_LEFT = 0.04
-"""By its saturation."""
+"""The share of fat's signal that its saturation leaves."""
 FADING_S = 0.12
+"""The time constant with which water's signal settles over a beat."""
 JUMP_AT = 0.6
+"""The share of the scan after which the receiver's gain jumps."""
 
 
-def water(block: Block, imaging: Block, scanner: Scanner) -> ComplexArray:
+def water_signal(block: Block, imaging: Block, scanner: Scanner) -> ComplexArray:
     """[cone, sample]. Its strength is 1 on average over the imaging."""
     length_s = len(imaging.start_times_s) * scanner.repetition_ms / 1e3
 
@@ -24,8 +26,8 @@ def water(block: Block, imaging: Block, scanner: Scanner) -> ComplexArray:
     return np.outer(strength(block) / strength(imaging).mean(), precession(scanner.centre_hz, block.sample_times_s))
 
 
-def fat(block: Block, imaging: Block, scanner: Scanner) -> ComplexArray:
-    """[cone, sample]"""
+def fat_signal(block: Block, imaging: Block, scanner: Scanner) -> ComplexArray:
+    """[cone, sample] relative to blood."""
     turning = precession(scanner.centre_hz + scanner.fat_hz, block.sample_times_s)
     return np.outer(fat_strength(block, imaging, scanner), turning)
 
@@ -37,7 +39,7 @@ def fat_strength(block: Block, imaging: Block, scanner: Scanner) -> RealArray:
 
 
 def beat_gains(times_s: RealArray, scanner: Scanner) -> ComplexArray:
-    """[beat]"""
+    """[beat] from the recovery since the beat before, and the receiver's jump."""
     gains = np.ones(len(times_s), np.complex64)
     if scanner.recovery_s and len(times_s) > 1:
         recovered = -np.expm1(-np.diff(times_s) / scanner.recovery_s)

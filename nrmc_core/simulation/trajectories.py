@@ -18,7 +18,7 @@ SPIRAL_TURNS = 1.5
 
 
 @dataclass(frozen=True)
-class Spokes:
+class IdealReadouts:
     """`count` readouts, from pole to equator or from the first partition to the last. They serve like `Cones`."""
 
     kind: str
@@ -53,7 +53,7 @@ class Spokes:
 
     @property
     def _cells(self) -> float:
-        """How many a readout would cross at its greatest speed."""
+        """How many cells of k-space a readout would cross at its greatest speed."""
         if self.kind in (RADIAL, STARS):
             return max(self.grid.shape)
         stretch = math.hypot(1, 2 * math.pi * SPIRAL_TURNS) if self.kind == SPIRALS else 1

@@ -29,6 +29,7 @@ IMAGING, INAV = 0, 1
 _INSTANT_S = 0.01
 _TYPICAL_SUBJECT = Subject()
 _TIMELESS = Scanner(oversampling=1)
+"""Stands in where no scanner is given."""
 
 _Acquired = dict[tuple[int, int], tuple[ComplexArray, RealArray]]
 """By role and beat: the data [coil, sample], and the pose in which they were computed."""
@@ -54,13 +55,16 @@ def simulate(
     """
     # A stream for each purpose, so that changing the breathing, say, leaves anatomy and noise as they were.
     shapes, breaths, hardware, noise, jolts = np.random.default_rng(subject.seed).spawn(5)
-    scanner = scanner or (Scanner() if protocol.continuous else None)
-    blocks = play(protocol, scanner)
-    grid, axes, scanner = protocol.grid, to_gradient_axes(scanner) if scanner else None, scanner or _TIMELESS
+    if protocol.continuous:  # It is cut into frames by its times, so it must state them.
+        scanner = scanner or Scanner()
+    grid, blocks = protocol.grid, play(protocol, scanner)
+    axes = to_gradient_axes(scanner) if scanner else None
+    scanner = scanner or _TIMELESS
     middles_s = [float(block.start_times_s.mean()) for block in blocks]
     # Without an iNAV, a later pose only gives the speed.
     inav_after_s = middles_s[INAV] - middles_s[IMAGING] if protocol.inav_grid else _INSTANT_S
-    inav_after_s *= scanner.breathes_on or protocol.continuous
+    if not (scanner.breathes_on or protocol.continuous):
+        inav_after_s = 0.0
     frame_s = protocol.cones_per_beat * scanner.repetition_ms / 1e3 if protocol.continuous else None
     trace = breathe(protocol.beats, subject, breaths, inav_after_s, frame_s)
     anatomy = Anatomy.draw(grid, subject, shapes)
@@ -78,11 +82,13 @@ def simulate(
 
     def received(role: int, beat: int) -> Readouts:
         block, (data, computed_mm) = blocks[role], acquired.pop((role, beat))
-        row, starts_s = block.of(beat), block.start_times_s
+        row, starts_s = block.row_of(beat), block.start_times_s
         during_mm = np.outer(starts_s - starts_s.mean(), speeds_mm_per_s[beat])
-        lacking_mm = shifts_mm[role][beat] + during_mm - heart_shifts_mm(anatomy, computed_mm[None])
-        lacking_mm = jolts.normal(lacking_mm, np.multiply(COUGH_JOLT_MM, trace.coughing[beat]))
-        ramp = np.exp(-2j * np.pi * np.einsum("csa,ca->cs", block.played[row], lacking_mm)).astype(np.complex64).ravel()
+        remainder_mm = shifts_mm[role][beat] + during_mm - heart_shifts_mm(anatomy, computed_mm[None])
+        remainder_mm = jolts.normal(remainder_mm, np.multiply(COUGH_JOLT_MM, trace.coughing[beat]))
+        ramp = (
+            np.exp(-2j * np.pi * np.einsum("csa,ca->cs", block.played[row], remainder_mm)).astype(np.complex64).ravel()
+        )
         # Noise grows with the bandwidth. Readouts that state no times are taken to share one.
         bandwidth = 1 if axes is None else blocks[IMAGING].dwell_s / block.dwell_s
         data = gains[beat] * (data * ramp + arms[role * protocol.beats + row])
@@ -104,9 +110,9 @@ def simulate(
         coronary_radius_mm=anatomy.coronary_radius_mm,
         times_s=trace.times_s + middles_s[IMAGING] if protocol.continuous else None,
     )
-    recordings = [replace(trace.belt, times_s=trace.belt.times_s + middles_s[IMAGING])] * subject.belt
+    belt = replace(trace.belt, times_s=trace.belt.times_s + middles_s[IMAGING])
     scan = Scan(grid, heartbeats, protocol.inav_grid, noise_scan, scanner.resonance_hz)
-    return replace(scan, continuous=protocol.continuous, recordings=tuple(recordings)), truth
+    return replace(scan, continuous=protocol.continuous, recordings=(belt,) if subject.belt else ()), truth
 
 
 def _acquire(
@@ -123,9 +129,9 @@ def _acquire(
 
     def in_one_pose(group: IntArray) -> _Acquired:
         pose_mm, members = poses_mm[group].mean(axis=0), [divmod(index, beats) for index in group.tolist()]
-        rows = sorted({(role, blocks[role].of(beat)) for role, beat in members})
+        rows = sorted({(role, blocks[role].row_of(beat)) for role, beat in members})
         data = dict(zip(rows, body.samples(pose_mm, [(blocks[role], row) for role, row in rows]), strict=True))
-        return {(role, beat): (data[role, blocks[role].of(beat)], pose_mm) for role, beat in members}
+        return {(role, beat): (data[role, blocks[role].row_of(beat)], pose_mm) for role, beat in members}
 
     acquired: _Acquired = {}
     with ThreadPoolExecutor(STATES_AT_ONCE) as pool:
