@@ -46,7 +46,8 @@ def axes(
         volume = next(
             each for each in reconstruct_stored(header, acquisitions, settings, journal) if each.series is Series.FINAL
         )
-    if doubt := volume.status.unreliable or "The scan stopped early." * volume.status.partial:
+    if volume.status.unreliable or volume.status.partial:
+        doubt = volume.status.unreliable or "The scan stopped early."
         raise InputError(f"The phantom's image cannot be trusted. {doubt}")
     found = find_orientation(volume.magnitude, volume.grid, volume.placement, np.array(place_mm))
     for name, vector_mm in (("expected", found.expected_mm), ("found", found.found_mm)):

@@ -1,10 +1,11 @@
 """`nrmc doctor`."""
 
 import platform
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
+from gadgets.cli import options
 from gadgets.transports.log import printable
 
 LIBRARIES = ("nrmc", "numpy", "scipy", "numba", "finufft", "simpleitk", "ismrmrd", "gadgetron", "cupy", "cufinufft")
@@ -13,7 +14,7 @@ LIBRARIES = ("nrmc", "numpy", "scipy", "numba", "finufft", "simpleitk", "ismrmrd
 
 def doctor(
     trial: Annotated[
-        Literal["tiny", "demo", "small", "paper"] | None,
+        options.SizeName | None,
         typer.Option("--trial", help="Also reconstruct a simulated scan of this size on each device, and compare."),
     ] = None,
 ) -> None:
@@ -51,7 +52,7 @@ def _trial(size: str, gpu: bool) -> bool:
     from nrmc_core.trial import try_devices
 
     _row("trial", f"{size}, {' x '.join(map(str, PROTOCOLS[size].grid.shape[::-1]))}")
-    for device in ("cpu", "cuda")[: 1 + gpu]:
+    for device in ("cpu", "cuda") if gpu else ("cpu",):
         warm_up(Settings(device=device))
     trial = try_devices(simulate(PROTOCOLS[size])[0], Settings(), gpu)
     for stage in trial.journals["cpu"].stage_seconds:

@@ -28,9 +28,8 @@ Config = Annotated[
     Path | None,
     typer.Option("--config", metavar="CHAIN.xml", help="Take settings from a Gadgetron chain, or a scanner's JSON."),
 ]
-Size = Annotated[
-    Literal["tiny", "demo", "small", "paper"], typer.Option("--size", help="How large a scan to simulate.")
-]
+SizeName = Literal["tiny", "demo", "small", "paper"]
+Size = Annotated[SizeName, typer.Option("--size", help="How large a scan to simulate.")]
 Dicom = Annotated[bool, typer.Option("--dicom", help="Also write the volume as a DICOM series, in DIR/dicom.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the files of an earlier run.")]
 
@@ -53,6 +52,7 @@ def settings_from_flags(
 
 
 def assigned(assignments: Sequence[str] | None) -> dict[str, str]:
+    """The value of each `--set NAME=VALUE`, by name."""
     changes = {}
     for assignment in assignments or ():
         name, equals, value = assignment.partition("=")

@@ -31,7 +31,7 @@ def send(
     """Send a scan to an MRD server, as a scanner would, and save the images that come back."""
     settings = options.settings_from_flags(preset, assignments, motion=motion)
     # Only what was asked for is sent, so that the server's own flags hold for the rest.
-    names = [assignment.partition("=")[0].strip() for assignment in assignments or ()] + ["motion"] * bool(motion)
+    names = options.assigned(assignments) | options.given(motion=motion)
     if local := [name for name in names if SETTINGS[name].local and name not in _FOR_OPENING]:
         raise InputError(f"Setting {local[0]} is not accepted over the network. Give it to nrmc serve.")
     parameters = {name: getattr(settings, name) for name in names if name not in _FOR_OPENING}

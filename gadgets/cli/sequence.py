@@ -17,10 +17,13 @@ _PROTOCOL = settings_of(ProtocolOptions)
 
 def _flag(name: str, metavar: str = "N") -> Any:
     setting = _PROTOCOL[name]
-    shown = "|".join(setting.choices) if 0 < len(setting.choices) < 5 else metavar
-    choices = f" One of {', '.join(setting.choices)}." * (len(setting.choices) >= 5)
-    default = str(setting.default or "auto" * (setting.default == ())) or False
-    return typer.Option(f"--{name.replace('_', '-')}", metavar=shown, help=setting.help + choices, show_default=default)
+    text = setting.help
+    if len(setting.choices) >= 5:  # Too many for the flag's own column.
+        text += f" One of {', '.join(setting.choices)}."
+    elif setting.choices:
+        metavar = "|".join(setting.choices)
+    default = "auto" if setting.default == () else str(setting.default)
+    return typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text, show_default=default or False)
 
 
 def sequence(
@@ -66,8 +69,8 @@ def sequence(
     from gadgets.pulseq.writing.write import write_sequence
 
     with destination.publishing() as folder:
-        told = write_sequence(folder / output.name, folder / picture.name, chosen, phantom)
-    for line in listing(told):
+        sections = write_sequence(folder / output.name, folder / picture.name, chosen, phantom)
+    for line in listing(sections):
         print(line)
     print(printable(f"Wrote {output} and {picture}"))
     print("No scanner has played this sequence. Your site's own safety checks and a phantom come before any person.")

@@ -40,7 +40,7 @@ def dispatch(jobs: Iterable[Job], pool: Pool, patience_s: float) -> Iterator[tup
         for worker, (ticket, task) in list(running.items()):
             if task.done() or worker not in workers:
                 del running[worker]
-                if outcome := _verdict(ticket, task, worker):
+                if outcome := _final_outcome(ticket, task, worker):
                     yield ticket.job, outcome
                 else:
                     waiting.insert(0, ticket)
@@ -60,7 +60,7 @@ def dispatch(jobs: Iterable[Job], pool: Pool, patience_s: float) -> Iterator[tup
         time.sleep(_POLL_S)
 
 
-def _verdict(ticket: _Ticket, task: Running, worker: Worker) -> Outcome | None:
+def _final_outcome(ticket: _Ticket, task: Running, worker: Worker) -> Outcome | None:
     """None if the scan should wait for another worker."""
     try:
         outcome = task.result(_FETCH_S) if task.done() else None
@@ -74,11 +74,9 @@ def _verdict(ticket: _Ticket, task: Running, worker: Worker) -> Outcome | None:
     if outcome is None:
         ticket.losses += 1
         logger.warning("%s: the worker %s was lost", ticket.job.folder.name, worker.name)
-        return (
-            Outcome(JobStatus.FAILED, f"{MOST_LOSSES} workers were lost with it.")
-            if ticket.losses >= MOST_LOSSES
-            else None
-        )
+        if ticket.losses >= MOST_LOSSES:
+            return Outcome(JobStatus.FAILED, f"{MOST_LOSSES} workers were lost with it.")
+        return None
     if outcome.too_large and not ticket.job.settings.memory_limit_gb:
         logger.info("%s: too large for %s", ticket.job.folder.name, worker.name)
         ticket.outgrown_bytes = worker.memory_bytes

@@ -52,7 +52,7 @@ def row_for(scan: Path, folder: Path, outcome: Outcome) -> Row:
 
 def other_rows(output: Path, rows: Sequence[Row]) -> list[Row]:
     """Those of the stored table that `rows` do not replace, so that a run of a few scans keeps the rest."""
-    scans, folders = {_inert(row.scan) for row in rows}, {row.folder for row in rows}
+    scans, folders = {_escaped(row.scan) for row in rows}, {row.folder for row in rows}
     try:
         with (output / TABLE).open(newline="", encoding="utf-8-sig") as file:
             lines = csv.DictReader(file, restval="")
@@ -71,7 +71,7 @@ def write_table(output: Path, rows: Sequence[Row]) -> None:
     ):
         table = csv.writer(file, lineterminator="\n")
         table.writerow(field.name for field in fields(Row))
-        table.writerows(map(_inert, astuple(row)) for row in rows)
+        table.writerows(map(_escaped, astuple(row)) for row in rows)
 
 
 def table_lines(rows: Sequence[Row]) -> Iterator[str]:
@@ -82,6 +82,6 @@ def table_lines(rows: Sequence[Row]) -> Iterator[str]:
         yield printable(f"{name:<{width}}  {status:<8}  {seconds:>7}  {remarks}".rstrip())
 
 
-def _inert(text: str) -> str:
+def _escaped(text: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + printable(text)

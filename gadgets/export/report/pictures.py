@@ -44,14 +44,14 @@ class Overlay:
 
 
 def heart_pictures(breathing: Breathing, final: Volume, upright: Upright) -> list[Picture]:
-    """The tracked region on the mean end-expiration iNAV, or else on the image. None without a region."""
+    """The tracked region on the mean end-expiration iNAV, or else on the image. Empty without a region."""
     if not (heart := breathing.heart):
         return []
-    grid, inav = final.grid, final.magnitude
+    grid, background = final.grid, final.magnitude
     if breathing.inav_grid and breathing.mean_inavs is not None and not breathing.self_navigated:
-        grid, inav = breathing.inav_grid, breathing.mean_inavs[0]
+        grid, background = breathing.inav_grid, breathing.mean_inavs[0]
     centre_mm, index = upright.vectors(heart.centre_mm), upright.nearest(heart.centre_mm, grid)
-    image = upright.image(inav) / white_level(inav)
+    image = upright.image(background) / white_level(background)
     return [
         replace(
             _picture(np.moveaxis(image, plane.cut, 0)[index[plane.cut]], plane, grid, upright),

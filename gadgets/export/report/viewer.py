@@ -45,7 +45,7 @@ def viewer(final: Volume, volumes: Sequence[Volume], upright: Upright) -> Viewer
     grid = Grid(tuple(max(int(n * shrink), 1) for n in final.grid.shape), final.grid.fov_mm)
     white = white_level(final.magnitude)
     # A solve that stops early is dimmer, which would distract from the difference in sharpness.
-    whites = [(each, white * _gain(each, final)) for each in _lesser(final, volumes)]
+    whites = [(each, white * _gain(each, final)) for each in _less_corrected(final, volumes)]
     layers = [_layer(volume, level, grid, upright) for volume, level in [*whites, (final, white)]]
     geometry: dict[str, object] = {
         "shape": upright.image(np.broadcast_to(0, grid.shape)).shape,
@@ -67,7 +67,8 @@ def white_level(magnitude: RealArray) -> float:
     return 1.1 * float(np.percentile(some, 99.9) or magnitude.max() or 1)
 
 
-def _lesser(final: Volume, volumes: Sequence[Volume]) -> list[Volume]:
+def _less_corrected(final: Volume, volumes: Sequence[Volume]) -> list[Volume]:
+    """The uncorrected volume and the best translation-corrected one, where they were made and differ from `final`."""
     made = {volume.series: volume for volume in volumes}
     found = [made[Series.UNCORRECTED]] if Series.UNCORRECTED in made and final.result.motion != "none" else []
     if final.result.motion == "nonrigid":
