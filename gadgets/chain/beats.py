@@ -34,19 +34,20 @@ class BlockBeat(NamedTuple):
 
 
 class BeatReader:
-    """For one scan."""
+    """Sorts one scan's readouts into beats, and keeps what that shows of the scan."""
 
-    def __init__(self, header: Header, options: InputOptions, journal: Journal, may_run_on: bool) -> None:
-        """Unless it `may_run_on`, a continuous scan is one block."""
-        self.continuous, self.clock = False, ScanClock()
+    def __init__(self, header: Header, options: InputOptions, journal: Journal, detect_continuous: bool) -> None:
+        """Without `detect_continuous`, a continuous scan is one block."""
+        self.continuous = False
         """Known with the first beat. A continuous scan comes as stretches, which are not yet frames."""
-        self._may_run_on = may_run_on
+        self.clock = ScanClock()
         self.grids = Grids(header, options)
         self.completeness = CompletenessCheck(header, journal)
         self.left_out: Counter[str] = Counter()
         """Readouts, by cause."""
         self.noise = NoiseCollector(header, options, self.left_out, journal)
         self._header, self._options, self._journal = header, options, journal
+        self._detect_continuous = detect_continuous
 
     def read(self, acquisitions: Iterable[Acquisition]) -> Iterator[BlockBeat]:
         header, options, left_out, journal = self._header, self._options, self.left_out, self._journal
@@ -55,10 +56,9 @@ class BeatReader:
         columns = {role: needed[role] * isinstance(source, AttachedTrajectory) for role, source in sources.items()}
         builder, picker = BlockBuilder(self.grids, sources, options, left_out, journal), Picker(options, left_out)
 
-        whole = self.completeness.until_cut_off(acquisitions)
-        readouts = picker.of_measurement(
-            self.noise.divert(without_flags(whole, options.ignore_flags, bool(columns[Role.IMAGING])))
-        )
+        readouts: Iterable[Acquisition] = self.completeness.until_cut_off(acquisitions)
+        readouts = without_flags(readouts, options.ignore_flags, attached=bool(columns[Role.IMAGING]))
+        readouts = picker.of_measurement(self.noise.divert(readouts))
         with_roles = RoleAssigner(columns, options.inav_marker, header.vendor, left_out, journal).assign(readouts)
         for beat in self._grouped(timed_events(with_roles, options.tick_ms, self.clock)):
             imaging, inav = picker.apply(beat.blocks[Role.IMAGING], beat.blocks[Role.INAV])
@@ -66,7 +66,8 @@ class BeatReader:
             if imaging or inav:
                 yield BlockBeat(beat.time_s, builder.build(Role.IMAGING, imaging), builder.build(Role.INAV, inav))
         picker.finish(journal)
-        stopped_early = [source.finish() for source in {id(source): source for source in sources.values()}.values()]
+        distinct = {id(source): source for source in sources.values()}  # One may serve both roles.
+        stopped_early = [source.finish() for source in distinct.values()]
         self.completeness.finish(any(stopped_early))
 
     def why_no_imaging(self) -> str:
@@ -84,7 +85,7 @@ class BeatReader:
         )
 
     def _grouped(self, events: Iterator[Event]) -> Iterator[RawBeat]:
-        if self._may_run_on:
+        if self._detect_continuous:
             opening, self.continuous = look_for_pauses(events, self._options, len(self._header.encodings) > 1)
             events = chain(iter(opening), events)
             if self.continuous:
@@ -92,7 +93,7 @@ class BeatReader:
         return self._with_clock_checked(group_beats(events, self.clock, self._options, self.left_out, self._journal))
 
     def _with_clock_checked(self, beats: Iterator[RawBeat]) -> Iterator[RawBeat]:
-        """Once the first few have passed and one has an iNAV, or else at the end."""
+        """The clock is checked once the first few have passed and one has an iNAV, or else at the end."""
         times_s: list[float] = []
         delays_ticks, has_inav = [], False
         for beat in beats:

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from gadgets.chain.failures import sparing_final
+from gadgets.chain.failures import warn_unless_final
 from gadgets.chain.reconstruct import SolvedSeries
 from gadgets.chain.series import Series, Volume
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
@@ -17,7 +17,7 @@ from nrmc_core.scan import Grid
 def emit(solutions: Iterable[SolvedSeries], journal: Journal) -> Iterator[Volume]:
     """Raises FloatingPointError rather than let a non-finite final image reach any output."""
     for solution in solutions:
-        with sparing_final(solution.series, journal):
+        with warn_unless_final(solution.series, journal):
             series, placement, magnitudes = solution.series, solution.start.placement, _magnitudes(solution)
             if not all(np.isfinite(magnitude).all() for magnitude, _ in magnitudes):
                 raise FloatingPointError("The reconstruction gave voxels that are not finite, so it was withheld.")

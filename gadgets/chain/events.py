@@ -25,7 +25,7 @@ class Event(NamedTuple):
     """A pause or a trigger came before it."""
     opens_block: bool
     waited: bool
-    """The scan stood still before it. It does not for a trigger from an ECG that merely runs beside it."""
+    """The scan stood still before it. It does not for a trigger from an ECG that the scan ignores."""
 
 
 def timed_events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float, clock: ScanClock) -> Iterator[Event]:
@@ -53,6 +53,7 @@ def timed_events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float, c
         if previous is None:
             clock.first_stamp = stamp
         clock.elapsed_s = time_ms / 1000
+        # A trigger that fell between two readouts, with no pause, was not waited for.
         ran_on = delay_ms <= gap_ms + _TRIGGER_LATENCY_MS and (gap_ms > 0 or last_delay_ms >= _SHORTEST_BEAT_MS)
         waited = paused or (triggered and not ran_on)
         interrupted = paused or triggered

@@ -12,7 +12,7 @@ def describe(error: Exception) -> str:
 
 
 @contextmanager
-def sparing_final(series: Series, journal: Journal) -> Iterator[None]:
+def warn_unless_final(series: Series, journal: Journal) -> Iterator[None]:
     """Errors pass for the final series, and become a warning for any other. A stop, being no Exception, passes."""
     try:
         yield

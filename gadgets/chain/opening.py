@@ -40,7 +40,7 @@ def hold_back(
     """
     held: list[BlockBeat] = []
     reach, column, axis = Reach(), ThirdColumn(), None
-    due, was_settled = float(FEWEST_OPENING_BEATS), False
+    next_check, was_settled = float(FEWEST_OPENING_BEATS), False
     for beat in beats:
         held.append(beat)
         if block := beat.imaging:
@@ -54,8 +54,8 @@ def hold_back(
                     break
             elif was_settled:  # One more, since the last may have only just reached the centre.
                 break
-            elif len(held) >= due:
-                due, grid = _GROWTH * len(held), axis.trajectory_grid
+            elif len(held) >= next_check:
+                next_check, grid = _GROWTH * len(held), axis.trajectory_grid
                 was_settled = axis.is_confirmed(column) and settles_scaling(reach, grid, options, 1 - SHORTFALL)
         if len(held) == _MOST_BEATS_HELD and not reader.continuous:
             break

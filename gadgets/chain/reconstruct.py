@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
-from gadgets.chain.failures import describe, sparing_final
+from gadgets.chain.failures import describe, warn_unless_final
 from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
 from gadgets.chain.series import Series
 from gadgets.chain.status import Status
@@ -63,19 +63,19 @@ class _SeriesSolver:
     def __init__(self, scan: FinishedScan, start: ScanStart, status: Status) -> None:
         self._scan, self._start, self._status = scan, start, status
         self._results: dict[str, Result] = {}
-        self._failure = ""
+        self._nonrigid_failure = ""
 
     def solve(self, wanted: Sequence[Series]) -> Iterator[SolvedSeries]:
         for series in wanted:
             if series is Series.COMPARISON and all(each.motion != "nonrigid" for each in self._results.values()):
                 continue
-            with sparing_final(series, self._scan.journal):
+            with warn_unless_final(series, self._scan.journal):
                 result = self._result_for(series)
+                doubts = " ".join(result.doubts)
                 if series is Series.FINAL:  # Later series are of the same scan, and share its doubts.
-                    self._status = replace(self._status, unreliable=" ".join(result.doubts))
-                failure = self._failure if series in (Series.FINAL, Series.STATES) else ""
-                status = replace(self._status, nonrigid_failure=failure)
-                status = replace(status, unreliable=status.unreliable or " ".join(result.doubts))
+                    self._status = replace(self._status, unreliable=doubts)
+                failure = self._nonrigid_failure if series in (Series.FINAL, Series.STATES) else ""
+                status = replace(self._status, nonrigid_failure=failure, unreliable=self._status.unreliable or doubts)
                 guided = self._scan.settings.registration == "guided"
                 images = images_by_bin(result, guided) if series is Series.STATES else [result.image]
                 yield SolvedSeries(self._start, series, result, status, images)
@@ -96,14 +96,16 @@ class _SeriesSolver:
         return self._results[motion]
 
     def _nonrigid_or_translation(self) -> Result:
-        if not self._failure:
+        if not self._nonrigid_failure:
             try:
                 return self._solve_once("nonrigid")
             except Exception as error:
-                self._failure = f"Nonrigid correction failed ({describe(error)}), so only translation is corrected."
+                self._nonrigid_failure = (
+                    f"Nonrigid correction failed ({describe(error)}), so only translation is corrected."
+                )
                 if not isinstance(error, InputError):
                     logger.exception("The nonrigid stage failed.")
         # Out here the traceback is gone, and with it the memory of the stage that failed.
         result = self._solve_once("translation")
-        self._scan.journal.warn("nonrigid_failed", self._failure)
+        self._scan.journal.warn("nonrigid_failed", self._nonrigid_failure)
         return result

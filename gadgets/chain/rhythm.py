@@ -26,7 +26,7 @@ class RawBeat:
     """The readouts of one heartbeat, by role."""
 
     time_s: float
-    whole_inav: int
+    inav_readouts: int
     """The readouts that its iNAV should have."""
     blocks: dict[Role, list[Acquisition]] = field(default_factory=lambda: {role: [] for role in Role})
 
@@ -62,7 +62,7 @@ def group_beats(
             beat.time_s = number * NOMINAL_BEAT_MS / 1000
         # Part of an iNAV has other aliasing than the rest, which would be taken for motion.
         inav = beat.blocks[Role.INAV]
-        if 0 < len(inav) < beat.whole_inav:
+        if 0 < len(inav) < beat.inav_readouts:
             left_out["incomplete iNAV"] += len(inav)
             inav.clear()
         yield beat

@@ -16,6 +16,7 @@ from nrmc_core.cancel import CancelToken
 from nrmc_core.device import require_device
 from nrmc_core.journal import Journal
 from nrmc_core.memory import check_memory
+from nrmc_core.scan import Grid
 from nrmc_core.settings import Settings
 from nrmc_core.threads import serial_blas
 
@@ -46,13 +47,12 @@ def read_beats(
 ) -> Iterator[ScanMessage]:
     """The first half of the chain. A scan that this machine cannot take is refused before its first readout."""
     header, acquisitions, settings = with_sequence(header, acquisitions, settings, journal)
-    check_machine(header, settings)
+    check_machine(Grids(header, settings).largest, header.coils, settings)
     return split_heartbeats(acquisitions, header, settings, journal, follows_motion=settings.motion != "none")
 
 
-def check_machine(header: Header, settings: Settings) -> None:
-    """Raises InputError if the header alone shows that this machine cannot take the scan."""
-    largest = Grids(header, settings).largest
-    if header.coils:  # It may understate them, so the reconstruction checks again at the first beat.
-        check_memory(largest, header.coils, settings)
+def check_machine(grid: Grid, coils: int | None, settings: Settings) -> None:
+    """Raises InputError if this machine cannot take a scan with what its header states."""
+    if coils:  # It may understate them, so the reconstruction checks again at the first beat.
+        check_memory(grid, coils, settings)
     require_device(settings.device)

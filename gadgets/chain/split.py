@@ -18,10 +18,12 @@ from gadgets.mrd.blocks import ALL_ZERO, NOT_FINITE, Block
 from gadgets.mrd.field_map import FieldMap
 from gadgets.mrd.geometry import Alignment, Placement, has_moved, to_gradient_axes
 from gadgets.mrd.girf import load_girf
+from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import Header
 from gadgets.mrd.header_fit import check_header_fit
 from gadgets.mrd.scaler import Scaler, check_whole_scan, imaging_scaler, inav_scaler
 from gadgets.mrd.slice_axis import TRAJECTORY, SliceAxis
+from gadgets.mrd.trajectory_units import Scaling
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.frames import cut_frames
@@ -32,11 +34,11 @@ from nrmc_core.screening.bad_data import BadDataFilter
 from nrmc_core.settings import InputOptions
 
 
-class _Reading(NamedTuple):
+class _Converter(NamedTuple):
     """How the blocks of one role become `Readouts`."""
 
     scaler: Scaler
-    frame: Alignment
+    alignment: Alignment
     dwell_us: float
     axis: SliceAxis | None = None
 
@@ -44,8 +46,9 @@ class _Reading(NamedTuple):
         if block is None:
             return None
         if self.axis is None:
-            return self.frame.apply(self.scaler.convert(block))
-        return self.frame.apply(self.axis.with_kz(self.scaler.convert(self.axis.without_false_kz(block)), block))
+            return self.alignment.apply(self.scaler.convert(block))
+        scaled = self.scaler.convert(self.axis.without_false_kz(block))
+        return self.alignment.apply(self.axis.with_kz(scaled, block))
 
 
 def split_heartbeats(
@@ -61,7 +64,7 @@ def split_heartbeats(
     wait for an iNAV, and a continuous scan is cut into frames. Only the end of `acquisitions` ends the scan. Raises
     InputError, at any point, for a scan that cannot be used. One without usable iNAVs passes.
     """
-    response = load_girf(Path(options.girf_file), journal) if options.girf_file else None
+    girf = load_girf(Path(options.girf_file), journal) if options.girf_file else None
     field_map = FieldMap(Path(options.field_map_file)) if options.field_map_file else None
     reader = BeatReader(header, options, journal, follows_motion)
     recorder = Recorder(header, options, reader.clock, journal)
@@ -80,13 +83,13 @@ def split_heartbeats(
         scaler = imaging_scaler(reach, axis.trajectory_grid, options, journal)
     except InputError as error:
         raise InputError(f"{error}{axis.doubt}") from None
-    imaging = _Reading(scaler, Alignment(first.head, placement, options), _dwell_us(first), axis)
+    imaging = _Converter(scaler, Alignment(first.head, placement, options), _dwell_us(first), axis)
     inav, inav_fault = None, ""
-    if blocks := [beat.inav for beat in held if beat.inav]:
+    if has_inav := any(beat.inav for beat in held):
+        # The imaging of a stack is scaled in its plane alone, and the iNAV along all three axes.
+        scaling = replace(scaler.scaling, basis=grid, grid=grid)
         try:
-            frame, whole = Alignment(blocks[0].head, placement, options), replace(scaler.scaling, basis=grid, grid=grid)
-            own, claimed = reader.grids.inav(blocks[0].head, first.head, grid)
-            inav = _Reading(inav_scaler(blocks, own, claimed, whole, options, journal), frame, _dwell_us(blocks[0]))
+            inav = _inav_converter(held, first, reader.grids, scaling, placement, options, journal)
         except InputError as error:
             inav_fault = str(error)
     elif follows_motion and not reader.continuous and options.inav_marker == AUTO:
@@ -106,7 +109,7 @@ def split_heartbeats(
     parts = [beat.imaging for beat in opening if beat.imaging]
     check_header_fit(
         header, int(first.head["encoding_space_ref"]), axis.encoding, parts[0],
-        has_inav=bool(blocks), unit_shows_voxel=scaler.scaling.is_physical, options=options, journal=journal,
+        has_inav=has_inav, unit_shows_voxel=scaler.scaling.is_physical, options=options, journal=journal,
     )  # fmt: skip
     bad_data = BadDataFilter(opening, grid, inav_grid, options.spiked_readouts == "keep")
     noise = reader.noise.finish(bad_data.alive, first.head, parts)
@@ -115,24 +118,25 @@ def split_heartbeats(
         grid, inav_grid, noise.samples, inav_fault, header.resonance_hz, field_map_hz, reader.continuous,
         recorder.recordings, recon_grid=axis.encoding.recon, placement=placement,
     )  # fmt: skip
-    has_inav = bool(blocks)
-    del held, blocks, parts  # Frames are copies, and the opening may be much of the scan.
+    del held, parts  # Frames are copies, and the opening may be much of the scan.
 
-    def played(readouts: Readouts | None, std: RealArray | None) -> Readouts | None:
+    def completed(readouts: Readouts | None, std: RealArray | None) -> Readouts | None:
+        """With the noise level, the gradient axes and any measured gradient response."""
         readouts = readouts and replace(readouts, noise_std=std, to_gradient_axes=rotation)
-        return response.apply(readouts) if readouts and response else readouts
+        return girf.apply(readouts) if readouts and girf else readouts
 
     imaging_std, inav_std = (each and noise.std(each.dwell_us) for each in (imaging, inav))
     count: Counter[str] = Counter()
     coverage = Coverage(grid)
 
     def cleaned(coverage: Coverage) -> Iterator[Heartbeat]:
-        for beat in map(bad_data.clean, chain((opening.popleft() for _ in range(len(opening))), map(convert, beats))):
+        released = (opening.popleft() for _ in range(len(opening)))  # So that each can be freed once it has passed.
+        for beat in map(bad_data.clean, chain(released, map(convert, beats))):
             if beat.imaging and not reader.continuous:
                 coverage.add(beat.imaging)
             if beat.imaging or beat.inav:
                 count.update(beats=1, no_imaging=not beat.imaging, no_inav=bool(inav and not beat.inav))
-                yield Heartbeat(beat.time_s, played(beat.imaging, imaging_std), played(beat.inav, inav_std))
+                yield Heartbeat(beat.time_s, completed(beat.imaging, imaging_std), completed(beat.inav, inav_std))
 
     if reader.continuous:
         yield from cut_frames(cleaned(coverage), options, journal, stated_repetition_s=header.repetition_s)
@@ -146,8 +150,19 @@ def split_heartbeats(
     # A scan that is not in heartbeats may be a few spokes by design.
     in_heartbeats = (count["beats"] > 1 or has_inav) and not reader.continuous
     undersampled = in_heartbeats and reader.completeness.is_undersampled(coverage)
-    del coverage  # This frame lives on through the solves.
+    del coverage  # This generator lives on through the solves.
     yield ScanEnd(reader.completeness.partial, undersampled)
+
+
+def _inav_converter(
+    held: list[BlockBeat], first_imaging: Block, grids: Grids, imaging: Scaling, placement: Placement,
+    options: InputOptions, journal: Journal,
+) -> _Converter:  # fmt: skip
+    """From the iNAVs of the `held` beats. Raises InputError if they cannot be used."""
+    blocks = [beat.inav for beat in held if beat.inav]
+    alignment = Alignment(blocks[0].head, placement, options)
+    own, claimed = grids.inav(blocks[0].head, first_imaging.head, imaging.grid)
+    return _Converter(inav_scaler(blocks, own, claimed, imaging, options, journal), alignment, _dwell_us(blocks[0]))
 
 
 def _dwell_us(block: Block) -> float:

@@ -70,7 +70,7 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
     counted = census.count(acquisitions)
     header, readouts, settings = with_sequence(header, counted, settings, journal)
     survey = Survey(header, census)
-    Grids(header, settings)  # Without a grid there is nothing to describe.
+    largest = Grids(header, settings).largest  # Its error passes: without a grid there is nothing to describe.
     try:
         messages = split_heartbeats(readouts, header, settings, journal, follows_motion=settings.motion != "none")
         beats = Beats(start := cast(ScanStart, next(messages)))
@@ -82,11 +82,11 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
     except LimitError:
         raise
     except InputError as error:
-        deque(CompletenessCheck(header, journal).until_cut_off(counted), maxlen=0)
-        survey.refusals = dict.fromkeys(MOTIONS, survey.census.damage or str(error))
+        deque(CompletenessCheck(header, journal).until_cut_off(counted), maxlen=0)  # For the census.
+        survey.refusals = dict.fromkeys(MOTIONS, census.damage or str(error))
         return survey
-    if survey.census.damage:
-        survey.refusals = dict.fromkeys(MOTIONS, survey.census.damage)
+    if census.damage:
+        survey.refusals = dict.fromkeys(MOTIONS, census.damage)
         return survey
 
     survey.beats = beats
@@ -101,7 +101,7 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
         chosen = replace(settings, motion=motion)
         survey.memory_bytes[motion] = memory_needed_bytes(start.grid, beats.coils, chosen, beats.imaging_samples)
         try:
-            check_machine(header, chosen)
+            check_machine(largest, header.coils, chosen)
             check_memory(start.grid, beats.coils, chosen)
         except InputError as error:
             survey.refusals[motion] = str(error)
