@@ -55,7 +55,9 @@ def _check() -> GpuCheck:
         gpu = backend.describe_gpu()
         if gpu is None:
             return GpuCheck(False, problem="CuPy is not installed")
-        for (name, got), (_, expected) in zip(_samples(backend.to_device), _samples(np.asarray), strict=True):
+        for (name, got), (_, expected) in zip(
+            _operator_outputs(backend.to_device), _operator_outputs(np.asarray), strict=True
+        ):
             differences[name] = float(np.linalg.norm(backend.to_host(got) - expected) / np.linalg.norm(expected))
     except Exception as error:  # drivers, loaders and compilers share no error class
         return GpuCheck(True, gpu or "", differences, _one_line(error))
@@ -63,12 +65,12 @@ def _check() -> GpuCheck:
     return GpuCheck(True, gpu, differences, f"it differs from the CPU in {', '.join(wrong)}" if wrong else "")
 
 
-def _samples(to_memory: Place) -> Iterator[tuple[str, Array]]:
-    """What each operator makes of the same small inputs, in the memory where `to_memory` puts them."""
+def _operator_outputs(place: Place) -> Iterator[tuple[str, Array]]:
+    """What each operator makes of the same small inputs, in the memory where `place` puts them."""
     random, shape, tolerance = np.random.default_rng(0), (9, 12, 16), Settings().tolerance
 
     def real(*size: int) -> Array:
-        return to_memory(random.uniform(-0.5, 0.5, size).astype(np.float32))
+        return place(random.uniform(-0.5, 0.5, size).astype(np.float32))
 
     def complex_(*size: int) -> Array:
         return real(*size) + 1j * real(*size)

@@ -8,6 +8,8 @@ from nrmc_core.settings import CorrectionOptions
 
 
 class Findings:
+    """Kept from each round of the work during the scan to the next, and to its end."""
+
     def __init__(self, setup: ScanSetup, options: CorrectionOptions) -> None:
         self.analysis, given_us = BeatAnalysis(), options.gradient_delays_us
         wanted = any(given_us) if given_us else options.searches
@@ -15,5 +17,5 @@ class Findings:
         self.trace_changes_mm: dict[int, RealArray] = {}
         """By beat: [3] what its cones last added to the motion source's shift."""
         self.scan_has_ended = False
-        self.suffice = False
+        self.last_round_stands = False
         """Whether the scan has ended soon after a round. What that found of the whole scan is then not sought again."""

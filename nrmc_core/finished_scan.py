@@ -27,12 +27,12 @@ from nrmc_core.motion.favour import favouring_rest
 from nrmc_core.motion.fit import Fit
 from nrmc_core.motion.registration import register_as_published
 from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
+from nrmc_core.nonfatal import nonfatal
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
 from nrmc_core.result import Breathing, Result
 from nrmc_core.settings import Settings, SolveOptions
 from nrmc_core.solve import Solution, solve, solve_by_stages
-from nrmc_core.spare import sparing_image
 from nrmc_core.steps import Steps, Value, all_at_once
 from nrmc_core.threads import serial_blas
 from nrmc_core.validation import checked_image
@@ -152,11 +152,11 @@ class FinishedScan:
     def _verdict(self, estimate: MotionEstimate, motion: str) -> Doubts:
         settings, journal, unmixing = self.settings, self.journal, self.calibration.coils.unmixing
         refined = motion == "nonrigid" and settings.refines and self.fields_mm is None and settings.bins > 1
-        refined = refined if self.breathing else self.is_still
-        with cancellable_stage("verdict", journal, self.cancel), sparing_image("Judging the image", journal):
+        fully_corrected = refined if self.breathing else self.is_still
+        with cancellable_stage("verdict", journal, self.cancel), nonfatal("Judging the image", journal):
             found = self.device.run(lambda place: held_out_residuals(self.problem.on(place), estimate.states, unmixing))
             if found is not None:
-                return judge(found, self.calibration, self.breathing, refined, journal)
+                return judge(found, self.calibration, self.breathing, fully_corrected, journal)
             journal.infer("unexplained", None)
         return ()
 

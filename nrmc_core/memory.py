@@ -18,10 +18,10 @@ class TooLargeError(InputError):
 def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int | None = None) -> int:
     """The expected peak. Without a count of imaging `samples` a coil, full cones are assumed: about one a voxel."""
     voxels, virtual = math.prod(grid.shape), min(coils, settings.virtual_coils or coils)
-    counted, samples = samples is not None, voxels if samples is None else samples
+    is_large = samples is not None and samples > MOST_HELD
+    samples = voxels if samples is None else samples
     # The maps, the coils' images transformed along one axis, and the solver's images.
     per_voxel = 8 * virtual + 82 + 100
-    is_large = counted and samples > MOST_HELD
     if settings.motion == "nonrigid":  # each state's field and gain, and the warp's oversampled grids
         per_voxel += 16 * (1 if is_large else max(settings.states, settings.bins)) + 80
     # As received, with the iNAV images; in virtual coils, and weighted; sorted for gridding.

@@ -35,10 +35,10 @@ from nrmc_core.motion.navigation.navigate import NoTrace
 from nrmc_core.motion.source import MotionSource, Trace
 from nrmc_core.motion.sources import best_motion_source
 from nrmc_core.motion.tracked import Tracked
+from nrmc_core.nonfatal import nonfatal
 from nrmc_core.result import Breathing, Result
 from nrmc_core.scan import Heartbeat, Readouts, Scan, ScanSetup
 from nrmc_core.settings import Settings
-from nrmc_core.spare import sparing_image
 from nrmc_core.steps import all_at_once
 from nrmc_core.threads import serial_blas
 from nrmc_core.validation import check_scan, check_timing, check_trace
@@ -179,7 +179,7 @@ class Reconstruction:
         imaging = self._in_use(tracked)
         self._imaging, self._source = {}, None  # The solves need the memory.
         calibration = self._head_start.calibration_for(imaging)
-        self._findings.scan_has_ended, self._findings.suffice = True, calibration is not None
+        self._findings.scan_has_ended, self._findings.last_round_stands = True, calibration is not None
         if self._overrides.corrections:
             journal.infer("corrections", [type(each).__name__ for each in self._overrides.corrections])
         if calibrator.corrections:
@@ -206,7 +206,7 @@ class Reconstruction:
         journal, device = self._journal, self._calibrator.device
         found: Tracked | NoTrace = NoTrace("navigation_failed", "The breathing could not be followed", may_breathe=True)
         with cancellable_stage("navigation", journal, self._cancel) as progress:
-            with sparing_image("Following the breathing in the imaging data", journal):
+            with nonfatal("Following the breathing in the imaging data", journal):
                 steps = device.steps(lambda place: guessed.navigated(problem.on(place), shading, journal))
                 found = all_at_once(steps, progress)
             if isinstance(found, NoTrace):
@@ -251,7 +251,7 @@ class Reconstruction:
         breathing = tracked.breathing
         if self._overrides.fields_mm is None:  # Given fields belong to the bins of the trace.
             stage = cancellable_stage("self-tracking", self._journal, self._cancel)
-            with stage as progress, sparing_image("Following the heart in the cones", self._journal):
+            with stage as progress, nonfatal("Following the heart in the cones", self._journal):
                 steps = self._calibrator.device.steps(lambda place: tracked.with_cones(problem.on(place)))
                 breathing = all_at_once(steps, progress)
         if self._settings.moves_trace:

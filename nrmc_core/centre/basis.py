@@ -30,7 +30,7 @@ class Basis:
         self._variances, self._mixing = variances[order], (roots * functions[order]).T.astype(np.float32, order="C")
 
     def count(self, size: float) -> int:
-        """The functions that a term needs whose `size` is this share of the signal's."""
+        """The functions that a regressor needs whose `size` is this share of the signal's."""
         return int((self._variances * size**2 > SMALLEST_VARIANCE).sum())
 
     def waves(self, cells: RealArray) -> RealArray:

@@ -9,7 +9,7 @@ import numpy as np
 from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
 from nrmc_core.centre.basis import Basis, any_object
 from nrmc_core.centre.by_beat import fit_alone, fit_each_beat, gain_columns, signal_of
-from nrmc_core.centre.model import CentreModel, Term, breathing_terms, sizes_of, within_beat
+from nrmc_core.centre.model import CentreModel, Regressor, breathing_regressors, sizes_of, within_beat_regressors
 from nrmc_core.centre.samples import Centre
 from nrmc_core.scan import Grid, Readouts
 
@@ -92,7 +92,7 @@ class BeatAnalysis:
 class _Fitter:
     def __init__(self, centre: Centre, basis: Basis) -> None:
         self._centre, self._basis, self._functions = centre, basis, basis.values(basis.waves(centre.cells()))
-        self._steady = [*within_beat(centre), Term(centre.times, 0.02)]
+        self._steady = [*within_beat_regressors(centre), Regressor(centre.times, 0.02)]
 
     def converged(self, fit: _Fit) -> _Fit:
         for _ in range(MOST_STEPS):
@@ -145,7 +145,9 @@ class _Fitter:
         return _Fit(gains, _by_size(signals + steps[:, 2:], columns[:, 2:]), left)
 
     def _model(self, centre: Centre, signals: RealArray) -> CentreModel:
-        return CentreModel(centre, self._basis, self._functions, [*self._steady, *breathing_terms(centre, signals)])
+        return CentreModel(
+            centre, self._basis, self._functions, [*self._steady, *breathing_regressors(centre, signals)]
+        )
 
     def _predicted(self, model: CentreModel, data: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """[sample, coil], and the breathing's patterns as [sample, pattern, coil]."""

@@ -13,7 +13,7 @@ from nrmc_core.calibration.wide_view import WideView, centre_of, widened, widest
 from nrmc_core.centre.basis import REACH, Basis, lattice
 from nrmc_core.centre.beats import BeatAnalysis, BeatChanges
 from nrmc_core.centre.by_beat import fit_each_beat, gain_columns, signal_of
-from nrmc_core.centre.model import CentreModel, breathing_terms, within_beat
+from nrmc_core.centre.model import CentreModel, breathing_regressors, within_beat_regressors
 from nrmc_core.centre.samples import HELD_OUT_EVERY, Centre
 from nrmc_core.scan import Grid, Readouts
 from nrmc_core.sequence.response import GradientResponse, lead_in
@@ -167,8 +167,8 @@ def _attempt(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealAr
         return centre.cells(GradientResponse.of_delays(delays_us + change_us).apply(centre.surroundings))
 
     waves, data, fitted = basis.waves(cells(0)), centre.data, ~centre.held_out
-    breathing = breathing_terms(centre, signals)
-    model = CentreModel(centre, basis, basis.values(waves), [*breathing, *within_beat(centre)], precise=True)
+    breathing = breathing_regressors(centre, signals)
+    model = CentreModel(centre, basis, basis.values(waves), [*breathing, *within_beat_regressors(centre)], precise=True)
     coefficients, (z, y, x) = model.coefficients(data), basis.positions.T
     polynomials = np.column_stack([z, y, x, np.ones(len(z)), z * z, y * y, x * x, z * y, z * x, y * x])
     moments = basis.weighted(waves, coefficients[: basis.count(1)], polynomials)

@@ -16,27 +16,29 @@ RIDGE = 2e-4
 ROUNDING = 100
 """Times the precision in which the Gram matrix is summed: it keeps that positive."""
 SMALLEST_SIZE = 0.004
-"""A term that is expected to be smaller would be shrunk by each fit, and so expected to be smaller still."""
+"""A regressor that is expected to be smaller would be shrunk by each fit, and so expected to be smaller yet."""
 PARTS = 4
 """Of the Gram matrix's sum. It is fixed, so that the result does not depend on the count of threads."""
 
 
-class Term(NamedTuple):
+class Regressor(NamedTuple):
+    """One cause of change: a known course over the samples, times an unknown function of k in each coil."""
+
     factor: RealArray
     """[sample]"""
     size: float
     """Expected, as a share of the signal."""
 
 
-def within_beat(centre: Centre) -> list[Term]:
+def within_beat_regressors(centre: Centre) -> list[Regressor]:
     """Fading and the recovery of fat, wherever they lie."""
-    return [Term(centre.order, 0.05), Term(centre.order**2 - 1 / 3, 0.005)]
+    return [Regressor(centre.order, 0.05), Regressor(centre.order**2 - 1 / 3, 0.005)]
 
 
-def breathing_terms(centre: Centre, signals: RealArray) -> list[Term]:
+def breathing_regressors(centre: Centre, signals: RealArray) -> list[Regressor]:
     """For `signals` [row, signal], each standardised."""
     pairs = zip(signals.T, sizes_of(signals), strict=True)
-    return [Term(course[centre.rows] / size, max(size, SMALLEST_SIZE)) for course, size in pairs]
+    return [Regressor(course[centre.rows] / size, max(size, SMALLEST_SIZE)) for course, size in pairs]
 
 
 def sizes_of(signals: RealArray) -> RealArray:
@@ -48,13 +50,13 @@ class CentreModel:
     """A least-squares fit, to the readouts that are not held out, of any data on one trajectory."""
 
     def __init__(
-        self, centre: Centre, basis: Basis, functions: RealArray, terms: Sequence[Term], precise: bool = False
+        self, centre: Centre, basis: Basis, functions: RealArray, regressors: Sequence[Regressor], precise: bool = False
     ) -> None:
-        """`functions` [sample, function] are the basis's values. The object itself comes before the `terms`."""
+        """`functions` [sample, function] are the basis's values. The object itself comes before the `regressors`."""
         self._fitted, self._functions = ~centre.held_out, functions
-        self._terms = [Term(np.ones(len(functions)), 1), *terms]
-        counts = [basis.count(term.size) for term in self._terms]
-        factors = ((size * factor[:, None]).astype(np.float32) for factor, size in self._terms)
+        self._regressors = [Regressor(np.ones(len(functions)), 1), *regressors]
+        counts = [basis.count(regressor.size) for regressor in self._regressors]
+        factors = ((size * factor[:, None]).astype(np.float32) for factor, size in self._regressors)
         columns = [functions[:, :count] * factor for count, factor in zip(counts, factors, strict=True)]
         self._design, self._ends = np.concatenate(columns, axis=1), np.cumsum(counts)
         precision = np.float64 if precise else np.float32
@@ -68,7 +70,7 @@ class CentreModel:
         self._factor = linalg.cho_factor(gram + np.diag(ridge), check_finite=False)
 
     def coefficients(self, data: ComplexArray) -> ComplexArray:
-        """[function of any term, column] for `data` [sample, column]."""
+        """[function of any regressor, column] for `data` [sample, column]."""
         parts = np.ascontiguousarray(data * self._fitted[:, None], np.complex64).view(np.float32)
         solved = linalg.cho_solve(self._factor, (parts.T @ self._design).T, check_finite=False)
         return np.ascontiguousarray(solved, np.float32).view(np.complex64)
@@ -82,7 +84,9 @@ class CentreModel:
         return data - self.predict(self.coefficients(data.reshape(len(data), -1))).reshape(data.shape)
 
     def patterns(self, coefficients: ComplexArray) -> ComplexArray:
-        """[sample, term, column] what each term gives for a factor of 1."""
-        parts = zip(self._terms, np.split(coefficients, self._ends[:-1]), strict=True)
-        floats = [term.size * (self._functions[:, : len(part)] @ part.view(np.float32)) for term, part in parts]
+        """[sample, regressor, column] what each regressor gives for a factor of 1."""
+        parts = zip(self._regressors, np.split(coefficients, self._ends[:-1]), strict=True)
+        floats = [
+            regressor.size * (self._functions[:, : len(part)] @ part.view(np.float32)) for regressor, part in parts
+        ]
         return np.stack(floats, axis=1, dtype=float).view(complex)

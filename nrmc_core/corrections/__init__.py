@@ -16,10 +16,10 @@ from nrmc_core.encoding.data import Samples
 from nrmc_core.encoding.timing import Timing
 from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
+from nrmc_core.nonfatal import nonfatal
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.scan import Grid, Readouts, ScanSetup
 from nrmc_core.settings import Settings
-from nrmc_core.spare import sparing_image
 
 CORRECTIONS: list[Callable[[ScanSetup, Settings, Findings], Correction | None]] = [
     gradient_delays_for,
@@ -46,7 +46,7 @@ class _Dispensable(Correction):
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         # A round must fail with it, or maps of uncorrected readouts would be kept for corrected ones.
-        with sparing_image(self._name, journal) if self.findings.scan_has_ended else nullcontext():
+        with nonfatal(self._name, journal) if self.findings.scan_has_ended else nullcontext():
             imaging = self.correction.correct_readouts(imaging, grid, journal)
         return imaging
 
@@ -57,7 +57,7 @@ class _Dispensable(Correction):
         return self.correction.wrap(sense, samples)
 
     def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
-        with sparing_image(self._name, journal):
+        with nonfatal(self._name, journal):
             image = self.correction.correct_image(image, timing, journal)
         return image
 

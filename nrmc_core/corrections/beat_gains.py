@@ -37,7 +37,7 @@ class BeatGains(Correction):
         return True
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        changes = self._findings.analysis.of(imaging, grid, self._noise, briefly=self._findings.suffice)
+        changes = self._findings.analysis.of(imaging, grid, self._noise, briefly=self._findings.last_round_stands)
         if changes is None:
             return imaging
         logs = _log_gains(changes)

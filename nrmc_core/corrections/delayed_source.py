@@ -5,8 +5,8 @@ from dataclasses import replace
 from nrmc_core.centre.delays import Delays
 from nrmc_core.journal import Journal
 from nrmc_core.motion.source import MotionSource, Trace
+from nrmc_core.nonfatal import nonfatal
 from nrmc_core.scan import Heartbeat
-from nrmc_core.spare import sparing_image
 
 OPENING_BEATS = 24
 """Their cones show the delays to about a tenth of a microsecond."""
@@ -46,7 +46,7 @@ class DelayedSource(MotionSource):
     def _end_opening(self) -> None:
         beats, self._opening = self._opening or [], None
         if imaging := {index: beat.imaging for index, beat in enumerate(beats) if beat.imaging}:
-            with sparing_image("Finding the delays of the iNAVs", self._journal):
+            with nonfatal("Finding the delays of the iNAVs", self._journal):
                 self._delays.search(imaging)
                 self._played = self._delays.played
         for beat in beats:

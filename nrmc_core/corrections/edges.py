@@ -41,6 +41,7 @@ def slopes(image: ComplexArray, timing: Timing, most: int) -> Estimates:
 
 
 def _fitted(image: ComplexArray, timing: Timing, wanted: int, most: int) -> Estimates:
+    """Both are fitted together, in each block. `wanted` is 0 for the frequency, and 1 for the slope."""
     grid = timing.grid
     sides = np.minimum(np.maximum(np.rint(BLOCK_MM / grid.voxel_mm).astype(int), FEWEST_VOXELS), grid.shape)
     patterns = (filtered(image.real, response).imag for response in (-2j * np.pi * timing.times_s, timing.order))

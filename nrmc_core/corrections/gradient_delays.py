@@ -26,7 +26,7 @@ class GradientDelays(Correction):
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         delays = self.delays
-        if delays.us is None or not self.findings.suffice:
+        if delays.us is None or not self.findings.last_round_stands:
             delays.search(imaging)
         if delays.us is None:
             return imaging

@@ -61,14 +61,14 @@ class _Outside:
     share: float
     """Of all signal."""
 
-    def taken_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
+    def subtracted_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
         parts, maps = list(imaging.values()), maps_on(self.maps, self.grid.shape)
         counts = np.array([len(part.trajectory_per_mm) for part in parts])
         groups = batches(counts) if counts.sum() > MOST_SAMPLES else [np.arange(len(parts))]
-        corrected = (part for rows in groups for part in self._taken_from([parts[row] for row in rows], maps))
+        corrected = (part for rows in groups for part in self._subtracted_from([parts[row] for row in rows], maps))
         return dict(zip(imaging, corrected, strict=True))
 
-    def _taken_from(self, parts: list[Readouts], maps: ComplexArray) -> list[Readouts]:
+    def _subtracted_from(self, parts: list[Readouts], maps: ComplexArray) -> list[Readouts]:
         inside = parallel_map(lambda part: np.flatnonzero(part.in_kspace_of(self.grid, ellipsoid=True)), parts)
         cycles = np.concatenate(
             parallel_map(lambda n: parts[n].cycles_per_voxel(self.grid)[inside[n]], range(len(parts)))
@@ -95,12 +95,12 @@ class OutsideAnatomy(Correction):
         return True
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        if not (self._is_known and self._findings.suffice):
+        if not (self._is_known and self._findings.last_round_stands):
             self._is_known = False  # A search that fails must not leave an older one standing.
             self._outside = self._search(list(with_fewer_readouts(imaging, grid).values()), grid)
             self._is_known = True
         journal.infer("outside_signal", round(self._outside.share, 3) if self._outside else 0.0)
-        return self._outside.taken_from(imaging) if self._outside else imaging
+        return self._outside.subtracted_from(imaging) if self._outside else imaging
 
     def _search(self, imaging: list[Readouts], grid: Grid) -> _Outside | None:
         some = imaging[:: max(len(imaging) // ENOUGH_BEATS, 1)]
@@ -110,10 +110,10 @@ class OutsideAnatomy(Correction):
         coarse = widened(grid, extents, MAP_VOXEL_MM)
         view = WideView(centre_of(some, coarse), grid, coarse, self._noise, LANES)
         wide = Grid(tuple(np.rint(coarse.fov_mm / grid.coarsened(VOXEL_MM).voxel_mm).astype(int)), coarse.fov_mm)
-        return _solved(view, centre_of(imaging, wide), grid, wide)
+        return _fit_outside(view, centre_of(imaging, wide), grid, wide)
 
 
-def _solved(view: WideView, centre: Readouts, grid: Grid, wide: Grid) -> _Outside:
+def _fit_outside(view: WideView, centre: Readouts, grid: Grid, wide: Grid) -> _Outside:
     """The samples suffice only for the field of view, so it is the coils that tell the outside from the inside."""
     trajectory, outside, maps = centre.cycles_per_voxel(wide), beyond(wide, grid), maps_from(view.images)
     weights = density_weights(tuple(np.rint(grid.fov_mm / wide.voxel_mm).astype(int).tolist()), trajectory)

@@ -117,6 +117,6 @@ class Problem:
         return xp.take(xp.concatenate([xp.zeros((1, len(centre)), np.complex64), centre.T]), rows, axis=0).T
 
     def stacked(self, states: Sequence[State]) -> Equation:
-        """The same as one."""
+        """The `equations` as one, with their samples end to end."""
         operators, parts = zip(*self.equations(states), strict=True)
         return Equation(stack(operators), backend.namespace(parts[0]).concatenate([part.T for part in parts]).T)

@@ -6,7 +6,6 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.motion.bins import main_axis
 from nrmc_core.result import Breathing
 
-HEART_MODES = 3
 MOST_FURTHER_MODES = 3
 SMALLEST_MM = 0.5
 """A further signal counts if it changes the data as much as a change of this in the depth of breath."""

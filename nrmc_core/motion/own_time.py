@@ -121,13 +121,13 @@ def _shifts_mm(changes: ComplexArray, image: ComplexArray, grid: Grid, heart: He
     changes, image = _detail(changes, grid), _detail(image, grid)
     ball = np.clip(5 * (1.1 - distance_from(heart.centre_mm, grid.axes_mm()) / heart.radius_mm), 0, 1)
     near = ball > 0
-    terms = np.array([*(-slope[near] for slope in spatial_derivatives(image, grid.fov_mm)), image[near]])
+    design = np.array([*(-slope[near] for slope in spatial_derivatives(image, grid.fov_mm)), image[near]])
     weights, changes = ball[near], changes[..., near]
     for _ in range(2):
-        weighted = terms.conj() * weights
-        found: RealArray = (changes @ weighted.T).real @ np.linalg.pinv((weighted @ terms.T).real)
+        weighted = design.conj() * weights
+        found: RealArray = (changes @ weighted.T).real @ np.linalg.pinv((weighted @ design.T).real)
         left = np.zeros(grid.shape)
-        left[near] = (abs((changes - found @ terms).mean(axis=0)) ** 2).sum(axis=0)
+        left[near] = (abs((changes - found @ design).mean(axis=0)) ** 2).sum(axis=0)
         left = ndimage.gaussian_filter(left, 1)[near] / ndimage.gaussian_filter(near.astype(float), 1)[near]
         weights = ball[near] / (1 + left / (np.median(left) or 1))
     return found[..., :3]

@@ -23,33 +23,34 @@ class TranslationFit:
             abs(axis - at) <= heart.radius_mm + size
             for axis, at, size in zip(axes, heart.centre_mm, grid.voxel_mm, strict=True)
         ]
-        self._into, self._out_of = [], []
+        # For each axis, the real DFT of a whole line, and its inverse at the voxels near the heart.
+        self._dfts, self._inverse_dfts = [], []
         for axis, keep, frequencies in zip(axes, near, self._frequencies, strict=True):
             waves, index = np.exp(2j * np.pi * np.outer(axis, frequencies)), np.arange(len(frequencies))
-            self._into.append(waves[keep] * np.where((index == 0) | (2 * index == len(axis)), 1, 2))
-            self._out_of.append(waves.conj().T / len(axis))
+            self._inverse_dfts.append(waves[keep] * np.where((index == 0) | (2 * index == len(axis)), 1, 2))
+            self._dfts.append(waves.conj().T / len(axis))
         distance = distance_from(heart.centre_mm, [axis[keep] for axis, keep in zip(axes, near, strict=True)])
         self.weights = (np.clip(5 * (1.1 - distance / heart.radius_mm), 0, 1) * trust).astype(np.float32)
         self._levels = [(blur, self._linearised(reference, blur)) for blur in BLURS_MM]
 
     def window(
-        self, image: RealArray, shift_mm: RealArray, blur_mm: float = BLURS_MM[-1], slope_axis: int = -1
+        self, image: RealArray, shift_mm: RealArray, blur_mm: float = BLURS_MM[-1], slope_axis: int | None = None
     ) -> RealArray:
         """The blurred region of `image` at r + shift, or its derivative along `slope_axis`."""
         matrices = []
         for axis, frequencies in enumerate(self._frequencies):
             response = np.exp(2j * np.pi * frequencies * shift_mm[axis] - 2 * (np.pi * frequencies * blur_mm) ** 2)
             response = response * (2j * np.pi * frequencies if axis == slope_axis else 1)
-            matrices.append(((self._into[axis] * response) @ self._out_of[axis]).real.astype(np.float32))
+            matrices.append(((self._inverse_dfts[axis] * response) @ self._dfts[axis]).real.astype(np.float32))
         return apply_along_axes(matrices, image.astype(np.float32, copy=False))
 
     def shift_mm(self, image: RealArray, start_mm: RealArray | None = None) -> RealArray:
         """[3] how far the heart in `image` lies from the reference's. A good `start_mm` skips the coarse search."""
         shift = np.zeros(3) if start_mm is None else np.array(start_mm)
         levels = self._levels if start_mm is None else self._levels[-1:]
-        for blur, solver in levels:
+        for blur, pseudo_inverse in levels:
             for _ in range(20):
-                gain, _, *slopes = solver @ self.window(image, shift, blur).ravel()
+                gain, _, *slopes = pseudo_inverse @ self.window(image, shift, blur).ravel()
                 if not gain > 0:  # nothing like the reference
                     return shift
                 step = np.clip(np.divide(slopes, -gain), -2 * blur, 2 * blur)
@@ -60,7 +61,7 @@ class TranslationFit:
 
     def _linearised(self, reference: RealArray, blur_mm: float) -> RealArray:
         """The matrix that takes a window to its least-squares gain, offset and slopes."""
-        columns = [self.window(reference, np.zeros(3), blur_mm, axis).ravel() for axis in (-1, 0, 1, 2)]
+        columns = [self.window(reference, np.zeros(3), blur_mm, axis).ravel() for axis in (None, 0, 1, 2)]
         design = np.stack([columns[0], np.full_like(columns[0], columns[0].mean()), *columns[1:]]).astype(float)
         weighted = design * self.weights.ravel()
         return (np.linalg.pinv(weighted @ design.T) @ weighted).astype(np.float32)

@@ -61,22 +61,22 @@ class NonrigidSense(Product):
 class CoilByCoilSense(LinearOperator):
     """`Sense` on a GPU: one library NUFFT for each coil in turn, so one oversampled grid serves any number."""
 
-    def __init__(self, coil_maps: ComplexArray, trajectory: RealArray, weights: RealArray, tolerance: float) -> None:
+    def __init__(self, coil_maps: ComplexArray, trajectory: RealArray, roots: RealArray, tolerance: float) -> None:
         self.input_shape, self.output_shape = coil_maps.shape[1:], (len(coil_maps), len(trajectory))
-        self._maps, self._weights = coil_maps, weights
+        self._maps, self._roots = coil_maps, roots
         self._nufft = Nufft(self.input_shape, trajectory, tolerance)
 
     def _forward(self, x: ComplexArray) -> ComplexArray:
-        return backend.namespace(x).stack([self._nufft.forward(x * coil) * self._weights for coil in self._maps])
+        return backend.namespace(x).stack([self._nufft.forward(x * coil) * self._roots for coil in self._maps])
 
     def _adjoint(self, y: ComplexArray) -> ComplexArray:
         image = backend.namespace(y).zeros(self.input_shape, np.complex64)
         for coil, samples in zip(self._maps, y, strict=True):
-            image += coil.conj() * self._nufft.adjoint(samples * self._weights)
+            image += coil.conj() * self._nufft.adjoint(samples * self._roots)
         return image
 
     def _normal(self, x: ComplexArray) -> ComplexArray:
-        image, squares = backend.namespace(x).zeros(self.input_shape, np.complex64), self._weights * self._weights
+        image, squares = backend.namespace(x).zeros(self.input_shape, np.complex64), self._roots * self._roots
         for coil in self._maps:
             image += coil.conj() * self._nufft.adjoint(self._nufft.forward(x * coil) * squares)
         return image

@@ -50,11 +50,11 @@ class NoiseShrinkage:
     def __init__(self, phase: ComplexArray, noise: Noise, shifts: int) -> None:
         self._phase, self._shifts, self._stated = phase, shifts, noise.variance
         self._wavelet = Wavelet(phase.shape, name=WAVELET)
-        self._colour = _band_variances(self._wavelet.levels, noise)
+        self._relative = _relative_variances(self._wavelet.levels, noise)
         self.noise_energy = 0.0
         """In the whole image, without aliasing. Known after the first `observe`."""
-        self._variance = 0.0
-        self._variances: list[RealArray] = []
+        self._voxel_variance = 0.0
+        self._band_variances: list[RealArray] = []
 
     def observe(self, descent: ComplexArray) -> None:
         """Measure the noise in the step about to be taken. The aliasing of what the image still lacks counts too."""
@@ -64,15 +64,16 @@ class NoiseShrinkage:
             for level in self._wavelet.levels
         ]
         # The finest bands hold the least aliasing, but one that k-space hardly reaches says nothing.
-        reached = self._colour[0] > 0.1 * self._colour[0].max(initial=0)
-        if not self._variances and reached.any():
-            shown = float(np.median(found[0][0, reached] / self._colour[0][reached]))
-            self._variance = self._stated if self._stated is not None and self._stated <= PLAUSIBLE * shown else shown
-            self.noise_energy = self._variance * descent.size * (1 - empty)
-        self._variances = []
-        for colour, (backgrounds, means) in zip(self._colour, found, strict=True):
-            thermal = self._variance * colour
-            self._variances.append(np.clip(backgrounds, thermal, thermal + MOST_ALIASING * means))
+        reached = self._relative[0] > 0.1 * self._relative[0].max(initial=0)
+        if not self._band_variances and reached.any():
+            shown = float(np.median(found[0][0, reached] / self._relative[0][reached]))
+            stated = self._stated
+            self._voxel_variance = stated if stated is not None and stated <= PLAUSIBLE * shown else shown
+            self.noise_energy = self._voxel_variance * descent.size * (1 - empty)
+        self._band_variances = []
+        for relative, (backgrounds, means) in zip(self._relative, found, strict=True):
+            thermal = self._voxel_variance * relative
+            self._band_variances.append(np.clip(backgrounds, thermal, thermal + MOST_ALIASING * means))
 
     def __call__(self, x: ComplexArray, step: float) -> ComplexArray:
         x = x * self._phase.conj()
@@ -83,7 +84,7 @@ class NoiseShrinkage:
         return total
 
     def _shrunk(self, x: ComplexArray, depth: int, offsets: list[int], step: float) -> ComplexArray:
-        if depth == len(self._variances):
+        if depth == len(self._band_variances):
             return x
         xp, level = backend.namespace(x), self._wavelet.levels[depth]
         matrices = [np.roll(each, -offset, axis=1) for each, offset in zip(level.matrices, offsets, strict=True)]
@@ -92,7 +93,7 @@ class NoiseShrinkage:
         squares = (parts * parts).view(np.complex64)[..., 0]
         energies = _parts(apply_along_axes(list(map(_neighbourhood, level.shape, level.halves)), squares))
         smooth, *details = level.bands
-        for band, variance in zip(details, self._variances[depth].tolist(), strict=True):
+        for band, variance in zip(details, self._band_variances[depth].tolist(), strict=True):
             if noise := np.float32(THRESHOLD * step * variance / 2):
                 parts[band] *= 1 - noise / xp.maximum(energies[band], noise)
         coefficients[smooth] = self._shrunk(coefficients[smooth], depth + 1, [0] * x.ndim, step)
@@ -122,7 +123,7 @@ def _some(array: ComplexArray) -> ComplexArray:
     return array.reshape(-1)[:: array.size // MOST_VALUES | 1]
 
 
-def _band_variances(levels: list[Level], noise: Noise) -> list[RealArray]:
+def _relative_variances(levels: list[Level], noise: Noise) -> list[RealArray]:
     """For each level, the variance of a coefficient in each band of details, if that of a voxel is 1."""
     taps, frequencies = np.array(pywt.Wavelet(WAVELET).dec_lo), noise.frequencies.astype(float)
     passed, variances = noise.shares, []

@@ -11,7 +11,7 @@ from nrmc_core.journal import Journal
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.result import Breathing
 from nrmc_core.verdict.likeness import Likeness, likeness
-from nrmc_core.verdict.residuals import Residuals
+from nrmc_core.verdict.residuals import BY_BEAT, BY_COIL, BY_RADIUS, Residuals
 
 MOST_UNEXPLAINED = 0.16
 """About here, the error at the vessels is twice a good scan's."""
@@ -28,11 +28,11 @@ LIKENESS_GAIN, LARGEST_DISPLACEMENT_MM = 0.06, 4.0
 
 
 def judge(
-    residuals: Residuals, calibration: Calibration, breathing: Breathing | None, refined: bool, journal: Journal
+    residuals: Residuals, calibration: Calibration, breathing: Breathing | None, fully_corrected: bool, journal: Journal
 ) -> Doubts:
-    """Why the image may be unreliable, also as warnings. `refined` is whether its motion should be fully corrected."""
+    """Why the image may be unreliable, also as warnings. `fully_corrected` is whether no breathing should be left."""
     journal.infer("unexplained", _described(residuals))
-    found = list(_of_residuals(residuals, MOST_UNEXPLAINED if refined else MOST_UNEXPLAINED_WITH_BREATHING))
+    found = list(_of_residuals(residuals, MOST_UNEXPLAINED if fully_corrected else MOST_UNEXPLAINED_WITH_BREATHING))
     if breathing and breathing.self_navigated:  # Its images are of these very readouts.
         breathing = None
     if breathing and breathing.mean_inavs is not None and breathing.inav_grid and residuals.edge_share <= MOST_NOISE:
@@ -44,10 +44,10 @@ def judge(
 
 
 def _described(residuals: Residuals) -> dict[str, object]:
-    by_beat = residuals.unexplained(0)[residuals.energies.any(axis=(1, 2))]
+    by_beat = residuals.unexplained(BY_BEAT)[residuals.energies.any(axis=(1, 2))]
     shares = {
-        "all": residuals.unexplained(), "noise": residuals.noise_share, "by_radius": residuals.unexplained(2),
-        "worst_coil": residuals.unexplained(1).max(), "worst_beat": by_beat.max(),
+        "all": residuals.unexplained(), "noise": residuals.noise_share, "by_radius": residuals.unexplained(BY_RADIUS),
+        "worst_coil": residuals.unexplained(BY_COIL).max(), "worst_beat": by_beat.max(),
     }  # fmt: skip
     return {name: np.round(share, 3) for name, share in shares.items()}
 
@@ -66,7 +66,7 @@ def _of_residuals(residuals: Residuals, limit: float) -> Iterator[tuple[str, str
 
 
 def _likely_cause(residuals: Residuals) -> str:
-    by_beat, by_coil, by_radius = (residuals.unexplained(axis) for axis in range(3))
+    by_beat, by_coil, by_radius = map(residuals.unexplained, (BY_BEAT, BY_COIL, BY_RADIUS))
     if by_coil.max() > ODD_COIL * np.median(by_coil):
         return (
             f"It is worst in coil {by_coil.argmax()} of those in use, counted from 0, "

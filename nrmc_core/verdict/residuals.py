@@ -25,6 +25,8 @@ SHELLS = 4
 NOISE_FACTOR = 1.5
 """The prediction brings some noise of its own."""
 OUTERMOST_SHARE = 0.05
+BY_BEAT, BY_COIL, BY_RADIUS = range(3)
+"""The axes of `Residuals`."""
 
 
 @dataclass(frozen=True)

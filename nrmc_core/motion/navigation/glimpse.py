@@ -65,8 +65,8 @@ class Glimpse:
         sums, predicted = BeatSums(np.searchsorted(beats, samples.beats), len(beats)), sense.forward(image)
         left, shifts, evidence = sums.without(data, predicted), [], np.zeros(len(beats))
         slopes = spatial_derivatives(image, problem.grid.fov_mm)
-        for along, across, beside in product(*map(_patches, problem.grid.shape)):
-            patch = backend.to_device_of(image, along[:, None, None] * across[:, None] * beside)
+        for z, y, x in product(*map(_patches, problem.grid.shape)):
+            patch = backend.to_device_of(image, z[:, None, None] * y[:, None] * x)
             for change in (sense.forward(patch * slope) for slope in slopes):
                 energies = sums.product(change, change).real
                 shifts.append(sums.product(change, left).real / np.sqrt(energies.mean() or 1))

@@ -31,9 +31,9 @@ _workspaces_lock = threading.Lock()
 
 
 class PackedSense(LinearOperator):
-    """See `Sense`. Maps that are coil-last in memory are used without a copy."""
+    """`Sense`, with the `roots` [sample] of its weights. Maps that are coil-last in memory are used without a copy."""
 
-    def __init__(self, coil_maps: ComplexArray, trajectory: RealArray, weights: RealArray, tolerance: float) -> None:
+    def __init__(self, coil_maps: ComplexArray, trajectory: RealArray, roots: RealArray, tolerance: float) -> None:
         self.input_shape, self.output_shape = coil_maps.shape[1:], (len(coil_maps), len(trajectory))
         missing = 3 - len(self.input_shape)
         shape = (1,) * missing + self.input_shape
@@ -45,7 +45,7 @@ class PackedSense(LinearOperator):
         table, taps = kernel.table.ravel(), (0,) * kernel.width
         self._taps = Taps(table, taps, table, taps) if shape[0] > 1 else Taps(table, taps, np.ones_like(table), (0,))
         cycles = np.pad(trajectory, [(0, 0), (missing, 0)]) if missing else trajectory
-        self._samples = _samples(cycles, weights, cells, kernel.width)
+        self._samples = _samples(cycles, roots, cells, kernel.width)
 
         z, y, x = (kernel.deapodisation(np.arange(n) - n // 2, length) for n, length in sizes)
         maps, pitch, row_scales = as_floats(np.moveaxis(coil_maps, 0, -1)), 2 * len(coil_maps), np.outer(z, y).ravel()

@@ -8,7 +8,7 @@ from nrmc_core.journal import Journal, logger
 
 
 @contextmanager
-def sparing_image(what: str, journal: Journal) -> Iterator[None]:
+def nonfatal(what: str, journal: Journal) -> Iterator[None]:
     """A failure inside becomes a warning. Bad input is still refused."""
     try:
         yield
