@@ -3,8 +3,9 @@
 import numpy as np
 
 from gadgets.mrd.limits import LIMITS, require_within
-from gadgets.pulseq.events import distinct, raster_s, read_adcs, read_gradients, read_pulses, rows_of
+from gadgets.pulseq.events import read_adcs, read_gradients, read_pulses
 from gadgets.pulseq.extensions import read_extensions
+from gadgets.pulseq.rows import rows_of, unique_rows, with_row_0
 from gadgets.pulseq.sections import Sections
 from gadgets.pulseq.shapes import Shapes
 from nrmc_core.arrays import IntArray, RealArray
@@ -27,7 +28,7 @@ class Blocks:
         self.adc = rows_of(self.adcs.ids, table[:, 6], "ADC")
         """These three are each block's rows in the tables of events."""
         if sections.version >= (1, 4):
-            self.duration_s = table[:, 1] * raster_s(sections, "BlockDurationRaster")
+            self.duration_s = table[:, 1] * sections.raster_s("BlockDurationRaster")
         else:
             self.duration_s = self._longest_event_s(sections, table[:, 1])
         self.start_s = self.duration_s.cumsum() - self.duration_s
@@ -39,7 +40,7 @@ class Blocks:
     def areas_per_m(self, blocks: IntArray, times_s: RealArray, which: IntArray) -> RealArray:
         """[block, time, 3] since the sequence began. Each block takes its row `which` of `times_s` [row, time]."""
         waveforms = self.gradients.waveform[self.gradient[blocks]]
-        pairs, pair = distinct(waveforms.ravel(), np.repeat(which, 3))
+        pairs, pair = unique_rows(waveforms.ravel(), np.repeat(which, 3))
         areas_s = [self.gradients.waveforms[waveform].area_s(times_s[row]) for waveform, row in pairs.astype(np.intp)]
         unscaled_s = np.reshape(areas_s, (-1, times_s.shape[1]))[pair.reshape(-1, 3)].swapaxes(1, 2)
         return self.start_per_m[blocks, None] + self.scaled(blocks, unscaled_s)
@@ -52,7 +53,7 @@ class Blocks:
         return scaled @ self.extensions.rotations[self.extensions.rotation[blocks]].swapaxes(1, 2)
 
     def _longest_event_s(self, sections: Sections, delay_ids: RealArray) -> RealArray:
-        ids, delays_us = np.pad(sections.table("[DELAYS]", 2), ((1, 0), (0, 0))).T
+        ids, delays_us = with_row_0(sections.table("[DELAYS]", 2)).T
         ends_s = np.array([each.times_s[-1] for each in self.gradients.waveforms])[self.gradients.waveform]
         events_s = [
             delays_us[rows_of(ids, delay_ids, "delay")] / 1e6,

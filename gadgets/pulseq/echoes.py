@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gadgets.pulseq.blocks import Blocks
-from gadgets.pulseq.events import EXCITATION, REFOCUSING, UNDEFINED, distinct
+from gadgets.pulseq.events import EXCITATION, REFOCUSING, UNDEFINED
+from gadgets.pulseq.rows import unique_rows, with_row_0
 from nrmc_core.arrays import IntArray, RealArray
 
 _LEAST_REFOCUSING_DEGREES = 45.0
 _USUALLY_REFOCUSING_DEGREES = 100.0
 _CLEARLY_NEARER = 0.8
-_MOMENT_S = 1e-6
+_TIME_STEP_S = 1e-6
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Echoes:
     origin_per_m: RealArray
     """[readout, 3] the area of the gradients at which it is at the centre of k-space."""
     phase: RealArray
+    """In radians."""
     slice_hz: RealArray
     """The excitation's frequency."""
     selection_hz_per_m: RealArray
@@ -37,13 +39,13 @@ def follow_pulses(blocks: Blocks, middles_s: RealArray, areas_per_m: RealArray) 
     pulses = blocks.pulses
     played = np.flatnonzero((blocks.pulse > 0) & np.isin(pulses.use[blocks.pulse], (UNDEFINED, EXCITATION, REFOCUSING)))
     rows = blocks.pulse[played]
-    centres_s, centre = distinct(pulses.centre_s[rows])
-    before, at, after = blocks.areas_per_m(played, centres_s + _MOMENT_S * np.arange(-1, 2), centre).swapaxes(0, 1)
+    centres_s, centre = unique_rows(pulses.centre_s[rows])
+    before, at, after = blocks.areas_per_m(played, centres_s + _TIME_STEP_S * np.arange(-1, 2), centre).swapaxes(0, 1)
     count = np.searchsorted(blocks.start_s[played] + pulses.centre_s[rows], middles_s)
     first_readouts = np.searchsorted(count, np.arange(len(played) + 1) + 1)
 
     # Row 0 stands for the time before any pulse.
-    origins = np.pad(at, ((1, 0), (0, 0)))
+    origins = with_row_0(at)
     phases, excitation = np.pad(pulses.phase[rows], (1, 0)), np.arange(len(played) + 1)
     uses, degrees = pulses.use[rows], pulses.degrees[rows]
     may_refocus = (uses == REFOCUSING) | ((uses == UNDEFINED) & (degrees >= _LEAST_REFOCUSING_DEGREES))
@@ -54,7 +56,7 @@ def follow_pulses(blocks: Blocks, middles_s: RealArray, areas_per_m: RealArray) 
             origins[pulse + 1], excitation[pulse + 1] = mirrored, excitation[pulse]
             phases[pulse + 1] = 2 * phases[pulse + 1] - phases[pulse] - np.pi
     frequencies_hz = np.pad(pulses.frequency_hz[rows], (1, 0))
-    selections = np.pad((after - before) / (2 * _MOMENT_S), ((1, 0), (0, 0)))
+    selections = with_row_0((after - before) / (2 * _TIME_STEP_S))
     excited = excitation[count]
     return Echoes(count, origins[count], phases[count], frequencies_hz[excited], selections[excited])
 

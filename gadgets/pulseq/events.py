@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gadgets.mrd.limits import LIMITS, require_within
+from gadgets.pulseq.rows import unique_rows, with_row_0
 from gadgets.pulseq.sections import Sections, parse_table
 from gadgets.pulseq.shapes import Shapes
 from nrmc_core.arrays import IntArray, RealArray
@@ -37,7 +38,6 @@ _COLUMNS = {
     },
 }
 """By the format that brought them."""
-_OLD_RASTERS_S = {"GradientRasterTime": 1e-5, "RadiofrequencyRasterTime": 1e-6}
 
 
 class Waveform(NamedTuple):
@@ -88,37 +88,15 @@ class Adcs:
     """NaN for one whose frequency or modulation moves the field of view."""
 
 
-def raster_s(sections: Sections, name: str) -> float:
-    stated = sections.numbers(name) or [_OLD_RASTERS_S.get(name, 0) * (sections.version < (1, 4))]
-    if not 0 < stated[0] < 1:
-        raise InputError(f"It lacks a usable definition of {name}, which its format requires.")
-    return stated[0]
-
-
-def rows_of(ids: RealArray, wanted: RealArray, what: str) -> IntArray:
-    """Where each of `wanted` stands in `ids`."""
-    order = np.argsort(ids, kind="stable")
-    rows = order[np.searchsorted(ids, wanted, sorter=order).clip(max=len(ids) - 1)]
-    if (missing := ids[rows] != wanted).any():
-        raise InputError(f"It refers to {what} {wanted[missing][0]:g}, which it lacks. It may be cut off.")
-    return rows
-
-
-def distinct(*columns: RealArray | IntArray) -> tuple[RealArray, IntArray]:
-    """The distinct rows of the `columns`, and which of them each row is."""
-    rows, which = np.unique(np.column_stack(columns).astype(float), axis=0, return_inverse=True)
-    return rows, which.ravel()
-
-
 def read_gradients(sections: Sections, shapes: Shapes) -> Gradients:
     trapezoid, free = _columns(sections, "[TRAP]"), _columns(sections, "[GRADIENTS]")
-    spans_us, of_trapezoid = distinct(*(trapezoid[name] for name in ("delay", "rise", "flat", "fall")))
+    spans_us, of_trapezoid = unique_rows(*(trapezoid[name] for name in ("delay", "rise", "flat", "fall")))
     if (spans_us < 0).any():
         raise InputError("Its [TRAP] holds a negative time.")
     waveforms = [Waveform(np.cumsum(each) / 1e6, np.array([0.0, 1, 1, 0])) for each in spans_us]
-    kinds, of_free = distinct(*(free[name][1:] for name in ("shape", "times", "delay")))
+    kinds, of_free = unique_rows(*(free[name][1:] for name in ("shape", "times", "delay")))
     require_within(sum(len(shapes[shape]) for shape in kinds[:, 0]), LIMITS.shape_samples, "It plays {} shape samples")
-    step_s = raster_s(sections, "GradientRasterTime")
+    step_s = sections.raster_s("GradientRasterTime")
     shared_s: dict[tuple[int, float, float], RealArray] = {}
     for shape, times, delay_us in kinds:
         corners, values = _corners(shapes[shape], times, shapes)
@@ -129,10 +107,10 @@ def read_gradients(sections: Sections, shapes: Shapes) -> Gradients:
 
 
 def read_pulses(sections: Sections, shapes: Shapes) -> Pulses:
-    given, step_s = _columns(sections, "[RF]"), raster_s(sections, "RadiofrequencyRasterTime")
-    kinds, kind = distinct(*(given[name][1:] for name in ("magnitudes", "phases", "times")))
+    given, step_s = _columns(sections, "[RF]"), sections.raster_s("RadiofrequencyRasterTime")
+    kinds, kind = unique_rows(*(given[name][1:] for name in ("magnitudes", "phases", "times")))
     require_within(sum(len(shapes[shape]) for shape in kinds[:, 0]), LIMITS.shape_samples, "It plays {} shape samples")
-    measures = np.array([np.zeros(4), *(_measures(shapes, *each) for each in kinds)]) * [step_s, step_s, step_s, 1]
+    measures = np.array([np.zeros(4), *(_measure_pulse(shapes, *each) for each in kinds)]) * [step_s, step_s, step_s, 1]
     peak_s, length_s, area_s, own_phase = measures[np.concatenate([[0], kind + 1])].T
     delay_s = given["delay"] / 1e6
     centre_s = given["centre"] / 1e6 if sections.version >= (1, 5) else peak_s
@@ -156,7 +134,7 @@ def _columns(sections: Sections, title: str) -> dict[str, RealArray]:
     names = forms[max(since for since in forms if since <= sections.version)].split()
     if "use" in names:  # The only letter among numbers.
         body = b"\n".join(line[:-1] + line[-1:].translate(_USES) for line in map(bytes.strip, body.splitlines()))
-    table = np.pad(parse_table(body, title, len(names)), ((1, 0), (0, 0)))
+    table = with_row_0(parse_table(body, title, len(names)))
     return dict.fromkeys(forms[max(forms)].split(), np.zeros(len(table))) | dict(zip(names, table.T, strict=True))
 
 
@@ -170,7 +148,7 @@ def _corners(values: RealArray, times: float, shapes: Shapes) -> tuple[RealArray
     return (np.arange(count + 2) - 0.5).clip(0, count), np.pad(values, 1, "edge")
 
 
-def _measures(shapes: Shapes, magnitudes: float, phases: float, times: float) -> RealArray:
+def _measure_pulse(shapes: Shapes, magnitudes: float, phases: float, times: float) -> RealArray:
     """A pulse's peak, length and area at amplitude 1, in steps of the raster; and its phase at that peak."""
     magnitude, turns = shapes[magnitudes], shapes[phases] if phases else 0 * shapes[magnitudes]
     if len(turns) != len(magnitude):

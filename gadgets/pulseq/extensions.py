@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gadgets.mrd.acquisition import LINE, PARTITION
-from gadgets.pulseq.events import rows_of
+from gadgets.pulseq.rows import rows_of, with_row_0
 from gadgets.pulseq.sections import Sections, parse_table
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.errors import InputError
@@ -36,7 +36,7 @@ class Extensions:
     rotation: IntArray
     """[block] its place in `rotations`."""
     rotations: RealArray
-    """[rotation, 3, 3]. The first turns nothing."""
+    """[rotation, 3, 3]. The first is the identity."""
 
 
 def read_extensions(sections: Sections, first_links: RealArray) -> Extensions:
@@ -50,18 +50,18 @@ def read_extensions(sections: Sections, first_links: RealArray) -> Extensions:
     awaits[blocks[triggers[:, 1] == _AWAITED]] = True
     np.maximum.at(end_s, blocks, triggers[:, 3:].sum(axis=1) / 1e6)
 
-    turns = np.vstack([[0, 1, 0, 0, 0], sections.table("extension ROTATIONS", 5)])
-    if (abs(np.linalg.norm(turns[:, 1:], axis=1) - 1) > 0.01).any():
+    quaternions = np.vstack([[0, 1, 0, 0, 0], sections.table("extension ROTATIONS", 5)])
+    if (abs(np.linalg.norm(quaternions[:, 1:], axis=1) - 1) > 0.01).any():
         raise InputError("Its ROTATIONS are not all unit quaternions.")
     rotation, (blocks, ids) = np.zeros(count, np.intp), used["ROTATIONS"]
-    rotation[blocks] = rows_of(turns[:, 0], ids, "rotation")
-    rotations = Rotation.from_quat(turns[:, 1:], scalar_first=True).as_matrix()
+    rotation[blocks] = rows_of(quaternions[:, 0], ids, "rotation")
+    rotations = Rotation.from_quat(quaternions[:, 1:], scalar_first=True).as_matrix()
     return Extensions(_labels(sections, used, count), awaits, end_s, rotation, rotations)
 
 
 def _uses(sections: Sections, first_links: RealArray) -> dict[str, tuple[IntArray, RealArray]]:
     """For each known extension, the blocks that use it and the id that each gives."""
-    links = np.pad(sections.table("[EXTENSIONS]", 4), ((1, 0), (0, 0)))
+    links = with_row_0(sections.table("[EXTENSIONS]", 4))
     blocks, wanted, found = np.arange(len(first_links)), first_links, []
     for _ in range(_MOST_IN_A_BLOCK):
         blocks, wanted = blocks[wanted != 0], wanted[wanted != 0]
@@ -79,7 +79,7 @@ def _uses(sections: Sections, first_links: RealArray) -> dict[str, tuple[IntArra
 
 
 def _looked_up(used: dict[str, tuple[IntArray, RealArray]], name: str, table: RealArray) -> tuple[IntArray, RealArray]:
-    (blocks, ids), table = used[name], np.pad(table, ((1, 0), (0, 0)))
+    (blocks, ids), table = used[name], with_row_0(table)
     return blocks, table[rows_of(table[:, 0], ids, name)]
 
 

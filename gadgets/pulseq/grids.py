@@ -19,7 +19,7 @@ _WIDEST_M = 2.0
 """A wider field of view is in mm."""
 _WIDEST_INFERRED_MM = 1000.0
 _THICKNESS_NAMES = "SliceThickness", "Slice_Thickness"
-_LOOKED_AT = 200
+_MOST_TRAJECTORIES = 200
 _SAME_RESOLUTION = 0.95
 _ON_THE_BALL = 0.8
 _FEWEST_VOXELS = 4
@@ -49,11 +49,14 @@ class SequenceGrids:
         self._states_matrices = not given_fov_mm and sequence.sections.numbers(FORMAT) == [FORMAT_VERSION]
 
     def of(self, readouts: IntArray, definition: str) -> Grid:
+        """The matrix that the `definition` states, if nrmc wrote it, or else the one that the `readouts` reach."""
         stated = np.array(self._sequence.sections.numbers(definition))
         if self._states_matrices and len(stated) == 3 and stated.min() > 1:
             return Grid(tuple(map(int, stated[self._columns])), tuple(self._fov_mm))
         outline = self._sequence.outline_per_m[readouts][..., self._columns] / 1e3 * self.encoded
-        reach = np.max([abs(each).max(axis=0) for each in [*self._some(readouts), *outline.swapaxes(0, 1)]], axis=0)
+        reach = np.max(
+            [abs(each).max(axis=0) for each in [*self._some_trajectories(readouts), *outline.swapaxes(0, 1)]], axis=0
+        )
         swept = np.ptp(outline, axis=1).max(axis=0) > RESIDUE * reach.max()
         # A few spokes or arms need not point along the axes, and still have one resolution.
         tips = np.linalg.norm(outline * swept, axis=2).max(axis=1)
@@ -70,9 +73,9 @@ class SequenceGrids:
             )
         return Grid(tuple(map(int, np.where(self.encoded, shape.clip(max=1e9), 1))), tuple(self._fov_mm))
 
-    def _some(self, readouts: IntArray) -> list[RealArray]:
-        """Whole, in cycles per mm."""
-        chosen = readouts[:: math.ceil(len(readouts) / _LOOKED_AT)]
+    def _some_trajectories(self, readouts: IntArray) -> list[RealArray]:
+        """[sample, 3] in cycles per mm, for an even spread of the `readouts`."""
+        chosen = readouts[:: math.ceil(len(readouts) / _MOST_TRAJECTORIES)]
         return [self._sequence.trajectory_per_m(each)[:, self._columns] / 1e3 * self.encoded for each in chosen]
 
     def _own_fov_mm(self, imaging: IntArray, journal: Journal) -> RealArray:
@@ -86,7 +89,7 @@ class SequenceGrids:
             fov_mm[0] = min((each for each in thicknesses_mm if each > 0), default=1)
         if fov_mm.min() > 0:
             return fov_mm
-        step = max(np.linalg.norm(np.diff(each, axis=0), axis=1).max() for each in self._some(imaging))
+        step = max(np.linalg.norm(np.diff(each, axis=0), axis=1).max() for each in self._some_trajectories(imaging))
         if self.encoded[0] or 1 / step > _WIDEST_INFERRED_MM:
             raise InputError(
                 "The sequence has no usable definition of FOV. Give it with --set fov_mm=READ,PHASE,SLICE; its "

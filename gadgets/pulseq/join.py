@@ -47,7 +47,7 @@ def with_sequence(
         settings, trajectory_file="", trajectory_units="per_m", inav_marker="flag23", inav_trajectory_scale="imaging",
         kz_from="trajectory" if plan.grids[0].shape[0] > 1 else "none",
     )  # fmt: skip
-    return header, Matcher(plan, bool(stated_signature(header)), settings, journal).describe(acquisitions), as_joined
+    return header, Matcher(plan, bool(stated_signature(header)), settings, journal).annotate(acquisitions), as_joined
 
 
 def _with_own_trajectory(acquisitions: Iterable[Acquisition], otherwise: InputError) -> Iterator[Acquisition]:

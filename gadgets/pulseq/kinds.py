@@ -6,8 +6,8 @@ from enum import IntEnum
 import numpy as np
 
 from gadgets.mrd.roles import MOST_PROJECTIONS
-from gadgets.pulseq.events import distinct
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
+from gadgets.pulseq.rows import unique_rows
 from gadgets.pulseq.sequence import Sequence
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.errors import InputError
@@ -50,7 +50,7 @@ def readout_kinds(sequence: Sequence, options: InputOptions, journal: Journal) -
             "The sequence has no imaging readouts: none follows an excitation, runs through k-space, and lacks the "
             "labels NOISE, NAV and REF."
         )
-    _, form = distinct(sequence.samples, sequence.dwell_s)
+    _, form = unique_rows(sequence.samples, sequence.dwell_s)
     kinds[_other_parts(sequence, form, kinds == Kind.IMAGING, options.sequence_part.lower(), journal)] = Kind.OTHER_PART
     axes = encoded_axes(outline[kinds == Kind.IMAGING])
     # Projections and crossed planes have little that lies off every axis. They may come with an iNAV.
@@ -92,7 +92,7 @@ def _recurring(outline_per_m: RealArray, candidates: Mask) -> Mask:
     """Coarse readouts that come far more often than the others, and in most runs of their like: unlike averages."""
     found, outline = np.zeros(len(candidates), bool), outline_per_m[candidates]
     if len(outline):
-        _, path = distinct(*np.rint(outline[:, ::4] + 0.1234).reshape(len(outline), -1).T)  # Off round numbers.
+        _, path = unique_rows(*np.rint(outline[:, ::4] + 0.1234).reshape(len(outline), -1).T)  # Off round numbers.
         counts, reach = np.bincount(path), np.linalg.norm(outline, axis=2).max(axis=1)
         farthest = reach >= _COARSER * reach.max()
         often = counts[path] >= _RECURRING * np.median(counts[np.unique(path[farthest])])
@@ -107,7 +107,7 @@ def _other_parts(sequence: Sequence, form: IntArray, imaging: Mask, chosen: str,
     is_lines = np.zeros(len(sequence), bool)
     for members in (imaging & (form == each) for each in np.unique(form[imaging])):
         is_lines[members] = members.sum() > MOST_PROJECTIONS and _are_parallel(sequence.outline_per_m[members])
-    _, part = distinct(sequence.dwell_s, is_lines * sequence.samples)
+    _, part = unique_rows(sequence.dwell_s, is_lines * sequence.samples)
     firsts = np.flatnonzero(imaging)[np.sort(np.unique(part[imaging], return_index=True)[1])]
     names = [
         f"{number}: {np.count_nonzero(imaging & (part == part[first]))} {'Cartesian ' * int(is_lines[first])}readouts "

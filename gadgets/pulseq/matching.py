@@ -1,6 +1,5 @@
 """Pairs a scan's readouts with those of its sequence, in order, and refuses a scan that another sequence made."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -10,8 +9,8 @@ from gadgets.mrd.acquisition import DUMMY, LAST_IN_MEASUREMENT, NOISE, Acquisiti
 from gadgets.mrd.pick import MEASUREMENT, counter, parse_pick
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
 from gadgets.pulseq.kinds import Kind
-from gadgets.pulseq.likeness import Likeness
 from gadgets.pulseq.plan import Plan
+from gadgets.pulseq.timing_check import TimingCheck
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
@@ -24,37 +23,39 @@ _COMPARED_LABELS = "LIN", "PAR"
 
 
 class Matcher:
-    """For one scan."""
+    """Follows one scan through its sequence. A place counts within `_order`, and an index within the sequence."""
 
     def __init__(self, plan: Plan, is_signed: bool, options: InputOptions, journal: Journal) -> None:
         """`is_signed` if the header's signature is the sequence's."""
         self._plan, self._sequence, self._options, self._journal = plan, plan.sequence, options, journal
         self._is_strict, self._measurement = options.sequence_match == AUTO, parse_pick(options.pick).get(MEASUREMENT)
-        self._likeness = Likeness(plan.sequence, options.tick_ms) if self._is_strict and not is_signed else None
+        self._timing = TimingCheck(plan.sequence, options.tick_ms) if self._is_strict and not is_signed else None
         longest = min([*plan.sequence.sections.numbers("MaxAdcSegmentLength"), MOST_SAMPLES])
         self._may_come_in_pieces = plan.sequence.samples > (0 if options.trajectory_samples == "join" else longest)
         self._all_come_whole = not self._may_come_in_pieces.any()
         self._order = np.arange(len(plan.sequence))
-        """The readouts of this run of the sequence."""
+        """[place] the index of each readout in this run of the sequence."""
         self._next = self._repeat = 0
         self._pieces: list[Acquisition] = []
-        self._numbers: list[int] = []
+        self._scan_counters: list[int] = []
         """The last two values of `scan_counter`."""
-        self._carried: set[str] = set()
+        self._labels_seen: set[str] = set()
         """The labels that the scan has shown. A converter that knows none leaves the counters at zero."""
-        self._count: Counter[str] = Counter()
+        self._extra = self._lost = 0
+        self._flagged_noise = 0
+        """The noise readouts that have come with their flag since the last that was placed."""
 
-    def describe(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
+    def annotate(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
         """Raises InputError for another sequence's scan, and CutOff after the last of one that stopped early."""
         has_end = False
         for readout in acquisitions:
             if readout.has_flag(NOISE):
                 yield self._noise(readout)
-            elif self._is_apart(readout):
+            elif self._is_outside_sequence(readout):
                 yield readout
-            elif described := self._take(readout):
-                yield described
-            self._numbers = [*self._numbers[-1:], int(readout.head["scan_counter"])]
+            elif annotated := self._take(readout):
+                yield annotated
+            self._scan_counters = [*self._scan_counters[-1:], int(readout.head["scan_counter"])]
             has_end = readout.has_flag(LAST_IN_MEASUREMENT)
         self._finish(has_end)
 
@@ -62,10 +63,10 @@ class Matcher:
         """It may be the scanner's own, and so takes no place in the sequence. If it fits one, it has its dwell time."""
         if self._misfit(readout, self._next, by_labels=False) or self._kind(self._next) != Kind.NOISE:
             return readout
-        self._count["flagged noise"] += 1
-        return self._plan.describe(readout, int(self._order[self._next]), self._repeat)
+        self._flagged_noise += 1
+        return self._plan.annotate(readout, int(self._order[self._next]), self._repeat)
 
-    def _is_apart(self, readout: Acquisition) -> bool:
+    def _is_outside_sequence(self, readout: Acquisition) -> bool:
         """The scanner's own dummies, and other measurements, are no part of the sequence."""
         if self._measurement is not None and counter(readout, MEASUREMENT) not in (self._measurement, 0):
             return True
@@ -79,11 +80,11 @@ class Matcher:
             once = self._sequence.label("ONCE")
             self._order, self._next, self._repeat = np.flatnonzero(once == 0), 0, self._repeat + 1
         if self._next == len(self._order):
-            self._count["extra"] += 1
+            self._extra += 1
             return None
         if not self._pieces:
             self._next = self._place_of(readout)
-            self._carried.update(label for label in _COMPARED_LABELS if counter(readout, COUNTER_OF_LABEL[label]))
+            self._labels_seen.update(label for label in _COMPARED_LABELS if counter(readout, COUNTER_OF_LABEL[label]))
         self._pieces.append(readout)
         index = int(self._order[self._next])
         if len({piece.data.shape for piece in self._pieces}) > 1:
@@ -91,18 +92,18 @@ class Matcher:
         if len(self._pieces) * readout.data.shape[1] < self._sequence.samples[index]:
             return None
         whole, self._pieces, self._next = _joined(self._pieces), [], self._next + 1
-        if self._likeness and self._plan.kinds[index] == Kind.IMAGING:
-            self._likeness.add(whole, index)
-        return None if self._plan.kinds[index] == Kind.OTHER_PART else self._plan.describe(whole, index, self._repeat)
+        if self._timing and self._plan.kinds[index] == Kind.IMAGING:
+            self._timing.add(whole, index)
+        return None if self._plan.kinds[index] == Kind.OTHER_PART else self._plan.annotate(whole, index, self._repeat)
 
     def _place_of(self, readout: Acquisition) -> int:
         """The next, unless the noise has come apart or readouts were lost."""
         number = int(readout.head["scan_counter"])
         likely, *places = self._places_around_noise(number)
-        counts_by_one = len(self._numbers) == 2 and self._numbers[1] == self._numbers[0] + 1
-        lost = number - self._numbers[1] - 1 if counts_by_one and self._all_come_whole else 0
+        counts_by_one = len(self._scan_counters) == 2 and self._scan_counters[1] == self._scan_counters[0] + 1
+        lost = number - self._scan_counters[1] - 1 if counts_by_one and self._all_come_whole else 0
         if self._is_strict and lost > 0 and not self._misfit(readout, likely + lost):
-            self._count["lost"] += lost
+            self._lost += lost
             return likely + lost
         for place in (likely, *places):
             if not self._misfit(readout, place):
@@ -113,13 +114,14 @@ class Matcher:
 
     def _places_around_noise(self, number: int) -> list[int]:
         """Those that a readout without the flag of noise may have, the likelier first. `number` is its scan_counter."""
-        here, flagged = self._next, self._count.pop("flagged noise", 0)
+        here, flagged = self._next, self._flagged_noise
+        self._flagged_noise = 0
         if self._kind(here) != Kind.NOISE:
             return [here]
         planned = int(np.argmax(self._plan.kinds[self._order[here:]] != Kind.NOISE))
         is_labelled = self._sequence.label("NOISE")[self._order[here]]
         # Gadgetron may have taken the noise. The counter then shows it, whether that starts at 0 or at 1.
-        was_taken = not self._numbers and number > 1 and number - planned in (0, 1)
+        was_taken = not self._scan_counters and number > 1 and number - planned in (0, 1)
         has_passed = was_taken or flagged >= (1 if is_labelled else planned)
         return [here + planned, here] if has_passed else [here, here + planned]
 
@@ -135,7 +137,7 @@ class Matcher:
             return f"its readout {index + 1} has {planned} samples, and the scan's has {samples}.{pieces}"
         for label in _COMPARED_LABELS if self._is_strict and by_labels else ():
             found, values = counter(readout, COUNTER_OF_LABEL[label]), self._sequence.labels.get(label)
-            if (found or label in self._carried) and values is not None and found != values[index] % 2**16:
+            if (found or label in self._labels_seen) and values is not None and found != values[index] % 2**16:
                 return (
                     f"its readout {index + 1} has the label {label} {values[index]}, and the scan's has {found}. If "
                     "the scanner counts by itself, --set sequence_match=order."
@@ -143,7 +145,7 @@ class Matcher:
         return ""
 
     def _finish(self, has_end: bool) -> None:
-        count, extra, lost = len(self._order), self._count["extra"], self._count["lost"]
+        count, extra, lost = len(self._order), self._extra, self._lost
         if extra and self._options.extra_readouts != "leave_out":
             raise InputError(
                 f"{_FOREIGN}: it has {count} readouts, and the scan {count + extra}. If the scanner ran it several "
@@ -158,7 +160,7 @@ class Matcher:
                 "skips, the later ones have the wrong trajectory: --set sequence_match=order.",
             )
         is_short = self._next < count and self._order[self._next] <= self._plan.last_used
-        doubts = "; ".join(self._likeness.doubts()) if self._likeness else ""
+        doubts = "; ".join(self._timing.doubts()) if self._timing else ""
         if doubts and is_short and has_end:
             raise InputError(
                 f"{_FOREIGN}: it has {count} readouts, the scan ends with flag 25 after {self._next}, and {doubts}. "

@@ -32,10 +32,13 @@ _SAME_PHASE = 0.01
 
 
 class Plan:
+    """Raises InputError for a sequence that makes no image. Arrays are [readout] of the sequence."""
+
     def __init__(self, sequence: Sequence, options: InputOptions, journal: Journal) -> None:
         self.sequence, self.kinds = sequence, readout_kinds(sequence, options, journal)
         imaging, inav = (np.flatnonzero(self.kinds == kind) for kind in (Kind.IMAGING, Kind.INAV))
         self.last_used = int(max(imaging[-1], *inav[-1:], 0))
+        """The last readout that is imaging or iNAV."""
         axes = ColumnAxes.of(options)
         columns = np.argsort(axes.places)
         grids = SequenceGrids(sequence, imaging, columns, options.fov_mm, journal)
@@ -46,18 +49,18 @@ class Plan:
         self._slice_axis, self._slice_sign = int(columns[0]), axes.signs[0]
         offsets_mm = _slice_offsets_mm(sequence, imaging, self._slice_axis)
         if not np.ptp(sequence.label("SLC")[imaging]) and np.ptp(offsets_mm):
-            labels["SLC"] = _spread(np.unique(offsets_mm, return_inverse=True)[1], imaging, len(sequence))
+            labels["SLC"] = _scattered(np.unique(offsets_mm, return_inverse=True)[1], imaging, len(sequence))
         self._slice_mm = np.zeros(len(sequence))
         if "SlicePositions" not in sequence.sections.definitions:  # If it is, the scanner states them itself.
             self._slice_mm[inav], self._slice_mm[imaging] = offsets_mm[0], offsets_mm
         if not np.ptp(sequence.label("ECO")[imaging]) and options.sequence_part.lower() != ALL_PARTS:
-            labels["ECO"] = _spread(_echo_numbers(sequence, imaging, self._encoded), imaging, len(sequence))
+            labels["ECO"] = _scattered(_echo_numbers(sequence, imaging, self._encoded), imaging, len(sequence))
         self._counters = {
             counter: labels[label] % 2**16 for label, counter in COUNTER_OF_LABEL.items() if label in labels
         }
 
-        self._turns = _phase_turns(sequence, self.kinds, journal)
-        self._adc_moves_the_view = bool(np.isnan(sequence.phase[imaging]).any())
+        self._phase_factors = _rf_phase_factors(sequence, self.kinds, journal)
+        self._adc_shifts_fov = bool(np.isnan(sequence.phase[imaging]).any())
         self._beats = _beats(sequence, self.kinds)
         self._duration_s = float(np.ptp(sequence.start_s)) * len(sequence) / max(len(sequence) - 1, 1)
         if sequence.label("NOROT")[imaging].any():
@@ -67,7 +70,7 @@ class Plan:
                 "the orientation that it states.",
             )
 
-    def describe(self, readout: Acquisition, index: int, repeat: int) -> Acquisition:
+    def annotate(self, readout: Acquisition, index: int, repeat: int) -> Acquisition:
         """`readout` as nrmc's plain case has it, in cycles per m. It is the sequence's `index`, in its run `repeat`."""
         sequence, kind, head = self.sequence, Kind(self.kinds[index]), readout.head.copy()
         flags = _FLAGS.get(kind, 0) | LAST_IN_MEASUREMENT * (index == self.last_used)
@@ -79,10 +82,10 @@ class Plan:
         for counter, values in self._counters.items():
             head["idx"][counter] = values[index]
         trajectory = sequence.trajectory_per_m(index) * self._encoded
-        data = readout.data if self._turns is None else readout.data * self._turns[index]
+        data = readout.data if self._phase_factors is None else readout.data * self._phase_factors[index]
         if offset_mm := float(self._slice_mm[index]):  # The image is centred where it was excited.
             head["position"] += self._slice_sign * offset_mm * head["slice_dir"]
-            if not self._adc_moves_the_view:
+            if not self._adc_shifts_fov:
                 data = data * np.exp(2j * np.pi * offset_mm / 1e3 * trajectory[:, self._slice_axis])
         in_beat = None
         if self._beats is not None:
@@ -92,10 +95,10 @@ class Plan:
         return Acquisition(head, trajectory, data, in_beat=in_beat, planned_s=planned_s)
 
 
-def _spread(values: IntArray, places: IntArray, count: int) -> IntArray:
-    spread = np.zeros(count, np.intp)
-    spread[places] = values
-    return spread
+def _scattered(values: IntArray, places: IntArray, count: int) -> IntArray:
+    scattered = np.zeros(count, np.intp)
+    scattered[places] = values
+    return scattered
 
 
 def _slice_offsets_mm(sequence: Sequence, imaging: IntArray, axis: int) -> RealArray:
@@ -126,14 +129,14 @@ def _echo_numbers(sequence: Sequence, imaging: IntArray, encoded: RealArray) -> 
     return np.asarray(counts - np.maximum.accumulate(counts * ~again))
 
 
-def _phase_turns(sequence: Sequence, kinds: IntArray, journal: Journal) -> RealArray | None:
-    """[readout] what undoes the pulses' phase, where the receiver does not follow it."""
+def _rf_phase_factors(sequence: Sequence, kinds: IntArray, journal: Journal) -> RealArray | None:
+    """[readout] complex factors that undo the pulses' phase, where the receiver does not follow it."""
     used = np.isin(kinds, (Kind.IMAGING, Kind.INAV))
-    turns = np.exp(-1j * (sequence.phase - sequence.phase[used][0])).astype(np.complex64)
-    if not abs(turns[used] - 1).max() > _SAME_PHASE:
+    factors = np.exp(-1j * (sequence.phase - sequence.phase[used][0])).astype(np.complex64)
+    if not abs(factors[used] - 1).max() > _SAME_PHASE:
         return None
     journal.infer("sequence_phase", "the RF's is taken out of the data")
-    return turns
+    return factors
 
 
 def _beats(sequence: Sequence, kinds: IntArray) -> RealArray | None:

@@ -14,10 +14,11 @@ from gadgets.mrd.text import decode, wide_encoding
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 
-OLDEST, NEWEST = (1, 2), (1, 5)
 SIGNATURE_LETTERS = 32
 """A scanner keeps so many."""
 
+_OLDEST, _NEWEST = (1, 2), (1, 5)
+_OLD_RASTERS_S = {"GradientRasterTime": 1e-5, "RadiofrequencyRasterTime": 1e-6}
 _BINARY = b"\x01pulseq\x02"
 _COMMENT = re.compile(rb"\n[ \t]*#[^\n]*")
 _TITLE = re.compile(rb"(?m)^[ \t]*(\[\w+\]|extension[ \t]+\w+[ \t]+[0-9]{1,9})[ \t]*$")
@@ -51,6 +52,13 @@ class Sections:
                 break
         return numbers if np.isfinite(numbers).all() else []
 
+    def raster_s(self, name: str) -> float:
+        """Formats before 1.4 need not state theirs."""
+        stated = self.numbers(name) or [_OLD_RASTERS_S.get(name, 0) * (self.version < (1, 4))]
+        if not 0 < stated[0] < 1:
+            raise InputError(f"It lacks a usable definition of {name}, which its format requires.")
+        return stated[0]
+
 
 def read_sections(path: Path) -> Sections:
     """Raises InputError, whose message follows the file's name."""
@@ -65,9 +73,9 @@ def read_sections(path: Path) -> Sections:
         bodies[name] = _COMMENT.sub(b"", text[title.end() : following and following.start()])
     if "[VERSION]" not in bodies or "[BLOCKS]" not in bodies:
         raise InputError("It has no [VERSION] or no [BLOCKS], so it is no Pulseq file of format 1.2 or later.")
-    signature = named_values(bodies.get("[SIGNATURE]", b""))
+    signature = _named_values(bodies.get("[SIGNATURE]", b""))
     stated, kind = signature.get("Hash", "").lower()[:SIGNATURE_LETTERS], signature.get("Type", "").lower()
-    version, definitions = _version(named_values(bodies["[VERSION]"])), named_values(bodies.get("[DEFINITIONS]", b""))
+    version, definitions = _version(_named_values(bodies["[VERSION]"])), _named_values(bodies.get("[DEFINITIONS]", b""))
     return Sections(version, definitions, bodies, extensions, stated, _signature(text, kind, stated))
 
 
@@ -90,7 +98,7 @@ def plain_text(given: bytes) -> bytes:
     return given.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
 
 
-def named_values(body: bytes) -> dict[str, str]:
+def _named_values(body: bytes) -> dict[str, str]:
     """Of lines that each hold a name, and then any text."""
     return dict(re.findall(r"(?m)^[ \t]*(\S+)[ \t]*(.*\S|)", decode(body[: LIMITS.text_bytes])))
 
@@ -113,7 +121,7 @@ def _version(stated: dict[str, str]) -> tuple[int, int]:
     major, minor = (stated.get(name, "") for name in ("major", "minor"))
     if not re.fullmatch(r"[0-9]{1,3}\.[0-9]{1,3}", f"{major}.{minor}"):
         raise InputError("Its [VERSION] states no major and minor number.")
-    if not OLDEST <= (version := (int(major), int(minor))) <= NEWEST:
+    if not _OLDEST <= (version := (int(major), int(minor))) <= _NEWEST:
         raise InputError(f"It has format {major}.{minor}, and only 1.2 to 1.5 are read. Save it in one of those.")
     return version
 

@@ -12,7 +12,8 @@ import numpy as np
 from gadgets.mrd.limits import LIMITS, require_within
 from gadgets.pulseq.blocks import Blocks
 from gadgets.pulseq.echoes import follow_pulses
-from gadgets.pulseq.events import Waveform, distinct
+from gadgets.pulseq.events import Waveform
+from gadgets.pulseq.rows import unique_rows
 from gadgets.pulseq.sections import Sections, read_sections
 from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.errors import InputError
@@ -38,7 +39,7 @@ class Sequence:
         self.triggers = blocks.extensions.awaits_trigger.cumsum()[block]
         """How many were awaited before it."""
 
-        timings, self._timing = distinct(adcs.delay_s[row], self.dwell_s, self.samples)
+        timings, self._timing = unique_rows(adcs.delay_s[row], self.dwell_s, self.samples)
         delays_s, dwells_s, counts = timings.T[..., None]
         areas_per_m = blocks.areas_per_m(block, delays_s + dwells_s * (0.5 + (counts - 1) * _OUTLINE), self._timing)
         self.echoes = follow_pulses(blocks, self.start_s + self.samples * self.dwell_s / 2, areas_per_m)

@@ -18,6 +18,8 @@ _FEWEST_NOISE_SAMPLES, _FEWEST_NOISE_READOUTS = 8192, 16
 
 
 class Builder:
+    """A subclass adds its blocks when it is made, and sets these two."""
+
     tr_s: float
     flip_degrees: float
 
@@ -54,8 +56,8 @@ class Builder:
         """The label with which GE's interpreter tells repeating runs of blocks apart."""
         return [label("TRID", number)] * self.rotates
 
-    def stored(self, pulse: Event, scale: float = 1, phase: float = 0) -> Event:
-        """A copy that is quick to add again."""
+    def registered(self, pulse: Event, scale: float = 1, phase: float = 0) -> Event:
+        """A copy with its ids in the sequence, and so quick to add again. `phase` is in radians."""
         pulse = copy(pulse)
         _, pulse.shape_IDs = self.sequence.register_rf_event(pulse)
         pulse.signal, pulse.phase_offset = scale * pulse.signal, phase

@@ -4,7 +4,6 @@ import contextlib
 import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import permutations
 from types import SimpleNamespace
 
@@ -15,75 +14,40 @@ from pypulseq.utils.siemens.readasc import readasc
 from scipy import ndimage, signal
 
 from gadgets.pulseq.writing.builder import Builder
-from nrmc_core.arrays import RealArray
+from gadgets.pulseq.writing.waveforms import Waveforms
 from nrmc_core.errors import InputError
-from nrmc_core.sequence.pace import HZ_PER_TESLA
 from nrmc_core.sequence.protocol_options import SiteOptions
 
 _TONE_S = 0.05
 """A tone is measured over this long."""
-_FORGOTTEN_S = 0.04
-_GENTLER = "Lower max_slew, or lengthen readout_ms."
+_SAFE_MEMORY_S = 0.04
+_REMEDY = "Lower max_slew, or lengthen readout_ms."
 
 
-@dataclass(frozen=True)
-class Played:
-    """Some of a sequence, without its waits for triggers."""
-
-    times_s: RealArray
-    """[step] in the middle of each of the gradients' raster."""
-    mt_per_m: RealArray
-    """[step, 3] x, y and z."""
-    pulses: list[tuple[RealArray, RealArray]]
-    """Each one's times in s, and its B1 in uT."""
-
-    @staticmethod
-    def of(built: Builder) -> "Played":
-        sequence, step_s = built.sequence, built.design.hardware.gradients.raster_s
-        times_s = (np.arange(round(built.now_s / step_s)) + 0.5) * step_s
-        hz_per_m = np.column_stack([np.interp(times_s, at, values, 0, 0) for at, values in sequence.waveforms()])
-        starts_s = np.cumsum([0, *sequence.block_durations.values()])
-        with_pulse = (
-            (number, sequence.get_block(number).rf) for number, row in sequence.block_events.items() if row[1]
-        )
-        pulses = [
-            (starts_s[number - 1] + rf.delay + rf.t, abs(rf.signal) / HZ_PER_TESLA * 1e6) for number, rf in with_pulse
-        ]
-        return Played(times_s, hz_per_m / HZ_PER_TESLA * 1e3, pulses)
-
-    @property
-    def step_s(self) -> float:
-        return float(2 * self.times_s[0])
-
-    @property
-    def t_per_m_s(self) -> RealArray:
-        return np.diff(self.mt_per_m, axis=0) / 1e3 / self.step_s
-
-
-def check_sequence(built: Builder, played: Played, options: SiteOptions) -> Iterator[tuple[str, str]]:
+def check_sequence(built: Builder, waveforms: Waveforms, options: SiteOptions) -> Iterator[tuple[str, str]]:
     """`built` has every kind of block of the whole sequence, and its strongest cones."""
-    is_sound, faults = built.sequence.check_timing()
-    if not is_sound:
+    passes, faults = built.sequence.check_timing()
+    if not passes:
         raise InputError(f"The sequence fails pypulseq's timing check: {faults[0].error_type} of {faults[0].event}.")
     yield "timing", "passes pypulseq's check"
     hardware = built.design.hardware
     peaks = {
-        "gradient": (np.linalg.norm(played.mt_per_m, axis=1).max(), hardware.gradients.mt_per_m, "mT/m"),
-        "slew": (np.linalg.norm(played.t_per_m_s, axis=1).max(), hardware.gradients.t_per_m_s, "T/m/s"),
-        "B1": (max(b1_ut.max() for _, b1_ut in played.pulses), hardware.b1_ut, "uT"),
+        "gradient": (np.linalg.norm(waveforms.mt_per_m, axis=1).max(), hardware.gradients.mt_per_m, "mT/m"),
+        "slew": (np.linalg.norm(waveforms.t_per_m_s, axis=1).max(), hardware.gradients.t_per_m_s, "T/m/s"),
+        "B1": (max(b1_ut.max() for _, b1_ut in waveforms.pulses), hardware.b1_ut, "uT"),
     }
     for name, (peak, limit, unit) in peaks.items():
         if peak > limit * (1 + 1e-6):
             raise InputError(f"The sequence needs a {name} of {peak:.4g} {unit}, over the limit of {limit:g}.")
         yield f"peak {name}", f"{peak:.1f} of {limit:g} {unit}"
     model, bands_hz = _read_asc(options.asc) if options.asc else (None, [])
-    yield "stimulation", _stimulation(played, model) if model else "not checked: give --asc"
+    yield "stimulation", _stimulation(waveforms, model) if model else "not checked: give --asc"
     bands_hz += _parse_bands(options.resonances)
     if not bands_hz:
         yield "acoustic resonances", "not checked: give --asc or --resonances"
     for centre_hz, width_hz in bands_hz:
         band = f"{centre_hz - width_hz / 2:g} to {centre_hz + width_hz / 2:g} Hz"
-        tone_hz, tone = _strongest_tone(played, centre_hz, width_hz)
+        tone_hz, tone = _strongest_tone(waveforms, centre_hz, width_hz)
         if tone > options.resonance_limit:
             raise InputError(
                 f"The gradients hold a tone of {tone:.1f} mT/m at {tone_hz:.0f} Hz, in the acoustic resonance from "
@@ -95,25 +59,25 @@ def check_sequence(built: Builder, played: Played, options: SiteOptions) -> Iter
         )
 
 
-def _stimulation(played: Played, model: SimpleNamespace) -> str:
+def _stimulation(waveforms: Waveforms, model: SimpleNamespace) -> str:
     """By the SAFE model, with the slab along the scanner's axes in each of the six ways."""
-    coils, slews = (model.x, model.y, model.z), played.t_per_m_s
+    coils, slews = (model.x, model.y, model.z), waveforms.t_per_m_s
     # The model is slow, and has forgotten everything long before a wait is over.
-    slews = slews[ndimage.maximum_filter1d(slews.any(axis=1), round(_FORGOTTEN_S / played.step_s))]
-    squares = np.array([[safe_pns_model(slew, played.step_s, coil) ** 2 for coil in coils] for slew in slews.T])
+    slews = slews[ndimage.maximum_filter1d(slews.any(axis=1), round(_SAFE_MEMORY_S / waveforms.step_s))]
+    squares = np.array([[safe_pns_model(slew, waveforms.step_s, coil) ** 2 for coil in coils] for slew in slews.T])
     percent = max(squares[range(3), order].sum(axis=0).max() for order in permutations(range(3))) ** 0.5
     if not percent < 100:
-        raise InputError(f"The gradients reach {percent:.0f}% of the site's limit for nerve stimulation. {_GENTLER}")
+        raise InputError(f"The gradients reach {percent:.0f}% of the site's limit for nerve stimulation. {_REMEDY}")
     return f"{percent:.0f}% of the site's limit"
 
 
-def _strongest_tone(played: Played, centre_hz: float, width_hz: float) -> tuple[float, float]:
+def _strongest_tone(waveforms: Waveforms, centre_hz: float, width_hz: float) -> tuple[float, float]:
     """Its frequency, and its amplitude in mT/m along the worst direction, which a turned slab could give one coil."""
-    window = signal.get_window("hann", round(_TONE_S / played.step_s))
+    window = signal.get_window("hann", round(_TONE_S / waveforms.step_s))
     # Between two lines of the spectrum, a tone would be missed by up to 15%.
     frequencies_hz = centre_hz + width_hz * np.linspace(-0.5, 0.5, 2 + int(min(4 * _TONE_S * width_hz, 400)))
-    waves = window[:, None] * np.exp(-2j * np.pi * played.step_s * np.outer(np.arange(len(window)), frequencies_hz))
-    pieces = np.lib.stride_tricks.sliding_window_view(played.mt_per_m, len(window), axis=0)[:: len(window) // 4]
+    waves = window[:, None] * np.exp(-2j * np.pi * waveforms.step_s * np.outer(np.arange(len(window)), frequencies_hz))
+    pieces = np.lib.stride_tricks.sliding_window_view(waveforms.mt_per_m, len(window), axis=0)[:: len(window) // 4]
     vectors = 2 * (pieces @ waves) / window.sum()
     major_axes = np.sqrt(((abs(vectors) ** 2).sum(axis=1) + abs((vectors**2).sum(axis=1))) / 2).max(axis=0)
     return frequencies_hz[major_axes.argmax()], major_axes.max()

@@ -33,8 +33,8 @@ class Coronary(Builder):
         self._readout_block_s = self.tr_s - slab_s
         # A raised cosine starts and ends level, which leaves the least ringing off resonance.
         ramp = np.sin(np.pi / 2 * np.arange(1, options.ramp_pulses + 1) / (options.ramp_pulses + 1)) ** 2
-        self._ramp = [self.stored(pulse, scale, np.pi * (number % 2)) for number, scale in enumerate(ramp)]
-        self._full = [self.stored(pulse, 1, phase) for phase in (0, np.pi)]
+        self._ramp = [self.registered(pulse, scale, np.pi * (number % 2)) for number, scale in enumerate(ramp)]
+        self._full = [self.registered(pulse, 1, phase) for phase in (0, np.pi)]
         self._preparations = {
             "T2 preparation": pulses.t2_preparation(options.t2_prep_ms / 1e3) if options.t2_prep_ms else [],
             "fat saturation": pulses.fat_saturation(options.fat_degrees) if options.fat_degrees else [],

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from gadgets.pulseq.writing.builder import CONES, WAIT, Builder
-from gadgets.pulseq.writing.checks import Played
+from gadgets.pulseq.writing.waveforms import Waveforms
 from nrmc_core.arrays import RealArray
 from nrmc_core.sequence.cones import Cones
 from nrmc_core.sequence.design import Design
@@ -17,25 +17,25 @@ _CUT_CELLS = 0.5
 """Samples so near a plane are drawn in it."""
 
 
-def draw_sequence(path: Path, built: Builder, played: Played) -> None:
+def draw_sequence(path: Path, built: Builder, waveforms: Waveforms) -> None:
     """Of the last beat that `built` has."""
     figure = Figure(figsize=(13, 8), layout="constrained")
     top, bottom = figure.subfigures(2, 1, height_ratios=(1.4, 1), squeeze=False)[:, 0]
-    _draw_beat(top, built, played)
+    _draw_beat(top, built, waveforms)
     _draw_kspace(bottom, built.design)
     figure.savefig(path, dpi=110, format="png")
 
 
-def _draw_beat(figure: SubFigure, built: Builder, played: Played) -> None:
+def _draw_beat(figure: SubFigure, built: Builder, waveforms: Waveforms) -> None:
     windows_s = built.windows_s
     axes = figure.subplots(2, 2, sharex="col", sharey="row", width_ratios=(3, 1.4), height_ratios=(1, 1.6))
     # A beat opens with its trigger. A sequence without one is drawn from its first cones.
     origin_s = windows_s.get(WAIT, windows_s[CONES])[0]
     shown = {name: span for name, span in windows_s.items() if span[0] > origin_s or name == CONES}
-    _draw_events(axes[:, 0], played, origin_s, min(shown.values())[0] - built.tr_s, built.now_s)
+    _draw_events(axes[:, 0], waveforms, origin_s, min(shown.values())[0] - built.tr_s, built.now_s)
     cones_s, end_s = windows_s[CONES]
     close_s = cones_s + built.tr_s * max(round((end_s - cones_s) / built.tr_s) // 3 - 1, 0)
-    _draw_events(axes[:, 1], played, origin_s, close_s, close_s + 2 * built.tr_s)
+    _draw_events(axes[:, 1], waveforms, origin_s, close_s, close_s + 2 * built.tr_s)
     for number, (name, span_s) in enumerate(shown.items()):
         start_ms, end_ms = 1e3 * (np.array(span_s) - origin_s)
         axes[0, 0].axvspan(start_ms, end_ms, color="0.5", alpha=0.07 + 0.1 * (number % 2), linewidth=0)
@@ -59,12 +59,12 @@ def _draw_kspace(figure: SubFigure, design: Design) -> None:
         _draw_cut(panel, name, cones, design.sample_times_s, across)
 
 
-def _draw_events(axes: np.ndarray, played: Played, origin_s: float, start_s: float, end_s: float) -> None:
-    for times_s, b1_ut in played.pulses:
+def _draw_events(axes: np.ndarray, waveforms: Waveforms, origin_s: float, start_s: float, end_s: float) -> None:
+    for times_s, b1_ut in waveforms.pulses:
         if start_s <= times_s[0] <= end_s:
             axes[0].fill_between(1e3 * (times_s - origin_s), b1_ut, color="C3", linewidth=0.5)
-    shown = (played.times_s >= start_s) & (played.times_s <= end_s)
-    axes[1].plot(1e3 * (played.times_s[shown] - origin_s), played.mt_per_m[shown], linewidth=0.6)
+    shown = (waveforms.times_s >= start_s) & (waveforms.times_s <= end_s)
+    axes[1].plot(1e3 * (waveforms.times_s[shown] - origin_s), waveforms.mt_per_m[shown], linewidth=0.6)
     axes[1].set(xlabel="time (ms)", xlim=1e3 * (np.array([start_s, end_s]) - origin_s))
 
 

@@ -17,13 +17,13 @@ Block: TypeAlias = list[Event]
 TICK_S = 20e-6
 """A multiple of every maker's rasters."""
 FAT_PPM = -3.4
-SLAB_SHARE = 0.8
+_SLAB_SHARE = 0.8
 """Of the field of view's thickness, at half the flip angle. The rest holds the slab's edges."""
 
 _SLAB_LOBES, _SLAB_APODISATION = 6, 0.3
 _FAT_BANDWIDTH, _FAT_LENGTH = 0.8, 2.4
 """As a share of fat's offset, and in periods of that bandwidth."""
-_GENTLE = 0.5
+_DERATING = 0.5
 """Of the limits, for gradients that encode nothing."""
 _SPOILER_S, _STRONGEST_SPOILER_MT_PER_M = 3e-3, 15.0
 _MLEV_PHASES = 0, 0, np.pi, np.pi
@@ -66,8 +66,8 @@ class Pulses:
             return pulse
 
         shortest_s = 1e-3 * abs(sinc(1e-3, system.rf_dead_time).signal).max() / self._peak_hz
-        bandwidth_s_per_m = _SLAB_LOBES / (SLAB_SHARE * fov_mm / 1e3)
-        slew, strongest = _GENTLE * system.max_slew, _GENTLE * system.max_grad
+        bandwidth_s_per_m = _SLAB_LOBES / (_SLAB_SHARE * fov_mm / 1e3)
+        slew, strongest = _DERATING * system.max_slew, _DERATING * system.max_grad
         length_s = in_ticks(max(shortest_s, bandwidth_s_per_m / strongest, 10 * TICK_S))
         select = bandwidth_s_per_m / length_s
         edge_s = in_ticks(select / slew)
@@ -116,8 +116,8 @@ class Pulses:
 
     def spoiler(self, axis: str) -> Event:
         system = self.system
-        amplitude = min(_GENTLE * system.max_grad, _STRONGEST_SPOILER_MT_PER_M / 1e3 * HZ_PER_TESLA)
-        rise_s = in_ticks(2 * amplitude / (_GENTLE * system.max_slew))
+        amplitude = min(_DERATING * system.max_grad, _STRONGEST_SPOILER_MT_PER_M / 1e3 * HZ_PER_TESLA)
+        rise_s = in_ticks(2 * amplitude / (_DERATING * system.max_slew))
         gradient: Event = pp.make_trapezoid(
             axis, amplitude=amplitude, flat_time=_SPOILER_S, rise_time=rise_s, system=system
         )

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from gadgets.pulseq.writing.builder import NOISE, WAIT, Builder
-from gadgets.pulseq.writing.checks import Played, check_sequence
+from gadgets.pulseq.writing.checks import check_sequence
 from gadgets.pulseq.writing.coronary import DUMMY_BEATS, Coronary
 from gadgets.pulseq.writing.phantom import Phantom
 from gadgets.pulseq.writing.picture import draw_sequence
 from gadgets.pulseq.writing.saving import save_sequence
+from gadgets.pulseq.writing.waveforms import Waveforms
 from nrmc_core.options import AUTO
 from nrmc_core.scan import Grid
 from nrmc_core.sequence.design import Design, coronary_design, phantom_design
@@ -35,13 +36,13 @@ def write_sequence(path: Path, picture: Path, options: ProtocolOptions, phantom:
     else:
         sample = Coronary(design, options, "1.5", [None, design.beats // 2, 0])
         build = partial(Coronary, design, options, form, [*[None] * DUMMY_BEATS, *range(design.beats)])
-    played = Played.of(sample)
-    checks = list(check_sequence(sample, played, options))
+    waveforms = Waveforms.of(sample)
+    checks = list(check_sequence(sample, waveforms, options))
 
     whole = build()
     signature = save_sequence(whole, path, form)
-    draw_sequence(picture, sample, played)
-    timing = [("scan time", _minutes(whole.now_s))] if phantom else list(_of_beats(sample, played, options))
+    draw_sequence(picture, sample, waveforms)
+    timing = [("scan time", _minutes(whole.now_s))] if phantom else list(_beat_timing(sample, waveforms, options))
     return {
         "Protocol (read x phase x slice)": list(_protocol(design, options, whole)),
         "Timing": [("TR", f"{whole.tr_s * 1e3:.2f} ms"), *timing],
@@ -63,7 +64,7 @@ def _protocol(design: Design, options: ProtocolOptions, built: Builder) -> Itera
     yield "flip angle", f"{built.flip_degrees:g} degrees"
 
 
-def _of_beats(sample: Builder, played: Played, options: ProtocolOptions) -> Iterator[tuple[str, str]]:
+def _beat_timing(sample: Builder, waveforms: Waveforms, options: ProtocolOptions) -> Iterator[tuple[str, str]]:
     trigger_s, noise_s = sample.windows_s[WAIT][0], sample.windows_s[NOISE][1]
     for name, (start_s, end_s) in sample.windows_s.items():
         if start_s > trigger_s:
@@ -73,7 +74,7 @@ def _of_beats(sample: Builder, played: Played, options: ProtocolOptions) -> Iter
     missed = f". It ends after {busy_s * 1e3:.0f} ms, and so takes {heartbeats} heartbeats: lower trigger_delay_ms"
     total_s = noise_s + (sample.design.beats + DUMMY_BEATS) * period_s
     yield "scan time", f"{_minutes(total_s)} at {rate:g} beats a minute{missed * (heartbeats > 1)}"
-    energy = sum(np.trapezoid(b1_ut**2, times_s) for times_s, b1_ut in played.pulses if times_s[0] > trigger_s)
+    energy = sum(np.trapezoid(b1_ut**2, times_s) for times_s, b1_ut in waveforms.pulses if times_s[0] > trigger_s)
     yield "B1, root mean square", f"{math.sqrt(energy / period_s):.1f} uT; the scanner works out the SAR"
 
 

@@ -13,7 +13,9 @@ _LEAST_TICKS = 20
 _SAME_PACE, _SAME_DWELL = 0.2, 0.02
 
 
-class Likeness:
+class TimingCheck:
+    """Compares the scan's dwell time and TR with the sequence's."""
+
     def __init__(self, sequence: Sequence, tick_ms: float) -> None:
         self._sequence, self._tick_s = sequence, tick_ms / 1e3
         self._last: tuple[int, int] | None = None
