@@ -64,6 +64,9 @@ def split_heartbeats(
     wait for an iNAV, and a continuous scan is cut into frames. Only the end of `acquisitions` ends the scan. Raises
     InputError, at any point, for a scan that cannot be used. One without usable iNAVs passes.
     """
+    if header.states_normalised and options.trajectory_units == AUTO and not options.trajectory_file:
+        options = replace(options, trajectory_units="normalised")
+        journal.infer("trajectory_units", options.trajectory_units)
     girf = load_girf(Path(options.girf_file), journal) if options.girf_file else None
     field_map = FieldMap(Path(options.field_map_file)) if options.field_map_file else None
     reader = BeatReader(header, options, journal, follows_motion)

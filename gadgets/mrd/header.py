@@ -13,6 +13,8 @@ from gadgets.mrd.text import parse_xml
 from gadgets.mrd.waveform import Waveform
 from nrmc_core.scan import Grid
 
+NORMALISED_PARAMETER = "nrmc_trajectory_units", "normalised"
+"""The name and value of the user parameter by which a header states that unit."""
 _PARAMETER_TYPES: dict[str, type] = {"userParameterLong": int, "userParameterDouble": float}
 _VENDORS = {
     "Siemens": "siemens", "GE": r"\bge(hc|ms)?\b|general electric", "Philips": "philips", "Bruker": "bruker",
@@ -84,6 +86,11 @@ class Header:
     @property
     def repetition_s(self) -> float:
         return self.number("sequenceParameters/TR") / 1000
+
+    @property
+    def states_normalised(self) -> bool:
+        """Of the trajectory that the readouts carry."""
+        return NORMALISED_PARAMETER in self.user_parameters.items()
 
     @property
     def vendor(self) -> str:

@@ -11,6 +11,8 @@ import numpy as np
 from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
 from gadgets.mrd.geometry import lps_to_gradient_axes
 from gadgets.mrd.hdf5 import write_group, write_waveforms, written_whole
+from gadgets.mrd.header import NORMALISED_PARAMETER
+from gadgets.mrd.reach import OVERSHOOT, SHORTFALL
 from gadgets.mrd.waveform import Waveform
 from gadgets.mrd.waveform_writer import as_waveforms
 from nrmc_core.arrays import Array, IntArray, RealArray
@@ -69,8 +71,17 @@ def header_xml(scan: Scan) -> bytes:
                     SubElement(vector, axis).text = str(value)
         SubElement(encoding, "encodingLimits")
         SubElement(encoding, "trajectory").text = "other"
+    if _may_pass_for_per_cm(scan.grid):
+        parameter = SubElement(SubElement(root, "userParameters"), "userParameterString")
+        SubElement(parameter, "name").text, SubElement(parameter, "value").text = NORMALISED_PARAMETER
     indent(root)
     return bytes(tostring(root, encoding="utf-8", xml_declaration=True))
+
+
+def _may_pass_for_per_cm(grid: Grid) -> bool:
+    """With voxels of about 1 cm, a normalised trajectory fits the header in that unit too."""
+    voxel_cm = min((mm / 10 for mm, size in zip(grid.voxel_mm, grid.shape, strict=True) if size > 1), default=0)
+    return bool(1 - SHORTFALL <= voxel_cm <= (1 + OVERSHOOT) / (1 - SHORTFALL))
 
 
 def _acquisitions(scan: Scan) -> Iterator[Acquisition]:

@@ -85,6 +85,20 @@ def test_two_units_that_fit_are_refused_until_one_is_named():
     assert_same_beats(form.split(motion="none", trajectory_units="radians")[0], scan)
 
 
+@pytest.mark.parametrize("voxel_mm", [8.4, 8.6, 9.5, 10.4])
+def test_a_written_scan_is_not_mistaken_for_cycles_per_cm(voxel_mm):
+    scan = plain_scan(cube(voxel_mm), Grid((20, 20, 20), cube(voxel_mm).fov_mm))
+    found, journal = Form.of(scan).split()
+    assert_same_beats(found, scan)
+    assert (journal.inferred["trajectory_units"], journal.warnings) == ("normalised", [])
+
+
+def test_a_setting_overrides_the_unit_that_a_header_states():
+    form = Form.of(scan := plain_scan(cube(9), None))
+    form.scale(10 / 9)
+    assert_same_beats(form.split(motion="none", trajectory_units="per_cm")[0], scan)
+
+
 def test_a_short_trajectory_is_never_stretched():
     form = Form.of(plain_scan(cube(1.2), None))
     form.scale(0.6)
