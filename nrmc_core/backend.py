@@ -169,8 +169,8 @@ def inner(a: Array, b: Array) -> float:
     xp = namespace(a)
     a, b = (xp.ascontiguousarray(part).reshape(-1) for part in (a, b))
     a, b = a.view(a.real.dtype), b.view(b.real.dtype)
-    whole = a.size - a.size % 256
     if not on_host(a):
         return float((a * b).sum(dtype=np.float64))
+    whole = a.size - a.size % 256
     blocks = np.einsum("ij,ij->i", a[:whole].reshape(-1, 256), b[:whole].reshape(-1, 256))
     return float(blocks.sum(dtype=np.float64) + (a[whole:] * b[whole:]).sum(dtype=np.float64))

@@ -52,7 +52,7 @@ class Calibrator:
         """In virtual coils, with density weights, and without the samples beyond the k-space of `grid`."""
         readouts, count = {}, 0
         for beat, part in imaging:
-            readouts[beat], count = calibration.coils.apply(part.within(grid)), count + len(part.trajectory_per_mm)
+            readouts[beat], count = calibration.coils.apply(part.within(grid)), count + part.sample_count
             if count > MOST_SAMPLES:
                 count = 0
                 release_freed_memory()
@@ -62,5 +62,5 @@ class Calibrator:
 
 
 def _release_if_large(readouts: Iterable[Readouts]) -> None:
-    if sum(len(part.trajectory_per_mm) for part in readouts) > MOST_SAMPLES:
+    if sum(part.sample_count for part in readouts) > MOST_SAMPLES:
         release_freed_memory()

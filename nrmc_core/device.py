@@ -55,9 +55,8 @@ def _check() -> GpuCheck:
         gpu = backend.describe_gpu()
         if gpu is None:
             return GpuCheck(False, problem="CuPy is not installed")
-        for (name, got), (_, expected) in zip(
-            _operator_outputs(backend.to_device), _operator_outputs(np.asarray), strict=True
-        ):
+        on_gpu, on_cpu = _operator_outputs(backend.to_device), _operator_outputs(np.asarray)
+        for (name, got), (_, expected) in zip(on_gpu, on_cpu, strict=True):
             differences[name] = float(np.linalg.norm(backend.to_host(got) - expected) / np.linalg.norm(expected))
     except Exception as error:  # drivers, loaders and compilers share no error class
         return GpuCheck(True, gpu or "", differences, _one_line(error))

@@ -6,7 +6,7 @@ import numpy as np
 
 from nrmc_core.encoding.state import State
 from nrmc_core.journal import Journal
-from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, SMALLEST_GAP_MM, main_axis
+from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, SMALLEST_GAP_MM, main_axis, spread_mm
 from nrmc_core.motion.heart import distance_from
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.motion.navigation.navigate import NoTrace
@@ -57,14 +57,14 @@ def report_no_trace(none: NoTrace, journal: Journal) -> Doubts:
 
 def report_trace_change(given: Trace, found: Breathing, journal: Journal) -> None:
     """Record how far the cones, or a lag, moved the motion source's trace."""
-    changes_mm = (found.shifts_mm - given.shifts_mm)[found.bins >= 0]
-    journal.infer("trace_change_mm", round(float(np.linalg.norm(changes_mm.std(axis=0))), 2))
+    changes_mm = (found.shifts_mm - given.shifts_mm)[found.in_use]
+    journal.infer("trace_change_mm", round(spread_mm(changes_mm), 2))
 
 
 def report_further_modes(selection: Selection, breathing: Breathing, journal: Journal) -> None:
     """Record those that are applied, and what they gained if that was tried."""
     further_mm = breathing.further_mm if selection.keeps_further_modes else None
-    journal.infer("further_modes_mm", [] if further_mm is None else further_mm[breathing.bins >= 0].std(0).round(2))
+    journal.infer("further_modes_mm", [] if further_mm is None else further_mm[breathing.in_use].std(0).round(2))
     if selection.further_share is not None:
         journal.infer("further_modes_residual", round(selection.further_share, 4))
 
@@ -82,7 +82,7 @@ def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None
         journal.warn(
             "beats_left_out", f"{(bins < 0).sum()} of {len(bins)} {breathing.beats_are} were left out: {causes}."
         )
-    spread = np.linalg.norm(breathing.shifts_mm[bins == 0].std(axis=0))
+    spread = spread_mm(breathing.shifts_mm[bins == 0])
     if len(sizes) == 1 and spread < SMALLEST_GAP_MM:
         journal.warn("little_motion", f"The heart hardly moves ({spread:.1f} mm), so only translation is corrected.")
     elif len(sizes) == 1:
@@ -97,7 +97,7 @@ def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None
 
 def report_tracking(breathing: Breathing, journal: Journal) -> Doubts:
     """Record how well the heart was tracked and how far it drifted, and warn of either."""
-    matches = np.asarray([] if breathing.matches is None else breathing.matches[breathing.bins >= 0])
+    matches = np.asarray([] if breathing.matches is None else breathing.matches[breathing.in_use])
     if np.isfinite(matches).any():
         match = float(np.nanquantile(matches, 0.25))
         journal.infer("inav_match", round(match, 3))
@@ -122,7 +122,7 @@ def report_tracking(breathing: Breathing, journal: Journal) -> Doubts:
 
 def report_thin_bins(breathing: Breathing, journal: Journal) -> None:
     """Warn of bins with too few beats to give a self-iNAV worth registering."""
-    sizes = np.bincount(breathing.bins[breathing.bins >= 0])
+    sizes = np.bincount(breathing.bins[breathing.in_use])
     thin = np.flatnonzero(sizes < max(FEWEST_BEATS_PER_BIN, SMALLEST_BIN_SHARE * sizes.sum()))
     if len(thin):
         counts = ", ".join(f"bin {bin} has {sizes[bin]}" for bin in thin)
@@ -181,7 +181,7 @@ def report_convergence(image_name: str, residuals: Sequence[float], journal: Jou
 
 def _drift_mm(breathing: Breathing) -> float | None:
     """The greatest distance between the resting positions of any two stretches; None if the scan is too short."""
-    shifts = breathing.shifts_mm[breathing.bins >= 0]
+    shifts = breathing.shifts_mm[breathing.in_use]
     beats = np.ptp(breathing.times_s) if breathing.continuous else len(shifts)  # A second counts as one.
     count = min(int(beats // BEATS_PER_STRETCH), len(shifts) // 4, MOST_STRETCHES)
     if count < 2:

@@ -86,6 +86,16 @@ class Readouts:
         )
 
     @property
+    def sample_count(self) -> int:
+        """Of one coil."""
+        return len(self.trajectory_per_mm)
+
+    @property
+    def first_samples(self) -> IntArray:
+        """[readout] the index at which each begins."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    @property
     def times_in_beat_s(self) -> RealArray | None:
         """[sample] the time since the `time_s` of its heartbeat."""
         if self.start_times_s is None or self.sample_times_s is None:
@@ -108,6 +118,16 @@ class Readouts:
         """[sample, 3] the trajectory as the operators on `grid` take it."""
         # A product is several times quicker than broadcasting over rows of three.
         return self.trajectory_per_mm @ np.diag(_encoded_mm(grid))
+
+    def cycles_per_fov(self, grid: Grid) -> RealArray:
+        """[sample, 3] the trajectory in the Nyquist cells of `grid`."""
+        return self.cycles_per_voxel(grid) * np.array(grid.shape, np.float32)
+
+    def near_centre(self, grid: Grid, radius_cells: float) -> Mask:
+        """[sample] whether each lies within so many Nyquist cells of the centre of k-space."""
+        cells = self.cycles_per_fov(grid)
+        squares: RealArray = np.einsum("ij,ij->i", cells, cells)
+        return squares <= radius_cells**2
 
     def in_kspace_of(self, grid: Grid, ellipsoid: bool = False) -> Mask:
         """[sample] whether each lies within the box of the grid's k-space or, safer, the ellipsoid inside that."""

@@ -24,12 +24,10 @@ def share_of(steps: Steps[Value], first: float, last: float) -> Steps[Value]:
 
 
 def all_at_once(steps: Steps[Value], progress: Progress = no_progress) -> Value:
-    try:
+    with closing(steps):
         while True:
             try:
                 fraction = next(steps)
             except StopIteration as end:
                 return cast(Value, end.value)
             progress(fraction)
-    finally:
-        steps.close()

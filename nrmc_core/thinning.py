@@ -22,12 +22,11 @@ PLENTY_PER_CELL = 8
 
 def with_fewer_readouts(imaging: Mapping[int, Readouts], grid: Grid) -> dict[int, Readouts]:
     """About `MOST_SAMPLES`: of each beat a random share of the readouts, and the very centre of the others."""
-    share = MOST_SAMPLES / max(sum(len(part.trajectory_per_mm) for part in imaging.values()), 1)
+    share = MOST_SAMPLES / max(sum(part.sample_count for part in imaging.values()), 1)
 
     def thinned(beat: int, part: Readouts) -> Readouts:
         chosen = np.random.default_rng(beat).random(len(part.lengths)) < share
-        cells = part.cycles_per_voxel(grid) * np.array(grid.shape, np.float32)
-        return part.select(np.repeat(chosen, part.lengths) | (np.einsum("ij,ij->i", cells, cells) <= WHOLE_CELLS**2))
+        return part.select(np.repeat(chosen, part.lengths) | part.near_centre(grid, WHOLE_CELLS))
 
     return {beat: thinned(beat, part) if share < 1 else part for beat, part in imaging.items()}
 

@@ -29,7 +29,7 @@ def widened(grid: Grid, extents: RealArray | float, voxel_mm: float) -> Grid:
 
 def widest(readouts: Iterable[Readouts], grid: Grid) -> RealArray:
     """[3] in fields of view. Along a stack's partitions it is 1: there, what lies outside is folded in for good."""
-    cells = np.concatenate([part.trajectory_per_mm[:: len(part.trajectory_per_mm) // 256 | 1] for part in readouts])
+    cells = np.concatenate([part.trajectory_per_mm[:: part.sample_count // 256 | 1] for part in readouts])
     cells = cells * grid.fov_mm
     off_centre = abs(cells) > 0.5
     regularity = (np.cos(2 * np.pi * cells) * off_centre).sum(axis=0) / off_centre.sum(axis=0).clip(1)

@@ -145,9 +145,8 @@ class _Fitter:
         return _Fit(gains, _by_size(signals + steps[:, 2:], columns[:, 2:]), left)
 
     def _model(self, centre: Centre, signals: RealArray) -> CentreModel:
-        return CentreModel(
-            centre, self._basis, self._functions, [*self._steady, *breathing_regressors(centre, signals)]
-        )
+        regressors = [*self._steady, *breathing_regressors(centre, signals)]
+        return CentreModel(centre, self._basis, self._functions, regressors)
 
     def _predicted(self, model: CentreModel, data: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """[sample, coil], and the breathing's patterns as [sample, pattern, coil]."""

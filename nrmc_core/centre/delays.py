@@ -78,8 +78,7 @@ class Delays:
 def _timed(readouts: Readouts) -> Readouts:
     if readouts.sample_times_s is not None:
         return readouts
-    lengths = readouts.lengths
-    counts = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    counts = np.arange(readouts.sample_count) - np.repeat(readouts.first_samples, readouts.lengths)
     return replace(readouts, sample_times_s=(counts * NOMINAL_DWELL_US / 1e6).astype(np.float32))
 
 
@@ -135,7 +134,7 @@ def _apart_from_angle(signals: RealArray, beats: list[Readouts]) -> RealArray:
     turns = []
     for part in beats:
         longest = part.lengths.argmax()
-        middle = part.lengths[:longest].sum() + part.lengths[longest] // 2
+        middle = part.first_samples[longest] + part.lengths[longest] // 2
         _, along_phase, along_read = part.trajectory_per_mm[middle] - part.trajectory_per_mm[max(middle - 1, 0)]
         turns.append(np.arctan2(along_phase, along_read))
     angles = np.outer(turns, (1, 2))
@@ -209,7 +208,7 @@ def _real_rows(columns: ComplexArray) -> RealArray:
 
 def _lead_us(readouts: Readouts) -> float:
     """The time by which the stated trajectory has left the centre before its first sample; 0 if it does not."""
-    starts = (np.cumsum(readouts.lengths) - readouts.lengths)[readouts.lengths > 1]
+    starts = readouts.first_samples[readouts.lengths > 1]
     if readouts.sample_times_s is None or not len(starts):
         return 0.0
     samples = lead_in(readouts.trajectory_per_mm[[starts, starts + 1]])

@@ -86,7 +86,5 @@ class CentreModel:
     def patterns(self, coefficients: ComplexArray) -> ComplexArray:
         """[sample, regressor, column] what each regressor gives for a factor of 1."""
         parts = zip(self._regressors, np.split(coefficients, self._ends[:-1]), strict=True)
-        floats = [
-            regressor.size * (self._functions[:, : len(part)] @ part.view(np.float32)) for regressor, part in parts
-        ]
+        floats = [each.size * (self._functions[:, : len(part)] @ part.view(np.float32)) for each, part in parts]
         return np.stack(floats, axis=1, dtype=float).view(complex)

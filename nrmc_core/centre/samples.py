@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
+from nrmc_core.arrays import ArrayOf, ComplexArray, Element, IntArray, Mask, RealArray
 from nrmc_core.calibration.coils import fit_virtual_coils
 from nrmc_core.centre.basis import Basis
 from nrmc_core.scan import Grid, Readouts
@@ -45,16 +45,16 @@ class Centre:
     ) -> "Centre | None":
         """About the `most` samples, within the radius of the `basis`; None if they are too few for it."""
         beats = sorted(imaging)
-        parts = [_within(imaging[beat], grid, basis.radius_cells + MARGIN_CELLS) for beat in beats]
+        reach = basis.radius_cells + MARGIN_CELLS
+        parts = [imaging[beat].select(imaging[beat].near_centre(grid, reach)) for beat in beats]
         near = Readouts.join(parts)
-        inside = np.flatnonzero(np.linalg.norm(cells(near, grid), axis=1) <= basis.radius_cells)
+        inside = np.flatnonzero(np.linalg.norm(near.cycles_per_fov(grid), axis=1) <= basis.radius_cells)
         if len(inside) < SAMPLES_PER_FUNCTION * basis.count(1) or not near.data[:, inside].any():
             return None
         readout = np.repeat(np.arange(len(near.lengths)), near.lengths)
-        starts = np.cumsum(near.lengths) - near.lengths
         stride = math.ceil(len(inside) / most)
         # Each readout has an offset of its own, so that every radius is met in every direction.
-        offsets = np.random.default_rng(0).integers(stride, size=len(starts)) - starts
+        offsets = np.random.default_rng(0).integers(stride, size=len(near.lengths)) - near.first_samples
         picked = inside[(inside + offsets[readout[inside]]) % stride == 0]
 
         counts = [len(part.lengths) for part in parts]
@@ -75,20 +75,11 @@ class Centre:
 
     def cells(self, surroundings: Readouts | None = None) -> RealArray:
         """[sample, 3] cycles per field of view: as stated, or on the trajectory of other `surroundings`."""
-        return cells(surroundings or self.surroundings, self.grid)[self.picked]
+        return (surroundings or self.surroundings).cycles_per_fov(self.grid)[self.picked]
 
-    def by_beat(self, values: np.ndarray) -> np.ndarray:
+    def by_beat(self, values: ArrayOf[Element]) -> ArrayOf[Element]:
         """[row, ...] the sums of `values` [sample, ...]."""
         sums = np.zeros((len(self.beats), *values.shape[1:]), values.dtype)
         present, starts = np.unique(self.rows, return_index=True)
         sums[present] = np.add.reduceat(values, starts)
         return sums
-
-
-def cells(readouts: Readouts, grid: Grid) -> RealArray:
-    return readouts.cycles_per_voxel(grid) * np.array(grid.shape, np.float32)
-
-
-def _within(readouts: Readouts, grid: Grid, radius_cells: float) -> Readouts:
-    positions = cells(readouts, grid)
-    return readouts.select(np.einsum("ij,ij->i", positions, positions) <= radius_cells**2)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.encoding.timing import Timing, filtered
 
 VOXEL_MM = 2.4
@@ -63,7 +63,7 @@ def _fitted(image: ComplexArray, timing: Timing, wanted: int, most: int) -> Esti
     return Estimates(places_mm, found[best, wanted, 0], errors[best])
 
 
-def _blocks(volume: RealArray, sides: np.ndarray) -> RealArray:
+def _blocks(volume: RealArray, sides: IntArray) -> RealArray:
     """[block, voxel] of the middle that whole blocks fill."""
     counts, spare = np.divmod(volume.shape, sides)
     middle = volume[tuple(map(slice, spare // 2, spare // 2 + counts * sides))]

@@ -7,7 +7,7 @@ import numpy as np
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.corrections import edges
 from nrmc_core.encoding.correction import Correction
-from nrmc_core.encoding.timing import Timing, filtered, mirrored
+from nrmc_core.encoding.timing import Timing, filtered, is_swept
 from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
@@ -18,7 +18,6 @@ MOST_BLOCKS, FEWEST_BLOCKS = 60, 10
 WORTHWHILE = 0.7
 """Each half of the blocks must cut the other's error to this share."""
 NEGLIGIBLE = 0.03
-LEAST_SWEEP = 0.3
 
 
 def fading_for(setup: ScanSetup, options: CorrectionOptions, _: Findings) -> Correction | None:
@@ -37,11 +36,6 @@ class Fading(Correction):
         fading = self.given or _found(*timing.coarsened(image, edges.VOXEL_MM))
         journal.infer("fading", round(fading, 3))
         return filtered(image, 1 / (1 - fading / 2 * timing.order)) if fading else image
-
-
-def is_swept(timing: Timing) -> bool:
-    """Whether each beat crosses k-space from one side to the other. Only then does its course show in the phase."""
-    return bool(np.std(timing.order - mirrored(timing.order)) / 2 > LEAST_SWEEP)
 
 
 def _found(image: ComplexArray, timing: Timing) -> float:

@@ -10,9 +10,8 @@ from scipy import ndimage
 
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.corrections import edges
-from nrmc_core.corrections.fading import is_swept
 from nrmc_core.encoding.correction import Correction
-from nrmc_core.encoding.timing import Timing, filtered, mirrored
+from nrmc_core.encoding.timing import Timing, filtered, is_swept, mirrored
 from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO

@@ -63,7 +63,7 @@ class _Outside:
 
     def subtracted_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
         parts, maps = list(imaging.values()), maps_on(self.maps, self.grid.shape)
-        counts = np.array([len(part.trajectory_per_mm) for part in parts])
+        counts = np.array([part.sample_count for part in parts])
         groups = batches(counts) if counts.sum() > MOST_SAMPLES else [np.arange(len(parts))]
         corrected = (part for rows in groups for part in self._subtracted_from([parts[row] for row in rows], maps))
         return dict(zip(imaging, corrected, strict=True))
@@ -152,7 +152,7 @@ def find_extents(imaging: list[Readouts], grid: Grid, noise: ComplexArray | None
     centre = centre_of(imaging, wide)
     kept_out = _held_out(centre)
     fitted, held_out = centre.select_readouts(~kept_out), centre.select_readouts(kept_out)
-    if len(fitted.trajectory_per_mm) < np.prod(wide.shape) / 2 or not (fitted.data.any() and held_out.data.any()):
+    if fitted.sample_count < np.prod(wide.shape) / 2 or not (fitted.data.any() and held_out.data.any()):
         return np.ones(3)
     view = WideView(fitted, grid, wide, noise, SEARCH_COILS)
     occupied = np.argwhere(view.tissue_outside(margin=0.5))

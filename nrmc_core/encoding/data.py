@@ -50,7 +50,7 @@ class ImagingData:
         grid: Grid, readouts: Mapping[int, Readouts], place: Place = backend.to_host, merits: RealArray | None = None
     ) -> "ImagingData":
         """With the weights that suit all of these readouts together. Any `merits` are [beat] of the scan."""
-        counts = [len(part.trajectory_per_mm) for part in readouts.values()]
+        counts = [part.sample_count for part in readouts.values()]
         trajectory = place(np.concatenate([part.cycles_per_voxel(grid) for part in readouts.values()]))
         by_sample = None if merits is None else place(np.repeat(merits[list(readouts)].astype(np.float32), counts))
         weights = backend.to_host(density_weights(grid.shape, trajectory, by_sample))

@@ -13,6 +13,7 @@ from nrmc_core.scan import Grid
 
 MOST_CELLS = 64
 MOST_SAMPLES = 1_000_000
+LEAST_SWEEP = 0.3
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,11 @@ class Timing:
         kept = np.ix_(*(np.rint(np.fft.fftfreq(n, 1 / n)).astype(int) for n in grid.shape))
         coarse = resample(image, grid.shape)
         return coarse / (abs(coarse).max() or 1), Timing(grid, self.times_s[kept], self.order[kept])
+
+
+def is_swept(timing: Timing) -> bool:
+    """Whether each beat crosses k-space from one side to the other. Only then does its course show in the phase."""
+    return bool(np.std(timing.order - mirrored(timing.order)) / 2 > LEAST_SWEEP)
 
 
 def filtered(image: ComplexArray | RealArray, response: ComplexArray | RealArray) -> ComplexArray:

@@ -29,6 +29,11 @@ def main_axis(points: RealArray) -> RealArray:
     return np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
 
 
+def spread_mm(shifts_mm: RealArray) -> float:
+    """The root mean square distance of `shifts_mm` [beat, 3] from their mean."""
+    return float(np.linalg.norm(shifts_mm.std(axis=0)))
+
+
 def centres(points: RealArray, labels: IntArray) -> RealArray:
     """[label, 3] the mean of the points with each label from 0 up."""
     return np.array([points[labels == label].mean(axis=0) for label in range(labels.max() + 1)])

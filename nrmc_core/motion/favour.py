@@ -6,6 +6,7 @@ import numpy as np
 
 from nrmc_core.arrays import RealArray
 from nrmc_core.encoding.problem import Problem
+from nrmc_core.motion.bins import spread_mm
 from nrmc_core.result import Breathing
 
 AMONG_NEIGHBOURS, OVERALL = 0.5, 1.2
@@ -18,10 +19,10 @@ LEAST_SPREAD_MM = 2.0
 def favouring_rest(problem: Problem, breathing: Breathing) -> Problem:
     """The weights keep their sum."""
     beats = breathing.in_use
-    spread_mm = max(float(np.linalg.norm(breathing.shifts_mm[beats].std(axis=0))), LEAST_SPREAD_MM)
+    unit_mm = max(spread_mm(breathing.shifts_mm[beats]), LEAST_SPREAD_MM)
 
     def merits(halved_at: float) -> RealArray:
-        distances: RealArray = np.linalg.norm(breathing.shifts_mm, axis=1) / (halved_at * spread_mm)
+        distances: RealArray = np.linalg.norm(breathing.shifts_mm, axis=1) / (halved_at * unit_mm)
         return 1 / (1 + distances**2)
 
     data, factors = problem.of_beats(beats, merits(AMONG_NEIGHBOURS)).data, merits(OVERALL)[beats]

@@ -49,6 +49,11 @@ def distance_from(centre_mm: Sequence[float], axes_mm: Sequence[RealArray]) -> R
     return np.sqrt(sum(offset**2 for offset in offsets))
 
 
+def soft_ball(heart: HeartRegion, axes_mm: Sequence[RealArray]) -> RealArray:
+    """[slice, phase, read] weights that fall from 1 to 0 between 0.9 and 1.1 times its radius."""
+    return np.clip(5 * (1.1 - distance_from(heart.centre_mm, axes_mm) / heart.radius_mm), 0, 1)
+
+
 def _find_centre(inavs: Sequence[RealArray], grid: Grid, radius_mm: float) -> tuple[float, ...]:
     images = np.array(inavs[:: max(1, len(inavs) // 64)], np.float32)
     mean, spacing = images.mean(axis=0), CHAMBER_SPACING_MM / grid.voxel_mm

@@ -22,6 +22,12 @@ GAIN_MM = 20.0
 SMALLEST_JACOBIAN = 0.1
 
 
+def mixed_modes(amplitudes: RealArray, modes: RealArray) -> Deformation:
+    """For `amplitudes` [mode], and `modes` as a `MotionModel` has them."""
+    motion = np.tensordot(amplitudes, modes, 1)
+    return Deformation(motion[:3], motion[3] / np.float32(GAIN_MM))
+
+
 @dataclass(frozen=True)
 class MotionModel:
     amplitudes: RealArray
@@ -35,8 +41,8 @@ class MotionModel:
     def fitted(breathing: Breathing, registration: Registration, node_spacing_mm: float) -> "MotionModel":
         """Depth of breath explains the bins' fields as well as it can; the other modes start at zero."""
         amplitudes, nodes = mode_amplitudes(breathing), registration.grid.coarsened(node_spacing_mm)
-        bins = breathing.bins[breathing.bins >= 0]
-        totals = np.bincount(bins, amplitudes[breathing.bins >= 0, 0])
+        bins = breathing.bins[breathing.in_use]
+        totals = np.bincount(bins, amplitudes[breathing.in_use, 0])
         shares = totals / (totals**2 / np.bincount(bins)).sum()
         modes = np.zeros((amplitudes.shape[1], 4, *nodes.shape), np.float32)
         modes[0, :3] = resample_smooth(np.tensordot(shares, registration.fields_mm, 1), nodes.shape)
@@ -44,8 +50,7 @@ class MotionModel:
 
     def deformation(self, beats: IntArray) -> Deformation:
         """The mean of these beats', on the nodes."""
-        motion = np.tensordot(self.amplitudes[beats].mean(axis=0), self.modes, 1)
-        return Deformation(motion[:3], motion[3] / np.float32(GAIN_MM))
+        return mixed_modes(self.amplitudes[beats].mean(axis=0), self.modes)
 
     def deforming(self, states: Sequence[State]) -> list[State]:
         return [replace(state, deformation=self.deformation(state.beats)) for state in states]

@@ -17,7 +17,7 @@ from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.encoding.model import Equation
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.motion.estimate import translation
-from nrmc_core.motion.heart import distance_from, recentred
+from nrmc_core.motion.heart import recentred, soft_ball
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.resample import spatial_derivatives
 from nrmc_core.result import Breathing, HeartRegion
@@ -119,7 +119,7 @@ def _shifts_mm(changes: ComplexArray, image: ComplexArray, grid: Grid, heart: He
     Tissue that does not move with the heart changes in other ways too, and is trusted the less for it.
     """
     changes, image = _detail(changes, grid), _detail(image, grid)
-    ball = np.clip(5 * (1.1 - distance_from(heart.centre_mm, grid.axes_mm()) / heart.radius_mm), 0, 1)
+    ball = soft_ball(heart, grid.axes_mm())
     near = ball > 0
     design = np.array([*(-slope[near] for slope in spatial_derivatives(image, grid.fov_mm)), image[near]])
     weights, changes = ball[near], changes[..., near]

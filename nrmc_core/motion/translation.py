@@ -3,7 +3,7 @@
 import numpy as np
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.motion.heart import distance_from
+from nrmc_core.motion.heart import soft_ball
 from nrmc_core.operators.separable import apply_along_axes
 from nrmc_core.result import HeartRegion
 from nrmc_core.scan import Grid
@@ -29,8 +29,8 @@ class TranslationFit:
             waves, index = np.exp(2j * np.pi * np.outer(axis, frequencies)), np.arange(len(frequencies))
             self._inverse_dfts.append(waves[keep] * np.where((index == 0) | (2 * index == len(axis)), 1, 2))
             self._dfts.append(waves.conj().T / len(axis))
-        distance = distance_from(heart.centre_mm, [axis[keep] for axis, keep in zip(axes, near, strict=True)])
-        self.weights = (np.clip(5 * (1.1 - distance / heart.radius_mm), 0, 1) * trust).astype(np.float32)
+        ball = soft_ball(heart, [axis[keep] for axis, keep in zip(axes, near, strict=True)])
+        self.weights = (ball * trust).astype(np.float32)
         self._levels = [(blur, self._linearised(reference, blur)) for blur in BLURS_MM]
 
     def window(

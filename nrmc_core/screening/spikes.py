@@ -60,7 +60,7 @@ class SpikeFinder:
         centre, limits = self._centre, self._limits
 
         spiked = np.zeros(len(block.lengths), bool)
-        starts = np.cumsum(block.lengths) - block.lengths
+        starts = block.first_samples
         for readout in np.flatnonzero((profile.peaks > limits).any(axis=1)).tolist():
             own = slice(starts[readout], starts[readout] + block.lengths[readout])
             level = max(centre, _median_around(profile.peaks[:, 0], readout, _NEIGHBOUR_READOUTS))
@@ -88,7 +88,7 @@ class SpikeFinder:
         count = len(block.lengths)
         peaks = np.full(count * _SHELLS, -1, np.float32)
         np.maximum.at(peaks, np.repeat(np.arange(count) * _SHELLS, block.lengths) + shells, amplitudes)
-        closest = np.minimum.reduceat(radii, np.cumsum(block.lengths) - block.lengths)
+        closest = np.minimum.reduceat(radii, block.first_samples)
         return _Profile(peaks.reshape(count, _SHELLS).astype(float), closest), amplitudes.astype(float), shells
 
     def _remember(self, profile: _Profile) -> None:

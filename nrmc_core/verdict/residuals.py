@@ -101,7 +101,7 @@ def _dense_centre(problem: Problem, states: Sequence[State]) -> Problem | None:
 
 def _power_at_edge(data: ImagingData, unmixing: ComplexArray) -> RealArray:
     """[real coil] of a sample."""
-    parts = [part for part in data.readouts.values() if len(part.trajectory_per_mm)]
+    parts = [part for part in data.readouts.values() if part.sample_count]
     outermost = []
     for part in parts[:: len(parts) // 50 + 1]:
         radii = np.linalg.norm(part.cycles_per_voxel(data.grid), axis=1)

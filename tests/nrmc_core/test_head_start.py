@@ -217,7 +217,7 @@ def test_a_stream_is_spooled_while_the_work_lags_and_gives_the_files_image_besid
         np.testing.assert_array_equal(reply.images[0].data[0], expected)
 
 
-def test_an_image_is_carried_over_to_another_calibration(long):
+def test_an_image_is_converted_to_another_calibration(long):
     settings = replace(QUICK, motion="none", iterations=8, wavelet_weight=0)
     imaging = dict(enumerate(beat.imaging for beat in long[0].beats))
     calibrator = Calibrator(ScanSetup(LONG.grid, noise=long[0].noise), settings, [], None, Device("cpu", Journal()))

@@ -3,6 +3,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from input_forms import warning_codes
 from references import direct_dft, random_complex, random_trajectory, relative_error
 from stages import Replay, inav_trace
 
@@ -48,10 +49,6 @@ def tiny_result(reconstruct_tiny, journal):
     return reconstruct_tiny(journal=journal)
 
 
-def codes(journal):
-    return [warning["code"] for warning in journal.warnings]
-
-
 def scaled(scan, factor):
     def part(readouts):
         return replace(readouts, data=readouts.data * np.float32(factor))
@@ -95,7 +92,7 @@ def test_fields_that_refinement_harms_are_not_used(reconstruct_tiny, monkeypatch
     monkeypatch.setattr(selection, "refine", harm)
     journal = Journal()
     assert reconstruct_tiny(journal=journal).motion == "nonrigid"
-    assert (journal.inferred["fields"], codes(journal)) == ("demons", ["refinement_no_gain"])
+    assert (journal.inferred["fields"], warning_codes(journal)) == ("demons", ["refinement_no_gain"])
 
 
 def test_fields_no_better_than_translation_are_not_used(reconstruct_tiny, tiny_result):
@@ -107,7 +104,7 @@ def test_fields_no_better_than_translation_are_not_used(reconstruct_tiny, tiny_r
         return backwards
 
     assert reconstruct_tiny(settings, register=register, journal=journal).motion == "translation"
-    assert codes(journal) == ["nonrigid_no_gain"]
+    assert warning_codes(journal) == ["nonrigid_no_gain"]
 
 
 def test_given_fields_are_applied_and_checked(tiny, reconstruct_tiny, tiny_result):
@@ -115,7 +112,7 @@ def test_given_fields_are_applied_and_checked(tiny, reconstruct_tiny, tiny_resul
     right = image_errors(reconstruct_tiny(fields_mm=fields).image, truth)
     wrong = image_errors(reconstruct_tiny(fields_mm=-8 * fields, journal=journal).image, truth)
     assert right["heart"] < 1.3 * image_errors(tiny_result.image, truth)["heart"] < 0.5 * wrong["heart"]
-    assert codes(journal) == ["inconsistent_data", "fields_folded", "not_converged"]
+    assert warning_codes(journal) == ["inconsistent_data", "fields_folded", "not_converged"]
     with pytest.raises(InputError, match=r"\[4 bins, 3"):
         reconstruct_tiny(fields_mm=fields[1:])
 
@@ -136,7 +133,7 @@ def test_coughs_and_ectopic_beats_are_left_out_and_the_rest_kept():
     journal = Journal()
     result = reconstruct(scan, replace(QUICK, motion="translation", iterations=1), journal=journal)
     np.testing.assert_array_equal(result.breathing.bins < 0, truth.corrupted)
-    assert "beats_left_out" in codes(journal)
+    assert "beats_left_out" in warning_codes(journal)
 
 
 def test_a_subject_who_does_not_move_is_not_harmed():
@@ -144,4 +141,4 @@ def test_a_subject_who_does_not_move_is_not_harmed():
     journal = Journal()
     result, plain = reconstruct(scan, QUICK, journal=journal), reconstruct(scan, replace(QUICK, motion="none"))
     assert image_errors(result.image, truth)["vessels"] < 1.03 * image_errors(plain.image, truth)["vessels"]
-    assert codes(journal) == ["little_motion"]
+    assert warning_codes(journal) == ["little_motion"]

@@ -12,8 +12,8 @@ from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import cluster
-from nrmc_core.motion.model import GAIN_MM, MotionModel
-from nrmc_core.motion.navigation.glimpse import BeatSums
+from nrmc_core.motion.model import MotionModel, mixed_modes
+from nrmc_core.motion.navigation.beat_sums import BeatSums
 from nrmc_core.motion.refinement import refine
 from nrmc_core.scan import Grid
 
@@ -48,8 +48,7 @@ class DepthFit:
         return np.column_stack([depths, depths**2 - depths * np.mean(self.depths**3) - 1]).astype(np.float32)
 
     def deformation(self, depth: float) -> Deformation:
-        motion = np.tensordot(self.powers(np.array([depth]))[0], self.modes, 1)
-        return Deformation(motion[:3], motion[3] / np.float32(GAIN_MM))
+        return mixed_modes(self.powers(np.array([depth]))[0], self.modes)
 
     @cached_property
     def states(self) -> list[State]:
@@ -65,7 +64,7 @@ class DepthFit:
         amplitudes = np.zeros((self.beats.max() + 1, 2), np.float32)
         amplitudes[self.beats] = self.powers(self.depths)
         motion, image = MotionModel(amplitudes, self.nodes, self.modes), problem.model.upsample(self.image)
-        *_, (motion, image) = (motion, image), *refine(problem, self.states, motion, image, STIFFNESS_MM, steps)
+        *_, (motion, image) = refine(problem, self.states, motion, image, STIFFNESS_MM, steps)
         return replace(self, image=image, modes=motion.modes)
 
     def measured(self, problem: Problem) -> tuple[RealArray, RealArray, RealArray]:

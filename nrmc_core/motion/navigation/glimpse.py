@@ -7,9 +7,10 @@ from itertools import product
 import numpy as np
 
 from nrmc_core import backend
-from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
+from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.motion.estimate import no_motion
+from nrmc_core.motion.navigation.beat_sums import BeatSums
 from nrmc_core.motion.navigation.courses import in_breathing_band, principal_courses, standardised
 from nrmc_core.operators.resample import spatial_derivatives
 from nrmc_core.solvers import conjugate_gradient
@@ -22,24 +23,6 @@ FAINT = 0.1
 REACH_S = 0.5
 """A beat with faint evidence can be placed by a neighbour within so long."""
 BREATH_S = 6.0
-
-
-class BeatSums:
-    """Inner products of [coil, sample] arrays, one for each beat. They come on the host."""
-
-    def __init__(self, rows: IntArray, count: int) -> None:
-        """`rows` [sample] counts each one's beat among `count`."""
-        self._rows, self._count = rows, count
-
-    def product(self, first: ComplexArray, second: ComplexArray) -> ComplexArray:
-        by_sample = backend.to_host((first.conj() * second).sum(axis=0))
-        real, imaginary = (np.bincount(self._rows, part, self._count) for part in (by_sample.real, by_sample.imag))
-        return real + 1j * imaginary
-
-    def without(self, values: ComplexArray, signal: ComplexArray) -> ComplexArray:
-        """What no gain and phase of each beat's `signal` can give."""
-        gains = self.product(signal, values) / self.product(signal, signal).real.clip(1e-30)
-        return values - signal * backend.to_device_of(signal, gains.astype(np.complex64)[self._rows])
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from nrmc_core.arrays import Mask, RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.journal import Journal
-from nrmc_core.motion.bins import SMALLEST_GAP_MM
+from nrmc_core.motion.bins import SMALLEST_GAP_MM, spread_mm
 from nrmc_core.motion.estimate import no_motion
 from nrmc_core.motion.guess import FirstGuess
 from nrmc_core.motion.held_out import Split
@@ -89,7 +89,7 @@ def navigate(
     fit, odd = yield from _fitted(start, splits, None if is_blind else middles_s)
     trace = trace_of_region(fit, splits[FINE_MM].fitted, shading, settings)
     if fast_share(fit.depths, middles_s) > MOST_FAST:
-        is_large = _spread_mm(trace.shifts_mm) >= SMALLEST_UNWITNESSED_MM
+        is_large = spread_mm(trace.shifts_mm) >= SMALLEST_UNWITNESSED_MM
         cause = "No breathing was found: what moves is too fast for it, and may be the heartbeat"
         return NoTrace("no_breathing", cause, may_breathe=is_large, is_still=not is_large)
     if cause := _why_no_breathing(fit, trace.shifts_mm, splits[FINE_MM], source, glimpse, settings, journal):
@@ -127,10 +127,6 @@ def _unaided(source: FirstGuess, glimpse: Glimpse) -> tuple[FirstGuess, RealArra
     return (courses[0][0], standardised(courses[0][1])) if courses else (source, None)
 
 
-def _spread_mm(shifts_mm: RealArray) -> float:
-    return float(np.linalg.norm(shifts_mm.std(axis=0)))
-
-
 def _fitted(fit: DepthFit, splits: dict[float, Split], times_s: RealArray | None) -> Steps[tuple[DepthFit, Mask]]:
     """Also [row] the beats that no depth explains. Without their `times_s`, the depths stay as they are."""
     odd: Mask = np.zeros(len(fit.beats), bool)
@@ -150,15 +146,15 @@ def _why_no_breathing(
     journal: Journal,
 ) -> str:  # fmt: skip
     """Empty if there is."""
-    options, spread_mm = coarse_options(settings), _spread_mm(shifts_mm)
+    options, size_mm = coarse_options(settings), spread_mm(shifts_mm)
     moving, still = (split.trial(each, options) for each in (fit.states, no_motion(fit.beats).states))
     share, gains = moving.residual / still.residual, (still.errors - moving.errors)[fit.beats]
-    journal.infer("navigation", {"spread_mm": round(spread_mm, 2), "held_out_share": round(share, 3)})
+    journal.infer("navigation", {"spread_mm": round(size_mm, 2), "held_out_share": round(share, 3)})
     # Noise may be most of both residuals, so a small gain counts if it is beyond chance.
     if not (share < WORTHWHILE or gains.sum() > BEYOND_CHANCE * gains.std() * np.sqrt(len(gains))):
         return "motion predicts the readouts no better than a still image does"
-    if spread_mm >= SMALLEST_UNWITNESSED_MM:
+    if size_mm >= SMALLEST_UNWITNESSED_MM:
         return ""
     witnesses = [glimpse.centre_signals, *(each.signals(glimpse) for each in source.in_order() if each.is_witness)]
     is_witnessed = any(each is not None and shown_by(each, fit.depths) >= LEAST_SHARE for each in witnesses)
-    return "" if is_witnessed and spread_mm >= SMALLEST_GAP_MM else f"the region moves by only {spread_mm:.1f} mm"
+    return "" if is_witnessed and size_mm >= SMALLEST_GAP_MM else f"the region moves by only {size_mm:.1f} mm"

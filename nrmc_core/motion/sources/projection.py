@@ -51,9 +51,9 @@ def _readouts(beat: Heartbeat) -> Iterator[tuple[bytes, float, ComplexArray]]:
     """Each one's path, time and [coil, sample] data."""
     if (imaging := beat.imaging) is None:
         return
-    ends = np.cumsum(imaging.lengths)
-    starts_s = np.zeros(len(ends)) if imaging.start_times_s is None else imaging.start_times_s
-    for start, end, start_s in zip(ends - imaging.lengths, ends, starts_s, strict=True):
+    starts = imaging.first_samples
+    starts_s = np.zeros(len(starts)) if imaging.start_times_s is None else imaging.start_times_s
+    for start, end, start_s in zip(starts, starts + imaging.lengths, starts_s, strict=True):
         if end - start > 1:
             marks = imaging.trajectory_per_mm[[start, (start + end) // 2, end - 1]]
             path = np.append(np.rint(marks * 1e5), end - start).astype(int).tobytes()
