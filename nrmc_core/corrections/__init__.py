@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 
+import numpy as np
+
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.corrections.beat_gains import beat_gains_for
 from nrmc_core.corrections.fading import fading_for
@@ -47,7 +49,10 @@ class _Dispensable(Correction):
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         # A round must fail with it, or maps of uncorrected readouts would be kept for corrected ones.
         with nonfatal(self._name, journal) if self.findings.scan_has_ended else nullcontext():
-            imaging = self.correction.correct_readouts(imaging, grid, journal)
+            corrected = self.correction.correct_readouts(imaging, grid, journal)
+            for beat, part in corrected.items():
+                _require_finite(part.data, imaging[beat].data)
+            return corrected
         return imaging
 
     def is_slow(self) -> bool:
@@ -58,9 +63,17 @@ class _Dispensable(Correction):
 
     def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
         with nonfatal(self._name, journal):
-            image = self.correction.correct_image(image, timing, journal)
+            corrected = self.correction.correct_image(image, timing, journal)
+            _require_finite(corrected, image)
+            return corrected
         return image
 
     @property
     def _name(self) -> str:
         return f"The correction {type(self.correction).__name__}"
+
+
+def _require_finite(corrected: ComplexArray, given: ComplexArray) -> None:
+    """The later check, which is for a caller's own corrections, would blame the input and end the run."""
+    if corrected is not given and not np.isfinite(corrected).all():
+        raise FloatingPointError("it gave NaN or infinity")

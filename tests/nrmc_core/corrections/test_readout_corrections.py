@@ -137,3 +137,23 @@ def test_a_correction_that_fails_costs_a_warning_and_not_the_image(flawed, monke
     assert image_errors(result.image, truth)["heart"] < 0.05
     assert warning_codes(journal) == ["step_failed"]
     assert "GradientDelays" in journal.warnings[0]["message"]
+
+
+@pytest.mark.parametrize(
+    ("method", "fault", "setting"),
+    [
+        ("fading.Fading.correct_image", lambda _, image, *__: np.nan * image, {"fading": 0.2}),
+        (
+            "outside_anatomy.OutsideAnatomy.correct_readouts",
+            lambda _, imaging, *__: {beat: replace(part, data=np.nan * part.data) for beat, part in imaging.items()},
+            {"anatomy_extent": 1.5},
+        ),
+    ],
+    ids=["image", "readouts"],
+)
+def test_a_correction_that_gives_nan_is_left_out(minute, monkeypatch, method, fault, setting):
+    monkeypatch.setattr(f"nrmc_core.corrections.{method}", fault)
+    plain, journal = Settings(motion="none", scanner_corrections=False, iterations=1), Journal()
+    image = reconstruct(minute, replace(plain, **setting), journal=journal).image
+    assert "step_failed" in warning_codes(journal)
+    np.testing.assert_array_equal(image, reconstruct(minute, plain).image)
