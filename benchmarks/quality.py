@@ -53,7 +53,9 @@ class LinearWarp(LinearOperator):
 
 
 def finished(scan: Scan, settings: Settings) -> FinishedScan:
-    reconstruction = Reconstruction(ScanSetup(scan.grid, scan.inav_grid, scan.noise), settings)
+    reconstruction = Reconstruction(
+        ScanSetup(scan.grid, scan.inav_grid, scan.noise, resonance_hz=scan.resonance_hz), settings
+    )
     for beat in scan.beats:
         reconstruction.add(beat)
     return reconstruction.finish()

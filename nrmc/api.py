@@ -122,7 +122,7 @@ def reconstruct(
 def save(
     reconstructed: ReconstructedScan, folder: str | os.PathLike[str], *, dicom: bool = False, overwrite: bool = False
 ) -> Status:
-    """Write a results folder, whole or not at all; docs/outputs.md describes it.
+    """Write a results folder, whole or not at all. docs/outputs.md describes it.
 
     Args:
         reconstructed: From `reconstruct`.

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from gadgets.chain.messages import ScanStart
-from gadgets.chain.series import Series, Volume
+from gadgets.chain.series import Volume, final_volume, stacked_states
 from gadgets.chain.status import Status
 from gadgets.mrd.header import Header
 from nrmc_core.arrays import RealArray
@@ -61,8 +59,7 @@ class ReconstructedScan:
     @property
     def states(self) -> RealArray | None:
         """[bin, slice, phase, read] the same at each respiratory bin; None unless `state_series` gave them."""
-        magnitudes = [volume.magnitude for volume in self._volumes if volume.series is Series.STATES]
-        return np.stack(magnitudes) if magnitudes else None
+        return stacked_states(self._volumes)
 
     @property
     def grid(self) -> Grid:
@@ -81,7 +78,7 @@ class ReconstructedScan:
 
     @property
     def _final(self) -> Volume:
-        return next(volume for volume in self._volumes if volume.series is Series.FINAL)
+        return final_volume(self._volumes)
 
     def __repr__(self) -> str:
         return f"<{self._final.label} image on {self.grid}, with {len(self.journal.warnings)} warnings>"

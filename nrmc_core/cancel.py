@@ -16,7 +16,7 @@ class Cancelled(BaseException):
 
 
 class CancelToken:
-    """Pass it to a run. After `cancel`, the run raises `Cancelled` at its next beat or step."""
+    """Stops a run from another thread. After `cancel()`, the run raises `Cancelled` at its next beat or step."""
 
     def __init__(self) -> None:
         self._event = threading.Event()

@@ -80,14 +80,14 @@ def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None
         journal.infer("beats_left_out", {cause: beats.tolist() for cause, beats in left_out.items()})
         causes = ", ".join(f"{len(beats)} {cause.replace('_', ' ')}" for cause, beats in left_out.items())
         journal.warn(
-            "beats_left_out", f"{(bins < 0).sum()} of {len(bins)} {breathing.beats_are} were left out: {causes}."
+            "beats_left_out", f"{(bins < 0).sum()} of {len(bins)} {breathing.beat_noun} were left out: {causes}."
         )
     spread = spread_mm(breathing.shifts_mm[bins == 0])
     if len(sizes) == 1 and spread < SMALLEST_GAP_MM:
         journal.warn("little_motion", f"The heart hardly moves ({spread:.1f} mm), so only translation is corrected.")
     elif len(sizes) == 1:
         journal.warn(
-            "one_bin", f"All {breathing.beats_are} are in one respiratory bin, so only translation is corrected."
+            "one_bin", f"All {breathing.beat_noun} are in one respiratory bin, so only translation is corrected."
         )
     elif len(sizes) < bins_asked:
         journal.warn(
@@ -128,7 +128,7 @@ def report_thin_bins(breathing: Breathing, journal: Journal) -> None:
         counts = ", ".join(f"bin {bin} has {sizes[bin]}" for bin in thin)
         journal.warn(
             "thin_bins",
-            f"Of {sizes.sum()} {breathing.beats_are}, {counts}: too few for a reliable field. Set bins lower.",
+            f"Of {sizes.sum()} {breathing.beat_noun}, {counts}: too few for a reliable field. Set bins lower.",
         )
 
 

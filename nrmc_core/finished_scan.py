@@ -21,7 +21,7 @@ from nrmc_core.diagnosis import (
 )
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.timing import Timing
-from nrmc_core.journal import Journal, Unheard
+from nrmc_core.journal import Journal, SilentJournal
 from nrmc_core.motion.estimate import MotionEstimate, given_fields, no_motion, registered, translation
 from nrmc_core.motion.favour import favouring_rest
 from nrmc_core.motion.fit import Fit
@@ -135,7 +135,7 @@ class FinishedScan:
             report_convergence(
                 "uncorrected" if result.motion == "none" else result.motion, result.residuals, self.journal
             )
-        image = self._corrected(result.image, self.journal if final else Unheard())
+        image = self._corrected(result.image, self.journal if final else SilentJournal())
         return replace(result, image=image, doubts=result.doubts + folded)
 
     @serial_blas

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.journal import Journal, Unheard
+from nrmc_core.journal import Journal, SilentJournal
 from nrmc_core.options import AUTO
 from nrmc_core.scan import Heartbeat, Readouts, Scan
 from nrmc_core.settings import RhythmOptions, Settings
@@ -18,7 +18,7 @@ ASSUMED_REPETITION_S = 0.004
 """For readouts without times."""
 _REPETITION_S = 0.001, 0.05
 """A header with any other gives that of a shot, or none."""
-_PAUSE_S = 0.1
+PAUSE_S = 0.1
 _LONGEST_INTERVAL_S = 1.2
 """Between passes of the centre. A longer frame would blur the breathing."""
 _OPENING_S, _MOST_OPENING_READOUTS = 3 * _LONGEST_INTERVAL_S, 16384
@@ -41,7 +41,7 @@ def in_frames(scan: Scan, options: Settings, journal: Journal | None = None) -> 
     """
     if options.motion == "none" or len(scan.beats) != 1 or scan.beats[0].inav or not scan.beats[0].imaging:
         return scan
-    frames = cut_frames(scan.beats, options, journal or Unheard(), copy=False)
+    frames = cut_frames(scan.beats, options, journal or SilentJournal(), copy=False)
     return replace(scan, beats=tuple(frames), continuous=True)
 
 
@@ -100,7 +100,7 @@ def _opening(timed: Iterator[tuple[Readouts, RealArray]]) -> list[tuple[Readouts
 def _frame_length(opening: list[tuple[Readouts, RealArray]], options: RhythmOptions, journal: Journal) -> _Length:
     """By count, since a time stamp may be coarser than the repetition time."""
     gaps_s = np.diff(np.concatenate([times_s for _, times_s in opening]))
-    pause_s = max(_PAUSE_S, 5 * float(np.median(gaps_s))) if len(gaps_s) else _PAUSE_S
+    pause_s = max(PAUSE_S, 5 * float(np.median(gaps_s))) if len(gaps_s) else PAUSE_S
     gaps_s = gaps_s[(gaps_s >= 0) & (gaps_s <= pause_s)]
     repetition_s = float(gaps_s.mean()) if gaps_s.any() else ASSUMED_REPETITION_S
     interval = 1

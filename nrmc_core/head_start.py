@@ -15,7 +15,7 @@ from nrmc_core.backend import Place
 from nrmc_core.calibration.calibrate import Calibration
 from nrmc_core.calibration.coil_maps import calibration_grid
 from nrmc_core.calibrator import Calibrator
-from nrmc_core.journal import Unheard
+from nrmc_core.journal import SilentJournal
 from nrmc_core.motion.fit import Fit
 from nrmc_core.motion.navigation.navigate import NoTrace
 from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
@@ -112,7 +112,7 @@ class HeadStart:
             return
         tracked, imaging = so_far
         cells = self._cells(imaging.values())
-        imaging = yield from calibrator.correct(with_fewer_readouts(imaging, calibrator.setup.grid), Unheard())
+        imaging = yield from calibrator.correct(with_fewer_readouts(imaging, calibrator.setup.grid), SilentJournal())
         calibration = calibrator.calibrate(imaging)
         self._calibration = calibration, set(imaging), cells
         if not self._fits_motion or tracked is None or not (tracked.guess or tracked.breathing.bins.any()):
@@ -129,7 +129,7 @@ class HeadStart:
 
         def fit_motion(place: Place) -> Steps[None]:
             problem = centre.on(place)
-            found = yield from tracked.navigated(problem, calibration.shading, Unheard())
+            found = yield from tracked.navigated(problem, calibration.shading, SilentJournal())
             if isinstance(found, NoTrace) or not found.breathing.bins.any():
                 return
             problem = problem.of_beats(found.breathing.in_use)

@@ -64,7 +64,7 @@ class Journal:
         """Override it to follow a run. Called as the `stage` advances, with the `fraction` done, from 0 to 1."""
 
 
-class Unheard(Journal):
+class SilentJournal(Journal):
     """For work that is not for the record."""
 
     def warn(self, code: str, message: str) -> None:

@@ -59,7 +59,7 @@ class Breathing:
         return np.flatnonzero(self.bins >= 0)
 
     @property
-    def beats_are(self) -> str:
+    def beat_noun(self) -> str:
         """What to call them."""
         return "frames" if self.continuous else "heartbeats"
 

@@ -291,7 +291,7 @@ class RecordingOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrameOptions(Options):
+class AxisOptions(Options):
     """For the sign and the centre of k-space."""
 
     reverse_kspace: bool = setting(False, "Negate the trajectory, for an image that is mirrored along every axis.")
@@ -312,7 +312,7 @@ class MeasuredOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class InputOptions(
-    MeasuredOptions, NoiseOptions, FrameOptions, RhythmOptions, UnitOptions, GridOptions, TrajectorySourceOptions,
+    MeasuredOptions, NoiseOptions, AxisOptions, RhythmOptions, UnitOptions, GridOptions, TrajectorySourceOptions,
     PulseqOptions, RecordingOptions,
 ):  # fmt: skip
     """All that steers the reading of a file or a stream."""

@@ -6,8 +6,9 @@ from typing import NamedTuple
 from gadgets.chain.clock import ScanClock, elapsed_ticks
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.roles import Role
+from nrmc_core.frames import PAUSE_S
 
-PAUSE_MS = 100.0
+PAUSE_MS = 1000 * PAUSE_S
 """Longer than any repetition time within a block, and shorter than the wait for the next beat."""
 NOMINAL_BEAT_MS = 1000.0
 _TRIGGER_LATENCY_MS = 50.0

@@ -1,7 +1,10 @@
 """The image series that the chain can make from one scan, and the volume that fills one."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
+
+import numpy as np
 
 from gadgets.chain.status import Status
 from gadgets.mrd.geometry import Placement
@@ -77,3 +80,13 @@ class Volume:
             "undersampled": status.undersampled, "partial": status.partial,
         }  # fmt: skip
         return "_".join([name, *(mark for mark, applies in marks.items() if applies)])
+
+
+def final_volume(volumes: Iterable[Volume]) -> Volume:
+    return next(volume for volume in volumes if volume.series is Series.FINAL)
+
+
+def stacked_states(volumes: Iterable[Volume]) -> RealArray | None:
+    """[bin, slice, phase, read] the magnitude at each breathing state; None if those were not made."""
+    magnitudes = [volume.magnitude for volume in volumes if volume.series is Series.STATES]
+    return np.stack(magnitudes) if magnitudes else None

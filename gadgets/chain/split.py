@@ -95,7 +95,7 @@ def split_heartbeats(
             inav = _inav_converter(held, first, reader.grids, scaling, placement, options, journal)
         except InputError as error:
             inav_fault = str(error)
-    elif follows_motion and not reader.continuous and options.inav_marker == AUTO:
+    elif follows_motion and not reader.continuous and options.inav_marker.lower() == AUTO:
         warn_of_unmarked_inav(held, journal)
     inav_grid = inav.scaler.scaling.grid if inav else None
 

@@ -38,14 +38,12 @@ def axes(
     import numpy as np
 
     from gadgets.chain.orientation import find_orientation
-    from gadgets.chain.series import Series
+    from gadgets.chain.series import final_volume
     from gadgets.transports.file import open_scan
     from gadgets.transports.replay import reconstruct_stored
 
     with console_journal(scan.name) as journal, open_scan(scan, settings, journal) as (header, acquisitions):
-        volume = next(
-            each for each in reconstruct_stored(header, acquisitions, settings, journal) if each.series is Series.FINAL
-        )
+        volume = final_volume(reconstruct_stored(header, acquisitions, settings, journal))
     if volume.status.unreliable or volume.status.partial:
         doubt = volume.status.unreliable or "The scan stopped early."
         raise InputError(f"The phantom's image cannot be trusted. {doubt}")

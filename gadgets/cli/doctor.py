@@ -48,8 +48,8 @@ def _trial(size: str, gpu: bool) -> bool:
     from gadgets.transports.warm_up import warm_up
     from nrmc_core import Settings
     from nrmc_core.device import LARGEST_DIFFERENCE
+    from nrmc_core.device_trial import try_devices
     from nrmc_core.simulation import PROTOCOLS, simulate
-    from nrmc_core.trial import try_devices
 
     _row("trial", f"{size}, {' x '.join(map(str, PROTOCOLS[size].grid.shape[::-1]))}")
     for device in ("cpu", "cuda") if gpu else ("cpu",):

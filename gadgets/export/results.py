@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from gadgets.chain.failures import describe
 from gadgets.chain.images import mrd_images, write_images
-from gadgets.chain.series import Series, Volume
+from gadgets.chain.series import Series, Volume, final_volume, stacked_states
 from gadgets.chain.status import Status
 from gadgets.export.destination import disk_is_full
 from gadgets.export.folder import DICOM, MOTION_TABLE, MRD_IMAGES, NIFTI, REPORT, STATES, SUMMARY
@@ -39,12 +37,12 @@ def write_results(
     A full disk is an error, since making room mends it.
     `cancel` gives up the report alone.
     """
-    final = next(volume for volume in volumes if volume.series is Series.FINAL)
+    final = final_volume(volumes)
     status = final.status
     with journal.stage("writing"):
         write_nifti(folder / NIFTI, final.magnitude, final.grid, final.placement)
-        if states := [volume.magnitude for volume in volumes if volume.series is Series.STATES]:
-            write_nifti(folder / STATES, np.stack(states), final.grid, final.placement)
+        if (states := stacked_states(volumes)) is not None:
+            write_nifti(folder / STATES, states, final.grid, final.placement)
         stored = (volume for volume in volumes if volume.series is not Series.COMPARISON)
         images = (image for volume in stored for image in mrd_images(volume, header, settings))
         write_images(folder / MRD_IMAGES, images)

@@ -10,7 +10,7 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
-from nrmc_core.settings import FrameOptions
+from nrmc_core.settings import AxisOptions
 
 _AXES = "slice", "phase", "read"
 _USUAL = "read,phase,slice"
@@ -24,7 +24,7 @@ class ColumnAxes:
     """[3] float32, ordered (slice, phase, read)."""
 
     @staticmethod
-    def of(options: FrameOptions) -> "ColumnAxes":
+    def of(options: AxisOptions) -> "ColumnAxes":
         text = options.trajectory_columns.lower().replace(" ", "")
         words = (_USUAL if text in ("", AUTO) else text).split(",")
         words += ["slice"] * (len(words) == 2)
@@ -38,7 +38,7 @@ class ColumnAxes:
         return ColumnAxes(tuple(map(_AXES.index, names)), -signs if options.reverse_kspace else signs)
 
 
-def warn_of_vendor_signs(header: Header, options: FrameOptions, journal: Journal) -> None:
+def warn_of_vendor_signs(header: Header, options: AxisOptions, journal: Journal) -> None:
     """Signs depend on the sequence as well as on the scanner, so the vendor's name does not give them."""
     if header.vendor and not options.reverse_kspace and options.trajectory_columns.lower() in ("", AUTO):
         journal.warn(

@@ -10,7 +10,7 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 from nrmc_core.scan import Grid, Readouts
-from nrmc_core.settings import FrameOptions
+from nrmc_core.settings import AxisOptions
 
 Vector: TypeAlias = tuple[float, ...]
 
@@ -73,7 +73,7 @@ def affine_lps_mm(grid: Grid, placement: Placement) -> RealArray:
 class Alignment:
     """Brings one role's readouts to the signal model's signs, and to the centre of the imaging's field of view."""
 
-    def __init__(self, head: Any, imaging: Placement, options: FrameOptions) -> None:
+    def __init__(self, head: Any, imaging: Placement, options: AxisOptions) -> None:
         """`head` is the role's first. Raises InputError for an iNAV that is turned against the imaging."""
         directions, centred_on_mm = _directions(head), _finite(head["position"])
         if directions is None:  # A navigator's geometry is often left blank.

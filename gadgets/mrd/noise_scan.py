@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 from gadgets.mrd.acquisition import NOISE, Acquisition
+from gadgets.mrd.flags import non_imaging_flags
 
 _MOST_SAMPLES = 2**17
 """For each coil. Further ones would not change the covariance."""
+_MOST_BEFORE_NOISE = 4096
+"""Readouts that are held while the scan's own noise may yet come."""
 
 
 @dataclass(frozen=True)
@@ -53,13 +56,18 @@ def with_other_noise(
     acquisitions: Iterable[Acquisition], other: NoiseScan | None, coil_names: Sequence[str]
 ) -> Iterator[Acquisition]:
     """For sending a scan: its readouts, opening with the `other` noise if that is the one to use."""
-    remaining = iter(acquisitions)
-    first = list(islice(remaining, 1))
-    if other is None or not other.is_used(any(each.has_flag(NOISE) for each in first)):
-        yield from chain(first, remaining)
+    remaining, opening = iter(acquisitions), []
+    # Dummy readouts and the like may come before the scan's own noise.
+    for each in islice(remaining, _MOST_BEFORE_NOISE if other else 0):
+        opening.append(each)
+        if each.has_flag(NOISE) or not non_imaging_flags(each):
+            break
+    readouts = chain(opening, remaining)
+    if other is None or not other.is_used(any(each.has_flag(NOISE) for each in opening)):
+        yield from readouts
         return
     yield from other.for_coils(coil_names)
-    yield from (each for each in chain(first, remaining) if not (other.overrides and each.has_flag(NOISE)))
+    yield from (each for each in readouts if not (other.overrides and each.has_flag(NOISE)))
 
 
 def _with_channels(readout: Acquisition, order: list[int]) -> Acquisition:

@@ -21,7 +21,7 @@ from gadgets.mrd.stream import CONFIG_KINDS, ScanStream
 from gadgets.mrd.wire import Kind, WireError, read_messages
 from gadgets.transports.noise_store import NoiseStore
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal, Unheard
+from nrmc_core.journal import Journal, SilentJournal
 from nrmc_core.settings import InputOptions, NoiseOptions, Settings
 
 STANDARD_INPUT = Path("-")
@@ -103,7 +103,7 @@ def _opened_stream(path: Path, journal: Journal) -> Iterator[tuple[ScanStream, H
 
 def _read_noise(path: Path, scan: Header) -> tuple[NoiseScan | None, Header]:
     if _is_stream(path):
-        with _opened_stream(path, Unheard()) as (stream, header):
+        with _opened_stream(path, SilentJournal()) as (stream, header):
             return NoiseScan.among(_within_limits(stream), header.coil_names, ""), header
     with _open_hdf5(path) as file, _reporting_damage(path):
         return find_noise(file, scan)

@@ -17,7 +17,7 @@ from gadgets.mrd.noise_scan import NoiseScan
 from gadgets.mrd.stream import ScanStream
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, read_messages, text_message
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Unheard
+from nrmc_core.journal import SilentJournal
 
 MOST_KEPT = 32
 
@@ -43,7 +43,7 @@ class NoiseStore:
         if not (measurement_id := header.dependencies.get("noise")):
             return header
         with suppress(OSError, InputError, CutOff), self._path(measurement_id).open("rb") as file:
-            stream = ScanStream(read_messages(file.read, LIMITS), Unheard())
+            stream = ScanStream(read_messages(file.read, LIMITS), SilentJournal())
             if stored := stream.read_header():
                 noise = NoiseScan.among(stream.acquisitions(), stored.coil_names, "an earlier connection")
                 return replace(header, other_noise=noise)

@@ -16,9 +16,9 @@ from nrmc_core.findings import Findings
 from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
 from nrmc_core.scan import ScanSetup
+from nrmc_core.sequence.gradients import FAT_PPM
 from nrmc_core.settings import MOST_FAT_RECOVERY, CorrectionOptions
 
-FAT_PPM = -3.4
 USUAL_RESONANCE_HZ = 63.9e6
 TELLING_RADIANS = 0.3, 2.4
 """Where fat leads water by so much, the imaginary part shows it well."""

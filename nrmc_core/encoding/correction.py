@@ -11,7 +11,7 @@ from nrmc_core.scan import Grid, Readouts
 
 
 class Correction:
-    """Subclass it, and override any of its methods. Corrections act in the order given, and on no iNAV."""
+    """The base of a correction of a flaw. Override any method. Corrections act in the order given, and on no iNAV."""
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         """Undo the flaw in the samples or their trajectory, or only measure it.

@@ -18,7 +18,7 @@ LEAST_SWEEP = 0.3
 
 @dataclass(frozen=True)
 class Timing:
-    """The means over the samples at each frequency of an image, as [slice, phase, read] in the order of its FFT.
+    """When each frequency of an image was sampled. These are means, as [slice, phase, read] in the order of its FFT.
 
     Attributes:
         grid: The image's.

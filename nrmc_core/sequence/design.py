@@ -11,7 +11,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
 from nrmc_core.scan import Grid
 from nrmc_core.sequence.cones import GOLDEN_TURN, USUAL_READOUT_MS, Cones, imaging_cones, inav_cones
-from nrmc_core.sequence.pace import GradientLimits
+from nrmc_core.sequence.gradients import GradientLimits
 from nrmc_core.sequence.protocol_options import ProtocolOptions, SiteOptions
 from nrmc_core.sequence.systems import MOST_SAMPLES, SAMPLE_MULTIPLE, SYSTEMS
 from nrmc_core.simulation.parameters import PROTOCOLS

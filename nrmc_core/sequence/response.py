@@ -58,7 +58,7 @@ class GradientResponse:
             raise InputError("The readouts state no dwell time, without which girf_file or delays cannot be applied.")
         axes = (UNKNOWN_AXES if readouts.to_gradient_axes is None else readouts.to_gradient_axes).astype(np.float32)
         played = readouts.trajectory_per_mm @ axes.T
-        starts, lengths = (np.cumsum(lengths) - lengths)[lengths > 1], lengths[lengths > 1]
+        starts, lengths = readouts.first_samples[lengths > 1], lengths[lengths > 1]
         spans = np.column_stack([lengths, times_s[starts], times_s[starts + lengths - 1]])
         _, firsts, kinds = np.unique(spans, axis=0, return_index=True, return_inverse=True)
         for kind, first in enumerate(firsts):

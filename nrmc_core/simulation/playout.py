@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from nrmc_core.arrays import RealArray
 from nrmc_core.sequence.cones import Cones, by_beat, imaging_cones, inav_cones
-from nrmc_core.sequence.pace import GradientLimits
+from nrmc_core.sequence.gradients import GradientLimits
 from nrmc_core.simulation.parameters import Protocol, Scanner
 from nrmc_core.simulation.trajectories import CONES, IdealReadouts, projection_per_mm
 

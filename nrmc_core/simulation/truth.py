@@ -14,7 +14,9 @@ from nrmc_core.simulation.hardware import FLAT_SLAB_SHARE
 
 @dataclass(frozen=True)
 class Truth:
-    """Volumes are [slice, phase, read] on `grid` and vectors (slice, phase, read), all at end-expiration.
+    """What a simulated scan should show, at end-expiration.
+
+    Volumes are [slice, phase, read] on `grid`, and vectors (slice, phase, read).
 
     Attributes:
         grid: The scan's.

@@ -108,7 +108,7 @@ def fista(
     curvature: float | None = None,
     on_step: Callable[[float], None] | None = None,
 ) -> ComplexArray:
-    """Minimise `|model(x) - data|^2 / 2 + scale * penalty(x)`.
+    """Least squares with a penalty, by FISTA. It minimises `|model(x) - data|^2 / 2 + scale * penalty(x)`.
 
     `scale` is the 99th percentile of the back-projected data, so the penalty's weight suits data of any scale.
 

@@ -40,7 +40,7 @@ def write_report(path: Path, final: Volume, volumes: Sequence[Volume], settings:
         and {
             "heart": heart_pictures(breathing, final, upright) if settings.region == "heart" else [],
             "has_inavs": breathing.mean_inavs is not None and not breathing.self_navigated,
-            "beats_are": breathing.beats_are,
+            "beat_noun": breathing.beat_noun,
             "beat_is": "frame" if breathing.continuous else "beat",
             "chart": breathing_chart(breathing, upright, "Heart" if settings.region == "heart" else "Tissue"),
             "beats": len(breathing.bins),

@@ -9,14 +9,13 @@ import pypulseq as pp
 
 from nrmc_core.errors import InputError
 from nrmc_core.sequence.design import Hardware
-from nrmc_core.sequence.pace import HZ_PER_TESLA
+from nrmc_core.sequence.gradients import FAT_PPM, HZ_PER_TESLA
 
 Event: TypeAlias = SimpleNamespace
 Block: TypeAlias = list[Event]
 
 TICK_S = 20e-6
 """A multiple of every maker's rasters."""
-FAT_PPM = -3.4
 _SLAB_SHARE = 0.8
 """Of the field of view's thickness, at half the flip angle. The rest holds the slab's edges."""
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gadgets.pulseq.writing.builder import Builder
 from nrmc_core.arrays import RealArray
-from nrmc_core.sequence.pace import HZ_PER_TESLA
+from nrmc_core.sequence.gradients import HZ_PER_TESLA
 
 
 @dataclass(frozen=True)

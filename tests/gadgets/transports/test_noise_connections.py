@@ -5,6 +5,8 @@ import pytest
 from input_forms import noise_apart, with_counts
 from wire_peers import OPENINGS, SCAN, errors, final_image, image_of_file, images, scan_as_messages, serving, talk
 
+from gadgets.mrd.acquisition import DUMMY, NOISE
+from gadgets.mrd.noise_scan import NoiseScan, with_other_noise
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, text_message
 from gadgets.transports import noise_store
 from gadgets.transports.client import exchange, scan_messages
@@ -63,6 +65,16 @@ def test_a_noise_measurement_that_gadgetron_has_kept_for_itself_is_no_error(tmp_
     with serving(tmp_path) as address:
         assert talk(address, connection(noise, "link")) == [CLOSE]
         assert "no imaging readouts" in errors(talk(address, connection(noise)))
+
+
+def test_no_other_noise_is_sent_with_a_scan_whose_own_follows_a_dummy_readout():
+    noise, scan = noise_apart(LOUD)
+    other, readouts = NoiseScan(noise.noise, [], "another group"), scan.readouts()
+    dummy = replace(readouts[0], head=readouts[0].head.copy())
+    dummy.head["flags"] = DUMMY
+    for own in noise.noise, []:
+        sent = with_other_noise([dummy, *own, *readouts], other, [])
+        assert sum(each.has_flag(NOISE) for each in sent) == len(noise.noise)
 
 
 def test_only_the_latest_are_kept(tmp_path, monkeypatch):

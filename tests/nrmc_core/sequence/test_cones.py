@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from nrmc_core.scan import Grid
 from nrmc_core.sequence.cones import by_beat, imaging_cones, inav_cones, turned
-from nrmc_core.sequence.pace import HZ_PER_TESLA, GradientLimits, rewinder
+from nrmc_core.sequence.gradients import HZ_PER_TESLA, GradientLimits, rewinder
 
 GRID = Grid((20, 44, 44), (140.0, 264.0, 264.0))
 LIMITS, READOUT_S = GradientLimits(), 2.8e-3

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from nrmc_core.arrays import RealArray
 
 HZ_PER_TESLA = 42.576e6
+FAT_PPM = -3.4
 PER_MM_S_IN_MT_PER_M = HZ_PER_TESLA / 1e6
 """One mT/m moves a readout by so many cycles per mm in a second."""
 GENTLEST_RAMP_S = 120e-6
