@@ -15,6 +15,7 @@ from nrmc_core.settings import Settings
 DEFAULT_FOLDER = Path("nrmc-demo")
 SCAN = "scan.h5"
 PICTURE = "comparison.png"
+NO_CORRECTION = Settings(motion="none", scanner_corrections=False)
 
 
 def demo(
@@ -23,9 +24,10 @@ def demo(
         typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.", show_default=f"{DEFAULT_FOLDER}"),
     ] = None,
     size: options.Size = "demo",
+    flaws: Annotated[bool, typer.Option(help="The scanner has six ordinary flaws.")] = True,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Simulate a scan, reconstruct it with no, translational and nonrigid correction, and picture the three."""
+    """Simulate a scan, and picture it beside the truth with each correction added in turn."""
     from gadgets.chain.run import run_chain
     from gadgets.chain.series import Series
     from gadgets.export.comparison import write_comparison
@@ -33,7 +35,9 @@ def demo(
     from gadgets.export.results import write_results
     from gadgets.export.simulation import truth_path, write_simulation
     from gadgets.transports.file import open_scan
+    from nrmc_core.journal import SilentJournal
     from nrmc_core.simulation import PROTOCOLS, Subject, image_errors
+    from nrmc_core.simulation.parameters import ORDINARY_FLAWS
 
     output = output or (DEFAULT_FOLDER if overwrite else _unused_folder())
     destination = results_destination(output, overwrite, extras=(SCAN, truth_path(Path(SCAN)).name, PICTURE))
@@ -41,16 +45,23 @@ def demo(
     settings = Settings()
     series = Series.UNCORRECTED, Series.TRANSLATION, Series.FINAL
     with console_journal("demo") as journal, destination.publishing() as folder:
-        truth = write_simulation(folder / SCAN, PROTOCOLS[size], Subject(), journal)
+        truth = write_simulation(folder / SCAN, PROTOCOLS[size], Subject(), journal, ORDINARY_FLAWS if flaws else None)
         with open_scan(folder / SCAN) as (header, acquisitions):
             volumes = list(run_chain(header, acquisitions, settings, journal, series))
         images = {volume.label: volume.magnitude for volume in volumes}
+        if flaws:
+            with open_scan(folder / SCAN) as (header, acquisitions), journal.stage("image with the flaws left"):
+                (flawed,) = run_chain(header, acquisitions, NO_CORRECTION, SilentJournal())
+            images = {"as acquired": flawed.magnitude, "flaws corrected": images.pop(volumes[0].label)} | images
         errors = {label: image_errors(image, truth) for label, image in images.items()}
         write_comparison(folder / PICTURE, truth, images, errors)
         status = write_results(folder, volumes, header, settings, journal)
     print("Error against the truth")
     for label, by_region in errors.items():
-        print(f"  {label:<12}", *(f"{region} {error:5.1%}" for region, error in by_region.items()), sep="   ")
+        print(f"  {label:<17}", *(f"{region} {error:5.1%}" for region, error in by_region.items()), sep="   ")
+    if flaws:
+        found = journal.inferred.get("gradient_delays_us")
+        print(f"Gradient delays in us: {list(ORDINARY_FLAWS.delays_us)} simulated, {found} found")
     made = [str(output / name) for name in (PICTURE, REPORT) if (output / name).exists()]
     print(printable(f"See {' and '.join(made)}"))
     exit_if_short(status)
