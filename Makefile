@@ -4,10 +4,14 @@ PYTHON ?= $(shell for name in python3.11 python3; do $$name -c '' 2>/dev/null &&
 # Two workers are quickest with one thread each. These are then run again with all threads.
 THREADED_TESTS = tests/nrmc_core/operators/test_operators.py tests/nrmc_core/calibration tests/test_three_calls.py
 
-.PHONY: demo test test-oldest test-package
+.PHONY: demo docs test test-oldest test-package
 
 demo: .venv-demo/installed
 	.venv-demo/bin/nrmc demo
+
+docs: .venv-docs/installed
+	.venv-docs/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
+	cp build/site/README.html build/site/index.html
 
 test: .venv-test/installed
 	.venv-test/bin/ruff check .
@@ -25,6 +29,7 @@ test-package:
 # Most modules are never imported, so compiling them all would only slow the install.
 .venv-test/installed: PIP_ARGUMENTS = --no-compile --editable '.[test]'
 .venv-demo/installed: PIP_ARGUMENTS = --no-compile --editable .
+.venv-docs/installed: PIP_ARGUMENTS = --no-compile --editable '.[docs]'
 .venv-oldest/installed: PIP_ARGUMENTS = --no-compile --editable '.[test]' --constraint build/lower-bounds.txt
 .venv-oldest/installed: build/lower-bounds.txt
 

@@ -73,7 +73,8 @@ def errors(images: dict[str, Array]) -> dict[str, float]:
     return {name: error(images[name], images[reference]) for name, reference in against.items()}
 
 
-def main(path: Path) -> None:
+def main(path: Path) -> dict[str, float]:
+    """Draws the figure, and returns the error of each image in it."""
     images = inversion()
     found = errors(images)
     figure = Figure(figsize=(12, 2.9), layout="constrained")
@@ -86,9 +87,9 @@ def main(path: Path) -> None:
     (y, x), (down, right) = np.indices((SIZE, SIZE)), swirl()
     panels[0].quiver(x[sparse], y[sparse], right[sparse], down[sparse], color="orange", angles="xy")
     figure.savefig(path, dpi=90)
-    for name, value in (found | {f"half-voxel shift, {n}": e for n, e in half_voxel_errors().items()}).items():
-        print(f"{name}: {value:.4f}")
+    return found
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "invert_warp.png"))
+    print(main(Path(sys.argv[1] if len(sys.argv) > 1 else "invert_warp.png")))
+    print("A shift of half a voxel:", half_voxel_errors())

@@ -1,4 +1,4 @@
-"""The public names against their page, their docstrings and mypy."""
+"""The public names against their docstrings and mypy."""
 
 import inspect
 import re
@@ -10,19 +10,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGE = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 PACKAGES = ["nrmc", "nrmc_core", "nrmc_core.operators", "nrmc_core.solvers", "nrmc_core.simulation"]
 PUBLIC = {
     f"{package}.{name}": getattr(import_module(package), name)
     for package in PACKAGES
     for name in import_module(package).__all__
 }
-
-
-@pytest.mark.parametrize("name", PACKAGES)
-def test_the_api_page_lists_exactly_what_is_exported(name):
-    row = re.search(rf"^\| `{name}` \|(.*)", PAGE, re.MULTILINE)[1]
-    assert sorted(re.findall(r"`(\w+)`", row)) == sorted(import_module(name).__all__)
 
 
 @pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])

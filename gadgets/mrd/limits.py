@@ -15,44 +15,58 @@ class LimitError(InputError):
 
 @dataclass(frozen=True)
 class Limits:
-    text_bytes: int = 4 * 2**20
-    """One config, header or text message."""
-    settings_file_bytes: int = 2**20
-    xml_depth: int = 64
-    xml_elements: int = 100_000
-    groups: int = 1024
-    """Groups and data sets, side by side in an HDF5 file."""
+    """Each field's docstring is its row in the manual."""
+
     readouts: int = 2_000_000
+    """Readouts in a scan"""
     unwritten_readouts: int = 50_000
-    """Those that an HDF5 file declares, but does not store."""
+    """Those that an HDF5 file declares but does not store"""
     samples: int = 2**16 - 1
-    """Of one readout: all that MRD's field can hold."""
+    """Samples in a readout"""
     coils: int = 256
+    """Coils"""
     message_bytes: int = 256 * 2**20
-    """One readout or other message, or one chunk of an HDF5 data set."""
+    """One readout, other message or HDF5 chunk"""
     scan_bytes: float = 32e9
-    """All of one scan."""
+    """A scan on a connection"""
     matrix: int = 4096
-    """Along one axis."""
+    """A matrix, along one axis"""
     voxels: int = 512**3
+    """Its voxels"""
+    text_bytes: int = 4 * 2**20
+    """A header, config or text message"""
+    settings_file_bytes: int = 2**20
+    """A settings file"""
+    xml_depth: int = 64
+    """XML levels"""
+    xml_elements: int = 100_000
+    """XML elements"""
+    groups: int = 1024
+    """HDF5 groups and data sets, side by side"""
     array_file_bytes: int = 8 * 2**30
-    """All arrays of a trajectory file or the like, unpacked."""
-    packed_array_bytes: int = 256 * 2**20
+    """A trajectory, response or field map file, unpacked"""
     packing: int = 20
-    """Arrays of more than `packed_array_bytes` may be at most this many times the size of their file."""
+    """That, as a multiple of its size"""
+    packed_array_bytes: int = 256 * 2**20
+    """The unpacked size from which that multiple holds"""
     sequence_bytes: int = 256 * 2**20
+    """A Pulseq file"""
     sequence_blocks: int = 5_000_000
+    """Its blocks"""
     shape_samples: int = 50_000_000
-    """All shapes of a Pulseq file, unpacked."""
+    """Its shapes' samples, unpacked"""
     waveform_bytes: int = 256 * 2**20
-    """The waveforms of a scan that are held at once. Further ones are left out, and the scan goes on."""
+    """Waveforms held at once; more only warn"""
     table_bytes: int = 128 * 2**20
-    """A CSV or text file with a trace of the breathing."""
+    """A breathing file"""
     table_cells: int = 10_000_000
+    """Its cells"""
     table_columns: int = 1024
+    """Its columns"""
     connections: int = 16
-    silence_s: float = 300.0
-    """How long a peer may send nothing, or take nothing. A scanner may wait minutes for its operator."""
+    """Connections, queued scans included"""
+    silence_s: float = 300.0  # A scanner may wait minutes for its operator.
+    """Seconds for which a peer may send or take nothing"""
 
     def check_readout(self, samples: int, coils: int, columns: int) -> int:
         """The bytes of its trajectory and data."""

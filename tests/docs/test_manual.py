@@ -8,6 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GENERATOR = runpy.run_path(str(ROOT / "docs/generate.py"))
 
 
 def prose(page):
@@ -19,9 +20,22 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
-def test_the_settings_page_is_current():
-    generated = runpy.run_path(str(ROOT / "docs/settings_page.py"))["page"]()
-    assert (ROOT / "docs/settings.md").read_text("utf-8") == generated + "\n", "See docs/settings_page.py"
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_generated_tables_are_current(page):
+    text = page.read_text("utf-8")
+    assert text == GENERATOR["regenerated"](text), "Run python docs/generate.py"
+
+
+def test_every_generated_table_is_on_a_page():
+    marked = [name for page in PAGES for name in re.findall("<!-- generated: (.*) -->", page.read_text("utf-8"))]
+    assert sorted(marked) == sorted(GENERATOR["TABLES"])
+
+
+def test_every_warning_code_is_listed():
+    sources = (path.read_text("utf-8") for folder in ("gadgets", "nrmc_core") for path in (ROOT / folder).rglob("*.py"))
+    codes = {code for source in sources for code in re.findall(r'\.warn\(\s*"(\w+)"', source)}
+    assert len(codes) > 50
+    assert {code for code in codes if f"`{code}`" not in prose(ROOT / "docs/report.md")} == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

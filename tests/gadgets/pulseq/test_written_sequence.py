@@ -15,7 +15,6 @@ from pypulseq.utils.safe_pns_prediction import safe_example_hw
 from gadgets.cli.app import main
 from gadgets.pulseq.sequence import read_sequence
 from gadgets.pulseq.writing.pulses import pulseq_system
-from nrmc_core.options import settings_of
 from nrmc_core.sequence.cones import by_beat
 from nrmc_core.sequence.design import coronary_design
 from nrmc_core.sequence.protocol_options import ProtocolOptions
@@ -257,8 +256,3 @@ def test_a_file_is_not_replaced_unasked_and_must_end_in_seq(written, tmp_path, c
     assert main(arguments(written(**SHORT)[0], SHORT)) == 2
     assert main(arguments(tmp_path / "cones.txt", SHORT)) == 2
     assert re.search(r"(?s)--overwrite.*ends in \.seq", capsys.readouterr().err)
-
-
-def test_the_manual_names_every_option_and_system(pytestconfig):
-    page = (pytestconfig.rootpath / "docs/pulseq.md").read_text("utf-8")
-    assert [name for name in [*settings_of(ProtocolOptions), *SYSTEMS] if f"`{name}`" not in page] == []
