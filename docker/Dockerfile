@@ -1,6 +1,7 @@
 # The nrmc server. From the root of a clone:
 #   docker build -f docker/Dockerfile -t nrmc .
 #   docker build -f docker/Dockerfile -t nrmc:cuda --build-arg EXTRAS=cuda12 .
+# The mounts need BuildKit, which is Docker's default from version 23.
 
 # Any image with apt whose python3 is 3.11 or later.
 ARG BASE=debian:bookworm-slim
@@ -9,7 +10,8 @@ FROM scratch AS source
 COPY . /
 
 FROM ${BASE}
-# pip brings the CUDA libraries with cuda12, so the base needs none.
+# pip brings the CUDA libraries with cuda12, so the base needs none. The host needs a driver for CUDA 12, and the
+# NVIDIA Container Toolkit.
 ARG EXTRAS=""
 USER root
 RUN --mount=type=bind,from=source,target=/run/source \

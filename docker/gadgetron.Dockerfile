@@ -8,6 +8,7 @@ FROM scratch AS source
 COPY . /
 
 FROM ${BASE}
+# This extra brings the GPL library FFTW into the image. For a GPU, give gadgetron,cuda12.
 ARG EXTRAS=gadgetron
 ARG GADGETRON_HOME=/opt/conda/envs/gadgetron
 USER root

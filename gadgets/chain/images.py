@@ -3,6 +3,10 @@
 MRD calls an image's `position` its centre without saying where that is on an even matrix. Here, as in the NIfTI
 file, it is the centre of voxel `n // 2`: the origin of the Fourier transform, half a voxel past the geometric middle.
 A whole volume therefore carries the acquisition's position unchanged.
+
+Other converters put the first voxel's centre elsewhere. Gadgetron's DICOM writer takes `position - FOV / 2` in the
+plane, which agrees on an even matrix and is half a voxel back on an odd one. One that takes the geometric middle agrees
+on an odd matrix, and is half a voxel forward on an even one. python-ismrmrd-server's mrd2dicom.py takes `position`.
 """
 
 from collections.abc import Iterable, Iterator

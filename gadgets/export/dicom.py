@@ -23,6 +23,7 @@ RESEARCH_NOTE = "For research only; not for diagnosis"
 def write_dicom(folder: Path, volume: Volume, header: Header) -> None:
     """Create `folder` and write `slice_0001.dcm` and so on in it, with the pixels of the uint16 MRD images.
 
+    They rise along `slice_dir`, so a viewer that sorts by position may show them in reverse.
     Raises FileExistsError if the folder exists, so that two series are never mixed.
     """
     pixels, scale = in_scanner_range(volume.magnitude, header)

@@ -9,7 +9,11 @@ COLUMNS = ("beat", "time_s", "read_mm", "phase_mm", "slice_mm", "bin")
 
 
 def write_motion_table(path: Path, breathing: Breathing) -> None:
-    """One row a beat. A position that was not measured is written as nan."""
+    """One row a beat. A position that was not measured is written as nan.
+
+    The time is that of the beat's first readout, from the first beat's; without time stamps, a second a beat. The
+    position is along the scan's directions, from the heart's mean in bin 0. Higher bins lie further from that one.
+    """
     with path.open("w", newline="", encoding="ascii") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(COLUMNS)

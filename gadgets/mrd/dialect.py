@@ -1,4 +1,7 @@
-"""Who is at the other end, as far as it decides how to tell them of an error."""
+"""Who is at the other end, as far as it decides how to tell them of an error.
+
+What is said of FIRE follows the source of python-ismrmrd-server, and not a scanner.
+"""
 
 from enum import Enum
 

@@ -100,7 +100,10 @@ class Header:
 
     @property
     def table_offset_mm(self) -> tuple[float, ...]:
-        """LPS. Siemens' converter counts positions from the isocentre; plus this, they count from the landmark."""
+        """LPS. Siemens' converter counts positions from the isocentre; plus this, they count from the landmark.
+
+        The sign is that with which the converter added it to `position` before it had this field.
+        """
         stated = (self.number(f"measurementInformation/relativeTablePosition/{axis}") for axis in "xyz")
         return tuple(value if math.isfinite(value) else 0.0 for value in stated)
 

@@ -141,6 +141,7 @@ def _matching_noise(readouts: list[Acquisition], head: Any, coils: int) -> list[
 
 
 def _whitened_power(header: Header) -> float:
+    """The variance of the noise that Gadgetron's NoiseAdjustGadget leaves."""
     stated = header.number("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
     return 2 * (stated if 0 < stated <= 2 else _GADGETRON_BANDWIDTH)
 

@@ -17,7 +17,10 @@ _PHYSICAL_PER_MM = {"per_m": 1e-3, "per_cm": 0.1, "rad_per_m": 1e-3 / math.tau, 
 _CYCLES_PER_VOXEL = {"normalised": 1.0, "radians": 1 / math.tau}
 _UNITS = (*_CYCLES_PER_VOXEL, "cycles_per_fov", *_PHYSICAL_PER_MM)
 _INFERRED_UNITS = tuple(units for units in _UNITS if units != "per_mm")
-"""With the usual voxels of about 1 mm, a normalised trajectory that stops short would pass for cycles per mm."""
+"""With the usual voxels of about 1 mm, a normalised trajectory that stops short would pass for cycles per mm.
+
+Radians per mm are no unit here: with voxels of 0.95 to 1.18 mm they pass for radians, at a scale up to 18% wrong.
+"""
 _LIKELY_REACH = 0.3, 2.0
 """A unit in which the trajectory reaches so far, of the way to the edge, is proposed."""
 _EXACT = 0.01

@@ -9,6 +9,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.journal import Journal
 
 _SIGNATURE_PARAMETER = re.compile(r"(?i)seq.*(variant|signature|hash|md5)|^(signature|hash|md5)$")
+"""Such as tSequenceVariant, which Siemens' converter exports only with a parameter map of the site's own."""
 _NAME_PARAMETER = re.compile(r"(?i)^tfree$|seq.*(name|file)")
 _SIGNATURE = re.compile(f"[0-9a-f]{{{SIGNATURE_LETTERS}}}")
 _NAME_ELEMENTS = "measurementInformation/sequenceName", "measurementInformation/protocolName"

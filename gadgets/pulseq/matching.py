@@ -1,4 +1,7 @@
-"""Pairs a scan's readouts with those of its sequence, in order, and refuses a scan that another sequence made."""
+"""Pairs a scan's readouts with those of its sequence, in order, and refuses a scan that another sequence made.
+
+Without a signature or labels, one with like readouts and timing cannot be told apart. If shorter, it passes as partial.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

@@ -2,6 +2,7 @@
 
 The `gadgetron` package dials in and reads the config and header. From there the link is ours, because the package's
 reader spins for ever once its peer has dropped, and its ending looks like success even after an exception.
+A header that it rejects, or a link that drops before then, never reaches us, and so that scan is not spooled.
 """
 
 import io

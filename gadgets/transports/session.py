@@ -129,6 +129,7 @@ class Session:
         if self._was_prescan:
             return None
         header = with_noise_file(NoiseStore(self._service.spool.folder).attach(header), settings, self._journal)
+        # The report is that of the recipe sodiumgridding, in neurodesk/openrecon.
         if settings.image_layout == "volume" and header.vendor == "Siemens":
             self._journal.warn(
                 "volume_layout",

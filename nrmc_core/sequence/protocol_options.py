@@ -46,6 +46,7 @@ class ProtocolOptions(SiteOptions):
     flip_degrees: float | Literal["auto"] = setting(AUTO, "Flip angle of the train.", limits=(1, 120))
     ramp_pulses: int = setting(10, "Pulses that lead into the train.", limits=(1, 100))
     t2_prep_ms: float = setting(40.0, "Echo time of the T2 preparation; 0 leaves it out.", limits=(0, 200))
+    # At 1.5 T, the default nulls fat midway through the cones.
     fat_degrees: float = setting(150.0, "Flip angle of the fat saturation; 0 leaves it out.", limits=(0, 180))
     trigger_delay_ms: float = setting(550.0, "From the R wave to the first cone's TR.", limits=(0, 2000))
     heart_rate_bpm: float = setting(60.0, "For the scan time and the RF's mean strength.", limits=(20, 200))

@@ -1,4 +1,7 @@
-"""Scanners, by their makers' nominal figures. None was checked on the scanner that it names."""
+"""Scanners, by their makers' nominal figures. None was checked on the scanner that it names.
+
+A model is sold with several gradient systems, so a site's own data sheet has the last word.
+"""
 
 from typing import NamedTuple
 

@@ -60,7 +60,7 @@ def check_sequence(built: Builder, waveforms: Waveforms, options: SiteOptions) -
 
 
 def _stimulation(waveforms: Waveforms, model: SimpleNamespace) -> str:
-    """By the SAFE model, with the slab along the scanner's axes in each of the six ways."""
+    """By the SAFE model, with the slab along the scanner's axes in each of the six ways. Oblique ones are not tried."""
     coils, slews = (model.x, model.y, model.z), waveforms.t_per_m_s
     # The model is slow, and has forgotten everything long before a wait is over.
     slews = slews[ndimage.maximum_filter1d(slews.any(axis=1), round(_SAFE_MEMORY_S / waveforms.step_s))]
