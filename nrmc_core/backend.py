@@ -1,4 +1,9 @@
-"""NumPy or CuPy: the one place that tells them apart. Other code follows the arrays it is given."""
+"""NumPy or CuPy: the one place that tells them apart. Other code follows the arrays it is given.
+
+A GPU runs only the libraries' kernels. Data, trajectories and coarse maps go to it as a fit is set up. While that
+iterates, only scalars, small matrices and refinement's arrays on the nodes cross over; during the scan, its coarse
+image too.
+"""
 
 import ctypes
 import threading

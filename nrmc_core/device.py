@@ -43,7 +43,7 @@ _checking = threading.Lock()
 
 
 def check_gpu() -> GpuCheck:
-    """Run each operator on the GPU and on the CPU, once in a process."""
+    """Run each operator on the GPU and on the CPU, once in a process: a server must restart to see a mended GPU."""
     with _checking:
         return _check()
 

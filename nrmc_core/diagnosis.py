@@ -17,7 +17,8 @@ from nrmc_core.scan import Grid, ScanSetup
 from nrmc_core.settings import Settings
 
 POOR_MATCH = 0.9
-"""Tracking is poor if the iNAVs of a quarter of the beats in use correlate less than this with the others."""
+"""Tracking is poor if the iNAVs of a quarter of the beats in use correlate less than this with the others.
+Noise lowers that, as does motion that a shift cannot follow. A region on the wrong organ does not."""
 LARGEST_DRIFT_MM = 3.0
 BEATS_PER_STRETCH = 12
 """About three breaths, so that each stretch of the scan reaches end-expiration."""

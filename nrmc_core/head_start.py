@@ -44,9 +44,10 @@ Snapshot = tuple[Tracked | None, dict[int, Readouts]]
 
 class HeadStart:
     def __init__(self, calibrator: Calibrator, fits_motion: bool) -> None:
+        """Unless it `fits_motion`, a round only corrects the readouts and calibrates."""
         self._calibrator, self._fits_motion = calibrator, fits_motion
         self.failures: list[str] = []
-        """Why rounds were dropped."""
+        """Why rounds were dropped. Later work makes up for one, though not to the last bit."""
         self._due: float = FIRST_BEATS
         self._round: Steps[None] | None = None
         self._round_began = 0.0

@@ -57,12 +57,17 @@ def reconstruct(
 ) -> Result:
     """The whole method on a scan in memory, which is taken as it is.
 
+    Unlike `nrmc.reconstruct`, it neither screens for bad data nor falls back to translation if a nonrigid step fails.
+
     Args:
         scan: The readouts, with trajectories in cycles per mm.
-        settings: The defaults, if None. Those for input and output files play no part.
+        settings: The defaults, if None. Those for input and output files play no part, but for those that cut frames.
         journal: Collects warnings, inferences and stage times.
         coil_maps: [coil, slice, phase, read] on any matrix over the field of view, in place of the estimated ones.
-        fields_mm: [bin, 3, slice, phase, read] likewise: pull fields in mm, in place of the estimated ones.
+            One for each real coil. The image is that of the signal model with these maps; the iNAVs keep their own.
+        fields_mm: [bin, 3, slice, phase, read] likewise: pull fields in mm, applied with no refinement or check. Each
+            leads from end-expiration to a bin's mean position; with the paper's registration, to that bin once its
+            translation is undone. Runs on a CPU repeat exactly, so one with motion="translation" tells the bins.
         corrections: Applied after the built-in ones, in this order.
         motion_source: In place of the best that the scan offers.
         cancel: Stops the run from another thread.

@@ -87,10 +87,12 @@ class Result:
     Attributes:
         image: [slice, phase, read] complex64 at end-expiration, in the unit of the data.
         grid: The image's.
-        motion: The correction that was applied: none, translation or nonrigid.
+        motion: The correction that was applied: none, translation or nonrigid. It is less than was asked for if no
+            breathing was found, or if nonrigid correction was impossible or no better.
         breathing: None if the motion was not tracked.
         registration: None unless estimated fields were applied.
-        residuals: The relative data residual after each step of the final solve.
+        residuals: The relative data residual after each step of the final solve. To check a step takes a pass over the
+            data, so the last is an estimate if the solve stopped by itself.
         doubts: Why the image may be unreliable; empty if nothing says so.
     """
 

@@ -48,17 +48,20 @@ class Grid:
 
 @dataclass(frozen=True)
 class Readouts:
-    """Readouts laid end to end. Each of the last four attributes is None if it is not known.
+    """Readouts laid end to end. The last five attributes serve the corrections, and are None if not known.
 
     Attributes:
         data: [coil, sample] complex64.
         trajectory_per_mm: [sample, 3] float32, in cycles per mm.
         lengths: [readout] the samples in each.
         sample_times_s: [sample] the time since its readout began, discarded samples included.
-        start_times_s: [readout] when each began, after the `time_s` of its heartbeat.
-        noise_std: [coil] the standard deviation of a sample's complex noise, in the unit of `data`.
+        start_times_s: [readout] when each began, after the `time_s` of its heartbeat. A file gives it to one tick.
+        noise_std: [coil] the standard deviation of a sample's complex noise, in the unit of `data` and at this block's
+            dwell time.
         to_gradient_axes: [3, 3] the orthogonal matrix that takes a (slice, phase, read) vector to the scanner's
-            gradient axes (x, y, z).
+            gradient axes: seen from the table's foot, x right, y up and z out of the bore. No scanner has confirmed
+            what a file gives for it. Without it, x, y and z are read, phase and slice.
+        times_in_beat_s: [sample] the sum of the two times. It is derived, and not given.
     """
 
     data: ComplexArray
@@ -225,12 +228,15 @@ class Scan:
     """A whole scan.
 
     Attributes:
-        grid: The grid on which the image is solved.
+        grid: The grid on which the image is solved. Samples beyond its k-space are dropped, and a block with over a
+            tenth of them is refused.
         beats: In order of time. A scan without heartbeats is a single beat, which is cut into frames, or those frames.
         inav_grid: The iNAVs' grid, with the same centre; None without iNAVs.
-        noise: [coil, sample] complex64, scaled to the imaging readouts' dwell time; None if none was measured.
+        noise: [coil, sample] complex64, scaled to the imaging readouts' dwell time; None if none was measured. With
+            under four times as many samples as coils, nothing is whitened.
         resonance_hz: The scanner's frequency, which tells fat's; None is taken for 1.5 T.
         field_map_hz: [slice, phase, read] on any matrix over the field of view: a measured offset of water from that.
+            Water at `f` turns as `exp(-2 pi i f t)`.
         continuous: The beats are frames of a scan that runs on without a trigger.
         recordings: Of the breathing, at most one of each kind.
     """

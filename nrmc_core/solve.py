@@ -1,4 +1,9 @@
-"""The regularised image for given motion: the model, the regulariser and the solver, put together."""
+"""The regularised image for given motion: the model, the regulariser and the solver, put together.
+
+The normal operator's eigenvalues spread about 1 by aliasing: that of the readouts, which the coils lessen, and that of
+the warps, which move each state's samples out of their even pattern. Little of the spread is diagonal, so there is no
+preconditioner. A second plain step would take the first's aliasing for signal, and dim the vessels as it removes that.
+"""
 
 import math
 from collections.abc import Sequence

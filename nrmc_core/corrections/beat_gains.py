@@ -1,4 +1,8 @@
-"""A gain and a phase for each beat: from the length of the heartbeat before it, or from the receiver."""
+"""A gain and a phase for each beat: from the length of the heartbeat before it, or from the receiver.
+
+The data are divided by it, so no beat is lost for its gain. It is common to all coils and to all of a beat's readouts,
+so a beat within which the receiver jumps may still be left out.
+"""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,7 @@
-"""Water's fading over a beat's cones."""
+"""Water's fading over a beat's cones.
+
+The solve's threshold removes part of its pattern, so what is found is up to 40% too small.
+"""
 
 from dataclasses import dataclass
 

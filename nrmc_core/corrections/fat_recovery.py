@@ -1,6 +1,7 @@
 """Fat's recovery over a beat's cones. The fat stays in the image, at its mean strength and with its own blur.
 
 Water is real, so the imaginary part is all fat's. That gives the artefact without separating the two.
+The solve's threshold removes part of its pattern, so the recovery found for weak fat is up to 80% too small.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from nrmc_core.sequence.gradients import FAT_PPM
 from nrmc_core.settings import MOST_FAT_RECOVERY, CorrectionOptions
 
 USUAL_RESONANCE_HZ = 63.9e6
+"""At 1.5 T, for a scan that states none."""
 TELLING_RADIANS = 0.3, 2.4
 """Where fat leads water by so much, the imaginary part shows it well."""
 LEAST_FAT = 3e-5

@@ -1,4 +1,7 @@
-"""Water's frequency: its centre and a smooth field, found at the image's edges and undone by conjugate phase."""
+"""Water's frequency: its centre and a smooth field, found at the image's edges and undone by conjugate phase.
+
+It acts on the solved image, so the field is taken not to change with the breath.
+"""
 
 from dataclasses import dataclass
 

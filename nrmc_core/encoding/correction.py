@@ -11,13 +11,22 @@ from nrmc_core.scan import Grid, Readouts
 
 
 class Correction:
-    """The base of a correction of a flaw. Override any method. Corrections act in the order given, and on no iNAV."""
+    """The base of a correction of a flaw. Override any method. Corrections act in the order given, and on no iNAV.
+
+    Yours follow the built-in ones, so switch off any for the same flaw. With `beat_gains=False`, this one puts a known
+    phase factor of each beat into the model:
+
+        class KnownPhase(Correction):
+            def wrap(self, sense, samples):
+                return Multiply(factors[samples.beats], sense.output_shape) @ sense
+    """
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
         """Undo the flaw in the samples or their trajectory, or only measure it.
 
         Called before each calibration, always with uncorrected readouts: in a long scan now and then with the beats so
-        far, and at the end with all. Only that last call is recorded, and only its errors stop the run.
+        far, thinned if they are very large, and at the end with all. Only that last call is recorded, and only its
+        errors stop the run.
 
         Args:
             imaging: The readouts of each beat that is in use, in the real coils, by the beat's index in the scan.
@@ -37,7 +46,7 @@ class Correction:
     def wrap(self, sense: LinearOperator, samples: Samples) -> LinearOperator:
         """Put the flaw into the model. Called for each operator of registration, refinement and every solve.
 
-        The calls come one at a time, but in any order and on any thread.
+        The calls come one at a time, but in any order and on any thread. The coil maps are made without it.
 
         Args:
             sense: From an image of `samples.grid.shape`, already deformed, to [virtual coil, sample].
@@ -50,6 +59,8 @@ class Correction:
 
     def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
         """Undo a flaw that every beat shares, and that has so gone into the image. Called after each full solve.
+
+        The preview and the self-iNAVs go without it.
 
         Args:
             image: [slice, phase, read] NumPy's complex64. The coil maps have taken up its broad phase.

@@ -74,7 +74,10 @@ def _merged(shifts_mm: RealArray, labels: IntArray) -> IntArray:
 
 
 def _end_expiration(shifts_mm: RealArray, labels: IntArray) -> int:
-    """The bin of least variance, among the well-filled ones at either end of the breath."""
+    """The bin of least variance, among the well-filled ones at either end of the breath.
+
+    That is where the subject dwells, so a trace needs no sign. A bin of a few beats would be tight by chance.
+    """
     sizes = np.bincount(labels)
     order = np.argsort(centres(shifts_mm, labels) @ main_axis(shifts_mm))
     # A stray beat or two beyond the end of the breath must not hide that end.

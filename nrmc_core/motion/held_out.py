@@ -1,4 +1,7 @@
-"""Judging a motion estimate by readouts that its image has not seen."""
+"""Judging a motion estimate by readouts that its image has not seen.
+
+Demons' self-iNAVs have seen them, so the test leans slightly toward fields over translation.
+"""
 
 import math
 from collections.abc import Sequence

@@ -2,6 +2,9 @@
 
 One beat's cones are too few to show the heart, but their centres do show how far the breath had gone. So the heart's
 leftover shift is found for each of a few such signals, from all beats together.
+
+That needs no timing, so the iNAV may come first. It also lessens the pull of fat, which is bright in a late iNAV and
+dark in the cones. Very bright fat, or voxels as coarse as `VOXEL_MM`, leave more of that pull.
 """
 
 from collections.abc import Mapping
@@ -42,7 +45,10 @@ AGREEMENT = 3.0, 2.0
 
 
 def at_time_of_cones(shifts_mm: RealArray, times_s: RealArray, lag_s: float) -> RealArray:
-    """[beat, 3] by interpolation, for a trace that was measured `lag_s` late."""
+    """[beat, 3] by interpolation, for a trace that was measured `lag_s` late; negative if the iNAV comes first.
+
+    With three or four beats to a breath, this is less exact than `own_shifts_mm`.
+    """
     known = np.flatnonzero(np.isfinite(shifts_mm).all(axis=1))
     known = known[np.unique(times_s[known], return_index=True)[1]]
     if len(known) < 2:

@@ -35,6 +35,8 @@ class Trace:
 class MotionSource(ABC):
     """Tells where the heart was in each beat of one scan. Subclass it and write `trace`.
 
+    An instance serves one run. It replaces only the tracking: binning, registration and refinement follow as usual.
+
     Attributes:
         name: For the summary; the class's own by default.
     """

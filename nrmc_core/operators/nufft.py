@@ -19,6 +19,7 @@ class Nufft(LinearOperator):
     Args:
         shape: Two or three axes.
         trajectory: [sample, axis] in cycles per voxel, with its columns in the order of the image's axes.
+            Beyond 0.5 it wraps round, and raises no error.
         tolerance: The relative error aimed for, 3e-4 at the tightest.
         threads: 0 is all. With several, the adjoint's rounding varies from run to run.
     """

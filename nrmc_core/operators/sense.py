@@ -16,6 +16,7 @@ class Sense(Product):
     Args:
         coil_maps: [coil, *image shape] complex, with two or three image axes.
         trajectory: [sample, axis] in cycles per voxel, with its columns in the order of the image's axes.
+            Beyond 0.5 it wraps round, and raises no error.
         weights: [sample] density weights. The output is multiplied by their root; do the same to the data.
         tolerance: The relative error aimed for, 3e-4 at the tightest.
     """

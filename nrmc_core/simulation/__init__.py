@@ -1,6 +1,7 @@
 """A free-breathing 3D scan of a synthetic thorax, with its ground truth.
 
 Shares no code with the operators that reconstruct it, so that an error in them cannot cancel itself.
+`PROTOCOLS` holds a `Protocol` for each of the sizes tiny, demo, small and paper.
 """
 
 from nrmc_core.simulation.acquisition import simulate

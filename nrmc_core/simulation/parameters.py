@@ -132,6 +132,8 @@ class Subject:
 class Scanner:
     """How the sequence is played in time, and the flaws that this brings. By default there are none.
 
+    The default timing is the usual one of `nrmc sequence`.
+
     Attributes:
         readout_ms: Length of a cone, unless gradients of 40 mT/m and 150 T/m/s need longer.
         repetition_ms: From the start of one cone to that of the next.

@@ -8,7 +8,7 @@ from scipy.stats import iqr
 from nrmc_core.arrays import RealArray
 
 BREATHING_HZ = 0.05, 0.7
-"""Slower is a drift or a change of contrast, and faster is the heartbeat."""
+"""Slower is a drift or a change of contrast, and faster is the heartbeat, as an infant's breathing is taken to be."""
 SHORTEST_STEP_S = 1e-3
 CUTOFFS_HZ = 1.5, 1.2, 1.0, 0.8, 0.65, 0.5
 HARMONICS = 2.5

@@ -18,7 +18,7 @@ from nrmc_core.settings import TrackingOptions
 def trace_of_region(fit: DepthFit, problem: Problem, shading: RealArray, options: TrackingOptions) -> Trace:
     """For the fit's rows. Their images are the fit's own, deformed, which guide registration better than aliased ones.
 
-    Still tissue and flat tissue say nothing of the region's shift.
+    Still tissue and flat tissue say nothing of the region's shift, so the whole body's is that of its moving tissue.
     """
     grid, shading = problem.grid, resample_smooth(shading, problem.grid.shape)
     by_beat: dict[int, RealArray] = {}
