@@ -17,7 +17,7 @@ from gadgets.export.report.anatomy import Upright
 from gadgets.export.report.charts import breathing_chart, convergence_chart
 from gadgets.export.report.pictures import heart_pictures, overlays
 from gadgets.export.report.viewer import viewer
-from gadgets.export.report.wording import in_words, setting_rows, verdict
+from gadgets.export.report.wording import flaw_rows, held_out_residuals, in_words, setting_rows, verdict
 from nrmc_core.journal import Journal
 from nrmc_core.settings import Settings
 
@@ -48,7 +48,9 @@ def write_report(path: Path, final: Volume, volumes: Sequence[Volume], settings:
             "overlays": overlays(breathing, result.registration, upright),
             "registered": result.registration is not None,
         },
-        convergence=convergence_chart(result.residuals) if result.residuals else None,
+        held_out=held_out_residuals(journal),
+        flaws=flaw_rows(journal),
+        convergence=convergence_chart(result.residuals) if len(result.residuals) > 1 else None,
         inferred=journal.inferred,
         stage_seconds=journal.stage_seconds,
         settings=setting_rows(settings),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from gadgets.chain.series import Volume
 from nrmc_core.journal import Journal
+from nrmc_core.options import AUTO
 from nrmc_core.settings import SETTINGS, Settings
 
 _SERIOUS = {
@@ -17,6 +18,18 @@ _APPLIED = {
     "translation": "Only the heart's translation was corrected.",
     "nonrigid": "Nonrigid motion correction was applied.",
 }
+_FLAWS = {
+    "gradient_delays_us": "Delays of x, y, z in µs",
+    "gradient_delays_samples": "Delays of x, y, z in samples",
+    "girf_delays_us": "Delays in girf_file, in µs",
+    "beat_gains": "Gain and phase between beats",
+    "outside_signal": "Share of signal from outside",
+    "trace_change_mm": "Error of the first trace, in mm",
+    "off_resonance_hz": "Off-resonance in Hz",
+    "fading": "Share of water lost in a beat",
+    "fat_recovery": "Share of fat regained in a beat",
+}
+_CORRECTIONS = {"demons": "registered fields", "refined": "refined fields"}
 # A path may have spaces in it, so it is taken to run to its closing quote, or else to the end of its clause.
 _PATH = re.compile(
     r"""(['"])[^'"\s]*(?:(?<!<)/|\\)[^'"]*\1|(?<![^\s(])(?:~|\.{1,2}|[A-Z]:)?[/\\]\w.*?(?=[:.)] |[.)]*$)"""
@@ -53,6 +66,18 @@ def verdict(final: Volume, journal: Journal) -> Verdict:
     return Verdict(level, headline, _APPLIED[final.result.motion], warnings)
 
 
+def flaw_rows(journal: Journal) -> list[tuple[str, str]]:
+    """The name and the size of each of the scanner's flaws that was looked for."""
+    return [(name, in_words(journal.inferred[key])) for key, name in _FLAWS.items() if key in journal.inferred]
+
+
+def held_out_residuals(journal: Journal) -> dict[str, float]:
+    """By the name of each correction that was tried."""
+    found = journal.inferred.get("held_out_residuals")
+    tried = found.items() if isinstance(found, dict) else ()
+    return {_CORRECTIONS.get(name) or name: residual for name, residual in tried if residual is not None}
+
+
 def setting_rows(settings: Settings) -> list[tuple[str, str, bool]]:
     """Name, value and whether that differs from the default. A file's name may be a patient's, so it is withheld."""
     rows = []
@@ -61,7 +86,7 @@ def setting_rows(settings: Settings) -> list[tuple[str, str, bool]]:
         if name.endswith(("_file", "_path")):
             text = "given" if value else "none"
         else:
-            text = "auto" if value == () else f"{in_words(value)} {setting.unit}".strip() or "none"
+            text = AUTO if value in ((), AUTO) else f"{in_words(value)} {setting.unit}".strip() or "none"
         rows.append((name, text, value != setting.default))
     return rows
 
@@ -71,7 +96,7 @@ def in_words(value: object) -> str:
     if isinstance(value, Mapping):
         return "; ".join(f"{name}: {in_words(each)}" for name, each in value.items())
     if isinstance(value, list | tuple):
-        return ", ".join(map(in_words, value))
+        return ", ".join(map(in_words, value)) or "none"
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -165,6 +165,19 @@ def test_without_correction_there_is_an_image_and_nothing_of_motion(show):
     assert pixels(page, "slice", "Axial").max() > 100
 
 
+def test_flaws_and_held_out_residuals_have_sections_and_default_settings_are_folded_away(show):
+    journal = Journal()
+    journal.infer("gradient_delays_us", [-3.35, 5.21, 0.0])
+    journal.infer("held_out_residuals", {"translation": 0.4, "demons": np.nan, "refined": 0.1})
+    page = show(volume(), journal=journal, bins=5)
+    assert page.locator("#flaws td").all_inner_texts() == ["-3.35, 5.21, 0"]
+    assert page.locator("#held-out th").all_inner_texts() == ["translation", "refined fields"]
+    longest, shortest = (bar.bounding_box()["width"] for bar in page.locator("#held-out .bar i").all())
+    assert longest == pytest.approx(4 * shortest, rel=0.02)
+    assert page.locator("#settings th:visible").all_inner_texts() == ["bins"]
+    assert page.locator("#settings tr", has_text="off_resonance_hz").locator("td").text_content() == "auto"
+
+
 def test_a_volume_too_large_for_the_page_is_reduced(show, monkeypatch):
     monkeypatch.setattr(viewer, "MOST_VOXELS", 1700)
     page = show(volume())
