@@ -37,7 +37,7 @@ def demo(
     from gadgets.transports.file import open_scan
     from nrmc_core.journal import SilentJournal
     from nrmc_core.simulation import PROTOCOLS, Subject, image_errors
-    from nrmc_core.simulation.parameters import ORDINARY_FLAWS
+    from nrmc_core.simulation.parameters import DEMO_FLAWS
 
     output = output or (DEFAULT_FOLDER if overwrite else _unused_folder())
     destination = results_destination(output, overwrite, extras=(SCAN, truth_path(Path(SCAN)).name, PICTURE))
@@ -45,7 +45,7 @@ def demo(
     settings = Settings()
     series = Series.UNCORRECTED, Series.TRANSLATION, Series.FINAL
     with console_journal("demo") as journal, destination.publishing() as folder:
-        truth = write_simulation(folder / SCAN, PROTOCOLS[size], Subject(), journal, ORDINARY_FLAWS if flaws else None)
+        truth = write_simulation(folder / SCAN, PROTOCOLS[size], Subject(), journal, DEMO_FLAWS if flaws else None)
         with open_scan(folder / SCAN) as (header, acquisitions):
             volumes = list(run_chain(header, acquisitions, settings, journal, series))
         images = {volume.label: volume.magnitude for volume in volumes}
@@ -61,7 +61,7 @@ def demo(
         print(f"  {label:<17}", *(f"{region} {error:5.1%}" for region, error in by_region.items()), sep="   ")
     if flaws:
         found = journal.inferred.get("gradient_delays_us")
-        print(f"Gradient delays in us: {list(ORDINARY_FLAWS.delays_us)} simulated, {found} found")
+        print(f"Gradient delays in us: {list(DEMO_FLAWS.delays_us)} simulated, {found} found")
     made = [str(output / name) for name in (PICTURE, REPORT) if (output / name).exists()]
     print(printable(f"See {' and '.join(made)}"))
     exit_if_short(status)

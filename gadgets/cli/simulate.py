@@ -34,7 +34,7 @@ def simulate(
     from gadgets.export.destination import Destination
     from gadgets.export.simulation import truth_path, write_simulation
     from nrmc_core.simulation import PROTOCOLS, Subject
-    from nrmc_core.simulation.parameters import ORDINARY_FLAWS
+    from nrmc_core.simulation.parameters import DEMO_FLAWS
 
     if not scan.name:
         raise InputError(f"{scan} is a folder. Name the file to write, as in scan.h5.")
@@ -46,5 +46,5 @@ def simulate(
     destination = Destination(scan.parent, (truth_path(scan).name, scan.name), overwrite)
     destination.check()
     with console_journal(scan.name) as journal, destination.publishing() as folder:
-        write_simulation(folder / scan.name, protocol, subject, journal, ORDINARY_FLAWS if flaws else None)
+        write_simulation(folder / scan.name, protocol, subject, journal, DEMO_FLAWS if flaws else None)
     print(printable(f"Wrote {scan} and {truth_path(scan)}"))

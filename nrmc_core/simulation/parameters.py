@@ -201,6 +201,8 @@ ORDINARY_FLAWS = Scanner(
     slab_degrees=(32, 18, -47), delays_us=(-3.3, 5.2, 2.6), fading=0.25, recovery_s=1.0, breathes_on=True, fat=1.1,
     centre_hz=35, shim_hz=60, arms=True,
 )  # fmt: skip
+DEMO_FLAWS = replace(ORDINARY_FLAWS, slab_degrees=(15, 10, -20))
+"""For scans that people look at. The body turns with the slab, and beyond 45 degrees a report lays it on its side."""
 
 PROTOCOLS: dict[str, Protocol] = {
     "tiny": Protocol(*_grids((24, 44, 44), (16, 30, 30), 5.75), beats=40, coils=4, inav_undersampling=2, states=12),
