@@ -53,8 +53,8 @@ def _default(setting: Setting) -> str:
 
 def _values(setting: Setting) -> str:
     if setting.limits:
-        low, high = (f"{limit:,.0f}" if limit == int(limit) else f"{limit:.7f}".rstrip("0") for limit in setting.limits)
-        return f"{f'{setting.length} of ' if setting.length else ''}{low} to {high}"
+        low, high = (f"{limit:.0f}" if limit == int(limit) else f"{limit:.7f}".rstrip("0") for limit in setting.limits)
+        return f"{f'{setting.length} numbers, ' if setting.length else ''}{low} to {high}"
     return ", ".join(setting.choices) or setting.allowed.removeprefix("auto, ")
 
 

@@ -11,14 +11,13 @@ import SimpleITK as sitk
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from nrmc_core.arrays import Array, RealArray
 from nrmc_core.operators import Warp
 from nrmc_core.solvers import fista, wavelet_l1
 
 SIZE = 128
 
 
-def phantom() -> Array:
+def phantom() -> np.ndarray:
     """A chequered disc with two bright spots, softened so that the grid samples it well."""
     y, x = np.indices((SIZE, SIZE)) - SIZE // 2
     image = (np.hypot(y, x) < 50) * (0.3 + 0.3 * ((y // 10 + x // 10) % 2))
@@ -26,24 +25,24 @@ def phantom() -> Array:
     return ndimage.gaussian_filter(image, 0.9).astype(np.float32)
 
 
-def swirl() -> Array:
+def swirl() -> np.ndarray:
     """[2, y, x] in pixels."""
     y, x = np.indices((SIZE, SIZE)) - SIZE // 2
     envelope = np.exp(-(y**2 + x**2) / (2 * 28**2))
     return (envelope * np.stack([0.3 * x + 4 * np.sin(x / 14), 5 - 0.3 * y])).astype(np.float32)
 
 
-def itk_warp(image: Array, field: RealArray, interpolator: int) -> Array:
+def itk_warp(image: np.ndarray, field: np.ndarray, interpolator: int) -> np.ndarray:
     vectors = sitk.GetImageFromArray(np.moveaxis(field[::-1], 0, -1).astype(float), isVector=True)
     moved = sitk.Resample(sitk.GetImageFromArray(image), sitk.DisplacementFieldTransform(vectors), interpolator)
     return sitk.GetArrayFromImage(moved)
 
 
-def error(got: Array, expected: Array) -> float:
+def error(got: np.ndarray, expected: np.ndarray) -> float:
     return float(np.linalg.norm(got - expected) / np.linalg.norm(expected))
 
 
-def inversion() -> dict[str, Array]:
+def inversion() -> dict[str, np.ndarray]:
     """The warped image is SimpleITK's, so the solver does not invert its own operator's output."""
     image, field = phantom(), swirl()
     warped = itk_warp(image, field, sitk.sitkBSpline5)
@@ -68,7 +67,7 @@ def half_voxel_errors() -> dict[str, float]:
     }
 
 
-def errors(images: dict[str, Array]) -> dict[str, float]:
+def errors(images: dict[str, np.ndarray]) -> dict[str, float]:
     against = {"warped by gridding": "warped by SimpleITK", "negated field": "original", "wavelet-FISTA": "original"}
     return {name: error(images[name], images[reference]) for name, reference in against.items()}
 

@@ -3,6 +3,7 @@
 python examples/own_solver.py [FIGURE.png]
 """
 
+import math
 import sys
 from pathlib import Path
 
@@ -21,7 +22,7 @@ DEPTHS = (0.0, 0.3, 0.7, 1.0)
 def lsqr(model: LinearOperator, data: np.ndarray) -> np.ndarray:
     """Any solver will do that needs only the model and its adjoint."""
     matrix = linalg.LinearOperator(
-        (data.size, SIZE**2),
+        (data.size, math.prod(model.input_shape)),
         matvec=lambda x: model.forward(x.reshape(model.input_shape).astype(np.complex64)).ravel(),
         rmatvec=lambda y: model.adjoint(y.reshape(model.output_shape).astype(np.complex64)).ravel(),
         dtype=np.complex64,

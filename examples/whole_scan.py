@@ -15,7 +15,7 @@ from nrmc_core.simulation import PROTOCOLS, Scanner, Subject, image_errors, simu
 
 def main(path: Path, size: str = "demo") -> dict[str, float]:
     """Draws the figure, and returns each image's error around the coronaries."""
-    # For a file of your own: scan = nrmc.read_scan("SCAN.h5")
+    # A file of your own has no truth to compare with; read it with nrmc.read_scan("SCAN.h5").
     scanner = Scanner(delays_us=(4.0, -2.0, 3.0), fading=0.2)
     scan, truth = simulate(PROTOCOLS[size], Subject(seed=3), scanner=scanner)
 

@@ -46,9 +46,9 @@ class Limits:
     array_file_bytes: int = 8 * 2**30
     """A trajectory, response or field map file, unpacked"""
     packing: int = 20
-    """That, as a multiple of its size"""
+    """That, as a multiple of its size on disk"""
     packed_array_bytes: int = 256 * 2**20
-    """The unpacked size from which that multiple holds"""
+    """Unpacked size for which any multiple is allowed"""
     sequence_bytes: int = 256 * 2**20
     """A Pulseq file"""
     sequence_blocks: int = 5_000_000

@@ -11,7 +11,9 @@ from nrmc_core.sequence.systems import SYSTEMS
 class SiteOptions(Options):
     """The scanner, and what it can read."""
 
-    system: str = setting("generic", "The scanner, which gives the next three.", choices=tuple(SYSTEMS))
+    system: str = setting(
+        "generic", "The scanner, which sets tesla, max_gradient and max_slew.", choices=tuple(SYSTEMS)
+    )
     tesla: float | Literal["auto"] = setting(AUTO, "Field strength.", limits=(0.2, 7))
     max_gradient: float | Literal["auto"] = setting(AUTO, "Amplitude limit in mT/m.", limits=(1, 300))
     max_slew: float | Literal["auto"] = setting(AUTO, "Slew limit in T/m/s.", limits=(5, 1000))

@@ -33,7 +33,11 @@ def test_every_generated_table_is_on_a_page():
 
 def test_every_warning_code_is_listed():
     sources = (path.read_text("utf-8") for folder in ("gadgets", "nrmc_core") for path in (ROOT / folder).rglob("*.py"))
-    codes = {code for source in sources for code in re.findall(r'\.warn\(\s*"(\w+)"', source)}
+    codes = {
+        code
+        for source in sources
+        for code in re.findall(r'(?:\.warn\(|doubt\(\s*journal,|NoTrace\()\s*"(\w+)"', source)
+    }
     assert len(codes) > 50
     assert {code for code in codes if f"`{code}`" not in prose(ROOT / "docs/report.md")} == set()
 

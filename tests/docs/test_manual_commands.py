@@ -35,7 +35,7 @@ def steps(page):
             yield language, block
         else:
             lines = (line.strip() for line in block.strip().splitlines())
-            yield from ((language, line) for line in lines if not line.startswith(NOT_RUN))
+            yield from ((language, line) for line in lines if not line.startswith(("#", *NOT_RUN)))
 
 
 @pytest.fixture(scope="module")
