@@ -4,7 +4,6 @@ import contextlib
 import json
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +12,7 @@ import pytest
 from pulseq_scanner import Raw
 
 from gadgets.cli.app import main
+from gadgets.mrd.scan_writer import write_scan
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,14 +38,6 @@ def steps(page):
             yield from ((language, line) for line in lines if not line.startswith(("#", *NOT_RUN)))
 
 
-@pytest.fixture(scope="module")
-def own_scan(tmp_path_factory):
-    """What a page means by SCAN.h5, unless it makes its own."""
-    path = tmp_path_factory.mktemp("own") / "SCAN.h5"
-    assert main(["simulate", str(path), "--size", "tiny", "--flaws"]) == 0
-    return path
-
-
 @contextlib.contextmanager
 def server(arguments):
     """Gives its port, which is a free one rather than the manual's."""
@@ -59,14 +51,14 @@ def server(arguments):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.name)
-def test_a_page_can_be_followed(page, own_scan, tmp_path, monkeypatch):
+def test_a_page_can_be_followed(page, minute, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "gadgetron/share/gadgetron/config").mkdir(parents=True)
     monkeypatch.setenv("GADGETRON_HOME", str(tmp_path / "gadgetron"))
-    if not any(text.startswith("nrmc simulate") for _, text in steps(page)):
+    if not any(text.startswith("nrmc simulate") for _, text in steps(page)):  # The reader brings a scan.
         for folder in tmp_path, tmp_path / "scans":
             folder.mkdir(exist_ok=True)
-            shutil.copy(own_scan, folder)
+            write_scan(folder / "SCAN.h5", minute)
     with contextlib.ExitStack() as running:
         for language, text in steps(page):
             if language == "python":

@@ -67,8 +67,8 @@ def nifti(folder):
     return nibabel.load(folder / "image.nii.gz")
 
 
-def recon(scan, folder):
-    assert main(["recon", str(scan), "-o", str(folder), *FLAGS]) == 0
+def recon(scan, folder, *flags):
+    assert main(["recon", str(scan), "-o", str(folder), *FLAGS, *flags]) == 0
     return nifti(folder)
 
 
@@ -127,12 +127,11 @@ def send(scan, folder, address, *flags):
 def test_send_gives_the_image_and_geometry_of_recon(tmp_path, layout, pixels):
     write_scan(tmp_path / "scan.h5", SCAN)
     flags = "--set", f"image_layout={layout}", "--set", f"image_format={pixels}", "--set", "iterations=1"
+    fast_clock = "--set", "tick_ms=0.01"
     with serving(tmp_path / "spool", replace(QUICK, iterations=5)) as address:
-        assert (
-            send(tmp_path / "scan.h5", tmp_path / "sent", address, *flags, "--realtime", "--set", "tick_ms=0.01") == 0
-        )
-    found, expected = nifti(tmp_path / "sent"), recon(tmp_path / "scan.h5", tmp_path / "file")
-    step = expected.get_fdata().max() * (1 / 4095 if pixels == "uint16" else 1e-4)
+        assert send(tmp_path / "scan.h5", tmp_path / "sent", address, *flags, "--realtime", *fast_clock) == 0
+    found, expected = nifti(tmp_path / "sent"), recon(tmp_path / "scan.h5", tmp_path / "file", *fast_clock)
+    step = expected.get_fdata().max() * (1 / 4095 if pixels == "uint16" else 0)
     np.testing.assert_allclose(found.get_fdata(), expected.get_fdata(), atol=step)
     np.testing.assert_allclose(found.affine, expected.affine, atol=1e-4)
     assert (tmp_path / "sent" / "images.h5").exists()

@@ -21,7 +21,8 @@ def test_flaws_come_with_an_oblique_slab(tmp_path):
     command = ["simulate", str(tmp_path / "scan.h5"), "--size", "tiny", "--flaws", "--beats", "2", "--coils", "1"]
     assert main(command) == 0
     with open_scan(tmp_path / "scan.h5") as (_, acquisitions):
-        assert abs(list(acquisitions)[-1].head["slice_dir"]).max() < 0.9
+        tilt_degrees = np.degrees(np.arccos(abs(list(acquisitions)[-1].head["slice_dir"]).max()))
+    assert 15 < tilt_degrees < 45  # Beyond that, a report would show the body on its side.
 
 
 @pytest.mark.parametrize("arguments", [["a.h5", "--size", "huge"], ["a.h5", "--coils", "0"], ["."]])
