@@ -34,8 +34,8 @@ def run_job(job: Job, worker: Worker) -> Outcome:
     job.folder.mkdir(exist_ok=True)  # Without parents, which would hide that the disk is not shared.
     with _worker_locks.setdefault(worker.name, threading.Lock()), _start_child(job.folder / LOG, worker) as child:
         assert child.stdin and child.stdout
-        pickle.dump((job, worker), child.stdin)
-        child.stdin.flush()
+        with suppress(BrokenPipeError):  # It has died already, and its status will say how.
+            pickle.dump((job, worker), child.stdin)
         if not _ends_within(child, limit_bytes):
             child.kill()
             message = f"It outgrew the worker's {limit_bytes / 1e9:.1f} GB of memory, and was stopped."
@@ -53,6 +53,7 @@ def _start_child(log_path: Path, worker: Worker) -> "subprocess.Popen[bytes]":
     with log_path.open("ab") as log:
         return subprocess.Popen(
             [sys.executable, "-P", "-m", "gadgets.cohort.child"],
+            bufsize=0,  # Or closing its input would fail on what a dead child had not taken.
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,

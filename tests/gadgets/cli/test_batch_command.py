@@ -17,6 +17,7 @@ import pytest
 from wire_peers import PATIENCE_S, QUICK, SCAN, image_of_file, wait_until
 
 from gadgets.cli.app import main
+from gadgets.cohort import supervise
 from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
 from gadgets.cohort.lock import locked
 from gadgets.cohort.pools import LocalPool, open_pool
@@ -206,6 +207,18 @@ def test_a_crash_is_only_that_scan_s_failure(first_run, tmp_path):
     wait_until(lambda: scan_processes(os.getpid()))[0].kill()
     assert running.result().status is JobStatus.FAILED
     assert "Killed" in running.result().message
+
+
+def test_so_is_a_crash_before_the_job_is_handed_over(tmp_path, monkeypatch):
+    def start_and_kill(*arguments, start=supervise._start_child):
+        (child := start(*arguments)).kill()
+        child.wait()
+        return child
+
+    monkeypatch.setattr(supervise, "_start_child", start_and_kill)
+    (tmp_path / "scan.h5").touch()
+    outcome = run_job(Job(tmp_path / "scan.h5", tmp_path, SETTINGS), LocalPool(1).workers()[0])
+    assert (outcome.status, "Killed" in outcome.message) == (JobStatus.FAILED, True)
 
 
 def scan_processes(parent):
