@@ -19,6 +19,7 @@ from gadgets.cli.app import app
 from gadgets.mrd.limits import Limits
 from nrmc_core.options import AUTO, Options, Setting, settings_of
 from nrmc_core.sequence.protocol_options import ProtocolOptions
+from nrmc_core.sequence.systems import SYSTEMS
 from nrmc_core.settings import PRESETS, Settings
 
 PACKAGES = "nrmc", "nrmc_core", "nrmc_core.operators", "nrmc_core.solvers", "nrmc_core.simulation"
@@ -58,6 +59,11 @@ def _values(setting: Setting) -> str:
     return ", ".join(setting.choices) or setting.allowed.removeprefix("auto, ")
 
 
+def systems() -> str:
+    rows = ((f"`{name}`", *(f"{value:g}" for value in system[:3])) for name, system in SYSTEMS.items())
+    return table(("System", "T", "mT/m", "T/m/s"), rows)
+
+
 def public_names() -> str:
     sections = []
     for package in map(import_module, PACKAGES):
@@ -93,6 +99,7 @@ TABLES: dict[str, Callable[[], str]] = {
     "presets": presets,
     "settings": partial(settings, Settings),
     "sequence options": partial(settings, ProtocolOptions),
+    "systems": systems,
     "public names": public_names,
     "limits": limits,
 }
