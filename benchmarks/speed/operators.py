@@ -64,8 +64,9 @@ def _compare(routes: Mapping[str, Callable[[], Work]], exact: Array) -> float:
         found = work()
         found = found * (np.vdot(found, exact) / np.vdot(found, found) if name.startswith("BART") else 1)  # own scale
         errors[name] = np.linalg.norm(found - exact) / np.linalg.norm(exact)
-    # They take turns, so that a slow spell of the machine falls on all alike.
-    times_s = np.median([[seconds(work, repeats=1, warm=True) for work in works.values()] for _ in range(TURNS)], 0)
+    # They take turns, so that a slow spell of the machine falls on all alike. Each turn starts with an untimed call,
+    # since the call that follows another library's is slower.
+    times_s = np.median([[seconds(work, repeats=1) for work in works.values()] for _ in range(TURNS)], 0)
     for name, spent_s in zip(works, times_s, strict=True):
         print(f"  {name}: {spent_s:.2f} s ({spent_s / times_s[0]:.1f} x), error {errors[name]:.1e}", flush=True)
     return float(times_s[0])
