@@ -23,8 +23,8 @@ from nrmc_core.steps import Steps, all_at_once
 
 Value = TypeVar("Value")
 
-LARGEST_DIFFERENCE = 0.02
-"""Relative. Two NUFFTs may differ by a few times their tolerance; a wrong sign, order or scale gives about 1."""
+LARGEST_DIFFERENCE = 1e-3
+"""Relative. Rounding gives about 1e-6, and a wrong sign, order or scale gives about 1."""
 
 
 @dataclass(frozen=True)
@@ -57,11 +57,15 @@ def _check() -> GpuCheck:
             return GpuCheck(False, problem="CuPy is not installed")
         on_gpu, on_cpu = _operator_outputs(backend.to_device), _operator_outputs(np.asarray)
         for (name, got), (_, expected) in zip(on_gpu, on_cpu, strict=True):
-            differences[name] = float(np.linalg.norm(backend.to_host(got) - expected) / np.linalg.norm(expected))
+            differences[name] = relative_difference(backend.to_host(got), expected)
     except Exception as error:  # drivers, loaders and compilers share no error class
         return GpuCheck(True, gpu or "", differences, _one_line(error))
     wrong = [name for name, difference in differences.items() if not difference <= LARGEST_DIFFERENCE]
     return GpuCheck(True, gpu, differences, f"it differs from the CPU in {', '.join(wrong)}" if wrong else "")
+
+
+def relative_difference(got: Array, expected: Array) -> float:
+    return float(np.linalg.norm(got - expected) / np.linalg.norm(expected))
 
 
 def _operator_outputs(place: Place) -> Iterator[tuple[str, Array]]:
@@ -78,15 +82,18 @@ def _operator_outputs(place: Place) -> Iterator[tuple[str, Array]]:
     sense = Sense(complex_(2, *shape), trajectory, real(2000) + 1, tolerance)
     warps = [Warp(4 * real(3, *shape), tolerance) for _ in range(2)]
     model = stack(sense @ warp for warp in warps)
+    # On the CPU, `Nufft` is FINUFFT's. It is SENSE with one uniform coil that has the GPU's taps there.
+    uniform_coil = Sense(place(np.ones((1, *shape), np.complex64)), trajectory, tolerance=tolerance)
     operators: dict[str, LinearOperator] = {
-        "NUFFT": Nufft(shape, trajectory),
+        "NUFFT": uniform_coil if backend.on_host(trajectory) else Nufft(shape, trajectory, tolerance),
         "SENSE": sense,
+        "2D SENSE": Sense(complex_(9, *shape[1:]), real(200, 2), tolerance=tolerance),
         "warp": warps[0],
         "nonrigid SENSE": model,
         "wavelet": Wavelet(shape),
     }
     for name, operator in operators.items():
-        yield name, operator.forward(image)
+        yield name, operator.forward(complex_(*operator.input_shape))
         yield f"{name} adjoint", operator.adjoint(complex_(*operator.output_shape))
     yield "resampling", resample_smooth(image, (5, 17, 11))
     yield "density weights", density_weights(shape, trajectory)
@@ -131,7 +138,7 @@ class Device:
             return (yield from work(backend.to_device))
         except InputError:
             raise
-        except Exception as error:  # cuFINUFFT reports a lack of memory as a bare RuntimeError
+        except Exception as error:  # CuPy, cuFFT, the compiler and the driver share no error class
             cause = _one_line(error)
         finally:
             with suppress(RuntimeError):  # after some faults, every call to the driver fails

@@ -78,13 +78,13 @@ class FinishedScan:
 
         return self._result(estimate, "preview", steps)[0]
 
-    def solve(self, motion: str | None = None, final: bool = True) -> Result:
+    def solve(self, motion: str | None = None, final: bool = True, estimate: MotionEstimate | None = None) -> Result:
         """With the settings' motion correction, or a lesser one. Nonrigid yields to translation if it is no better.
 
-        Only a `final` image is judged, and has its corrections recorded.
+        Only a `final` image is judged, and has its corrections recorded. An `estimate` of that motion saves making one.
         """
         motion = motion or self.settings.motion
-        estimate = self.estimate_motion(motion)
+        estimate = estimate or self.estimate_motion(motion)
         found = self._verdict(estimate, motion) if final else ()
         result = self.solve_with(estimate, self.settings, f"{motion if self.breathing else 'none'} solve", final)
         return replace(result, doubts=found + result.doubts)
@@ -169,12 +169,13 @@ class FinishedScan:
 
         def to_host(problem: Problem) -> Steps[Solution]:
             solution = yield from work(problem)
-            return solution._replace(image=backend.to_host(solution.image))
+            image = backend.to_host(solution.image)
+            image *= resample_smooth(self.calibration.shading, grid.shape)
+            if not math.isfinite(abs(image).max()):  # Within the stage, so that the CPU tries what a GPU has spoilt.
+                raise FloatingPointError(f"The {stage} gave NaN or infinity.")
+            return solution._replace(image=image)
 
         image, residuals, settled = self._stage(stage, self.problem, to_host)
-        image *= resample_smooth(self.calibration.shading, grid.shape)
-        if not math.isfinite(abs(image).max()):
-            raise FloatingPointError(f"The {stage} gave NaN or infinity.")
         result = Result(image, grid, estimate.motion, self.breathing, estimate.registration, residuals, self.doubts)
         return result, settled
 

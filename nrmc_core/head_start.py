@@ -5,7 +5,9 @@ beats, never with the clock, so the image does not depend on the pace of the sca
 scan, each second of its time stamps counts as a beat.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -125,9 +127,6 @@ class HeadStart:
         del so_far, imaging
         yield 0
 
-        def keep(fit: Fit) -> None:
-            self._fit = fit, calibration
-
         def fit_motion(place: Place) -> Steps[None]:
             problem = centre.on(place)
             found = yield from tracked.navigated(problem, calibration.shading, SilentJournal())
@@ -136,6 +135,12 @@ class HeadStart:
             problem = problem.of_beats(found.breathing.in_use)
             breathing = yield from found.with_cones(problem)
             start = yield from register(problem, breathing, settings, settings, earlier)
-            yield from select_motion(problem, breathing, start, settings, settings, keep)
+            latest: deque[Fit] = deque(maxlen=1)
+            try:
+                yield from select_motion(problem, breathing, start, settings, settings, latest.append)
+            finally:  # The round may be stopped after any step, and only then is its fit fetched.
+                with suppress(RuntimeError):  # A GPU that has failed may not give it back. The earlier fit then stands.
+                    if latest:
+                        self._fit = latest.pop().on_host(), calibration
 
         yield from calibrator.device.steps(fit_motion)

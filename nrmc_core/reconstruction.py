@@ -79,17 +79,8 @@ def reconstruct(
         InputError: The scan, or something given with it, cannot be used.
         Cancelled: `cancel` was cancelled.
     """
-    check_scan(scan)
-    scan = in_frames(scan, settings or Settings(), journal)
-    setup = ScanSetup(
-        scan.grid, scan.inav_grid, scan.noise, "", scan.resonance_hz, scan.field_map_hz,
-        scan.continuous, partial(tuple, scan.recordings),
-    )  # fmt: skip
     overrides = Overrides(corrections, motion_source, coil_maps, fields_mm)
-    reconstruction = Reconstruction(setup, settings, journal, cancel, overrides)
-    for beat in scan.beats:
-        reconstruction.add(beat)
-    return reconstruction.finish().solve()
+    return finish_scan(scan, settings, journal, cancel, overrides).solve()
 
 
 @dataclass(frozen=True)
@@ -100,6 +91,26 @@ class Overrides:
     motion_source: MotionSource | None = None
     coil_maps: ComplexArray | None = None
     fields_mm: RealArray | None = None
+
+
+def finish_scan(
+    scan: Scan,
+    settings: Settings | None = None,
+    journal: Journal | None = None,
+    cancel: CancelToken | None = None,
+    overrides: Overrides | None = None,
+) -> FinishedScan:
+    """All that `reconstruct` does before it estimates the motion and solves."""
+    check_scan(scan)
+    scan = in_frames(scan, settings or Settings(), journal)
+    setup = ScanSetup(
+        scan.grid, scan.inav_grid, scan.noise, "", scan.resonance_hz, scan.field_map_hz,
+        scan.continuous, partial(tuple, scan.recordings),
+    )  # fmt: skip
+    reconstruction = Reconstruction(setup, settings, journal, cancel, overrides)
+    for beat in scan.beats:
+        reconstruction.add(beat)
+    return reconstruction.finish()
 
 
 class Reconstruction:

@@ -161,7 +161,7 @@ def _smooth_phase(image: ComplexArray, problem: Problem) -> ComplexArray:
 
 def _is_settled(solver: Fista, noise_energy: float, sampling: Sampling, leeway: float, first: bool) -> bool:
     """Whether further steps would change little beside the noise."""
-    allowed = leeway * max(noise_energy, LEAST_NOISE**2 * backend.inner(solver.x, solver.x))
+    allowed = leeway * max(noise_energy, LEAST_NOISE**2 * float(backend.dot(solver.x, solver.x)))
     if first and solver.lipschitz == 1 and sampling.coverage >= FULL_COVERAGE:
         # Such a step is the gridding reconstruction of what the start lacked: unbiased, but for its aliasing.
         return ALIASED_SHARE * solver.change_energy <= NEGLIGIBLE_ALIASING * allowed

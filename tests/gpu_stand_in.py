@@ -1,27 +1,29 @@
-"""CuPy and cuFINUFFT without a GPU: NumPy behind a wall that only explicit transfers cross.
+"""CuPy without a GPU: NumPy behind a wall that only explicit transfers cross, and our CUDA source built for the CPU.
 
-Every name and signature here is one that CuPy 14 or cuFINUFFT 2.5.1 has. Before adding one, find it in their source.
-The wall is stricter than CuPy's, which lets NumPy's functions take its arrays and host arrays index them.
+Every name and signature here is one that CuPy 14 has. Before adding one, find it in CuPy's source. The wall is
+stricter than CuPy's, which lets NumPy's functions take its arrays and host arrays index them.
+
+As a program, it runs any command on the stand-in: `PYTHONPATH=tests python -m gpu_stand_in recon SCAN.h5 -o out`.
 """
 
-import math
 import operator
 import sys
+import weakref
 from collections import Counter
 from contextlib import contextmanager
-from functools import partial, reduce
 from types import SimpleNamespace
-from weakref import WeakSet
+from unittest import mock
 
-import numba
+import cuda_on_cpu
 import numpy as np
 import pytest
 import scipy.fft
 
 from nrmc_core import backend, device
+from nrmc_core.operators.gpu import launch
 
-STREAM = 7
-"""Not the default stream, which cuFINUFFT takes unless it is told."""
+CACHED_PLANS = 16
+"""As many as CuPy keeps."""
 
 
 class OutOfMemoryError(MemoryError):
@@ -36,9 +38,17 @@ class Card:
     """The record of what the GPU was asked to do, and the faults it is told to have."""
 
     def __init__(self):
-        self.downloads, self.uploads, self.plans, self.faults = [], [], WeakSet(), {}
+        self.downloads, self.uploads = [], []
+        """The shape of each transfer. Any download makes the host wait, even that of a scalar."""
+        self.uploaded = Counter()
+        """How often each content was uploaded, by its shape and its hash."""
         self.counts = Counter()
-        """Of plans made, and of calls of setpts, execute and fft."""
+        """Of each action, such as plan, fft and launch."""
+        self.faults = {}
+        """The error to raise, by action."""
+        self.total_bytes, self.peak_bytes, self.blocks, self.hooks = 8 * 10**9, 0, {}, []
+        self.plans = {}
+        """The work area of each cached FFT plan, the most recently used last."""
         self.pinned = False
         """Whether an upload has left a block in the pinned host pool."""
 
@@ -46,6 +56,25 @@ class Card:
         self.counts[action] += 1
         if action in self.faults:
             raise self.faults[action]()
+
+    @property
+    def used_bytes(self):
+        return sum(list(self.blocks.values()))
+
+    def hold(self, values):
+        """Count the memory of an array, unless it is a view of one that is counted, for as long as it lives."""
+        while isinstance(values.base, np.ndarray):
+            values = values.base
+        if id(values) in self.blocks:
+            return
+        self.attempt("allocate")
+        if self.used_bytes + values.nbytes > self.total_bytes:
+            raise OutOfMemoryError(f"Out of memory allocating {values.nbytes:,} bytes")
+        self.blocks[id(values)] = values.nbytes
+        weakref.finalize(values, self.blocks.pop, id(values))
+        self.peak_bytes = max(self.peak_bytes, self.used_bytes)
+        for hook in self.hooks:
+            hook.malloc_postprocess(device_id=0, size=values.nbytes)
 
 
 card = Card()
@@ -62,7 +91,7 @@ def _operand(value):
 
 
 def _new(values):
-    card.attempt("allocate")
+    """CuPy's results are in C order, whatever that of the operands."""
     return DeviceArray(np.asarray(values, order="C"))
 
 
@@ -79,6 +108,7 @@ class DeviceArray:
 
     def __init__(self, values):
         self._values = np.asarray(values)
+        card.hold(self._values)
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
@@ -93,6 +123,7 @@ class DeviceArray:
     imag = property(lambda self: DeviceArray(self._values.imag))
 
     def get(self):
+        card.attempt("download")
         card.downloads.append(self.shape)
         return self._values.copy()
 
@@ -133,13 +164,13 @@ class DeviceArray:
         self._values[_index(key)] = _operand(value)
 
     def __float__(self):
-        return float(self._values)
+        return float(self.get())
 
     def __bool__(self):
-        return bool(self._values)
+        return bool(self.get())
 
-    def __lt__(self, other):
-        return _new(self._values < _operand(other))
+    def __neg__(self):
+        return _new(-self._values)
 
     def __abs__(self):
         return _new(abs(self._values))
@@ -158,25 +189,67 @@ def _add_arithmetic(name):
         setattr(DeviceArray, f"__i{name}__", update)
 
 
+def _add_comparison(name):
+    apply = getattr(operator, name)
+    setattr(DeviceArray, f"__{name}__", lambda self, other: _new(apply(self._values, _operand(other))))
+
+
 for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
     _add_arithmetic(_name)
+for _name in ("lt", "le", "gt", "eq", "ne"):
+    _add_comparison(_name)
 
 
-def _asarray(a, dtype=None, order=None):
+def _asarray(a, dtype=None, order=None, *, blocking=False):
     if isinstance(a, DeviceArray):
         return DeviceArray(np.asarray(a._values, dtype, order))
-    card.attempt("allocate")
     card.uploads.append(a.shape)
+    card.uploaded[a.shape, hash(a.tobytes())] += 1
     card.pinned = True
     return DeviceArray(np.array(a, dtype, order=order))
 
 
+def _add(x, y, /, out):
+    np.add(_held(x), _held(y), out=_held(out))
+    return out
+
+
 def _transform(function):
-    def transform(a, s=None, axes=None, norm=None):
+    def transform(x, s=None, axes=None, norm=None, overwrite_x=False):
+        values, key = _held(x), (x.shape, axes)
+        if key not in card.plans:
+            card.attempt("plan")
+            card.plans[key] = DeviceArray(np.empty(x.shape, np.complex64))  # cuFFT may ask for so much to work in.
+        card.plans[key] = card.plans.pop(key)
+        if len(card.plans) > CACHED_PLANS:
+            del card.plans[next(iter(card.plans))]
         card.attempt("fft")
-        return _new(function(_held(a), s, axes, norm))
+        result = function(values, s, axes, norm, workers=-1)
+        if not (overwrite_x and values.flags.c_contiguous and values.dtype == result.dtype):
+            return _new(result)
+        values[...] = result
+        return x
 
     return transform
+
+
+class RawKernel:
+    def __init__(self, code, name):
+        self.code, self.name = code, name
+
+    def __call__(self, grid, block, args):
+        card.attempt("launch")
+        arguments = [cuda_on_cpu.Pointer(_held(each)) if isinstance(each, DeviceArray) else each for each in args]
+        cuda_on_cpu.launch(self.code, self.name, grid, block, arguments)
+
+
+class MemoryHook:
+    def __enter__(self):
+        card.hooks.append(self)
+        return self
+
+    def __exit__(self, *_):
+        card.hooks.remove(self)
 
 
 def _joining(function):
@@ -196,7 +269,7 @@ def _get_device():
 def _cupy():
     return SimpleNamespace(
         asarray=_asarray,
-        ascontiguousarray=lambda a: DeviceArray(np.ascontiguousarray(_held(a))),
+        ascontiguousarray=lambda a, dtype=None: DeviceArray(np.ascontiguousarray(_held(a), dtype)),
         empty=lambda shape, dtype=float: _new(np.full(shape, np.nan, dtype)),
         zeros=lambda shape, dtype=float: _new(np.zeros(shape, dtype)),
         ones=lambda shape, dtype=float: _new(np.ones(shape, dtype)),
@@ -207,127 +280,70 @@ def _cupy():
         moveaxis=lambda a, source, destination: DeviceArray(np.moveaxis(_held(a), source, destination)),
         roll=lambda a, shift, axis=None: _new(np.roll(_held(a), shift, axis)),
         percentile=lambda a, q: _new(np.percentile(_held(a), q)),
-        floor=lambda x, /: _new(np.floor(_held(x))),
+        tensordot=lambda a, b, axes=2: _new(np.tensordot(_held(a), _held(b), axes)),
         cos=lambda x, /: _new(np.cos(_held(x))),
         sin=lambda x, /: _new(np.sin(_held(x))),
         take=lambda a, indices, axis=None: _new(np.take(_held(a), _held(indices), axis)),
         einsum=lambda subscripts, *operands: _new(np.einsum(subscripts, *map(_held, operands))),
-        add=SimpleNamespace(at=lambda a, indices, b: np.add.at(_held(a), _held(indices), _held(b))),
+        add=_add,
         iscomplexobj=lambda x: np.iscomplexobj(_held(x)),
         sqrt=lambda x, /: _new(np.sqrt(_held(x))),
         exp=lambda x, /: _new(np.exp(_held(x))),
         isfinite=lambda x, /: _new(np.isfinite(_held(x))),
         maximum=lambda x, y, /: _new(np.maximum(_held(x), _operand(y))),
         fft=SimpleNamespace(
-            fftn=_transform(scipy.fft.fftn),
-            ifftn=_transform(scipy.fft.ifftn),
+            config=SimpleNamespace(get_plan_cache=lambda: card.plans),
             fftshift=lambda x: _new(np.fft.fftshift(_held(x))),
             ifftshift=lambda x: _new(np.fft.ifftshift(_held(x))),
         ),
-        get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: card.attempt("driver")),
+        RawKernel=RawKernel,
+        get_default_memory_pool=lambda: SimpleNamespace(
+            free_all_blocks=lambda: card.attempt("driver"), free_bytes=lambda: 0, used_bytes=lambda: card.used_bytes
+        ),
         get_default_pinned_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: setattr(card, "pinned", False)),
         cuda=SimpleNamespace(
-            get_current_stream=lambda: SimpleNamespace(ptr=STREAM),
+            MemoryHook=MemoryHook,
             runtime=SimpleNamespace(
                 getDevice=_get_device,
-                memGetInfo=lambda: (8 * 10**9 - (1 + len(card.plans)) * 10**8, 8 * 10**9),
-                getDeviceProperties=lambda device: {"name": b"Stand-in", "totalGlobalMem": 8 * 10**9},
+                deviceSynchronize=lambda: card.attempt("driver"),
+                memGetInfo=lambda: (card.total_bytes - card.used_bytes, card.total_bytes),
+                getDeviceProperties=lambda device: {"name": b"Stand-in", "totalGlobalMem": card.total_bytes},
                 driverGetVersion=lambda: 12040,
             ),
         ),
     )
 
 
-def _argument(array, dtype):
-    values = _held(array)
-    if values.dtype != dtype or not values.flags.c_contiguous:
-        raise TypeError(f"cuFINUFFT takes C-contiguous {dtype.__name__}.")
-    return values
-
-
-class Plan:
-    """With cuFINUFFT's own kernel, an exponential of a semicircle. FINUFFT's has since become more accurate."""
-
-    def __init__(self, nufft_type, n_modes, *, eps, isign, dtype, upsampfac, gpu_device_id, gpu_stream=None):
-        assert upsampfac == 1.25, "its other kernel, for 2.0, is not modelled here"
-        assert (dtype, gpu_stream) == ("complex64", STREAM), "it would not wait for CuPy's work"
-        card.attempt("plan")
-        self._type, self._modes, self._sign, self._usable = nufft_type, tuple(n_modes), isign, True
-        self._width = max(2, math.ceil(-math.log(eps) / (math.pi * math.sqrt(1 - 1 / upsampfac))))
-        self._beta = 0.97 * math.pi * (1 - 1 / (2 * upsampfac)) * self._width
-        sizes = (max(int(upsampfac * n), 2 * self._width) for n in n_modes)
-        self._cells = tuple(2 * scipy.fft.next_fast_len((size + 1) // 2, real=True) for size in sizes)
-        frequencies = [np.arange(n) - n // 2 for n in n_modes]
-        self._kept = np.ix_(*(each % cells for each, cells in zip(frequencies, self._cells, strict=True)))
-        nodes, weights = (part * self._width / 2 for part in np.polynomial.legendre.leggauss(64))
-        responses = (
-            np.cos(2 * np.pi * np.outer(each / cells, nodes)) @ (weights * self._kernel(nodes))
-            for each, cells in zip(frequencies, self._cells, strict=True)
-        )
-        self._scale = (1 / reduce(np.multiply.outer, responses)).astype(np.float32)
-        card.plans.add(self)
-
-    def _kernel(self, offsets):
-        return np.exp(self._beta * (np.sqrt(np.maximum(1 - (2 * offsets / self._width) ** 2, 0)) - 1))
-
-    def setpts(self, x, y=None, z=None):
-        assert self._usable, "a failed setpts has freed the plan's memory"
-        self._usable = False
-        card.attempt("setpts")
-        if not len(x):
-            raise RuntimeError("Error setting non-uniform points.")
-        axes = [_argument(axis, np.float32) for axis in (x, y, z) if axis is not None]
-        self._taps = [(np.zeros((len(x), 1), np.int64), np.ones((len(x), 1), np.float32))] * (3 - len(axes))
-        for radians, cells in zip(axes, self._cells, strict=True):
-            positions = radians[:, None] * (cells / (2 * np.pi))
-            near = np.ceil(positions - self._width / 2).astype(np.int64) + np.arange(self._width)
-            self._taps.append((near % cells, self._kernel(near - positions).astype(np.float32)))
-        self._usable = True
-
-    def execute(self, data):
-        assert self._usable, "a failed setpts has freed the plan's memory"
-        card.attempt("execute")
-        data, grid = _argument(data, np.complex64), np.zeros(self._cells, np.complex64)
-        transform = partial(scipy.fft.ifftn, norm="forward") if self._sign > 0 else scipy.fft.fftn
-        solid = (1,) * (3 - grid.ndim) + grid.shape
-        if self._type == 1:
-            _grid(grid.reshape(solid), data, *self._taps, True)
-            return _new(transform(grid)[self._kept] * self._scale)
-        grid[self._kept], values = data * self._scale, np.zeros(len(self._taps[0][0]), np.complex64)
-        _grid(transform(grid).reshape(solid), values, *self._taps, False)
-        return _new(values)
-
-
-@numba.njit(nogil=True)
-def _grid(grid, values, z, y, x, spread):
-    for point in range(len(values)):
-        for a in range(z[0].shape[1]):
-            for b in range(y[0].shape[1]):
-                row, across = grid[z[0][point, a], y[0][point, b]], z[1][point, a] * y[1][point, b]
-                for c in range(x[0].shape[1]):
-                    if spread:
-                        row[x[0][point, c]] += values[point] * (across * x[1][point, c])
-                    else:
-                        values[point] += row[x[0][point, c]] * (across * x[1][point, c])
-
-
 @contextmanager
 def _modules(modules):
+    def forget():
+        for cached in device._check, launch.cuda_kernel, backend._uploaded:
+            cached.cache_clear()
+
     with pytest.MonkeyPatch.context() as patch:
         for name, module in modules.items():
             patch.setitem(sys.modules, name, module)
-        device._check.cache_clear()
+        forget()
         try:
             yield card
         finally:
-            device._check.cache_clear()
-            backend._cufinufft.cache_clear()
+            forget()
 
 
 def stand_in_gpu():
-    """A block in which the stand-ins are installed, and not yet checked. Gives the `Card`."""
+    """A block in which the stand-in is installed, and not yet checked. Gives the `Card`."""
+    cuda_on_cpu.require_compiler()
     card.__init__()
-    return _modules({"cupy": _cupy(), "cufinufft": SimpleNamespace(Plan=Plan)})
+    fft = SimpleNamespace(fftn=_transform(scipy.fft.fftn), ifftn=_transform(scipy.fft.ifftn))
+    return _modules({"cupy": _cupy(), "cupyx.scipy": SimpleNamespace(fft=fft)})
+
+
+@contextmanager
+def planted(old, new):
+    """A block in which kernels that are not yet built get a fault in their source."""
+    source = launch.source
+    with mock.patch.object(launch, "source", lambda file, **constants: source(file, **constants).replace(old, new)):
+        yield
 
 
 def no_cupy():
@@ -345,3 +361,10 @@ def gpu(kind):
         if not pytest.importorskip("cupy", reason="needs a GPU, and CuPy is not installed").is_available():
             pytest.skip("needs a GPU, and CuPy finds none")
         yield
+
+
+if __name__ == "__main__":
+    from gadgets.cli.app import main
+
+    with stand_in_gpu():
+        sys.exit(main())

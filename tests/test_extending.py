@@ -174,7 +174,7 @@ def test_a_correction_written_with_numpy_runs_on_the_gpu(minute):
     with stand_in_gpu():
         on_gpu = reconstruct(scan, settings, corrections=corrections, journal=journal).image
     assert journal.inferred["device"].startswith("cuda")
-    assert relative_error(on_gpu, on_cpu) < 0.01
+    assert relative_error(on_gpu, on_cpu) < 1e-3
 
 
 def test_an_entry_in_a_list_brings_a_correction_or_a_source_to_the_command_line(minute, tmp_path, monkeypatch):

@@ -23,3 +23,4 @@ def test_the_wheel_holds_the_packages_whole_and_nothing_else(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         assert {name for name in archive.namelist() if ".dist-info/" not in name} == expected
     assert {"config_xml/nrmc_nonrigid.xml", "gadgets/export/report/assets/page.html"} <= expected
+    assert {f"nrmc_core/operators/gpu/{name}" for name in ("common.cuh", "gridding.cu", "padding.cu")} <= expected

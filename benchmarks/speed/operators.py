@@ -1,14 +1,15 @@
-"""The SENSE normal operator of one bin, and the warp, against their peers."""
+"""The SENSE normal operator of one bin, and the warp, against their peers: on the CPU, and on a GPU if there is one."""
 
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable
 from functools import partial, reduce
 from importlib.util import find_spec
+from typing import Any
 
 import finufft
 import numpy as np
-import scipy.fft
 
-from nrmc_core import Settings
+from nrmc_core import Settings, backend
 from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
 from nrmc_core.operators import Sense, Warp
 from nrmc_core.simulation import PROTOCOLS, Protocol
@@ -17,6 +18,8 @@ from nrmc_core.threads import thread_count
 from speed.timing import seconds
 
 Work = Callable[[], Array]
+Routes = dict[str, Callable[[], Work]]
+"""By name, a function that plans the work."""
 TOLERANCES = Settings().tolerance, 1e-3
 TURNS = 7
 
@@ -34,42 +37,99 @@ def _one_bin(protocol: Protocol) -> tuple[ComplexArray, ComplexArray, RealArray]
     return noise[0], noise[1:], (cones.reshape(-1, 3) * grid.voxel_mm).astype(np.float32)
 
 
-def report(protocol: Protocol) -> None:
-    grid, problem = protocol.grid, _one_bin(protocol)
-    image, maps, trajectory = problem
+def report(protocol: Protocol, device: str | None = None) -> None:
+    """On `device`, cpu or cuda, or else on each that there is."""
+    on_gpu, on_cpu = device != "cpu" and _has_gpu(), device != "cuda"
+    if not (on_gpu or on_cpu):
+        raise SystemExit(1)
+    image, maps, trajectory = problem = _one_bin(protocol)
     print("\nErrors are for a white-noise image, the hardest case.")
-    print(f"SENSE normal operator: {grid.shape}, {len(maps)} coils, {len(trajectory)} samples")
-    routes = {f"nrmc at {tolerance:g}": partial(_our_normal, *problem, tolerance) for tolerance in TOLERANCES}
-    routes |= {f"FINUFFT at {tolerance:g}": partial(_finufft_normal, *problem, tolerance) for tolerance in TOLERANCES}
-    if find_spec("bartorch"):
-        routes["BART, A.H @ A"] = partial(_bart_normal, *problem)
-    ours_s = _compare(routes, _finufft_normal(*problem, 2e-5, oversampling=2)())
-    if find_spec("sigpy"):
-        spent_s = len(maps) * _sigpy_seconds(image, trajectory)
-        print(f"  SigPy, one coil times {len(maps)}: {spent_s:.1f} s ({spent_s / ours_s:.1f} x)")
+    title = f"SENSE normal operator: {image.shape}, {len(maps)} coils, {len(trajectory)} samples"
+    exact = _finufft_normal(*problem, 2e-5, oversampling=2)()
+    if on_gpu:
+        routes = _sense_routes(backend.to_device(image), backend.to_device(maps), backend.to_device(trajectory))
+        _compare(f"{title}, on the GPU", routes, exact)
+        del routes
+    if on_cpu:
+        ours_s = _compare(f"{title}, on the CPU", _sense_routes(*problem), exact)
+        if find_spec("sigpy"):  # It is too slow there to take turns, or to do every coil.
+            _sigpy_normal(image[:8, :8, :8].copy(), maps[:1, :8, :8, :8], trajectory[:8])()  # compiles its kernels
+            spent_s = len(maps) * seconds(_sigpy_normal(image, maps[:1], trajectory), repeats=1, warm=True)
+            print(f"  SigPy, one coil times {len(maps)}: {spent_s:.1f} s ({spent_s / ours_s:.1f} x)")
 
-    print("Warp, forward")
-    phases = np.indices(grid.shape, np.float32) / np.float32(25)
+    phases = np.indices(image.shape, np.float32) / np.float32(25)
     field = 4 * np.sin(phases[::-1] + phases[1])
-    routes = {f"nrmc at {tolerance:g}": partial(_our_warp, image, field, tolerance) for tolerance in TOLERANCES}
-    for tolerance in (*TOLERANCES, 3e-3, 3e-4):
-        routes[f"FINUFFT at {tolerance:g}"] = partial(_finufft_warp, image, field, tolerance)
-    _compare(routes, _finufft_warp(image, field, 2e-5, oversampling=2)())
+    exact = _finufft_warp(image, field, 2e-5, oversampling=2)()
+    if on_gpu:
+        _compare("Warp, forward, on the GPU", _warp_routes(backend.to_device(image), backend.to_device(field)), exact)
+    if on_cpu:
+        _compare("Warp, forward, on the CPU", _warp_routes(image, field), exact)
 
 
-def _compare(routes: Mapping[str, Callable[[], Work]], exact: Array) -> float:
+def _has_gpu() -> bool:
+    try:
+        gpu = backend.describe_gpu()
+    except Exception as error:  # drivers and loaders share no error class
+        print(f"GPU: none ({error})")
+        return False
+    print(f"GPU: {gpu or 'none (CuPy is not installed)'}")
+    return gpu is not None
+
+
+def _sense_routes(image: ComplexArray, maps: ComplexArray, trajectory: RealArray) -> Routes:
+    problem = image, maps, trajectory
+    routes: Routes = {f"nrmc at {each:g}": partial(_our_normal, *problem, each) for each in TOLERANCES}
+    if library := _finufft_name(image):
+        routes |= {f"{library} at {each:g}": partial(_finufft_normal, *problem, each) for each in TOLERANCES}
+    if backend.on_host(image) and find_spec("bartorch"):
+        routes["BART, A.H @ A"] = partial(_bart_normal, *problem)
+    if not backend.on_host(image) and find_spec("sigpy"):
+        routes["SigPy"] = partial(_sigpy_normal, *problem)
+    return routes
+
+
+def _warp_routes(image: ComplexArray, field: RealArray) -> Routes:
+    routes: Routes = {f"nrmc at {each:g}": partial(_our_warp, image, field, each) for each in TOLERANCES}
+    if library := _finufft_name(image):
+        for each in (*TOLERANCES, 3e-3, 3e-4):
+            routes[f"{library} at {each:g}"] = partial(_finufft_warp, image, field, each)
+    return routes
+
+
+def _finufft_name(array: Array) -> str | None:
+    """That of the library for this array's device, if it is installed."""
+    return "FINUFFT" if backend.on_host(array) else "cuFINUFFT" if find_spec("cufinufft") else None
+
+
+def _compare(title: str, routes: Routes, exact: Array) -> float:
     """Print each route's time, against the first's, and its error. Planning is not timed."""
-    works, errors = {name: plan() for name, plan in routes.items()}, {}
-    for name, work in works.items():
-        found = work()
+    print(title, flush=True)
+    works, errors = {}, {}
+    for name, plan in routes.items():
+        try:
+            work = partial(_to_the_end, plan())
+            found = backend.to_host(work())
+        except Exception as error:  # A peer may be built for another CUDA, which must not cost the other rows.
+            if name.startswith("nrmc"):
+                raise
+            print(f"  {name}: failed ({type(error).__name__}: {error!s:.200})")
+            continue
         found = found * (np.vdot(found, exact) / np.vdot(found, found) if name.startswith("BART") else 1)  # own scale
-        errors[name] = np.linalg.norm(found - exact) / np.linalg.norm(exact)
+        works[name], errors[name] = work, np.linalg.norm(found - exact) / np.linalg.norm(exact)
     # They take turns, so that a slow spell of the machine falls on all alike. Each turn starts with an untimed call,
     # since the call that follows another library's is slower.
     times_s = np.median([[seconds(work, repeats=1) for work in works.values()] for _ in range(TURNS)], 0)
     for name, spent_s in zip(works, times_s, strict=True):
-        print(f"  {name}: {spent_s:.2f} s ({spent_s / times_s[0]:.1f} x), error {errors[name]:.1e}", flush=True)
+        print(f"  {name}: {1e3 * spent_s:.1f} ms ({spent_s / times_s[0]:.1f} x), error {errors[name]:.1e}", flush=True)
     return float(times_s[0])
+
+
+def _to_the_end(work: Work) -> Array:
+    """A call only queues a GPU's work, so that is waited for."""
+    result = work()
+    if not backend.on_host(result):
+        backend.wait_for_device()
+    return result
 
 
 def _our_normal(image: Array, maps: ComplexArray, trajectory: RealArray, tolerance: float) -> Work:
@@ -80,13 +140,15 @@ def _our_warp(image: Array, field: RealArray, tolerance: float) -> Work:
     return partial(Warp(field, tolerance).forward, image)
 
 
-def _plan(
-    kind: int, sign: int, shape: Shape, radians: RealArray, tolerance: float, oversampling: float
-) -> finufft.Plan:
-    plan = finufft.Plan(
-        kind, shape, eps=tolerance, isign=sign, dtype="complex64", upsampfac=oversampling, nthreads=thread_count()
-    )
-    plan.setpts(*np.ascontiguousarray(radians, np.float32))
+def _plan(kind: int, sign: int, shape: Shape, radians: RealArray, tolerance: float, oversampling: float) -> Any:
+    options: dict[str, Any] = {"eps": tolerance, "isign": sign, "dtype": "complex64", "upsampfac": oversampling}
+    if backend.on_host(radians):
+        plan = finufft.Plan(kind, shape, nthreads=thread_count(), **options)
+    else:
+        import cufinufft
+
+        plan = cufinufft.Plan(kind, shape, **options)
+    plan.setpts(*backend.namespace(radians).ascontiguousarray(radians, np.float32))
     return plan
 
 
@@ -97,15 +159,17 @@ def _finufft_normal(
         _plan(kind, sign, image.shape, 2 * np.pi * trajectory.T, tolerance, oversampling)
         for kind, sign in ((2, -1), (1, 1))
     )
-    return lambda: reduce(np.add, (coil.conj() * back.execute(there.execute(coil * image)) for coil in maps))
+    return lambda: reduce(operator.add, (coil.conj() * back.execute(there.execute(coil * image)) for coil in maps))
 
 
 def _finufft_warp(image: Array, field: RealArray, tolerance: float, oversampling: float = 1.25) -> Work:
-    cycles = (np.indices(image.shape) + field).reshape(3, -1) / np.array(image.shape)[:, None]
-    plan = _plan(2, 1, image.shape, 2 * np.pi * (cycles - cycles.round()), tolerance, oversampling)
+    cycles = (np.indices(image.shape) + backend.to_host(field)).reshape(3, -1) / np.array(image.shape)[:, None]
+    radians = backend.to_device_of(image, 2 * np.pi * (cycles - cycles.round()))
+    plan = _plan(2, 1, image.shape, radians, tolerance, oversampling)
+    scaled = image / image.size  # A library's own FFT does this for nothing, so it is not timed.
 
     def warp() -> Array:
-        spectrum = scipy.fft.fftshift(scipy.fft.fftn(image, norm="forward", workers=thread_count()))
+        spectrum = backend.namespace(image).fft.fftshift(backend.fft(scaled))
         return plan.execute(spectrum).reshape(image.shape)
 
     return warp
@@ -122,12 +186,13 @@ def _bart_normal(image: Array, maps: ComplexArray, trajectory: RealArray) -> Wor
     return lambda: sense.H(sense(torch.from_numpy(image))).numpy()
 
 
-def _sigpy_seconds(image: Array, trajectory: RealArray) -> float:
+def _sigpy_normal(image: Array, maps: ComplexArray, trajectory: RealArray) -> Work:
+    """With its default kernel, which has our width and oversampling. Its transforms are scaled to be unitary."""
     import sigpy
 
-    def pair(image: Array, cells: Array) -> Array:
-        return sigpy.nufft_adjoint(sigpy.nufft(image, cells), cells, image.shape)
+    cells = trajectory * backend.to_device_of(trajectory, np.array(image.shape, np.float32))
 
-    cells = (trajectory * image.shape).astype(np.float32)
-    pair(image[:8, :8, :8].copy(), cells[:8])  # compiles its kernels
-    return seconds(partial(pair, image, cells), repeats=1, warm=True)
+    def pair(coil: ComplexArray) -> Array:
+        return coil.conj() * sigpy.nufft_adjoint(sigpy.nufft(coil * image, cells), cells, image.shape)
+
+    return lambda: reduce(operator.add, map(pair, maps)) * image.size

@@ -1,21 +1,28 @@
 """`nrmc doctor`."""
 
 import platform
-from typing import Annotated
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gadgets.cli import options
 from gadgets.transports.log import printable
 
-LIBRARIES = ("nrmc", "numpy", "scipy", "numba", "finufft", "simpleitk", "ismrmrd", "gadgetron", "cupy", "cufinufft")
+if TYPE_CHECKING:
+    from nrmc_core import Journal, Scan
+    from nrmc_core.device_trial import StageJournal
+
+LIBRARIES = ("nrmc", "numpy", "scipy", "numba", "finufft", "simpleitk", "ismrmrd", "gadgetron", "cupy")
 """The first word of each distribution's name; CuPy's goes on with its CUDA version."""
+MOST_SIMULATED_STATES = 16
+"""More would make the trial's scan more lifelike, but would only lengthen its simulation."""
 
 
 def doctor(
     trial: Annotated[
         options.SizeName | None,
-        typer.Option("--trial", help="Also reconstruct a simulated scan of this size on each device, and compare."),
+        typer.Option("--trial", help="Also time a simulated scan of this size, and compare the GPU with the CPU."),
     ] = None,
 ) -> None:
     """Show versions and threads, and check each operator on the GPU against the CPU."""
@@ -35,36 +42,79 @@ def doctor(
     check = check_gpu()
     _row("GPU", check.gpu or "none found")
     for name, difference in check.differences.items():
-        verdict = "ok" if difference <= LARGEST_DIFFERENCE else f"FAILED: the limit is {LARGEST_DIFFERENCE:g}"
-        _row(f"  {name}", f"{difference:.1e} from the CPU, {verdict}")
+        _parity_row(f"  {name}", difference, LARGEST_DIFFERENCE)
     _row("--device auto", f"cpu ({check.problem})" if check.problem else "cuda")
-    agrees = trial is None or _trial(trial, gpu=not check.problem)
+    agrees = trial is None or (_cpu_trial if check.problem else _gpu_trial)(trial)
     if (check.installed and check.problem) or not agrees:
         raise typer.Exit(1)
 
 
-def _trial(size: str, gpu: bool) -> bool:
-    """Whether the GPU, if there is one, did the whole scan and gave the CPU's image."""
+def _cpu_trial(size: str) -> bool:
     from gadgets.transports.warm_up import warm_up
-    from nrmc_core import Settings
+    from nrmc_core import Settings, reconstruct
+    from nrmc_core.device_trial import StageJournal
+
+    settings, journal = Settings(device="cpu"), StageJournal()
+    warm_up(settings)
+    reconstruct(_simulated("trial", size), settings, journal=journal)
+    _stage_rows(journal)
+    return True
+
+
+def _gpu_trial(size: str) -> bool:
+    """Whether the GPU did all that it was given, and gave the CPU's images."""
+    from nrmc_core import Journal, Settings, backend
     from nrmc_core.device import LARGEST_DIFFERENCE
-    from nrmc_core.device_trial import try_devices
+    from nrmc_core.device_trial import LARGEST_WHOLE_DIFFERENCE, GpuRun, whole_difference
+
+    # This also compiles the kernels of both devices, which so stays out of the times below.
+    journal = Journal()
+    difference = whole_difference(_simulated("on each device", "tiny"), Settings(), journal)
+    agrees = _parity_row("  image, own motion", difference, LARGEST_WHOLE_DIFFERENCE)
+    if not _stayed_on_gpu(journal):
+        return False
+
+    run = GpuRun(_simulated("trial", size), Settings())
+    _stage_rows(run.journal)
+    if not _stayed_on_gpu(run.journal):
+        return False
+    peak_gb = max(run.journal.device_bytes.values()) / 1e9
+    others_gb = (backend.device_bytes() - backend.free_device_bytes()) / 1e9
+    _row("  peak device memory", f"{peak_gb:.2f} GB, beside {others_gb:.2f} GB for CUDA and other programs")
+    speed = run.pass_speed()
+    _row("  one pass", f"{1e3 * speed.seconds:.1f} ms, {speed.seconds / speed.floor_s:.1f} times its floor")
+    traffic = f"{speed.least_bytes / 1e9:.3g} GB at {speed.bytes_per_s / 1e9:.0f} GB/s"
+    _row("  floor of a pass", f"{1e3 * speed.floor_s:.1f} ms, to move {traffic}")
+    difference, cpu_s = run.against_cpu()
+    _row("  that solve on the CPU", f"{cpu_s:.2f} s")
+    return _parity_row("  image, same motion", difference, LARGEST_DIFFERENCE) and agrees
+
+
+def _simulated(heading: str, size: str) -> "Scan":
     from nrmc_core.simulation import PROTOCOLS, simulate
 
-    _row("trial", f"{size}, {' x '.join(map(str, PROTOCOLS[size].grid.shape[::-1]))}")
-    for device in ("cpu", "cuda") if gpu else ("cpu",):
-        warm_up(Settings(device=device))
-    trial = try_devices(simulate(PROTOCOLS[size])[0], Settings(), gpu)
-    for stage in trial.journals["cpu"].stage_seconds:
-        times = (f"{device} {each.stage_seconds.get(stage, 0):.2f} s" for device, each in trial.journals.items())
-        _row(f"  {stage}", ", ".join(times))
-    if trial.difference is None:
-        return True
-    used, close = str(trial.journals["cuda"].inferred["device"]), trial.difference <= LARGEST_DIFFERENCE
-    _row("  device used", used)
-    _row("  image", f"{trial.difference:.1e} from the CPU, {'ok' if close else 'FAILED'}")
-    _row("  peak device memory", f"{trial.peak_device_bytes / 1e9:.2f} GB")
-    return close and used.startswith("cuda")
+    protocol = PROTOCOLS[size]
+    _row(heading, f"{size}, {' x '.join(map(str, protocol.grid.shape[::-1]))}, {protocol.coils} coils")
+    return simulate(replace(protocol, states=min(protocol.states, MOST_SIMULATED_STATES)))[0]
+
+
+def _stage_rows(journal: "StageJournal") -> None:
+    for stage, seconds in journal.stage_seconds.items():
+        used = journal.device_bytes.get(stage)
+        _row(f"  {stage}", f"{seconds:.2f} s, " + ("cpu" if used is None else f"cuda, {used / 1e9:.2f} GB"))
+
+
+def _stayed_on_gpu(journal: "Journal") -> bool:
+    failures = [warning["message"] for warning in journal.warnings if warning["code"] == "gpu_failed"]
+    for message in failures:
+        _row("  FAILED", message)
+    return not failures
+
+
+def _parity_row(name: str, difference: float, limit: float) -> bool:
+    agrees = difference <= limit
+    _row(name, f"{difference:.1e} from the CPU, " + ("ok" if agrees else f"FAILED: the limit is {limit:g}"))
+    return agrees
 
 
 def _row(name: str, value: str) -> None:

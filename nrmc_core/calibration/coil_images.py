@@ -4,6 +4,7 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
+from nrmc_core.backend import Place
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.operators.nufft import Nufft
 from nrmc_core.solvers.cg import conjugate_gradient
@@ -15,22 +16,26 @@ RIDGE = 1e-3
 class CoilImages:
     """The normal operator is a convolution on a doubled grid, so the samples are gridded only once."""
 
-    def __init__(self, data: ComplexArray, trajectory: RealArray, shape: Shape) -> None:
-        """`data` is [coil, sample], and `trajectory` [sample, 3] in cycles per voxel."""
-        xp, weights = backend.namespace(data), density_weights(shape, trajectory)
+    def __init__(self, data: ComplexArray, trajectory: RealArray, shape: Shape, place: Place = backend.to_host) -> None:
+        """`data` is [coil, sample], and `trajectory` [sample, 3] in cycles per voxel. `solve` works at `place`.
+
+        The samples are gridded on the host in any case. The solve amplifies a NUFFT's error about tenfold, so with one
+        NUFFT for each device, their images of a measured heart differed by 0.6%.
+        """
+        weights = density_weights(shape, trajectory)
         self._shape, self._doubled = shape, tuple(2 * n if n > 1 else 1 for n in shape)
         spread = Nufft(self._doubled, trajectory, threads=1).adjoint(weights)
-        self._response = backend.fft(xp.fft.ifftshift(spread)).real / np.float32(spread.size)
+        self._response = place(backend.fft(np.fft.ifftshift(spread)).real / np.float32(spread.size))
 
         def gridded(coils: range) -> list[ComplexArray]:
             nufft = Nufft(shape, trajectory, threads=1)
             return [nufft.adjoint(data[coil] * weights) for coil in coils]
 
         # A thread has whole coils, since FINUFFT's own threads add up in an order that changes from run to run.
-        shares = thread_count() if backend.on_host(data) else 1
+        shares = thread_count()
         coils = [range(len(data) * share // shares, len(data) * (share + 1) // shares) for share in range(shares)]
-        parts = parallel_map(gridded, coils) if shares > 1 else map(gridded, coils)
-        self._gridded = xp.stack([image for part in parts for image in part])
+        images = [image for part in parallel_map(gridded, coils) for image in part]
+        self._gridded: ComplexArray = place(np.stack(images))
 
     def solve(self, iterations: int, support: RealArray | None = None) -> ComplexArray:
         """[coil, slice, phase, read]. `support`, from 0 to 1, says how readily each voxel takes up signal."""

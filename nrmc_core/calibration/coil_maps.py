@@ -32,7 +32,7 @@ def estimate_coil_maps(
     """
     coarse = calibration_grid(grid, resolution_mm)
     centre = Readouts.join([part.within(coarse, ellipsoid=True) for part in readouts])
-    images = CoilImages(place(centre.data), place(centre.cycles_per_voxel(coarse)), coarse.shape).solve(8)
+    images = CoilImages(centre.data, centre.cycles_per_voxel(coarse), coarse.shape, place).solve(8)
     maps = maps_from(images)
     if spare_tissue_phase:
         broad = backend.to_host(blurred(images / abs(images).max(), BROAD_PHASE_MM / coarse.voxel_mm))

@@ -12,6 +12,7 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import ArrayOf, ComplexArray, Element, RealArray
+from nrmc_core.backend import Scalar
 from nrmc_core.calibration.coil_maps import maps_on
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.data import Samples
@@ -29,11 +30,15 @@ class Equation(NamedTuple):
     operator: LinearOperator
     data: ComplexArray
 
+    def after(self, first: LinearOperator | None) -> "Equation":
+        """The same data, for an image to which `first` is applied beforehand."""
+        return self if first is None else Equation(self.operator @ first, self.data)
+
 
 class Gradient(NamedTuple):
-    """Half the squared residual, and its derivatives."""
+    """Half the squared residual, and its derivatives, all on the image's device."""
 
-    misfit: float
+    misfit: Scalar
     image: ComplexArray
     deformations: list[RealArray]
     """For each, [4, slice, phase, read] on its own matrix: by the field's three components in mm, then the log gain."""
@@ -81,14 +86,15 @@ class EncodingModel:
 
     def deform(self, deformation: Deformation) -> LinearOperator:
         """From the image at end-expiration to the image in a state."""
-        voxels = deformation.field_mm / self.grid.voxel_mm.astype(np.float32)[:, None, None, None]
+        field_mm, voxel_mm = deformation.field_mm, self.grid.voxel_mm.astype(np.float32)[:, None, None, None]
+        voxels = field_mm / backend.constant_for(field_mm, voxel_mm)
         warp = self.warp(self._on_grid(voxels), self.tolerance)
         if deformation.log_gain is None:
             return warp
         return Multiply(backend.namespace(self.coil_maps).exp(self._on_grid(deformation.log_gain))) @ warp
 
     def gradient(self, image: ComplexArray, states: Iterable[tuple[Equation, Deformation]]) -> Gradient:
-        """Of the misfit of `image`, summed over the states. The derivatives by the deformations are on the host.
+        """Of the misfit of `image`, summed over the states.
 
         A deformed image changes with its field as the image's deformed slope, and with its log gain as itself.
         Corrections come after the deformation, so they enter through their adjoint alone.
@@ -105,12 +111,12 @@ class EncodingModel:
                 rest = Product(*factors[:-1]) if len(factors) > 1 else Multiply(xp.ones(image.shape, np.float32))
                 deformed = [rest.forward(part) for part in inputs]
                 residual = sense.forward(deformed[-1]) - data
-                misfit += backend.inner(residual.T, residual.T) / 2
+                misfit = misfit + backend.dot(residual.T, residual.T) / 2
                 back_projection = sense.adjoint(residual)
                 by_input += rest.adjoint(back_projection)
                 conjugate = back_projection.conj()
                 by_voxel = xp.stack([(conjugate * part).real for part in deformed])
-                by_deformations.append(backend.to_host(resample_smooth_adjoint(by_voxel, shape)))
+                by_deformations.append(resample_smooth_adjoint(by_voxel, shape))
             by_image += first.adjoint(by_input)
         return Gradient(misfit, by_image, by_deformations)
 

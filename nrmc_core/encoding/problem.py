@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -15,13 +16,15 @@ from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel, Equation
 from nrmc_core.encoding.state import State
 from nrmc_core.machine import release_freed_memory
-from nrmc_core.operators import stack
+from nrmc_core.operators import LinearOperator, stack
 from nrmc_core.operators.linear import common_first_factor
 from nrmc_core.scan import Grid
 from nrmc_core.solvers.least_squares import LeastSquares
 
 STRETCH = 1.5
 """How far warps and coil maps can carry an image's frequencies beyond its own grid's."""
+HELD_SHARE = 0.5
+"""Of a GPU's free memory, for the data. The rest is for the maps, the oversampled grids and the solver's images."""
 
 
 @dataclass(frozen=True)
@@ -69,20 +72,36 @@ class Problem:
         return self.model.for_each(self._deformed, states)
 
     def least_squares(self, states: Sequence[State]) -> LeastSquares:
-        """Of the `equations`. Those of a very large scan are set up again for each pass, a part at a time."""
+        """Of the `equations`. Those of a very large scan come in parts.
+
+        To save memory, each pass sets up those parts again, unless a GPU has room to hold them.
+        """
         if not self._is_large:
             return LeastSquares(self.equations(states))
         release_freed_memory()
-        parts = [
-            replace(state, beats=state.beats[rows], shifts_mm=state.shifts_mm[rows])
-            for state in states
-            for rows in thinning.batches(np.array([len(self.data.weights[beat]) for beat in state.beats.tolist()]))
-        ]
-        return LeastSquares(lambda: map(self._deformed, parts))
+
+        def equations() -> Iterator[Equation]:
+            return chain.from_iterable(map(self._in_parts, states))
+
+        return LeastSquares(list(equations()) if self._fits_on_gpu(states) else equations)
 
     def _deformed(self, state: State) -> Equation:
-        sense, data = self.equation(state)
-        return Equation(sense @ self.model.deform(state.deformation) if state.deformation else sense, data)
+        return self.equation(state).after(self._deformation(state))
+
+    def _in_parts(self, state: State) -> Iterator[Equation]:
+        deformation = self._deformation(state)
+        for rows in thinning.batches(np.array([len(self.data.weights[beat]) for beat in state.beats.tolist()])):
+            part = replace(state, beats=state.beats[rows], shifts_mm=state.shifts_mm[rows])
+            yield self.equation(part).after(deformation)
+
+    def _deformation(self, state: State) -> LinearOperator | None:
+        return self.model.deform(state.deformation) if state.deformation else None
+
+    def _fits_on_gpu(self, states: Sequence[State]) -> bool:
+        """A sample has its data, a position and a weight, and each state a position and a gain for every voxel."""
+        maps = self.model.coil_maps
+        needed = self.data.sample_count * (8 * len(maps) + 16) + 16 * len(states) * math.prod(self.grid.shape)
+        return not backend.on_host(maps) and needed <= HELD_SHARE * backend.free_device_bytes()
 
     @property
     def _is_large(self) -> bool:

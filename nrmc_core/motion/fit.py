@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, IntArray
 from nrmc_core.motion.model import MotionModel
 from nrmc_core.result import Breathing
@@ -9,7 +10,7 @@ from nrmc_core.result import Breathing
 
 @dataclass(frozen=True)
 class Fit:
-    """All arrays are on the host."""
+    """All arrays are on the host, except that `image` and the `refined` modes stay on a GPU while it refines them."""
 
     registered: MotionModel
     """What demons found."""
@@ -20,6 +21,10 @@ class Fit:
     """Those that it was last fitted to."""
     beat_steps: int = 0
     """The beats in use, summed over the steps of refinement so far: an early step counts for less."""
+
+    def on_host(self) -> "Fit":
+        refined = replace(self.refined, modes=backend.to_host(self.refined.modes))
+        return replace(self, refined=refined, image=backend.to_host(self.image))
 
     def extended_to(self, breathing: Breathing) -> "Fit":
         """The same motion, for a longer trace with bins of its own."""

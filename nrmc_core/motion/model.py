@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from nrmc_core import backend
 from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.amplitudes import mode_amplitudes
@@ -23,9 +24,18 @@ SMALLEST_JACOBIAN = 0.1
 
 
 def mixed_modes(amplitudes: RealArray, modes: RealArray) -> Deformation:
-    """For `amplitudes` [mode], and `modes` as a `MotionModel` has them."""
-    motion = np.tensordot(amplitudes, modes, 1)
+    """For `amplitudes` [mode], and `modes` as a `MotionModel` has them, on one device."""
+    motion = backend.namespace(modes).tensordot(amplitudes, modes, 1)
     return Deformation(motion[:3], motion[3] / np.float32(GAIN_MM))
+
+
+def gradient_by_modes(amplitudes: RealArray, by_deformations: Sequence[RealArray]) -> RealArray:
+    """The chain rule through `mixed_modes`, for `amplitudes` [state, mode] and each state's [4, slice, phase, read]."""
+    gradient = backend.namespace(amplitudes).zeros((amplitudes.shape[1], *by_deformations[0].shape), np.float32)
+    for of_state, by_deformation in zip(amplitudes, by_deformations, strict=True):
+        gradient += of_state.reshape(-1, 1, 1, 1, 1) * by_deformation
+    gradient[:, 3] /= np.float32(GAIN_MM)
+    return gradient
 
 
 @dataclass(frozen=True)
@@ -65,14 +75,6 @@ class MotionModel:
         design = np.column_stack([amplitudes[known], np.ones(len(known))])
         mixing = np.linalg.lstsq(design, self.amplitudes[known], rcond=None)[0][:-1]
         return MotionModel(amplitudes, self.nodes, np.tensordot(mixing.astype(np.float32), self.modes, 1))
-
-    def gradient_by_modes(self, states: Sequence[State], by_deformations: Sequence[RealArray]) -> RealArray:
-        """The chain rule through `deformation`, from [4, slice, phase, read] for each state."""
-        gradient = np.zeros_like(self.modes)
-        for state, by_deformation in zip(states, by_deformations, strict=True):
-            gradient += np.multiply.outer(self.amplitudes[state.beats].mean(axis=0), by_deformation)
-        gradient[:, 3] /= np.float32(GAIN_MM)
-        return gradient
 
     def unfolded(self, states: list[State]) -> "MotionModel":
         """The model, smoothed wherever a state's field comes near to folding."""

@@ -9,7 +9,7 @@ from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.state import State
-from nrmc_core.motion.model import GAIN_MM, MotionModel
+from nrmc_core.motion.model import GAIN_MM, MotionModel, gradient_by_modes, mixed_modes
 from nrmc_core.operators.resample import cubic_matrix, spatial_derivatives
 from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
 from nrmc_core.scan import Grid
@@ -34,7 +34,7 @@ def refine(
     stiffness_mm: float,
     steps: int,
 ) -> Iterator[tuple[MotionModel, ComplexArray]]:
-    """Descend on both at once, and give them after each step.
+    """Descend on both at once, and give them after each step. The modes then stay on the image's device.
 
     Solving for each in turn is much slower: the image takes up errors in the motion.
     Bending on the scale of `stiffness_mm` costs as much as misplacing a typical edge.
@@ -42,22 +42,25 @@ def refine(
     equations = problem.model.for_each(problem.equation, states)
     hessian = _GaussNewtonHessian(image, problem.grid, motion, stiffness_mm)
     peak = typical_peak(image)
+    amplitudes = backend.to_device_of(
+        image, np.array([motion.amplitudes[state.beats].mean(axis=0) for state in states])
+    )
 
     def evaluate(point: Point) -> tuple[float, Point]:
         image, modes = point
-        deformations = (replace(motion, modes=modes).deformation(state.beats) for state in states)
+        deformations = (mixed_modes(of_state, modes) for of_state in amplitudes)
         gradient = problem.model.gradient(image, zip(equations, deformations, strict=True))
         variation, variation_gradient = total_variation(image, SMALLEST_EDGE * peak)
         bending_gradient = hessian.bending(modes)
-        return gradient.misfit + SPARSITY * peak * variation + backend.inner(modes, bending_gradient) / 2, [
+        return float(gradient.misfit + SPARSITY * peak * variation + backend.dot(modes, bending_gradient) / 2), [
             gradient.image + SPARSITY * peak * variation_gradient,
-            motion.gradient_by_modes(states, gradient.deformations) + bending_gradient,
+            gradient_by_modes(amplitudes, gradient.deformations) + bending_gradient,
         ]
 
     def precondition(gradient: Point) -> Point:
         return [IMAGE_STEP * gradient[0], hessian.solve(gradient[1])]
 
-    for better, modes in lbfgs(evaluate, [image, motion.modes], precondition, steps):
+    for better, modes in lbfgs(evaluate, [image, backend.to_device_of(image, motion.modes)], precondition, steps):
         yield replace(motion, modes=modes), better
 
 
@@ -71,24 +74,26 @@ class _GaussNewtonHessian:
         to_nodes = [abs(cubic_matrix(*sizes).T) for sizes in zip(nodes.shape, grid.shape, strict=True)]
         to_nodes = [matrix / matrix.sum(axis=0) for matrix in to_nodes]
         rows = (xp.stack([(a.conj() * b).real for b in slopes]) for a in slopes)
-        self._blocks = np.stack([backend.to_host(apply_along_axes(to_nodes, row)) for row in rows])
-        typical = np.einsum("ii...", self._blocks[:3, :3]).mean() / 3
+        blocks = np.stack([backend.to_host(apply_along_axes(to_nodes, row)) for row in rows])
+        typical = np.einsum("ii...", blocks[:3, :3]).mean() / 3
         by_mode = np.array([1] + [LATER_STIFFNESS] * (len(motion.modes) - 1), np.float32)
-        self._stiffness: RealArray = np.float32(typical * stiffness_mm**4) * by_mode.reshape(-1, 1, 1, 1, 1)
+        stiffness = np.float32(typical * stiffness_mm**4) * by_mode.reshape(-1, 1, 1, 1, 1)
         # Keeps a step small where nothing else does, as in the air.
-        self._blocks += (0.02 * typical * np.eye(4, dtype=np.float32))[..., None, None, None]
+        blocks += (0.02 * typical * np.eye(4, dtype=np.float32))[..., None, None, None]
         differences = [np.diff(np.eye(n), axis=0) / size for n, size in zip(nodes.shape, nodes.voxel_mm, strict=True)]
         self._laplacians = [(difference.T @ difference).astype(np.float32) for difference in differences]
         centre = sum(2 / size**2 for size in nodes.voxel_mm) ** 2
-        diagonal = np.moveaxis(np.einsum("ii...->...i", self._blocks), -1, 0) + self._stiffness * np.float32(centre)
-        self._jacobi_scale: RealArray = 1 / np.sqrt(diagonal)
+        diagonal = np.moveaxis(np.einsum("ii...->...i", blocks), -1, 0) + stiffness * np.float32(centre)
+        self._blocks, self._stiffness, self._jacobi_scale = (
+            backend.to_device_of(image, array) for array in (blocks, stiffness, 1 / np.sqrt(diagonal))
+        )
 
     def solve(self, gradient: RealArray) -> RealArray:
         scale = self._jacobi_scale
 
         def scaled_hessian(change: RealArray) -> RealArray:
             change = change * scale
-            by_misfit: RealArray = np.einsum("ij...,mj...->mi...", self._blocks, change)
+            by_misfit: RealArray = backend.namespace(change).einsum("ij...,mj...->mi...", self._blocks, change)
             return (by_misfit + self.bending(change)) * scale
 
         return scale * conjugate_gradient(scaled_hessian, scale * gradient, 12)

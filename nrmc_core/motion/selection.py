@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.sampling import Sampling
@@ -100,7 +99,8 @@ def select_motion(
 ) -> Steps[Selection]:
     """Translation, demons' fields or the refined ones: whichever best predicts readouts that its image has not seen.
 
-    `keep` receives the fit after each step. With it, more beats are expected, and refinement is never taken as done.
+    `keep` receives the fit after each step, on the problem's device. With it, more beats are expected, and refinement
+    is never taken as done.
     """
     coarse, solving = Split.of(problem, COARSER * _fine_mm(problem, options)), coarse_options(solving)
     candidates = {"translation": translation(breathing), "demons": registered(breathing, start.registration, True)}
@@ -172,14 +172,10 @@ def _refined(
         for motion, image in refine(level, states, fit.refined, level.model.upsample(fit.image), stiffness_mm, count):
             fit = Fit(fit.registered, motion, image, beats, fit.beat_steps + len(beats))
             if keep:
-                keep(_on_host(fit))
+                keep(fit)
             taken += 1
             yield 0.1 + 0.85 * taken / sum(count for _, count in levels)
-    return _on_host(fit) if levels else fit
-
-
-def _on_host(fit: Fit) -> Fit:
-    return replace(fit, image=backend.to_host(fit.image))
+    return fit.on_host() if levels else fit
 
 
 def _estimate(fit: Fit, breathing: Breathing, registration: Registration, count: int) -> MotionEstimate:

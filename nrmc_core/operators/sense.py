@@ -5,8 +5,10 @@ import numpy as np
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.operators.cpu.packed_sense import PackedSense
-from nrmc_core.operators.linear import LinearOperator, Product
-from nrmc_core.operators.nufft import DEFAULT_TOLERANCE, Nufft, check_trajectory
+from nrmc_core.operators.gpu.sense import GroupedSense
+from nrmc_core.operators.linear import Product
+from nrmc_core.operators.nufft import DEFAULT_TOLERANCE, OVERSAMPLING, check_trajectory
+from nrmc_core.operators.taps import gridding_kernel
 from nrmc_core.operators.warp import Warp
 
 
@@ -33,8 +35,9 @@ class Sense(Product):
         roots = xp.ones(len(trajectory), np.float32) if weights is None else xp.sqrt(weights).astype(np.float32)
         if roots.shape != (len(trajectory),):
             raise ValueError(f"Give one weight for each of the {len(trajectory)} samples, not shape {roots.shape}.")
-        engine = PackedSense if backend.on_host(coil_maps) else CoilByCoilSense
-        super().__init__(engine(coil_maps, trajectory.astype(np.float32, copy=False), roots, tolerance))
+        engine = PackedSense if backend.on_host(coil_maps) else GroupedSense
+        kernel = gridding_kernel(tolerance, OVERSAMPLING)
+        super().__init__(engine(coil_maps, trajectory.astype(np.float32, copy=False), roots, kernel))
 
 
 class NonrigidSense(Product):
@@ -57,27 +60,3 @@ class NonrigidSense(Product):
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
         super().__init__(*(Sense(coil_maps, trajectory, weights, tolerance) @ Warp(field, tolerance)).factors)
-
-
-class CoilByCoilSense(LinearOperator):
-    """`Sense` on a GPU: one library NUFFT for each coil in turn, so one oversampled grid serves any number."""
-
-    def __init__(self, coil_maps: ComplexArray, trajectory: RealArray, roots: RealArray, tolerance: float) -> None:
-        self.input_shape, self.output_shape = coil_maps.shape[1:], (len(coil_maps), len(trajectory))
-        self._maps, self._roots = coil_maps, roots
-        self._nufft = Nufft(self.input_shape, trajectory, tolerance)
-
-    def _forward(self, x: ComplexArray) -> ComplexArray:
-        return backend.namespace(x).stack([self._nufft.forward(x * coil) * self._roots for coil in self._maps])
-
-    def _adjoint(self, y: ComplexArray) -> ComplexArray:
-        image = backend.namespace(y).zeros(self.input_shape, np.complex64)
-        for coil, samples in zip(self._maps, y, strict=True):
-            image += coil.conj() * self._nufft.adjoint(samples * self._roots)
-        return image
-
-    def _normal(self, x: ComplexArray) -> ComplexArray:
-        image, squares = backend.namespace(x).zeros(self.input_shape, np.complex64), self._roots * self._roots
-        for coil in self._maps:
-            image += coil.conj() * self._nufft.adjoint(self._nufft.forward(x * coil) * squares)
-        return image

@@ -30,7 +30,7 @@ def apply_along_axes(matrices: Sequence[RealArray], array: ArrayOf[Element]) -> 
 @serial_blas
 def apply_along_axis(matrix: RealArray, array: ArrayOf[Element], axis: int) -> ArrayOf[Element]:
     """The same for one axis, counted from 0."""
-    matrix, shape = backend.to_device_of(array, matrix), array.shape
+    matrix, shape = backend.constant_for(array, matrix), array.shape
     array = backend.namespace(array).ascontiguousarray(array)
     if backend.on_host(array) and array.dtype == np.complex64 and array.size > WORTH_SHARING and _is_banded(matrix):
         floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(np.float32)

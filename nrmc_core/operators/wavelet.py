@@ -5,7 +5,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import pywt
 
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.operators.linear import LinearOperator
@@ -44,6 +43,8 @@ class Wavelet(LinearOperator):
     """
 
     def __init__(self, shape: Shape, levels: int = 3, name: str = "db2") -> None:
+        import pywt  # Here, so that the other operators can be used without it.
+
         if not pywt.Wavelet(name).orthogonal:
             raise ValueError(f"The wavelet {name} is not orthogonal. Choose one such as db2 or sym4.")
         self.input_shape = self.output_shape = tuple(shape)
@@ -74,6 +75,8 @@ class Wavelet(LinearOperator):
 @lru_cache(maxsize=64)
 def _analysis(n: int, name: str) -> RealArray:
     """One level as an orthogonal matrix. The last sample of an odd length joins the approximation as it is."""
+    import pywt
+
     identity = np.eye(n, dtype=np.float32)
     if n < SHORTEST_SPLIT:
         return identity

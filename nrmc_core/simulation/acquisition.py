@@ -1,5 +1,6 @@
 """The simulated scan, from subject to readouts."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -7,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
+from nrmc_core.machine import usable_memory_bytes
 from nrmc_core.scan import Heartbeat, Readouts, Scan
 from nrmc_core.simulation.anatomy import Anatomy
 from nrmc_core.simulation.body import Body
@@ -18,12 +20,13 @@ from nrmc_core.simulation.playout import Block, play, to_gradient_axes
 from nrmc_core.simulation.relaxation import beat_gains
 from nrmc_core.simulation.states import group_poses
 from nrmc_core.simulation.truth import Truth, regions
+from nrmc_core.threads import thread_count
 
 NOISE_SAMPLES = 4096
 COUGH_JOLT_MM = (5.0, 2.5, 1.5)
 """Standard deviation of the body's position from one readout of a cough to the next."""
-STATES_AT_ONCE = 2
-"""Each holds several fine volumes, so memory limits this before the number of cores does."""
+STATE_BYTES_PER_VOXEL = 350
+"""What a state holds while it is computed: about a dozen complex volumes on the fine grid."""
 IMAGING, INAV = 0, 1
 
 _INSTANT_S = 0.01
@@ -69,7 +72,7 @@ def simulate(
     trace = breathe(protocol.beats, subject, breaths, inav_after_s, frame_s)
     anatomy = Anatomy.draw(grid, subject, shapes)
     body = Body(protocol, anatomy, scanner, blocks[IMAGING], shapes, hardware)
-    acquired = _acquire(body, blocks, trace, protocol.states, progress)
+    acquired = _acquire(body, blocks, trace, protocol, progress)
     rows = [(role, row) for role, block in enumerate(blocks) for row in range(len(block.played))]
     arms = body.arm_samples([(blocks[role], row) for role, row in rows]) if scanner.arms else [0] * len(rows)
 
@@ -116,9 +119,9 @@ def simulate(
 
 
 def _acquire(
-    body: Body, blocks: tuple[Block, ...], trace: Poses, states: int, progress: Callable[[int, int], None] | None
+    body: Body, blocks: tuple[Block, ...], trace: Poses, protocol: Protocol, progress: Callable[[int, int], None] | None
 ) -> _Acquired:
-    beats, irregular = len(trace.times_s), trace.coughing | trace.ectopic
+    beats, states, irregular = len(trace.times_s), protocol.states, trace.coughing | trace.ectopic
     poses_mm = np.concatenate([trace.poses_mm, trace.inav_poses_mm])
     if len(blocks) == 1:
         groups = group_poses(trace.poses_mm, irregular, states)
@@ -134,7 +137,8 @@ def _acquire(
         return {(role, beat): (data[role, blocks[role].row_of(beat)], pose_mm) for role, beat in members}
 
     acquired: _Acquired = {}
-    with ThreadPoolExecutor(STATES_AT_ONCE) as pool:
+    fit_in_memory = usable_memory_bytes() // 2 // (STATE_BYTES_PER_VOXEL * math.prod(protocol.grid.shape))
+    with ThreadPoolExecutor(min(max(fit_in_memory, 1), thread_count())) as pool:
         for done, state in enumerate(pool.map(in_one_pose, groups), start=1):
             acquired |= state
             if progress:

@@ -22,16 +22,17 @@ def conjugate_gradient(normal: Callable[[Vector], Vector], right_side: Vector, i
     """
     x = backend.namespace(right_side).zeros_like(right_side)
     residual, direction = right_side.copy(), right_side.copy()
-    energy = backend.inner(residual, residual)
+    energy = backend.dot(residual, residual)
     rounding = 1e-12 * energy
     for _ in range(iterations):
-        if energy <= rounding:
+        # A GPU is not waited for to find that out. It takes its further steps, with a length of 0.
+        if backend.on_host(energy) and energy <= rounding:
             break
         applied = normal(direction)
-        step = energy / backend.inner(direction, applied)
+        step = backend.ratio(energy * (energy > rounding), backend.dot(direction, applied))
         x += step * direction
         residual -= step * applied
-        previous, energy = energy, backend.inner(residual, residual)
-        direction *= energy / previous
+        previous, energy = energy, backend.dot(residual, residual)
+        direction *= backend.ratio(energy, previous)
         direction += residual
     return x

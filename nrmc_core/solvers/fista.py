@@ -59,13 +59,13 @@ class Fista:
         (last, descent), misfit, data_energy = self._checked, self._misfit, self._problem.data_energy
         if self.x is not last:
             change = self.x - last
-            misfit += self.lipschitz * energy(change) - 2 * backend.inner(change, descent)
+            misfit += float(self.lipschitz * energy(change) - 2 * backend.dot(change, descent))
         return math.sqrt(max(misfit, 0) / data_energy) if data_energy else 0.0
 
     @property
     def change_energy(self) -> float:
         """The squared length of a proposed step, its momentum included."""
-        return energy(self.x - self._checked[0])
+        return float(energy(self.x - self._checked[0]))
 
     def propose(self) -> None:
         target = self.descent / self.lipschitz
@@ -76,9 +76,12 @@ class Fista:
         while True:
             descent, self._misfit = self._problem.descent(self.x)
             step = self.x - self._ahead
-            if energy(step) <= 1e-10 * energy(self.x):  # only rounding is left to measure
+            length, size, curvature = backend.fetched(
+                energy(step), energy(self.x), backend.dot(step, self.descent - descent)
+            )
+            if length <= 1e-10 * size:  # only rounding is left to measure
                 break
-            seen, assumed = _rayleigh_quotient(step, self.descent - descent), self.lipschitz
+            seen, assumed = _rayleigh_quotient(curvature, length), self.lipschitz
             if seen > assumed:
                 self.lipschitz = STEP_MARGIN * seen
             if seen <= self._slack * assumed:
@@ -92,9 +95,10 @@ class Fista:
 
     def _first_guess(self) -> float:
         target = self._problem.back_projection
-        if not energy(target):
+        if not (length := float(energy(target))):
             return 1.0
-        return STEP_MARGIN * _rayleigh_quotient(target, target - self._problem.descent(target).direction)
+        applied = target - self._problem.descent(target).direction
+        return STEP_MARGIN * _rayleigh_quotient(float(backend.dot(target, applied)), length)
 
 
 def fista(
@@ -130,8 +134,9 @@ def fista(
     return solver.run(iterations, on_step)
 
 
-def _rayleigh_quotient(direction: ComplexArray, applied: ComplexArray) -> float:
-    quotient = backend.inner(direction, applied) / backend.inner(direction, direction)
+def _rayleigh_quotient(curvature: float, length: float) -> float:
+    """`<d, normal(d)> / <d, d>` for a direction d, from those two products."""
+    quotient = curvature / length
     if not math.isfinite(quotient):
         raise FloatingPointError("The model gave NaN or infinity.")
     return quotient

@@ -1,4 +1,4 @@
-"""Limited-memory BFGS with a preconditioner, over a list of arrays that may live on different devices."""
+"""Limited-memory BFGS with a preconditioner, over a list of arrays on one device."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -8,6 +8,7 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import Array
+from nrmc_core.backend import Scalar
 
 Point: TypeAlias = list[Array]
 
@@ -21,6 +22,7 @@ class _Step(NamedTuple):
     preconditioned_change: Point
     """In the preconditioned gradient."""
     move_dot_change: float
+    change_dot_preconditioned: float
 
 
 def lbfgs(
@@ -48,9 +50,10 @@ def lbfgs(
             continue
         trial_preconditioned = precondition(trial_gradient)
         move, change = _plus(trial, -1, point), _plus(trial_gradient, -1, gradient)
-        step = _Step(move, change, _plus(trial_preconditioned, -1, preconditioned), _inner(move, change))
-        if step.move_dot_change > 0 and _inner(change, step.preconditioned_change) > 0:
-            history.append(step)
+        preconditioned_change = _plus(trial_preconditioned, -1, preconditioned)
+        products = backend.fetched(_dot(move, change), _dot(change, preconditioned_change))
+        if all(product > 0 for product in products):
+            history.append(_Step(move, change, preconditioned_change, *products))
         point, cost, gradient, preconditioned = trial, trial_cost, trial_gradient, trial_preconditioned
         direction, length = _direction(gradient, preconditioned, history), 1.0
         yield point
@@ -62,21 +65,22 @@ def _direction(gradient: Point, preconditioned: Point, history: deque[_Step]) ->
         return preconditioned
     shares = []
     for step in reversed(history):
-        shares.append(_inner(step.move, gradient) / step.move_dot_change)
+        shares.append(backend.ratio(_dot(step.move, gradient), step.move_dot_change))
         gradient, preconditioned = (
             _plus(gradient, -shares[-1], step.change),
             _plus(preconditioned, -shares[-1], step.preconditioned_change),
         )
-    scale = history[-1].move_dot_change / _inner(history[-1].change, history[-1].preconditioned_change)
+    scale = history[-1].move_dot_change / history[-1].change_dot_preconditioned
     direction = [scale * part for part in preconditioned]
     for step in history:
-        direction = _plus(direction, shares.pop() - _inner(step.change, direction) / step.move_dot_change, step.move)
+        share = shares.pop() - backend.ratio(_dot(step.change, direction), step.move_dot_change)
+        direction = _plus(direction, share, step.move)
     return direction
 
 
-def _plus(a: Point, factor: float, b: Point) -> Point:
+def _plus(a: Point, factor: Scalar, b: Point) -> Point:
     return [left + factor * right for left, right in zip(a, b, strict=True)]
 
 
-def _inner(a: Point, b: Point) -> float:
-    return sum(backend.inner(left, right) for left, right in zip(a, b, strict=True))
+def _dot(a: Point, b: Point) -> Scalar:
+    return sum(backend.dot(left, right) for left, right in zip(a, b, strict=True))

@@ -10,6 +10,7 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
+from nrmc_core.backend import Scalar
 from nrmc_core.operators.linear import LinearOperator, Product, common_first_factor
 
 _Equation: TypeAlias = tuple[LinearOperator, ComplexArray]
@@ -56,8 +57,7 @@ class LeastSquares:
             for model, data in group:
                 model = model if first is None else Product(*model.factors[:-1])
                 data = data.astype(np.complex64, copy=False)
-                if not math.isfinite(data_energy := data_energy + energy(data)):
-                    raise ValueError("The data hold NaN or infinity.")
+                data_energy = data_energy + energy(data)
                 if predictions is not None:
                     data = data - next(predictions)
                 elif shared is not None:
@@ -67,11 +67,13 @@ class LeastSquares:
                 del model, data  # Before the next is set up.
             part = part if first is None else first.adjoint(part)
             total = total + part if total.size else part
-        self.data_energy = data_energy
+        misfit, self.data_energy = backend.fetched(misfit, data_energy)
+        if not math.isfinite(self.data_energy):
+            raise ValueError("The data hold NaN or infinity.")
         return Descent(total, misfit)
 
 
-def energy(array: ComplexArray) -> float:
-    """`|array|^2`"""
+def energy(array: ComplexArray) -> Scalar:
+    """`|array|^2`, on the array's device."""
     array = array.T if array.ndim == 2 else array  # Samples are coil-last in memory.
-    return backend.inner(array, array)
+    return backend.dot(array, array)

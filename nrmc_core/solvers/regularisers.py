@@ -7,6 +7,7 @@ import numpy as np
 
 from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
+from nrmc_core.backend import Scalar
 from nrmc_core.operators.wavelet import Wavelet
 
 Prox: TypeAlias = Callable[[ComplexArray, float], ComplexArray]
@@ -63,7 +64,7 @@ def typical_peak(image: ComplexArray) -> float:
     return float(xp.percentile(magnitude, 99)) or float(magnitude.max())
 
 
-def total_variation(image: ComplexArray, rounding: float) -> tuple[float, ComplexArray]:
+def total_variation(image: ComplexArray, rounding: float) -> tuple[Scalar, ComplexArray]:
     """Its value and its gradient, for a periodic image whose steps under `rounding` count quadratically."""
     xp = backend.namespace(image)
     steps = [xp.roll(image, -1, axis) - image for axis in range(image.ndim)]
@@ -72,4 +73,4 @@ def total_variation(image: ComplexArray, rounding: float) -> tuple[float, Comple
     for axis, step in enumerate(steps):
         step *= inverse
         gradient += xp.roll(step, 1, axis) - step
-    return float(size.sum(dtype=np.float64)), gradient
+    return size.sum(dtype=np.float64), gradient

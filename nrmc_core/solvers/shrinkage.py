@@ -59,10 +59,8 @@ class NoiseShrinkage:
     def observe(self, descent: ComplexArray) -> None:
         """Measure the noise in the step about to be taken. The aliasing of what the image still lacks counts too."""
         coefficients, empty = self._wavelet.forward(descent * self._phase.conj()), _empty_share(descent)
-        found = [
-            np.array([_energies(coefficients[band], empty) for band in level.bands[1:]]).reshape(-1, 2).T
-            for level in self._wavelet.levels
-        ]
+        energies = _energies([coefficients[band] for level in self._wavelet.levels for band in level.bands[1:]], empty)
+        found = np.split(energies, np.cumsum([len(relative) for relative in self._relative[:-1]]), axis=1)
         # The finest bands hold the least aliasing, but one that k-space hardly reaches says nothing.
         reached = self._relative[0] > 0.1 * self._relative[0].max(initial=0)
         if not self._band_variances and reached.any():
@@ -106,17 +104,24 @@ def _parts(array: ComplexArray) -> RealArray:
     return floats.reshape(*array.shape, 2)
 
 
-def _energies(band: ComplexArray, empty: float) -> tuple[float, float]:
-    """Of a coefficient outside the share that is `empty`: the noise's, by the quieter part's median, and the mean."""
-    xp, values = backend.namespace(band), _some(band)
-    median = min(float(xp.percentile(part * part, 50 * (1 + empty))) for part in (values.real, values.imag))
-    return 2 * median / MEDIAN_SQUARE, backend.inner(values, values) / values.size / (1 - empty)
+def _energies(bands: list[ComplexArray], empty: float) -> RealArray:
+    """[2, band] the noise's energy in a coefficient, by the quieter part's median, and then the mean energy.
+
+    Both leave out the share of the coefficients that is `empty`.
+    """
+    scalars = []
+    for values in map(_some, bands):
+        xp = backend.namespace(values)
+        scalars += [xp.percentile(part * part, 50 * (1 + empty)) for part in (values.real, values.imag)]
+        scalars.append(backend.dot(values, values) / values.size)
+    real, imaginary, means = np.reshape(backend.fetched(*scalars), (-1, 3)).T
+    return np.array([2 * np.minimum(real, imaginary) / MEDIAN_SQUARE, means / (1 - empty)])
 
 
 def _empty_share(image: ComplexArray) -> float:
     """Of the voxels: those that hold not even noise, as where coil maps are masked."""
     values = _some(image)
-    return float((abs(values) ** 2 < EMPTY * backend.inner(values, values) / values.size).sum()) / values.size
+    return float((abs(values) ** 2 < EMPTY * backend.dot(values, values) / values.size).sum()) / values.size
 
 
 def _some(array: ComplexArray) -> ComplexArray:

@@ -72,7 +72,7 @@ def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: Comp
         sums = np.array([np.bincount(cells, each, (beats.max() + 1) * SHELLS) for each in squares], float)
         return sums.reshape(len(sums), -1, SHELLS).swapaxes(0, 1)
 
-    if not len(beats) or not backend.inner(data, data):
+    if not len(beats) or not backend.dot(data, data):
         return None
     # Each real coil counts as much as it does in the whitened data.
     unmixing = unmixing / np.linalg.norm(unmixing, axis=1, keepdims=True).clip(1e-30)

@@ -6,14 +6,15 @@ from dataclasses import replace
 from unittest import mock
 
 import pytest
-from gpu_stand_in import CuFFTError, OutOfMemoryError, Plan, gpu, no_cupy, stand_in_gpu
+from gpu_stand_in import CuFFTError, DeviceArray, OutOfMemoryError, gpu, no_cupy, planted, stand_in_gpu
 from references import relative_error
-from stages import Replay, finished, inav_trace
+from stages import Replay, fed, finished, inav_trace
 
 from nrmc_core import Grid, InputError, Journal, Settings, backend, reconstruct
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.device import check_gpu
-from nrmc_core.motion.selection import NODE_SPACING_MM
+from nrmc_core.motion.refinement import refine
+from nrmc_core.operators.taps import PHASES
 from nrmc_core.settings import SolveOptions
 from nrmc_core.simulation import Protocol, simulate
 from nrmc_core.solve import MIDDLE_STEPS, solve_by_stages, solve_image
@@ -22,7 +23,6 @@ from nrmc_core.steps import all_at_once
 QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=3, inav_iterations=3, wavelet_shifts=2)
 FOV_MM = (138.0, 253.0, 253.0)
 COARSE = Protocol(Grid((16, 30, 30), FOV_MM), Grid((12, 22, 22), FOV_MM), 24, coils=2, inav_undersampling=2, states=6)
-"""Finer than the motion model's nodes, so that an image cannot pass for them."""
 
 
 class Watcher(Journal):
@@ -63,20 +63,6 @@ def coarse_on_cpu(solve_coarse):
 
 
 @pytest.fixture(scope="module")
-def coarse_on_stand_in(solve_coarse):
-    """The result, the journal, and (stage, fraction, shapes downloaded, shapes uploaded) at each step of progress."""
-    steps = []
-
-    def note(stage, fraction):
-        steps.append((stage, fraction, card.downloads, card.uploads))
-        card.downloads, card.uploads = [], []
-
-    with stand_in_gpu() as card:
-        journal = Watcher(note)
-        return solve_coarse(journal), journal, steps
-
-
-@pytest.fixture(scope="module")
 def solve_minute(minute):
     """So few data cannot tell the candidates apart. The refined one is made to win, since it carries an image."""
     return mock.patch("nrmc_core.motion.selection.WORTHWHILE", 10)(solver(minute))
@@ -87,67 +73,40 @@ def minute_on_cpu(solve_minute):
     return solve_minute(Journal(), device="cpu")
 
 
-def assert_same_nonrigid_result(result, journal, expected):
+@pytest.mark.parametrize("kind", ["stand-in", "real"])
+def test_the_nonrigid_method_matches_the_cpu(kind, solve_coarse, coarse_on_cpu):
+    with gpu(kind):
+        journal = Journal()
+        result = solve_coarse(journal, device="cuda")
     assert (result.motion, journal.inferred["fields"], codes(journal)) == ("nonrigid", "refined", [])
     assert journal.inferred["device"].startswith("cuda")
-    assert relative_error(result.image, expected.image) < 0.01
-    assert relative_error(result.registration.fields_mm, expected.registration.fields_mm) < 0.05
+    assert relative_error(result.image, coarse_on_cpu.image) < 1e-3
+    assert relative_error(result.registration.fields_mm, coarse_on_cpu.registration.fields_mm) < 0.01
 
 
-def test_the_nonrigid_method_on_the_stand_in_matches_the_cpu(coarse_on_stand_in, coarse_on_cpu):
-    assert_same_nonrigid_result(*coarse_on_stand_in[:2], coarse_on_cpu)
-
-
-def test_the_nonrigid_method_on_a_real_gpu_matches_the_cpu(solve_coarse, coarse_on_cpu):
-    with gpu("real"):
-        journal = Journal()
-        assert_same_nonrigid_result(solve_coarse(journal, device="cuda"), journal, coarse_on_cpu)
-
-
-def test_no_image_or_data_cross_during_iterations(coarse_on_stand_in):
-    grid, steps = COARSE.grid, coarse_on_stand_in[2]
-    nodes = grid.coarsened(NODE_SPACING_MM).shape
-    # The first step of a fit follows its set-up, and a stage's last call follows the download of its result.
-    solving = [step[2:] for step in steps if step[0] == "nonrigid solve"][2:-1]
-    refining = [step[2:] for step in steps if step[0] == "refinement"][4:-1]  # after two trials
-    del refining[QUICK.refinement_steps - 1]
-    assert (len(solving), len(refining)) == (QUICK.iterations - 1, 2 * (QUICK.refinement_steps - 1))
-
-    def small_matrix(shape):
-        return len(shape) == 2 and max(shape) <= max(grid.shape)
-
-    for downloads, uploads in solving:
-        assert not downloads
-        assert all(map(small_matrix, uploads))
-    for downloads, uploads in refining:
-        assert set(downloads) == {(4, *nodes)}
-        assert all(small_matrix(shape) or shape[-3:] == nodes for shape in uploads)
-
-
-def test_the_transfers_plans_and_transforms_of_a_run_are_counted(solve_coarse):
+def test_each_stage_sends_its_data_once_and_a_run_leaves_nothing_on_the_card(solve_coarse):
     stages, coils, states = {}, COARSE.coils, QUICK.states
 
     def note(stage, fraction):
         if fraction == 0:
             card.downloads, card.uploads, card.counts = [], [], Counter()
-        large = ([shape for shape in each if math.prod(shape) > 2000] for each in (card.uploads, card.downloads))
+        transfers = [shape for shape in card.uploads if shape[0] != PHASES], card.downloads
+        large = ([shape for shape in each if math.prod(shape) > 2000] for each in transfers)
         stages[stage] = *large, card.counts.copy()
 
     with stand_in_gpu() as card:
         passes = len(solve_coarse(Watcher(note), iterations="auto").residuals)
-        assert not card.pinned
+        assert (card.pinned, card.used_bytes) == (False, 0)
     samples, matrix = stages["density weights"][1][0][0], COARSE.grid.shape
     assert stages["density weights"][:2] == ([(samples, 3)], [(samples,)])
-    (centre, *_), (maps, broad_phase), counts = stages["coil maps"]
-    assert broad_phase == maps
-    assert (centre[0], maps[0], counts["plan"], counts["execute"]) == (coils, coils, 2, 1 + coils)
+    maps, broad_phase = stages["coil maps"][1]
+    assert (broad_phase, maps[0]) == (maps, coils)
 
     uploads, downloads, counts = stages["nonrigid solve"]
     assert (downloads, uploads.count(maps)) == ([matrix], 1)
     assert sum(shape[0] for shape in uploads if shape[1:] == (coils,)) == samples
-    # In each pass, each state has a warp and a NUFFT a coil, there and back. The last step is not checked.
-    assert (counts["plan"], counts["setpts"], counts["fft"]) == (2, 4 * states * passes, 2 * passes)
-    assert counts["execute"] == 2 * (1 + coils) * states * passes
+    # Each way in each pass, the warps share two transforms, and each state has one. The last step is not checked.
+    assert (counts["plan"], counts["fft"]) == (3, 2 * (2 + states) * passes)
 
 
 def test_a_start_much_coarser_than_the_image_as_at_the_papers_size(minute):
@@ -161,9 +120,9 @@ def test_a_start_much_coarser_than_the_image_as_at_the_papers_size(minute):
             image = all_at_once(solve_by_stages(problem.on(backend.to_device), states, options, start)).image
             assert not [shape for shape in card.downloads if math.prod(shape) > 100]
             # The middle matrix, the grid that predicts from it, and the whole matrix, whose one step is checked.
-            assert (card.counts["plan"], card.counts["fft"]) == (2 + 1 + 2, 2 * (MIDDLE_STEPS + 2))
+            assert (card.counts["plan"], card.counts["fft"]) == (3 * 3, 2 * (2 + len(states)) * (MIDDLE_STEPS + 2))
             assert sum(shape[1:] == (coils,) for shape in card.uploads) == 3 * len(states)
-            assert relative_error(backend.to_host(image), expected) < 0.01
+            assert relative_error(backend.to_host(image), expected) < 1e-3
 
 
 def test_the_papers_self_inavs_get_their_density_weights_on_the_gpu(minute):
@@ -172,44 +131,62 @@ def test_the_papers_self_inavs_get_their_density_weights_on_the_gpu(minute):
         assert [backend.on_host(call.args[1]) for call in weights.call_args_list] == [False] * (1 + QUICK.bins)
 
 
-def test_the_head_start_runs_on_the_gpu_and_outlives_its_failure(monkeypatch):
-    monkeypatch.setattr("nrmc_core.head_start.FIRST_BEATS", 1)
-    scan = simulate(replace(COARSE, grid=Grid((12, 22, 22), FOV_MM), beats=56, cones_per_beat=6, states=4))[0]
-    expected, journal = reconstruct(scan, replace(QUICK, device="cpu")).image, Journal()
+@pytest.fixture(scope="module")
+def long_scan():
+    """The scan, which ends amid a round's refinement, and its image from the CPU."""
+    with mock.patch("nrmc_core.head_start.FIRST_BEATS", 1):
+        scan = simulate(replace(COARSE, grid=Grid((12, 22, 22), FOV_MM), beats=56, cones_per_beat=6, states=4))[0]
+        yield scan, reconstruct(scan, replace(QUICK, device="cpu")).image
 
-    def failing_beats(card):
-        for index, beat in enumerate(scan.beats):
-            if index == 47:
-                assert card.counts["execute"] > 100
-                card.faults["setpts"] = RuntimeError
-            yield beat
 
+def test_the_head_start_fetches_its_fit_only_when_a_round_ends(long_scan, monkeypatch):
+    (scan, expected), journal, steps = long_scan, Journal(), []
+
+    def noting_refine(*arguments):
+        for index, fit in enumerate(refine(*arguments)):
+            if index:
+                steps.append(card.downloads)
+            card.downloads = []
+            yield fit
+
+    monkeypatch.setattr("nrmc_core.motion.selection.refine", noting_refine)
     with stand_in_gpu() as card:
-        result = finished(replace(scan, beats=failing_beats(card)), QUICK, journal).solve()
-    assert (codes(journal), "head_start" in journal.inferred) == (["gpu_failed"], True)
+        ended = finished(scan, QUICK, journal)
+        assert len(steps) > 3
+        assert {shape for downloads in steps for shape in downloads} == {(), (2,)}
+        assert backend.on_host(ended.fit.image) and backend.on_host(ended.fit.refined.modes)
+        assert card.used_bytes == 0
+        assert relative_error(ended.solve().image, expected) < 0.01
+    assert (codes(journal), "rounds_dropped" in journal.inferred) == ([], False)
+
+
+@pytest.mark.parametrize("ends_at_once", [False, True])
+def test_the_head_start_outlives_a_gpu_that_dies_with_its_fit(long_scan, monkeypatch, ends_at_once):
+    """The CPU takes the round again. If the scan ends before it can, the motion is fitted from the start."""
+    (scan, expected), journal = long_scan, Journal()
+
+    def dying_refine(*arguments):
+        for fit in refine(*arguments):
+            if len(fed_beats) > 30:
+                card.faults = dict.fromkeys(["allocate", "download", "driver", "fft", "launch"], RuntimeError)
+            yield fit
+
+    def beats():
+        for beat in scan.beats:
+            if not (card.faults and ends_at_once):
+                fed_beats.append(beat)
+                yield beat
+
+    fed_beats = []
+    monkeypatch.setattr("nrmc_core.motion.selection.refine", dying_refine)
+    with stand_in_gpu() as card:
+        running = fed(replace(scan, beats=beats()), QUICK, journal)
+        assert card.faults
+        result = running.finish().solve()
+    if ends_at_once:
+        expected = reconstruct(replace(scan, beats=fed_beats), replace(QUICK, device="cpu")).image
+    assert (codes(journal), "head_start" in journal.inferred) == (["gpu_failed"], not ends_at_once)
     assert relative_error(result.image, expected) < 0.05
-
-
-def test_every_cuda_version_that_pip_installed_is_loaded_for_cufinufft(tmp_path, monkeypatch):
-    files = [
-        "nvidia/cu13/lib/libcudart.so.13",
-        "nvidia/cuda_runtime/lib/libcudart.so.12",
-        "nvidia/cufft/libcufft.so.11",
-    ]
-    for index, file in enumerate(reversed(files)):
-        (folder := tmp_path / f"nvidia_part{index}-1.dist-info").mkdir()
-        (folder / "METADATA").write_text(f"Name: nvidia-part{index}\nVersion: 1\n")
-        (folder / "RECORD").write_text(f"{file},,\n")
-        (tmp_path / file).parent.mkdir(parents=True)
-        (tmp_path / file).touch()
-    monkeypatch.syspath_prepend(tmp_path)
-    with stand_in_gpu(), mock.patch("nrmc_core.backend.ctypes") as ctypes:
-        assert not check_gpu().problem
-    loaded = [call.args[0] for call in ctypes.CDLL.call_args_list if call.args[0].startswith(str(tmp_path))]
-    assert (sorted(loaded[:2]), loaded[2:]) == (
-        [str(tmp_path / file) for file in files[:2]],
-        [str(tmp_path / files[2])],
-    )
 
 
 @pytest.mark.parametrize("kind", ["stand-in", "real"])
@@ -219,19 +196,19 @@ def test_the_other_corrections_match_the_cpu(solve_minute, kind, changes):
         journal = Journal()
         image = solve_minute(journal, device="cuda", **changes).image
     assert not codes(journal)
-    assert relative_error(image, solve_minute(Journal(), device="cpu", **changes).image) < 0.01
+    assert relative_error(image, solve_minute(Journal(), device="cpu", **changes).image) < 1e-3
 
 
 @pytest.mark.parametrize(
     ("stage", "midway", "action", "error"),
     [
         ("registration", False, "allocate", OutOfMemoryError),
-        ("registration", True, "plan", RuntimeError),
-        ("refinement", True, "setpts", RuntimeError),
+        ("registration", True, "plan", CuFFTError),
+        ("refinement", True, "launch", RuntimeError),
         ("nonrigid solve", True, "fft", CuFFTError),
     ],
 )
-def test_when_memory_runs_out_the_cpu_finishes_the_same_correction(
+def test_when_the_gpu_fails_the_cpu_finishes_the_same_correction(
     solve_minute, minute_on_cpu, stage, midway, action, error
 ):
     def run_out(now, fraction):
@@ -241,7 +218,6 @@ def test_when_memory_runs_out_the_cpu_finishes_the_same_correction(
     with stand_in_gpu() as card:
         journal = Watcher(run_out)
         result = solve_minute(journal)
-        assert not card.plans
     assert codes(journal) == ["gpu_failed"]
     assert error.__name__ in journal.warnings[-1]["message"]
     assert journal.inferred["device"] == "cpu, after the GPU failed"
@@ -250,10 +226,36 @@ def test_when_memory_runs_out_the_cpu_finishes_the_same_correction(
     assert relative_error(result.image, minute_on_cpu.image) < 0.01
 
 
-def test_a_gpu_that_computes_wrongly_is_not_used(minute, solve_minute, monkeypatch):
-    execute = Plan.execute
-    monkeypatch.setattr(Plan, "execute", lambda self, data: 1.05 * execute(self, data))
+def test_a_card_that_fills_up_gives_its_memory_back_and_the_cpu_gives_the_image(solve_minute, minute_on_cpu):
+    def fill_up(stage, fraction):
+        if stage == "nonrigid solve":
+            card.total_bytes = 10**6
+
+    with stand_in_gpu() as card:
+        journal = Watcher(fill_up)
+        image = solve_minute(journal, device="cuda").image
+        assert card.used_bytes == 0
+    assert codes(journal) == ["gpu_failed"]
+    assert "Out of memory" in journal.warnings[-1]["message"]
+    assert relative_error(image, minute_on_cpu.image) < 0.01
+
+
+def test_an_image_that_the_gpu_spoils_comes_from_the_cpu(solve_minute, minute_on_cpu, monkeypatch):
+    get = DeviceArray.get
+
+    def spoil(stage, fraction):
+        if (stage, fraction) == ("nonrigid solve", 0):
+            monkeypatch.setattr(DeviceArray, "get", lambda self: get(self) * math.nan if self.ndim == 3 else get(self))
+
     with stand_in_gpu():
+        journal = Watcher(spoil)
+        result = solve_minute(journal)
+    assert (codes(journal), result.motion) == (["gpu_failed"], "nonrigid")
+    assert relative_error(result.image, minute_on_cpu.image) < 0.01
+
+
+def test_a_gpu_that_computes_wrongly_is_not_used(minute, solve_minute):
+    with planted("float total = 0;", "float total = 0.1;"), stand_in_gpu():
         journal = Journal()
         image = solve_minute(journal, motion="none").image
         assert relative_error(image, solve_minute(Journal(), motion="none", device="cpu").image) == 0

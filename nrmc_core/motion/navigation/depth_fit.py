@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.state import Deformation, State
@@ -65,7 +66,7 @@ class DepthFit:
         amplitudes[self.beats] = self.powers(self.depths)
         motion, image = MotionModel(amplitudes, self.nodes, self.modes), problem.model.upsample(self.image)
         *_, (motion, image) = refine(problem, self.states, motion, image, STIFFNESS_MM, steps)
-        return replace(self, image=image, modes=motion.modes)
+        return replace(self, image=image, modes=backend.to_host(motion.modes))
 
     def measured(self, problem: Problem) -> tuple[RealArray, RealArray, RealArray]:
         """[row] the depth that suits each beat, the evidence for it, and the share of its signal that it leaves."""

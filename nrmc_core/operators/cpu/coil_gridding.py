@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nrmc_core.arrays import Array, Shape
+from nrmc_core.operators.cpu.cells import wrapped
 from nrmc_core.operators.cpu.lane_fft import LinePlan, aligned_empty, clear_padding, line_pitch, transform_line
 from nrmc_core.operators.cpu.simd import FLOATS, LANES, element, inlined, kernel, load, prefetch, store, zeros
-from nrmc_core.operators.cpu.taps import wrapped
 
 AHEAD = 6
 """Samples whose data are fetched before they are needed."""

@@ -18,8 +18,8 @@ from nrmc_core.operators.cpu.lane_fft import (
 )
 from nrmc_core.operators.cpu.point_gridding import with_repeats
 from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats, element, kernel, load, load_one, prefetch, store
-from nrmc_core.operators.cpu.taps import GriddingKernel
 from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.operators.taps import GriddingKernel
 from nrmc_core.threads import parallel_ranges
 
 Plans: TypeAlias = tuple[LinePlan, ...]

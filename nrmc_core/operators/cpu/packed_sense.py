@@ -11,11 +11,9 @@ from nrmc_core.operators.cpu.coil_rows import Maps, combine_rows, expand_rows
 from nrmc_core.operators.cpu.lane_fft import aligned_empty, line_plans
 from nrmc_core.operators.cpu.sample_order import sample_order
 from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats
-from nrmc_core.operators.cpu.taps import gridding_kernel
 from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.operators.taps import GriddingKernel
 from nrmc_core.threads import parallel_ranges
-
-OVERSAMPLING = 1.25
 
 
 class _Workspace:
@@ -33,11 +31,12 @@ _workspaces_lock = threading.Lock()
 class PackedSense(LinearOperator):
     """`Sense`, with the `roots` [sample] of its weights. Maps that are coil-last in memory are used without a copy."""
 
-    def __init__(self, coil_maps: ComplexArray, trajectory: RealArray, roots: RealArray, tolerance: float) -> None:
+    def __init__(
+        self, coil_maps: ComplexArray, trajectory: RealArray, roots: RealArray, kernel: GriddingKernel
+    ) -> None:
         self.input_shape, self.output_shape = coil_maps.shape[1:], (len(coil_maps), len(trajectory))
         missing = 3 - len(self.input_shape)
         shape = (1,) * missing + self.input_shape
-        kernel = gridding_kernel(tolerance, OVERSAMPLING)
         cells = kernel.grid_shape(shape)
         sizes = list(zip(shape, cells, strict=True))
         self._forward_plans, self._adjoint_plans = zip(*(line_plans(*size) for size in sizes), strict=True)

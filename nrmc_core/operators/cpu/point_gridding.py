@@ -9,6 +9,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from nrmc_core.arrays import Array, ComplexArray, Shape
+from nrmc_core.operators.cpu.cells import locate, wrapped
 from nrmc_core.operators.cpu.simd import (
     FLOATS,
     LANES,
@@ -23,8 +24,8 @@ from nrmc_core.operators.cpu.simd import (
     store,
     subroutine,
 )
-from nrmc_core.operators.cpu.taps import PHASE_BITS, PHASES, locate, wrapped
 from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.operators.taps import PHASE_BITS, PHASES
 from nrmc_core.threads import parallel_ranges
 
 RUN = 256

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nrmc_core.arrays import Array, RealArray, Shape
+from nrmc_core.operators.cpu.cells import locate
 from nrmc_core.operators.cpu.simd import kernel
-from nrmc_core.operators.cpu.taps import locate
 from nrmc_core.threads import parallel_ranges
 
 

@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 import pytest
-from gpu_stand_in import Plan, gpu, no_cupy, stand_in_gpu
+from gpu_stand_in import card, gpu, no_cupy, planted, stand_in_gpu
 from marked_volume import header_with
+from plain_source import FILE_LIBRARIES, run_without
 
 from gadgets.chain.run import run_chain
 from gadgets.cli.app import main
 from nrmc_core import InputError, Journal, Settings
+from nrmc_core.device import check_gpu
 from nrmc_core.threads import thread_count
 
 
@@ -42,23 +44,49 @@ def test_doctor_passes_each_operator(capsys, kind):
     assert all(rows[name].endswith("ok") for name in ("NUFFT", "SENSE adjoint", "warp", "wavelet", "FISTA"))
 
 
-def test_a_trial_gives_parity_stage_times_and_device_memory(capsys, monkeypatch, minute):
+@pytest.fixture
+def quick_trial(monkeypatch, minute):
     monkeypatch.setattr("nrmc_core.simulation.simulate", lambda protocol: (minute, None))
-    monkeypatch.setattr("gadgets.transports.warm_up.warm_up", lambda settings: None)
-    monkeypatch.setattr("nrmc_core.Settings", partial(Settings, bins=2, states=3, refinement_steps=2))
-    with stand_in_gpu():
+    monkeypatch.setattr("nrmc_core.Settings", partial(Settings, bins=2, states=3, refinement_steps=2, iterations=2))
+
+
+@pytest.mark.parametrize("kind", ["stand-in", "real"])
+def test_a_trial_gives_parity_stages_the_speed_of_a_pass_and_memory(capsys, quick_trial, kind):
+    with gpu(kind):
         status, rows = doctor(capsys, "--trial", "tiny")
-    assert (status, rows["image"][-2:], rows["device used"][:4]) == (0, "ok", "cuda")
-    assert re.fullmatch(r"cpu \S+ s, cuda \S+ s", rows["refinement"])
-    assert rows["peak device memory"] == "0.20 GB"  # The stand-in charges 0.1 for each plan.
+    assert (status, rows["image, own motion"][-2:], rows["image, same motion"][-2:]) == (0, "ok", "ok")
+    assert re.fullmatch(r"\S+ s, cpu", rows["tracking"])
+    assert re.fullmatch(r"\S+ s, cuda, \S+ GB", rows["refinement"])
+    assert re.fullmatch(r"\S+ ms, \S+ times its floor", rows["one pass"])
+    assert re.fullmatch(r"\S+ ms, to move \S+ GB at \S+ GB/s", rows["floor of a pass"])
+    assert re.fullmatch(r"\S+ GB, beside \S+ GB for CUDA and other programs", rows["peak device memory"])
 
 
-def test_doctor_names_the_operators_that_fail(capsys, monkeypatch):
-    execute = Plan.execute
-    monkeypatch.setattr(Plan, "execute", lambda self, data: execute(self, data).conj())
+def test_a_trial_that_the_cpu_had_to_finish_fails(capsys, quick_trial):
     with stand_in_gpu():
+        assert not check_gpu().problem
+        card.faults["launch"] = RuntimeError
+        status, rows = doctor(capsys, "--trial", "tiny")
+    assert (status, rows["FAILED"][:14]) == (1, "The GPU failed")
+
+
+def test_a_trial_fails_for_an_error_that_only_the_whole_solve_shows(capsys, quick_trial, monkeypatch):
+    with stand_in_gpu():
+        assert not check_gpu().problem
+        monkeypatch.setattr("cupy.sin", lambda x: 0 * x)
+        status, rows = doctor(capsys, "--trial", "tiny")
+    assert (status, "FAILED" in rows["image, same motion"]) == (1, True)
+
+
+def test_a_trial_needs_neither_an_installation_nor_the_libraries_for_files(tmp_path):
+    output = run_without((*FILE_LIBRARIES, "cupy"), tmp_path, "-m", "gadgets.cli", "doctor", "--trial", "tiny")
+    assert re.search(r"nonrigid solve +\S+ s, cpu", output)
+
+
+def test_doctor_names_the_operators_that_fail(capsys):
+    with planted("atomicAdd(grid + at, value", "atomicAdd(grid + at, -value"), stand_in_gpu():
         status, rows = doctor(capsys)
-    assert (status, "FAILED" in rows["warp"], "FAILED" in rows["wavelet"]) == (1, True, False)
+    assert (status, "FAILED" in rows["warp adjoint"], "FAILED" in rows["warp"]) == (1, True, False)
 
 
 def test_doctor_passes_on_what_the_driver_says(capsys):

@@ -12,7 +12,7 @@ from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.state import Deformation, State
-from nrmc_core.motion.model import MotionModel
+from nrmc_core.motion.model import MotionModel, gradient_by_modes
 from nrmc_core.operators import LinearOperator, Multiply, Warp
 
 GRID, NODES = Grid((9, 11, 13), (45.0, 44.0, 39.0)), Grid((4, 5, 6), (45.0, 44.0, 39.0))
@@ -112,7 +112,8 @@ def test_the_derivative_by_the_modes_matches_finite_differences():
     def deformations(modes):
         return [replace(motion, modes=modes).deformation(state.beats) for state in STATES]
 
-    gradient = motion.gradient_by_modes(STATES, gradient_of(problem, deformations(motion.modes)).deformations)
+    amplitudes = np.array([motion.amplitudes[state.beats].mean(axis=0) for state in STATES])
+    gradient = gradient_by_modes(amplitudes, gradient_of(problem, deformations(motion.modes)).deformations)
     for mode, component in np.ndindex(2, 4):
         towards = np.zeros_like(gradient)
         towards[mode, component] = gradient[mode, component] / gradient[mode, component].std()

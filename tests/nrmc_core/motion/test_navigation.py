@@ -244,7 +244,7 @@ def test_the_stand_in_gpu_finds_the_same_trace():
         with stand_in_gpu():
             breathing, journal = followed(scan)
     assert (journal.inferred["device"][:4], journal.warnings) == ("cuda", [])
-    assert relative_error(breathing.shifts_mm, on_cpu.shifts_mm) < 0.05
+    assert relative_error(breathing.shifts_mm, on_cpu.shifts_mm) < 0.01
 
 
 def test_the_heartbeat_is_damped_only_as_far_as_need_be():

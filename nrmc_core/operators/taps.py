@@ -1,18 +1,21 @@
-"""The gridding kernel: a table of interpolation weights, and the deapodisation that goes with it."""
+"""The gridding kernel: a table of interpolation weights, and the deapodisation that goes with it.
+
+The CPU and the GPU both read these tables, which is why their results agree to rounding.
+"""
 
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from nrmc_core.arrays import Array, RealArray, Shape
-from nrmc_core.operators.cpu.simd import LANES, inlined
 
 PHASE_BITS = 12
 PHASES = 1 << PHASE_BITS
 """Positions between two grid cells that the table tells apart."""
+WIDEST = 8
+"""In cells. A row of the table is one vector to the CPU's kernels."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class GriddingKernel:
 
     def grid_shape(self, shape: Shape) -> Shape:
         """The oversampled grid for three axes. A leading axis of one voxel is not interpolated."""
-        sizes = [scipy.fft.next_fast_len(max(int(np.ceil(n * self.oversampling)), LANES), real=True) for n in shape]
+        sizes = [scipy.fft.next_fast_len(max(int(np.ceil(n * self.oversampling)), WIDEST), real=True) for n in shape]
         return (1 if shape[0] == 1 else sizes[0], *sizes[1:])
 
     def deapodisation(self, offsets: Array, length: int) -> Array:
@@ -48,7 +51,7 @@ def gridding_kernel(tolerance: float, oversampling: float) -> GriddingKernel:
     The weights are the least-squares fit to exact interpolation, given the deapodisation.
     """
     cycles = (np.arange(64) + 0.5) / 64 * 0.5 / oversampling
-    for width in range(3, LANES + 1):
+    for width in range(3, WIDEST + 1):
         factor = _deapodisation(cycles, width, oversampling)[:, None]
         taps = factor * np.exp(2j * np.pi * np.outer(cycles, np.arange(width)))
         exact = np.exp(2j * np.pi * np.outer(cycles, width / 2 - 1 + np.arange(PHASES) / PHASES))
@@ -56,22 +59,7 @@ def gridding_kernel(tolerance: float, oversampling: float) -> GriddingKernel:
         weights = np.linalg.lstsq(design, wanted, rcond=None)[0]
         rounding = (2 * np.pi * cycles / PHASES) ** 2 / 12
         if 3 * (np.mean(abs(taps @ weights - exact) ** 2) + rounding.mean()) <= tolerance**2:
-            table = np.zeros((PHASES, LANES), np.float32)
+            table = np.zeros((PHASES, WIDEST), np.float32)
             table[:, :width] = weights.T
             return GriddingKernel(oversampling, width, table)
     raise ValueError(f"Single-precision gridding cannot reach a tolerance of {tolerance:g}; 3e-4 is within reach.")
-
-
-@inlined
-def locate(position: float, length: int, width: int) -> tuple[Any, Any]:
-    """The first cell under a kernel centred at `position` (in cells, periodic), and its row in the table."""
-    fixed = np.int64(np.rint(position * np.float32(PHASES))) - (width - 2) * (PHASES // 2)
-    cell = fixed >> PHASE_BITS
-    if not 0 <= cell < length:
-        cell %= length
-    return cell, fixed & (PHASES - 1)
-
-
-@inlined
-def wrapped(cell: int, length: int) -> int:
-    return cell - length if cell >= length else cell

@@ -1,0 +1,62 @@
+"""Interpolation and spreading on a GPU, as SENSE, the warp and the density weights use them."""
+
+import numpy as np
+
+from nrmc_core import backend
+from nrmc_core.arrays import Array, RealArray, Shape
+from nrmc_core.operators.gpu.launch import cuda_kernel, launch
+
+
+class Gridding:
+    """Between a periodic grid of `cells` and scattered points, for several channels at once.
+
+    A grid is [*cells, channel] and the values are [point, channel], both C-contiguous, and both float32 or both
+    complex64. The values may have more channels than the grid, whose own then start at `first`. The points are not
+    sorted, since those along a readout or a row of voxels are neighbours already.
+
+    Args:
+        cells: Three axes. A first one of a single cell is not interpolated.
+        positions: [3, point] float32 in cells, on the GPU.
+        table: [phase, tap] on the host; see `GriddingKernel`.
+        weights: [point] float32 factors of the values, on the GPU.
+    """
+
+    def __init__(self, cells: Shape, positions: RealArray, table: RealArray, weights: RealArray | None = None) -> None:
+        self._cells, self._points, self._width = cells, positions.shape[1], table.shape[1]
+        self._geometry = positions, self._points, weights, backend.constant_for(positions, table)
+
+    def interpolate(self, grid: Array, values: Array, first: int = 0) -> None:
+        """Overwrite those channels of the `values`."""
+        self._run("interpolate", grid, values, first)
+
+    def spread(self, grid: Array, values: Array, first: int = 0) -> None:
+        """The adjoint, added to the `grid`."""
+        self._run("spread", grid, values, first)
+
+    def _run(self, name: str, grid: Array, values: Array, first: int) -> None:
+        floats = grid.dtype.itemsize // 4
+        lanes, channels = floats * grid.shape[-1], floats * values.shape[-1]
+        arguments = grid.view(np.float32), self._cells, values.view(np.float32), channels, floats * first
+        launch(cuda_kernel("gridding.cu", name, WIDTH=self._width), (self._points,), lanes, *arguments, *self._geometry)
+
+
+def positions_in(cells: Shape, cycles: RealArray) -> RealArray:
+    """[3, point] float32 in cells, for `cycles` [point, 2 or 3] along the grid's last axes."""
+    positions: RealArray = backend.namespace(cycles).zeros((3, len(cycles)), np.float32)
+    for axis in range(-cycles.shape[1], 0):
+        positions[axis] = cycles[:, axis] * np.float32(cells[axis])
+    return positions
+
+
+class DeviceCrowding:
+    """`Crowding` on a GPU. It takes and gives one value for each of `cycles` [sample, 3], in their own order."""
+
+    def __init__(self, cycles: RealArray, cells: Shape, table: RealArray) -> None:
+        self._cells, self._gridding = cells, Gridding(cells, positions_in(cells, cycles), table)
+
+    def __call__(self, weights: RealArray) -> RealArray:
+        xp = backend.namespace(weights)
+        grid, crowding = xp.zeros((*self._cells, 1), np.float32), xp.empty(len(weights), np.float32)
+        self._gridding.spread(grid, xp.ascontiguousarray(weights)[:, None])
+        self._gridding.interpolate(grid, crowding[:, None])
+        return crowding
