@@ -10,8 +10,8 @@ FROM scratch AS source
 COPY . /
 
 FROM ${BASE}
-# pip brings the CUDA libraries with cuda12, so the base needs none. The host needs a driver for CUDA 12, and the
-# NVIDIA Container Toolkit.
+# pip brings the CUDA libraries with cuda12 or cuda13, so the base needs none. The host needs a driver for that CUDA,
+# and the NVIDIA Container Toolkit.
 ARG EXTRAS=""
 USER root
 RUN --mount=type=bind,from=source,target=/run/source \

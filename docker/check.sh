@@ -103,7 +103,7 @@ check_image() {
 
     # doctor exits with 1 where CuPy finds no GPU.
     inside "${start[@]}" doctor > "$work/$image-doctor.log" 2>&1 || [ "$image" = cuda ] || fail "nrmc doctor failed."
-    [ "$image" != cuda ] || grep -q ^cupy-cuda "$work/$image-doctor.log" || fail "The image has no CuPy."
+    [ "$image" != cuda ] || inside python - < "$clone/docker/check_kernels.py" || fail "The kernels do not compile."
     ! inside "${health[@]}" > /dev/null 2>&1 || fail "The health check passes without a server."
 
     : > "$log" # Before the server starts, or await could read the last run's.

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 import scipy.fft
 
-from nrmc_core.arrays import Array, ArrayOf, ComplexArray, Element, Shape
+from nrmc_core.arrays import Array, ArrayOf, ComplexArray, Element, RealArray, Shape
 from nrmc_core.threads import thread_count
 
 Place: TypeAlias = Callable[[Array], Array]
@@ -87,6 +87,12 @@ def dot(a: Array, b: Array) -> Scalar:
     return float(blocks.sum(dtype=np.float64) + (a[whole:] * b[whole:]).sum(dtype=np.float64))
 
 
+def row_dots(a: RealArray, b: RealArray) -> RealArray:
+    """The sums of `a * b` along a short last axis. CuPy's `einsum` would make a matrix product of each row."""
+    sums: RealArray = np.einsum("...i,...i->...", a, b) if on_host(a) else (a * b).sum(axis=-1)
+    return sums
+
+
 def ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
     """Their quotient, or 0 for a denominator of 0, as a factor that leaves an array in single precision."""
     quotient = numerator * (denominator != 0) / (denominator + (denominator == 0))
@@ -152,5 +158,7 @@ def release_device_memory() -> None:
 
     _uploaded.cache_clear()
     cupy.get_default_pinned_memory_pool().free_all_blocks()
-    cupy.fft.config.get_plan_cache().clear()
+    plans = cupy.fft.config.get_plan_cache()
+    for size in 0, plans.get_size():  # Its `clear` would also run the garbage collector, for a tenth of a second.
+        plans.set_size(size)
     cupy.get_default_memory_pool().free_all_blocks()

@@ -22,9 +22,6 @@ import scipy.fft
 from nrmc_core import backend, device
 from nrmc_core.operators.gpu import launch
 
-CACHED_PLANS = 16
-"""As many as CuPy keeps."""
-
 
 class OutOfMemoryError(MemoryError):
     pass
@@ -32,6 +29,20 @@ class OutOfMemoryError(MemoryError):
 
 class CuFFTError(RuntimeError):
     pass
+
+
+class PlanCache(dict):
+    """The work area of each FFT plan, the most recently used last."""
+
+    size = 16
+
+    def get_size(self):
+        return self.size
+
+    def set_size(self, size):
+        self.size = size
+        while len(self) > size:
+            del self[next(iter(self))]
 
 
 class Card:
@@ -47,8 +58,7 @@ class Card:
         self.faults = {}
         """The error to raise, by action."""
         self.total_bytes, self.peak_bytes, self.blocks, self.hooks = 8 * 10**9, 0, {}, []
-        self.plans = {}
-        """The work area of each cached FFT plan, the most recently used last."""
+        self.plans = PlanCache()
         self.pinned = False
         """Whether an upload has left a block in the pinned host pool."""
 
@@ -221,8 +231,7 @@ def _transform(function):
             card.attempt("plan")
             card.plans[key] = DeviceArray(np.empty(x.shape, np.complex64))  # cuFFT may ask for so much to work in.
         card.plans[key] = card.plans.pop(key)
-        if len(card.plans) > CACHED_PLANS:
-            del card.plans[next(iter(card.plans))]
+        card.plans.set_size(card.plans.size)
         card.attempt("fft")
         result = function(values, s, axes, norm, workers=-1)
         if not (overwrite_x and values.flags.c_contiguous and values.dtype == result.dtype):

@@ -59,7 +59,7 @@ def maps_on(coil_maps: ComplexArray, shape: Shape) -> ComplexArray:
             maps = apply_along_axis(cubic_matrix(maps.shape[axis], shape[axis]), maps, axis)
     maps = xp.ascontiguousarray(maps)
     for plane in maps.view(np.float32):  # The whole would need as much memory again.
-        plane *= 1 / xp.maximum(xp.sqrt(xp.einsum("...i,...i->...", plane, plane)), SMALLEST_NORM)[..., None]
+        plane *= 1 / xp.maximum(xp.sqrt(backend.row_dots(plane, plane)), SMALLEST_NORM)[..., None]
     return xp.moveaxis(maps, -1, 0)
 
 

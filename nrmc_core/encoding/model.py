@@ -58,8 +58,11 @@ class EncodingModel:
 
     @cached_property
     def _maps_on_grid(self) -> ComplexArray:
-        maps = self.coil_maps
-        return maps if maps.shape[1:] == self.grid.shape else maps_on(maps, self.grid.shape)
+        """Coil-last in memory, or else each state's operator would keep a copy that is."""
+        maps, xp = self.coil_maps, backend.namespace(self.coil_maps)
+        if maps.shape[1:] != self.grid.shape:
+            return maps_on(maps, self.grid.shape)
+        return xp.moveaxis(xp.ascontiguousarray(xp.moveaxis(maps, 0, -1)), -1, 0)
 
     def for_each(self, set_up: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         """Sets up several operators of this model: on the CPU, side by side."""
@@ -80,7 +83,7 @@ class EncodingModel:
         # A phase ramp undoes each beat's translation.
         radians = np.zeros((state.beats.max() + 1, 3), np.float32)
         radians[state.beats] = 2 * np.pi * state.shifts_mm / self.grid.voxel_mm
-        angles = xp.einsum("ij,ij->i", trajectory, xp.take(self._placed(radians), self._placed(samples.beats), axis=0))
+        angles = backend.row_dots(trajectory, xp.take(self._placed(radians), self._placed(samples.beats), axis=0))
         ramp = (xp.cos(angles) + 1j * xp.sin(angles)) * xp.sqrt(weights)
         return Equation(sense, (self._placed(readouts.data.T) * ramp[:, None]).T)
 

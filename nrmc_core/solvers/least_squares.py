@@ -59,9 +59,9 @@ class LeastSquares:
                 data = data.astype(np.complex64, copy=False)
                 data_energy = data_energy + energy(data)
                 if predictions is not None:
-                    data = data - next(predictions)
+                    data = _minus(data, next(predictions))
                 elif shared is not None:
-                    data = data - model.forward(shared)
+                    data = _minus(data, model.forward(shared))
                 part = part if part.size else backend.namespace(data).zeros(model.input_shape, np.complex64)
                 part, misfit = model.add_adjoint(data, part), misfit + energy(data)
                 del model, data  # Before the next is set up.
@@ -71,6 +71,11 @@ class LeastSquares:
         if not math.isfinite(self.data_energy):
             raise ValueError("The data hold NaN or infinity.")
         return Descent(total, misfit)
+
+
+def _minus(data: ComplexArray, prediction: ComplexArray) -> ComplexArray:
+    """Transposed, so that samples stay coil-last in memory. CuPy's results are in C order, whatever the operands'."""
+    return (data.T - prediction.T).T
 
 
 def energy(array: ComplexArray) -> Scalar:

@@ -12,6 +12,7 @@ from references import random_complex, random_field, relative_error
 from stages import finished
 
 from nrmc_core import Grid, Settings, backend
+from nrmc_core.calibration.coil_maps import maps_on
 from nrmc_core.device_trial import least_pass_bytes
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.model import MotionModel
@@ -133,9 +134,12 @@ def sixty_fourth_of_the_paper():
     return problem
 
 
-@pytest.mark.parametrize("count", [1, Settings().states])
-def test_the_solve_at_the_papers_size_leaves_a_gigabyte_of_eight_for_cuda(card, count):
+@pytest.mark.parametrize(("count", "own_maps"), [(1, False), (Settings().states, False), (Settings().states, True)])
+def test_the_solve_at_the_papers_size_leaves_a_gigabyte_of_eight_for_cuda(card, count, own_maps):
     problem = sixty_fourth_of_the_paper()
+    if own_maps:  # A caller's come on the image's matrix.
+        maps = maps_on(problem.model.coil_maps, problem.grid.shape)
+        problem = replace(problem, model=replace(problem.model, coil_maps=maps))
     start = 1e-6 * random_complex(problem.grid.coarsened(2.5 * problem.grid.voxel_mm.min()).shape)
     all_at_once(solve(problem.on(backend.to_device), states_of(problem, count), SolveOptions(iterations=2), start))
     assert 2.5e9 < 64 * card.peak_bytes < 7e9

@@ -1,7 +1,7 @@
 """Compiling and launching the CUDA kernels. CuPy compiles each source on first use, and caches the result on disk."""
 
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ _SHAPE = np.dtype([("depth", np.int32), ("height", np.int32), ("width", np.int32
 def source(file: str, **constants: int) -> str:
     """What the compiler is given for one of this package's `.cu` files, with these macros defined."""
     macros = "".join(f"#define {name} {value}\n" for name, value in {"PHASE_BITS": PHASE_BITS, **constants}.items())
-    texts = (f'#line 1 "{name}"\n{(files(__package__) / name).read_text("ascii")}' for name in ("common.cuh", file))
-    return macros + "".join(texts)
+    paths = (Path(__file__).with_name(name) for name in ("common.cuh", file))
+    return macros + "".join(f'#line 1 "{path.name}"\n{path.read_text("ascii")}' for path in paths)
 
 
 @cache
