@@ -82,7 +82,7 @@ def _operator_outputs(place: Place) -> Iterator[tuple[str, Array]]:
     sense = Sense(complex_(2, *shape), trajectory, real(2000) + 1, tolerance)
     warps = [Warp(4 * real(3, *shape), tolerance) for _ in range(2)]
     model = stack(sense @ warp for warp in warps)
-    # On the CPU, `Nufft` is FINUFFT's. It is SENSE with one uniform coil that has the GPU's taps there.
+    # On the CPU, `Nufft` has FINUFFT's taps and not ours, so the reference is SENSE with one uniform coil.
     uniform_coil = Sense(place(np.ones((1, *shape), np.complex64)), trajectory, tolerance=tolerance)
     operators: dict[str, LinearOperator] = {
         "NUFFT": uniform_coil if backend.on_host(trajectory) else Nufft(shape, trajectory, tolerance),

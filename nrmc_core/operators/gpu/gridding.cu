@@ -69,5 +69,6 @@ extern "C" __global__ void spread(float* __restrict__ grid, Shape cells, const f
     const Index point = item_of_thread();
     if (point >= points) return;
     const float value = values[point * channels + first + threadIdx.x] * (weights ? weights[point] : 1.0f);
-    for_each_cell(cells, positions, points, point, table, [&](Index at, float tap) { atomicAdd(grid + at, value * tap); });
+    for_each_cell(cells, positions, points, point, table,
+                  [&](Index at, float tap) { atomicAdd(grid + at, value * tap); });
 }
