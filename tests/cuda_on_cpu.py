@@ -14,19 +14,13 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pytest
+from outside_tools import require
 
 HEADER = Path(__file__).with_suffix(".h")
 FLAGS = ["-std=c++17", "-O2", "-shared", "-fPIC", "-Wl,-Bsymbolic", "-Wall", "-Werror", "-Wno-unknown-pragmas"]
 SANITIZERS = ["-g", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 MOST_BLOCKS, MOST_THREADS = (2**31 - 1, 65535, 65535), (1024, 1024, 64)
 """CUDA's limits along each axis. A block also has at most 1024 threads in all."""
-
-
-def require(present, what):
-    """CI installs everything, so there a missing tool is a failure."""
-    if not present:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{what} is not installed")
 
 
 def require_compiler():

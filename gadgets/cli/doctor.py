@@ -44,12 +44,16 @@ def doctor(
     for name, difference in check.differences.items():
         _parity_row(f"  {name}", difference, LARGEST_DIFFERENCE)
     _row("--device auto", f"cpu ({check.problem})" if check.problem else "cuda")
-    agrees = trial is None or (_cpu_trial if check.problem else _gpu_trial)(trial)
-    if (check.installed and check.problem) or not agrees:
+    failed = check.installed and bool(check.problem)
+    if trial and check.problem:
+        _cpu_trial(trial)
+    elif trial:
+        failed = not _gpu_trial(trial)
+    if failed:
         raise typer.Exit(1)
 
 
-def _cpu_trial(size: str) -> bool:
+def _cpu_trial(size: str) -> None:
     from gadgets.transports.warm_up import warm_up
     from nrmc_core import Settings, reconstruct
     from nrmc_core.device_trial import StageJournal
@@ -58,7 +62,6 @@ def _cpu_trial(size: str) -> bool:
     warm_up(settings)
     reconstruct(_simulated("trial", size), settings, journal=journal)
     _stage_rows(journal)
-    return True
 
 
 def _gpu_trial(size: str) -> bool:
@@ -67,7 +70,7 @@ def _gpu_trial(size: str) -> bool:
     from nrmc_core.device import LARGEST_DIFFERENCE
     from nrmc_core.device_trial import LARGEST_WHOLE_DIFFERENCE, GpuRun, whole_difference
 
-    # This also compiles the kernels of both devices, which so stays out of the times below.
+    # This also compiles the kernels of both devices, so that the times below leave that out.
     journal = Journal()
     difference = whole_difference(_simulated("on each device", "tiny"), Settings(), journal)
     agrees = _parity_row("  image, own motion", difference, LARGEST_WHOLE_DIFFERENCE)

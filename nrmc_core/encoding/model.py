@@ -21,6 +21,7 @@ from nrmc_core.operators import LinearOperator, Multiply, Sense, Warp
 from nrmc_core.operators.linear import Product
 from nrmc_core.operators.resample import resample, resample_smooth, resample_smooth_adjoint, spatial_derivatives
 from nrmc_core.scan import Grid
+from nrmc_core.solvers.least_squares import difference, energy
 from nrmc_core.threads import Item, Value, parallel_map
 
 
@@ -113,8 +114,8 @@ class EncodingModel:
             for (sense, data), shape, factors in group:
                 rest = Product(*factors[:-1]) if len(factors) > 1 else Multiply(xp.ones(image.shape, np.float32))
                 deformed = [rest.forward(part) for part in inputs]
-                residual = sense.forward(deformed[-1]) - data
-                misfit = misfit + backend.dot(residual.T, residual.T) / 2
+                residual = difference(sense.forward(deformed[-1]), data)
+                misfit = misfit + energy(residual) / 2
                 back_projection = sense.adjoint(residual)
                 by_input += rest.adjoint(back_projection)
                 conjugate = back_projection.conj()

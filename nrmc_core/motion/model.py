@@ -58,9 +58,14 @@ class MotionModel:
         modes[0, :3] = resample_smooth(np.tensordot(shares, registration.fields_mm, 1), nodes.shape)
         return MotionModel(amplitudes, nodes, modes)
 
+    def mean_amplitudes(self, beats: IntArray) -> RealArray:
+        """[mode] how strongly each mode acts in a state of these beats."""
+        mean: RealArray = self.amplitudes[beats].mean(axis=0)
+        return mean
+
     def deformation(self, beats: IntArray) -> Deformation:
         """The mean of these beats', on the nodes."""
-        return mixed_modes(self.amplitudes[beats].mean(axis=0), self.modes)
+        return mixed_modes(self.mean_amplitudes(beats), self.modes)
 
     def deforming(self, states: Sequence[State]) -> list[State]:
         return [replace(state, deformation=self.deformation(state.beats)) for state in states]

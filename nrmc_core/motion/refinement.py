@@ -42,9 +42,7 @@ def refine(
     equations = problem.model.for_each(problem.equation, states)
     hessian = _GaussNewtonHessian(image, problem.grid, motion, stiffness_mm)
     peak = typical_peak(image)
-    amplitudes = backend.to_device_of(
-        image, np.array([motion.amplitudes[state.beats].mean(axis=0) for state in states])
-    )
+    amplitudes = backend.to_device_of(image, np.array([motion.mean_amplitudes(state.beats) for state in states]))
 
     def evaluate(point: Point) -> tuple[float, Point]:
         image, modes = point

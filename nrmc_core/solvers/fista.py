@@ -76,12 +76,12 @@ class Fista:
         while True:
             descent, self._misfit = self._problem.descent(self.x)
             step = self.x - self._ahead
-            length, size, curvature = backend.fetched(
+            step_energy, image_energy, curvature = backend.fetched(
                 energy(step), energy(self.x), backend.dot(step, self.descent - descent)
             )
-            if length <= 1e-10 * size:  # only rounding is left to measure
+            if step_energy <= 1e-10 * image_energy:  # only rounding is left to measure
                 break
-            seen, assumed = _rayleigh_quotient(curvature, length), self.lipschitz
+            seen, assumed = _rayleigh_quotient(curvature, step_energy), self.lipschitz
             if seen > assumed:
                 self.lipschitz = STEP_MARGIN * seen
             if seen <= self._slack * assumed:
@@ -95,10 +95,10 @@ class Fista:
 
     def _first_guess(self) -> float:
         target = self._problem.back_projection
-        if not (length := float(energy(target))):
+        if not (target_energy := float(energy(target))):
             return 1.0
         applied = target - self._problem.descent(target).direction
-        return STEP_MARGIN * _rayleigh_quotient(float(backend.dot(target, applied)), length)
+        return STEP_MARGIN * _rayleigh_quotient(float(backend.dot(target, applied)), target_energy)
 
 
 def fista(
@@ -134,9 +134,9 @@ def fista(
     return solver.run(iterations, on_step)
 
 
-def _rayleigh_quotient(curvature: float, length: float) -> float:
+def _rayleigh_quotient(curvature: float, direction_energy: float) -> float:
     """`<d, normal(d)> / <d, d>` for a direction d, from those two products."""
-    quotient = curvature / length
+    quotient = curvature / direction_energy
     if not math.isfinite(quotient):
         raise FloatingPointError("The model gave NaN or infinity.")
     return quotient

@@ -59,9 +59,9 @@ class LeastSquares:
                 data = data.astype(np.complex64, copy=False)
                 data_energy = data_energy + energy(data)
                 if predictions is not None:
-                    data = _minus(data, next(predictions))
+                    data = difference(data, next(predictions))
                 elif shared is not None:
-                    data = _minus(data, model.forward(shared))
+                    data = difference(data, model.forward(shared))
                 part = part if part.size else backend.namespace(data).zeros(model.input_shape, np.complex64)
                 part, misfit = model.add_adjoint(data, part), misfit + energy(data)
                 del model, data  # Before the next is set up.
@@ -73,9 +73,9 @@ class LeastSquares:
         return Descent(total, misfit)
 
 
-def _minus(data: ComplexArray, prediction: ComplexArray) -> ComplexArray:
-    """Transposed, so that samples stay coil-last in memory. CuPy's results are in C order, whatever the operands'."""
-    return (data.T - prediction.T).T
+def difference(a: ComplexArray, b: ComplexArray) -> ComplexArray:
+    """`a - b`, with samples kept coil-last in memory. CuPy's own result would be in C order, and so coil-first."""
+    return (a.T - b.T).T
 
 
 def energy(array: ComplexArray) -> Scalar:

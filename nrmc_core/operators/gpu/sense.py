@@ -12,9 +12,10 @@ from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.taps import GriddingKernel
 
 LARGEST_GROUP = 8
-"""Eight coils of a cell fill the 64 bytes that a GPU fetches from its memory at once, so more would gain nothing."""
+"""As on the CPU. A cell then holds 64 bytes in a row, which a GPU reads whole. It has not been tuned on one."""
 GRID_SHARE = 1 / 8
-"""Of the card's memory, at most. cuFFT may take as much again. Eight coils at the paper's size just fit 8 GB so."""
+"""The most of the card's memory that a group's grid may take; cuFFT may need as much again to work in. On a card of
+8 GB, this allows eight coils at the paper's size."""
 MOST_ELEMENTS = 2**31 - 1
 """CuPy plans its FFTs with 32-bit sizes."""
 

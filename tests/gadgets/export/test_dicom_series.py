@@ -1,4 +1,3 @@
-import os
 import shutil
 import subprocess
 from dataclasses import replace
@@ -8,6 +7,7 @@ import numpy as np
 import pydicom
 import pytest
 from marked_volume import SHAPES, header_with, marked_volume, with_rounded_directions
+from outside_tools import require
 
 from gadgets.chain.images import mrd_images
 from gadgets.chain.status import Status
@@ -88,9 +88,7 @@ def written(folder, volume, header):
 @pytest.fixture
 def complaints():
     """Runs a validator of dicom3tools, and gives its errors."""
-    if not (shutil.which("dciodvfy") and shutil.which("dcentvfy")):
-        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        give_up("dciodvfy and dcentvfy are missing: install dicom3tools")
+    require(shutil.which("dciodvfy") and shutil.which("dcentvfy"), "dicom3tools")
 
     def run(tool, *paths):
         process = subprocess.run([tool, *paths], capture_output=True, text=True, errors="replace", timeout=400)

@@ -1,6 +1,5 @@
 """The report in headless Chromium, for results built by hand."""
 
-import os
 import re
 import shutil
 from dataclasses import replace
@@ -8,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from marked_volume import marked_volume
+from outside_tools import require
 from playwright.sync_api import sync_playwright
 
 from gadgets.chain.series import Series, Volume
@@ -61,8 +61,7 @@ def volume(motion="nonrigid", series=Series.FINAL, grid=GRID, placement=None, wi
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (chromium := shutil.which("chromium")):
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("chromium is not installed")
+    require(chromium := shutil.which("chromium"), "chromium")
     with sync_playwright() as playwright:
         context = playwright.chromium.launch(executable_path=chromium).new_context(offline=True)
         context.set_default_timeout(300_000)  # For a busy machine.

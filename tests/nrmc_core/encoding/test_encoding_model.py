@@ -112,7 +112,7 @@ def test_the_derivative_by_the_modes_matches_finite_differences():
     def deformations(modes):
         return [replace(motion, modes=modes).deformation(state.beats) for state in STATES]
 
-    amplitudes = np.array([motion.amplitudes[state.beats].mean(axis=0) for state in STATES])
+    amplitudes = np.array([motion.mean_amplitudes(state.beats) for state in STATES])
     gradient = gradient_by_modes(amplitudes, gradient_of(problem, deformations(motion.modes)).deformations)
     for mode, component in np.ndindex(2, 4):
         towards = np.zeros_like(gradient)

@@ -15,6 +15,7 @@ import kernel_checks
 import numpy as np
 import pytest
 from gpu_stand_in import gpu, stand_in_gpu
+from outside_tools import require
 
 from nrmc_core.backend import to_device
 from nrmc_core.operators.gpu.launch import cuda_kernel, launch, source
@@ -28,7 +29,7 @@ TESTS = Path(kernel_checks.__file__).parent
 @cache
 def nvrtc(cuda):
     installed = [file for package in distributions(name=COMPILERS[cuda]) for file in package.files]
-    cuda_on_cpu.require(installed, COMPILERS[cuda])
+    require(installed, COMPILERS[cuda])
     # The compiler opens the first by its name alone, and so finds it only if it is loaded already.
     for name in "libnvrtc-builtins.so", "libnvrtc.so":
         library = ctypes.CDLL(str(next(file for file in installed if file.name.startswith(name)).locate()))
