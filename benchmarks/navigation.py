@@ -12,10 +12,10 @@ import numpy as np
 from gadgets.export.comparison import write_comparison
 from nrmc_core import Journal, Scan, Settings, reconstruct
 from nrmc_core.arrays import RealArray
+from nrmc_core.data.scan import ScanSetup
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.motion.estimate import no_motion
 from nrmc_core.reconstruction import Reconstruction
-from nrmc_core.scan import ScanSetup
 from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, Truth, image_errors, simulate
 
 FLAWED = Scanner(slab_degrees=(20, -10, 35), delays_us=(3, -2, 4), centre_hz=20, shim_hz=30, arms=True)

@@ -14,11 +14,11 @@ from scipy import sparse
 from gadgets.export.comparison import write_comparison
 from nrmc_core import Settings, reconstruct
 from nrmc_core.arrays import Array, ComplexArray, RealArray
+from nrmc_core.data.scan import Scan, ScanSetup
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.operators import LinearOperator
 from nrmc_core.reconstruction import Reconstruction
-from nrmc_core.scan import Scan, ScanSetup
 from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, Truth, edge_sharpness, image_errors, simulate
 
 BASE = replace(PROTOCOLS["demo"], states=14)

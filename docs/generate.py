@@ -18,6 +18,7 @@ from typer.main import get_command
 from gadgets.cli.app import app
 from gadgets.mrd.limits import Limits
 from nrmc_core.options import AUTO, Options, Setting, settings_of
+from nrmc_core.quality.warnings import Code, Severity
 from nrmc_core.sequence.protocol_options import ProtocolOptions
 from nrmc_core.sequence.systems import SYSTEMS
 from nrmc_core.settings import PRESETS, Settings
@@ -78,6 +79,17 @@ def _summary(value: object) -> str:
     return re.split(r"(?<=\.)\s", inspect.getdoc(value) or "")[0]
 
 
+def warnings(is_marked: bool) -> str:
+    rows = [row for row in Code if (row.severity > Severity.CHECK) == is_marked]
+    if not is_marked:
+        return table(("Code", "Raised when", "What to do"), ((f"`{row}`", row.cause, row.advice) for row in rows))
+    marks = {row: f"`_{row.mark.name.lower()}`" if row.mark else "None" for row in rows}
+    return table(
+        ("Code", "Mark", "Exit status", "Raised when", "What to do"),
+        ((f"`{row}`", marks[row], str(int(row.severity is Severity.ERROR)), row.cause, row.advice) for row in rows),
+    )
+
+
 def limits() -> str:
     definition: Any = ast.parse(inspect.getsource(Limits)).body[0]
     rows = (
@@ -102,6 +114,8 @@ TABLES: dict[str, Callable[[], str]] = {
     "systems": systems,
     "public names": public_names,
     "limits": limits,
+    "serious warnings": partial(warnings, True),
+    "other warnings": partial(warnings, False),
 }
 
 

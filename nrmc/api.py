@@ -7,32 +7,32 @@ from functools import partial
 from pathlib import Path
 from typing import cast
 
-from gadgets.chain import reconstruct as solving
-from gadgets.chain.emit import emit
-from gadgets.chain.messages import ScanEnd, ScanMessage, ScanStart
-from gadgets.chain.run import read_beats
-from gadgets.chain.series import wanted_series
-from gadgets.chain.status import Status
+from gadgets import reconstruct as solving
+from gadgets.chain import read_beats
+from gadgets.emit import emit
 from gadgets.export.folder import results_destination
 from gadgets.export.results import write_results
+from gadgets.messages import ScanEnd, ScanMessage, ScanStart
 from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import header_xml
+from gadgets.series import wanted_series
+from gadgets.status import Status
 from gadgets.transports.file import open_scan, stored_settings
 from nrmc.scans import ReconstructedScan, ScreenedScan
-from nrmc_core.cancel import CancelToken
+from nrmc_core.data.frames import in_frames
+from nrmc_core.data.scan import Heartbeat, Scan
+from nrmc_core.data.screening.bad_data import screen_scan
+from nrmc_core.data.validation import check_recordings, check_scan
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.errors import InputError
-from nrmc_core.frames import in_frames
-from nrmc_core.journal import Journal
 from nrmc_core.motion.source import MotionSource
 from nrmc_core.options import settings_of
 from nrmc_core.reconstruction import Overrides
-from nrmc_core.scan import Heartbeat, Scan
-from nrmc_core.screening.bad_data import screen_scan
+from nrmc_core.runtime.cancel import CancelToken
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.settings import InputOptions, Settings
-from nrmc_core.threads import serial_blas
-from nrmc_core.validation import check_recordings, check_scan
 
 _FOR_ARRAYS = "spiked_readouts", "frame_ms", "frame_readouts"
 """The settings for reading that also act on a scan from arrays."""
@@ -64,7 +64,7 @@ def read_scan(path: str | os.PathLike[str], *, preset: str = "default", **settin
     return ScreenedScan(
         start.grid, beats, start.inav_grid, start.noise, start.resonance_hz, start.field_map_hz,
         start.continuous, recordings,
-        partial=end.partial, undersampled=end.undersampled, settings=chosen, journal=journal,
+        settings=chosen, journal=journal, _status=end.status,
         _header=replace(header, waveforms=()), _start=start, _checked_beats=beats,
     )  # fmt: skip
 
@@ -113,7 +113,7 @@ def reconstruct(
     journal.take_over(scan.journal)
     _check_if_changed(scan)
     cut = in_frames(scan, chosen, journal)
-    messages: list[ScanMessage] = [_start_of(cut, scan._start), *cut.beats, ScanEnd(scan.partial, scan.undersampled)]
+    messages: list[ScanMessage] = [_start_of(cut, scan._start), *cut.beats, ScanEnd(scan._status)]
     series, overrides = wanted_series(chosen, online=False), Overrides(corrections, motion_source)
     volumes = list(emit(solving.reconstruct(messages, series, chosen, journal, None, cancel, overrides), journal))
     return ReconstructedScan(chosen, journal, scan._header, volumes)
@@ -164,7 +164,7 @@ def _screened(scan: Scan, given: Settings) -> ScreenedScan:
     return ScreenedScan(
         clean.grid, clean.beats, clean.inav_grid, clean.noise, scan.resonance_hz, scan.field_map_hz,
         scan.continuous, scan.recordings,
-        partial=False, settings=settings, journal=journal,
+        settings=settings, journal=journal, _status=Status(),
         _header=parse_header(header_xml(scan)), _start=start, _checked_beats=clean.beats,
     )  # fmt: skip
 

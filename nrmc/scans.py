@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gadgets.chain.messages import ScanStart
-from gadgets.chain.series import Volume, final_volume, stacked_states
-from gadgets.chain.status import Status
+from gadgets.messages import ScanStart
 from gadgets.mrd.header import Header
+from gadgets.series import Volume, final_volume, stacked_states
+from gadgets.status import Status
 from nrmc_core.arrays import RealArray
-from nrmc_core.journal import Journal
-from nrmc_core.result import Result
-from nrmc_core.scan import Grid, Heartbeat, Scan
+from nrmc_core.data.result import Result
+from nrmc_core.data.scan import Grid, Heartbeat, Scan
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 
@@ -25,13 +25,20 @@ class ScreenedScan(Scan):
         journal: What was inferred, and doubted, while it was read.
     """
 
-    partial: bool
-    undersampled: bool = False
     settings: Settings
     journal: Journal
     _header: Header
     _start: ScanStart
     _checked_beats: Sequence[Heartbeat]
+    _status: Status
+
+    @property
+    def partial(self) -> bool:
+        return self._status.partial
+
+    @property
+    def undersampled(self) -> bool:
+        return self._status.undersampled
 
     def __repr__(self) -> str:
         return f"<scan of {len(self.beats)} {'frames' if self.continuous else 'beats'} on {self.grid}>"

@@ -13,23 +13,26 @@ __all__ = [
 ]  # fmt: skip
 
 if TYPE_CHECKING:
-    from nrmc_core.cancel import Cancelled, CancelToken
+    from nrmc_core.data.result import Result
+    from nrmc_core.data.scan import Grid, Heartbeat, Readouts, Recording, Scan
     from nrmc_core.encoding.correction import Correction
     from nrmc_core.encoding.data import Samples
     from nrmc_core.encoding.timing import Timing
     from nrmc_core.errors import InputError
-    from nrmc_core.journal import Journal
     from nrmc_core.motion.source import MotionSource, Trace
     from nrmc_core.reconstruction import reconstruct
-    from nrmc_core.result import Result
-    from nrmc_core.scan import Grid, Heartbeat, Readouts, Recording, Scan
+    from nrmc_core.runtime.cancel import Cancelled, CancelToken
+    from nrmc_core.runtime.journal import Journal
     from nrmc_core.settings import Settings
 else:
-    _LIGHTEST_FIRST = "errors", "settings", "cancel", "scan", "result", "motion.source", "encoding.correction"
+    _LIGHTEST_FIRST = (
+        "errors", "settings", "runtime.cancel", "data.scan", "data.result", "motion.source", "encoding.correction",
+        "reconstruction",
+    )  # fmt: skip
 
     def __getattr__(name: str) -> object:
         if name in __all__:
-            for module in (*_LIGHTEST_FIRST, "reconstruction"):
+            for module in _LIGHTEST_FIRST:
                 if value := getattr(import_module(f"nrmc_core.{module}"), name, None):
                     return value
         raise AttributeError(f"module 'nrmc_core' has no attribute {name!r}")

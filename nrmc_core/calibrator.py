@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.calibration.calibrate import Calibration, calibrate
-from nrmc_core.device import Device
+from nrmc_core.data.scan import Grid, Readouts, ScanSetup
+from nrmc_core.data.thinning import MOST_SAMPLES, with_fewer_readouts
+from nrmc_core.data.validation import check_corrected
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel
 from nrmc_core.encoding.problem import Problem
-from nrmc_core.journal import Journal
-from nrmc_core.machine import release_freed_memory
-from nrmc_core.scan import Grid, Readouts, ScanSetup
+from nrmc_core.runtime.device import Device
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.machine import release_freed_memory
+from nrmc_core.runtime.steps import Steps
 from nrmc_core.settings import Settings
-from nrmc_core.steps import Steps
-from nrmc_core.thinning import MOST_SAMPLES, with_fewer_readouts
-from nrmc_core.validation import check_corrected
 
 
 @dataclass(frozen=True)

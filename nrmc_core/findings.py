@@ -1,9 +1,9 @@
 """What the corrections and the tracking of one scan share."""
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.centre.beats import BeatAnalysis
-from nrmc_core.centre.delays import Delays
-from nrmc_core.scan import ScanSetup
+from nrmc_core.corrections.centre.beats import BeatAnalysis
+from nrmc_core.corrections.centre.delays import Delays
+from nrmc_core.data.scan import ScanSetup
 from nrmc_core.settings import CorrectionOptions
 
 

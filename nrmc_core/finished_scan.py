@@ -6,12 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.calibration.calibrate import Calibration
-from nrmc_core.cancel import CancelToken, cancellable_stage
-from nrmc_core.device import Device
-from nrmc_core.diagnosis import (
+from nrmc_core.data.result import Breathing, Result
+from nrmc_core.data.validation import checked_image
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.encoding.solve import Solution, solve, solve_by_stages
+from nrmc_core.encoding.timing import Timing
+from nrmc_core.motion.estimate import MotionEstimate, given_fields, no_motion, registered, translation
+from nrmc_core.motion.fit import Fit
+from nrmc_core.motion.registration import register_as_published
+from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
+from nrmc_core.motion.soft_gating import favouring_rest
+from nrmc_core.operators.resample import resample_smooth
+from nrmc_core.options import AUTO
+from nrmc_core.quality.diagnosis import (
     Doubts,
     report_convergence,
     report_folding,
@@ -19,25 +28,16 @@ from nrmc_core.diagnosis import (
     report_selection,
     report_thin_bins,
 )
-from nrmc_core.encoding.problem import Problem
-from nrmc_core.encoding.timing import Timing
-from nrmc_core.journal import Journal, SilentJournal
-from nrmc_core.motion.estimate import MotionEstimate, given_fields, no_motion, registered, translation
-from nrmc_core.motion.favour import favouring_rest
-from nrmc_core.motion.fit import Fit
-from nrmc_core.motion.registration import register_as_published
-from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
-from nrmc_core.nonfatal import nonfatal
-from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.options import AUTO
-from nrmc_core.result import Breathing, Result
+from nrmc_core.quality.residuals import held_out_residuals
+from nrmc_core.quality.verdict import judge
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.cancel import CancelToken, cancellable_stage
+from nrmc_core.runtime.device import Device
+from nrmc_core.runtime.journal import Journal, SilentJournal
+from nrmc_core.runtime.nonfatal import nonfatal
+from nrmc_core.runtime.steps import Steps, Value, all_at_once
+from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.settings import Settings, SolveOptions
-from nrmc_core.solve import Solution, solve, solve_by_stages
-from nrmc_core.steps import Steps, Value, all_at_once
-from nrmc_core.threads import serial_blas
-from nrmc_core.validation import checked_image
-from nrmc_core.verdict.judge import judge
-from nrmc_core.verdict.residuals import held_out_residuals
 
 PREVIEW_VOXELS = 2e6
 

@@ -13,19 +13,19 @@ from dataclasses import replace
 import numpy as np
 
 from nrmc_core.arrays import Mask
-from nrmc_core.backend import Place
 from nrmc_core.calibration.calibrate import Calibration
 from nrmc_core.calibration.coil_maps import calibration_grid
 from nrmc_core.calibrator import Calibrator
-from nrmc_core.journal import SilentJournal
+from nrmc_core.data.scan import Readouts
+from nrmc_core.data.thinning import with_fewer_readouts
 from nrmc_core.motion.fit import Fit
-from nrmc_core.motion.navigation.navigate import NoTrace
 from nrmc_core.motion.selection import finest_voxel_mm, register, select_motion
+from nrmc_core.motion.self_navigation.navigate import NoTrace
 from nrmc_core.motion.tracked import Tracked
-from nrmc_core.scan import Readouts
-from nrmc_core.steps import Steps
-from nrmc_core.thinning import with_fewer_readouts
-from nrmc_core.threads import serial_blas
+from nrmc_core.runtime.backend import Place
+from nrmc_core.runtime.journal import SilentJournal
+from nrmc_core.runtime.steps import Steps
+from nrmc_core.runtime.threads import serial_blas
 
 FIRST_BEATS = 96
 """With fewer, k-space is too thin to fit, and the whole job is short."""

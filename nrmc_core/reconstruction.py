@@ -9,11 +9,24 @@ import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.calibrator import Calibrator
-from nrmc_core.cancel import CancelToken, cancellable_stage
 from nrmc_core.corrections import built_in_corrections
 from nrmc_core.corrections.delayed_source import DelayedSource
-from nrmc_core.device import Device
-from nrmc_core.diagnosis import (
+from nrmc_core.data.frames import in_frames
+from nrmc_core.data.result import Breathing, Result
+from nrmc_core.data.scan import Heartbeat, Readouts, Scan, ScanSetup
+from nrmc_core.data.validation import check_scan, check_timing, check_trace
+from nrmc_core.encoding.correction import Correction
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.errors import InputError
+from nrmc_core.findings import Findings
+from nrmc_core.finished_scan import FinishedScan
+from nrmc_core.head_start import HeadStart, Snapshot
+from nrmc_core.motion.guess import FirstGuess
+from nrmc_core.motion.self_navigation.navigate import NoTrace
+from nrmc_core.motion.source import MotionSource, Trace
+from nrmc_core.motion.sources import best_motion_source
+from nrmc_core.motion.tracked import Tracked
+from nrmc_core.quality.diagnosis import (
     report_bins,
     report_no_trace,
     report_trace_change,
@@ -21,27 +34,15 @@ from nrmc_core.diagnosis import (
     report_unusable_inavs,
     report_unused_file,
 )
-from nrmc_core.encoding.correction import Correction
-from nrmc_core.encoding.problem import Problem
-from nrmc_core.errors import InputError
-from nrmc_core.findings import Findings
-from nrmc_core.finished_scan import FinishedScan
-from nrmc_core.frames import in_frames
-from nrmc_core.head_start import HeadStart, Snapshot
-from nrmc_core.journal import Journal
-from nrmc_core.memory import check_memory
-from nrmc_core.motion.guess import FirstGuess
-from nrmc_core.motion.navigation.navigate import NoTrace
-from nrmc_core.motion.source import MotionSource, Trace
-from nrmc_core.motion.sources import best_motion_source
-from nrmc_core.motion.tracked import Tracked
-from nrmc_core.nonfatal import nonfatal
-from nrmc_core.result import Breathing, Result
-from nrmc_core.scan import Heartbeat, Readouts, Scan, ScanSetup
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.cancel import CancelToken, cancellable_stage
+from nrmc_core.runtime.device import Device
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.memory import check_memory
+from nrmc_core.runtime.nonfatal import nonfatal
+from nrmc_core.runtime.steps import all_at_once
+from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.settings import Settings
-from nrmc_core.steps import all_at_once
-from nrmc_core.threads import serial_blas
-from nrmc_core.validation import check_scan, check_timing, check_trace
 
 
 def reconstruct(
@@ -220,7 +221,9 @@ class Reconstruction:
 
     def _navigated(self, guessed: Tracked, problem: Problem, shading: RealArray) -> tuple[Tracked | None, Problem]:
         journal, device = self._journal, self._calibrator.device
-        found: Tracked | NoTrace = NoTrace("navigation_failed", "The breathing could not be followed", may_breathe=True)
+        found: Tracked | NoTrace = NoTrace(
+            Code.NAVIGATION_FAILED, "The breathing could not be followed", may_breathe=True
+        )
         with cancellable_stage("navigation", journal, self._cancel) as progress:
             with nonfatal("Following the breathing in the imaging data", journal):
                 steps = device.steps(lambda place: guessed.navigated(problem.on(place), shading, journal))

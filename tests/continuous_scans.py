@@ -3,8 +3,8 @@
 import numpy as np
 from input_forms import Form
 
-from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
+from nrmc_core.data.scan import Grid, Heartbeat, Readouts, Scan
+from nrmc_core.runtime.journal import Journal
 
 GRID = Grid((16, 24, 24), (160.0, 200.0, 200.0))
 SAMPLES, REPETITION_S = 13, 0.0032

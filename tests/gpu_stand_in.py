@@ -19,8 +19,8 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from nrmc_core import backend, device
 from nrmc_core.operators.gpu import launch
+from nrmc_core.runtime import backend, device
 
 
 class OutOfMemoryError(MemoryError):

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import h5py
 import numpy as np
 
-from gadgets.chain.run import read_beats
+from gadgets.chain import read_beats
 from gadgets.mrd.acquisition import NOISE, Acquisition, flag_mask
 from gadgets.mrd.hdf5 import write_group
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import scan_to_mrd
-from nrmc_core.journal import Journal
+from nrmc_core.data.scan import Grid, Heartbeat, Readouts, Scan
 from nrmc_core.reconstruction import Reconstruction
-from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 GRID = Grid((16, 40, 48), (64.0, 100.0, 120.0))
@@ -131,8 +131,8 @@ class Form:
 
     def is_partial(self, **settings):
         *_, end = self.messages(journal := Journal(), **settings)
-        assert end.partial == bool({"partial_scan", "trajectory_file_longer"} & set(warning_codes(journal)))
-        return end.partial
+        assert end.status.partial == bool({"partial_scan", "trajectory_file_longer"} & set(warning_codes(journal)))
+        return end.status.partial
 
 
 def with_counts(readout):

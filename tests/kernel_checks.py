@@ -24,11 +24,11 @@ from references import (
     relative_error,
 )
 
-from nrmc_core.backend import to_device
 from nrmc_core.operators import LinearOperator, Nufft, Sense, Warp
 from nrmc_core.operators.gpu.gridding import DeviceCrowding, Gridding
 from nrmc_core.operators.gpu.padding import Padding
 from nrmc_core.operators.taps import PHASES, gridding_kernel
+from nrmc_core.runtime.backend import to_device
 
 SHAPES = [(8, 12, 16), (7, 9, 11), (1, 14, 9), (5, 1, 12), (3, 10, 1), (13, 20), (6, 131)]
 """The last has rows that are longer than a block."""

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from gadgets.chain.series import Series, Volume
 from gadgets.mrd.acquisition import HEAD_DTYPE
 from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import parse_header
-from nrmc_core.journal import Journal
-from nrmc_core.result import Result
-from nrmc_core.scan import Grid
+from gadgets.series import Series, Volume
+from nrmc_core.data.result import Result
+from nrmc_core.data.scan import Grid
+from nrmc_core.runtime.journal import Journal
 
 SHAPES = [(4, 6, 8), (5, 7, 9), (1, 6, 7)]
 VOXEL_MM = np.array([3.0, 2.0, 1.25])

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pypulseq as pp
 
-from gadgets.chain.run import read_beats
+from gadgets.chain import read_beats
 from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition, flag_mask
 from gadgets.mrd.hdf5 import write_group
 from gadgets.mrd.header import parse_header

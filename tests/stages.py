@@ -1,9 +1,9 @@
 """A scan taken part of the way through the method."""
 
 from nrmc_core import MotionSource
-from nrmc_core.motion.sources.inav import InavSource
+from nrmc_core.data.scan import ScanSetup
+from nrmc_core.motion.inav.tracking import InavSource
 from nrmc_core.reconstruction import Overrides, Reconstruction
-from nrmc_core.scan import ScanSetup
 
 
 class Replay(MotionSource):

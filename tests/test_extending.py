@@ -12,10 +12,10 @@ from references import relative_error
 
 import nrmc
 from gadgets.cli.app import main
+from gadgets.ingest.roles import Role
+from gadgets.ingest.trajectories.source import TrajectorySource
 from gadgets.mrd.hdf5 import write_group
-from gadgets.mrd.roles import Role
 from gadgets.mrd.scan_writer import write_scan
-from gadgets.mrd.trajectory_source import TrajectorySource
 from nrmc_core import Correction, InputError, Journal, MotionSource, Settings, Trace, reconstruct
 from nrmc_core.operators import Multiply
 from nrmc_core.simulation import image_errors
@@ -201,7 +201,7 @@ def test_an_entry_in_a_list_brings_a_trajectory_source(monkeypatch):
     form, removed = Form.of(scan), {}
     for each in form.readouts("imaging"):
         removed[int(each.head["scan_counter"])], each.trajectory = each.trajectory, each.trajectory[:, :0]
-    monkeypatch.setattr("gadgets.mrd.trajectory_sources.TRAJECTORY_SOURCES", [lambda *_: Remembered()])
+    monkeypatch.setattr("gadgets.ingest.trajectories.TRAJECTORY_SOURCES", [lambda *_: Remembered()])
     found, journal = form.split()
     assert_same_beats(found, scan)
     assert not warning_codes(journal)

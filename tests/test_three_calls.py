@@ -18,7 +18,7 @@ import nrmc
 import nrmc_core
 from gadgets.cli.app import main
 from gadgets.mrd.scan_writer import write_scan
-from gadgets.mrd.stream import parameters_message
+from gadgets.transports.stream import parameters_message
 from nrmc_core import Cancelled, CancelToken, Grid, InputError, Settings
 
 PLAIN = {"motion": "none", "iterations": 2}

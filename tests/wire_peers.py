@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from input_forms import plain_scan
 
-from gadgets.chain.run import run_chain
+from gadgets.chain import run_chain
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.scan_writer import scan_to_mrd
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, read_messages, text_message
@@ -21,8 +21,8 @@ from gadgets.transports.file import open_scan
 from gadgets.transports.server import Server
 from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool
-from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 from nrmc_core.simulation import Protocol, Subject, simulate
 

@@ -19,7 +19,7 @@ FLAWLESS = Scanner(oversampling=1)
 @pytest.fixture(scope="module", autouse=True)
 def few_patterns():
     """For the modules that import it. The search for further ones would be half of their time."""
-    with mock.patch("nrmc_core.centre.beats.MOST_PATTERNS", 1):
+    with mock.patch("nrmc_core.corrections.centre.beats.MOST_PATTERNS", 1):
         yield
 
 

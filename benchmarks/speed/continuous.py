@@ -12,7 +12,7 @@ import numpy as np
 
 from gadgets.export.simulation import read_truth, write_simulation
 from nrmc_core import Grid, Journal, Settings
-from nrmc_core.memory import memory_needed_bytes
+from nrmc_core.runtime.memory import memory_needed_bytes
 from nrmc_core.simulation import Protocol, Scanner, Subject, image_errors
 from speed.operators import pair_seconds
 from speed.timing import in_fresh_process

@@ -9,12 +9,13 @@ from typing import Any
 import finufft
 import numpy as np
 
-from nrmc_core import Settings, backend
+from nrmc_core import Settings
 from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
 from nrmc_core.operators import Sense, Warp
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.threads import thread_count
 from nrmc_core.simulation import PROTOCOLS, Protocol
 from nrmc_core.simulation.playout import play
-from nrmc_core.threads import thread_count
 from speed.timing import seconds
 
 Work = Callable[[], Array]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gadgets.chain.run import read_beats
+from gadgets.chain import read_beats
 from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
 from gadgets.mrd.header import parse_header
 from gadgets.pulseq.join import with_sequence

@@ -12,9 +12,9 @@ from typing import Any
 
 from llvmlite.binding import get_host_cpu_name
 
-from nrmc_core.machine import peak_memory_bytes
 from nrmc_core.operators.cpu.simd import REGISTER
-from nrmc_core.threads import thread_count
+from nrmc_core.runtime.machine import peak_memory_bytes
+from nrmc_core.runtime.threads import thread_count
 
 
 def seconds(work: Callable[[], object], repeats: int, warm: bool = False) -> float:

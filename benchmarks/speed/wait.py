@@ -11,13 +11,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from gadgets.chain.series import Series
-from gadgets.mrd.grids import Grids
+from gadgets.ingest.grids import Grids
 from gadgets.mrd.wire import Kind, Message
+from gadgets.series import Series
 from gadgets.transports.client import exchange, scan_messages
 from gadgets.transports.file import open_scan
 from nrmc_core import Grid, Journal, Settings
-from nrmc_core.memory import memory_needed_bytes
+from nrmc_core.runtime.memory import memory_needed_bytes
 from speed.operators import pair_seconds
 from speed.timing import in_fresh_process
 

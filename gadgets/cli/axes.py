@@ -37,8 +37,8 @@ def axes(
 
     import numpy as np
 
-    from gadgets.chain.orientation import find_orientation
-    from gadgets.chain.series import final_volume
+    from gadgets.cli.orientation import find_orientation
+    from gadgets.series import final_volume
     from gadgets.transports.file import open_scan
     from gadgets.transports.replay import reconstruct_stored
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from gadgets.transports.log import log_lines, printable
-from nrmc_core.journal import Journal
+from nrmc_core.runtime.journal import Journal
 
 
 @contextmanager

@@ -28,14 +28,14 @@ def demo(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Simulate a scan, and picture it beside the truth with each correction added in turn."""
-    from gadgets.chain.run import run_chain
-    from gadgets.chain.series import Series
+    from gadgets.chain import run_chain
     from gadgets.export.comparison import write_comparison
     from gadgets.export.folder import REPORT, results_destination
     from gadgets.export.results import write_results
     from gadgets.export.simulation import truth_path, write_simulation
+    from gadgets.series import Series
     from gadgets.transports.file import open_scan
-    from nrmc_core.journal import SilentJournal
+    from nrmc_core.runtime.journal import SilentJournal
     from nrmc_core.simulation import PROTOCOLS, Subject, image_errors
     from nrmc_core.simulation.parameters import DEMO_FLAWS
 

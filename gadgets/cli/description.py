@@ -5,14 +5,14 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from gadgets.chain.survey import MOTIONS, Beats, Survey
 from gadgets.cli.listing import listing
-from gadgets.mrd.census import PLAIN, Census
+from gadgets.cli.survey import MOTIONS, Beats, Survey
+from gadgets.ingest.census import PLAIN, Census
+from gadgets.ingest.pick import SEPARATE_IMAGES
 from gadgets.mrd.geometry import Placement
-from gadgets.mrd.pick import SEPARATE_IMAGES
 from nrmc_core.arrays import RealArray
-from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid, Recording
+from nrmc_core.data.scan import Grid, Recording
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 _Rows = Iterator[tuple[str, str]]

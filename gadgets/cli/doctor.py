@@ -11,7 +11,7 @@ from gadgets.transports.log import printable
 
 if TYPE_CHECKING:
     from nrmc_core import Journal, Scan
-    from nrmc_core.device_trial import StageJournal
+    from nrmc_core.runtime.device_trial import StageJournal
 
 LIBRARIES = ("nrmc", "numpy", "scipy", "numba", "finufft", "simpleitk", "ismrmrd", "gadgetron", "cupy")
 """The first word of each distribution's name; CuPy's goes on with its CUDA version."""
@@ -28,8 +28,8 @@ def doctor(
     """Show versions and threads, and check each operator on the GPU against the CPU."""
     from importlib.metadata import distributions
 
-    from nrmc_core.device import LARGEST_DIFFERENCE, check_gpu
-    from nrmc_core.threads import thread_count
+    from nrmc_core.runtime.device import LARGEST_DIFFERENCE, check_gpu
+    from nrmc_core.runtime.threads import thread_count
 
     _row("Python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
     # Of two installations, the first on the path is the one in use.
@@ -56,7 +56,7 @@ def doctor(
 def _cpu_trial(size: str) -> None:
     from gadgets.transports.warm_up import warm_up
     from nrmc_core import Settings, reconstruct
-    from nrmc_core.device_trial import StageJournal
+    from nrmc_core.runtime.device_trial import StageJournal
 
     settings, journal = Settings(device="cpu"), StageJournal()
     warm_up(settings)
@@ -66,9 +66,10 @@ def _cpu_trial(size: str) -> None:
 
 def _gpu_trial(size: str) -> bool:
     """Whether the GPU did all that it was given, and gave the CPU's images."""
-    from nrmc_core import Journal, Settings, backend
-    from nrmc_core.device import LARGEST_DIFFERENCE
-    from nrmc_core.device_trial import LARGEST_WHOLE_DIFFERENCE, GpuRun, whole_difference
+    from nrmc_core import Journal, Settings
+    from nrmc_core.runtime import backend
+    from nrmc_core.runtime.device import LARGEST_DIFFERENCE
+    from nrmc_core.runtime.device_trial import LARGEST_WHOLE_DIFFERENCE, GpuRun, whole_difference
 
     # This also compiles the kernels of both devices, so that the times below leave that out.
     journal = Journal()

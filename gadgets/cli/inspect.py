@@ -8,7 +8,7 @@ import typer
 
 from gadgets.cli import options
 from gadgets.transports.log import printable
-from nrmc_core.journal import Journal, logger
+from nrmc_core.runtime.journal import Journal, logger
 
 
 def inspect(
@@ -32,8 +32,8 @@ def inspect(
             preset, assignments, config, stored, journal, motion=motion, device=device, sequence_path=sequence
         )
         with open_scan(scan, settings, journal) as (header, acquisitions):
-            from gadgets.chain.survey import survey_scan
             from gadgets.cli.description import describe_scan
+            from gadgets.cli.survey import survey_scan
 
             survey = survey_scan(header, acquisitions, settings, journal)
         lines = list(describe_scan(survey, settings, journal))

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
 
@@ -45,7 +45,7 @@ def settings_from_flags(
     """`base`, changed by the preset, the chain file, each `--set` in turn and then the settings' own flags."""
     settings = (base or Settings()).with_preset(preset)
     if config is not None:
-        from gadgets.mrd.config import settings_from_file
+        from gadgets.files.settings.load import settings_from_file
 
         settings = settings_from_file(config, settings, journal)
     return settings.updated(assigned(assignments) | given(**flags))

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from nrmc_core.journal import Journal
+from nrmc_core.runtime.journal import Journal
 
 
 class ProgressJournal(Journal):

@@ -11,6 +11,7 @@ from gadgets.cli.console import console_journal
 from gadgets.cli.serve import DEFAULT_HOST, DEFAULT_PORT
 from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
+from nrmc_core.quality.warnings import Code
 from nrmc_core.settings import SETTINGS, Settings
 
 _FOR_OPENING = "hdf5_group", "noise_file"
@@ -47,7 +48,7 @@ def send(
     with console_journal(scan.name) as journal, open_scan(scan, settings, journal) as (header, acquisitions):
         if stored_settings(scan, journal) != Settings():
             journal.warn(
-                "stored_settings_ignored", "The settings stored with the scan are not sent. Give them as flags."
+                Code.STORED_SETTINGS_IGNORED, "The settings stored with the scan are not sent. Give them as flags."
             )
         messages = scan_messages(header, acquisitions, parameters, journal)
         reply = exchange((host, port), messages, settings.tick_ms if realtime else None)

@@ -14,7 +14,7 @@ from gadgets.mrd.limits import Limits
 from gadgets.transports.log import log_lines
 from gadgets.transports.spool import DEFAULT_CAP_GB, Spool, default_folder
 from nrmc_core.errors import InputError
-from nrmc_core.journal import logger
+from nrmc_core.runtime.journal import logger
 
 DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 9002
 
@@ -48,7 +48,7 @@ def serve(
     if settings.sequence_path and not Path(settings.sequence_path).exists():
         raise InputError(f"There is no sequence, and no folder of them, at {settings.sequence_path!r}.")
     if settings.device == "cuda":  # Otherwise the warm-up runs the check, with the port already open.
-        from nrmc_core.device import require_device
+        from nrmc_core.runtime.device import require_device
 
         require_device(settings.device)
     limits = Limits(scan_bytes=scan_gb * 1e9, connections=connections, silence_s=silence_s)

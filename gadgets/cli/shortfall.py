@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from gadgets.chain.status import Status
+from gadgets.status import Status
 from gadgets.transports.log import printable
 
 

@@ -9,7 +9,6 @@ import traceback
 from contextlib import suppress
 from dataclasses import replace
 
-from gadgets.chain.failures import describe
 from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
 from gadgets.cohort.lock import locked
 from gadgets.cohort.rerun import still_to_do
@@ -17,12 +16,13 @@ from gadgets.cohort.source import SOURCE, Source, write_source
 from gadgets.export.destination import disk_is_full
 from gadgets.export.folder import results_destination
 from gadgets.export.results import write_results
+from gadgets.failures import describe
 from gadgets.transports.file import open_scan
 from gadgets.transports.log import log_lines, printable
 from gadgets.transports.replay import reconstruct_stored
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
-from nrmc_core.memory import TooLargeError
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.memory import TooLargeError
 
 _MOST_LETTERS = 2000
 """Keeps the outcome within a pipe's buffer."""

@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
-from gadgets.chain.failures import describe
 from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
 from gadgets.cohort.pools import Pool, Running
-from nrmc_core.journal import logger
+from gadgets.failures import describe
+from nrmc_core.runtime.journal import logger
 
 MOST_LOSSES = 3
 """A scan that takes this many workers down with it is taken to be the cause."""

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Protocol
 from gadgets.cohort.job import Job, Outcome, Worker
 from gadgets.cohort.supervise import run_job
 from nrmc_core.errors import InputError
-from nrmc_core.machine import usable_memory_bytes
-from nrmc_core.threads import thread_count
+from nrmc_core.runtime.machine import usable_memory_bytes
+from nrmc_core.runtime.threads import thread_count
 
 if TYPE_CHECKING:
     from distributed import Client

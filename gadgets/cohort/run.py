@@ -4,16 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from gadgets.chain.failures import describe
 from gadgets.cohort.dispatch import dispatch
 from gadgets.cohort.folders import assign_folders
 from gadgets.cohort.job import Job, JobStatus, Outcome
 from gadgets.cohort.pools import Pool
 from gadgets.cohort.rerun import still_to_do
 from gadgets.cohort.table import Row, other_rows, row_for, write_table
+from gadgets.failures import describe
 from gadgets.transports.file import stored_settings
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal, logger
+from nrmc_core.runtime.journal import Journal, logger
 from nrmc_core.settings import Settings
 
 

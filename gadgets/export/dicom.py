@@ -11,11 +11,11 @@ from pydicom import Dataset
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
 
-from gadgets.chain.images import image_comment, in_scanner_range, series_description, window_width
-from gadgets.chain.series import Volume
 from gadgets.export.dicom_header import dataset_from, new_uid
+from gadgets.export.mrd_images import image_comment, in_scanner_range, series_description, window_width
 from gadgets.mrd.geometry import affine_lps_mm
 from gadgets.mrd.header import Header
+from gadgets.series import Volume
 
 RESEARCH_NOTE = "For research only; not for diagnosis"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from gadgets.export.folder import FIELD, SELF_INAV
 from gadgets.export.nifti import write_nifti, write_nifti_field
 from gadgets.mrd.geometry import Placement
-from nrmc_core.result import Registration
+from nrmc_core.data.result import Registration
 
 
 def write_motion_fields(folder: Path, registration: Registration, placement: Placement) -> None:

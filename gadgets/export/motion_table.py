@@ -3,7 +3,7 @@
 import csv
 from pathlib import Path
 
-from nrmc_core.result import Breathing
+from nrmc_core.data.result import Breathing
 
 COLUMNS = ("beat", "time_s", "read_mm", "phase_mm", "slice_mm", "bin")
 

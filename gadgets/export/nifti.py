@@ -7,7 +7,7 @@ import numpy as np
 
 from gadgets.mrd.geometry import LPS_TO_RAS, Placement, affine_lps_mm
 from nrmc_core.arrays import RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 
 
 def write_nifti(path: Path, image: RealArray, grid: Grid, placement: Placement) -> None:

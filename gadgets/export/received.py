@@ -8,20 +8,15 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 
-from gadgets.chain.images import PARTIAL_COMMENT, SLICE_COUNT, UNDERSAMPLED_COMMENT, UNRELIABLE_COMMENT, write_images
-from gadgets.chain.series import Series
 from gadgets.export.folder import MRD_IMAGES, NIFTI, STATES
+from gadgets.export.mrd_images import SLICE_COUNT, write_images
 from gadgets.export.nifti import write_nifti
 from gadgets.mrd.geometry import Placement
 from gadgets.mrd.header import Header
+from gadgets.series import Series
 from nrmc_core.arrays import RealArray
-from nrmc_core.scan import Grid
-
-_WARNINGS = {
-    PARTIAL_COMMENT: "The images are marked partial: the scan stopped early.",
-    UNDERSAMPLED_COMMENT: "The images are marked undersampled: the scan may have stopped early.",
-    UNRELIABLE_COMMENT: "The images may be unreliable. The server's log and report say why.",
-}
+from nrmc_core.data.scan import Grid
+from nrmc_core.quality.warnings import Mark
 
 
 def write_received(folder: Path, images: Sequence[ismrmrd.Image], header: Header) -> None:
@@ -48,7 +43,11 @@ def missing_slices(images: Sequence[ismrmrd.Image]) -> str:
 def warnings_of(images: Sequence[ismrmrd.Image]) -> list[str]:
     """What the images are marked with, since a NIfTI file cannot show it."""
     comments = " ".join(str(image.meta.get("ImageComments", "")) for image in images)
-    return [warning for mark, warning in _WARNINGS.items() if mark in comments]
+    return [
+        f"The images are marked {mark.name.lower()}. {mark.headline}; the server's log and report say why."
+        for mark in Mark
+        if mark.comment in comments
+    ]
 
 
 def _series(images: Sequence[ismrmrd.Image], series: Series) -> list[ismrmrd.Image]:

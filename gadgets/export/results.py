@@ -5,20 +5,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from gadgets.chain.failures import describe
-from gadgets.chain.images import mrd_images, write_images
-from gadgets.chain.series import Series, Volume, final_volume, stacked_states
-from gadgets.chain.status import Status
 from gadgets.export.destination import disk_is_full
 from gadgets.export.folder import DICOM, MOTION_TABLE, MRD_IMAGES, NIFTI, REPORT, STATES, SUMMARY
 from gadgets.export.motion_fields import write_motion_fields
 from gadgets.export.motion_table import write_motion_table
+from gadgets.export.mrd_images import mrd_images, write_images
 from gadgets.export.nifti import write_nifti
 from gadgets.export.report.page import write_report
 from gadgets.export.summary import write_summary
+from gadgets.failures import describe
 from gadgets.mrd.header import Header
-from nrmc_core.cancel import CancelToken
-from nrmc_core.journal import Journal
+from gadgets.series import Series, Volume, final_volume, stacked_states
+from gadgets.status import Status
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.cancel import CancelToken
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 
@@ -51,7 +52,7 @@ def write_results(
         if settings.save_motion and final.result.registration is not None:
             write_motion_fields(folder, final.result.registration, final.placement)
         elif settings.save_motion:
-            journal.warn("no_fields", "save_motion is set, but no nonrigid fields were applied, so none are saved.")
+            journal.warn(Code.NO_FIELDS, "save_motion is set, but no nonrigid fields were applied, so none are saved.")
         if dicom:
             status = replace(status, dicom_failure=_try_dicom(folder / DICOM, final, header, journal))
     try:
@@ -63,7 +64,9 @@ def write_results(
         if disk_is_full(error):
             raise
         (folder / REPORT).unlink(missing_ok=True)
-        journal.warn("report_failed", f"The report could not be made ({describe(error)}). The images are unaffected.")
+        journal.warn(
+            Code.REPORT_FAILED, f"The report could not be made ({describe(error)}). The images are unaffected."
+        )
     write_summary(folder / SUMMARY, final, settings, journal, dicom=(folder / DICOM).is_dir())
     return status
 
@@ -79,6 +82,6 @@ def _try_dicom(folder: Path, final: Volume, header: Header, journal: Journal) ->
             raise
         shutil.rmtree(folder, ignore_errors=True)
         failure = f"The DICOM series could not be written ({describe(error)})."
-        journal.warn("dicom_failed", failure)
+        journal.warn(Code.DICOM_FAILED, failure)
         return failure
     return ""

@@ -7,7 +7,7 @@ import numpy as np
 
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.simulation import Protocol, Scanner, Subject, Truth, simulate
 
 TRUTH_FORMAT_VERSION = 1

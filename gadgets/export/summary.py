@@ -5,10 +5,10 @@ from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 
-from gadgets.chain.series import Volume
 from gadgets.export.folder import FORMAT_VERSION
-from nrmc_core.journal import Journal
-from nrmc_core.machine import peak_memory_bytes
+from gadgets.series import Volume
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.machine import peak_memory_bytes
 from nrmc_core.settings import Settings
 
 DEFAULTS_VERSION = 3

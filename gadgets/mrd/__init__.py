@@ -1,1 +1,1 @@
-"""The MRD (ISMRMRD v1) format: header, readouts, trajectories and files."""
+"""The MRD (ISMRMRD v1) format alone: its header, readouts, waveforms, wire messages and HDF5 files."""

@@ -9,7 +9,8 @@ import ismrmrd
 
 from gadgets.mrd.acquisition import CALIBRATION, CALIBRATION_AND_IMAGING, NOISE, Acquisition, flag_mask
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 
 _NON_IMAGING = {
     ismrmrd.ACQ_IS_NOISE_MEASUREMENT: "noise",
@@ -79,7 +80,7 @@ class FlagCount:
         remedy += " If they are iNAVs, set inav_marker." * bool(set(lost) & _INAV_FLAGS)
         if not imaging:
             raise InputError(f"The scan has no imaging readouts: {counts}, and are left out. {remedy}")
-        journal.warn("readouts_flagged", f"Beside {imaging} imaging readouts, {counts}, and are left out. {remedy}")
+        journal.warn(Code.READOUTS_FLAGGED, f"Beside {imaging} imaging readouts, {counts}, and are left out. {remedy}")
 
 
 def named_flag(flags: int) -> str:

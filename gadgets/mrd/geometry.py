@@ -5,12 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gadgets.mrd.axes import ColumnAxes
 from nrmc_core.arrays import RealArray
-from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid, Readouts
-from nrmc_core.settings import AxisOptions
+from nrmc_core.data.scan import Grid
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 
 Vector: TypeAlias = tuple[float, ...]
 
@@ -37,8 +35,8 @@ class Placement:
     def from_head(head: Any, journal: Journal, table_offset_mm: Vector = (0.0, 0.0, 0.0)) -> "Placement":
         """From an acquisition header. Directions that are missing or far from orthonormal give way to axial ones."""
         placement = Placement(
-            position_mm=_finite(head["position"]),
-            table_position_mm=_finite(head["patient_table_position"]),
+            position_mm=finite_vector(head["position"]),
+            table_position_mm=finite_vector(head["patient_table_position"]),
             measurement_uid=int(head["measurement_uid"]),
             acquisition_time_stamp=int(head["acquisition_time_stamp"]),
             physiology_time_stamp=tuple(head["physiology_time_stamp"].tolist()),
@@ -46,10 +44,10 @@ class Placement:
         )
         if any(placement.table_offset_mm):
             journal.infer("table_offset_mm", placement.table_offset_mm)
-        directions = _directions(head)
+        directions = directions_of(head)
         if directions is None:
             journal.warn(
-                "directions_missing",
+                Code.DIRECTIONS_MISSING,
                 "The readouts have no valid direction vectors. The image is labelled axial, which may be wrong.",
             )
             return placement
@@ -70,33 +68,9 @@ def affine_lps_mm(grid: Grid, placement: Placement) -> RealArray:
     return np.vstack([np.column_stack([steps_mm, first_voxel_mm]), [0, 0, 0, 1]])
 
 
-class Alignment:
-    """Brings one role's readouts to the signal model's signs, and to the centre of the imaging's field of view."""
-
-    def __init__(self, head: Any, imaging: Placement, options: AxisOptions) -> None:
-        """`head` is the role's first. Raises InputError for an iNAV that is turned against the imaging."""
-        directions, centred_on_mm = _directions(head), _finite(head["position"])
-        if directions is None:  # A navigator's geometry is often left blank.
-            centred_on_mm = imaging.position_mm
-        elif not np.allclose(directions[::-1], imaging.axes, atol=0.02):
-            raise InputError(
-                "The iNAV's direction vectors differ from the imaging's. Give both in the same orientation, "
-                "or use --motion none."
-            )
-        if options.shift_to_centre:
-            centred_on_mm = (0.0, 0.0, 0.0)
-        self._offset_mm = imaging.axes @ np.subtract(imaging.position_mm, centred_on_mm)
-        self._signs = ColumnAxes.of(options).signs
-
-    def apply(self, readouts: Readouts) -> Readouts:
-        if (self._signs < 0).any():
-            readouts = replace(readouts, trajectory_per_mm=readouts.trajectory_per_mm * self._signs)
-        return readouts.moved_back(self._offset_mm) if self._offset_mm.any() else readouts
-
-
 def to_gradient_axes(head: Any, patient_position: str) -> RealArray | None:
     """[3, 3] from (slice, phase, read) to the gradient axes; None for a readout without valid directions."""
-    directions = _directions(head)
+    directions = directions_of(head)
     return None if directions is None else lps_to_gradient_axes(patient_position) @ directions[::-1].T
 
 
@@ -123,9 +97,9 @@ def has_moved(head: Any, first: Any) -> bool:
     return any(np.abs(head[name] - first[name]).max() > limit for name, limit in limits.items())
 
 
-def _directions(head: Any) -> RealArray | None:
+def directions_of(head: Any) -> RealArray | None:
     """[3, 3] read, phase and slice, orthonormal; None unless the header's are nearly so."""
-    directions = np.array([_finite(head[name]) for name in ("read_dir", "phase_dir", "slice_dir")])
+    directions = np.array([finite_vector(head[name]) for name in ("read_dir", "phase_dir", "slice_dir")])
     error = np.abs(directions @ directions.T - np.eye(3)).max()
     if error > 0.01:
         return None
@@ -136,5 +110,5 @@ def _directions(head: Any) -> RealArray | None:
     return left @ right
 
 
-def _finite(vector: Any) -> Vector:
+def finite_vector(vector: Any) -> Vector:
     return tuple(np.where(np.isfinite(vector), vector, 0.0).tolist())

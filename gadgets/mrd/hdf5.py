@@ -18,7 +18,8 @@ from gadgets.mrd.limits import LIMITS, LimitError, require_within
 from gadgets.mrd.waveform import WAVEFORM_HEAD_DTYPE, Waveform, WaveformBudget
 from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 
 _BLOCK_READOUTS = 256
 _BLOCK_BYTES = 2**26
@@ -146,9 +147,13 @@ def read_waveforms(group: h5py.Group, journal: Journal) -> Iterator[Waveform]:
             if is_intact:
                 yield waveform
     except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError, MemoryError, LimitError):
-        journal.warn("waveforms_damaged", "The file's waveforms are damaged, and are read only as far as they can be.")
+        journal.warn(
+            Code.WAVEFORMS_DAMAGED, "The file's waveforms are damaged, and are read only as far as they can be."
+        )
     if damaged:
-        journal.warn("waveforms_damaged", f"{damaged} waveforms do not hold what their heads state, and are left out.")
+        journal.warn(
+            Code.WAVEFORMS_DAMAGED, f"{damaged} waveforms do not hold what their heads state, and are left out."
+        )
 
 
 def _waveform_records(dataset: h5py.Dataset) -> Iterator[tuple[np.void, Array]]:

@@ -11,8 +11,12 @@ from gadgets.mrd.limits import LIMITS, require_within
 from gadgets.mrd.noise_scan import NoiseScan
 from gadgets.mrd.text import parse_xml
 from gadgets.mrd.waveform import Waveform
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 
+SHORTFALL = 0.15
+"""A trajectory that ends this fraction short of the edge of the encoded space still fits it."""
+OVERSHOOT = 0.05
+"""Measured trajectories pass that edge a little."""
 NORMALISED_PARAMETER = "nrmc_trajectory_units", "normalised"
 """The name and value of the user parameter by which a header states that unit."""
 _PARAMETER_TYPES: dict[str, type] = {"userParameterLong": int, "userParameterDouble": float}

@@ -11,14 +11,13 @@ import numpy as np
 from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
 from gadgets.mrd.geometry import lps_to_gradient_axes
 from gadgets.mrd.hdf5 import write_group, write_waveforms, written_whole
-from gadgets.mrd.header import NORMALISED_PARAMETER
-from gadgets.mrd.reach import OVERSHOOT, SHORTFALL
+from gadgets.mrd.header import NORMALISED_PARAMETER, OVERSHOOT, SHORTFALL
 from gadgets.mrd.waveform import Waveform
 from gadgets.mrd.waveform_writer import as_waveforms
 from nrmc_core.arrays import Array, IntArray, RealArray
+from nrmc_core.data.frames import ASSUMED_REPETITION_S
+from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.errors import InputError
-from nrmc_core.frames import ASSUMED_REPETITION_S
-from nrmc_core.scan import Grid, Readouts, Scan
 from nrmc_core.settings import Settings
 
 # The format wants these, and a Scan need not record them.

@@ -10,7 +10,8 @@ from ismrmrd.hdf5 import waveform_header_dtype
 
 from gadgets.mrd.limits import LIMITS
 from nrmc_core.arrays import IntArray
-from nrmc_core.journal import Journal
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 
 WAVEFORM_HEAD_DTYPE: np.dtype[np.void] = waveform_header_dtype
 """With its padding, as it travels."""
@@ -43,7 +44,7 @@ class WaveformBudget:
         self._bytes += waveform.data.nbytes + _OVERHEAD_BYTES
         if self._bytes > LIMITS.waveform_bytes:
             self._journal.warn(
-                "waveforms_left_out",
+                Code.WAVEFORMS_LEFT_OUT,
                 f"The scan's waveforms pass the limit of {LIMITS.waveform_bytes} bytes, and further ones are left out.",
             )
         return self._bytes <= LIMITS.waveform_bytes

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gadgets.mrd.waveform import USUAL_IDS, WAVEFORM_HEAD_DTYPE, Waveform
-from nrmc_core.scan import Recording
+from nrmc_core.data.scan import Recording
 from nrmc_core.settings import Settings
 
 _PACKET_SAMPLES = 50

@@ -7,9 +7,10 @@ import numpy as np
 from gadgets.pulseq.kinds import RESIDUE, encoded_axes
 from gadgets.pulseq.sequence import Sequence
 from nrmc_core.arrays import IntArray, RealArray
+from nrmc_core.data.scan import Grid
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 
 FORMAT, MATRIX, INAV_MATRIX = "NrmcFormat", "NrmcMatrix", "NrmcInavMatrix"
 """Definitions in the sequences that nrmc writes. The matrices are (x, y, z)."""
@@ -97,7 +98,7 @@ class SequenceGrids:
             )
         fov_mm[1:] = float(f"{1 / step:.3g}")
         journal.warn(
-            "sequence_fov_assumed",
+            Code.SEQUENCE_FOV_ASSUMED,
             f"The sequence has no definition of FOV, so the image spans the {fov_mm[1]:g} mm that its samples allow. "
             "Its voxels have their true size. Give the intended field of view with fov_mm.",
         )

@@ -6,7 +6,8 @@ from pathlib import Path
 from gadgets.mrd.header import Header
 from gadgets.pulseq.sections import SIGNATURE_LETTERS, Sections, plain_text
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 
 _SIGNATURE_PARAMETER = re.compile(r"(?i)seq.*(variant|signature|hash|md5)|^(signature|hash|md5)$")
 """Such as tSequenceVariant, which Siemens' converter exports only with a parameter map of the site's own."""
@@ -39,7 +40,7 @@ def check_signature(header: Header, sections: Sections, journal: Journal) -> Non
             f"{sections.true_signature}. Give the file that was played; or insist with --set sequence_match=order."
         )
     journal.warn(
-        "sequence_changed",
+        Code.SEQUENCE_CHANGED,
         "The sequence has the scan's signature, but its text was changed after it was signed. If its gradients or "
         "timing were, the image is wrong.",
     )

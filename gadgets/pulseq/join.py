@@ -13,8 +13,8 @@ from gadgets.pulseq.matching import Matcher
 from gadgets.pulseq.plan import Plan
 from gadgets.pulseq.sequence import read_sequence
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 

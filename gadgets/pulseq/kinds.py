@@ -5,14 +5,15 @@ from enum import IntEnum
 
 import numpy as np
 
-from gadgets.mrd.roles import MOST_PROJECTIONS
+from gadgets.ingest.roles import MOST_PROJECTIONS
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
 from gadgets.pulseq.rows import unique_rows
 from gadgets.pulseq.sequence import Sequence
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import InputOptions
 
 RESIDUE = 5e-3
@@ -132,7 +133,7 @@ def _other_parts(sequence: Sequence, form: IntArray, imaging: Mask, chosen: str,
     if len(firsts) > 1:
         journal.infer("sequence_part", likely[0] + 1)
         journal.warn(
-            "sequence_part_assumed",
+            Code.SEQUENCE_PART_ASSUMED,
             f"The sequence has several parts. {parts}. Part {likely[0] + 1} makes the image, and the rest are left "
             "out as prescans. Confirm or change that with sequence_part.",
         )

@@ -8,15 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from gadgets.ingest.pick import MEASUREMENT, counter, parse_pick
 from gadgets.mrd.acquisition import DUMMY, LAST_IN_MEASUREMENT, NOISE, Acquisition, CutOff
-from gadgets.mrd.pick import MEASUREMENT, counter, parse_pick
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
 from gadgets.pulseq.kinds import Kind
 from gadgets.pulseq.plan import Plan
 from gadgets.pulseq.timing_check import TimingCheck
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.sequence.systems import MOST_SAMPLES
 from nrmc_core.settings import InputOptions
 
@@ -158,7 +159,7 @@ class Matcher:
             self._journal.infer("readouts_past_the_sequence", extra)
         if lost:
             self._journal.warn(
-                "readouts_lost",
+                Code.READOUTS_LOST,
                 f"By scan_counter, {lost} of the sequence's readouts were lost amid the scan. If that counter merely "
                 "skips, the later ones have the wrong trajectory: --set sequence_match=order.",
             )
@@ -171,7 +172,7 @@ class Matcher:
             )
         if doubts:
             self._journal.warn(
-                "sequence_misfit",
+                Code.SEQUENCE_MISFIT,
                 f"The sequence may not be this scan's: {doubts}. If it is another, the image is wrong. If it is right, "
                 "say so with sequence_match=order.",
             )

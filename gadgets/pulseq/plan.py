@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gadgets.ingest.axes import ColumnAxes
 from gadgets.mrd.acquisition import (
     CALIBRATION,
     CALIBRATION_AND_IMAGING,
@@ -15,13 +16,13 @@ from gadgets.mrd.acquisition import (
     Acquisition,
     InBeat,
 )
-from gadgets.mrd.axes import ColumnAxes
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
 from gadgets.pulseq.grids import INAV_MATRIX, MATRIX, SequenceGrids
 from gadgets.pulseq.kinds import ALL_PARTS, RESIDUE, Kind, readout_kinds
 from gadgets.pulseq.sequence import Sequence
 from nrmc_core.arrays import IntArray, Mask, RealArray
-from nrmc_core.journal import Journal
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import InputOptions
 
 _FLAGS = {Kind.NOISE: NOISE, Kind.INAV: NAVIGATION, Kind.NAVIGATOR: PHASE_CORRECTION, Kind.CALIBRATION: CALIBRATION}
@@ -65,7 +66,7 @@ class Plan:
         self._duration_s = float(np.ptp(sequence.start_s)) * len(sequence) / max(len(sequence) - 1, 1)
         if sequence.label("NOROT")[imaging].any():
             journal.warn(
-                "sequence_not_rotated",
+                Code.SEQUENCE_NOT_ROTATED,
                 "The sequence's label NOROT keeps its gradients from turning with the slab, so the image may not have "
                 "the orientation that it states.",
             )

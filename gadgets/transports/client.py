@@ -12,12 +12,11 @@ from time import monotonic
 
 import ismrmrd
 
-from gadgets.chain.clock import ticks_between
+from gadgets.ingest.clock import ticks_between
 from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.noise_scan import with_other_noise
-from gadgets.mrd.stream import parameters_message
 from gadgets.mrd.waveform import Waveform
 from gadgets.mrd.wire import (
     CLOSE,
@@ -29,7 +28,9 @@ from gadgets.mrd.wire import (
     text_message,
     waveform_message,
 )
-from nrmc_core.journal import Journal, logger
+from gadgets.transports.stream import parameters_message
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal, logger
 from nrmc_core.settings import Settings
 
 _CONNECT_S = 10.0
@@ -61,7 +62,7 @@ def scan_messages(
             yield from waveforms.until(int(readout.head["acquisition_time_stamp"]))
             yield acquisition_message(readout)
     except CutOff as cause:
-        journal.warn("partial_scan", str(cause))
+        journal.warn(Code.PARTIAL_SCAN, str(cause))
         ending = []
     yield from waveforms.until(None)
     yield from ending

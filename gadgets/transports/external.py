@@ -13,17 +13,17 @@ import socket
 from pathlib import Path
 from typing import Any
 
-from gadgets.chain.failures import describe
-from gadgets.mrd.config import settings_from_file
-from gadgets.mrd.dialect import Dialect
+from gadgets.failures import describe
+from gadgets.files.settings.load import settings_from_file
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.wire import Kind, text_message
+from gadgets.transports.dialect import Dialect
 from gadgets.transports.log import log_lines
 from gadgets.transports.peer import Peer
 from gadgets.transports.spool import DEFAULT_CAP_GB, Spool, default_folder, scan_name
 from gadgets.transports.spool_file import SpoolFile
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal, logger
+from nrmc_core.runtime.journal import Journal, logger
 from nrmc_core.settings import Settings
 
 

@@ -12,16 +12,17 @@ import h5py
 
 from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC, by_file_name
-from gadgets.mrd.groups import find_noise, find_scan
 from gadgets.mrd.hdf5 import read_acquisitions, read_waveforms
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import LIMITS, LimitError
 from gadgets.mrd.noise_scan import NoiseScan
-from gadgets.mrd.stream import CONFIG_KINDS, ScanStream
 from gadgets.mrd.wire import Kind, WireError, read_messages
+from gadgets.transports.hdf5_groups import find_noise, find_scan
 from gadgets.transports.noise_store import NoiseStore
+from gadgets.transports.stream import CONFIG_KINDS, ScanStream
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal, SilentJournal
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal, SilentJournal
 from nrmc_core.settings import InputOptions, NoiseOptions, Settings
 
 STANDARD_INPUT = Path("-")
@@ -44,7 +45,7 @@ def open_scan(
             header = NoiseStore(path.parent).attach(header)
             if _is_pipe(path) and _sets_something(stream):
                 journal.warn(
-                    "stored_settings_ignored", "Settings that come down a pipe are not used. Give them as flags."
+                    Code.STORED_SETTINGS_IGNORED, "Settings that come down a pipe are not used. Give them as flags."
                 )
             yield with_noise_file(header, options, journal), _within_limits(stream)
         return
@@ -69,7 +70,9 @@ def with_noise_file(header: Header, options: NoiseOptions, journal: Journal) -> 
         raise InputError(f"noise_file {str(path)!r} has no noise readouts (flag 19). Give the noise measurement.")
     wanted, found = header.dependencies.get("noise"), its_header.measurement_id
     if wanted and found and wanted != found:
-        journal.warn("noise_of_another_scan", "noise_file is used, but is not the measurement that the header names.")
+        journal.warn(
+            Code.NOISE_OF_ANOTHER_SCAN, "noise_file is used, but is not the measurement that the header names."
+        )
     return replace(header, other_noise=replace(noise, origin="noise_file", overrides=True))
 
 
@@ -84,7 +87,7 @@ def stored_settings(path: Path, journal: Journal) -> Settings:
         try:
             return stream.read_settings(Settings())
         except InputError as error:  # That may be the very reason why the scan needs recovering.
-            journal.warn("stored_settings_ignored", f"The settings stored with the scan are not used. {error}")
+            journal.warn(Code.STORED_SETTINGS_IGNORED, f"The settings stored with the scan are not used. {error}")
             return Settings()
 
 

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from gadgets.chain.series import Volume
 from gadgets.export.folder import results_destination
 from gadgets.export.results import write_results
 from gadgets.mrd.header import Header
+from gadgets.series import Volume
 from gadgets.transports.spool import Spool
 from gadgets.transports.spool_file import SpoolFile
-from nrmc_core.cancel import CancelToken
-from nrmc_core.journal import Journal, logger
+from nrmc_core.runtime.cancel import CancelToken
+from nrmc_core.runtime.journal import Journal, logger
 from nrmc_core.settings import Settings
 
 

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nrmc_core.journal import logger
+from nrmc_core.runtime.journal import logger
 
 
 def printable(text: str) -> str:

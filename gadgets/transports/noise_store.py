@@ -14,10 +14,10 @@ from gadgets.mrd.acquisition import CutOff
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import LIMITS
 from gadgets.mrd.noise_scan import NoiseScan
-from gadgets.mrd.stream import ScanStream
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, read_messages, text_message
+from gadgets.transports.stream import ScanStream
 from nrmc_core.errors import InputError
-from nrmc_core.journal import SilentJournal
+from nrmc_core.runtime.journal import SilentJournal
 
 MOST_KEPT = 32
 

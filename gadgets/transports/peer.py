@@ -10,12 +10,12 @@ from itertools import chain
 from queue import SimpleQueue
 from typing import Any
 
-from gadgets.chain.failures import describe
+from gadgets.failures import describe
 from gadgets.mrd.limits import Limits
-from gadgets.mrd.stream import CONFIG_KINDS
 from gadgets.mrd.wire import CLOSE, Kind, Message, WireError, read_messages, response_message
 from gadgets.transports.spool_file import SpoolFile
-from nrmc_core.journal import logger
+from gadgets.transports.stream import CONFIG_KINDS
+from nrmc_core.runtime.journal import logger
 
 _BUFFER_BYTES = 4 * 2**20
 _LINGER_S = 2.0

@@ -6,17 +6,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from gadgets.chain.failures import describe
 from gadgets.export.destination import disk_is_full
 from gadgets.export.folder import SUMMARY, read_summary
+from gadgets.failures import describe
 from gadgets.transports.file import open_scan, sent_settings
 from gadgets.transports.keeper import Results
 from gadgets.transports.replay import reconstruct_stored
 from gadgets.transports.service import Service
 from gadgets.transports.spool import claimed, finished_path, tried_path
-from nrmc_core.cancel import Cancelled, CancelToken
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal, logger
+from nrmc_core.runtime.cancel import Cancelled, CancelToken
+from nrmc_core.runtime.journal import Journal, logger
 from nrmc_core.settings import SETTINGS, Settings
 
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, closing
 
-from gadgets.chain.run import run_chain
-from gadgets.chain.series import Volume, wanted_series
+from gadgets.chain import run_chain
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Header
-from nrmc_core.cancel import CancelToken
-from nrmc_core.journal import Journal
+from gadgets.series import Volume, wanted_series
+from nrmc_core.runtime.cancel import CancelToken
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 

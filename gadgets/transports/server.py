@@ -13,7 +13,7 @@ from gadgets.transports.recovery import Recovery
 from gadgets.transports.service import Service
 from gadgets.transports.session import Session
 from gadgets.transports.spool import Spool, scan_name
-from nrmc_core.journal import logger
+from nrmc_core.runtime.journal import logger
 
 STOP_GRACE_S = 5.0
 _POLL_S = 0.1

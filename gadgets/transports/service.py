@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from gadgets.mrd.limits import Limits
 from gadgets.transports.spool import Spool
-from nrmc_core.cancel import CancelToken
+from nrmc_core.runtime.cancel import CancelToken
 from nrmc_core.settings import Settings
 
 

@@ -5,16 +5,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import chain, islice
 
-from gadgets.chain.failures import describe
-from gadgets.chain.images import mrd_images
-from gadgets.chain.run import run_chain
-from gadgets.chain.series import wanted_series
+from gadgets.chain import run_chain
+from gadgets.export.mrd_images import mrd_images
+from gadgets.failures import describe
 from gadgets.mrd.acquisition import CutOff
-from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.header import Header
 from gadgets.mrd.noise_scan import NoiseScan
-from gadgets.mrd.stream import ScanStream, server_note
 from gadgets.mrd.wire import CLOSE, Kind, Message, image_message, text_message
+from gadgets.series import wanted_series
+from gadgets.transports.dialect import Dialect
 from gadgets.transports.file import with_noise_file
 from gadgets.transports.keeper import Keeper, Results
 from gadgets.transports.noise_store import NoiseStore
@@ -22,9 +21,11 @@ from gadgets.transports.peer import Peer
 from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool, scan_name
 from gadgets.transports.spool_file import SpoolFile
-from nrmc_core.cancel import Cancelled, CancelToken
+from gadgets.transports.stream import ScanStream, server_note
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal, logger
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.cancel import Cancelled, CancelToken
+from nrmc_core.runtime.journal import Journal, logger
 from nrmc_core.settings import Settings
 
 
@@ -132,7 +133,7 @@ class Session:
         # The report is that of the recipe sodiumgridding, in neurodesk/openrecon.
         if settings.image_layout == "volume" and header.vendor == "Siemens":
             self._journal.warn(
-                "volume_layout",
+                Code.VOLUME_LAYOUT,
                 "A Siemens scanner is reported to stack a volume's frames against slice_dir, which would mirror it. "
                 "Check that on a phantom, or use image_layout=slices.",
             )

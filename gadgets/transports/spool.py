@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from gadgets.export.destination import disk_is_full, nearest_existing
-from nrmc_core.journal import logger
+from nrmc_core.runtime.journal import logger
 
 DEFAULT_CAP_GB = 50.0
 _OWN_NAMES = "*Z-*"

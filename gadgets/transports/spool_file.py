@@ -6,7 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from gadgets.transports.spool import Spool, claimed, finished_path, is_finished
-from nrmc_core.journal import Journal, logger
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal, logger
 
 
 class SpoolFile:
@@ -90,7 +91,7 @@ class SpoolFile:
     def _warn(self, error: OSError) -> None:
         self._cut_short = True
         self._journal.warn(
-            "spool_failed",
+            Code.SPOOL_FAILED,
             f"Cannot write to the spool {self._spool.folder}: {error.strerror}. The scan goes on, but the rest of "
             "its raw data is not kept.",
         )

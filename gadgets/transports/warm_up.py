@@ -5,8 +5,8 @@ import threading
 import time
 
 from nrmc_core import reconstruct
-from nrmc_core.journal import logger
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
+from nrmc_core.runtime.journal import logger
 from nrmc_core.settings import Settings
 from nrmc_core.simulation import Protocol, simulate
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
-from nrmc_core.backend import Place
 from nrmc_core.calibration.coil_maps import calibration_grid, estimate_coil_maps, maps_on
 from nrmc_core.calibration.coils import VirtualCoils, fit_virtual_coils
+from nrmc_core.data.scan import Grid, Readouts
 from nrmc_core.errors import InputError
 from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.scan import Grid, Readouts
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.backend import Place
 from nrmc_core.settings import CalibrationOptions
 
 

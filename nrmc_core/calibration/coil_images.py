@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
-from nrmc_core.backend import Place
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.operators.nufft import Nufft
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.backend import Place
+from nrmc_core.runtime.threads import parallel_map, thread_count
 from nrmc_core.solvers.cg import conjugate_gradient
-from nrmc_core.threads import parallel_map, thread_count
 
 RIDGE = 1e-3
 

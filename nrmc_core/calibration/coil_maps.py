@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
-from nrmc_core.backend import Place
 from nrmc_core.calibration.coil_images import CoilImages
+from nrmc_core.data.scan import Grid, Readouts
 from nrmc_core.operators.resample import cubic_matrix
 from nrmc_core.operators.separable import apply_along_axis, blurred
-from nrmc_core.scan import Grid, Readouts
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.backend import Place
 
 FEWEST_CELLS = 16
 """Along the longest axis, whatever the field of view claims to be."""

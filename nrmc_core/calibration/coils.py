@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.data.scan import Readouts
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Readouts
 
 DEAD_NOISE_POWER = 1e-5
 """Relative to the median; whitening a channel this quiet would only amplify rounding."""

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import RealArray, Shape
 from nrmc_core.operators.cpu.crowding import WIDTH, Crowding
 from nrmc_core.operators.gpu.gridding import DeviceCrowding
 from nrmc_core.operators.taps import PHASES
+from nrmc_core.runtime import backend
 
 OVERSAMPLING = 1.5
 """With a cubic kernel, this caps a lone sample's weight near that of one Nyquist cell."""

@@ -9,8 +9,8 @@ from scipy import ndimage
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coil_images import CoilImages
 from nrmc_core.calibration.coils import fit_virtual_coils
+from nrmc_core.data.scan import Grid, Readouts
 from nrmc_core.operators.nufft import Nufft
-from nrmc_core.scan import Grid, Readouts
 
 WIDEST = 2.0
 """In fields of view."""

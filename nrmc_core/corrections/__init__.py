@@ -13,14 +13,14 @@ from nrmc_core.corrections.fat_recovery import fat_recovery_for
 from nrmc_core.corrections.gradient_delays import gradient_delays_for
 from nrmc_core.corrections.off_resonance import off_resonance_for
 from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
+from nrmc_core.data.scan import Grid, Readouts, ScanSetup
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.data import Samples
 from nrmc_core.encoding.timing import Timing
 from nrmc_core.findings import Findings
-from nrmc_core.journal import Journal
-from nrmc_core.nonfatal import nonfatal
 from nrmc_core.operators.linear import LinearOperator
-from nrmc_core.scan import Grid, Readouts, ScanSetup
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.nonfatal import nonfatal
 from nrmc_core.settings import Settings
 
 CORRECTIONS: list[Callable[[ScanSetup, Settings, Findings], Correction | None]] = [

@@ -9,11 +9,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.centre.beats import BeatChanges
+from nrmc_core.corrections.centre.beats import BeatChanges
+from nrmc_core.data.scan import Grid, Readouts, ScanSetup
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.findings import Findings
-from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid, Readouts, ScanSetup
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import CorrectionOptions
 
 FIRST_BEATS = 16
@@ -55,7 +56,7 @@ class BeatGains(Correction):
             )
             journal.infer("receiver_jumps", list(described))
             beats = ", ".join(str(changes.beats[row]) for row in jumps)
-            journal.warn("receiver_jump", f"The receiver's gain or phase jumps at beat {beats}. This is corrected.")
+            journal.warn(Code.RECEIVER_JUMP, f"The receiver's gain or phase jumps at beat {beats}. This is corrected.")
         return changes.divided(imaging, np.exp(logs)) if logs.any() else imaging
 
 

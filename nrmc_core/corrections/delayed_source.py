@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from nrmc_core.centre.delays import Delays
-from nrmc_core.journal import Journal
+from nrmc_core.corrections.centre.delays import Delays
+from nrmc_core.data.scan import Heartbeat
 from nrmc_core.motion.source import MotionSource, Trace
-from nrmc_core.nonfatal import nonfatal
-from nrmc_core.scan import Heartbeat
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.nonfatal import nonfatal
 
 OPENING_BEATS = 24
 """Their cones show the delays to about a tenth of a microsecond."""

@@ -9,12 +9,12 @@ import numpy as np
 
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.corrections import edges
+from nrmc_core.data.scan import ScanSetup
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, filtered, is_swept
 from nrmc_core.findings import Findings
-from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
-from nrmc_core.scan import ScanSetup
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import MOST_FADING, CorrectionOptions
 
 MOST_BLOCKS, FEWEST_BLOCKS = 60, 10

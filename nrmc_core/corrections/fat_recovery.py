@@ -11,12 +11,13 @@ from scipy import ndimage
 
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.corrections import edges
+from nrmc_core.data.scan import ScanSetup
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, filtered, is_swept, mirrored
 from nrmc_core.findings import Findings
-from nrmc_core.journal import Journal
 from nrmc_core.options import AUTO
-from nrmc_core.scan import ScanSetup
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.sequence.gradients import FAT_PPM
 from nrmc_core.settings import MOST_FAT_RECOVERY, CorrectionOptions
 
@@ -48,7 +49,9 @@ class FatRecovery(Correction):
     def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
         if not (is_swept(timing) and timing.times_s.any()):
             if self.given:
-                journal.warn("setting_unused", "fat_recovery needs dwell times, and beats that sweep across k-space.")
+                journal.warn(
+                    Code.SETTING_UNUSED, "fat_recovery needs dwell times, and beats that sweep across k-space."
+                )
             return image
         coarse, coarse_timing = timing.coarsened(image, edges.VOXEL_MM)
         recovery = self.given or _found(coarse, coarse_timing, self._radians(coarse_timing))

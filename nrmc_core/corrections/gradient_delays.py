@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from nrmc_core.centre.delays import NOMINAL_DWELL_US, Delays
+from nrmc_core.corrections.centre.delays import NOMINAL_DWELL_US, Delays
+from nrmc_core.data.scan import Grid, Readouts, ScanSetup
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.findings import Findings
-from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid, Readouts, ScanSetup
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.threads import parallel_values
 from nrmc_core.settings import CorrectionOptions
-from nrmc_core.threads import parallel_values
 
 
 def gradient_delays_for(setup: ScanSetup, options: CorrectionOptions, findings: Findings) -> Correction | None:

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.corrections import edges
+from nrmc_core.data.scan import Grid, ScanSetup
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, mirrored
 from nrmc_core.findings import Findings
-from nrmc_core.journal import Journal
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
-from nrmc_core.scan import Grid, ScanSetup
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import CorrectionOptions
 
 FIELD_VOXEL_MM = 8.0

@@ -10,18 +10,18 @@ from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coil_maps import maps_from, maps_on
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.calibration.wide_view import WIDEST, WideView, beyond, centre_of, widened, widest
+from nrmc_core.data.scan import Grid, Readouts, ScanSetup
+from nrmc_core.data.thinning import MOST_SAMPLES, batches, with_fewer_readouts
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.findings import Findings
-from nrmc_core.journal import Journal
 from nrmc_core.operators import Sense
 from nrmc_core.operators.cpu.simd import LANES
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
-from nrmc_core.scan import Grid, Readouts, ScanSetup
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.threads import parallel_map
 from nrmc_core.settings import CorrectionOptions
 from nrmc_core.solvers import conjugate_gradient
-from nrmc_core.thinning import MOST_SAMPLES, batches, with_fewer_readouts
-from nrmc_core.threads import parallel_map
 
 SEARCH_VOXELS = 10
 """Across the field of view's longest side."""

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 from nrmc_core.arrays import ComplexArray
+from nrmc_core.data.scan import Grid, Readouts
 from nrmc_core.encoding.data import Samples
 from nrmc_core.encoding.timing import Timing
-from nrmc_core.journal import Journal
 from nrmc_core.operators.linear import LinearOperator
-from nrmc_core.scan import Grid, Readouts
+from nrmc_core.runtime.journal import Journal
 
 
 class Correction:

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import IntArray, Mask, RealArray
-from nrmc_core.backend import Place
 from nrmc_core.calibration.density import density_weights
+from nrmc_core.data.scan import Grid, Readouts
+from nrmc_core.data.thinning import thinned_by_density
 from nrmc_core.encoding.state import State
-from nrmc_core.scan import Grid, Readouts
-from nrmc_core.thinning import thinned_by_density
-from nrmc_core.threads import parallel_values
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.backend import Place
+from nrmc_core.runtime.threads import parallel_values
 
 LONGEST_BEAT = 96
 """In readouts. A scan without heartbeats is one longer beat."""

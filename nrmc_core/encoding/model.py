@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ArrayOf, ComplexArray, Element, RealArray
-from nrmc_core.backend import Scalar
 from nrmc_core.calibration.coil_maps import maps_on
+from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.data import Samples
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.operators import LinearOperator, Multiply, Sense, Warp
 from nrmc_core.operators.linear import Product
 from nrmc_core.operators.resample import resample, resample_smooth, resample_smooth_adjoint, spatial_derivatives
-from nrmc_core.scan import Grid
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.backend import Scalar
+from nrmc_core.runtime.threads import Item, Value, parallel_map
 from nrmc_core.solvers.least_squares import difference, energy
-from nrmc_core.threads import Item, Value, parallel_map
 
 
 class Equation(NamedTuple):

@@ -9,16 +9,17 @@ from itertools import chain
 
 import numpy as np
 
-from nrmc_core import backend, thinning
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
-from nrmc_core.backend import Place
+from nrmc_core.data import thinning
+from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel, Equation
 from nrmc_core.encoding.state import State
-from nrmc_core.machine import release_freed_memory
 from nrmc_core.operators import LinearOperator, stack
 from nrmc_core.operators.linear import common_first_factor
-from nrmc_core.scan import Grid
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.backend import Place
+from nrmc_core.runtime.machine import release_freed_memory
 from nrmc_core.solvers.least_squares import LeastSquares
 
 STRETCH = 1.5

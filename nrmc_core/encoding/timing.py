@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.operators.resample import resample, resample_smooth
-from nrmc_core.scan import Grid
+from nrmc_core.runtime import backend
 
 MOST_CELLS = 64
 MOST_SAMPLES = 1_000_000

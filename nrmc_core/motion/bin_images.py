@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
+from nrmc_core.data.result import Result
 from nrmc_core.motion.bins import centres
 from nrmc_core.operators import Warp
 from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.result import Result
+from nrmc_core.runtime import backend
 
 
 def images_by_bin(result: Result, fields_hold_shift: bool) -> Iterator[ComplexArray]:

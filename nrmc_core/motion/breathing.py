@@ -3,11 +3,11 @@
 import numpy as np
 
 from nrmc_core.arrays import Mask, RealArray
+from nrmc_core.data.result import Breathing
 from nrmc_core.errors import InputError
 from nrmc_core.motion.bins import mean_image, respiratory_bins
 from nrmc_core.motion.outliers import premature
 from nrmc_core.motion.source import Trace
-from nrmc_core.result import Breathing
 from nrmc_core.settings import BinningOptions
 
 

@@ -7,9 +7,9 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from nrmc_core.arrays import RealArray
+from nrmc_core.data.scan import Grid
 from nrmc_core.operators.resample import resample, resample_smooth
-from nrmc_core.scan import Grid
-from nrmc_core.threads import thread_count
+from nrmc_core.runtime.threads import thread_count
 
 UPDATE_SMOOTHING_MM = 15.0
 FIELD_SMOOTHING_MM = 3.0

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
+from nrmc_core.data.result import Breathing, Registration
 from nrmc_core.encoding.state import State
 from nrmc_core.errors import InputError
 from nrmc_core.motion.states import by_bin
-from nrmc_core.result import Breathing, Registration
 
 
 @dataclass(frozen=True)

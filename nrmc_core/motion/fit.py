@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, IntArray
+from nrmc_core.data.result import Breathing
 from nrmc_core.motion.model import MotionModel
-from nrmc_core.result import Breathing
+from nrmc_core.runtime import backend
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from abc import abstractmethod
 import numpy as np
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.journal import Journal
-from nrmc_core.motion.navigation.glimpse import Glimpse
+from nrmc_core.data.scan import Heartbeat
+from nrmc_core.motion.self_navigation.glimpse import Glimpse
 from nrmc_core.motion.source import MotionSource, Trace
-from nrmc_core.scan import Heartbeat
+from nrmc_core.runtime.journal import Journal
 
 
 class FirstGuess(MotionSource):

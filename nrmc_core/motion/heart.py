@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from nrmc_core.arrays import RealArray
+from nrmc_core.data.result import HeartRegion
+from nrmc_core.data.scan import Grid
 from nrmc_core.errors import InputError
-from nrmc_core.result import HeartRegion
-from nrmc_core.scan import Grid
 from nrmc_core.settings import TrackingOptions
 
 THINNER_THAN_A_CHAMBER_MM = 16.0

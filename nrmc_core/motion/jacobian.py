@@ -3,7 +3,7 @@
 import numpy as np
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 
 
 def jacobian_determinant(field_mm: RealArray, grid: Grid) -> RealArray:

@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core import backend
 from nrmc_core.arrays import IntArray, RealArray
+from nrmc_core.data.result import Breathing, Registration
+from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.amplitudes import mode_amplitudes
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.result import Breathing, Registration
-from nrmc_core.scan import Grid
+from nrmc_core.runtime import backend
 
 GAIN_MM = 20.0
 """The displacement that counts as much as a change of 1 in the log gain."""

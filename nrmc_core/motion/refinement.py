@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.state import State
 from nrmc_core.motion.model import GAIN_MM, MotionModel, gradient_by_modes, mixed_modes
 from nrmc_core.operators.resample import cubic_matrix, spatial_derivatives
 from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
-from nrmc_core.scan import Grid
+from nrmc_core.runtime import backend
 from nrmc_core.solvers import conjugate_gradient
 from nrmc_core.solvers.lbfgs import Point, lbfgs
 from nrmc_core.solvers.regularisers import total_variation, typical_peak

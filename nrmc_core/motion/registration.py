@@ -5,21 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.data.result import Breathing, Registration
+from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.problem import Problem
+from nrmc_core.encoding.solve import solve_image
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.bins import centres
 from nrmc_core.motion.demons import demons
 from nrmc_core.motion.states import by_bin
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.operators.separable import apply_along_axes
-from nrmc_core.result import Breathing, Registration
-from nrmc_core.scan import Grid
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.steps import Steps
 from nrmc_core.settings import SolveOptions
-from nrmc_core.solve import solve_image
 from nrmc_core.solvers import conjugate_gradient
-from nrmc_core.steps import Steps
 
 SELF_INAV_VOXEL_MM = 4.0
 GUIDE_VOXEL_MM = 6.0

@@ -11,20 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from nrmc_core.arrays import RealArray
+from nrmc_core.data.result import Breathing, Registration
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.sampling import Sampling
 from nrmc_core.motion.estimate import MotionEstimate, registered, translation
 from nrmc_core.motion.fit import Fit
-from nrmc_core.motion.held_out import Split, Trial
 from nrmc_core.motion.model import MotionModel
 from nrmc_core.motion.refinement import refine
 from nrmc_core.motion.registration import SELF_INAV_VOXEL_MM, coarse_options, register_guided, with_self_inavs
 from nrmc_core.motion.states import by_bin, by_position
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
-from nrmc_core.result import Breathing, Registration
+from nrmc_core.quality.cross_validation import Split, Trial
+from nrmc_core.runtime.steps import Steps
 from nrmc_core.settings import NonrigidOptions, SolveOptions
-from nrmc_core.steps import Steps
 
 NODE_SPACING_MM = 10.0
 STIFFNESS_MM = 13.0

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from nrmc_core.arrays import Mask, RealArray
-from nrmc_core.result import HeartRegion
-from nrmc_core.scan import Grid, Heartbeat
+from nrmc_core.data.result import HeartRegion
+from nrmc_core.data.scan import Grid, Heartbeat
 
 
 @dataclass(frozen=True)

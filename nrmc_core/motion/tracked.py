@@ -6,19 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from nrmc_core.arrays import Mask, RealArray
+from nrmc_core.data.result import Breathing
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.findings import Findings
-from nrmc_core.journal import Journal
 from nrmc_core.motion.amplitudes import further_signals_mm
 from nrmc_core.motion.breathing import bin_beats
 from nrmc_core.motion.guess import FirstGuess
-from nrmc_core.motion.navigation.navigate import NoTrace, navigate
-from nrmc_core.motion.own_time import VOXEL_MM, at_time_of_cones, own_shifts_mm
+from nrmc_core.motion.self_navigation.navigate import NoTrace, navigate
+from nrmc_core.motion.self_tracking import VOXEL_MM, at_time_of_cones, own_shifts_mm
 from nrmc_core.motion.source import Trace
 from nrmc_core.options import AUTO
-from nrmc_core.result import Breathing
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.steps import Steps
 from nrmc_core.settings import Settings
-from nrmc_core.steps import Steps
 
 
 @dataclass(frozen=True)

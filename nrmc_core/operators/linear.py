@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import Array, ComplexArray, RealArray, Shape
+from nrmc_core.runtime import backend
 
 
 class LinearOperator(ABC):

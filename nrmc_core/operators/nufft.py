@@ -1,12 +1,12 @@
 """The nonuniform FFT, on the device that holds its trajectory."""
 
-from nrmc_core import backend
 from nrmc_core.arrays import RealArray, Shape
 from nrmc_core.operators.cpu.finufft_plans import Finufft
 from nrmc_core.operators.gpu.sense import DeviceNufft
 from nrmc_core.operators.linear import Product
 from nrmc_core.operators.taps import gridding_kernel
-from nrmc_core.threads import thread_count
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.threads import thread_count
 
 DEFAULT_TOLERANCE = 1e-3
 OVERSAMPLING = 1.25

@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from nrmc_core import backend
 from nrmc_core.arrays import Array, ArrayOf, Element, RealArray, Shape
 from nrmc_core.operators.separable import apply_along_axes, apply_along_axis
+from nrmc_core.runtime import backend
 
 
 def resample(image: ArrayOf[Element], shape: Shape) -> ArrayOf[Element]:

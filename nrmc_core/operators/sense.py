@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.operators.cpu.packed_sense import PackedSense
 from nrmc_core.operators.gpu.sense import GroupedSense
@@ -10,6 +9,7 @@ from nrmc_core.operators.linear import Product
 from nrmc_core.operators.nufft import DEFAULT_TOLERANCE, OVERSAMPLING, check_trajectory
 from nrmc_core.operators.taps import gridding_kernel
 from nrmc_core.operators.warp import Warp
+from nrmc_core.runtime import backend
 
 
 class Sense(Product):

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core import backend
 from nrmc_core.arrays import Array, ArrayOf, Element, RealArray
 from nrmc_core.operators.cpu.banded import banded_product
-from nrmc_core.threads import parallel_ranges, serial_blas
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.threads import parallel_ranges, serial_blas
 
 WORTH_SHARING = 200_000
 """Elements; a smaller product is done before a thread wakes."""

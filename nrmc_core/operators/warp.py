@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import RealArray, Shape
 from nrmc_core.operators.cpu.oversampling import Oversampling
 from nrmc_core.operators.cpu.point_gridding import Interpolation
@@ -10,6 +9,7 @@ from nrmc_core.operators.gpu.warp import DeviceInterpolation, DeviceOversampling
 from nrmc_core.operators.linear import Product
 from nrmc_core.operators.nufft import DEFAULT_TOLERANCE
 from nrmc_core.operators.taps import gridding_kernel
+from nrmc_core.runtime import backend
 
 OVERSAMPLING = 1.5
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from nrmc_core.arrays import IntArray, RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 from nrmc_core.sequence.gradients import GradientLimits, PathDerivatives, gentlest_pace, rewinder, shortest_s
 
 GOLDEN_TURN = (3 - math.sqrt(5)) / 2

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from nrmc_core.arrays import RealArray
+from nrmc_core.data.scan import Grid
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
-from nrmc_core.scan import Grid
 from nrmc_core.sequence.cones import GOLDEN_TURN, USUAL_READOUT_MS, Cones, imaging_cones, inav_cones
 from nrmc_core.sequence.gradients import GradientLimits
 from nrmc_core.sequence.protocol_options import ProtocolOptions, SiteOptions

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import fft, sparse
 
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.data.scan import Readouts
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Readouts
 
 LONGEST_LAG_S = 2e-3
 """Of a measured response, what comes later or earlier than this is added to its last or first tap."""

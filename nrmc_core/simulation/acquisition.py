@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
-from nrmc_core.machine import usable_memory_bytes
-from nrmc_core.scan import Heartbeat, Readouts, Scan
+from nrmc_core.data.scan import Heartbeat, Readouts, Scan
+from nrmc_core.runtime.machine import usable_memory_bytes
+from nrmc_core.runtime.threads import thread_count
 from nrmc_core.simulation.anatomy import Anatomy
 from nrmc_core.simulation.body import Body
 from nrmc_core.simulation.breathing import Poses, breathe
@@ -20,7 +21,6 @@ from nrmc_core.simulation.playout import Block, play, to_gradient_axes
 from nrmc_core.simulation.relaxation import beat_gains
 from nrmc_core.simulation.states import group_poses
 from nrmc_core.simulation.truth import Truth, regions
-from nrmc_core.threads import thread_count
 
 NOISE_SAMPLES = 4096
 COUGH_JOLT_MM = (5.0, 2.5, 1.5)

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 from nrmc_core.simulation.parameters import Subject
 
 WALL_MM = 15.0

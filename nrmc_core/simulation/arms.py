@@ -3,7 +3,7 @@
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 from nrmc_core.simulation.canvas import open_mesh_mm
 from nrmc_core.simulation.encoding import Encoder
 from nrmc_core.simulation.hardware import CoilArray, slab_profile

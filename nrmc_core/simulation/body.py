@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 from nrmc_core.simulation import relaxation
 from nrmc_core.simulation.anatomy import Anatomy
 from nrmc_core.simulation.arms import arm_samples

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrmc_core.arrays import IntArray, Mask, RealArray
+from nrmc_core.data.scan import Recording
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Recording
 from nrmc_core.simulation.parameters import Subject
 
 END_EXPIRATION_SHARE = 0.45

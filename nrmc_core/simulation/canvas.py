@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 
 
 def open_mesh_mm(grid: Grid) -> list[RealArray]:

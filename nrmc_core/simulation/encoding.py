@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 
 FINENESS = 1.5
 """Fine voxels per image voxel, so that the data hold detail which no image on the scan's grid explains exactly."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
-from nrmc_core.scan import Readouts, Scan
+from nrmc_core.data.scan import Readouts, Scan
 
 Fault = Callable[[Scan], Scan]
 

@@ -6,8 +6,8 @@ Vectors are (slice, phase, read), and point to the head, the back and the subjec
 import math
 from dataclasses import dataclass, replace
 
+from nrmc_core.data.scan import Grid
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Grid
 from nrmc_core.sequence.cones import USUAL_READOUT_MS, USUAL_TR_MS
 from nrmc_core.sequence.gradients import HZ_PER_TESLA
 from nrmc_core.simulation.trajectories import CONES, STACKS, TRAJECTORIES

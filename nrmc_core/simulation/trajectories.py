@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 from nrmc_core.sequence.cones import GOLDEN_TURN
 
 CONES, RADIAL, CENTRE_OUT, STARS, SPIRALS = "cones", "radial", "centre_out", "stack_of_stars", "stack_of_spirals"

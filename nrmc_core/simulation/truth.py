@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nrmc_core.arrays import Array, Mask, RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 from nrmc_core.simulation.anatomy import Anatomy
 from nrmc_core.simulation.hardware import FLAT_SLAB_SHARE
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.runtime import backend
 
 Vector = TypeVar("Vector", RealArray, ComplexArray)
 

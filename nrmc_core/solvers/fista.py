@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.runtime import backend
 from nrmc_core.solvers.least_squares import Descent, LeastSquares, energy
 from nrmc_core.solvers.regularisers import Prox, relative_to_peak
 

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import Array
-from nrmc_core.backend import Scalar
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.backend import Scalar
 
 Point: TypeAlias = list[Array]
 

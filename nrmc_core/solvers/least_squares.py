@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
-from nrmc_core.backend import Scalar
 from nrmc_core.operators.linear import LinearOperator, Product, common_first_factor
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.backend import Scalar
 
 _Equation: TypeAlias = tuple[LinearOperator, ComplexArray]
 

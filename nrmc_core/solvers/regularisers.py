@@ -5,10 +5,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray
-from nrmc_core.backend import Scalar
 from nrmc_core.operators.wavelet import Wavelet
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.backend import Scalar
 
 Prox: TypeAlias = Callable[[ComplexArray, float], ComplexArray]
 

@@ -7,10 +7,10 @@ import numpy as np
 import pywt
 from scipy import linalg
 
-from nrmc_core import backend
 from nrmc_core.arrays import Array, ComplexArray, RealArray
 from nrmc_core.operators.separable import apply_along_axes
 from nrmc_core.operators.wavelet import Level, Wavelet
+from nrmc_core.runtime import backend
 from nrmc_core.solvers.regularisers import lattice_offsets
 
 WAVELET = "sym4"

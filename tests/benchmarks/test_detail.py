@@ -11,9 +11,9 @@ from scipy import ndimage
 from stages import finished
 
 from nrmc_core import Journal, Settings, reconstruct
+from nrmc_core.encoding.solve import solve, solve_by_stages, solve_image
 from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.solve import solve, solve_by_stages, solve_image
-from nrmc_core.steps import all_at_once
+from nrmc_core.runtime.steps import all_at_once
 
 detail = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "detail.py"))
 STILL = Settings(motion="none")

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from gadgets.mrd.config import settings_from_text
+from gadgets.files.settings.load import settings_from_text
 from gadgets.mrd.openrecon import OFFERED, label
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from nrmc_core.quality.warnings import Code
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GENERATOR = runpy.run_path(str(ROOT / "docs/generate.py"))
@@ -31,15 +33,11 @@ def test_every_generated_table_is_on_a_page():
     assert sorted(marked) == sorted(GENERATOR["TABLES"])
 
 
-def test_every_warning_code_is_listed():
-    sources = (path.read_text("utf-8") for folder in ("gadgets", "nrmc_core") for path in (ROOT / folder).rglob("*.py"))
-    codes = {
-        code
-        for source in sources
-        for code in re.findall(r'(?:\.warn\(|doubt\(\s*journal,|NoTrace\()\s*"(\w+)"', source)
-    }
-    assert len(codes) > 50
-    assert {code for code in codes if f"`{code}`" not in prose(ROOT / "docs/report.md")} == set()
+def test_every_warning_that_is_raised_is_a_row_of_the_table_and_every_row_is_raised():
+    source = "".join(path.read_text("utf-8") for top in ("gadgets", "nrmc_core") for path in (ROOT / top).rglob("*.py"))
+    assert re.findall(r'\.warn\(\s*"\w+"', source) == []
+    assert set(re.findall(r"\bCode\.([A-Z_0-9]+)", source)) == {row.name for row in Code}
+    assert all(row.value == row.name.lower() for row in Code)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -10,15 +10,16 @@ from gpu_stand_in import CuFFTError, DeviceArray, OutOfMemoryError, gpu, no_cupy
 from references import relative_error
 from stages import Replay, fed, finished, inav_trace
 
-from nrmc_core import Grid, InputError, Journal, Settings, backend, reconstruct
+from nrmc_core import Grid, InputError, Journal, Settings, reconstruct
 from nrmc_core.calibration.density import density_weights
-from nrmc_core.device import check_gpu
+from nrmc_core.encoding.solve import MIDDLE_STEPS, solve_by_stages, solve_image
 from nrmc_core.motion.refinement import refine
 from nrmc_core.operators.taps import PHASES
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.device import check_gpu
+from nrmc_core.runtime.steps import all_at_once
 from nrmc_core.settings import SolveOptions
 from nrmc_core.simulation import Protocol, simulate
-from nrmc_core.solve import MIDDLE_STEPS, solve_by_stages, solve_image
-from nrmc_core.steps import all_at_once
 
 QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=3, inav_iterations=3, wavelet_shifts=2)
 FOV_MM = (138.0, 253.0, 253.0)
@@ -114,7 +115,7 @@ def test_a_start_much_coarser_than_the_image_as_at_the_papers_size(minute):
     problem, states = ended.problem, ended.estimate_motion("nonrigid").states
     options = SolveOptions(stop_leeway=0.01, wavelet_shifts=1)
     start, coils = solve_image(problem.coarsened(4 * problem.grid.voxel_mm.min()), states, QUICK), 2
-    with mock.patch("nrmc_core.solve.MOST_STEPS", 1):
+    with mock.patch("nrmc_core.encoding.solve.MOST_STEPS", 1):
         expected = all_at_once(solve_by_stages(problem, states, options, start)).image
         with stand_in_gpu() as card:
             image = all_at_once(solve_by_stages(problem.on(backend.to_device), states, options, start)).image

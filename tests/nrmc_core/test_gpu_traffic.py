@@ -11,17 +11,18 @@ from gpu_stand_in import stand_in_gpu
 from references import random_complex, random_field, relative_error
 from stages import finished
 
-from nrmc_core import Grid, Settings, backend
+from nrmc_core import Grid, Settings
 from nrmc_core.calibration.coil_maps import maps_on
-from nrmc_core.device_trial import least_pass_bytes
+from nrmc_core.encoding.solve import solve, solve_image
 from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.model import MotionModel
 from nrmc_core.motion.refinement import refine
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.device_trial import least_pass_bytes
+from nrmc_core.runtime.steps import all_at_once
 from nrmc_core.settings import SolveOptions
 from nrmc_core.simulation import PROTOCOLS, simulate
-from nrmc_core.solve import solve, solve_image
 from nrmc_core.solvers import conjugate_gradient
-from nrmc_core.steps import all_at_once
 
 PLAIN = Settings(motion="none", device="cpu", scanner_corrections=False)
 NODES = (3, 4, 5)
@@ -113,8 +114,8 @@ def test_conjugate_gradients_never_wait(card, problem):
 def test_a_very_large_scan_is_uploaded_once_if_the_card_has_room(card, problem, monkeypatch, has_room, uploads):
     states, options, samples = states_of(problem, 2), SolveOptions(iterations=3), problem.data.sample_count
     expected = solve_image(problem, states, options)
-    monkeypatch.setattr("nrmc_core.thinning.MOST_HELD", samples // 2)
-    monkeypatch.setattr("nrmc_core.thinning.BATCH_SAMPLES", samples // 5)
+    monkeypatch.setattr("nrmc_core.data.thinning.MOST_HELD", samples // 2)
+    monkeypatch.setattr("nrmc_core.data.thinning.BATCH_SAMPLES", samples // 5)
     if not has_room:
         monkeypatch.setattr(backend, "free_device_bytes", lambda: 32 * samples)
     assert relative_error(solve_image(problem.on(backend.to_device), states, options).get(), expected) < 1e-4

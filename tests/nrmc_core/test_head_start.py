@@ -20,17 +20,17 @@ from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool
 from nrmc_core import Correction, Grid, Heartbeat, Journal, Readouts, Settings, reconstruct
 from nrmc_core.calibrator import Calibrator
-from nrmc_core.centre import delays
 from nrmc_core.corrections import outside_anatomy
-from nrmc_core.device import Device
+from nrmc_core.corrections.centre import delays
+from nrmc_core.data.scan import ScanSetup
+from nrmc_core.encoding.solve import solve_image
 from nrmc_core.head_start import HeadStart
 from nrmc_core.motion import selection
 from nrmc_core.motion.estimate import no_motion
-from nrmc_core.motion.held_out import Trial
+from nrmc_core.quality.cross_validation import Trial
 from nrmc_core.reconstruction import Reconstruction
-from nrmc_core.scan import ScanSetup
+from nrmc_core.runtime.device import Device
 from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, image_errors, simulate
-from nrmc_core.solve import solve_image
 
 FOV_MM = PROTOCOLS["tiny"].grid.fov_mm
 GRIDS = Grid((18, 34, 34), FOV_MM), Grid((12, 22, 22), FOV_MM)

@@ -10,19 +10,19 @@ from stages import finished
 
 from nrmc_core import Cancelled, CancelToken, InputError, Journal, Settings, reconstruct
 from nrmc_core.calibration.calibrate import calibrate
+from nrmc_core.data.scan import ScanSetup
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel
 from nrmc_core.encoding.problem import Problem
+from nrmc_core.encoding.solve import solve
 from nrmc_core.motion.breathing import bin_beats
+from nrmc_core.motion.inav.tracking import InavSource
 from nrmc_core.motion.selection import register, select_motion
-from nrmc_core.motion.sources.inav import InavSource
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.reconstruction import Reconstruction
-from nrmc_core.scan import ScanSetup
+from nrmc_core.runtime.steps import all_at_once
+from nrmc_core.runtime.threads import parallel_map
 from nrmc_core.settings import BinningOptions, CalibrationOptions, NonrigidOptions, SolveOptions, TrackingOptions
-from nrmc_core.solve import solve
-from nrmc_core.steps import all_at_once
-from nrmc_core.threads import parallel_map
 
 QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=2)
 

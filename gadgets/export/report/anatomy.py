@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from gadgets.mrd.geometry import Placement
 from nrmc_core.arrays import ArrayOf, Element, RealArray
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 
 _UPRIGHT_AXES_LPS = np.array([[0, 0, -1], [0, 1, 0], [1, 0, 0]])
 """Upright arrays are indexed head to foot, anterior to posterior, and right to left."""

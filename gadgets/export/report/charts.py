@@ -7,7 +7,7 @@ import numpy as np
 
 from gadgets.export.report.anatomy import DIRECTIONS, Upright
 from nrmc_core.arrays import Array
-from nrmc_core.result import Breathing
+from nrmc_core.data.result import Breathing
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, 16, 26, 40
 """Margins, in pixels like all positions here."""

@@ -12,13 +12,13 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
-from gadgets.chain.series import Volume
 from gadgets.export.report.anatomy import Upright
 from gadgets.export.report.charts import breathing_chart, convergence_chart
 from gadgets.export.report.pictures import heart_pictures, overlays
 from gadgets.export.report.viewer import viewer
 from gadgets.export.report.wording import flaw_rows, held_out_residuals, in_words, setting_rows, verdict
-from nrmc_core.journal import Journal
+from gadgets.series import Volume
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 _PACKAGE = "gadgets.export.report"

@@ -8,13 +8,13 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from gadgets.chain.series import Volume
 from gadgets.export.report.anatomy import Plane, Upright
 from gadgets.export.report.viewer import centre_of_interest_mm, white_level
+from gadgets.series import Volume
 from nrmc_core.arrays import RealArray
+from nrmc_core.data.result import Breathing, Registration
+from nrmc_core.data.scan import Grid
 from nrmc_core.motion.bins import centres
-from nrmc_core.result import Breathing, Registration
-from nrmc_core.scan import Grid
 
 ARROWS_ACROSS = 18
 FAINTEST_TISSUE = 0.15

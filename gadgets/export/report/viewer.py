@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gadgets.chain.series import Series, Volume
 from gadgets.export.report.anatomy import Plane, Upright
+from gadgets.series import Series, Volume
 from nrmc_core.arrays import RealArray
+from nrmc_core.data.result import Breathing
+from nrmc_core.data.scan import Grid
 from nrmc_core.operators.resample import resample
-from nrmc_core.result import Breathing
-from nrmc_core.scan import Grid
 
 MOST_VOXELS = 7_000_000
 """A larger volume is shown at a lower resolution, so that the page stays near 10 MB."""

@@ -4,15 +4,12 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from gadgets.chain.series import Volume
-from nrmc_core.journal import Journal
+from gadgets.series import Volume
 from nrmc_core.options import AUTO
+from nrmc_core.quality.warnings import Severity, row_of
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import SETTINGS, Settings
 
-_SERIOUS = {
-    "nonrigid_failed", "partial_scan", "undersampled", "poor_tracking", "fields_folded", "inav_unusable",
-    "no_signal", "inconsistent_data", "inav_mismatch", "breathing_unseen", "navigation_failed",
-}  # fmt: skip
 _APPLIED = {
     "none": "Motion was not corrected.",
     "translation": "Only the heart's translation was corrected.",
@@ -42,27 +39,22 @@ class Verdict:
     """good, check or bad."""
     headline: str
     applied: str
-    warnings: list[tuple[str, str]]
-    """Code and message, the serious ones first."""
+    warnings: list[tuple[str, str, str]]
+    """The code, the message and the advice of each, the most severe first."""
 
 
 def verdict(final: Volume, journal: Journal) -> Verdict:
-    warnings = [(warning["code"], _PATH.sub("(a path)", warning["message"])) for warning in journal.warnings]
-    warnings.sort(key=lambda warning: warning[0] not in _SERIOUS)
-    if final.status.nonrigid_failure:
-        level, headline = "bad", "Nonrigid correction failed"
-    elif final.status.partial:
-        level, headline = "bad", "The scan is incomplete"
-    elif final.status.unreliable:
-        level, headline = "bad", "This image may be unreliable"
-    elif final.status.undersampled:
-        level, headline = "bad", "The scan is undersampled, and may be incomplete"
+    by_severity = sorted(journal.warnings, key=lambda each: -row.severity if (row := row_of(each)) else -Severity.CHECK)
+    warnings = [
+        (each["code"], _PATH.sub("(a path)", each["message"]), row.advice if (row := row_of(each)) else "")
+        for each in by_severity
+    ]
+    if marks := final.status.marks:
+        level, headline = "bad", ". ".join(mark.headline for mark in marks)
     elif warnings:
         level, headline = "check", "Check this image"
     else:
         level, headline = "good", "No problems found"
-    if final.status.unreliable and (final.status.nonrigid_failure or final.status.partial):
-        headline += ", and this image may be unreliable"
     return Verdict(level, headline, _APPLIED[final.result.motion], warnings)
 
 

@@ -14,8 +14,8 @@ from gadgets.pulseq.writing.phantom import Phantom
 from gadgets.pulseq.writing.picture import draw_sequence
 from gadgets.pulseq.writing.saving import save_sequence
 from gadgets.pulseq.writing.waveforms import Waveforms
+from nrmc_core.data.scan import Grid
 from nrmc_core.options import AUTO
-from nrmc_core.scan import Grid
 from nrmc_core.sequence.design import Design, coronary_design, phantom_design
 from nrmc_core.sequence.protocol_options import ProtocolOptions
 

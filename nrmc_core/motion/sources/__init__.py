@@ -4,17 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
+from nrmc_core.data.scan import RECORDING_KINDS, ScanSetup
 from nrmc_core.errors import InputError
 from nrmc_core.motion.guess import FirstGuess
 from nrmc_core.motion.heart import check_heart_options
+from nrmc_core.motion.inav.tracking import inav_source
 from nrmc_core.motion.source import MotionSource
 from nrmc_core.motion.sources.centre import CentreSource
 from nrmc_core.motion.sources.imaging import ImagingSource
-from nrmc_core.motion.sources.inav import inav_source
 from nrmc_core.motion.sources.projection import ProjectionSource
 from nrmc_core.motion.sources.recorded import RecordedSource
 from nrmc_core.options import AUTO
-from nrmc_core.scan import RECORDING_KINDS, ScanSetup
 from nrmc_core.settings import Settings
 
 MOTION_SOURCES: list[Callable[[ScanSetup, Settings], MotionSource | None]] = [

@@ -2,7 +2,7 @@
 
 from nrmc_core.arrays import RealArray
 from nrmc_core.motion.guess import FirstGuess
-from nrmc_core.motion.navigation.glimpse import Glimpse
+from nrmc_core.motion.self_navigation.glimpse import Glimpse
 
 
 class CentreSource(FirstGuess):

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.data.scan import Heartbeat
 from nrmc_core.motion.guess import FirstGuess
-from nrmc_core.motion.navigation.courses import at_times, principal_courses
-from nrmc_core.motion.navigation.glimpse import Glimpse
-from nrmc_core.scan import Heartbeat
+from nrmc_core.motion.self_navigation.courses import at_times, principal_courses
+from nrmc_core.motion.self_navigation.glimpse import Glimpse
 
 OPENING_BEATS = 16
 """The readout that these repeat most often is the one that is followed."""

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from nrmc_core.arrays import Mask, RealArray
-from nrmc_core.journal import Journal
+from nrmc_core.data.scan import Recording, ScanSetup
 from nrmc_core.motion.guess import FirstGuess
-from nrmc_core.motion.navigation.courses import BREATHING_HZ, smoothed
-from nrmc_core.motion.navigation.glimpse import Glimpse
-from nrmc_core.scan import Recording, ScanSetup
+from nrmc_core.motion.self_navigation.courses import BREATHING_HZ, smoothed
+from nrmc_core.motion.self_navigation.glimpse import Glimpse
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 STEP_S = 0.025
@@ -112,7 +113,7 @@ class RecordedSource(FirstGuess):
             journal.infer(f"{self._kind}_match", timing | {"correlation": round(agreement, 3)})
         if agreement < LEAST_AGREEMENT:
             journal.warn(
-                "recording_disagrees",
+                Code.RECORDING_DISAGREES,
                 f"The {self.label} agrees poorly with the breathing in the imaging data "
                 f"(correlation {agreement:.2f}). It may have slipped, or be of another scan. It is not relied on.",
             )

@@ -4,7 +4,7 @@ import numpy as np
 
 from nrmc_core.arrays import Array, RealArray
 from nrmc_core.operators.cpu.simd import FLOATS, element, kernel, load, load_one, store, zeros
-from nrmc_core.threads import parallel_ranges
+from nrmc_core.runtime.threads import parallel_ranges
 
 
 def banded_product(matrix: RealArray, floats: RealArray) -> RealArray:

@@ -5,7 +5,7 @@ import numpy as np
 from nrmc_core.arrays import Array, RealArray, Shape
 from nrmc_core.operators.cpu.sample_order import sample_order
 from nrmc_core.operators.cpu.simd import element, kernel, lane_sum, load_two, store
-from nrmc_core.threads import parallel_ranges
+from nrmc_core.runtime.threads import parallel_ranges
 
 WIDTH = 4
 

@@ -6,7 +6,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import Array, ComplexArray, Shape
 from nrmc_core.operators.cpu.lane_fft import (
     LinePlan,
@@ -20,7 +19,8 @@ from nrmc_core.operators.cpu.point_gridding import with_repeats
 from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats, element, kernel, load, load_one, prefetch, store
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.taps import GriddingKernel
-from nrmc_core.threads import parallel_ranges
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.threads import parallel_ranges
 
 Plans: TypeAlias = tuple[LinePlan, ...]
 

@@ -13,7 +13,7 @@ from nrmc_core.operators.cpu.sample_order import sample_order
 from nrmc_core.operators.cpu.simd import FLOATS, LANES, as_floats
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.taps import GriddingKernel
-from nrmc_core.threads import parallel_ranges
+from nrmc_core.runtime.threads import parallel_ranges
 
 
 class _Workspace:

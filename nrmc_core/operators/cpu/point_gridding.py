@@ -26,7 +26,7 @@ from nrmc_core.operators.cpu.simd import (
 )
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.taps import PHASE_BITS, PHASES
-from nrmc_core.threads import parallel_ranges
+from nrmc_core.runtime.threads import parallel_ranges
 
 RUN = 256
 """Points that are located together."""

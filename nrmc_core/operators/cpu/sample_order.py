@@ -7,7 +7,7 @@ import numpy as np
 from nrmc_core.arrays import Array, RealArray, Shape
 from nrmc_core.operators.cpu.cells import locate
 from nrmc_core.operators.cpu.simd import kernel
-from nrmc_core.threads import parallel_ranges
+from nrmc_core.runtime.threads import parallel_ranges
 
 
 class SampleOrder(NamedTuple):

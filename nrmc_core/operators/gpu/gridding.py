@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import Array, RealArray, Shape
 from nrmc_core.operators.gpu.launch import cuda_kernel, launch
+from nrmc_core.runtime import backend
 
 
 class Gridding:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, Shape
 from nrmc_core.operators.gpu.launch import cuda_kernel, launch
 from nrmc_core.operators.taps import GriddingKernel
+from nrmc_core.runtime import backend
 
 GRID_AXES = 0, 1, 2
 """Those that are transformed. The last is the coil."""

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.operators.gpu.gridding import Gridding, positions_in
 from nrmc_core.operators.gpu.padding import GRID_AXES, Padding
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.taps import GriddingKernel
+from nrmc_core.runtime import backend
 
 LARGEST_GROUP = 8
 """As on the CPU. A cell then holds 64 bytes in a row, which a GPU reads whole. It has not been tuned on one."""

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nrmc_core import backend
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.operators.gpu.gridding import Gridding
 from nrmc_core.operators.gpu.padding import GRID_AXES, Padding
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.taps import GriddingKernel
+from nrmc_core.runtime import backend
 
 
 @dataclass

@@ -9,11 +9,11 @@ from gpu_stand_in import card, gpu, no_cupy, planted, stand_in_gpu
 from marked_volume import header_with
 from plain_source import FILE_LIBRARIES, run_without
 
-from gadgets.chain.run import run_chain
+from gadgets.chain import run_chain
 from gadgets.cli.app import main
 from nrmc_core import InputError, Journal, Settings
-from nrmc_core.device import check_gpu
-from nrmc_core.threads import thread_count
+from nrmc_core.runtime.device import check_gpu
+from nrmc_core.runtime.threads import thread_count
 
 
 def doctor(capsys, *flags):

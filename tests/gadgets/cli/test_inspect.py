@@ -9,7 +9,7 @@ from input_forms import GRID, Form, add_flag, plain_scan
 
 from gadgets.cli.app import main
 from gadgets.mrd.hdf5 import write_group
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 
 SCAN = plain_scan()
 

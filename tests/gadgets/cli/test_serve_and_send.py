@@ -33,9 +33,9 @@ from wire_peers import (
 
 from gadgets.cli.app import main
 from gadgets.mrd.scan_writer import write_scan
-from gadgets.mrd.stream import parameters_message
 from gadgets.mrd.wire import CLOSE, Kind, Message, text_message
 from gadgets.transports import client
+from gadgets.transports.stream import parameters_message
 
 FLAGS = ["--motion", "none", "--set", "iterations=1", "--set", "image_format=float"]
 

@@ -19,8 +19,8 @@ from gadgets.cli.app import main
 from gadgets.export.simulation import read_truth
 from gadgets.mrd.scan_writer import write_scan
 from nrmc_core import Journal, Result, Settings
+from nrmc_core.data.result import Breathing, Registration
 from nrmc_core.motion.bin_images import images_by_bin
-from nrmc_core.result import Breathing, Registration
 
 CHANGED = {name: value for name, value in vars(QUICK).items() if value != getattr(Settings(), name)}
 FLAGS = [f"--set={name}={value}" for name, value in (CHANGED | {"state_series": True}).items()]

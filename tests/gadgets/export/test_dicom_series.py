@@ -9,9 +9,9 @@ import pytest
 from marked_volume import SHAPES, header_with, marked_volume, with_rounded_directions
 from outside_tools import require
 
-from gadgets.chain.images import mrd_images
-from gadgets.chain.status import Status
 from gadgets.export.dicom import write_dicom
+from gadgets.export.mrd_images import mrd_images
+from gadgets.status import Status
 from nrmc_core.settings import Settings
 
 # Element of the header: (its text, the DICOM attribute, its value).

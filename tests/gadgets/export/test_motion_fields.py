@@ -5,8 +5,8 @@ from marked_volume import marked_volume
 from references import relative_error
 
 from gadgets.export.motion_fields import write_motion_fields
+from nrmc_core.data.result import Registration
 from nrmc_core.operators import Warp
-from nrmc_core.result import Registration
 
 
 @pytest.mark.parametrize("handedness", [1, -1])

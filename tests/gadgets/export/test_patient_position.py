@@ -7,13 +7,13 @@ import SimpleITK as sitk
 from input_forms import Form
 from marked_volume import SHAPES, VOXEL_MM, header_with, marked_volume, marker_lps_mm, with_rounded_directions
 
-from gadgets.chain.images import mrd_images, write_images
-from gadgets.chain.run import run_chain
+from gadgets.chain import run_chain
 from gadgets.export.dicom import write_dicom
+from gadgets.export.mrd_images import mrd_images, write_images
 from gadgets.export.nifti import write_nifti
 from gadgets.mrd.header import parse_header
-from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid, Heartbeat, Readouts, Scan
+from nrmc_core.data.scan import Grid, Heartbeat, Readouts, Scan
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 

@@ -10,14 +10,14 @@ from marked_volume import marked_volume
 from outside_tools import require
 from playwright.sync_api import sync_playwright
 
-from gadgets.chain.series import Series, Volume
-from gadgets.chain.status import Status
 from gadgets.export.report import viewer
 from gadgets.export.report.charts import convergence_chart
 from gadgets.export.report.page import write_report
 from gadgets.mrd.geometry import Placement
+from gadgets.series import Series, Volume
+from gadgets.status import Status
 from nrmc_core import Grid, Journal, Result, Settings
-from nrmc_core.result import Breathing, HeartRegion, Registration
+from nrmc_core.data.result import Breathing, HeartRegion, Registration
 
 GRID, FLAT = Grid((20, 24, 28), (100.0, 96.0, 84.0)), Grid((1, 24, 28), (5.0, 96.0, 84.0))
 HEART_MM = np.array([10.0, -8.0, 12.0])
@@ -198,7 +198,7 @@ def test_an_oblique_slab_says_so(tmp_path):
         (
             "no_signal",
             {"partial": True, "unreliable": "Noise."},
-            "The scan is incomplete, and this image may be unreliable",
+            "This image may be unreliable. The scan is incomplete",
         ),
         ("nonrigid_failed", {"nonrigid_failure": "No memory."}, "Nonrigid correction failed"),
     ],

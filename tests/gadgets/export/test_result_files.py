@@ -8,9 +8,9 @@ import pytest
 from marked_volume import header_with, marked_volume
 
 from gadgets.export.results import write_results
-from nrmc_core.journal import Journal
-from nrmc_core.result import Breathing, HeartRegion, Registration
-from nrmc_core.scan import Grid
+from nrmc_core.data.result import Breathing, HeartRegion, Registration
+from nrmc_core.data.scan import Grid
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 

@@ -34,4 +34,4 @@ def test_the_sender_of_a_scan_is_told_too(tiny, tmp_path, capsys, ruined):
     write_scan(tmp_path / "scan.h5", FAULTS["noise alone"](tiny[0]) if ruined else tiny[0])
     with serving(tmp_path / "spool", cap_bytes=0) as (_, port):
         assert main(["send", str(tmp_path / "scan.h5"), "-o", str(tmp_path / "out"), "--port", str(port)]) == 0
-    assert ("warning: The images may be unreliable" in capsys.readouterr().err) == ruined
+    assert ("warning: The images are marked unreliable" in capsys.readouterr().err) == ruined

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
+from gadgets.ingest.grids import Grids
 from gadgets.mrd.acquisition import HEAD_DTYPE
 from gadgets.mrd.geometry import Placement
-from gadgets.mrd.grids import Grids
 from gadgets.mrd.header import parse_header
+from nrmc_core.data.scan import Grid
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
-from nrmc_core.scan import Grid
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 XML = """<?xml version="1.0" encoding="ascii"?>

@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from input_forms import Form, plain_scan
 from scipy.io import savemat
 
-from gadgets.mrd.config import holds_settings, settings_from_text
-from gadgets.mrd.grids import Grids
+from gadgets.files.settings.load import holds_settings, settings_from_text
+from gadgets.ingest.grids import Grids
+from gadgets.ingest.roles import Role
+from gadgets.ingest.trajectories.table_file import load_tables
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.limits import LIMITS
-from gadgets.mrd.roles import Role
-from gadgets.mrd.trajectory_sources.table_file import load_tables
 from nrmc_core.errors import InputError
 from nrmc_core.settings import SETTINGS, Settings
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from wire_peers import CAPTURES, joined, parse
 
 from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition, flag_mask
-from gadgets.mrd.dialect import Dialect
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.wire import CLOSE, Kind, WireError, acquisition_message, image_message, read_messages, text_message
+from gadgets.transports.dialect import Dialect
 
 IDS = {
     "client_to_server": [2, 3, 1008, 1026, *[1008] * 5, 4],

@@ -7,8 +7,8 @@ import pytest
 from pulseq_scanner import Raw
 from scipy.special import spherical_jn
 
-from gadgets.chain.orientation import find_orientation
 from gadgets.cli.app import main
+from gadgets.cli.orientation import find_orientation
 from gadgets.mrd.geometry import Placement
 from nrmc_core import Grid, InputError
 

@@ -63,7 +63,7 @@ def test_the_sequence_gives_trajectory_times_roles_beats_and_both_grids(cones):
     np.testing.assert_allclose([beat.time_s for beat in beats], 1.1 * np.arange(BEATS), atol=0.003)
     np.testing.assert_allclose(beats[2].inav.start_times_s, 5.5e-3 * np.arange(18, PER_BEAT), atol=1e-6)
     assert beats[2].imaging.sample_times_s[1] == pytest.approx(read_sequence(cones[0]).dwell_s[-1])
-    assert not (end.partial or end.undersampled or journal.warnings)
+    assert not (end.status.partial or end.status.undersampled or journal.warnings)
 
 
 def test_a_converter_that_knows_no_flags_counters_or_clock_will_do(cones):
@@ -99,7 +99,7 @@ def test_the_scanners_own_noise_may_come_first_and_gadgetron_may_take_all_noise(
     for readouts in ([own, *raw.readouts], raw.readouts[NOISE_READOUTS:]):
         _, beats, end, journal = replace(raw, readouts=readouts).split(path)
         assert_cones(raw, beats)
-        assert not (end.partial or journal.warnings)
+        assert not (end.status.partial or journal.warnings)
 
 
 @pytest.mark.parametrize("flagged", [False, True])
@@ -109,7 +109,7 @@ def test_a_scan_that_stopped_early_is_partial_and_loses_its_unfinished_inav(cone
     raw.readouts[-1].head["flags"] |= LAST_IN_MEASUREMENT * flagged
     _, beats, end, journal = raw.split(cones[0])
     assert_cones(raw, beats[:4])
-    assert (end.partial, len(beats), beats[4].inav) == (True, 5, None)
+    assert (end.status.partial, len(beats), beats[4].inav) == (True, 5, None)
     assert ("Yet flag 25" in journal.warnings[0]["message"]) == flagged
 
 
@@ -253,7 +253,7 @@ def test_a_cartesian_prescan_is_left_out_and_any_other_mixture_is_asked_about(tm
     path, raw = played(tmp_path, sequence, FOV=PLANE)
     start, beats, end, journal = raw.split(path)
     np.testing.assert_allclose(per_m(beats), np.concatenate(raw.k_per_m[9:]), atol=0.01)
-    assert (start.noise.shape[1], end.partial, warning_codes(journal)) == (40, False, ["sequence_part_assumed"])
+    assert (start.noise.shape[1], end.status.partial, warning_codes(journal)) == (40, False, ["sequence_part_assumed"])
     add_pulse(sequence)
     add_spoke(sequence, 0, dwell_s=1e-5)
     path, raw = played(tmp_path, sequence, FOV=PLANE)
@@ -339,7 +339,7 @@ def test_noise_as_long_as_a_spoke_never_shifts_the_spokes(tmp_path, labelled, fi
         _, (beat,), end, journal = replace(raw, readouts=readouts).split(path)
         np.testing.assert_array_equal(beat.imaging.data, np.hstack([each.data for each in raw.readouts[4:]]))
         np.testing.assert_allclose(per_m([beat]), np.concatenate(raw.k_per_m[4:]), atol=0.01)
-        assert not (end.partial or journal.warnings)
+        assert not (end.status.partial or journal.warnings)
 
 
 def test_averages_of_the_centre_are_no_inav(tmp_path):

@@ -7,9 +7,9 @@ from pulseq_scanner import Raw, likeness, save, star
 from wire_peers import QUICK, SCAN, WHOLE, errors, final_image, image_of_file, serving, talk
 
 from gadgets.cli.app import main
-from gadgets.mrd.stream import parameters_message
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, text_message
 from gadgets.pulseq.sequence import read_sequence
+from gadgets.transports.stream import parameters_message
 from nrmc_core import Grid, InputError
 
 GRID = Grid((1, 32, 32), (5, 200, 200))

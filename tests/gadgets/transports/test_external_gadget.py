@@ -32,7 +32,7 @@ from gadgets.mrd.scan_writer import write_scan
 from gadgets.mrd.text import parse_xml
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, read_messages, text_message
 from nrmc_core import Grid
-from nrmc_core.journal import logger
+from nrmc_core.runtime.journal import logger
 
 SCAN = breathing_scan()
 XML, READOUTS = scan_as_messages(SCAN)

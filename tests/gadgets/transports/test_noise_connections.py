@@ -11,7 +11,7 @@ from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, text_message
 from gadgets.transports import noise_store
 from gadgets.transports.client import exchange, scan_messages
 from gadgets.transports.file import open_scan
-from nrmc_core.journal import Journal
+from nrmc_core.runtime.journal import Journal
 
 LOUD = replace(SCAN, noise=SCAN.noise * np.float32([[30], [300]]))
 

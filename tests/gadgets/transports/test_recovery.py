@@ -23,12 +23,12 @@ from wire_peers import (
     wait_until,
 )
 
-from gadgets.mrd.stream import parameters_message, server_note
 from gadgets.mrd.wire import CLOSE
 from gadgets.transports import recovery
 from gadgets.transports.recovery import Recovery
 from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool, claimed
+from gadgets.transports.stream import parameters_message, server_note
 
 OPENING = [*OPENINGS["client"], server_note(QUICK)]
 SPOOLED = [*OPENING, *READOUTS, CLOSE]

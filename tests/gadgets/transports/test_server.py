@@ -40,14 +40,14 @@ from wire_peers import (
 
 from gadgets.export import results
 from gadgets.mrd.scan_writer import write_scan
-from gadgets.mrd.stream import parameters_message, server_note
 from gadgets.mrd.wire import CLOSE, Kind, text_message
 from gadgets.transports.file import stored_settings
 from gadgets.transports.session import serve_connected
 from gadgets.transports.spool import Spool
+from gadgets.transports.stream import parameters_message, server_note
 from nrmc_core.finished_scan import FinishedScan
-from nrmc_core.journal import Journal
 from nrmc_core.reconstruction import Reconstruction
+from nrmc_core.runtime.journal import Journal
 
 
 @pytest.fixture(scope="module")

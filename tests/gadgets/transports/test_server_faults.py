@@ -30,11 +30,11 @@ from wire_peers import (
 )
 
 from gadgets.mrd.limits import Limits
-from gadgets.mrd.stream import parameters_message
 from gadgets.mrd.wire import CLOSE, Kind, read_messages, text_message
 from gadgets.transports.service import Service
 from gadgets.transports.session import Session
 from gadgets.transports.spool import Spool
+from gadgets.transports.stream import parameters_message
 from nrmc_core.finished_scan import FinishedScan
 
 ENTITIES = b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'

@@ -8,7 +8,7 @@ from wire_peers import GRID, WHOLE, assert_same_image, errors, final_image, join
 from gadgets.transports import keeper
 from gadgets.transports.spool import Spool
 from gadgets.transports.spool_file import SpoolFile
-from nrmc_core.journal import Journal
+from nrmc_core.runtime.journal import Journal
 
 
 def spooled(spool, name, size, finished):

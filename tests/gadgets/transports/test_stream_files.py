@@ -6,12 +6,12 @@ import pytest
 from input_forms import warning_codes
 from wire_peers import CAPTURES, OPENINGS, READOUTS, WHOLE, XML, joined
 
-from gadgets.chain.completeness import CompletenessCheck
-from gadgets.mrd.stream import parameters_message, server_note
+from gadgets.ingest.completeness import CompletenessCheck
 from gadgets.mrd.wire import CLOSE, Kind, acquisition_message, text_message
 from gadgets.transports.file import open_scan, stored_settings
+from gadgets.transports.stream import parameters_message, server_note
 from nrmc_core.errors import InputError
-from nrmc_core.journal import Journal
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import PRESETS, Settings
 
 

@@ -8,12 +8,12 @@ from input_forms import warning_codes
 from references import relative_error
 
 from nrmc_core import InputError, Journal, Readouts, Settings, reconstruct
-from nrmc_core.centre import delays
 from nrmc_core.corrections.beat_gains import beat_gains_for
+from nrmc_core.corrections.centre import delays
 from nrmc_core.corrections.gradient_delays import gradient_delays_for
 from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
+from nrmc_core.data.scan import ScanSetup
 from nrmc_core.findings import Findings
-from nrmc_core.scan import ScanSetup
 from nrmc_core.simulation import image_errors
 
 FACTORIES = [beat_gains_for, gradient_delays_for, outside_anatomy_for]

@@ -3,16 +3,16 @@ import pytest
 from references import random_trajectory, relative_error
 
 from nrmc_core import Grid, InputError, Readouts, Settings
+from nrmc_core.data.result import HeartRegion
 from nrmc_core.encoding.state import State
 from nrmc_core.motion.bins import respiratory_bins
 from nrmc_core.motion.demons import demons
 from nrmc_core.motion.heart import check_heart_options, heart_region
+from nrmc_core.motion.inav.translation import TranslationFit
 from nrmc_core.motion.jacobian import jacobian_determinant
 from nrmc_core.motion.model import MotionModel
-from nrmc_core.motion.translation import TranslationFit
 from nrmc_core.operators import Nufft, Warp
 from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.result import HeartRegion
 
 GRID = Grid((25, 48, 40), (150.0, 192.0, 200.0))  # voxels of 6, 4 and 5 mm
 AXES = np.meshgrid(*GRID.axes_mm(), indexing="ij", sparse=True)

@@ -14,10 +14,10 @@ from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fi
 
 from nrmc_core import InputError, Journal, Readouts, Recording, Settings, reconstruct
 from nrmc_core.calibration.density import density_weights
-from nrmc_core.centre.beats import BeatAnalysis
-from nrmc_core.centre.delays import Delays
-from nrmc_core.motion.navigation.courses import fast_share, steadied
-from nrmc_core.motion.navigation.navigate import COARSE_MM
+from nrmc_core.corrections.centre.beats import BeatAnalysis
+from nrmc_core.corrections.centre.delays import Delays
+from nrmc_core.motion.self_navigation.courses import fast_share, steadied
+from nrmc_core.motion.self_navigation.navigate import COARSE_MM
 from nrmc_core.simulation import Scanner, image_errors
 
 
@@ -190,7 +190,7 @@ def test_large_motion_that_is_too_fast_to_follow_is_a_doubt():
     hasty = [
         replace(beat, time_s=beat.time_s / 5, imaging=replace(beat.imaging, start_times_s=None)) for beat in scan.beats
     ]
-    with mock.patch("nrmc_core.motion.navigation.navigate.SHORTEST_S", 1):
+    with mock.patch("nrmc_core.motion.self_navigation.navigate.SHORTEST_S", 1):
         finished = fed(replace(scan, beats=hasty), QUICK).end()
     assert (finished.breathing, "too fast" in finished.doubts[0]) == (None, True)
 
@@ -239,7 +239,7 @@ def test_the_motion_is_fitted_while_a_continuous_scan_runs():
 
 def test_the_stand_in_gpu_finds_the_same_trace():
     scan = replace(scan_of("cones", continuous=False)[0], recordings=())
-    with mock.patch("nrmc_core.motion.navigation.navigate.SCHEDULE", [(COARSE_MM, 4)]):
+    with mock.patch("nrmc_core.motion.self_navigation.navigate.SCHEDULE", [(COARSE_MM, 4)]):
         on_cpu = followed(scan)[0]
         with stand_in_gpu():
             breathing, journal = followed(scan)

@@ -9,7 +9,7 @@ from stages import Replay, finished, inav_trace
 
 from nrmc_core import Journal, Settings
 from nrmc_core.motion.outliers import at_usual_rhythm, unlike_others
-from nrmc_core.motion.own_time import at_time_of_cones
+from nrmc_core.motion.self_tracking import at_time_of_cones
 from nrmc_core.simulation import PROTOCOLS, Scanner, Subject, simulate
 
 BREATHING = Subject(seed=9, travel_mm=14, noise=0.01)

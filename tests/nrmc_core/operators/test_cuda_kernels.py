@@ -17,9 +17,9 @@ import pytest
 from gpu_stand_in import gpu, stand_in_gpu
 from outside_tools import require
 
-from nrmc_core.backend import to_device
 from nrmc_core.operators.gpu.launch import cuda_kernel, launch, source
 from nrmc_core.operators.taps import WIDEST
+from nrmc_core.runtime.backend import to_device
 
 SOURCES = [file.name for file in files("nrmc_core.operators.gpu").iterdir() if file.name.endswith(".cu")]
 COMPILERS = {12: "nvidia-cuda-nvrtc-cu12", 13: "nvidia-cuda-nvrtc"}

@@ -7,11 +7,11 @@ import pytest
 from gpu_stand_in import gpu, stand_in_gpu
 from references import random_complex, random_field, random_trajectory, relative_error
 
-from nrmc_core.backend import release_device_memory, to_device
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.operators import Multiply, NonrigidSense, Nufft, Sense, Warp, Wavelet, stack
 from nrmc_core.operators.gpu.sense import coil_groups
 from nrmc_core.operators.taps import PHASES
+from nrmc_core.runtime.backend import release_device_memory, to_device
 from nrmc_core.solvers import conjugate_gradient, fista, wavelet_l1
 
 SHAPES = [(8, 12, 16), (7, 9, 11), (1, 14, 9), (5, 1, 12), (3, 10, 1), (13, 20)]

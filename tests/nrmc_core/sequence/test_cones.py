@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
-from nrmc_core.scan import Grid
+from nrmc_core.data.scan import Grid
 from nrmc_core.sequence.cones import by_beat, imaging_cones, inav_cones, turned
 from nrmc_core.sequence.gradients import HZ_PER_TESLA, GradientLimits, rewinder
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from nrmc_core.data.scan import Grid, Readouts
 from nrmc_core.errors import InputError
-from nrmc_core.scan import Grid, Readouts
 from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, Truth, edge_sharpness, image_errors, simulate
 from nrmc_core.simulation.encoding import Encoder
 

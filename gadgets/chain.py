@@ -1,0 +1,59 @@
+"""The one gadget chain. Every transport feeds it, so all of them give the same image."""
+
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing
+
+from gadgets.emit import emit
+from gadgets.ingest.grids import Grids
+from gadgets.messages import ScanMessage
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.header import Header
+from gadgets.pulseq.join import with_sequence
+from gadgets.reconstruct import reconstruct
+from gadgets.series import Series, Volume
+from gadgets.split import split_heartbeats
+from nrmc_core.data.scan import Grid
+from nrmc_core.runtime.cancel import CancelToken
+from nrmc_core.runtime.device import require_device
+from nrmc_core.runtime.journal import Journal, JournalSection
+from nrmc_core.runtime.memory import check_memory
+from nrmc_core.runtime.threads import serial_blas
+from nrmc_core.settings import Settings
+
+
+def run_chain(
+    header: Header,
+    acquisitions: Iterable[Acquisition],
+    settings: Settings,
+    journal: Journal,
+    series: Sequence[Series] = (Series.FINAL,),
+    turn: AbstractContextManager[object] | None = None,
+    cancel: CancelToken | None = None,
+) -> Generator[Volume, None, None]:
+    """Yield the volumes of `series`, in that order, each as soon as it is ready.
+
+    Beats are split and tracked as `acquisitions` delivers them; the scan ends when it is exhausted. The solves then run
+    inside `turn`, which is held until this generator ends or is closed. A series other than the final one is left
+    out, with a warning, if it fails; if nonrigid correction fails, the final volume's status says so.
+    """
+    messages = read_beats(header, acquisitions, settings, journal)
+    # BLAS's thread count is the process's, and changes the rounding. Held throughout, another scan cannot alter it.
+    with serial_blas, closing(reconstruct(messages, series, settings, journal, turn, cancel)) as solutions:
+        yield from emit(solutions, journal)
+
+
+def read_beats(
+    header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal
+) -> Iterator[ScanMessage]:
+    """The first half of the chain. A scan that this machine cannot take is refused before its first readout."""
+    journal = JournalSection(journal)
+    header, acquisitions, settings = with_sequence(header, acquisitions, settings, journal)
+    check_machine(Grids(header, settings).largest, header.coils, settings)
+    return split_heartbeats(acquisitions, header, settings, journal, follows_motion=settings.motion != "none")
+
+
+def check_machine(grid: Grid, coils: int | None, settings: Settings) -> None:
+    """Raises InputError if this machine cannot take a scan with what its header states."""
+    if coils:  # It may understate them, so the reconstruction checks again at the first beat.
+        check_memory(grid, coils, settings)
+    require_device(settings.device)

@@ -1,1 +1,0 @@
-"""The gadgets: typed stages from one iterator to the next."""

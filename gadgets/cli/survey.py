@@ -1,0 +1,108 @@
+"""A dry run: pass a scan through the first gadget, keep none of it, and judge each motion correction."""
+
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import cast
+
+from gadgets.chain import check_machine
+from gadgets.ingest.census import Census
+from gadgets.ingest.completeness import CompletenessCheck
+from gadgets.ingest.grids import Grids
+from gadgets.messages import ScanStart
+from gadgets.mrd.acquisition import Acquisition
+from gadgets.mrd.header import Header
+from gadgets.mrd.limits import LimitError
+from gadgets.pulseq.join import with_sequence
+from gadgets.split import split_heartbeats
+from nrmc_core.data.scan import Heartbeat
+from nrmc_core.data.validation import check_timing
+from nrmc_core.errors import InputError
+from nrmc_core.motion.sources import best_motion_source
+from nrmc_core.quality.diagnosis import report_unusable_inavs
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.memory import check_memory, memory_needed_bytes
+from nrmc_core.settings import SETTINGS, Settings
+
+MOTIONS = SETTINGS["motion"].choices
+_CORRECTIONS = tuple(motion for motion in MOTIONS if motion != "none")
+
+
+@dataclass
+class Beats:
+    """The heartbeats that a reconstruction would get."""
+
+    start: ScanStart
+    times_s: list[float] = field(default_factory=list)
+    complete: int = 0
+    """How many have both imaging readouts and an iNAV."""
+    readouts: Counter[str] = field(default_factory=Counter)
+    """Of `imaging` and of `iNAV`."""
+    imaging_samples: int = 0
+    coils: int = 0
+
+    def add(self, beat: Heartbeat) -> None:
+        self.times_s.append(beat.time_s)
+        self.complete += bool(beat.imaging and beat.inav)
+        self.imaging_samples += beat.imaging.data.shape[1] if beat.imaging else 0
+        for role, block in (("imaging", beat.imaging), ("iNAV", beat.inav)):
+            if block:
+                self.readouts[role] += len(block.lengths)
+                self.coils = len(block.data)
+
+
+@dataclass
+class Survey:
+    header: Header
+    """With the grids of the scan's sequence, if it has one."""
+    census: Census
+    beats: Beats | None = None
+    """None for a scan that is refused whatever the correction."""
+    refusals: dict[str, str] = field(default_factory=dict)
+    """The reason, for each of `MOTIONS` that cannot be used."""
+    memory_bytes: dict[str, int] = field(default_factory=dict)
+    """The expected peak, for each of `MOTIONS` that the data allow."""
+
+
+def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal) -> Survey:
+    """Reads every readout once, also of a scan that is refused."""
+    census = Census()
+    counted = census.count(acquisitions)
+    header, readouts, settings = with_sequence(header, counted, settings, journal)
+    survey = Survey(header, census)
+    largest = Grids(header, settings).largest  # Its error passes: without a grid there is nothing to describe.
+    try:
+        messages = split_heartbeats(readouts, header, settings, journal, follows_motion=settings.motion != "none")
+        beats = Beats(start := cast(ScanStart, next(messages)))
+        for message in messages:
+            if isinstance(message, Heartbeat):
+                beats.add(message)
+                if message.imaging:
+                    check_timing(message.imaging, start, settings)
+    except LimitError:
+        raise
+    except InputError as error:
+        deque(CompletenessCheck(header, journal).until_cut_off(counted), maxlen=0)  # For the census.
+        survey.refusals = dict.fromkeys(MOTIONS, census.damage or str(error))
+        return survey
+    if census.damage:
+        survey.refusals = dict.fromkeys(MOTIONS, census.damage)
+        return survey
+
+    survey.beats = beats
+    report_unusable_inavs(start, journal)
+    try:
+        best_motion_source(start, settings)
+    except InputError as error:
+        survey.refusals = dict.fromkeys(_CORRECTIONS, str(error))
+    if start.inav_grid and not beats.complete:
+        survey.refusals = dict.fromkeys(_CORRECTIONS, "No heartbeat has both imaging readouts and an iNAV.")
+    for motion in [motion for motion in MOTIONS if motion not in survey.refusals]:
+        chosen = replace(settings, motion=motion)
+        survey.memory_bytes[motion] = memory_needed_bytes(start.grid, beats.coils, chosen, beats.imaging_samples)
+        try:
+            check_machine(largest, header.coils, chosen)
+            check_memory(start.grid, beats.coils, chosen)
+        except InputError as error:
+            survey.refusals[motion] = str(error)
+    return survey

@@ -1,0 +1,103 @@
+"""The packets of one waveform, put together into a signal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gadgets.ingest.clock import ScanClock, ticks_between
+from gadgets.mrd.waveform import Waveform
+from nrmc_core.arrays import IntArray, Mask, RealArray
+from nrmc_core.data.scan import Recording
+
+_SAMPLE_TIME_S = 1e-6, 10.0
+_SIEMENS_LEVELS = 2**12
+_SIEMENS_MARKERS = 5000, 5002, 5003, 6000, 6002, 6003
+"""Its monitoring unit logs them among the samples."""
+_LONGEST_GAP_S = 600.0
+"""What lies beyond a longer one has a wrong stamp, or is of another scan."""
+
+
+class _Packet(NamedTuple):
+    ticks: float
+    """After the first packet that came."""
+    sample_time_s: float
+    values: IntArray
+
+
+class Packets:
+    """They may come out of order, overlap or be missing."""
+
+    def __init__(self, kind: str, channel: int, tick_ms: float) -> None:
+        self._kind, self._channel, self._tick_ms = kind, channel, tick_ms
+        self._packets: list[_Packet] = []
+        self._first_stamp = self._last_stamp = 0
+
+    def add(self, waveform: Waveform) -> None:
+        stamp, ticks = int(waveform.head["time_stamp"]), 0.0
+        if self._packets:
+            ticks = self._packets[-1].ticks + ticks_between(self._last_stamp, stamp, self._tick_ms)
+        else:
+            self._first_stamp = stamp
+        values = waveform.data[min(self._channel, len(waveform.data) - 1)].copy()
+        self._packets.append(_Packet(ticks, float(waveform.head["sample_time_us"]) / 1e6, values))
+        self._last_stamp = stamp
+
+    def recording(self, clock: ScanClock) -> Recording | None:
+        """None without two samples that have times; and, while the scan runs, if it may yet come to their time."""
+        packets = list(self._packets)
+        # Packets with one stamp follow each other, unless each is the whole signal over again, as pylottone's are.
+        is_stamped = any(packet.ticks for packet in packets) or len(packets) == 1
+        is_stamped |= self._kind == "pilot_tone" and self._first_stamp > 0
+        if is_stamped:
+            packets = sorted({packet.ticks: packet for packet in packets}.values(), key=lambda packet: packet.ticks)
+        times_s = _times_s(packets, self._tick_ms if is_stamped else None)
+        values = np.concatenate([packet.values for packet in packets])
+        kept = _in_order(times_s) & ~_markers(values)
+        kept[kept] = _in_longest_part(times_s[kept])
+        if kept.sum() < 2:
+            return None
+        times_s, values = times_s[kept], _as_numbers(values[kept])
+        if is_stamped and clock.is_used and clock.elapsed_s > 0:
+            nearest = ticks_between(clock.first_stamp, self._first_stamp, self._tick_ms)
+            for ticks in (self._first_stamp - clock.first_stamp, nearest):
+                in_scan_s = times_s + ticks * self._tick_ms / 1000
+                if in_scan_s[0] <= clock.elapsed_s and in_scan_s[-1] >= 0:
+                    return Recording(self._kind, in_scan_s, values)
+            if not clock.has_ended:
+                return None
+        return Recording(self._kind, times_s - times_s[0], values, on_scan_clock=False)
+
+
+def _times_s(packets: list[_Packet], tick_ms: float | None) -> RealArray:
+    """[sample] NaN if nothing tells the sample time. Without `tick_ms`, the packets are laid end to end."""
+    ticks, steps_s, counts = np.array([(each.ticks, each.sample_time_s, len(each.values)) for each in packets]).T
+    counts, starts_s = counts.astype(int), ticks * (tick_ms or 0) / 1000
+    is_stated = (steps_s >= _SAMPLE_TIME_S[0]) & (steps_s <= _SAMPLE_TIME_S[1])
+    known_s = steps_s[is_stated] if is_stated.any() or not tick_ms else np.diff(starts_s) / counts[:-1]
+    steps_s = np.where(is_stated, steps_s, np.median(known_s) if len(known_s) else np.nan)
+    if not tick_ms:
+        starts_s = np.cumsum(steps_s * counts) - steps_s * counts
+    places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(starts_s, counts) + places * np.repeat(steps_s, counts)
+
+
+def _in_order(times_s: RealArray) -> Mask:
+    """[sample] whether each comes after all before it, by more than rounding."""
+    latest_s = np.maximum.accumulate(np.append(-np.inf, times_s[:-1]))
+    return times_s > latest_s + _SAMPLE_TIME_S[0] / 2
+
+
+def _in_longest_part(times_s: RealArray) -> Mask:
+    parts = np.cumsum(np.diff(times_s, prepend=times_s[:1]) > _LONGEST_GAP_S)
+    return np.asarray(parts == np.bincount(parts, minlength=1).argmax())
+
+
+def _markers(values: IntArray) -> Mask:
+    is_marker = np.isin(values, _SIEMENS_MARKERS)
+    return is_marker & bool((values[~is_marker] < _SIEMENS_LEVELS).all())
+
+
+def _as_numbers(values: IntArray) -> RealArray:
+    """MRD has no signed samples, so a writer's negative ones wrap round. The smoother reading is the true one."""
+    readings = values.astype(float), values.view(np.int32).astype(float)
+    return min(readings, key=lambda reading: abs(np.diff(reading)).sum())

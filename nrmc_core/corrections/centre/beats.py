@@ -1,0 +1,197 @@
+"""How each beat differs at the centre: by a gain, and by a few patterns that breathing turns up and down."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
+from nrmc_core.corrections.centre.basis import Basis, any_object
+from nrmc_core.corrections.centre.by_beat import fit_alone, fit_each_beat, gain_columns, signal_of
+from nrmc_core.corrections.centre.model import (
+    CentreModel,
+    Regressor,
+    breathing_regressors,
+    sizes_of,
+    within_beat_regressors,
+)
+from nrmc_core.corrections.centre.samples import Centre
+from nrmc_core.data.scan import Grid, Readouts
+
+RADIUS_CELLS = 1.5
+MOST_SAMPLES = 5000
+SAMPLES_PER_BEAT = 36
+MOST_PATTERNS = 6
+BEATS_PER_PATTERN = 8
+WORTHWHILE = 0.98
+"""A further pattern must cut the held-out error to this share."""
+RENEWAL = 1.25
+"""Further patterns are tried again once the beats have grown by this factor."""
+MOST_STEPS, SETTLED = 4, 0.95
+"""A fit ends with the step that leaves more than this share of the held-out error."""
+NEAR_CELLS = 0.5
+LEAST_PASSING = 0.8
+"""Of the beats. Where more miss the centre, as in a stack whose partitions are its outer loop, none can be compared."""
+
+
+@dataclass(frozen=True)
+class BeatChanges:
+    beats: IntArray
+    """[row] indices in the scan, rising."""
+    gains: ComplexArray
+    """[row] relative to the whole scan."""
+    gain_errors: ComplexArray
+    """[row] the log of the gain that the held-out readouts still show."""
+    signals: RealArray
+    """[row, pattern] uncorrelated, the largest first, as shares of the signal. Held-out readouts set their number."""
+
+    def divided(self, imaging: Mapping[int, Readouts], gains: ComplexArray) -> dict[int, Readouts]:
+        """The readouts of these beats, each divided by its one of `gains` [row]."""
+        factors = dict(zip(self.beats.tolist(), (1 / gains).astype(np.complex64), strict=True))
+        return {beat: replace(part, data=part.data * factors[beat]) for beat, part in imaging.items()}
+
+
+class _Fit(NamedTuple):
+    gains: ComplexArray
+    signals: RealArray
+    left: ComplexArray
+    """[sample, coil] what is not explained."""
+
+
+class BeatAnalysis:
+    """For one scan. Each analysis goes on from the one before, which saves most of its work."""
+
+    def __init__(self) -> None:
+        self._latest: BeatChanges | None = None
+        """Its gains are relative to the opening ones, whose scale and phase differ from one analysis to the next."""
+        self._due = 0.0
+
+    def signals_of(self, imaging: Mapping[int, Readouts], grid: Grid) -> RealArray | None:
+        """[row, pattern] as `BeatChanges` has them, for whitened readouts. An analysis of the same beats is reused."""
+        is_known = self._latest is not None and self._latest.beats.tolist() == sorted(imaging)
+        changes = self._latest if is_known else self.of(imaging, grid, None)
+        return None if changes is None else changes.signals
+
+    def of(
+        self, imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, briefly: bool = False
+    ) -> BeatChanges | None:
+        """None if the centre is too thinly sampled to tell. `briefly` takes one step, and tries no new pattern."""
+        basis = any_object(tuple(n > 1 for n in grid.shape), RADIUS_CELLS)
+        centre = Centre.of(imaging, grid, noise, basis, max(MOST_SAMPLES, SAMPLES_PER_BEAT * len(imaging)))
+        if centre is None or len(imaging) < 2 or _passing(centre).mean() < LEAST_PASSING:
+            return None
+        fitter, opening, earlier = _Fitter(centre, basis), _opening_gains(centre), self._latest
+        start = (opening, np.zeros((len(imaging), 0))) if earlier is None else fitter.extended(earlier, opening)
+        best = fitter.improved(*start)
+        if earlier is None or not briefly:
+            best = fitter.converged(best)
+            if len(imaging) >= self._due:
+                best, self._due = fitter.with_further_patterns(best), RENEWAL * len(imaging)
+        data = centre.data / best.gains[centre.rows, None] * centre.held_out[:, None]
+        products, energies = (centre.by_beat((data.conj() * each).sum(axis=1)) for each in (best.left, data))
+        changes = BeatChanges(centre.beats, best.gains, products / energies.real.clip(1e-30), best.signals)
+        self._latest = replace(changes, gains=best.gains / opening)
+        return changes
+
+
+class _Fitter:
+    def __init__(self, centre: Centre, basis: Basis) -> None:
+        self._centre, self._basis, self._functions = centre, basis, basis.values(basis.waves(centre.cells()))
+        self._steady = [*within_beat_regressors(centre), Regressor(centre.times, 0.02)]
+
+    def converged(self, fit: _Fit) -> _Fit:
+        for _ in range(MOST_STEPS):
+            earlier, fit = fit, self.improved(fit.gains, fit.signals)
+            if self._error(fit) > SETTLED * self._error(earlier):
+                break
+        return fit
+
+    def _error(self, fit: _Fit) -> float:
+        return float(np.sum(abs(fit.left[self._centre.held_out]) ** 2))
+
+    def with_further_patterns(self, best: _Fit) -> _Fit:
+        while best.signals.shape[1] < min(MOST_PATTERNS, len(best.gains) // BEATS_PER_PATTERN):
+            further = _next_signal(self._centre, self._functions, best.left)
+            trial = self.converged(self.improved(best.gains, np.column_stack([best.signals, further])))
+            is_better = self._error(trial) < WORTHWHILE * self._error(best)
+            if not (is_better and self._basis.count(trial.signals[:, -1].std())):
+                break
+            best = trial
+        return best
+
+    def extended(self, earlier: BeatChanges, opening: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        """The gains and the signals: a new beat's are those that suit the patterns of the beats already known."""
+        centre, known = self._centre, np.isin(self._centre.beats, earlier.beats)
+        gains, signals = opening.copy(), np.zeros((len(known), earlier.signals.shape[1]))
+        kept = np.isin(earlier.beats, centre.beats)
+        gains[known], signals[known] = gains[known] * earlier.gains[kept], earlier.signals[kept]
+        if known.all() or not known.any():
+            return gains, signals[:, : signals.shape[1] * known.any()]
+        data, sizes = centre.data / gains[centre.rows, None], sizes_of(signals)
+        model = self._model(replace(centre, held_out=centre.held_out | ~known[centre.rows]), signals)
+        predicted, patterns = self._predicted(model, data)
+        columns = np.concatenate([gain_columns(predicted), patterns], axis=1)
+        steps = fit_alone(centre, columns, data - predicted) * ~known[:, None]
+        change = 1 + steps[:, 0] + 1j * steps[:, 1]
+        return gains * change, signals + steps[:, 2:] * sizes / abs(change[:, None]).clip(0.1)
+
+    def improved(self, gains: ComplexArray, signals: RealArray) -> _Fit:
+        """One Gauss-Newton step."""
+        centre = self._centre
+        model, data = self._model(centre, signals), centre.data / gains[centre.rows, None]
+        predicted, patterns = self._predicted(model, data)
+        # What a pattern has in common with the object is a gain.
+        common = np.tensordot(patterns, predicted.conj(), ((0, 2), (0, 1))) / np.vdot(predicted, predicted)
+        columns = np.concatenate([gain_columns(predicted), patterns - common[:, None] * predicted[:, None]], axis=1)
+        steps = fit_each_beat(centre, columns, data, model.unexplained, signals)
+        left = model.unexplained(data - signal_of(centre, columns, steps))
+        signals, change = signals / sizes_of(signals), steps[:, 0] + 1j * steps[:, 1]
+        gains = gains * (1 + change + signals @ common)
+        return _Fit(gains, _by_size(signals + steps[:, 2:], columns[:, 2:]), left)
+
+    def _model(self, centre: Centre, signals: RealArray) -> CentreModel:
+        regressors = [*self._steady, *breathing_regressors(centre, signals)]
+        return CentreModel(centre, self._basis, self._functions, regressors)
+
+    def _predicted(self, model: CentreModel, data: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        """[sample, coil], and the breathing's patterns as [sample, pattern, coil]."""
+        coefficients = model.coefficients(data)
+        return model.predict(coefficients).astype(complex), model.patterns(coefficients)[:, 1 + len(self._steady) :]
+
+
+def _passing(centre: Centre) -> Mask:
+    """[row] whether the beat has samples within the centre."""
+    return np.bincount(centre.rows, minlength=len(centre.beats)) > 0
+
+
+def _opening_gains(centre: Centre) -> ComplexArray:
+    """From each beat's mean near the very centre. Beats of widely different phase would cancel in a model."""
+    radii = np.linalg.norm(centre.cells(), axis=1)
+    weights = np.exp(-((radii / NEAR_CELLS) ** 2))
+    means = centre.by_beat(centre.data * weights[:, None]) / centre.by_beat(weights).clip(1e-30)[:, None]
+    gains = means @ np.linalg.svd(means, full_matrices=False)[2][0].conj()
+    passing = np.flatnonzero(_passing(centre))
+    gains = gains[passing[np.searchsorted(passing, np.arange(len(gains))).clip(max=len(passing) - 1)]]
+    return np.where(gains == 0, 1, gains / (np.median(abs(gains)) or 1))
+
+
+def _next_signal(centre: Centre, functions: RealArray, left: ComplexArray) -> RealArray:
+    """[row] a first guess: the main way in which what is `left` differs between beats, in the smoothest functions."""
+    smooth = functions[:, :4] / functions[:, :4].std(axis=0).clip(1e-30) * ~centre.held_out[:, None]
+    features = centre.by_beat(smooth[..., None] * left[:, None]).reshape(len(centre.beats), -1).view(float)
+    courses = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)[0]
+    course: RealArray = courses[:, 0] * np.sqrt(len(courses)) * left.std() / 2
+    return course
+
+
+def _by_size(weights: RealArray, patterns: ComplexArray) -> RealArray:
+    """[row, pattern] the `weights`, less their mean, for orthogonal patterns with a mean square of 1."""
+    if not weights.size:
+        return weights
+    flat = patterns.swapaxes(0, 1).reshape(patterns.shape[1], -1)
+    powers, axes = np.linalg.eigh((flat @ flat.conj().T).real / flat.shape[1])
+    scaled = (weights - weights.mean(axis=0)) @ (axes * np.sqrt(powers.clip(0)))
+    courses, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
+    signals: RealArray = courses * sizes
+    return signals

@@ -1,0 +1,1 @@
+"""The heart's position from an image navigator (iNAV) in each heartbeat."""

@@ -1,0 +1,148 @@
+"""Where the heart was during each beat's cones, rather than during its iNAV.
+
+One beat's cones are too few to show the heart, but their centres do show how far the breath had gone. So the heart's
+leftover shift is found for each of a few such signals, from all beats together.
+
+That needs no timing, so the iNAV may come first. It also lessens the pull of fat, which is bright in a late iNAV and
+dark in the cones. Very bright fat, or voxels as coarse as `VOXEL_MM`, leave more of that pull.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import CubicSpline
+
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.data.result import Breathing, HeartRegion
+from nrmc_core.data.scan import Grid
+from nrmc_core.encoding.model import Equation
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.motion.estimate import translation
+from nrmc_core.motion.heart import recentred, soft_ball
+from nrmc_core.operators.linear import LinearOperator
+from nrmc_core.operators.resample import spatial_derivatives
+from nrmc_core.runtime import backend
+from nrmc_core.runtime.steps import Steps
+from nrmc_core.solvers import conjugate_gradient
+from nrmc_core.solvers.least_squares import LeastSquares
+
+VOXEL_MM = 6.0
+PASSES = 3
+WITH_WALL = 1.2
+"""Times the radius that is tracked in the iNAVs. The cones also show the heart's outer wall, which fat hides there."""
+BROADEST_MM = 12.0
+"""Broader changes come from the rest of the body as much as from the heart."""
+TAKEN_UP = 0.3
+"""The share of a shift that the image takes up, so that it does not show."""
+KNOWN_SHARE = 0.7
+"""Of the beats. A change that was found for fewer is not carried over to the others."""
+NEGLIGIBLE_MM = 0.15
+AGREEMENT = 3.0, 2.0
+"""A first change, and then a further one, must be so many times what the two halves of the readouts differ by."""
+
+
+def at_time_of_cones(shifts_mm: RealArray, times_s: RealArray, lag_s: float) -> RealArray:
+    """[beat, 3] by interpolation, for a trace that was measured `lag_s` late; negative if the iNAV comes first.
+
+    With three or four beats to a breath, this is less exact than `own_shifts_mm`.
+    """
+    known = np.flatnonzero(np.isfinite(shifts_mm).all(axis=1))
+    known = known[np.unique(times_s[known], return_index=True)[1]]
+    if len(known) < 2:
+        return shifts_mm
+    earlier_mm = CubicSpline(times_s[known], shifts_mm[known])((times_s - lag_s).clip(*times_s[known[[0, -1]]]))
+    return np.where(np.isfinite(shifts_mm), earlier_mm, np.nan)
+
+
+def own_shifts_mm(
+    problem: Problem, breathing: Breathing, heart: HeartRegion, signals: RealArray, recentre: bool,
+    earlier_mm: Mapping[int, RealArray],
+) -> Steps[RealArray]:  # fmt: skip
+    """[beat, 3] from a coarse `problem`, and `signals` [beat in use, signal]. What is not borne out stays as it was.
+
+    With `recentre`, the `heart` is found again in the cones, where fat is dark and does not draw it to the chest.
+    `earlier_mm` has the change [3] that was found for some of the beats, and the search goes on from there.
+    """
+    used, shifts_mm = breathing.in_use, breathing.shifts_mm.copy()
+    courses = _orthonormal(np.column_stack([signals, shifts_mm[used]]))
+    if (known := np.isin(used, list(earlier_mm))).mean() >= KNOWN_SHARE:
+        design = np.column_stack([np.ones(len(used)), courses])
+        changes_mm = np.array([earlier_mm[beat] for beat in used[known].tolist()])
+        shifts_mm[used] += courses @ np.linalg.lstsq(design[known], changes_mm, rcond=None)[0][1:]
+    halves = [half.samples(translation(breathing).states[0]) for half in problem.data.split(2)]
+    by_sample = (courses.T.astype(np.float32)[:, np.searchsorted(used, half.beats)] for half in halves)
+    weights = [backend.to_device_of(problem.model.coil_maps, each) for each in by_sample]
+    heart = replace(heart, radius_mm=WITH_WALL * heart.radius_mm)
+    image = problem.model.upsample(np.zeros(problem.grid.shape, np.complex64))
+    for done in range(PASSES):
+        state = translation(replace(breathing, shifts_mm=shifts_mm)).states[0]
+        equations = problem.model.for_each(partial(problem.model.equation, state=state), halves)
+        image = _improved(image, equations, 2 if done else 4)
+        changes = [_changes(image, *equation, each) for equation, each in zip(equations, weights, strict=True)]
+        on_host = backend.to_host(image)
+        if recentre and not done:
+            heart = recentred(heart, abs(on_host), problem.grid)
+        halves_mm = _shifts_mm(np.array(changes), on_host, problem.grid, heart)
+        is_further = not np.array_equal(shifts_mm, breathing.shifts_mm, equal_nan=True)
+        step_mm = _borne_out(halves_mm, AGREEMENT[is_further]) / (1 - TAKEN_UP)
+        yield (done + 1) / PASSES
+        if not step_mm.any():
+            break
+        shifts_mm[used] += courses @ step_mm
+    return shifts_mm
+
+
+def _improved(image: ComplexArray, equations: list[Equation], steps: int) -> ComplexArray:
+    (first, _), (second, _) = equations
+    descent = LeastSquares(equations).descent(image).direction
+    return image + conjugate_gradient(lambda x: first.normal(x) + second.normal(x), descent, steps)
+
+
+def _changes(image: ComplexArray, sense: LinearOperator, data: ComplexArray, weights: RealArray) -> ComplexArray:
+    """[course, slice, phase, read] on the host, from half of the readouts and their `weights` [course, sample]."""
+    residual = data - sense.forward(image)
+    return np.array([backend.to_host(2 * sense.adjoint(residual * each)) for each in weights])
+
+
+def _orthonormal(columns: RealArray) -> RealArray:
+    """[row, course] with zero mean and unit variance, and the span of `columns`."""
+    columns = columns - columns.mean(axis=0)
+    courses, sizes, _ = np.linalg.svd(columns / columns.std(axis=0).clip(1e-12), full_matrices=False)
+    kept: RealArray = courses[:, sizes > 1e-3 * sizes[0]]
+    return kept * np.sqrt(len(columns))
+
+
+def _detail(images: ComplexArray, grid: Grid) -> ComplexArray:
+    return images - np.asarray(ndimage.gaussian_filter(images, BROADEST_MM / grid.voxel_mm, axes=(-3, -2, -1)))
+
+
+def _shifts_mm(changes: ComplexArray, image: ComplexArray, grid: Grid, heart: HeartRegion) -> RealArray:
+    """[half, course, 3] the heart's shift in each of `changes` [half, course, slice, phase, read] to the `image`.
+
+    Tissue that does not move with the heart changes in other ways too, and is trusted the less for it.
+    """
+    changes, image = _detail(changes, grid), _detail(image, grid)
+    ball = soft_ball(heart, grid.axes_mm())
+    near = ball > 0
+    design = np.array([*(-slope[near] for slope in spatial_derivatives(image, grid.fov_mm)), image[near]])
+    weights, changes = ball[near], changes[..., near]
+    for _ in range(2):
+        weighted = design.conj() * weights
+        found: RealArray = (changes @ weighted.T).real @ np.linalg.pinv((weighted @ design.T).real)
+        left = np.zeros(grid.shape)
+        left[near] = (abs((changes - found @ design).mean(axis=0)) ** 2).sum(axis=0)
+        left = ndimage.gaussian_filter(left, 1)[near] / ndimage.gaussian_filter(near.astype(float), 1)[near]
+        weights = ball[near] / (1 + left / (np.median(left) or 1))
+    return found[..., :3]
+
+
+def _borne_out(halves_mm: RealArray, agreement: float) -> RealArray:
+    """[course, 3] the mean of [half, course, 3], along those directions in which each predicts the other."""
+    mean_mm, doubt_mm = halves_mm.mean(axis=0), (halves_mm[0] - halves_mm[1]) / 2
+    _, sizes_mm, directions = np.linalg.svd(mean_mm, full_matrices=False)
+    kept = directions[sizes_mm > np.maximum(agreement * np.linalg.norm(doubt_mm @ directions.T, axis=0), NEGLIGIBLE_MM)]
+    step_mm: RealArray = mean_mm @ kept.T @ kept
+    return step_mm

@@ -1,0 +1,110 @@
+"""What an image fails to predict of readouts that it has not seen, set against their noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nrmc_core.arrays import ComplexArray, IntArray, RealArray
+from nrmc_core.data.scan import Grid
+from nrmc_core.encoding.data import ImagingData
+from nrmc_core.encoding.problem import Problem
+from nrmc_core.encoding.sampling import Sampling
+from nrmc_core.encoding.state import State
+from nrmc_core.motion.registration import coarse_options
+from nrmc_core.quality.cross_validation import HELD_OUT_EVERY, Split
+from nrmc_core.runtime import backend
+from nrmc_core.settings import SolveOptions
+
+VOXEL_MM = 7.0
+FEWEST_VOXELS = 12
+"""Along the longest axis."""
+SPARSEST = 0.3
+"""In Nyquist cells a sample. Where samples lie further apart, none can be predicted from the others."""
+SHELLS = 4
+NOISE_FACTOR = 1.5
+"""The prediction brings some noise of its own."""
+OUTERMOST_SHARE = 0.05
+BY_BEAT, BY_COIL, BY_RADIUS = range(3)
+"""The axes of `Residuals`."""
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The first three are [beat, real coil, shell]: density-weighted sums of squares over the held-out samples."""
+
+    errors: RealArray
+    energies: RealArray
+    noise: RealArray
+    edge_share: float
+    """The signal at the edge of k-space, as a share of these samples'."""
+    grid: Grid
+    image: ComplexArray
+    """What the other readouts gave."""
+
+    def unexplained(self, by: int | None = None) -> RealArray:
+        """The error beyond the noise's, as a share of the signal's amplitude: in all, or along the axis `by`."""
+        others = tuple(axis for axis in range(3) if axis != by)
+        excess, energies = (self.errors - NOISE_FACTOR * self.noise).sum(others), self.energies.sum(others)
+        shares: RealArray = np.sqrt(excess.clip(0) / energies.clip(1e-30))
+        return shares
+
+    @property
+    def noise_share(self) -> float:
+        """Of the data's amplitude."""
+        return float(np.sqrt(self.noise.sum() / self.energies.sum()))
+
+
+def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: ComplexArray) -> Residuals | None:
+    """`unmixing` is [real coil, virtual coil]. None if no part of k-space is sampled densely enough to tell."""
+    # Of a few spiral arms, none can be spared.
+    readouts = sum(len(part.lengths) for part in problem.data.readouts.values())
+    if readouts < HELD_OUT_EVERY or (centre := _dense_centre(problem, states)) is None:
+        return None
+    split = Split.of(centre, float(centre.grid.voxel_mm.min()))
+    image, residual, data = split.prediction(states, coarse_options(SolveOptions()))
+    parts = [split.held_out.data.samples(state) for state in states]
+    radii = np.concatenate([np.linalg.norm(each.readouts.cycles_per_voxel(each.grid), axis=1) for each in parts])
+    beats, weights = np.concatenate([each.beats for each in parts]), np.concatenate([each.weights for each in parts])
+    cells: IntArray = beats * SHELLS + np.minimum(2 * SHELLS * radii, SHELLS - 1).astype(int)
+
+    def summed(squares: RealArray) -> RealArray:
+        sums = np.array([np.bincount(cells, each, (beats.max() + 1) * SHELLS) for each in squares], float)
+        return sums.reshape(len(sums), -1, SHELLS).swapaxes(0, 1)
+
+    if not len(beats) or not backend.dot(data, data):
+        return None
+    # Each real coil counts as much as it does in the whitened data.
+    unmixing = unmixing / np.linalg.norm(unmixing, axis=1, keepdims=True).clip(1e-30)
+    errors, energies = (summed(abs(unmixing @ backend.to_host(each)) ** 2) for each in (residual, data))
+    # The edge of k-space sets a bound to the noise, and stands in where none was measured.
+    variances = at_edge = _power_at_edge(problem.data, unmixing)
+    if (stated := parts[0].readouts.noise_std) is not None:
+        variances = np.minimum(at_edge, abs(unmixing) ** 2 @ stated**2)
+    edge_share = float(np.sqrt(at_edge.sum() * weights.sum() / energies.sum()))
+    noise = summed(np.outer(variances, weights))
+    return Residuals(errors, energies, noise, edge_share, split.fitted.grid, backend.to_host(image))
+
+
+def _dense_centre(problem: Problem, states: Sequence[State]) -> Problem | None:
+    voxel_mm, coarsest_mm = VOXEL_MM, max(problem.grid.fov_mm) / FEWEST_VOXELS
+    voxel_mm = max(min(voxel_mm, coarsest_mm / 2), float(problem.grid.voxel_mm.min()))
+    while voxel_mm <= coarsest_mm:
+        problem = problem.coarsened(voxel_mm)
+        if not any(len(problem.data.weights[beat]) for state in states for beat in state.beats.tolist()):
+            return None
+        if Sampling.of(problem.data, states).sparseness <= SPARSEST:
+            return problem
+        voxel_mm = min(1.25 * voxel_mm, coarsest_mm) if voxel_mm < coarsest_mm else np.inf
+    return None
+
+
+def _power_at_edge(data: ImagingData, unmixing: ComplexArray) -> RealArray:
+    """[real coil] of a sample."""
+    parts = [part for part in data.readouts.values() if part.sample_count]
+    outermost = []
+    for part in parts[:: len(parts) // 50 + 1]:
+        radii = np.linalg.norm(part.cycles_per_voxel(data.grid), axis=1)
+        outermost.append(part.data[:, radii >= np.quantile(radii, 1 - OUTERMOST_SHARE)])
+    powers: RealArray = np.mean(abs(unmixing @ np.concatenate(outermost, axis=1)) ** 2, axis=1)
+    return powers

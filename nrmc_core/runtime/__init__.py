@@ -1,0 +1,1 @@
+"""How work is run: the device, threads, memory, cancelling and the journal."""
