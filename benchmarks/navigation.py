@@ -12,10 +12,10 @@ import numpy as np
 from gadgets.export.comparison import write_comparison
 from nrmc_core import Journal, Scan, Settings, reconstruct
 from nrmc_core.arrays import RealArray
-from nrmc_core.data.scan import ScanSetup
 from nrmc_core.encoding.problem import Problem
-from nrmc_core.motion.estimate import no_motion
-from nrmc_core.reconstruction import Reconstruction
+from nrmc_core.pipeline import solve
+from nrmc_core.reconstruction import estimate_scan
+from nrmc_core.runtime.run import Run
 from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, Truth, image_errors, simulate
 
 FLAWED = Scanner(slab_degrees=(20, -10, 35), delays_us=(3, -2, 4), centre_hz=20, shim_hz=30, arms=True)
@@ -40,17 +40,15 @@ CASES = {
 
 def soft_gated(scan: Scan, truth: Truth) -> RealArray:
     """With every advantage: the true trace, the same corrections and solver, and the gating that suits the truth."""
-    setup = ScanSetup(scan.grid, noise=scan.noise, resonance_hz=scan.resonance_hz, continuous=True)
-    reconstruction = Reconstruction(setup, Settings(motion="none"))
-    for frame in scan.beats:
-        reconstruction.add(frame)
-    finished, distances_mm = reconstruction.finish(), np.linalg.norm(truth.shifts_mm, axis=1)
-    data, images = finished.problem.data, []
+    run = Run.start(Settings(motion="none"))
+    estimate, distances_mm = estimate_scan(scan, run), np.linalg.norm(truth.shifts_mm, axis=1)
+    problem, images = estimate.solvable[0], []
+    data = problem.data
     for fall_mm in GATING_MM:
         gates = np.exp(-(distances_mm - np.quantile(distances_mm, 0.25)).clip(0) / fall_mm)
         weights = {frame: each * np.float32(gates[frame] / gates.mean()) for frame, each in data.weights.items()}
-        gated = replace(finished, problem=Problem(replace(data, weights=weights), finished.problem.model))
-        images.append(abs(gated.solve_with(no_motion(np.arange(len(gates))), gated.settings, "gated").image))
+        gated = replace(estimate, problem=Problem(replace(data, weights=weights), problem.model))
+        images.append(abs(solve(gated, run, is_final=False).image))
     return min(images, key=lambda image: image_errors(image, truth)["vessels"])
 
 

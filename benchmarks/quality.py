@@ -14,11 +14,11 @@ from scipy import sparse
 from gadgets.export.comparison import write_comparison
 from nrmc_core import Settings, reconstruct
 from nrmc_core.arrays import Array, ComplexArray, RealArray
-from nrmc_core.data.scan import Scan, ScanSetup
 from nrmc_core.encoding.problem import Problem
-from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.operators import LinearOperator
-from nrmc_core.reconstruction import Reconstruction
+from nrmc_core.pipeline import Estimate, solve
+from nrmc_core.reconstruction import estimate_scan
+from nrmc_core.runtime.run import Run
 from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, Truth, edge_sharpness, image_errors, simulate
 
 BASE = replace(PROTOCOLS["demo"], states=14)
@@ -52,30 +52,22 @@ class LinearWarp(LinearOperator):
         return (self._matrix.T @ y.ravel()).reshape(y.shape)
 
 
-def finished(scan: Scan, settings: Settings) -> FinishedScan:
-    reconstruction = Reconstruction(
-        ScanSetup(scan.grid, scan.inav_grid, scan.noise, resonance_hz=scan.resonance_hz), settings
-    )
-    for beat in scan.beats:
-        reconstruction.add(beat)
-    return reconstruction.finish()
-
-
-def with_linear_warp(scan: FinishedScan) -> FinishedScan:
-    return replace(scan, problem=Problem(scan.problem.data, replace(scan.problem.model, warp=LinearWarp)))
+def with_linear_warp(estimate: Estimate) -> Estimate:
+    problem = estimate.solvable[0]
+    return replace(estimate, problem=Problem(problem.data, replace(problem.model, warp=LinearWarp)))
 
 
 def images(protocol: Protocol, subject: Subject) -> tuple[dict[str, RealArray], Truth]:
     scan, truth = simulate(protocol, subject)
-    default = finished(scan, Settings())
-    estimate = default.estimate_motion("nonrigid")
+    run = Run.start()
+    estimate = estimate_scan(scan, run)
     at_rest = replace(subject, travel_mm=0, drift_mm=0, sighs=0, coughs=0, ectopic_beats=0)
     results = {
         "none": reconstruct(scan, Settings(motion="none")),
-        "translation": default.solve("translation"),
+        "translation": solve(estimate.with_rigid_motion(), run),
         "paper": reconstruct(scan, Settings.preset("paper")),
-        "linear warp": with_linear_warp(default).solve_with(estimate, default.settings, "linear"),
-        "default": default.solve_with(estimate, default.settings, "default"),
+        "linear warp": solve(with_linear_warp(estimate), run, is_final=False),
+        "default": solve(estimate, run),
         "motion-free": reconstruct(simulate(protocol, at_rest)[0], Settings(motion="none")),
     }
     return {method: abs(result.image) for method, result in results.items()}, truth

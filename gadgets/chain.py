@@ -1,22 +1,25 @@
-"""The one gadget chain. Every transport feeds it, so all of them give the same image."""
+"""The gadget chain: split, buffer, reconstruct, emit. Every transport feeds it, so all give the same image."""
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 
+from gadgets.buffer import buffer_by_bin
 from gadgets.emit import emit
 from gadgets.ingest.grids import Grids
 from gadgets.messages import ScanMessage
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Header
 from gadgets.pulseq.join import with_sequence
-from gadgets.reconstruct import reconstruct
+from gadgets.reconstruct import estimate_motion, reuse_estimate, solve_series
 from gadgets.series import Series, Volume
 from gadgets.split import split_heartbeats
 from nrmc_core.data.scan import Grid
+from nrmc_core.reuse import SavedEstimate
 from nrmc_core.runtime.cancel import CancelToken
 from nrmc_core.runtime.device import require_device
 from nrmc_core.runtime.journal import Journal, JournalSection
 from nrmc_core.runtime.memory import check_memory
+from nrmc_core.runtime.run import Run
 from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.settings import Settings
 
@@ -29,23 +32,27 @@ def run_chain(
     series: Sequence[Series] = (Series.FINAL,),
     turn: AbstractContextManager[object] | None = None,
     cancel: CancelToken | None = None,
+    saved: SavedEstimate | None = None,
 ) -> Generator[Volume, None, None]:
     """Yield the volumes of `series`, in that order, each as soon as it is ready.
 
     Beats are split and tracked as `acquisitions` delivers them; the scan ends when it is exhausted. The solves then run
     inside `turn`, which is held until this generator ends or is closed. A series other than the final one is left
     out, with a warning, if it fails; if nonrigid correction fails, the final volume's status says so.
+    With a `saved` estimate, nothing is estimated.
     """
-    messages = read_beats(header, acquisitions, settings, journal)
+    beats = read_beats(header, acquisitions, settings, journal)
+    run = Run.start(settings, journal, cancel)
+    estimates = reuse_estimate(beats, saved, run) if saved else estimate_motion(buffer_by_bin(beats, run), run, turn)
     # BLAS's thread count is the process's, and changes the rounding. Held throughout, another scan cannot alter it.
-    with serial_blas, closing(reconstruct(messages, series, settings, journal, turn, cancel)) as solutions:
-        yield from emit(solutions, journal)
+    with serial_blas, closing(estimates):
+        yield from emit(solve_series(estimates, series, run), journal)
 
 
 def read_beats(
     header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal
 ) -> Iterator[ScanMessage]:
-    """The first half of the chain. A scan that this machine cannot take is refused before its first readout."""
+    """The first gadget, with any Pulseq file joined in. A scan that this machine cannot take is refused at once."""
     journal = JournalSection(journal)
     header, acquisitions, settings = with_sequence(header, acquisitions, settings, journal)
     check_machine(Grids(header, settings).largest, header.coils, settings)
@@ -54,6 +61,6 @@ def read_beats(
 
 def check_machine(grid: Grid, coils: int | None, settings: Settings) -> None:
     """Raises InputError if this machine cannot take a scan with what its header states."""
-    if coils:  # It may understate them, so the reconstruction checks again at the first beat.
+    if coils:  # It may understate them, so the buffer checks again at the first beat.
         check_memory(grid, coils, settings)
     require_device(settings.device)

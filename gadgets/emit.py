@@ -1,13 +1,12 @@
-"""The gadget that turns a solution on the encoded space into a magnitude volume on the recon space."""
+"""The last gadget: it turns a solution on the encoded space into a magnitude volume on the recon space."""
 
 from collections.abc import Iterable, Iterator
 from functools import reduce
 
 import numpy as np
 
-from gadgets.failures import warn_unless_final
 from gadgets.reconstruct import SolvedSeries
-from gadgets.series import Series, Volume
+from gadgets.series import Series, Volume, warn_unless_final
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.data.scan import Grid
 from nrmc_core.operators.resample import resample
@@ -15,7 +14,10 @@ from nrmc_core.runtime.journal import Journal
 
 
 def emit(solutions: Iterable[SolvedSeries], journal: Journal) -> Iterator[Volume]:
-    """Raises FloatingPointError rather than let a non-finite final image reach any output."""
+    """Yield the volumes of each series.
+
+    Raises FloatingPointError rather than let a non-finite final image reach any output.
+    """
     for solution in solutions:
         with warn_unless_final(solution.series, journal):
             series, placement, magnitudes = solution.series, solution.start.placement, _magnitudes(solution)
@@ -23,7 +25,9 @@ def emit(solutions: Iterable[SolvedSeries], journal: Journal) -> Iterator[Volume
                 raise FloatingPointError("The reconstruction gave voxels that are not finite, so it was withheld.")
             peaks = reduce(np.maximum, (each for each, _ in magnitudes)) if series is Series.STATES else None
             for bin, (magnitude, grid) in enumerate(magnitudes):
-                yield Volume(magnitude, grid, placement, series, solution.result, solution.status, bin, peaks)
+                yield Volume(
+                    magnitude, grid, placement, series, solution.result, solution.status, bin, peaks, solution.saved
+                )
 
 
 def _magnitudes(solution: SolvedSeries) -> list[tuple[RealArray, Grid]]:

@@ -1,25 +1,39 @@
-"""The gadget that feeds a scan's beats to the reconstruction, and then solves for each series."""
+"""The third gadget: it estimates the motion from the buffered beats, and then solves for each series."""
 
 import math
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from dataclasses import dataclass, replace
+from typing import cast
 
-from gadgets.failures import describe, warn_unless_final
+from gadgets.buffer import BufferMessage
 from gadgets.messages import ScanEnd, ScanMessage, ScanStart
-from gadgets.series import Series
+from gadgets.series import Series, describe, warn_unless_final
 from gadgets.status import Status
+from nrmc_core import pipeline
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.data.result import Result
-from nrmc_core.data.scan import Heartbeat
+from nrmc_core.data.scan import Heartbeat, Readouts
+from nrmc_core.data.validation import check_timing
 from nrmc_core.errors import InputError
-from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.motion.bin_images import images_by_bin
+from nrmc_core.motion.buffer import BinBuffer
+from nrmc_core.online import Online, Schedule
+from nrmc_core.pipeline import Estimate
 from nrmc_core.quality.warnings import Code
-from nrmc_core.reconstruction import Overrides, Reconstruction
-from nrmc_core.runtime.cancel import CancelToken
-from nrmc_core.runtime.journal import Journal, logger
-from nrmc_core.settings import Settings
+from nrmc_core.reuse import SavedEstimate, restored
+from nrmc_core.runtime.journal import JournalSection, logger
+from nrmc_core.runtime.run import Run
+
+
+@dataclass(frozen=True)
+class Estimated:
+    start: ScanStart
+    status: Status
+    """The marks of reading the scan."""
+    estimate: Estimate
+    is_final: bool = True
+    """Otherwise it serves only for a preview."""
 
 
 @dataclass(frozen=True)
@@ -30,83 +44,127 @@ class SolvedSeries:
     status: Status
     images: Iterable[ComplexArray]
     """The result's own or, for the states, one for each bin."""
+    saved: SavedEstimate | None = None
+    """With the setting save_motion, the final series has the estimate behind it."""
 
 
-def reconstruct(
-    messages: Iterable[ScanMessage],
-    wanted: Sequence[Series],
-    settings: Settings,
-    journal: Journal,
+def estimate_motion(
+    buffered: Iterable[BufferMessage],
+    run: Run,
     turn: AbstractContextManager[object] | None = None,
-    cancel: CancelToken | None = None,
-    overrides: Overrides | None = None,
-) -> Generator[SolvedSeries, None, None]:
-    """Yield each wanted series before starting on the next. All that follows the scan's end is done inside `turn`."""
-    for message in messages:
-        match message:
-            case ScanStart():
-                start, reconstruction = message, Reconstruction(message, settings, journal, cancel, overrides)
-            case Heartbeat():
-                reconstruction.add(message)
-            case ScanEnd():
-                status = message.status
-                logger.info("heartbeats received: %d", reconstruction.beat_count)
-                with turn or nullcontext():
-                    if Series.PREVIEW in wanted:
-                        yield from _SeriesSolver(reconstruction.end(), start, status).solve([Series.PREVIEW])
-                    others = [series for series in wanted if series is not Series.PREVIEW]
-                    yield from _SeriesSolver(reconstruction.finish(), start, status).solve(others)
+    schedule: Schedule | None = None,
+) -> Generator[Estimated, None, None]:
+    """Work in rounds while the scan runs. At its end, yield the first estimate that gives an image, and the final one.
+
+    All that follows the scan's end is done inside `turn`, which is held until this generator ends or is closed.
+    """
+    with ExitStack() as cleanup:
+        online = None
+        for message in buffered:
+            match message:
+                case ScanStart():
+                    start = message
+                case BinBuffer():
+                    online = online or cleanup.enter_context(closing(Online(message, run, schedule)))
+                    online.advance()
+                case ScanEnd():
+                    if online is None:
+                        raise InputError("The scan has no imaging readouts.")
+                    with turn or nullcontext():
+                        estimates = online.finish(message.recordings)
+                        yield Estimated(start, message.status, first := next(estimates), is_final=False)
+                        yield Estimated(start, message.status, _best_of(first, estimates, run))
+
+
+def _best_of(latest: Estimate, estimates: Iterator[Estimate], run: Run) -> Estimate:
+    """The last of the `estimates`. If the nonrigid stages fail, translation stands in."""
+    try:
+        for each in estimates:
+            latest = each
+        return latest
+    except Exception as error:
+        if run.settings.motion != "nonrigid":
+            raise
+        latest.journal.warn(Code.NONRIGID_FAILED, _failure(error))
+    return latest.with_rigid_motion()
+
+
+def reuse_estimate(messages: Iterable[ScanMessage], saved: SavedEstimate, run: Run) -> Generator[Estimated, None, None]:
+    """Takes the place of `buffer_by_bin` and `estimate_motion`, for a scan whose estimate was saved."""
+    imaging: dict[int, Readouts] = {}
+    start = cast(ScanStart, next(messages := iter(messages)))
+    for beat, message in enumerate(messages):
+        run.cancel.check()
+        if isinstance(message, Heartbeat) and message.imaging:
+            check_timing(message.imaging, start, run.settings)
+            imaging[beat] = message.imaging
+        elif isinstance(message, ScanEnd):
+            yield Estimated(start, message.status, restored(saved, start, beat, imaging, run))
+
+
+def solve_series(estimates: Iterable[Estimated], wanted: Sequence[Series], run: Run) -> Iterator[SolvedSeries]:
+    """Yield each wanted series before starting on the next."""
+    run = replace(run, journal=JournalSection(run.journal))
+    for estimated in estimates:
+        solver = _SeriesSolver(estimated, run)
+        for series in wanted:
+            if (series is Series.PREVIEW) != estimated.is_final:
+                with warn_unless_final(series, run.journal):
+                    yield from solver.solved(series)
 
 
 class _SeriesSolver:
     """Solves for the final image once, however many series show it."""
 
-    def __init__(self, scan: FinishedScan, start: ScanStart, status: Status) -> None:
-        self._scan, self._start, self._status = scan, start, status
-        self._results: dict[str, Result] = {}
-        self._nonrigid_failure = ""
+    def __init__(self, estimated: Estimated, run: Run) -> None:
+        self._estimated, self._run = estimated, run
+        self._final: Result | None = None
 
-    def solve(self, wanted: Sequence[Series]) -> Iterator[SolvedSeries]:
-        for series in wanted:
-            if series is Series.COMPARISON and all(each.motion != "nonrigid" for each in self._results.values()):
-                continue
-            with warn_unless_final(series, self._scan.journal):
-                result = self._result_for(series)
-                doubts = " ".join(result.doubts)
-                if series is Series.FINAL:  # Later series are of the same scan, and share its doubts.
-                    self._status = replace(self._status, unreliable=doubts)
-                failure = self._nonrigid_failure if series in (Series.FINAL, Series.STATES) else ""
-                status = replace(self._status, nonrigid_failure=failure, unreliable=self._status.unreliable or doubts)
-                guided = self._scan.settings.registration == "guided"
-                images = images_by_bin(result, guided) if series is Series.STATES else [result.image]
-                yield SolvedSeries(self._start, series, result, status, images)
+    def solved(self, series: Series) -> Iterator[SolvedSeries]:
+        """Yields the series, unless it is the comparison for an image that is not nonrigid."""
+        if series is Series.COMPARISON and self._final_result().motion != "nonrigid":
+            return
+        estimated, settings, result = self._estimated, self._run.settings, self._result_for(series)
+        # The series are of one scan, so each shares the doubts that have come up so far.
+        status = estimated.status.with_marks_of([*self._run.journal.warnings, *estimated.estimate.journal.warnings])
+        if series not in (Series.FINAL, Series.STATES):
+            status = replace(status, nonrigid_failure="")
+        images = images_by_bin(result) if series is Series.STATES else [result.image]
+        is_saved = series is Series.FINAL and settings.save_motion
+        saved = SavedEstimate.of(estimated.estimate, settings) if is_saved else None
+        yield SolvedSeries(estimated.start, series, result, status, images, saved)
 
     def _result_for(self, series: Series) -> Result:
+        estimate, run = self._estimated.estimate, self._run
         if series is Series.PREVIEW:
-            return self._scan.preview()
+            return pipeline.preview(estimate, run)
         if series is Series.COMPARISON:
-            return self._scan.preview(most_voxels=math.inf)  # A coarser one would flatter the final image.
-        if lesser := {Series.TRANSLATION: "translation", Series.UNCORRECTED: "none"}.get(series):
-            return self._results.get(lesser) or self._scan.solve(lesser, final=False)
-        motion = self._scan.settings.motion
-        return self._nonrigid_or_translation() if motion == "nonrigid" else self._solve_once(motion)
+            return pipeline.preview(estimate, run, most_voxels=math.inf)  # A coarser one would flatter the final image.
+        lesser = {Series.TRANSLATION: "translation", Series.UNCORRECTED: "none"}.get(series)
+        if lesser is None or (self._final and self._final.motion == lesser):
+            return self._final_result()
+        return pipeline.solve(estimate.with_rigid_motion(lesser), run, is_final=False)
 
-    def _solve_once(self, motion: str) -> Result:
-        if motion not in self._results:
-            self._results[motion] = self._scan.solve(motion)
-        return self._results[motion]
+    def _final_result(self) -> Result:
+        self._final = self._final or self._nonrigid_or_translation()
+        return self._final
 
     def _nonrigid_or_translation(self) -> Result:
-        if not self._nonrigid_failure:
-            try:
-                return self._solve_once("nonrigid")
-            except Exception as error:
-                self._nonrigid_failure = (
-                    f"Nonrigid correction failed ({describe(error)}), so only translation is corrected."
-                )
-                if not isinstance(error, InputError):
-                    logger.exception("The nonrigid stage failed.")
-        # Out here the traceback is gone, and with it the memory of the stage that failed.
-        result = self._solve_once("translation")
-        self._scan.journal.warn(Code.NONRIGID_FAILED, self._nonrigid_failure)
+        estimate, run = self._estimated.estimate, self._run
+        try:
+            return pipeline.solve(estimate, run)
+        except Exception as error:
+            if estimate.solvable[1].kind != "nonrigid" or run.given.image is not None:
+                raise
+            failure = _failure(error)
+        # Out here the traceback is gone, and with it the memory of the solve that failed.
+        result = pipeline.solve(estimate.with_rigid_motion(), run)
+        run.journal.warn(Code.NONRIGID_FAILED, failure)
         return result
+
+
+def _failure(error: Exception) -> str:
+    """The warning for the `error` that is being handled. Unless the input is at fault, its traceback is logged."""
+    if not isinstance(error, InputError):
+        logger.exception("The nonrigid stage failed.")
+    return f"Nonrigid correction failed ({describe(error)}), so only translation is corrected."

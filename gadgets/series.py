@@ -1,6 +1,7 @@
 """The image series that the chain can make from one scan, and the volume that fills one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -11,6 +12,9 @@ from gadgets.status import Status
 from nrmc_core.arrays import RealArray
 from nrmc_core.data.result import Result
 from nrmc_core.data.scan import Grid
+from nrmc_core.quality.warnings import Code
+from nrmc_core.reuse import SavedEstimate
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 
@@ -62,6 +66,8 @@ class Volume:
     """The respiratory bin shown; only self-iNAVs and states show any but end-expiration."""
     series_peaks: RealArray | None = None
     """In a series of several volumes, each voxel's greatest magnitude: all are scaled and windowed by these."""
+    saved: SavedEstimate | None = None
+    """With the setting save_motion, the final volume has the estimate behind it."""
 
     @property
     def series_index(self) -> int:
@@ -85,3 +91,22 @@ def stacked_states(volumes: Iterable[Volume]) -> RealArray | None:
     """[bin, slice, phase, read] the magnitude at each breathing state; None if those were not made."""
     magnitudes = [volume.magnitude for volume in volumes if volume.series is Series.STATES]
     return np.stack(magnitudes) if magnitudes else None
+
+
+def describe(error: Exception) -> str:
+    """The error's class and its message, for a warning."""
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
+@contextmanager
+def warn_unless_final(series: Series, journal: Journal) -> Iterator[None]:
+    """Keep the failure of a lesser series from costing the final one: its error becomes a warning.
+
+    Errors of the final series pass, and so does a stop, which is no Exception.
+    """
+    try:
+        yield
+    except Exception as error:
+        if series is Series.FINAL:
+            raise
+        journal.warn(Code.SERIES_FAILED, f"The {series.name.lower()} series is left out ({describe(error)}).")

@@ -120,8 +120,8 @@ def split_heartbeats(
     noise = reader.noise.finish(bad_data.alive, first.head, parts)
     field_map_hz = field_map.resampled(grid, placement) if field_map else None
     yield ScanStart(
-        grid, inav_grid, noise.samples, inav_fault, header.resonance_hz, field_map_hz, reader.continuous,
-        recorder.recordings, recon_grid=axis.encoding.recon, placement=placement,
+        grid, (), inav_grid, noise.samples, header.resonance_hz, field_map_hz, reader.continuous, recorder.recordings(),
+        recon_grid=axis.encoding.recon, placement=placement, inav_fault=inav_fault,
     )  # fmt: skip
     del held, parts  # Frames are copies, and the opening may be much of the scan.
 
@@ -157,7 +157,7 @@ def split_heartbeats(
     if in_heartbeats:
         reader.completeness.warn_if_undersampled(coverage)
     del coverage  # This generator lives on through the solves.
-    yield ScanEnd(Status().with_marks_of(journal.warnings))
+    yield ScanEnd(Status().with_marks_of(journal.warnings), recorder.recordings())
 
 
 def _inav_converter(

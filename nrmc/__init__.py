@@ -13,7 +13,8 @@ import numpy  # noqa: F401 (its own warning filters must outlive the block below
 with warnings.catch_warnings():  # On loading, ismrmrd turns on every warning of the caller's process.
     import ismrmrd  # noqa: F401
 
-from nrmc.api import read_scan, reconstruct, save
+from nrmc.api import estimate, reconstruct, save
+from nrmc.reading import read_scan, scan_from_arrays
 
-__all__ = ["__version__", "read_scan", "reconstruct", "save"]
+__all__ = ["__version__", "estimate", "read_scan", "reconstruct", "save", "scan_from_arrays"]
 __version__ = version("nrmc")

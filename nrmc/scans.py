@@ -1,17 +1,36 @@
-"""What the three calls hand to each other."""
+"""What the calls of this package hand to each other."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gadgets.emit import emit
 from gadgets.messages import ScanStart
 from gadgets.mrd.header import Header
-from gadgets.series import Volume, final_volume, stacked_states
+from gadgets.reconstruct import Estimated, solve_series
+from gadgets.series import Volume, final_volume, stacked_states, wanted_series
 from gadgets.status import Status
-from nrmc_core.arrays import RealArray
-from nrmc_core.data.result import Result
+from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.data.result import Breathing, Result
 from nrmc_core.data.scan import Grid, Heartbeat, Scan
+from nrmc_core.encoding.model import Equation
+from nrmc_core.errors import InputError
+from nrmc_core.operators import LinearOperator
+from nrmc_core.pipeline import as_solved
+from nrmc_core.reuse import for_settings
 from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.run import Run
+from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.settings import Settings
+
+
+def scan_fields(scan: Scan, **changes: object) -> dict[str, Any]:
+    """The attributes that any `Scan` has, by name, with which one kind of scan is made from another."""
+    return {each.name: getattr(scan, each.name) for each in fields(Scan)} | changes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -89,3 +108,85 @@ class ReconstructedScan:
 
     def __repr__(self) -> str:
         return f"<{self._final.label} image on {self.grid}, with {len(self.journal.warnings)} warnings>"
+
+
+@dataclass(frozen=True, repr=False)
+class EstimatedScan:
+    """A scan's corrected data, and the model that predicts them from its image.
+
+    Attributes:
+        settings: Those that it was made with, from which `reconstruct` starts.
+        journal: The warnings, inferences and stage times of reading and estimation.
+    """
+
+    settings: Settings
+    journal: Journal
+    _header: Header
+    _estimated: Estimated
+    _run: Run
+
+    @property
+    def grid(self) -> Grid:
+        """That of the images that `operator` takes: the header's encoded space."""
+        return self._estimated.estimate.setup.grid
+
+    @property
+    def operator(self) -> LinearOperator:
+        """Nonrigid SENSE for all states, on the CPU: from the image at end-expiration to [virtual coil, sample].
+
+        It includes the root of the density weights, so its normal operator is close to the identity.
+        """
+        return self._equation.operator
+
+    @property
+    def data(self) -> ComplexArray:
+        """[virtual coil, sample] what `operator` should give: the corrected and whitened samples, weighted alike."""
+        return self._equation.data
+
+    @property
+    def coil_maps(self) -> ComplexArray:
+        """[virtual coil, slice, phase, read] of unit norm, on a coarse matrix over the field of view."""
+        return self._estimated.estimate.calibration.coil_maps
+
+    @property
+    def breathing(self) -> Breathing | None:
+        """Each beat's shift and bin; None if the motion was not tracked."""
+        return self._estimated.estimate.breathing
+
+    @property
+    def status(self) -> Status:
+        """How any image from it will fall short. The verdict on an image may add to this."""
+        return self._estimated.status.with_marks_of(self._estimated.estimate.journal.warnings)
+
+    def with_image(self, image: ArrayLike) -> ReconstructedScan:
+        """Finish your own solution of `operator(image) = data`, so that `nrmc.save` takes it.
+
+        As nrmc's own would, it gets the shading of the real coils, the corrections that act on an image, and the recon
+        space. The verdict judges the estimate, and does not see your solver.
+
+        Args:
+            image: [slice, phase, read] on `grid`.
+        """
+        image = np.asarray(image)
+        if image.shape != self.grid.shape or image.dtype.kind not in "fc" or not np.isfinite(image).all():
+            raise InputError(f"The image must be finite, real or complex, and of the shape {self.grid.shape}.")
+        journal = Journal()
+        journal.take_over(self.journal)
+        journal.infer("solver", "own")
+        given = replace(self._run.given, image=image.astype(np.complex64))
+        return self._solved(self.settings, journal, Run.start(self.settings, journal, None, given))
+
+    @cached_property
+    def _equation(self) -> Equation:
+        problem, motion = self._estimated.estimate.solvable
+        with serial_blas:
+            return as_solved(problem, self._estimated.estimate).stacked(motion.states)
+
+    @serial_blas
+    def _solved(self, settings: Settings, journal: Journal, run: Run) -> ReconstructedScan:
+        estimated = replace(self._estimated, estimate=for_settings(self._estimated.estimate, self.settings, settings))
+        solutions = solve_series([estimated], wanted_series(settings, online=False), run)
+        return ReconstructedScan(settings, journal, self._header, list(emit(solutions, journal)))
+
+    def __repr__(self) -> str:
+        return f"<{self._estimated.estimate.solvable[1].kind} estimate on {self.grid}>"

@@ -8,13 +8,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 __all__ = [
-    "CancelToken", "Cancelled", "Correction", "Grid", "Heartbeat", "InputError", "Journal", "MotionSource", "Readouts",
-    "Recording", "Result", "Samples", "Scan", "Settings", "Timing", "Trace", "reconstruct",
+    "CancelToken", "Cancelled", "Correction", "Grid", "Heartbeat", "InputError", "Journal", "MotionSource",
+    "NavigatorGeometry", "Readouts", "Recording", "Result", "Samples", "Scan", "Settings", "Timing", "Trace",
+    "reconstruct",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
     from nrmc_core.data.result import Result
-    from nrmc_core.data.scan import Grid, Heartbeat, Readouts, Recording, Scan
+    from nrmc_core.data.scan import Grid, Heartbeat, NavigatorGeometry, Readouts, Recording, Scan
     from nrmc_core.encoding.correction import Correction
     from nrmc_core.encoding.data import Samples
     from nrmc_core.encoding.timing import Timing

@@ -13,7 +13,7 @@ from nrmc_core.options import AUTO, Options, setting, settings_of
 MOST_BINS = 16
 MOST_FADING, MOST_FAT_RECOVERY = 1.0, 2.0
 PLAIN_WAVELET_WEIGHT = 0.002
-"""Where the threshold is not to follow the noise."""
+"""The threshold, relative to the image's 99th percentile, where it is not to follow the noise. It smooths little."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +72,7 @@ class CorrectionOptions(Options):
 
     @property
     def searches(self) -> bool:
-        """Whether to look for flaws that are not given. `Settings.as_published` turns auto into false."""
+        """Whether to look for flaws that are not given. With the paper's method, auto is resolved to false."""
         return self.scanner_corrections is not False
 
 
@@ -150,10 +150,6 @@ class NonrigidOptions(Options):
         14, "Steps of fitting the fields to the data, on each of two grids; 0 keeps demons' fields.", limits=(0, 200)
     )
     refinement_voxel_mm: float = setting(4.0, "The finer of those two grids.", unit="mm", limits=(1, 20))
-
-    @property
-    def refines(self) -> bool:
-        return self.registration == "guided" and self.refinement_steps > 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -346,7 +342,9 @@ class OutputOptions(Options):
     image_format: str = setting(
         "uint16", "Pixels of MRD images: uint16 within the scanner's range, or float.", choices=("uint16", "float")
     )
-    save_motion: bool = setting(False, "Also write each bin's field and self-iNAV as NIfTI.", local=True)
+    save_motion: bool = setting(
+        False, "Also write the estimate, for --reuse, and each bin's field and self-iNAV as NIfTI.", local=True
+    )
 
 
 # A dataclass lists the fields of its last base first.
@@ -370,14 +368,19 @@ class Settings(
 
     @property
     def moves_trace(self) -> bool:
+        """Whether the motion source's trace is corrected to the time of the imaging readouts."""
         return self.searches if self.inav_lag_ms == AUTO else self.inav_lag_ms != 0
 
     @property
     def seeks_further_modes(self) -> bool:
+        """Whether the motion model may have modes that the heart's position does not tell."""
         return self.searches if self.further_modes == AUTO else self.further_modes > 0
 
-    def as_published(self) -> "Settings":
-        """A copy in which what is auto follows the paper: a plain threshold, and no search for a scanner's flaws."""
+    def resolved(self) -> "Settings":
+        """The settings as the stages take them. With the paper's method, what is auto follows the paper: the wavelet
+        threshold is a plain one, and the scanner's imperfections are not searched for."""
+        if self.registration != "paper":
+            return self
         return replace(self.with_plain_threshold(), scanner_corrections=self.scanner_corrections is True)
 
     def with_preset(self, name: str) -> "Settings":

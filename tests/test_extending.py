@@ -180,7 +180,9 @@ def test_a_correction_written_with_numpy_runs_on_the_gpu(minute):
 def test_an_entry_in_a_list_brings_a_correction_or_a_source_to_the_command_line(minute, tmp_path, monkeypatch):
     radians, shifts_mm = phases_for(minute), np.outer(np.arange(len(minute.beats)) % 2, [4.0, 0, 0])
     monkeypatch.setattr("nrmc_core.corrections.CORRECTIONS", [lambda *_: None, lambda *_: PhaseOutOfTheData(radians)])
-    monkeypatch.setattr("nrmc_core.motion.sources.MOTION_SOURCES", [lambda *_: None, lambda *_: GivenTrace(shifts_mm)])
+    monkeypatch.setattr(
+        "nrmc_core.motion.surrogates.MOTION_SOURCES", [lambda *_: None, lambda *_: GivenTrace(shifts_mm)]
+    )
     write_scan(tmp_path / "scan.h5", without_inavs(minute))
     assert main(["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--motion", "translation"]) == 0
     inferred = json.loads((tmp_path / "summary.json").read_text())["inferred"]

@@ -25,7 +25,7 @@ def describe_scan(survey: Survey, settings: Settings, journal: Journal) -> Itera
         "Readouts": _readouts(survey.census),
         "Geometry (read x phase x slice; vectors in LPS)": _geometry(survey, journal),
         "Frames" if beats and beats.start.continuous else "Heartbeats": _heartbeats(beats) if beats else (),
-        "Recordings of the breathing": map(_recording, beats.start.recordings()) if beats else (),
+        "Recordings of the breathing": map(_recording, beats.start.recordings) if beats else (),
         "Inferred": ((name, _plain(value)) for name, value in journal.inferred.items()),
         "Warnings": ((warning["code"], warning["message"]) for warning in journal.warnings),
         "Reconstruction": _reconstruction(survey),

@@ -22,6 +22,10 @@ def recon(
     device: options.Device = None,
     dicom: options.Dicom = False,
     overwrite: options.Overwrite = False,
+    reuse: Annotated[
+        Path | None,
+        typer.Option("--reuse", metavar="RESULTS", help="Solve again from the estimate that save_motion wrote there."),
+    ] = None,
 ) -> None:
     """Reconstruct a scan into one motion-corrected volume."""
     from gadgets.export.folder import results_destination
@@ -30,16 +34,24 @@ def recon(
     destination = results_destination(output, overwrite, dicom=dicom)
     destination.check()
     with console_journal("standard input" if str(scan) == "-" else scan.name) as journal:
-        stored = stored_settings(scan, journal)
+        saved = None
+        if reuse:
+            from gadgets.export.estimate_file import read_estimate
+            from nrmc_core.reuse import check_reusable
+
+            saved = read_estimate(reuse)
+        stored = saved.settings if saved else stored_settings(scan, journal)
         settings = options.settings_from_flags(
             preset, assignments, config, stored, journal, motion=motion, device=device, sequence_path=sequence
         )
+        if saved:
+            check_reusable(saved.settings, settings)
         with open_scan(scan, settings, journal) as (header, acquisitions):
             # These take seconds to load, which a file that is refused need not wait for.
             from gadgets.export.results import write_results
             from gadgets.transports.replay import reconstruct_stored
 
-            volumes = reconstruct_stored(header, acquisitions, settings, journal)
+            volumes = reconstruct_stored(header, acquisitions, settings, journal, saved=saved)
         with destination.publishing() as folder:
             status = write_results(folder, volumes, header, settings, journal, dicom)
     print(printable(f"Results are in {output}"))

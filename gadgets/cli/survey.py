@@ -5,11 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import cast
 
+from gadgets.buffer import check_inavs, warn_of_unusable_inavs
 from gadgets.chain import check_machine
 from gadgets.ingest.census import Census
 from gadgets.ingest.completeness import CompletenessCheck
 from gadgets.ingest.grids import Grids
-from gadgets.messages import ScanStart
+from gadgets.messages import ScanEnd, ScanStart
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import LimitError
@@ -18,8 +19,8 @@ from gadgets.split import split_heartbeats
 from nrmc_core.data.scan import Heartbeat
 from nrmc_core.data.validation import check_timing
 from nrmc_core.errors import InputError
-from nrmc_core.motion.sources import best_motion_source
-from nrmc_core.quality.diagnosis import report_unusable_inavs
+from nrmc_core.motion.inav.tracking import inav_source
+from nrmc_core.motion.surrogates import check_surrogates
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.memory import check_memory, memory_needed_bytes
 from nrmc_core.settings import SETTINGS, Settings
@@ -79,6 +80,8 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
                 beats.add(message)
                 if message.imaging:
                     check_timing(message.imaging, start, settings)
+            elif isinstance(message, ScanEnd):
+                beats.start = replace(start, recordings=message.recordings)
     except LimitError:
         raise
     except InputError as error:
@@ -90,9 +93,11 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
         return survey
 
     survey.beats = beats
-    report_unusable_inavs(start, journal)
+    warn_of_unusable_inavs(start, journal)
     try:
-        best_motion_source(start, settings)
+        check_inavs(start, replace(settings, motion="translation"))
+        if inav_source(start, settings) is None:
+            check_surrogates(start, settings)
     except InputError as error:
         survey.refusals = dict.fromkeys(_CORRECTIONS, str(error))
     if start.inav_grid and not beats.complete:

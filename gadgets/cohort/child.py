@@ -16,7 +16,7 @@ from gadgets.cohort.source import SOURCE, Source, write_source
 from gadgets.export.destination import disk_is_full
 from gadgets.export.folder import results_destination
 from gadgets.export.results import write_results
-from gadgets.failures import describe
+from gadgets.series import describe
 from gadgets.transports.file import open_scan
 from gadgets.transports.log import log_lines, printable
 from gadgets.transports.replay import reconstruct_stored

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
 from gadgets.cohort.pools import Pool, Running
-from gadgets.failures import describe
+from gadgets.series import describe
 from nrmc_core.runtime.journal import logger
 
 MOST_LOSSES = 3

@@ -10,7 +10,7 @@ from gadgets.cohort.job import Job, JobStatus, Outcome
 from gadgets.cohort.pools import Pool
 from gadgets.cohort.rerun import still_to_do
 from gadgets.cohort.table import Row, other_rows, row_for, write_table
-from gadgets.failures import describe
+from gadgets.series import describe
 from gadgets.transports.file import stored_settings
 from nrmc_core.errors import InputError
 from nrmc_core.runtime.journal import Journal, logger

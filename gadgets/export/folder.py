@@ -10,10 +10,10 @@ from nrmc_core.settings import MOST_BINS
 
 FORMAT_VERSION = 1
 NIFTI, MRD_IMAGES, MOTION_TABLE, SUMMARY = "image.nii.gz", "images.h5", "motion.csv", "summary.json"
-REPORT, DICOM, STATES = "report.html", "dicom/", "states.nii.gz"
+REPORT, DICOM, STATES, ESTIMATE = "report.html", "dicom/", "states.nii.gz", "estimate.npz"
 FIELD, SELF_INAV = "field_bin{}.nii.gz", "self_inav_bin{}.nii.gz"
 MOTION_FILES = tuple(name.format(bin) for name in (FIELD, SELF_INAV) for bin in range(MOST_BINS))
-RESULT_FILES = NIFTI, STATES, MRD_IMAGES, MOTION_TABLE, *MOTION_FILES, REPORT, SUMMARY
+RESULT_FILES = NIFTI, STATES, MRD_IMAGES, MOTION_TABLE, *MOTION_FILES, ESTIMATE, REPORT, SUMMARY
 """The summary comes last: a folder that has one is complete."""
 
 

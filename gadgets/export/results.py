@@ -6,16 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from gadgets.export.destination import disk_is_full
-from gadgets.export.folder import DICOM, MOTION_TABLE, MRD_IMAGES, NIFTI, REPORT, STATES, SUMMARY
+from gadgets.export.estimate_file import write_estimate
+from gadgets.export.folder import DICOM, ESTIMATE, MOTION_TABLE, MRD_IMAGES, NIFTI, REPORT, STATES, SUMMARY
 from gadgets.export.motion_fields import write_motion_fields
 from gadgets.export.motion_table import write_motion_table
 from gadgets.export.mrd_images import mrd_images, write_images
 from gadgets.export.nifti import write_nifti
 from gadgets.export.report.page import write_report
 from gadgets.export.summary import write_summary
-from gadgets.failures import describe
 from gadgets.mrd.header import Header
-from gadgets.series import Series, Volume, final_volume, stacked_states
+from gadgets.series import Series, Volume, describe, final_volume, stacked_states
 from gadgets.status import Status
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.cancel import CancelToken
@@ -53,6 +53,8 @@ def write_results(
             write_motion_fields(folder, final.result.registration, final.placement)
         elif settings.save_motion:
             journal.warn(Code.NO_FIELDS, "save_motion is set, but no nonrigid fields were applied, so none are saved.")
+        if final.saved:
+            write_estimate(folder / ESTIMATE, final.saved)
         if dicom:
             status = replace(status, dicom_failure=_try_dicom(folder / DICOM, final, header, journal))
     try:

@@ -15,9 +15,10 @@ from gadgets.ingest.grids import Grids
 from gadgets.ingest.reversal import Reversal
 from gadgets.ingest.roles import Role
 from gadgets.ingest.trajectories.source import TrajectorySource
-from gadgets.mrd.acquisition import COUNTERS, PARTITION, Acquisition
+from gadgets.mrd.acquisition import COUNTERS, LABEL_COUNTERS, PARTITION, Acquisition
 from gadgets.mrd.header import Encoding
-from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray
+from nrmc_core.arrays import Array, ComplexArray, IntArray, Mask, RealArray
+from nrmc_core.data.scan import LABELS
 from nrmc_core.errors import InputError
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import InputOptions
@@ -44,6 +45,8 @@ class Block:
     """[sample] since its readout began."""
     start_times_s: RealArray | None
     """[readout] since the beat began."""
+    labels: Array
+    """[readout] as `Readouts` has them."""
     head: Any
     """Of the first readout."""
 
@@ -104,7 +107,7 @@ class BlockBuilder:
         kept = list(compress(readouts, good))
         partitions = np.array([each.head["idx"][self._partition] for each in kept]).astype(np.int16).astype(np.intp)
         times_s = _sample_times_s(kept), _start_times_s(kept)
-        return Block(data, trajectory, columns, lengths, partitions, *times_s, readouts[0].head)
+        return Block(data, trajectory, columns, lengths, partitions, *times_s, _labels(kept), readouts[0].head)
 
     def _refuse_change_of_coils(self, readouts: list[Acquisition]) -> None:
         self._coils = self._coils or len(readouts[0].data)
@@ -121,6 +124,11 @@ class BlockBuilder:
             self._broken_coils = np.flatnonzero(~finite)
         if self._broken_coils is not None:
             data[self._broken_coils] = 0
+
+
+def _labels(readouts: list[Acquisition]) -> Array:
+    counters = list(LABEL_COUNTERS.values())
+    return np.array([each.head["idx"][counters].item() for each in readouts], LABELS)
 
 
 def _sample_times_s(readouts: list[Acquisition]) -> RealArray | None:

@@ -13,6 +13,8 @@ HEAD_DTYPE: np.dtype[np.void] = acquisition_header_dtype
 """The packed acquisition header."""
 COUNTERS = tuple(name for name in encoding_counters_dtype.names if name != "user")
 LINE, PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
+LABEL_COUNTERS = {"echo": "contrast", "set": "set", "repetition": "repetition", "cardiac_phase": "phase"}
+"""The counter that holds each of a readout's labels, in the order in which `Readouts` has them."""
 
 
 def flag_mask(*numbers: int) -> int:

@@ -8,13 +8,13 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import h5py
 import numpy as np
 
-from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
+from gadgets.mrd.acquisition import HEAD_DTYPE, LABEL_COUNTERS, LAST_IN_MEASUREMENT, NAVIGATION, NOISE, Acquisition
 from gadgets.mrd.geometry import lps_to_gradient_axes
 from gadgets.mrd.hdf5 import write_group, write_waveforms, written_whole
 from gadgets.mrd.header import NORMALISED_PARAMETER, OVERSHOOT, SHORTFALL
 from gadgets.mrd.waveform import Waveform
 from gadgets.mrd.waveform_writer import as_waveforms
-from nrmc_core.arrays import Array, IntArray, RealArray
+from nrmc_core.arrays import Array, ComplexArray, IntArray, RealArray
 from nrmc_core.data.frames import ASSUMED_REPETITION_S
 from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.errors import InputError
@@ -39,7 +39,9 @@ def write_scan(path: str | os.PathLike[str], scan: Scan) -> None:
 
 def scan_to_mrd(scan: Scan) -> tuple[bytes, Iterator[Acquisition]]:
     """The XML header and the readouts of `scan`, at the isocentre; axial, unless they state their axes."""
-    return header_xml(scan), _numbered(_acquisitions(scan))
+    if scan.inav_geometry is not None:
+        raise InputError("An iNAV with a geometry of its own cannot be written to a file, since none is read from one.")
+    return header_xml(scan), numbered(_acquisitions(scan))
 
 
 def _scan_waveforms(scan: Scan) -> list[Waveform]:
@@ -53,8 +55,9 @@ def _scan_waveforms(scan: Scan) -> list[Waveform]:
     return sorted(waveforms, key=lambda each: each.head["time_stamp"])
 
 
-def header_xml(scan: Scan) -> bytes:
-    coils = next(part.data.shape[0] for beat in scan.beats for part in (beat.imaging, beat.inav) if part)
+def header_xml(scan: Scan, coils: int | None = None) -> bytes:
+    """The least header that describes the scan. One without beats needs its number of `coils` given."""
+    coils = coils or next(part.data.shape[0] for beat in scan.beats for part in (beat.imaging, beat.inav) if part)
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
     SubElement(SubElement(root, "measurementInformation"), "patientPosition").text = _POSITION
     SubElement(SubElement(root, "acquisitionSystemInformation"), "receiverChannels").text = str(coils)
@@ -85,12 +88,18 @@ def _may_pass_for_per_cm(grid: Grid) -> bool:
 
 def _acquisitions(scan: Scan) -> Iterator[Acquisition]:
     if scan.noise is not None:
-        dwell_us = _dwell_us(next((beat.imaging for beat in scan.beats if beat.imaging), None))
-        for start in range(0, scan.noise.shape[1], _NOISE_READOUT_SAMPLES):
-            data = scan.noise[:, start : start + _NOISE_READOUT_SAMPLES]
-            head = _heads(np.array([data.shape[1]]), len(data), NOISE, dwell_us)[0]
-            yield Acquisition(head, np.empty((data.shape[1], 0), np.float32), data)
+        yield from noise_readouts(
+            scan.noise, _dwell_us(next((each.imaging for each in scan.beats if each.imaging), None))
+        )
     yield from _frames(scan) if scan.continuous else _heartbeats(scan)
+
+
+def noise_readouts(noise: ComplexArray, dwell_us: float) -> Iterator[Acquisition]:
+    """The `noise` [coil, sample], cut into readouts that are flagged as such."""
+    for start in range(0, noise.shape[1], _NOISE_READOUT_SAMPLES):
+        data = noise[:, start : start + _NOISE_READOUT_SAMPLES]
+        head = acquisition_heads(np.array([data.shape[1]]), len(data), NOISE, dwell_us)[0]
+        yield Acquisition(head, np.empty((data.shape[1], 0), np.float32), data)
 
 
 def _first_trigger(scan: Scan) -> int:
@@ -133,10 +142,12 @@ def _delays_ticks(readouts: Readouts, before: int) -> RealArray:
 def _block(
     readouts: Readouts, grid: Grid, stamps: RealArray, delays_ticks: RealArray | int, flags: int, space: int
 ) -> Iterator[Acquisition]:
-    heads = _heads(readouts.lengths, len(readouts.data), flags, _dwell_us(readouts))
+    heads = acquisition_heads(readouts.lengths, len(readouts.data), flags, _dwell_us(readouts))
     if readouts.to_gradient_axes is not None:
         directions = readouts.to_gradient_axes.T @ lps_to_gradient_axes(_POSITION)
         heads["slice_dir"], heads["phase_dir"], heads["read_dir"] = directions
+    for label, counter in LABEL_COUNTERS.items():
+        heads["idx"][counter] = 0 if readouts.labels is None else readouts.labels[label]
     heads["encoding_space_ref"] = space
     heads["trajectory_dimensions"] = 3
     heads["physiology_time_stamp"][:, 0] = delays_ticks
@@ -153,7 +164,8 @@ def _dwell_us(readouts: Readouts | None) -> float:
     return 1e6 * float(np.diff(readouts.sample_times_s[: readouts.lengths[0]]).mean())
 
 
-def _heads(lengths: IntArray, coils: int, flags: int, dwell_us: float) -> Array:
+def acquisition_heads(lengths: IntArray, coils: int, flags: int, dwell_us: float) -> Array:
+    """[readout] the headers of axial readouts with these `lengths`, without times or a trajectory."""
     if max(lengths, default=0) > np.iinfo(np.uint16).max:
         raise InputError("An ISMRMRD readout holds at most 65535 samples. Give the scan shorter `lengths`.")
     heads = np.zeros(len(lengths), HEAD_DTYPE)
@@ -166,7 +178,7 @@ def _heads(lengths: IntArray, coils: int, flags: int, dwell_us: float) -> Array:
     return heads
 
 
-def _numbered(acquisitions: Iterator[Acquisition]) -> Iterator[Acquisition]:
+def numbered(acquisitions: Iterator[Acquisition]) -> Iterator[Acquisition]:
     """Count the readouts and flag the last."""
     previous = None
     for number, acquisition in enumerate(acquisitions):

@@ -13,10 +13,10 @@ import socket
 from pathlib import Path
 from typing import Any
 
-from gadgets.failures import describe
 from gadgets.files.settings.load import settings_from_file
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.wire import Kind, text_message
+from gadgets.series import describe
 from gadgets.transports.dialect import Dialect
 from gadgets.transports.log import log_lines
 from gadgets.transports.peer import Peer

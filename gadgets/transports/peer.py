@@ -10,9 +10,9 @@ from itertools import chain
 from queue import SimpleQueue
 from typing import Any
 
-from gadgets.failures import describe
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.wire import CLOSE, Kind, Message, WireError, read_messages, response_message
+from gadgets.series import describe
 from gadgets.transports.spool_file import SpoolFile
 from gadgets.transports.stream import CONFIG_KINDS
 from nrmc_core.runtime.journal import logger

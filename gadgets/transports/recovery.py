@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gadgets.export.destination import disk_is_full
 from gadgets.export.folder import SUMMARY, read_summary
-from gadgets.failures import describe
+from gadgets.series import describe
 from gadgets.transports.file import open_scan, sent_settings
 from gadgets.transports.keeper import Results
 from gadgets.transports.replay import reconstruct_stored

@@ -7,12 +7,11 @@ from itertools import chain, islice
 
 from gadgets.chain import run_chain
 from gadgets.export.mrd_images import mrd_images
-from gadgets.failures import describe
 from gadgets.mrd.acquisition import CutOff
 from gadgets.mrd.header import Header
 from gadgets.mrd.noise_scan import NoiseScan
 from gadgets.mrd.wire import CLOSE, Kind, Message, image_message, text_message
-from gadgets.series import wanted_series
+from gadgets.series import describe, wanted_series
 from gadgets.transports.dialect import Dialect
 from gadgets.transports.file import with_noise_file
 from gadgets.transports.keeper import Keeper, Results

@@ -8,16 +8,18 @@ import numpy as np
 from nrmc_core.arrays import ComplexArray, RealArray, Shape
 from nrmc_core.calibration.coil_maps import calibration_grid, estimate_coil_maps, maps_on
 from nrmc_core.calibration.coils import VirtualCoils, fit_virtual_coils
+from nrmc_core.data import thinning
 from nrmc_core.data.scan import Grid, Readouts
 from nrmc_core.errors import InputError
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.backend import Place
+from nrmc_core.runtime.machine import release_freed_memory
 from nrmc_core.settings import CalibrationOptions
 
 
 class Calibration(NamedTuple):
-    """All arrays are on the host."""
+    """The virtual coils and their sensitivities. All arrays are on the host."""
 
     coils: VirtualCoils
     coil_maps: ComplexArray
@@ -32,6 +34,21 @@ class Calibration(NamedTuple):
         factor: ComplexArray = (np.tensordot(mixing, old, 1) * new.conj()).sum(axis=0)
         return image * factor
 
+    def in_virtual_coils(self, imaging: dict[int, Readouts], grid: Grid) -> dict[int, Readouts]:
+        """The readouts, by beat, whitened and compressed, and without the samples beyond the k-space of `grid`.
+
+        Each is taken out of `imaging` as it is converted, so that the scan is not held twice.
+        """
+        readouts, count = {}, 0
+        for beat in list(imaging):
+            count += imaging[beat].sample_count
+            readouts[beat] = self.coils.apply(imaging.pop(beat).within(grid))
+            if count > thinning.MOST_SAMPLES:
+                count = 0
+                release_freed_memory()
+        thinning.release_memory_if_large(readouts.values())
+        return readouts
+
 
 def calibrate(
     imaging: Mapping[int, Readouts],
@@ -42,7 +59,10 @@ def calibrate(
     place: Place = backend.to_host,
     spare_tissue_phase: bool = False,
 ) -> Calibration:
-    """From each beat's readouts and the `noise` [coil, sample]. `coil_maps`, if given, are those of the real coils."""
+    """Find the virtual coils and their maps from each beat's readouts and the `noise` [coil, sample].
+
+    `coil_maps`, if they are given, are those of the real coils. `estimate_coil_maps` explains `spare_tissue_phase`.
+    """
     if not imaging:
         raise InputError("The scan has no imaging readouts.")
     coils = fit_virtual_coils(list(imaging.values()), noise, options.virtual_coils)
@@ -57,7 +77,7 @@ def calibrate(
 
 
 def _given_maps(coil_maps: ComplexArray, coils: VirtualCoils, shape: Shape) -> tuple[ComplexArray, RealArray]:
-    """The image is then that of the signal model with these very maps, and zero where they are."""
+    """The caller's maps in virtual coils, and the shading that gives the image of the signal model with those maps."""
     count = coils.matrix.shape[1]
     if coil_maps.ndim != 4 or len(coil_maps) != count or not np.isfinite(coil_maps).all() or not coil_maps.any():
         raise InputError(f"Coil maps must be finite, not all zero, and [{count} coils, slice, phase, read].")

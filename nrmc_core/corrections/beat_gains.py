@@ -5,17 +5,15 @@ so a beat within which the receiver jumps may still be left out.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.corrections.centre.beats import BeatChanges
-from nrmc_core.data.scan import Grid, Readouts, ScanSetup
-from nrmc_core.encoding.correction import Correction
-from nrmc_core.findings import Findings
+from nrmc_core.data.scan import Readouts
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
-from nrmc_core.settings import CorrectionOptions
 
 FIRST_BEATS = 16
 """These set the scale and the phase, which so stay the same as the scan grows."""
@@ -30,34 +28,32 @@ JUMP = 0.15
 JUMP_BEATS = 5
 
 
-def beat_gains_for(setup: ScanSetup, options: CorrectionOptions, findings: Findings) -> Correction | None:
-    return BeatGains(setup.noise, findings) if options.searches and options.beat_gains else None
+@dataclass(frozen=True)
+class BeatGains:
+    beats: IntArray
+    """[row] indices in the scan."""
+    gains: ComplexArray
+    """[row] the complex factor that each beat's data carry."""
+
+    def removed_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
+        """The readouts, by beat, each divided by its gain."""
+        factors = dict(zip(self.beats.tolist(), (1 / self.gains).astype(np.complex64), strict=True))
+        return {beat: replace(part, data=part.data * factors[beat]) for beat, part in imaging.items()}
 
 
-class BeatGains(Correction):
-    def __init__(self, noise: ComplexArray | None, findings: Findings) -> None:
-        self._noise, self._findings = noise, findings
-
-    def is_slow(self) -> bool:
-        return True
-
-    def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        changes = self._findings.analysis.of(imaging, grid, self._noise, briefly=self._findings.last_round_stands)
-        if changes is None:
-            return imaging
-        logs = _log_gains(changes)
-        journal.infer(
-            "beat_gains", {"spread": round(logs.real.std(), 3), "degrees": round(np.degrees(logs.imag.std()), 1)}
+def find_beat_gains(changes: BeatChanges, journal: Journal) -> BeatGains | None:
+    """The gains that are not the breathing's doing; None unless held-out readouts bear them out."""
+    logs = _log_gains(changes)
+    journal.infer("beat_gains", {"spread": round(logs.real.std(), 3), "degrees": round(np.degrees(logs.imag.std()), 1)})
+    if jumps := _jumps(logs):
+        described = (
+            {"beat": changes.beats[row], "gain": round(abs(jump), 2), "degrees": round(np.degrees(np.angle(jump)))}
+            for row, jump in jumps.items()
         )
-        if jumps := _jumps(logs):
-            described = (
-                {"beat": changes.beats[row], "gain": round(abs(jump), 2), "degrees": round(np.degrees(np.angle(jump)))}
-                for row, jump in jumps.items()
-            )
-            journal.infer("receiver_jumps", list(described))
-            beats = ", ".join(str(changes.beats[row]) for row in jumps)
-            journal.warn(Code.RECEIVER_JUMP, f"The receiver's gain or phase jumps at beat {beats}. This is corrected.")
-        return changes.divided(imaging, np.exp(logs)) if logs.any() else imaging
+        journal.infer("receiver_jumps", list(described))
+        beats = ", ".join(str(changes.beats[row]) for row in jumps)
+        journal.warn(Code.RECEIVER_JUMP, f"The receiver's gain or phase jumps at beat {beats}. This is corrected.")
+    return BeatGains(changes.beats, np.exp(logs)) if logs.any() else None
 
 
 def _log_gains(changes: BeatChanges) -> ComplexArray:

@@ -9,10 +9,9 @@ import numpy as np
 
 from nrmc_core.arrays import ComplexArray
 from nrmc_core.corrections import edges
-from nrmc_core.data.scan import ScanSetup
+from nrmc_core.data.scan import Scan
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, filtered, is_swept
-from nrmc_core.findings import Findings
 from nrmc_core.options import AUTO
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import MOST_FADING, CorrectionOptions
@@ -23,9 +22,9 @@ WORTHWHILE = 0.7
 NEGLIGIBLE = 0.03
 
 
-def fading_for(setup: ScanSetup, options: CorrectionOptions, _: Findings) -> Correction | None:
+def fading_for(scan: Scan, options: CorrectionOptions) -> Correction | None:
     if options.fading == AUTO:
-        return Fading(None) if options.searches and not setup.continuous else None
+        return Fading(None) if options.searches and not scan.continuous else None
     return Fading(options.fading) if options.fading else None
 
 

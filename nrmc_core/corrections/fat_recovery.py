@@ -11,10 +11,9 @@ from scipy import ndimage
 
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.corrections import edges
-from nrmc_core.data.scan import ScanSetup
+from nrmc_core.data.scan import Scan
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, filtered, is_swept, mirrored
-from nrmc_core.findings import Findings
 from nrmc_core.options import AUTO
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
@@ -34,10 +33,10 @@ NOISE = 0.01, 4.0
 """In the imaginary part, relative to fat: at the centre of k-space, and added by the end of the readout."""
 
 
-def fat_recovery_for(setup: ScanSetup, options: CorrectionOptions, _: Findings) -> Correction | None:
-    fat_hz = FAT_PPM / 1e6 * (setup.resonance_hz or USUAL_RESONANCE_HZ)
+def fat_recovery_for(scan: Scan, options: CorrectionOptions) -> Correction | None:
+    fat_hz = FAT_PPM / 1e6 * (scan.resonance_hz or USUAL_RESONANCE_HZ)
     if options.fat_recovery == AUTO:
-        return FatRecovery(fat_hz, None) if options.searches and not setup.continuous else None
+        return FatRecovery(fat_hz, None) if options.searches and not scan.continuous else None
     return FatRecovery(fat_hz, options.fat_recovery) if options.fat_recovery else None
 
 

@@ -10,10 +10,9 @@ from scipy import special
 
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.corrections import edges
-from nrmc_core.data.scan import Grid, ScanSetup
+from nrmc_core.data.scan import Grid, Scan
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, mirrored
-from nrmc_core.findings import Findings
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
 from nrmc_core.runtime import backend
@@ -36,9 +35,9 @@ MOST_CYCLES = 2.0
 TOLERANCE = 5e-3
 
 
-def off_resonance_for(setup: ScanSetup, options: CorrectionOptions, _: Findings) -> Correction | None:
+def off_resonance_for(scan: Scan, options: CorrectionOptions) -> Correction | None:
     offset_hz = options.off_resonance_hz
-    search, given_hz = offset_hz == AUTO and options.searches, setup.field_map_hz
+    search, given_hz = offset_hz == AUTO and options.searches, scan.field_map_hz
     if offset_hz != AUTO and offset_hz:
         given_hz = np.float32(offset_hz) + (np.zeros((1, 1, 1), np.float32) if given_hz is None else given_hz)
     return OffResonance(given_hz, search) if search or given_hz is not None else None

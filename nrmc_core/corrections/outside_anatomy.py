@@ -10,15 +10,12 @@ from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.calibration.coil_maps import maps_from, maps_on
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.calibration.wide_view import WIDEST, WideView, beyond, centre_of, widened, widest
-from nrmc_core.data.scan import Grid, Readouts, ScanSetup
+from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.data.thinning import MOST_SAMPLES, batches, with_fewer_readouts
-from nrmc_core.encoding.correction import Correction
-from nrmc_core.findings import Findings
 from nrmc_core.operators import Sense
 from nrmc_core.operators.cpu.simd import LANES
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
-from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.threads import parallel_map
 from nrmc_core.settings import CorrectionOptions
 from nrmc_core.solvers import conjugate_gradient
@@ -39,14 +36,8 @@ WORTHWHILE = 0.7
 """The wider grid must cut the held-out error to this share."""
 
 
-def outside_anatomy_for(setup: ScanSetup, options: CorrectionOptions, findings: Findings) -> Correction | None:
-    extent = options.anatomy_extent
-    wanted = options.searches if extent == AUTO else extent > 1
-    return OutsideAnatomy(setup.noise, None if extent == AUTO else extent, findings) if wanted else None
-
-
 @dataclass(frozen=True)
-class _Outside:
+class OutsideAnatomy:
     """It is taken to be still, so it also gives the signal of beats that it has not seen."""
 
     grid: Grid
@@ -61,7 +52,7 @@ class _Outside:
     share: float
     """Of all signal."""
 
-    def subtracted_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
+    def removed_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
         parts, maps = list(imaging.values()), maps_on(self.maps, self.grid.shape)
         counts = np.array([part.sample_count for part in parts])
         groups = batches(counts) if counts.sum() > MOST_SAMPLES else [np.arange(len(parts))]
@@ -85,35 +76,23 @@ class _Outside:
         return parallel_map(corrected, range(len(parts)))
 
 
-class OutsideAnatomy(Correction):
-    def __init__(self, noise: ComplexArray | None, given_extent: float | None, findings: Findings) -> None:
-        self._noise, self._given_extent, self._findings = noise, given_extent, findings
-        self._outside: _Outside | None = None
-        self._is_known = False
-
-    def is_slow(self) -> bool:
-        return True
-
-    def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        if not (self._is_known and self._findings.last_round_stands):
-            self._is_known = False  # A search that fails must not leave an older one standing.
-            self._outside = self._search(list(with_fewer_readouts(imaging, grid).values()), grid)
-            self._is_known = True
-        journal.infer("outside_signal", round(self._outside.share, 3) if self._outside else 0.0)
-        return self._outside.subtracted_from(imaging) if self._outside else imaging
-
-    def _search(self, imaging: list[Readouts], grid: Grid) -> _Outside | None:
-        some = imaging[:: max(len(imaging) // ENOUGH_BEATS, 1)]
-        extents = np.minimum(self._given_extent or find_extents(some, grid, self._noise), widest(some, grid))
-        if np.max(extents) == 1:
-            return None
-        coarse = widened(grid, extents, MAP_VOXEL_MM)
-        view = WideView(centre_of(some, coarse), grid, coarse, self._noise, LANES)
-        wide = Grid(tuple(np.rint(coarse.fov_mm / grid.coarsened(VOXEL_MM).voxel_mm).astype(int)), coarse.fov_mm)
-        return _fit_outside(view, centre_of(imaging, wide), grid, wide)
+def find_outside_anatomy(
+    imaging: Mapping[int, Readouts], scan: Scan, options: CorrectionOptions
+) -> OutsideAnatomy | None:
+    """Image what lies beyond the field of view, out to the given or the detected extent. None if nothing does."""
+    grid, parts = scan.grid, list(with_fewer_readouts(imaging, scan.grid).values())
+    some = parts[:: max(len(parts) // ENOUGH_BEATS, 1)]
+    wanted = find_extents(some, grid, scan.noise) if options.anatomy_extent == AUTO else options.anatomy_extent
+    extents = np.minimum(wanted, widest(some, grid))
+    if np.max(extents) == 1:
+        return None
+    coarse = widened(grid, extents, MAP_VOXEL_MM)
+    view = WideView(centre_of(some, coarse), grid, coarse, scan.noise, LANES)
+    wide = Grid(tuple(np.rint(coarse.fov_mm / grid.coarsened(VOXEL_MM).voxel_mm).astype(int)), coarse.fov_mm)
+    return _fit_outside(view, centre_of(parts, wide), grid, wide)
 
 
-def _fit_outside(view: WideView, centre: Readouts, grid: Grid, wide: Grid) -> _Outside:
+def _fit_outside(view: WideView, centre: Readouts, grid: Grid, wide: Grid) -> OutsideAnatomy:
     """The samples suffice only for the field of view, so it is the coils that tell the outside from the inside."""
     trajectory, outside, maps = centre.cycles_per_voxel(wide), beyond(wide, grid), maps_from(view.images)
     weights = density_weights(tuple(np.rint(grid.fov_mm / wide.voxel_mm).astype(int).tolist()), trajectory)
@@ -133,7 +112,7 @@ def _fit_outside(view: WideView, centre: Readouts, grid: Grid, wide: Grid) -> _O
     shells = _shells(trajectory[held_out]).astype(int)
     shown, expected = (np.bincount(shells, (found.conj() * each).real.sum(axis=0)) for each in (left, found))
     trusts, share = (shown / expected.clip(1e-30)).clip(0, 1), np.linalg.norm(image * outside) / np.linalg.norm(image)
-    return _Outside(wide, image * outside, maps, view.coils.unmixing.astype(np.complex64), trusts, float(share))
+    return OutsideAnatomy(wide, image * outside, maps, view.coils.unmixing.astype(np.complex64), trusts, float(share))
 
 
 def _shells(cycles: RealArray) -> RealArray:

@@ -178,4 +178,5 @@ def _part(whole: Readouts, readouts: slice, samples: slice) -> Readouts:
         lengths=whole.lengths[readouts],
         sample_times_s=None if whole.sample_times_s is None else whole.sample_times_s[samples],
         start_times_s=None if whole.start_times_s is None else whole.start_times_s[readouts],
+        labels=None if whole.labels is None else whole.labels[readouts],
     )

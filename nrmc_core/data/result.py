@@ -73,11 +73,13 @@ class Registration:
         fields_mm: [bin, 3, slice, phase, read] float32. Fields pull: `bin(r) = reference(r + field(r))`. With the
             paper's registration, `bin` is already shifted so that its heart lies on the reference's.
         self_inavs: [bin, slice, phase, read] float32 magnitudes, made from each bin's imaging readouts.
+        includes_translation: Whether the fields hold the heart's translation. Those of the paper's method do not.
     """
 
     grid: Grid
     fields_mm: RealArray
     self_inavs: RealArray
+    includes_translation: bool = True
 
 
 @dataclass(frozen=True)

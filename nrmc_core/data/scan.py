@@ -1,17 +1,18 @@
 """A scan as plain arrays. Axes and vector components are ordered (slice, phase, read)."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
-from nrmc_core.arrays import Array as Array  # The released example imports it from here.
-from nrmc_core.arrays import ComplexArray, IntArray, Mask, RealArray, Shape
+from nrmc_core.arrays import Array, ComplexArray, IntArray, Mask, RealArray, Shape
 
 RECORDING_KINDS = "file", "pilot_tone", "belt"
-"""The one that is likeliest to follow the heart first."""
+"""In order of preference: the kind that is likeliest to follow the heart comes first."""
+LABELS = np.dtype([(name, np.uint16) for name in ("echo", "set", "repetition", "cardiac_phase")])
+"""The record that tells to which image a readout belongs. MRD calls the first `contrast` and the last `phase`."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Readouts:
-    """Readouts laid end to end. The last five attributes serve the corrections, and are None if not known.
+    """Readouts laid end to end. All attributes after the first three are None if they are not known.
 
     Attributes:
         data: [coil, sample] complex64.
@@ -61,6 +62,7 @@ class Readouts:
         to_gradient_axes: [3, 3] the orthogonal matrix that takes a (slice, phase, read) vector to the scanner's
             gradient axes: seen from the table's foot, x right, y up and z out of the bore. No scanner has confirmed
             what a file gives for it. Without it, x, y and z are read, phase and slice.
+        labels: [readout] records with the fields echo, set, repetition and cardiac_phase, each counted from 0.
         times_in_beat_s: [sample] the sum of the two times. It is derived, and not given.
     """
 
@@ -71,6 +73,7 @@ class Readouts:
     start_times_s: RealArray | None = None
     noise_std: RealArray | None = None
     to_gradient_axes: RealArray | None = None
+    labels: Array | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "lengths", np.asarray(self.lengths, np.intp))  # MRD's own 16 bits would overflow.
@@ -86,11 +89,12 @@ class Readouts:
             _concatenated([part.start_times_s for part in parts]),
             _common([part.noise_std for part in parts]),
             _common([part.to_gradient_axes for part in parts]),
+            _concatenated([part.labels for part in parts]),
         )
 
     @property
     def sample_count(self) -> int:
-        """Of one coil."""
+        """The number of samples in one coil."""
         return len(self.trajectory_per_mm)
 
     @property
@@ -107,12 +111,12 @@ class Readouts:
 
     @property
     def middle_s(self) -> float:
-        """After the `time_s` of its heartbeat; 0 if that is not known."""
+        """The readouts' mean start time, after the `time_s` of their heartbeat; 0 if that is not known."""
         return 0.0 if self.start_times_s is None else float(self.start_times_s.mean())
 
     @property
     def order_in_beat(self) -> RealArray:
-        """[readout] from -1 for the first to 1 for the last."""
+        """[readout] the place of each in its heartbeat, from -1 for the first to 1 for the last."""
         times_s = self.start_times_s
         steps = np.arange(len(self.lengths), dtype=float) if times_s is None else times_s.astype(float)
         return 2 * (steps - steps.min()) / np.ptp(steps) - 1 if len(steps) and np.ptp(steps) else np.zeros(len(steps))
@@ -160,7 +164,8 @@ class Readouts:
     def select_readouts(self, keep: Mask) -> "Readouts":
         """The readouts where `keep` [readout] is true."""
         samples = self.select(np.repeat(keep, self.lengths))
-        return replace(samples, lengths=self.lengths[keep], start_times_s=_indexed(self.start_times_s, keep))
+        starts_s, labels = _indexed(self.start_times_s, keep), _indexed(self.labels, keep)
+        return replace(samples, lengths=self.lengths[keep], start_times_s=starts_s, labels=labels)
 
     def select_coils(self, keep: Mask) -> "Readouts":
         """The coils where `keep` [coil] is true."""
@@ -172,7 +177,7 @@ class Readouts:
         return replace(self, data=self.data * (np.cos(angle) + 1j * np.sin(angle)))
 
 
-def _indexed(values: RealArray | None, index: Mask | IntArray) -> RealArray | None:
+def _indexed(values: Array | None, index: Mask | IntArray) -> Array | None:
     return None if values is None else values[index]
 
 
@@ -181,8 +186,8 @@ def _encoded_mm(grid: Grid) -> RealArray:
     return np.where(np.equal(grid.shape, 1), 0, grid.voxel_mm).astype(np.float32)
 
 
-def _concatenated(parts: list[RealArray | None]) -> RealArray | None:
-    return None if any(part is None for part in parts) else np.concatenate(cast(list[RealArray], parts))
+def _concatenated(parts: list[Array | None]) -> Array | None:
+    return None if any(part is None for part in parts) else np.concatenate(cast(list[Array], parts))
 
 
 def _common(values: list[RealArray | None]) -> RealArray | None:
@@ -224,6 +229,22 @@ class Recording:
 
 
 @dataclass(frozen=True)
+class NavigatorGeometry:
+    """Where an iNAV lies that does not share the imaging's directions or centre, such as a coronal slice.
+
+    Its trajectory and its grid are then along its own slice, phase and read directions. It sees no motion along an axis
+    on which its grid has a single voxel.
+
+    Attributes:
+        axes: [3, 3] orthonormal rows: its slice, phase and read directions, each as a vector in the imaging's axes.
+        centre_mm: [3] its centre, from that of the imaging and along the imaging's axes.
+    """
+
+    axes: RealArray
+    centre_mm: Sequence[float] = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
 class Scan:
     """A whole scan.
 
@@ -231,7 +252,7 @@ class Scan:
         grid: The grid on which the image is solved. Samples beyond its k-space are dropped, and a block with over a
             tenth of them is refused.
         beats: In order of time. A scan without heartbeats is a single beat, which is cut into frames, or those frames.
-        inav_grid: The iNAVs' grid, with the same centre; None without iNAVs.
+        inav_grid: The iNAVs' grid; None without iNAVs.
         noise: [coil, sample] complex64, scaled to the imaging readouts' dwell time; None if none was measured. With
             under four times as many samples as coils, nothing is whitened.
         resonance_hz: The scanner's frequency, which tells fat's; None is taken for 1.5 T.
@@ -239,6 +260,7 @@ class Scan:
             Water at `f` turns as `exp(-2 pi i f t)`.
         continuous: The beats are frames of a scan that runs on without a trigger.
         recordings: Of the breathing, at most one of each kind.
+        inav_geometry: Where the iNAVs lie; None if they have the imaging's directions and centre.
     """
 
     grid: Grid
@@ -249,19 +271,4 @@ class Scan:
     field_map_hz: RealArray | None = None
     continuous: bool = False
     recordings: Sequence[Recording] = ()
-
-
-@dataclass(frozen=True)
-class ScanSetup:
-    """What is known of a `Scan` before its first heartbeat."""
-
-    grid: Grid
-    inav_grid: Grid | None = None
-    noise: ComplexArray | None = None
-    inav_fault: str = ""
-    """Why there is no `inav_grid`, if the scan does have iNAVs."""
-    resonance_hz: float | None = None
-    field_map_hz: RealArray | None = None
-    continuous: bool = False
-    recordings: Callable[[], Sequence[Recording]] = tuple
-    """Gives them as far as they have come."""
+    inav_geometry: NavigatorGeometry | None = None

@@ -1,12 +1,13 @@
 """Fewer samples, for work that a scan with very many oversamples."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from scipy.optimize import brentq
 
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.data.scan import Grid, Readouts
+from nrmc_core.runtime.machine import release_freed_memory
 
 MOST_SAMPLES = 10_000_000
 """Of a coil: enough to calibrate with. The paper's scan has 8 million."""
@@ -65,3 +66,9 @@ def batches(counts: IntArray) -> Iterator[IntArray]:
     parts = max(-(-int(counts.sum()) // BATCH_SAMPLES), 1)
     labels = (np.cumsum(counts) - counts) * parts // max(int(counts.sum()), 1)
     return (np.flatnonzero(labels == label) for label in np.unique(labels))
+
+
+def release_memory_if_large(readouts: Iterable[Readouts]) -> None:
+    """Give freed memory back to the system, if these `readouts` are so many that their old copies would matter."""
+    if sum(part.sample_count for part in readouts) > MOST_SAMPLES:
+        release_freed_memory()

@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray
-from nrmc_core.data.scan import RECORDING_KINDS, Grid, Readouts, Recording, Scan, ScanSetup
+from nrmc_core.data.scan import LABELS, RECORDING_KINDS, Grid, Readouts, Recording, Scan
 from nrmc_core.errors import InputError
 from nrmc_core.motion.source import Trace
 from nrmc_core.options import AUTO
 from nrmc_core.settings import CorrectionOptions
 
 LEAST_SHARE_INSIDE = 0.9
+"""The share of a block's samples that must lie within its grid's k-space. A measured trajectory passes the edge with a
+few samples, and one in a wrong unit with most."""
 
 
 def check_scan(scan: Scan) -> None:
@@ -29,6 +31,11 @@ def check_scan(scan: Scan) -> None:
     field_hz = scan.field_map_hz
     if field_hz is not None and (field_hz.ndim != 3 or not np.isrealobj(field_hz) or not np.isfinite(field_hz).all()):
         raise InputError("The field map must be real, finite and [slice, phase, read].")
+    if (geometry := scan.inav_geometry) is not None:
+        axes, centre_mm = np.asarray(geometry.axes), np.asarray(geometry.centre_mm)
+        is_rigid = axes.shape == (3, 3) and np.allclose(axes @ axes.T, np.eye(3), atol=1e-3)
+        if not (is_rigid and centre_mm.shape == (3,) and np.isfinite(centre_mm).all()):
+            raise InputError("The iNAV's geometry needs three orthonormal rows as its axes, and a finite centre [3].")
     check_recordings(scan.recordings)
 
 
@@ -46,12 +53,12 @@ def check_recordings(recordings: Sequence[Recording]) -> None:
             raise InputError(f"The {each.kind} recording cannot be used: {fault}.")
 
 
-def check_timing(imaging: Readouts, setup: ScanSetup, options: CorrectionOptions) -> None:
+def check_timing(imaging: Readouts, scan: Scan, options: CorrectionOptions) -> None:
     """Raises InputError if a correction is given that needs the samples' times, and the readouts lack them."""
     given = {
         "gradient_delays_us": any(options.gradient_delays_us),
         "off_resonance_hz": options.off_resonance_hz not in (AUTO, 0),
-        "a field map": setup.field_map_hz is not None,
+        "a field map": scan.field_map_hz is not None,
     }
     if imaging.sample_times_s is None and (names := [name for name, is_given in given.items() if is_given]):
         raise InputError(f"The readouts state no dwell time, without which {' and '.join(names)} cannot be applied.")
@@ -125,6 +132,9 @@ def _array_fault(readouts: Readouts, coils: int) -> str:
             return f"{name} must be None or an array of shape {shape}"
         if values is not None and not np.isfinite(values).all():
             return f"{name} holds NaN or infinity. Give None if it is not known"
+    labels = readouts.labels
+    if labels is not None and (getattr(labels, "dtype", None) != LABELS or labels.shape != readouts.lengths.shape):
+        return f"labels must be None or an array of shape {readouts.lengths.shape} and of the type {LABELS}"
     return ""
 
 

@@ -39,10 +39,6 @@ class Correction:
         """
         return imaging
 
-    def is_slow(self) -> bool:
-        """Whether `correct_readouts` takes long enough to be a step of its own in the work during the scan."""
-        return False
-
     def wrap(self, sense: LinearOperator, samples: Samples) -> LinearOperator:
         """Put the flaw into the model. Called for each operator of registration, refinement and every solve.
 

@@ -62,6 +62,19 @@ def solve_image(problem: Problem, states: Sequence[State], options: SolveOptions
     return all_at_once(solve(problem, states, options)).image
 
 
+def solve_quickly(
+    problem: Problem, states: Sequence[State], options: SolveOptions, most_voxels: float
+) -> Steps[Solution]:
+    """A rough image in one pass over the data. A matrix over `most_voxels` is interpolated from one of so many."""
+    # The steps of a plain threshold are shorter, so it takes two.
+    options = replace(options, iterations=1 if options.wavelet_weight == AUTO else 2, wavelet_shifts=1)
+    grid, coarse = problem.grid, problem
+    if math.prod(grid.shape) > most_voxels:
+        coarse = problem.coarsened((math.prod(grid.fov_mm) / most_voxels) ** (1 / 3))
+    solution = yield from solve(coarse, states, options, check_last=False)
+    return solution._replace(image=problem.model.upsample(solution.image))
+
+
 def solve_by_stages(
     problem: Problem, states: Sequence[State], options: SolveOptions, start: ComplexArray | None
 ) -> Steps[Solution]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from nrmc_core.arrays import RealArray
 from nrmc_core.data.result import Breathing
-from nrmc_core.motion.bins import main_axis
+from nrmc_core.motion.binning import main_axis
 
 MOST_FURTHER_MODES = 3
 SMALLEST_MM = 0.5

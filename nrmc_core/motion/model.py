@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core.arrays import IntArray, RealArray
+from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.data.result import Breathing, Registration
 from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.state import Deformation, State
@@ -95,3 +95,30 @@ class MotionModel:
             smooth = ndimage.gaussian_filter(model.modes, 1, axes=(2, 3, 4), mode="nearest")
             model = replace(model, modes=model.modes + np.sqrt(near) * (smooth - model.modes))
         return model
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How far the fit of the model has come, in a form that outlasts the beats and the bins that it was made with.
+
+    All arrays are on the host, except that `image` and the `refined` modes stay on a GPU while it refines them.
+    """
+
+    registered: MotionModel
+    """The model of the fields that demons found."""
+    refined: MotionModel
+    image: ComplexArray
+    """The coarse image that was fitted together with `refined`."""
+    beats: IntArray
+    """The beats that it was last fitted to."""
+    beat_steps: int = 0
+    """The beats in use, summed over the steps of refinement so far. A step on fewer beats so counts for less."""
+
+    def on_host(self) -> "Fit":
+        refined = replace(self.refined, modes=backend.to_host(self.refined.modes))
+        return replace(self, refined=refined, image=backend.to_host(self.image))
+
+    def extended_to(self, breathing: Breathing) -> "Fit":
+        """The same motion, for a longer trace with bins of its own."""
+        registered, refined = (model.extended_to(breathing) for model in (self.registered, self.refined))
+        return replace(self, registered=registered, refined=refined)

@@ -1,4 +1,4 @@
-"""Self-iNAVs, and the fields that demons finds between the respiratory bins."""
+"""Nonrigid registration of the respiratory bins: diffeomorphic demons on an image of each, from coarse to fine."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,7 @@ from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.solve import solve_image
 from nrmc_core.encoding.state import Deformation, State
-from nrmc_core.motion.bins import centres
+from nrmc_core.motion.binning import centres
 from nrmc_core.motion.demons import demons
 from nrmc_core.motion.states import by_bin
 from nrmc_core.operators.resample import resample_smooth
@@ -22,29 +22,16 @@ from nrmc_core.settings import SolveOptions
 from nrmc_core.solvers import conjugate_gradient
 
 SELF_INAV_VOXEL_MM = 4.0
+"""About the resolution of an iNAV. The fields are smoother than this, so finer voxels would add only noise."""
 GUIDE_VOXEL_MM = 6.0
 """So coarse that one bin's own readouts give an image with little aliasing."""
 COARSE_ITERATIONS = 4
+"""FISTA steps for such an image. The data are density-weighted, so the first step already gives its outlines."""
 
 
 def coarse_options(options: SolveOptions) -> SolveOptions:
-    """For images that only serve to find the motion. A plain threshold treats every bin and candidate alike."""
+    """The options for images that only serve to find the motion. A plain threshold treats all of them alike."""
     return replace(options.with_plain_threshold(), iterations=COARSE_ITERATIONS)
-
-
-def register_as_published(problem: Problem, breathing: Breathing, options: SolveOptions) -> Steps[Registration]:
-    """Full-resolution self-iNAVs of translation-corrected data, each from its own bin alone."""
-    grid, states = problem.grid, by_bin(breathing, within_bin=False)
-    self_inavs = []
-    for state in states:
-        self_inavs.append(_image_of_one_bin(problem, state, options))
-        yield 0.7 * len(self_inavs) / len(states)
-    fields = np.zeros((len(states), 3, *grid.shape), np.float32)
-    levels = [(10.0, 15), (5.0, 15), (2.5, 15)]
-    for bin in range(1, len(states)):
-        found = demons(self_inavs[bin], self_inavs[0], fields[bin], grid.fov_mm, levels)
-        fields[bin] = resample_smooth(found, grid.shape)
-    return Registration(grid, fields, np.array(self_inavs))
 
 
 def register_guided(problem: Problem, breathing: Breathing, options: SolveOptions) -> Steps[Registration]:
@@ -69,7 +56,7 @@ def register_guided(problem: Problem, breathing: Breathing, options: SolveOption
 def with_self_inavs(
     problem: Problem, breathing: Breathing, fields_mm: RealArray, joint: ComplexArray
 ) -> Steps[Registration]:
-    """For each bin's field, and the `joint` image of all bins; both on any matrix.
+    """Make each bin's self-iNAV, given its field and the `joint` image of all bins, which may have any matrix.
 
     A bin alone is undersampled, and demons would fit its aliasing. So each self-iNAV starts from the joint image,
     warped to that bin, and is then fitted to the bin's own data.
@@ -84,15 +71,18 @@ def with_self_inavs(
 
 
 def _guides(problem: Problem, breathing: Breathing, options: SolveOptions) -> tuple[RealArray, Grid]:
-    """[bin, slice, phase, read]. The motion source's images are best, since they alias alike in every bin."""
+    """[bin, slice, phase, read] a coarse image of each bin, and their grid.
+
+    The motion source's images are best, since they alias alike in every bin.
+    """
     if breathing.mean_inavs is not None and breathing.inav_grid:
         return breathing.mean_inavs, breathing.inav_grid
     coarse = problem.coarsened(GUIDE_VOXEL_MM)
-    return np.array([_image_of_one_bin(coarse, state, options) for state in by_bin(breathing)]), coarse.grid
+    return np.array([image_of_one_bin(coarse, state, options) for state in by_bin(breathing)]), coarse.grid
 
 
 def _guide_fields(guides: RealArray, grid: Grid, travel_mm: RealArray) -> Iterator[RealArray]:
-    """From bin 1 on. Each search starts from the field of the bin before, scaled by the heart's travel."""
+    """Yield the field of each bin from bin 1 on. Each starts from the one before, scaled by the heart's travel."""
     reference, *others = guides
     field: RealArray = np.zeros((3, *reference.shape), np.float32)
     for bin, image in enumerate(others, 1):
@@ -101,7 +91,7 @@ def _guide_fields(guides: RealArray, grid: Grid, travel_mm: RealArray) -> Iterat
         yield field
 
 
-def _image_of_one_bin(problem: Problem, state: State, options: SolveOptions) -> RealArray:
+def image_of_one_bin(problem: Problem, state: State, options: SolveOptions) -> RealArray:
     """A magnitude from the state's own readouts, with density weights of their own."""
     return backend.to_host(abs(solve_image(problem.of_beats(state.beats), [state], options)))
 

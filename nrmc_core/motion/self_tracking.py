@@ -1,13 +1,14 @@
-"""Where the heart was during each beat's cones, rather than during its iNAV.
+"""Self-tracking: where the heart was during each beat's imaging readouts, rather than during its iNAV.
 
-One beat's cones are too few to show the heart, but their centres do show how far the breath had gone. So the heart's
-leftover shift is found for each of a few such signals, from all beats together.
+One beat's readouts are too few to show the heart, but their centres do show how far the breath had gone. So the shift
+that the trace leaves is modelled as a sum over a few such signals, d_b = sum_j s_j(b) v_j, and each vector v_j is found
+from all beats together: the residual is back-projected with the weights s_j, and matched to the heart's gradient.
 
 That needs no timing, so the iNAV may come first. It also lessens the pull of fat, which is bright in a late iNAV and
-dark in the cones. Very bright fat, or voxels as coarse as `VOXEL_MM`, leave more of that pull.
+dark in the imaging. Very bright fat, or voxels as coarse as `VOXEL_MM`, leave more of that pull.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -16,16 +17,20 @@ from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
 from nrmc_core.arrays import ComplexArray, RealArray
+from nrmc_core.corrections.centre.beats import BeatChanges, centre_signals
 from nrmc_core.data.result import Breathing, HeartRegion
 from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.model import Equation
 from nrmc_core.encoding.problem import Problem
-from nrmc_core.motion.estimate import translation
+from nrmc_core.motion.amplitudes import further_signals_mm
+from nrmc_core.motion.correction import translation
 from nrmc_core.motion.heart import recentred, soft_ball
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.resample import spatial_derivatives
+from nrmc_core.options import AUTO
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.steps import Steps
+from nrmc_core.settings import Settings
 from nrmc_core.solvers import conjugate_gradient
 from nrmc_core.solvers.least_squares import LeastSquares
 
@@ -44,10 +49,41 @@ AGREEMENT = 3.0, 2.0
 """A first change, and then a further one, must be so many times what the two halves of the readouts differ by."""
 
 
-def at_time_of_cones(shifts_mm: RealArray, times_s: RealArray, lag_s: float) -> RealArray:
+def self_track(
+    problem: Problem, breathing: Breathing, rebin: Callable[[RealArray], Breathing], centre: BeatChanges | None,
+    earlier_mm: Mapping[int, RealArray], settings: Settings,
+) -> Steps[tuple[Breathing, Mapping[int, RealArray]]]:  # fmt: skip
+    """The breathing with its shifts corrected and with any further signals, and by beat [3] the change of its shift.
+
+    The same beats are in use, but `rebin` sorts them by their new shifts. `centre` is any earlier analysis of the
+    centre of k-space, and `earlier_mm` has the changes that were found for the earlier beats.
+    """
+    # A self-navigated trace is of the imaging's own time, and has a scale of its own in each estimate.
+    has_lag, earlier_mm = settings.inav_lag_ms != AUTO, {} if breathing.self_navigated else earlier_mm
+    # The whole body has no one shift. Its trace stands, and further modes take up the rest.
+    moves_trace = settings.searches and settings.region == "heart" and (breathing.self_navigated or not has_lag)
+    heart = breathing.heart if moves_trace else None
+    if breathing.bins.max() == 0 or (heart is None and not settings.seeks_further_modes):
+        return breathing, {}
+    problem = problem.coarsened(VOXEL_MM)
+    signals = centre_signals(problem.data.readouts, problem.grid, centre)
+    if signals is None or not signals.size:
+        return breathing, {}
+    changes_mm = {}
+    if heart is not None:
+        recentre = not settings.heart_centre_mm
+        shifts_mm = yield from _imaging_shifts_mm(problem, breathing, heart, signals, recentre, earlier_mm)
+        changes_mm = {beat: shifts_mm[beat] - breathing.shifts_mm[beat] for beat in problem.data.readouts}
+        if not np.array_equal(shifts_mm, breathing.shifts_mm, equal_nan=True):
+            breathing = replace(rebin(shifts_mm), self_navigated=breathing.self_navigated)
+    count = None if settings.further_modes == AUTO else settings.further_modes
+    return replace(breathing, further_mm=further_signals_mm(breathing, signals, count)), changes_mm
+
+
+def at_time_of_imaging(shifts_mm: RealArray, times_s: RealArray, lag_s: float) -> RealArray:
     """[beat, 3] by interpolation, for a trace that was measured `lag_s` late; negative if the iNAV comes first.
 
-    With three or four beats to a breath, this is less exact than `own_shifts_mm`.
+    With three or four beats to a breath, this is less exact than `self_track`.
     """
     known = np.flatnonzero(np.isfinite(shifts_mm).all(axis=1))
     known = known[np.unique(times_s[known], return_index=True)[1]]
@@ -57,7 +93,7 @@ def at_time_of_cones(shifts_mm: RealArray, times_s: RealArray, lag_s: float) -> 
     return np.where(np.isfinite(shifts_mm), earlier_mm, np.nan)
 
 
-def own_shifts_mm(
+def _imaging_shifts_mm(
     problem: Problem, breathing: Breathing, heart: HeartRegion, signals: RealArray, recentre: bool,
     earlier_mm: Mapping[int, RealArray],
 ) -> Steps[RealArray]:  # fmt: skip

@@ -1,4 +1,4 @@
-"""Samples that were taken near end-expiration count for more, since the fields' errors grow with the distance."""
+"""Soft gating: samples from near end-expiration count for more, since the fields' errors grow with the distance."""
 
 from dataclasses import replace
 
@@ -7,17 +7,21 @@ import numpy as np
 from nrmc_core.arrays import RealArray
 from nrmc_core.data.result import Breathing
 from nrmc_core.encoding.problem import Problem
-from nrmc_core.motion.bins import spread_mm
+from nrmc_core.motion.binning import spread_mm
 
 AMONG_NEIGHBOURS, OVERALL = 0.5, 1.2
-"""The distances at which a beat counts half, in standard deviations of the position. The first shares out the weight
-of samples that lie together, and so leaves no gap in k-space. The second acts on lone ones too."""
+"""The distances h at which a beat counts half, in standard deviations of the position. The first shares out the weight
+of samples that lie together, and so can be strict without leaving a gap in k-space. The second acts on lone samples
+too, and costs noise, so it is mild."""
 LEAST_SPREAD_MM = 2.0
-"""Smaller distances are corrected about as well as none."""
+"""The least that is taken for that standard deviation. Smaller distances are corrected about as well as none."""
 
 
-def favouring_rest(problem: Problem, breathing: Breathing) -> Problem:
-    """The weights keep their sum."""
+def soft_gated(problem: Problem, breathing: Breathing) -> Problem:
+    """The same problem, with each beat weighted by 1 / (1 + (d / h)^2) for its distance d from end-expiration.
+
+    That factor enters twice: within the density compensation, and on its result. The weights keep their sum.
+    """
     beats = breathing.in_use
     unit_mm = max(spread_mm(breathing.shifts_mm[beats]), LEAST_SPREAD_MM)
 

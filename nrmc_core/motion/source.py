@@ -48,6 +48,14 @@ class MotionSource(ABC):
     def add(self, beat: Heartbeat) -> None:  # noqa: B027 (a source may know its trace without the beats)
         """Take each `beat` of the scan, in order and as soon as it is complete."""
 
+    def first_shift_mm(self, beat: int) -> RealArray | None:
+        """[3] a quick estimate of where the heart was in that beat, from any origin that is the same for all beats.
+
+        With it, beats are sorted into bins as they arrive. Return NaN for a beat that has no position, and None while
+        it is not yet known. The beats are asked for in order.
+        """
+        return None
+
     def trace_so_far(self) -> Trace | None:
         """Called now and then during the scan, so that work can start early. None leaves all of it to the end."""
         return None

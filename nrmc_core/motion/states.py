@@ -5,7 +5,7 @@ import numpy as np
 from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.data.result import Breathing
 from nrmc_core.encoding.state import Deformation, State
-from nrmc_core.motion.bins import cluster
+from nrmc_core.motion.binning import cluster
 
 FURTHER_WEIGHT = 0.7
 """Of the signals beyond the heart's position. They matter less to it, and a state spent on them is lost to depth."""

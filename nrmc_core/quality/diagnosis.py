@@ -4,71 +4,48 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from nrmc_core.arrays import RealArray
 from nrmc_core.data.result import Breathing, HeartRegion
-from nrmc_core.data.scan import Grid, ScanSetup
+from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.state import State
-from nrmc_core.motion.bins import SMALLEST_BIN_SHARE, SMALLEST_GAP_MM, main_axis, spread_mm
+from nrmc_core.motion.binning import SMALLEST_BIN_SHARE, SMALLEST_GAP_MM, main_axis, spread_mm
 from nrmc_core.motion.heart import distance_from
 from nrmc_core.motion.jacobian import jacobian_determinant
-from nrmc_core.motion.selection import Selection
-from nrmc_core.motion.self_navigation.navigate import NoTrace
-from nrmc_core.motion.source import MotionSource, Trace
+from nrmc_core.motion.source import Trace
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
-from nrmc_core.settings import Settings
 
 POOR_MATCH = 0.9
 """Tracking is poor if the iNAVs of a quarter of the beats in use correlate less than this with the others.
 Noise lowers that, as does motion that a shift cannot follow. A region on the wrong organ does not."""
 LARGEST_DRIFT_MM = 3.0
+"""A resting position that moves further draws a warning. This is about the width of a coronary artery."""
 BEATS_PER_STRETCH = 12
 """About three breaths, so that each stretch of the scan reaches end-expiration."""
 MOST_STRETCHES = 6
+"""A drift is slow, and the greatest distance among many stretches would grow by chance."""
 FEWEST_BEATS_PER_BIN = 3
+"""Fewer sample too little of k-space for a self-iNAV, however short the scan."""
 LARGEST_LAST_FALL = 0.01
-"""Of the residual in the last step, as a share of the data."""
+"""A solve has not converged if its last step lowered the residual by more than this share of the data."""
 LARGEST_RISE = 1.1
-"""Of the last residual over the lowest. The penalty and FISTA's momentum both cause smaller rises."""
-
-
-Doubts = tuple[str, ...]
-"""Why an image may be unreliable."""
-
-
-def doubt(journal: Journal, code: str, message: str) -> Doubts:
-    journal.warn(code, message)
-    return (message,)
-
-
-def report_unusable_inavs(setup: ScanSetup, journal: Journal) -> Doubts:
-    """For a scan whose motion is not corrected, warn if its iNAVs could not have been used."""
-    if not setup.inav_fault:
-        return ()
-    return doubt(journal, Code.INAV_UNUSABLE, f"The iNAVs could not be used for motion correction. {setup.inav_fault}")
-
-
-def report_unused_file(settings: Settings, source: MotionSource | None, journal: Journal) -> None:
-    if settings.breathing_file and source and source.name != "file":
-        journal.warn(Code.BREATHING_FILE_UNUSED, "breathing_file is not used. To use it, set motion_source=file.")
-
-
-def report_no_trace(none: NoTrace, journal: Journal) -> Doubts:
-    found = doubt(journal, none.code, f"{none.cause}. The image is not corrected for motion.")
-    return found if none.may_breathe else ()
+"""A solve has diverged if its last residual is so many times its lowest. The penalty and FISTA's momentum both cause
+smaller rises."""
 
 
 def report_trace_change(given: Trace, found: Breathing, journal: Journal) -> None:
-    """Record how far the cones, or a lag, moved the motion source's trace."""
+    """Record how far self-tracking, or a given lag, moved the motion source's trace."""
     changes_mm = (found.shifts_mm - given.shifts_mm)[found.in_use]
     journal.infer("trace_change_mm", round(spread_mm(changes_mm), 2))
 
 
-def report_further_modes(selection: Selection, breathing: Breathing, journal: Journal) -> None:
-    """Record those that are applied, and what they gained if that was tried."""
-    further_mm = breathing.further_mm if selection.keeps_further_modes else None
+def report_further_modes(
+    further_mm: RealArray | None, residual_share: float | None, breathing: Breathing, journal: Journal
+) -> None:
+    """Record the spread of the further signals that are applied and, if it was tried, what they gained."""
     journal.infer("further_modes_mm", [] if further_mm is None else further_mm[breathing.in_use].std(0).round(2))
-    if selection.further_share is not None:
-        journal.infer("further_modes_residual", round(selection.further_share, 4))
+    if residual_share is not None:
+        journal.infer("further_modes_residual", round(residual_share, 4))
 
 
 def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None:
@@ -97,19 +74,19 @@ def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None
         )
 
 
-def report_tracking(breathing: Breathing, journal: Journal) -> Doubts:
+def report_tracking(breathing: Breathing, journal: Journal) -> None:
     """Record how well the heart was tracked and how far it drifted, and warn of either."""
     matches = np.asarray([] if breathing.matches is None else breathing.matches[breathing.in_use])
     if np.isfinite(matches).any():
         match = float(np.nanquantile(matches, 0.25))
         journal.infer("inav_match", round(match, 3))
         if match < POOR_MATCH:  # Errors in tracking would pass for drift.
-            return doubt(
-                journal,
+            journal.warn(
                 Code.POOR_TRACKING,
                 f"The heart is tracked poorly: its aligned images correlate by only {match:.2f}, where {POOR_MATCH} or "
                 "more is usual. If the region tracked in the iNAVs misses the heart, set heart_centre_mm.",
             )
+            return
     drift_mm = _drift_mm(breathing)
     if drift_mm is not None:
         journal.infer("drift_mm", round(drift_mm, 2))
@@ -119,7 +96,6 @@ def report_tracking(breathing: Breathing, journal: Journal) -> Doubts:
                 f"The heart's resting position drifts by {drift_mm:.1f} mm during the scan. "
                 "The subject may have moved or fallen asleep, and some blur may remain.",
             )
-    return ()
 
 
 def report_thin_bins(breathing: Breathing, journal: Journal) -> None:
@@ -146,11 +122,11 @@ def report_selection(chosen: str, held_out_residuals: Mapping[str, float], journ
 
 def report_folding(
     states: list[State], fov_mm: tuple[float, ...], journal: Journal, heart: HeartRegion | None = None
-) -> Doubts:
+) -> None:
     """Record the range of the determinant over the states' fields and where its ends lie, and warn if one folds."""
     fields = [state.deformation.field_mm for state in states if state.deformation]
     if not fields:
-        return ()
+        return
     grid = Grid(fields[0].shape[1:], fov_mm)
     least, most = np.full(grid.shape, np.inf, np.float32), np.full(grid.shape, -np.inf, np.float32)
     for determinant in (jacobian_determinant(field, grid) for field in fields):
@@ -160,9 +136,8 @@ def report_folding(
     journal.infer("jacobian_range_at_mm", ((ends - np.array(grid.shape) // 2) * grid.voxel_mm)[:, ::-1].round())
     if heart and (inside := distance_from(heart.centre_mm, grid.axes_mm()) <= heart.radius_mm).any():
         journal.infer("jacobian_in_heart", [round(float(least[inside].min()), 3), round(float(most[inside].max()), 3)])
-    if low > 0:
-        return ()
-    return doubt(journal, Code.FIELDS_FOLDED, f"A motion field folds (Jacobian {low:.2f}): the image may be distorted.")
+    if low <= 0:
+        journal.warn(Code.FIELDS_FOLDED, f"A motion field folds (Jacobian {low:.2f}): the image may be distorted.")
 
 
 def report_convergence(image_name: str, residuals: Sequence[float], journal: Journal) -> None:

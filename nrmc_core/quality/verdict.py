@@ -8,7 +8,6 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.calibration.calibrate import Calibration
 from nrmc_core.data.result import Breathing
 from nrmc_core.operators.resample import resample_smooth
-from nrmc_core.quality.diagnosis import Doubts, doubt
 from nrmc_core.quality.likeness import Likeness, likeness
 from nrmc_core.quality.residuals import BY_BEAT, BY_COIL, BY_RADIUS, Residuals
 from nrmc_core.quality.warnings import Code
@@ -30,8 +29,8 @@ LIKENESS_GAIN, LARGEST_DISPLACEMENT_MM = 0.06, 4.0
 
 def judge(
     residuals: Residuals, calibration: Calibration, breathing: Breathing | None, fully_corrected: bool, journal: Journal
-) -> Doubts:
-    """Why the image may be unreliable, also as warnings. `fully_corrected` is whether no breathing should be left."""
+) -> None:
+    """Warn of each sign that the image is unreliable. `fully_corrected` is whether no breathing should be left."""
     journal.infer("unexplained", _described(residuals))
     found = list(_of_residuals(residuals, MOST_UNEXPLAINED if fully_corrected else MOST_UNEXPLAINED_WITH_BREATHING))
     if breathing and breathing.self_navigated:  # Its images are of these very readouts.
@@ -41,7 +40,8 @@ def judge(
         alike = likeness(image, residuals.grid, breathing.mean_inavs[0], breathing.inav_grid)
         journal.infer("inav_likeness", round(alike.correlation, 2))
         found = [*_of_likeness(alike), *found]
-    return sum((doubt(journal, *each) for each in found), ())
+    for code, message in found:
+        journal.warn(code, message)
 
 
 def _described(residuals: Residuals) -> dict[str, object]:
@@ -53,7 +53,7 @@ def _described(residuals: Residuals) -> dict[str, object]:
     return {name: np.round(share, 3) for name, share in shares.items()}
 
 
-def _of_residuals(residuals: Residuals, limit: float) -> Iterator[tuple[str, str]]:
+def _of_residuals(residuals: Residuals, limit: float) -> Iterator[tuple[Code, str]]:
     if residuals.edge_share > MOST_NOISE:
         yield Code.NO_SIGNAL, (
             "The imaging readouts hold little but noise: the centre of k-space is hardly stronger than its edge. "
@@ -85,7 +85,7 @@ def _likely_cause(residuals: Residuals) -> str:
     return "It grows with the radius in k-space, so the trajectory is wrong or the motion was not followed."
 
 
-def _of_likeness(alike: Likeness) -> Iterator[tuple[str, str]]:
+def _of_likeness(alike: Likeness) -> Iterator[tuple[Code, str]]:
     mapped = alike.best_correlation > alike.correlation + LIKENESS_GAIN
     if alike.best_correlation < LEAST_LIKENESS:
         difference = "bears no likeness to that of the iNAVs"

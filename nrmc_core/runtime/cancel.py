@@ -1,14 +1,6 @@
 """Stopping a run from another thread."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TypeAlias
-
-from nrmc_core.runtime.journal import Journal
-
-Progress: TypeAlias = Callable[[float], None]
-"""A stage calls it with the fraction that is done, wherever it can safely be stopped."""
 
 
 class Cancelled(BaseException):
@@ -34,20 +26,3 @@ class CancelToken:
         """Raise `Cancelled` if `cancel` has been called."""
         if self.cancelled:
             raise Cancelled
-
-
-@contextmanager
-def cancellable_stage(name: str, journal: Journal, cancel: CancelToken) -> Iterator[Progress]:
-    """Time and announce a stage, which `cancel` stops before it starts and whenever it reports progress."""
-
-    def progress(fraction: float) -> None:
-        journal.progress(name, fraction)
-        cancel.check()
-
-    cancel.check()
-    with journal.stage(name):
-        yield progress
-
-
-def no_progress(fraction: float) -> None:
-    """For a stage that nobody follows."""

@@ -1,11 +1,10 @@
 """Whether a GPU can be trusted, and the way back to the CPU when it fails."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
-from typing import TypeVar
 
 import numpy as np
 
@@ -18,11 +17,9 @@ from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.backend import Place
 from nrmc_core.runtime.journal import Journal
-from nrmc_core.runtime.steps import Steps, all_at_once
+from nrmc_core.runtime.steps import Steps, Value, Yielded, all_at_once
 from nrmc_core.settings import Settings
 from nrmc_core.solvers import fista, wavelet_l1
-
-Value = TypeVar("Value")
 
 LARGEST_DIFFERENCE = 1e-3
 """Relative. Rounding gives about 1e-6, and a wrong sign, order or scale gives about 1."""
@@ -131,8 +128,8 @@ class Device:
 
         return all_at_once(self.steps(in_one_step))
 
-    def steps(self, work: Callable[[Place], Steps[Value]]) -> Steps[Value]:
-        """The same for work that comes in steps."""
+    def steps(self, work: Callable[[Place], Generator[Yielded, None, Value]]) -> Generator[Yielded, None, Value]:
+        """Like `run`, for work that comes in steps."""
         if not self._on_gpu:
             return (yield from work(backend.to_host))
         try:

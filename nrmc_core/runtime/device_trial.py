@@ -14,10 +14,12 @@ from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.state import State
 from nrmc_core.operators import nufft, warp
 from nrmc_core.operators.taps import gridding_kernel
-from nrmc_core.reconstruction import finish_scan, reconstruct
+from nrmc_core.pipeline import solve
+from nrmc_core.reconstruction import estimate_scan, reconstruct
 from nrmc_core.runtime import backend
-from nrmc_core.runtime.device import Device, relative_difference
+from nrmc_core.runtime.device import relative_difference
 from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.run import Run
 from nrmc_core.settings import Settings
 
 LARGEST_WHOLE_DIFFERENCE = 0.02
@@ -70,19 +72,20 @@ class GpuRun:
     def __init__(self, scan: Scan, settings: Settings) -> None:
         self.journal = StageJournal()
         with backend.watching_device_memory(self.journal.note_allocation):
-            self._scan = finish_scan(scan, replace(settings, device="cuda"), self.journal)
-            self._estimate = self._scan.estimate_motion(settings.motion)
-            self._image = self._scan.solve(estimate=self._estimate).image
+            self._run = Run.start(replace(settings, device="cuda"), self.journal)
+            self._estimate = estimate_scan(scan, self._run)
+            self._image = solve(self._estimate, self._run).image
 
     def against_cpu(self) -> tuple[float, float]:
         """The image's difference from the CPU's with the same motion, and the seconds of the CPU's solve."""
-        journal = Journal()
-        scan = replace(self._scan, device=Device("cpu", journal), journal=journal)
-        expected = scan.solve_with(self._estimate, scan.settings, "solve").image
-        return relative_difference(self._image, expected), journal.stage_seconds["solve"]
+        run = Run.start(replace(self._run.settings, device="cpu"))
+        expected = solve(self._estimate, run, is_final=False).image
+        seconds = run.journal.stage_seconds[f"{self._estimate.solvable[1].kind} solve"]
+        return relative_difference(self._image, expected), seconds
 
     def pass_speed(self) -> PassSpeed:
-        problem, states = self._scan.problem.on(backend.to_device), self._estimate.states
+        problem, motion = self._estimate.solvable
+        problem, states = problem.on(backend.to_device), motion.states
         rate, image = _copy_rate(), backend.to_device(self._image)
         least_squares = problem.least_squares(states)
         # A pass ends by fetching its misfit, so the GPU has finished when it returns. The first one makes the plans.

@@ -6,6 +6,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from nrmc_core.errors import InputError
+from nrmc_core.quality.warnings import Code
+
 logger = logging.getLogger("nrmc")
 
 
@@ -104,6 +107,25 @@ class SilentJournal(Journal):
 
     def infer(self, name: str, value: object) -> None:
         pass
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        yield
+
+
+@contextmanager
+def nonfatal(what: str, journal: Journal) -> Iterator[None]:
+    """For work that improves or judges an image: its failure becomes a warning, and does not cost the image itself.
+
+    Bad input is still refused.
+    """
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        logger.debug("%s failed.", what, exc_info=True)
+        journal.warn(Code.STEP_FAILED, f"{what} failed, and was left out ({type(error).__name__}: {error!s:.200}).")
 
 
 def _as_in_json(value: object) -> object:

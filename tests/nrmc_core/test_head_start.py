@@ -8,6 +8,8 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from nrmc_core.calibrator import Calibrator
+from nrmc_core.head_start import HeadStart
 from references import relative_error
 from stages import finished
 
@@ -19,14 +21,12 @@ from gadgets.transports.server import Server
 from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool
 from nrmc_core import Correction, Grid, Heartbeat, Journal, Readouts, Settings, reconstruct
-from nrmc_core.calibrator import Calibrator
 from nrmc_core.corrections import outside_anatomy
 from nrmc_core.corrections.centre import delays
 from nrmc_core.data.scan import ScanSetup
 from nrmc_core.encoding.solve import solve_image
-from nrmc_core.head_start import HeadStart
 from nrmc_core.motion import selection
-from nrmc_core.motion.estimate import no_motion
+from nrmc_core.motion.correction import no_motion
 from nrmc_core.quality.cross_validation import Trial
 from nrmc_core.reconstruction import Reconstruction
 from nrmc_core.runtime.device import Device

@@ -14,7 +14,7 @@ from gadgets.series import Volume
 from nrmc_core.arrays import RealArray
 from nrmc_core.data.result import Breathing, Registration
 from nrmc_core.data.scan import Grid
-from nrmc_core.motion.bins import centres
+from nrmc_core.motion.binning import centres
 
 ARROWS_ACROSS = 18
 FAINTEST_TISSUE = 0.15

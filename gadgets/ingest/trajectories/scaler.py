@@ -38,7 +38,8 @@ class Scaler:
             self.require(self.reach.fractions(self.scaling.per_mm, self.scaling.grid).max() <= 1 + OVERSHOOT)
             self._given = block.trajectory
             self._converted = block.trajectory * self.scaling.per_mm.astype(np.float32)
-        return Readouts(block.data, self._converted, block.lengths, block.sample_times_s, block.start_times_s)
+        times_s = block.sample_times_s, block.start_times_s
+        return Readouts(block.data, self._converted, block.lengths, *times_s, labels=block.labels)
 
     def require(self, confirmed: bool) -> None:
         """Refuse the scan unless later readouts have `confirmed` the inference."""

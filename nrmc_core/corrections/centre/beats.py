@@ -45,11 +45,11 @@ class BeatChanges:
     """[row] the log of the gain that the held-out readouts still show."""
     signals: RealArray
     """[row, pattern] uncorrelated, the largest first, as shares of the signal. Held-out readouts set their number."""
-
-    def divided(self, imaging: Mapping[int, Readouts], gains: ComplexArray) -> dict[int, Readouts]:
-        """The readouts of these beats, each divided by its one of `gains` [row]."""
-        factors = dict(zip(self.beats.tolist(), (1 / gains).astype(np.complex64), strict=True))
-        return {beat: replace(part, data=part.data * factors[beat]) for beat, part in imaging.items()}
+    fitted_gains: ComplexArray
+    """[row] the factor by which the fit changed its opening guess. A later analysis starts from these, since the scale
+    and the phase of `gains` differ from one analysis to the next."""
+    patterns_due: float
+    """The number of beats at which further patterns are to be tried again."""
 
 
 class _Fit(NamedTuple):
@@ -59,40 +59,37 @@ class _Fit(NamedTuple):
     """[sample, coil] what is not explained."""
 
 
-class BeatAnalysis:
-    """For one scan. Each analysis goes on from the one before, which saves most of its work."""
+def analyse_beats(
+    imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, earlier: BeatChanges | None,
+    briefly: bool = False,
+) -> BeatChanges | None:  # fmt: skip
+    """Fit each beat's gain and signals. Returns None if the centre is too thinly sampled to tell.
 
-    def __init__(self) -> None:
-        self._latest: BeatChanges | None = None
-        """Its gains are relative to the opening ones, whose scale and phase differ from one analysis to the next."""
-        self._due = 0.0
+    To go on from an `earlier` analysis of the same scan saves most of the work. `briefly` then takes one step, and
+    tries no new pattern.
+    """
+    basis = any_object(tuple(n > 1 for n in grid.shape), RADIUS_CELLS)
+    centre = Centre.of(imaging, grid, noise, basis, max(MOST_SAMPLES, SAMPLES_PER_BEAT * len(imaging)))
+    if centre is None or len(imaging) < 2 or _passing(centre).mean() < LEAST_PASSING:
+        return None
+    fitter, opening, due = _Fitter(centre, basis), _opening_gains(centre), earlier.patterns_due if earlier else 0.0
+    start = (opening, np.zeros((len(imaging), 0))) if earlier is None else fitter.extended(earlier, opening)
+    best = fitter.improved(*start)
+    if earlier is None or not briefly:
+        best = fitter.converged(best)
+        if len(imaging) >= due:
+            best, due = fitter.with_further_patterns(best), RENEWAL * len(imaging)
+    data = centre.data / best.gains[centre.rows, None] * centre.held_out[:, None]
+    products, energies = (centre.by_beat((data.conj() * each).sum(axis=1)) for each in (best.left, data))
+    errors = products / energies.real.clip(1e-30)
+    return BeatChanges(centre.beats, best.gains, errors, best.signals, best.gains / opening, due)
 
-    def signals_of(self, imaging: Mapping[int, Readouts], grid: Grid) -> RealArray | None:
-        """[row, pattern] as `BeatChanges` has them, for whitened readouts. An analysis of the same beats is reused."""
-        is_known = self._latest is not None and self._latest.beats.tolist() == sorted(imaging)
-        changes = self._latest if is_known else self.of(imaging, grid, None)
-        return None if changes is None else changes.signals
 
-    def of(
-        self, imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, briefly: bool = False
-    ) -> BeatChanges | None:
-        """None if the centre is too thinly sampled to tell. `briefly` takes one step, and tries no new pattern."""
-        basis = any_object(tuple(n > 1 for n in grid.shape), RADIUS_CELLS)
-        centre = Centre.of(imaging, grid, noise, basis, max(MOST_SAMPLES, SAMPLES_PER_BEAT * len(imaging)))
-        if centre is None or len(imaging) < 2 or _passing(centre).mean() < LEAST_PASSING:
-            return None
-        fitter, opening, earlier = _Fitter(centre, basis), _opening_gains(centre), self._latest
-        start = (opening, np.zeros((len(imaging), 0))) if earlier is None else fitter.extended(earlier, opening)
-        best = fitter.improved(*start)
-        if earlier is None or not briefly:
-            best = fitter.converged(best)
-            if len(imaging) >= self._due:
-                best, self._due = fitter.with_further_patterns(best), RENEWAL * len(imaging)
-        data = centre.data / best.gains[centre.rows, None] * centre.held_out[:, None]
-        products, energies = (centre.by_beat((data.conj() * each).sum(axis=1)) for each in (best.left, data))
-        changes = BeatChanges(centre.beats, best.gains, products / energies.real.clip(1e-30), best.signals)
-        self._latest = replace(changes, gains=best.gains / opening)
-        return changes
+def centre_signals(imaging: Mapping[int, Readouts], grid: Grid, earlier: BeatChanges | None) -> RealArray | None:
+    """[row, pattern] the `signals` of whitened readouts. An `earlier` analysis of the same beats is taken as it is."""
+    is_known = earlier is not None and earlier.beats.tolist() == sorted(imaging)
+    changes = earlier if is_known else analyse_beats(imaging, grid, None, earlier)
+    return None if changes is None else changes.signals
 
 
 class _Fitter:
@@ -125,7 +122,7 @@ class _Fitter:
         centre, known = self._centre, np.isin(self._centre.beats, earlier.beats)
         gains, signals = opening.copy(), np.zeros((len(known), earlier.signals.shape[1]))
         kept = np.isin(earlier.beats, centre.beats)
-        gains[known], signals[known] = gains[known] * earlier.gains[kept], earlier.signals[kept]
+        gains[known], signals[known] = gains[known] * earlier.fitted_gains[kept], earlier.signals[kept]
         if known.all() or not known.any():
             return gains, signals[:, : signals.shape[1] * known.any()]
         data, sizes = centre.data / gains[centre.rows, None], sizes_of(signals)

@@ -1,5 +1,6 @@
-"""The heart's translation from a 3D image navigator in each beat."""
+"""The heart's translation in each beat, by rigid registration of its image navigator to a reference."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,27 +8,79 @@ from scipy import ndimage
 
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.data.result import HeartRegion
-from nrmc_core.data.scan import Grid, Heartbeat, ScanSetup
-from nrmc_core.motion.bins import centres, mean_image, respiratory_bins
+from nrmc_core.data.scan import Grid, Heartbeat, NavigatorGeometry, Scan
+from nrmc_core.errors import InputError
+from nrmc_core.motion.binning import centres, mean_image, respiratory_bins
 from nrmc_core.motion.heart import check_heart_options, heart_region
 from nrmc_core.motion.inav.images import InavImager
 from nrmc_core.motion.inav.translation import TranslationFit
 from nrmc_core.motion.outliers import at_usual_rhythm, correlations, unlike_others
 from nrmc_core.motion.source import MotionSource, Trace
+from nrmc_core.options import AUTO
 from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.settings import Settings, TrackingOptions
 
 WARM_UP_BEATS = 24
-"""Several breaths, and enough imaging cones for coarse coil maps."""
+"""Tracking starts after so many iNAVs: several breaths, and enough imaging readouts for coarse coil maps."""
 RENEWAL = 2
 """The reference is made again once there are so many times the iNAVs that it was made from."""
 LIKENESS_BLUR_MM = 4.0
-"""Bright fat rings through the heart, and does not follow it or the water's gain. This hides that."""
+"""The blur with which iNAVs are compared to find coughs: about one of their voxels. It hides the ringing of bright fat,
+which passes through the heart but follows neither its motion nor the water's gain."""
 
 
-def inav_source(setup: ScanSetup, settings: Settings) -> MotionSource | None:
+def inav_source(scan: Scan, settings: Settings) -> MotionSource | None:
+    """The tracker of the scan's iNAVs; None if it has none, or if the settings name another source.
+
+    Raises InputError if the settings demand iNAVs that the scan lacks.
+    """
+    if scan.inav_grid is None and settings.motion_source == "inav":
+        raise InputError(
+            "motion_source is inav, but the scan has no iNAV readouts with a trajectory. Leave it at auto; "
+            "or, if it has iNAVs, name what marks them with --set inav_marker=MARKER."
+        )
+    if scan.inav_grid is None or settings.motion_source not in (AUTO, "inav"):
+        return None
     levelled = settings.searches and settings.beat_gains
-    return InavSource(setup.inav_grid, setup.noise, settings, settings.bins, levelled) if setup.inav_grid else None
+    if scan.inav_geometry is None:
+        return InavSource(scan.inav_grid, scan.noise, settings, settings.bins, levelled)
+    options = _in_navigator_axes(settings, scan.inav_grid, scan.inav_geometry)
+    return _InOwnGeometry(InavSource(scan.inav_grid, scan.noise, options, settings.bins, levelled), scan.inav_geometry)
+
+
+def _in_navigator_axes(options: TrackingOptions, grid: Grid, geometry: NavigatorGeometry) -> TrackingOptions:
+    """The options with any given centre of the heart projected into the navigator's slab."""
+    if not options.heart_centre_mm:
+        return options
+    centre_mm = geometry.axes @ np.subtract(options.heart_centre_mm[::-1], geometry.centre_mm)
+    return replace(options, heart_centre_mm=tuple(np.where(np.equal(grid.shape, 1), 0, centre_mm)[::-1]))
+
+
+class _InOwnGeometry(MotionSource):
+    """Turns what `source` finds along a navigator's own axes into the imaging's. An unseen axis gives no shift.
+
+    The navigator's images and its heart region do not lie on the imaging's grid, so they are not passed on.
+    """
+
+    name = "inav"
+
+    def __init__(self, source: MotionSource, geometry: NavigatorGeometry) -> None:
+        self._source, self._axes = source, geometry.axes
+
+    def add(self, beat: Heartbeat) -> None:
+        self._source.add(replace(beat, imaging=None))  # The imaging readouts cannot help with this one's coil maps.
+
+    def first_shift_mm(self, beat: int) -> RealArray | None:
+        return None if (shift_mm := self._source.first_shift_mm(beat)) is None else shift_mm @ self._axes
+
+    def trace_so_far(self) -> Trace | None:
+        return None if (trace := self._source.trace_so_far()) is None else self._turned(trace)
+
+    def trace(self) -> Trace:
+        return self._turned(self._source.trace())
+
+    def _turned(self, trace: Trace) -> Trace:
+        return Trace(trace.shifts_mm @ self._axes, trace.outliers, matches=trace.matches)
 
 
 class _Reference(NamedTuple):
@@ -38,7 +91,7 @@ class _Reference(NamedTuple):
     origin_mm: RealArray
     """Where the first, rough fit puts it."""
     images: int
-    """How many there were when it was made."""
+    """The number of iNAVs when it was made."""
 
 
 class InavSource(MotionSource):
@@ -64,8 +117,9 @@ class InavSource(MotionSource):
         self._reference: _Reference | None = None
         self._images: list[RealArray | None] = []
         self._times_s: list[float] = []
-        # These have an entry for each beat with an image; the last two, only once there is a reference.
-        self._rough_mm: list[RealArray] = []
+        self._rough_mm: dict[int, RealArray] = {}
+        """By beat, for those with an image: the first fit, against the median of the opening images."""
+        # Once there is a reference, these have an entry for each beat with an image.
         self._precise_mm: list[RealArray] = []
         self._hearts: list[RealArray] = []
 
@@ -74,6 +128,9 @@ class InavSource(MotionSource):
         self._times_s.append(beat.time_s)
         if self._tracker or sum(each.inav is not None for each in self._waiting) >= WARM_UP_BEATS:
             self._track_waiting()
+
+    def first_shift_mm(self, beat: int) -> RealArray | None:
+        return self._rough_mm.get(beat, np.full(3, np.nan)) if beat < len(self._images) else None
 
     def trace_so_far(self) -> Trace | None:
         if self._reference and len(self._rough_mm) >= RENEWAL * self._reference.images:
@@ -113,8 +170,9 @@ class InavSource(MotionSource):
         if fit is None:
             fit = TranslationFit(np.median(found, axis=0), self._grid, heart_region(found, self._grid, self._options))
             self._tracker = imager, fit
+        numbered = enumerate(images, len(self._images))
+        self._rough_mm |= {beat: fit.shift_mm(image) for beat, image in numbered if image is not None}
         self._images += images
-        self._rough_mm += [fit.shift_mm(image) for image in found]
         if self._reference:
             self._fit_precisely(self._reference, found)
 
@@ -123,7 +181,7 @@ class InavSource(MotionSource):
 
         The fit trusts only tissue that moves with the heart, since still tissue would pull the shifts toward zero.
         """
-        heart, rough_mm = heart_region(images, self._grid, self._options), np.array(self._rough_mm)
+        heart, rough_mm = heart_region(images, self._grid, self._options), np.array(list(self._rough_mm.values()))
         bins = respiratory_bins(rough_mm, self._bins)
         origin_mm, mean = centres(rough_mm, bins)[0], mean_image(images, bins == 0)
         fit = TranslationFit(mean, self._grid, heart)
@@ -137,7 +195,7 @@ class InavSource(MotionSource):
     def _fit_precisely(self, reference: _Reference, latest: list[RealArray]) -> None:
         """Add the translations of the `latest` images, and their aligned hearts as [sharp or levelled, voxel]."""
         fit = reference.fit
-        for image, rough_mm in zip(latest, self._rough_mm[-len(latest) :], strict=True):
+        for image, rough_mm in zip(latest, list(self._rough_mm.values())[-len(latest) :], strict=True):
             self._precise_mm.append(fit.shift_mm(image, rough_mm - reference.origin_mm))
             hearts = [fit.window(image, self._precise_mm[-1])[fit.weights > 0.25]]
             if self._levelled:

@@ -1,1 +1,1 @@
-"""The breathing of a scan without iNAVs, from a fit of each beat or frame to a coarse image that moves."""
+"""Self-navigation: the breathing of a scan without iNAVs, from a fit of each beat to a coarse image that moves."""

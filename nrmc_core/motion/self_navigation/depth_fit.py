@@ -12,7 +12,7 @@ from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.state import Deformation, State
-from nrmc_core.motion.bins import cluster
+from nrmc_core.motion.binning import cluster
 from nrmc_core.motion.model import MotionModel, mixed_modes
 from nrmc_core.motion.refinement import refine
 from nrmc_core.motion.self_navigation.beat_sums import BeatSums

@@ -5,7 +5,7 @@ from references import random_trajectory, relative_error
 from nrmc_core import Grid, InputError, Readouts, Settings
 from nrmc_core.data.result import HeartRegion
 from nrmc_core.encoding.state import State
-from nrmc_core.motion.bins import respiratory_bins
+from nrmc_core.motion.binning import respiratory_bins
 from nrmc_core.motion.demons import demons
 from nrmc_core.motion.heart import check_heart_options, heart_region
 from nrmc_core.motion.inav.translation import TranslationFit

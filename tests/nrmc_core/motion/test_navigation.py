@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from gpu_stand_in import stand_in_gpu
 from input_forms import warning_codes
+from nrmc_core.corrections.centre.delays import Delays
 from references import relative_error
 from stages import fed
 from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fixture)
@@ -15,9 +16,8 @@ from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fi
 from nrmc_core import InputError, Journal, Readouts, Recording, Settings, reconstruct
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.corrections.centre.beats import BeatAnalysis
-from nrmc_core.corrections.centre.delays import Delays
-from nrmc_core.motion.self_navigation.courses import fast_share, steadied
 from nrmc_core.motion.self_navigation.navigate import COARSE_MM
+from nrmc_core.motion.self_navigation.time_courses import fast_share, steadied
 from nrmc_core.simulation import Scanner, image_errors
 
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from input_forms import warning_codes
+from nrmc_core.motion.breathing import bin_beats
 from stages import finished, inav_trace
 from wire_peers import SCAN as NOISE
 
 from nrmc_core import Grid, Journal, Settings
 from nrmc_core.data.result import Breathing, HeartRegion
 from nrmc_core.encoding.state import Deformation, State
-from nrmc_core.motion.bins import respiratory_bins
-from nrmc_core.motion.breathing import bin_beats
+from nrmc_core.motion.binning import respiratory_bins
 from nrmc_core.motion.inav.images import InavImager
 from nrmc_core.quality.diagnosis import report_convergence, report_folding, report_thin_bins, report_tracking
 from nrmc_core.simulation import Subject

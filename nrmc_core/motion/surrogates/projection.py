@@ -1,35 +1,52 @@
 """A readout that comes again and again, such as the head-to-foot spoke that opens each shot. No flag need mark it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.data.scan import Heartbeat
-from nrmc_core.motion.guess import FirstGuess
-from nrmc_core.motion.self_navigation.courses import at_times, principal_courses
-from nrmc_core.motion.self_navigation.glimpse import Glimpse
+from nrmc_core.motion.self_navigation.self_gating import SelfGating
+from nrmc_core.motion.self_navigation.time_courses import at_times, principal_courses
+from nrmc_core.motion.surrogates.surrogate import Surrogate
 
 OPENING_BEATS = 16
-"""The readout that these repeat most often is the one that is followed."""
+"""The readout that so many beats repeat most often is the one that is followed. That is 3 s of a continuous scan."""
 FEWEST_REPEATS = 3
+"""Two readouts may share their path by chance, as where a trajectory starts again."""
 LONGEST_GAP_S = 1.8
+"""The longest mean interval between repeats. It samples a breath of 4 s just over twice."""
 SIGNALS = 4
+"""The principal components that are kept. The heartbeat or a drift may take the first, so breathing needs a few."""
 POSITIONS = 32
-"""Of a profile, in each coil."""
+"""The points to which each coil's profile is reduced: about a centimetre each, over a chest."""
 
 
-class ProjectionSource(FirstGuess):
+class Projection(Surrogate):
+    """The principal components of the profiles that one repeated readout gives in all coils."""
+
     name = "projection"
 
+    def __init__(self, repeats: Sequence[tuple[float, RealArray]]) -> None:
+        """`repeats` has the time and the profile of each."""
+        self._repeats = repeats
+
+    def signals(self, gating: SelfGating) -> RealArray | None:
+        if len(self._repeats) < max(FEWEST_REPEATS, float(np.ptp(gating.times_s)) / LONGEST_GAP_S):
+            return None
+        times_s, profiles = map(np.array, zip(*self._repeats, strict=True))
+        return at_times(gating.times_s, times_s, principal_courses(profiles, SIGNALS))
+
+
+class RepeatedReadouts:
+    """Watches a scan's beats for a readout that recurs, and keeps its profiles."""
+
     def __init__(self) -> None:
-        super().__init__()
         self._profiles: dict[bytes, list[tuple[float, RealArray]]] = {}
         """By the path of a readout: when it came, and what it showed."""
         self._opening_left = OPENING_BEATS
 
     def add(self, beat: Heartbeat) -> None:
-        super().add(beat)
         for path, time_s, data in _readouts(beat) if self._opening_left or self._profiles else ():
             if self._opening_left or path in self._profiles:
                 self._profiles.setdefault(path, []).append((time_s, _profile(data)))
@@ -39,16 +56,14 @@ class ProjectionSource(FirstGuess):
                 commonest = sorted(self._profiles.items(), key=lambda each: -len(each[1]))[:1]
                 self._profiles = {path: each for path, each in commonest if len(each) >= FEWEST_REPEATS}
 
-    def signals(self, glimpse: Glimpse) -> RealArray | None:
+    def projection(self) -> Projection:
+        """The surrogate that the beats so far give."""
         repeats = max(self._profiles.values(), key=len, default=[])
-        if len(repeats) < max(FEWEST_REPEATS, float(np.ptp(glimpse.times_s)) / LONGEST_GAP_S):
-            return None
-        times_s, profiles = map(np.array, zip(*repeats, strict=True))
-        return at_times(glimpse.times_s, times_s, principal_courses(profiles, SIGNALS))
+        return Projection(tuple(repeats))
 
 
 def _readouts(beat: Heartbeat) -> Iterator[tuple[bytes, float, ComplexArray]]:
-    """Each one's path, time and [coil, sample] data."""
+    """Yield a key for the path of each imaging readout, its time, and its data [coil, sample]."""
     if (imaging := beat.imaging) is None:
         return
     starts = imaging.first_samples

@@ -7,28 +7,33 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from nrmc_core.arrays import Mask, RealArray
-from nrmc_core.data.scan import Recording, ScanSetup
-from nrmc_core.motion.guess import FirstGuess
-from nrmc_core.motion.self_navigation.courses import BREATHING_HZ, smoothed
-from nrmc_core.motion.self_navigation.glimpse import Glimpse
+from nrmc_core.data.scan import Recording
+from nrmc_core.motion.self_navigation.self_gating import SelfGating
+from nrmc_core.motion.self_navigation.time_courses import BREATHING_HZ, smoothed
+from nrmc_core.motion.surrogates.surrogate import Surrogate
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
-from nrmc_core.settings import Settings
 
 STEP_S = 0.025
+"""A recording is resampled at this step, which resolves its lag to under 1% of a breath."""
 SMOOTHING_HZ = 1.5
+"""The cutoff against noise: about twice the fastest breathing, so that its harmonics survive."""
 LONGEST_GAP_S = 1.0
+"""A longer gap between samples, a quarter of a usual breath, is not interpolated over."""
 LONGEST_LAG_S = 1.0
 """A quarter of a usual breath. With the sign unknown, a lag of half a breath would pass for none."""
 LONGEST_RECORDING_S = 24 * 3600
+"""Later samples have a wrong time, and would cost memory."""
 LEAST_OVERLAP = 0.5
+"""The share of the beats that a recording must cover to be matched. A short overlap correlates well by chance."""
 FULL_OVERLAP = 0.95
-"""Both are shares of the beats."""
+"""The share that it must cover to be used where the imaging data cannot fill its gaps."""
 LEAST_AGREEMENT = 0.8
+"""A recording that correlates less with the fitted depths gets a warning: it leaves over a third of their variance."""
 
 
 class _Signal(NamedTuple):
-    """A recording at even steps."""
+    """A recording at even steps, smoothed. `known` is false within its gaps."""
 
     times_s: RealArray
     values: RealArray
@@ -59,7 +64,11 @@ class _Signal(NamedTuple):
         return np.interp(times_s, self.times_s, values) * known, known
 
     def offset_s(self, times_s: RealArray, course: RealArray) -> float | None:
-        """What takes `times_s` [row] to where it is most like that `course`; None if they cannot overlap."""
+        """The offset of `times_s` [row] at which the recording is most like that time `course`.
+
+        It maximises the squared normalised cross-correlation, times the root of the overlap. Returns None if the two
+        cannot overlap.
+        """
         cells = np.rint((times_s - times_s.min()) / STEP_S).astype(int)
         ours = [np.bincount(cells, course**power)[::-1] for power in range(3)]
         theirs = [self.known * self.without_drift**power for power in range(3)]
@@ -78,50 +87,41 @@ class _Signal(NamedTuple):
         return float(offsets_s[allowed][np.argmax(squares * np.sqrt(count))])
 
 
-class RecordedSource(FirstGuess):
-    def __init__(self, kind: str, setup: ScanSetup, _: Settings) -> None:
-        super().__init__()
-        self._kind, self._recordings = kind, setup.recordings
+class Recorded(Surrogate):
+    """Its lag or its start is found by cross-correlation with the self-gating signal."""
 
-    @property
-    def name(self) -> str:
-        return self._kind
+    def __init__(self, recording: Recording) -> None:
+        self.name, self._recording = recording.kind, recording
 
-    def signals(self, glimpse: Glimpse) -> RealArray | None:
-        signal = self._signal()
-        if signal is None or (offset_s := signal.offset_s(glimpse.times_s, glimpse.course)) is None:
+    @cached_property
+    def _signal(self) -> _Signal:
+        return _Signal.of(self._recording)
+
+    def signals(self, gating: SelfGating) -> RealArray | None:
+        signal = self._signal
+        if (offset_s := signal.offset_s(gating.times_s, gating.signal)) is None:
             return None
-        return signal.at(glimpse.times_s + offset_s, signal.without_drift)[0][:, None]
+        return signal.at(gating.times_s + offset_s, signal.without_drift)[0][:, None]
 
-    def unaided_course(self, glimpse: Glimpse) -> RealArray | None:
-        signal = self._signal()
-        if not (signal and signal.on_scan_clock and np.ptp(signal.values)):
+    def unaided_depths(self, gating: SelfGating) -> RealArray | None:
+        signal, seen = self._signal, gating.seen
+        if not (signal.on_scan_clock and np.ptp(signal.values)):
             return None
-        seen = glimpse.seen
-        lag_s = signal.offset_s(glimpse.times_s[seen], glimpse.course[seen]) if glimpse.sees_a_breath else None
-        course, known = signal.at(glimpse.times_s + (lag_s or 0), signal.without_drift)
-        return course if known.mean() >= FULL_OVERLAP else None
+        lag_s = signal.offset_s(gating.times_s[seen], gating.signal[seen]) if gating.sees_a_breath else None
+        depths, known = signal.at(gating.times_s + (lag_s or 0), signal.without_drift)
+        return depths if known.mean() >= FULL_OVERLAP else None
 
-    def compare(self, times_s: RealArray, depths: RealArray, journal: Journal) -> None:
-        if not (signal := self._signal()):
-            return
+    def report_agreement(self, times_s: RealArray, depths: RealArray, journal: Journal) -> None:
+        signal = self._signal
         agreement = 0.0
         if (offset_s := signal.offset_s(times_s, depths)) is not None:
             values, known = signal.at(times_s + offset_s, signal.values)
             agreement = abs(np.corrcoef(values[known], depths[known])[0, 1]) if np.ptp(values[known]) else 0.0
             timing = {"lag_s" if signal.on_scan_clock else "start_s": round(offset_s, 2)}
-            journal.infer(f"{self._kind}_match", timing | {"correlation": round(agreement, 3)})
+            journal.infer(f"{self.name}_match", timing | {"correlation": round(agreement, 3)})
         if agreement < LEAST_AGREEMENT:
             journal.warn(
                 Code.RECORDING_DISAGREES,
                 f"The {self.label} agrees poorly with the breathing in the imaging data "
                 f"(correlation {agreement:.2f}). It may have slipped, or be of another scan. It is not relied on.",
             )
-
-    def _signal(self) -> _Signal | None:
-        # How much of a waveform has come during the scan depends on the transport, and the image must not.
-        return self._whole_signal if self.scan_has_ended else None
-
-    @cached_property
-    def _whole_signal(self) -> _Signal | None:
-        return next((_Signal.of(each) for each in self._recordings() if each.kind == self._kind), None)

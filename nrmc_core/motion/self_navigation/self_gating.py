@@ -1,4 +1,9 @@
-"""A first look at each beat, before anything is known of the motion: how its readouts differ from the mean image."""
+"""Self-gating: a first signal of the breathing, from how each beat's readouts differ from the scan's mean image.
+
+The body is cut into overlapping patches p. With A_b the SENSE operator of beat b and x the mean image, the beat's
+residual y_b - A_b x is projected on A_b (p grad x), which is what a small shift of that patch would change. The largest
+principal component of these projections, within the band of breathing, is the self-gating signal.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,25 +13,27 @@ import numpy as np
 
 from nrmc_core.arrays import ComplexArray, Mask, RealArray
 from nrmc_core.encoding.problem import Problem
-from nrmc_core.motion.estimate import no_motion
+from nrmc_core.motion.correction import no_motion
 from nrmc_core.motion.self_navigation.beat_sums import BeatSums
-from nrmc_core.motion.self_navigation.courses import in_breathing_band, principal_courses, standardised
+from nrmc_core.motion.self_navigation.time_courses import in_breathing_band, principal_courses, standardised
 from nrmc_core.operators.resample import spatial_derivatives
 from nrmc_core.runtime import backend
 from nrmc_core.solvers import conjugate_gradient
 
 PATCHES = 3
-"""Along each axis."""
+"""Along each axis. So many let the chest wall, the heart and the back move apart."""
 ITERATIONS = 8
+"""Conjugate-gradient steps for the mean image. Its k-space is oversampled and density-weighted, so few suffice."""
 FAINT = 0.1
-"""Of a good beat's evidence."""
+"""A beat with under this share of a good beat's evidence misses the centre of k-space, and shows no shift."""
 REACH_S = 0.5
-"""A beat with faint evidence can be placed by a neighbour within so long."""
+"""A beat with faint evidence can be placed by a neighbour within so long: an eighth of a usual breath."""
 BREATH_S = 6.0
+"""The length of a slow breath."""
 
 
 @dataclass(frozen=True)
-class Glimpse:
+class SelfGating:
     times_s: RealArray
     """[beat] amid its imaging readouts."""
     shifts: RealArray
@@ -38,8 +45,8 @@ class Glimpse:
     """[beat, signal] the patterns at the centre of k-space, if that is sampled well enough."""
 
     @staticmethod
-    def of(problem: Problem, times_s: RealArray, centre_signals: RealArray | None) -> "Glimpse":
-        """From a problem so coarse that its k-space is oversampled."""
+    def of(problem: Problem, times_s: RealArray, centre_signals: RealArray | None) -> "SelfGating":
+        """Measure it in a `problem` so coarse that its k-space is oversampled."""
         beats = np.array(list(problem.data.readouts))
         state = no_motion(beats).states[0]
         samples = problem.data.samples(state)
@@ -54,7 +61,7 @@ class Glimpse:
                 energies = sums.product(change, change).real
                 shifts.append(sums.product(change, left).real / np.sqrt(energies.mean() or 1))
                 evidence += energies
-        return Glimpse(times_s, np.transpose(shifts), evidence, image, centre_signals)
+        return SelfGating(times_s, np.transpose(shifts), evidence, image, centre_signals)
 
     @cached_property
     def seen(self) -> Mask:
@@ -67,7 +74,7 @@ class Glimpse:
 
     @cached_property
     def blind_share(self) -> float:
-        """Of the beats: neither they nor their neighbours are `seen`."""
+        """The share of the beats for which neither they nor their neighbours are `seen`."""
         seen_s = self.times_s[self.seen]
         before, after = (np.searchsorted(seen_s, self.times_s + reach_s) for reach_s in (-REACH_S, REACH_S))
         return float(np.mean(before == after))
@@ -77,12 +84,15 @@ class Glimpse:
         return in_breathing_band(self.shifts, self.times_s)
 
     @cached_property
-    def course(self) -> RealArray:
-        """[beat] the largest motion at the pace of breathing."""
+    def signal(self) -> RealArray:
+        """[beat] the largest motion at the pace of breathing, with a mean of 0, a spread of 1 and either sign."""
         return standardised(np.linalg.svd(self._breathing, full_matrices=False)[0][:, 0])
 
     def best_mixture(self, signals: RealArray) -> tuple[RealArray, float]:
-        """[beat] of `signals` [beat, signal], and the share that it shows of the motion in `course`."""
+        """[beat] the mixture of `signals` [beat, signal] that is most like the shifts, and how much of them it shows.
+
+        That share is 1 for the self-gating signal itself.
+        """
         courses = principal_courses(signals, signals.shape[1])
         if not courses.size:
             return np.zeros(len(signals)), 0.0
@@ -91,7 +101,7 @@ class Glimpse:
 
 
 def _patches(voxels: int) -> RealArray:
-    """[patch, voxel] that overlap, and sum to 1."""
+    """[patch, voxel] triangular windows along one axis, which overlap and sum to 1."""
     count = min(PATCHES, voxels)
     centres = (np.arange(count) + 0.5) * voxels / count - 0.5
     return np.array([np.interp(np.arange(voxels), centres, one) for one in np.eye(count)], np.float32)
