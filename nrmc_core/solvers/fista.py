@@ -109,7 +109,6 @@ def fista(
     *,
     initial: ComplexArray | None = None,
     lipschitz: float | None = None,
-    curvature: float | None = None,
     on_step: Callable[[float], None] | None = None,
 ) -> ComplexArray:
     """Least squares with a penalty, by FISTA. It minimises `|model(x) - data|^2 / 2 + scale * penalty(x)`.
@@ -123,14 +122,13 @@ def fista(
         iterations: The steps to take.
         initial: Where to start, of `model.input_shape`; zero by default.
         lipschitz: A first guess at the normal operator's norm, to save measuring one; too low a guess is corrected.
-        curvature: The name that `lipschitz` had in release 0.1.
         on_step: Receives the relative data residual after each step.
 
     Returns:
         complex64, of `model.input_shape`.
     """
     problem = LeastSquares([(model, data)])
-    solver = Fista(problem, relative_to_peak(prox, problem.back_projection), initial, lipschitz or curvature)
+    solver = Fista(problem, relative_to_peak(prox, problem.back_projection), initial, lipschitz)
     return solver.run(iterations, on_step)
 
 
