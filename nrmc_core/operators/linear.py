@@ -12,13 +12,14 @@ from nrmc_core.runtime import backend
 
 
 class LinearOperator(ABC):
-    """A linear map between complex64 arrays, with its exact adjoint. `a @ b` applies b, then a; `a + b` adds them.
+    """A linear map A between complex64 arrays, with its exact adjoint.
 
+    `op(x)` is A x, and `op.H` is the adjoint as an operator. `a @ b` applies b and then a, and `a + b` adds them.
     A subclass sets the two shapes and implements `_forward` and `_adjoint`, which leave their argument unchanged.
 
     Attributes:
-        input_shape: Of what `forward` takes.
-        output_shape: Of what it gives.
+        input_shape: The shape of x.
+        output_shape: The shape of A x.
     """
 
     input_shape: Shape
@@ -36,6 +37,15 @@ class LinearOperator(ABC):
     def _add_adjoint(self, y: ComplexArray, total: ComplexArray) -> ComplexArray:
         total += self._adjoint(y)
         return total
+
+    def __call__(self, x: ComplexArray | RealArray) -> ComplexArray:
+        """Return A x, as `forward` does."""
+        return self.forward(x)
+
+    @property
+    def H(self) -> "LinearOperator":
+        """The adjoint A^H, or conjugate transpose, as an operator. Its own `H` is this operator."""
+        return _Adjoint(self)
 
     def forward(self, x: ComplexArray | RealArray) -> ComplexArray:
         """From `x` of `input_shape` to complex64 of `output_shape`."""
@@ -59,6 +69,8 @@ class LinearOperator(ABC):
         return (self,)
 
     def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
+        if not isinstance(other, LinearOperator):
+            raise TypeError("`@` composes two operators. To apply one to an array, call it: op(x).")
         return Product(*self.factors, *other.factors)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
@@ -113,6 +125,22 @@ class Product(LinearOperator):
             return outer.normal(x)
         inner = Product(*rest)
         return inner.adjoint(outer.normal(inner.forward(x)))
+
+
+class _Adjoint(LinearOperator):
+    def __init__(self, operator: LinearOperator) -> None:
+        self._operator = operator
+        self.input_shape, self.output_shape = operator.output_shape, operator.input_shape
+
+    @property
+    def H(self) -> LinearOperator:
+        return self._operator
+
+    def _forward(self, x: ComplexArray) -> ComplexArray:
+        return self._operator.adjoint(x)
+
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
+        return self._operator.forward(y)
 
 
 class _Sum(LinearOperator):

@@ -5,6 +5,7 @@ from typing import Any
 from sigpy.linop import Linop
 
 from nrmc_core.arrays import Array
+from nrmc_core.runtime import backend
 
 
 class Wrapped(Linop):
@@ -18,7 +19,8 @@ class Wrapped(Linop):
         )
 
     def _apply(self, input: Array) -> Array:
-        return getattr(self._operator, self._action)(input)
+        # Our samples lie coil-last in memory. `sigpy.to_pytorch` views them as pairs of floats, which needs C order.
+        return backend.namespace(input).ascontiguousarray(getattr(self._operator, self._action)(input))
 
     def _adjoint_linop(self) -> Linop:
         return Wrapped(self._operator, {"forward": "adjoint", "adjoint": "forward", "normal": "normal"}[self._action])

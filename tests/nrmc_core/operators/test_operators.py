@@ -37,6 +37,8 @@ OPERATORS = {
     "wavelet": Wavelet,
     "multiply": lambda shape: Multiply(random_complex(shape)),
     "stack": lambda shape: stack(sense(shape, seed=seed) @ Warp(random_field(shape, seed)) for seed in range(3)),
+    "adjoint": lambda shape: Warp(random_field(shape)).H,
+    "adjoint in a product": lambda shape: sense(shape).H @ sense(shape, seed=1) + Wavelet(shape).H,
     "mixed stack": lambda shape: stack([sense(shape), sense(shape) @ Warp(random_field(shape))]),
 }
 
@@ -65,6 +67,18 @@ def test_sense_and_warp_match_a_direct_dft_within_their_tolerance(shape, toleran
     exact = direct_dft(x * maps, trajectory)
     assert relative_error(Sense(maps, trajectory, tolerance=tolerance).forward(x), exact) < tolerance
     assert relative_error(Warp(field, tolerance).forward(x), direct_warp(x, field)) < tolerance
+
+
+def test_an_operator_is_callable_and_its_adjoint_is_an_operator():
+    operator, x, y = sense((7, 9, 11)), random_complex((7, 9, 11)), random_complex((3, 300))
+    np.testing.assert_array_equal(operator(x), operator.forward(x))
+    np.testing.assert_array_equal(operator.H(y), operator.adjoint(y))
+    np.testing.assert_array_equal((operator.H @ operator)(x), operator.normal(x))
+    assert operator.H.H is operator
+    with pytest.raises(ValueError, match=r"shape \(3, 300\), not"):
+        operator.H(x)
+    with pytest.raises(TypeError, match="call it"):
+        operator @ x
 
 
 def test_a_field_pulls():
