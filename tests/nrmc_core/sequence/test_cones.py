@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 from scipy.spatial import KDTree
 
 from nrmc_core.data.scan import Grid
 from nrmc_core.sequence.cones import by_beat, imaging_cones, inav_cones, turned
-from nrmc_core.sequence.gradients import HZ_PER_TESLA, GradientLimits, rewinder
+from nrmc_core.sequence.gradients import HZ_PER_TESLA, GradientLimits, PathDerivatives, rewinder, shortest_s
 
 GRID = Grid((20, 44, 44), (140.0, 264.0, 264.0))
 LIMITS, READOUT_S = GradientLimits(), 2.8e-3
@@ -84,3 +85,29 @@ def test_a_rewinder_leaves_no_gradient_and_no_area():
     assert len(whole) == len(waveform) + 80
     assert not whole[[0, -1]].any()
     assert abs(whole.sum(axis=0)).max() < 1e-9 * abs(waveform.sum(axis=0)).max()
+
+
+@pytest.mark.parametrize("undersampling", [1, 3])
+def test_the_cones_pierce_a_half_plane_once_in_each_cell(undersampling):
+    """Within a radius r, the half-plane has `pi r^2 / 2` times `slices * columns / 4` cells."""
+    cones = imaging_cones(GRID, 720, undersampling, LIMITS, READOUT_S)
+    radius, phase, read = cones.waveform.cumsum(axis=0).T * cones.raster_s
+    turns = np.unwrap(np.arctan2(phase, read)) / (2 * np.pi)
+    np.testing.assert_allclose(720 * turns * undersampling, np.pi * radius**2 / 2 * 20 * 44 / 4, atol=1e-6)
+
+
+@pytest.mark.parametrize("length_per_mm", [0.05, 0.5, 3])
+def test_the_fastest_straight_path_is_a_ramp_and_then_a_plateau(length_per_mm):
+    line = PathDerivatives(np.full(1024, length_per_mm), np.zeros(1024), np.zeros(1024))
+    ramp_s = min(LIMITS.speed / LIMITS.acceleration, np.sqrt(2 * length_per_mm / LIMITS.acceleration))
+    plateau_s = (length_per_mm - LIMITS.acceleration * ramp_s**2 / 2) / LIMITS.speed
+    assert shortest_s([line], LIMITS) == pytest.approx(ramp_s + plateau_s, rel=1e-4)
+
+
+def test_the_fastest_circle_is_held_to_the_speed_at_which_turning_takes_all_the_slew():
+    """From rest, `v^2 = a R sin(2 s / R)` until that speed is reached, an eighth of a turn on."""
+    radius_per_mm, radians = 0.1, 4 * np.pi
+    circle = PathDerivatives(*(np.full(1024, radius_per_mm * each) for each in (radians, 0, radians**2)))
+    speeding_up = special.beta(0.25, 0.5) / 4
+    expected_s = (speeding_up + radians - np.pi / 4) * np.sqrt(radius_per_mm / LIMITS.acceleration)
+    assert shortest_s([circle], LIMITS) == pytest.approx(expected_s, rel=1e-3)
