@@ -48,19 +48,19 @@ class LinearOperator(ABC):
         return _Adjoint(self)
 
     def forward(self, x: ComplexArray | RealArray) -> ComplexArray:
-        """From `x` of `input_shape` to complex64 of `output_shape`."""
+        """Return A x as complex64 of `output_shape`, for `x` of `input_shape`."""
         return self._forward(_checked(x, self.input_shape))
 
     def adjoint(self, y: ComplexArray | RealArray) -> ComplexArray:
-        """From `y` of `output_shape` to complex64 of `input_shape`."""
+        """Return A^H y as complex64 of `input_shape`, for `y` of `output_shape`."""
         return self._adjoint(_checked(y, self.output_shape))
 
     def add_adjoint(self, y: ComplexArray, total: ComplexArray) -> ComplexArray:
-        """`total` plus the adjoint of `y`. `total` is overwritten, which can save a large array."""
+        """Return `total` + A^H y. `total` may be overwritten, which saves a large temporary array."""
         return self._add_adjoint(_checked(y, self.output_shape), _checked(total, self.input_shape))
 
     def normal(self, x: ComplexArray | RealArray) -> ComplexArray:
-        """The adjoint of the forward of `x`, by the quickest route."""
+        """Return A^H A x, the normal operator applied to `x`, by the quickest route."""
         return self._normal(_checked(x, self.input_shape))
 
     @property
@@ -77,7 +77,7 @@ class LinearOperator(ABC):
         return _Sum(self, other)
 
     def to_sigpy(self) -> Any:
-        """This operator as a `sigpy.linop.Linop`. Needs the `sigpy` extra."""
+        """Return this operator as a `sigpy.linop.Linop`. It needs the `sigpy` extra."""
         from nrmc_core.operators.sigpy_linop import Wrapped
 
         return Wrapped(self)
@@ -91,7 +91,7 @@ def _checked(array: Array, shape: Shape) -> ComplexArray:
 
 
 class Product(LinearOperator):
-    """Operators applied from the last to the first."""
+    """The composition A_1 A_2 ... A_n of its `factors`, of which the last is applied first."""
 
     def __init__(self, *factors: LinearOperator) -> None:
         for outer, inner in pairwise(factors):
@@ -158,7 +158,7 @@ class _Sum(LinearOperator):
 
 
 class Multiply(LinearOperator):
-    """Multiplication, element by element.
+    """A diagonal operator, `y = factor * x`, element by element.
 
     Args:
         factor: Real or complex, an array or a number. It moves to the device of the arrays that it meets.
@@ -213,9 +213,9 @@ class _Stack(LinearOperator):
 
 
 def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
-    """One input through every operator, with the outputs joined along their last axis.
+    """Stack operators vertically: each takes the same input, and their outputs are joined along the last axis.
 
-    A first step that all have in common, such as the warps' oversampling, is done once.
+    A first factor that all have in common, such as the warps' oversampling, is applied only once.
 
     Args:
         operators: With one input shape, and output shapes that differ in the last axis only.
@@ -232,7 +232,7 @@ def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
 
 
 def common_first_factor(operators: list[LinearOperator]) -> tuple[LinearOperator | None, list[LinearOperator]]:
-    """The step with which all of them begin, if there is one, and what follows it in each."""
+    """Factor each operator as B_i C, and return C and the B_i. Without a common C, return None and the operators."""
     first = operators[0].factors[-1]
     if all(len(each.factors) > 1 and each.factors[-1] == first for each in operators):
         return first, [Product(*each.factors[:-1]) for each in operators]

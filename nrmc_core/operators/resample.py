@@ -1,4 +1,4 @@
-"""The same field of view on another matrix. Voxel `n // 2` stays the origin."""
+"""Resampling of a field of view onto another matrix. Voxel `n // 2` stays the origin."""
 
 from functools import lru_cache
 
@@ -11,28 +11,31 @@ from nrmc_core.runtime import backend
 
 
 def resample(image: ArrayOf[Element], shape: Shape) -> ArrayOf[Element]:
-    """Band-limited resampling of the last axes, for images. Values keep their scale."""
+    """Resample the last axes to `shape` by sinc interpolation, which crops or zero-pads k-space.
+
+    It suits images, which are periodic and band-limited. Values keep their scale.
+    """
     if image.shape[-len(shape) :] == tuple(shape):
         return image
-    return apply_along_axes([_fourier(*sizes) for sizes in _sizes(image, shape)], _single(image))
+    return apply_along_axes([_sinc_matrix(*sizes) for sizes in _sizes(image, shape)], _in_single_precision(image))
 
 
 def resample_smooth(array: ArrayOf[Element], shape: Shape) -> ArrayOf[Element]:
-    """Cubic-spline resampling of the last axes, for fields and maps, which are not periodic."""
+    """Resample the last axes to `shape` by cubic splines. It suits fields and maps, which are not periodic."""
     if array.shape[-len(shape) :] == tuple(shape):
         return array
-    return apply_along_axes([cubic_matrix(*sizes) for sizes in _sizes(array, shape)], _single(array))
+    return apply_along_axes([cubic_matrix(*sizes) for sizes in _sizes(array, shape)], _in_single_precision(array))
 
 
 def resample_smooth_adjoint(array: ArrayOf[Element], shape: Shape) -> ArrayOf[Element]:
-    """The adjoint of `resample_smooth` from `shape` to the matrix of `array`."""
+    """Apply the adjoint of the `resample_smooth` that takes `shape` to the matrix of `array`."""
     if array.shape[-len(shape) :] == tuple(shape):
         return array
     return apply_along_axes([cubic_matrix(old, new).T for new, old in _sizes(array, shape)], array)
 
 
 def spatial_derivatives(image: ArrayOf[Element], fov_mm: tuple[float, ...]) -> list[ArrayOf[Element]]:
-    """The band-limited derivative of a periodic image along each of its axes, per mm."""
+    """Return the derivative of a periodic image along each axis, per mm, as a factor of `2 pi i k` in k-space."""
     matrices = (_derivative_matrix(n, fov) for n, fov in zip(image.shape, fov_mm, strict=True))
     return [apply_along_axis(matrix, image, axis) for axis, matrix in enumerate(matrices)]
 
@@ -41,16 +44,18 @@ def _sizes(array: Array, shape: Shape) -> list[tuple[int, int]]:
     return list(zip(array.shape[-len(shape) :], shape, strict=True))
 
 
-def _single(array: ArrayOf[Element]) -> ArrayOf[Element]:
+def _in_single_precision(array: ArrayOf[Element]) -> ArrayOf[Element]:
     return array.astype(np.complex64 if backend.namespace(array).iscomplexobj(array) else np.float32, copy=False)
 
 
 def _centres(n: int) -> RealArray:
+    """Return the positions of `n` voxels, in fields of view."""
     return (np.arange(n) - n // 2) / n
 
 
 @lru_cache(maxsize=64)
-def _fourier(old: int, new: int) -> RealArray:
+def _sinc_matrix(old: int, new: int) -> RealArray:
+    """Return the real matrix [new, old] of periodic sinc interpolation, over the frequencies that both sizes hold."""
     if old == new:
         return np.eye(old, dtype=np.float32)
     frequencies = np.arange(min(old, new) // 2 + 1)
@@ -67,7 +72,7 @@ def _derivative_matrix(n: int, fov_mm: float) -> RealArray:
 
 @lru_cache(maxsize=64)
 def cubic_matrix(old: int, new: int) -> RealArray:
-    """[new, old] what `resample_smooth` does along one axis."""
+    """Return the matrix [new, old] of cubic-spline interpolation, which is constant beyond the outermost voxels."""
     known = _centres(old)
     spline = make_interp_spline(known, np.eye(old), k=min(3, old - 1))
     matrix = spline(np.clip(_centres(new), known[0], known[-1]))

@@ -13,7 +13,9 @@ from nrmc_core.runtime import backend
 
 
 class Sense(Product):
-    """Coil maps, then the NUFFT: from an image to [coil, sample].
+    """The SENSE encoding operator, `y_c(k) = sum S_c(r) x(r) exp(-2 pi i k.r)`, from an image to [coil, sample].
+
+    With density weights W, it is `W^(1/2) F S`, where S holds the coil maps and F is the NUFFT.
 
     Args:
         coil_maps: [coil, *image shape] complex, with two or three image axes.
@@ -41,12 +43,12 @@ class Sense(Product):
 
 
 class NonrigidSense(Product):
-    """`Sense(...) @ Warp(field)`: the tissue moves, and the coils stay.
+    """SENSE encoding of a deformed image, `Sense(...) @ Warp(field)`: the tissue moves, and the coils stay.
 
     Args:
         coil_maps: [coil, *image shape] complex, with two or three image axes.
         trajectory: [sample, axis] in cycles per voxel, with its columns in the order of the image's axes.
-        field: [axis, *image shape] a pull field in voxels.
+        field: [axis, *image shape] a backward displacement field in voxels, as `Warp` takes it.
         weights: [sample] density weights. The output is multiplied by their root; do the same to the data.
         tolerance: The relative error aimed for, 3e-4 at the tightest.
     """

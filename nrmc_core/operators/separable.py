@@ -1,4 +1,4 @@
-"""Small matrices applied along each axis of a volume; BLAS does the work, on a CPU or a GPU."""
+"""Separable operations, which apply one small matrix along each axis of a volume. BLAS does the work, on CPU or GPU."""
 
 import math
 from collections.abc import Sequence
@@ -11,8 +11,10 @@ from nrmc_core.operators.cpu.banded import banded_product
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.threads import parallel_ranges, serial_blas
 
-WORTH_SHARING = 200_000
-"""Elements; a smaller product is done before a thread wakes."""
+FEWEST_PARALLEL_ELEMENTS = 200_000
+"""The size of array from which a product is split among threads. A smaller one is done before a thread wakes. The value
+is a judgement of that break-even point.
+"""
 
 
 @serial_blas
@@ -29,10 +31,11 @@ def apply_along_axes(matrices: Sequence[RealArray], array: ArrayOf[Element]) -> 
 
 @serial_blas
 def apply_along_axis(matrix: RealArray, array: ArrayOf[Element], axis: int) -> ArrayOf[Element]:
-    """The same for one axis, counted from 0."""
+    """Multiply one `axis` of `array`, counted from 0, by a real `matrix` [new size, old size]."""
     matrix, shape = backend.constant_for(array, matrix), array.shape
     array = backend.namespace(array).ascontiguousarray(array)
-    if backend.on_host(array) and array.dtype == np.complex64 and array.size > WORTH_SHARING and _is_banded(matrix):
+    is_large = array.size > FEWEST_PARALLEL_ELEMENTS
+    if backend.on_host(array) and array.dtype == np.complex64 and is_large and _is_banded(matrix):
         floats = array.reshape(math.prod(shape[:axis]), shape[axis], -1).view(np.float32)
         array = banded_product(matrix, floats).view(np.complex64)
     elif axis == array.ndim - 1:
@@ -44,20 +47,20 @@ def apply_along_axis(matrix: RealArray, array: ArrayOf[Element], axis: int) -> A
 
 
 def blurred(array: ArrayOf[Element], voxels: RealArray | float) -> ArrayOf[Element]:
-    """Along the last three axes, by a Gaussian with these standard deviations."""
+    """Convolve the last three axes with a Gaussian whose standard deviations are `voxels`."""
     identities = (np.eye(n, dtype=np.float32) for n in array.shape[-3:])
     pairs = zip(identities, np.broadcast_to(voxels, 3), strict=True)
     return apply_along_axes([ndimage.gaussian_filter1d(*pair, 0, mode="nearest", truncate=3) for pair in pairs], array)
 
 
 def _is_banded(matrix: RealArray) -> bool:
-    """Whether skipping its zeros beats BLAS."""
+    """Tell whether at most a tenth of each row is nonzero, so that skipping the zeros beats BLAS."""
     return bool(0 < 10 * (matrix != 0).sum(axis=1).max() <= matrix.shape[1])
 
 
 def _product(left: Array, right: Array) -> Array:
-    """A matrix times a matrix or a stack of them, shared among our threads."""
-    if not backend.on_host(left) or max(left.size, right.size) < WORTH_SHARING:
+    """Return `left @ right` for a matrix and a matrix or a stack of them, with the work split among the threads."""
+    if not backend.on_host(left) or max(left.size, right.size) < FEWEST_PARALLEL_ELEMENTS:
         return left @ right
     result = np.empty((*right.shape[:-2], len(left), right.shape[-1]), right.dtype)
     by_matrix = right.ndim == 3 and len(right) > 1

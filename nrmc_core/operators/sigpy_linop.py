@@ -1,4 +1,4 @@
-"""Our operators as SigPy's. Imported only on request, since SigPy is optional."""
+"""The adapter from a `LinearOperator` to SigPy's `Linop`. SigPy is optional, so this is imported only on request."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from nrmc_core.runtime import backend
 
 
 class Wrapped(Linop):
-    """One of a `LinearOperator`'s three actions: forward, adjoint or normal."""
+    """A `Linop` that applies A, A^H or A^H A, as `action` is "forward", "adjoint" or "normal"."""
 
     def __init__(self, operator: Any, action: str = "forward") -> None:
         self._operator, self._action = operator, action

@@ -13,32 +13,42 @@ from nrmc_core.arrays import Array, RealArray, Shape
 
 PHASE_BITS = 12
 PHASES = 1 << PHASE_BITS
-"""Positions between two grid cells that the table tells apart."""
+"""The positions between two grid cells that the table tells apart. Rounding a position to them causes a relative error
+of about 2e-4 in 3D, which is what limits the tolerance to 3e-4.
+"""
 WIDEST = 8
-"""In cells. A row of the table is one vector to the CPU's kernels."""
+"""The widest kernel, in cells. A row of the table must fit into one SIMD vector of the CPU's kernels."""
 
 
 @dataclass(frozen=True)
 class GriddingKernel:
+    """A separable interpolation kernel of `width` cells, for a grid `oversampling` times the image's size."""
+
     oversampling: float
     width: int
     table: RealArray = field(compare=False)
-    """[phase, 8] float32: the weights of `width` cells in a row, then zeros."""
+    """[phase, 8] float32: the weights of `width` neighbouring cells, and then zeros. Row p is for a point that lies
+    `width / 2 - 1 + p / PHASES` cells past the first of them.
+    """
 
     def grid_shape(self, shape: Shape) -> Shape:
-        """The oversampled grid for three axes. A leading axis of one voxel is not interpolated."""
+        """Return the oversampled grid for a 3D `shape`, in sizes that suit the FFT. A single slice stays one cell."""
         sizes = [scipy.fft.next_fast_len(max(int(np.ceil(n * self.oversampling)), WIDEST), real=True) for n in shape]
         return (1 if shape[0] == 1 else sizes[0], *sizes[1:])
 
     def deapodisation(self, offsets: Array, length: int) -> Array:
-        """The factor for elements that lie `offsets` from the origin of a grid of `length` cells."""
+        """Return the factors that undo the kernel's roll-off, at `offsets` from the origin of `length` cells."""
         if length == 1:
             return np.ones(1, np.float32)
         return _deapodisation(offsets / length, self.width, self.oversampling).astype(np.float32)
 
 
 def _deapodisation(cycles: RealArray, width: int, oversampling: float) -> Array:
-    """One over the transform of the Kaiser-Bessel kernel of Beatty et al. (2005), 1 at the origin."""
+    """Return the reciprocal of the Kaiser-Bessel window's Fourier transform, scaled to 1 at the origin.
+
+    At f `cycles` per cell, that transform is `sinh(z) / z` with `z^2 = beta^2 - (pi width f)^2`. The shape parameter
+    beta is that of Beatty et al. (2005).
+    """
     beta = np.pi * np.sqrt((width / oversampling * (oversampling - 0.5)) ** 2 - 0.8)
     root = np.sqrt(beta**2 - (np.pi * width * cycles) ** 2)
     return root / np.sinh(root) * np.sinh(beta) / beta
@@ -46,9 +56,11 @@ def _deapodisation(cycles: RealArray, width: int, oversampling: float) -> Array:
 
 @cache
 def gridding_kernel(tolerance: float, oversampling: float) -> GriddingKernel:
-    """The narrowest kernel whose relative error, for white 3D input, is within `tolerance`.
+    """Return the narrowest kernel whose relative error, for white 3D input, is within `tolerance`.
 
-    The weights are the least-squares fit to exact interpolation, given the deapodisation.
+    With the Kaiser-Bessel deapodisation d(f) fixed, the weights w_j for a point at u are the least-squares solution of
+    `d(f) sum_j w_j exp(2 pi i f j) = exp(2 pi i f u)` over the image's band of f. The squared error is the residual of
+    that fit plus that of rounding u to the table, times 3 for the three axes.
     """
     cycles = (np.arange(64) + 0.5) / 64 * 0.5 / oversampling
     for width in range(3, WIDEST + 1):

@@ -12,10 +12,18 @@ from nrmc_core.operators.taps import gridding_kernel
 from nrmc_core.runtime import backend
 
 OVERSAMPLING = 1.5
+"""The size of the interpolated grid over the image's, along each axis. A finer grid costs more in the FFT, but allows a
+narrower kernel at every voxel. The value is a judgement between the NUFFT's 1.25 and the classical 2. `stack` shares
+the FFT among all warps of an image, which favours the finer grid.
+"""
 
 
 class Warp(Product):
-    """`warped(r) = image(r + field(r))`, by band-limited, periodic interpolation.
+    """A nonrigid warp, `warped(r) = image(r + field(r))`, by band-limited, periodic interpolation.
+
+    The field is a backward displacement field: it points from each voxel of the output to where that voxel is read. The
+    method is a NUFFT with image and k-space exchanged. The image's spectrum is deapodised and zero-padded, transformed
+    back onto a finer grid, and interpolated there with the gridding kernel.
 
     Args:
         field: [axis, *image shape] in voxels, with its components in the order of the image's axes. NaN or
@@ -40,7 +48,7 @@ class Warp(Product):
 
 
 def _positions(field: RealArray, cells: Shape) -> RealArray:
-    """[3, *image shape] where each voxel is read from, in cells of the oversampled grid."""
+    """Return r + field(r) as [3, *image shape], in cells of the oversampled grid."""
     xp, shape = backend.namespace(field), field.shape[1:]
     positions: RealArray = xp.empty((3, *shape), np.float32)
     positions[: 3 - len(shape)] = 0

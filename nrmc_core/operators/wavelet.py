@@ -11,10 +11,16 @@ from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.separable import apply_along_axes
 
 SHORTEST_SPLIT = 8
+"""The shortest axis that is still halved. It is the length of the sym4 filter, which would wrap onto itself along a
+shorter one.
+"""
 
 
 class Level(NamedTuple):
-    """One split of an array of `shape`. Along each axis, so many `halves` of the coefficients are the smooth part."""
+    """One level of the wavelet transform, which acts on an array of `shape` by one orthogonal matrix for each axis.
+
+    Along each axis, the first `halves` coefficients are the low-pass output, and the rest are the high-pass output.
+    """
 
     shape: Shape
     halves: Shape
@@ -22,11 +28,12 @@ class Level(NamedTuple):
 
     @property
     def block(self) -> tuple[slice, ...]:
+        """The part of the whole array of coefficients that this level transforms."""
         return tuple(map(slice, self.shape))
 
     @property
     def bands(self) -> list[tuple[slice, ...]]:
-        """The smooth part first, and then each mix of smooth and detail along the axes."""
+        """The subbands within `block`: first the approximation, and then the details, of which 3D has seven."""
         sides = [
             [slice(half), slice(half, n)][: 1 + (half < n)] for half, n in zip(self.halves, self.shape, strict=True)
         ]
@@ -34,10 +41,12 @@ class Level(NamedTuple):
 
 
 class Wavelet(LinearOperator):
-    """A periodic wavelet; the coefficients have the image's shape, with the coarsest at `approximation`.
+    """An orthogonal discrete wavelet transform with periodic edges, whose adjoint is its inverse.
+
+    The coefficients have the image's shape. `coefficients[wavelet.approximation]` is the coarsest band.
 
     Args:
-        shape: The image's; any size will do.
+        shape: The image's shape; any size will do.
         levels: How often the image is halved. An axis shorter than 8 is not.
         name: Any orthogonal wavelet of PyWavelets.
     """
@@ -49,7 +58,7 @@ class Wavelet(LinearOperator):
             raise ValueError(f"The wavelet {name} is not orthogonal. Choose one such as db2 or sym4.")
         self.input_shape = self.output_shape = tuple(shape)
         self.levels: list[Level] = []
-        """The finest first."""
+        """The levels, from the finest to the coarsest."""
         for _ in range(levels):
             halves = tuple(n if n < SHORTEST_SPLIT else (n + 1) // 2 for n in shape)
             self.levels.append(Level(tuple(shape), halves, [_analysis(n, name) for n in shape]))
@@ -74,7 +83,10 @@ class Wavelet(LinearOperator):
 
 @lru_cache(maxsize=64)
 def _analysis(n: int, name: str) -> RealArray:
-    """One level as an orthogonal matrix. The last sample of an odd length joins the approximation as it is."""
+    """Return one level of the 1D transform as an orthogonal matrix [n, n], with the low-pass rows first.
+
+    The last sample of an odd length joins the approximation as it is.
+    """
     import pywt
 
     identity = np.eye(n, dtype=np.float32)

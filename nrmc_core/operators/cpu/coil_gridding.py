@@ -1,8 +1,8 @@
-"""The samples' half of SENSE: the transforms along phase and slice, and gridding.
+"""The k-space half of SENSE: the FFTs along phase and slice, and interpolation at the samples.
 
-The oversampled grid never exists whole. Each read frequency of `hybrid` (see `coil_rows`) gives one plane of it, a
-line along the slice axis at a time, and the samples near that line are served while it is in the cache.
-`data` has one vector for each sample. Each kernel does the share `start:stop` of the planes.
+The oversampled grid never exists whole. Each read frequency of `hybrid` (see `coil_rows`) gives one plane of it. That
+plane is computed one line along the slice axis at a time, and the samples near the line are interpolated while it is in
+the cache. `data` has one vector of eight coils for each sample. Each kernel does the planes `start:stop`.
 """
 
 from typing import NamedTuple
@@ -15,17 +15,20 @@ from nrmc_core.operators.cpu.lane_fft import LinePlan, aligned_empty, clear_padd
 from nrmc_core.operators.cpu.simd import FLOATS, LANES, element, inlined, kernel, load, prefetch, store, zeros
 
 AHEAD = 6
-"""Samples whose data are fetched before they are needed."""
+"""How many samples ahead the data are prefetched. It affects only speed: the lead must cover the memory's latency, and
+be short enough that the data are still in the cache.
+"""
 
 
 class Samples(NamedTuple):
-    """Sorted by their first cell along read, and then phase."""
+    """The trajectory, sorted by the first grid cell under each sample's kernel: along read, and then along phase."""
 
     places: Array
     """Four int16 each: the first cell along slice, then the kernel's phase along slice, phase and read."""
     weights: Array
+    """The square root of each sample's density weight."""
     origin: Array
-    """Each one's index in the data, and `AHEAD` more."""
+    """Each sample's index in the unsorted data, padded by `AHEAD` entries for the prefetch."""
     starts: Array
     """The first sample of each (read, phase) cell, then their count."""
     touched: Array
@@ -33,7 +36,11 @@ class Samples(NamedTuple):
 
 
 class Taps(NamedTuple):
-    """The lengths of the tuples make the kernel's widths constants to the compiler."""
+    """The kernel's tables: `table` along read and phase, and `slice_table` along slice.
+
+    Only the lengths of `across` and `along` matter. They are the two widths, which tuples make constants to the
+    compiler.
+    """
 
     table: Array
     across: Shape
@@ -46,7 +53,11 @@ class Taps(NamedTuple):
 def interpolate_planes(
     start: int, stop: int, hybrid: Array, plans: tuple[LinePlan, ...], samples: Samples, taps: Taps, data: Array
 ) -> None:
-    """For the samples whose first plane is in the share. So each has one writer, and sums in one order."""
+    """Transform `hybrid` along phase and slice, and interpolate it into `data`.
+
+    A call serves the samples whose first plane is in `start:stop`. So each sample has one writer, and its sum does not
+    depend on the thread count.
+    """
     slices, rows = plans
     width, depth, planes = len(taps.across), len(slices.inputs), len(samples.touched)
     row_pitch, pitch = line_pitch(rows), line_pitch(slices)
@@ -102,7 +113,10 @@ def _interpolate(
 def spread_planes(
     start: int, stop: int, hybrid: Array, plans: tuple[LinePlan, ...], samples: Samples, taps: Taps, data: Array
 ) -> None:
-    """The adjoint. Each plane has one writer, so sums do not depend on the thread count."""
+    """Apply the adjoint of `interpolate_planes`: grid `data`, and transform it back into `hybrid`.
+
+    Each plane has one writer, so sums do not depend on the thread count.
+    """
     slices, rows = plans
     width, depth, planes = len(taps.across), len(slices.outputs), len(samples.touched)
     row_pitch, pitch = line_pitch(rows), line_pitch(slices)

@@ -1,7 +1,7 @@
-"""The image's half of SENSE: the coil maps, and the transform along the read axis.
+"""The image half of SENSE: the coil maps, the deapodisation, and the FFT along the read axis.
 
 Coils are the innermost axis, so eight of them share every instruction. Arrays are flat float32 views of complex ones.
-`hybrid` is [read frequency, row of the image, coil]. Each kernel does the rows `start:stop`.
+`hybrid` is the hybrid space [read frequency, row of the image, coil]. Each kernel does the rows `start:stop`.
 """
 
 from typing import NamedTuple
@@ -24,22 +24,25 @@ from nrmc_core.operators.cpu.simd import (
 )
 
 ROWS_AT_ONCE = 8
-"""So that `hybrid` is visited in runs."""
+"""The rows that are transformed together, so that `hybrid` is visited in runs of as many cache lines. It affects only
+speed, and their buffer should fit into the cache.
+"""
 
 
 class Maps(NamedTuple):
-    """Up to eight neighbouring coils of maps whose last axis is the coil, and the deapodisation."""
+    """A group of up to eight neighbouring coils, out of maps whose last axis is the coil, with the deapodisation."""
 
     values: Array
     pitch: int
     first: int
-    """Both count floats."""
+    """The offset of the group's first coil within a voxel. Like `pitch`, the step between voxels, it counts floats."""
     row_scales: Array
     column_scales: Array
 
 
 @kernel
 def expand_rows(start: int, stop: int, image: Array, maps: Maps, hybrid: Array, plan: LinePlan) -> None:
+    """Multiply rows of the image by the maps and the deapodisation, and write their padded FFTs into `hybrid`."""
     pitch, plane, width = line_pitch(plan), len(hybrid) // plan.length, len(plan.inputs)
     lines, scratch = aligned_empty(ROWS_AT_ONCE * pitch), np.empty(FLOATS, np.float32)
     for first in range(start, stop, ROWS_AT_ONCE):
@@ -63,7 +66,7 @@ def expand_rows(start: int, stop: int, image: Array, maps: Maps, hybrid: Array, 
 
 @kernel
 def combine_rows(start: int, stop: int, image: Array, maps: Maps, hybrid: Array, plan: LinePlan) -> None:
-    """The adjoint of `expand_rows`, added to the image. Unused lanes of `hybrid` hold zeros."""
+    """Add the adjoint of `expand_rows` to the image, which sums over coils. Unused lanes of `hybrid` hold zeros."""
     pitch, plane, width = line_pitch(plan), len(hybrid) // plan.length, len(plan.outputs)
     lines, scratch = aligned_empty(ROWS_AT_ONCE * pitch), np.empty(FLOATS, np.float32)
     for first in range(start, stop, ROWS_AT_ONCE):

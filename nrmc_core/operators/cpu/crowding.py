@@ -1,4 +1,4 @@
-"""How crowded k-space is about each sample: real weights, spread onto a grid and read back by a four-cell kernel."""
+"""The sampling density about each sample, which is the denominator of Pipe and Menon's iteration."""
 
 import numpy as np
 
@@ -8,12 +8,15 @@ from nrmc_core.operators.cpu.simd import element, kernel, lane_sum, load_two, st
 from nrmc_core.runtime.threads import parallel_ranges
 
 WIDTH = 4
+"""The support of the cubic B-spline, in cells."""
 
 
 class Crowding:
-    """For `cycles` [sample, 3], as shares of `cells`, whose kernels stay within those. `table` is [phase, 4].
+    """Computes `G G^T w`: it spreads real weights w onto a grid, and interpolates the grid at the same samples.
 
-    It takes and gives one value a sample, in an order of its own: `origin` is each one's index in `cycles`.
+    `cycles` [sample, 3] are positions as shares of the grid's `cells`, and no kernel may cross the grid's edge. `table`
+    [phase, 4] holds the kernel. The weights and the result are in sorted order, and `origin` gives each one's index in
+    `cycles`.
     """
 
     def __init__(self, cycles: RealArray, cells: Shape, table: RealArray) -> None:

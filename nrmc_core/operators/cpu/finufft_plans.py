@@ -11,7 +11,7 @@ from nrmc_core.operators.linear import LinearOperator
 
 
 class Finufft(LinearOperator):
-    """`Nufft` on the host. Each direction is planned when it is first used."""
+    """The CPU's `Nufft`: FINUFFT's type 2 forward, and its type 1 as the adjoint. Each is planned on first use."""
 
     def __init__(
         self, shape: Shape, trajectory: RealArray, tolerance: float, oversampling: float, threads: int

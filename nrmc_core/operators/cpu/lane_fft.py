@@ -43,7 +43,10 @@ class LinePlan(NamedTuple):
 
 @cache
 def line_plans(size: int, length: int, sign: float = -1.0) -> tuple[LinePlan, LinePlan]:
-    """From `size` centred elements to `length`, and the adjoint. `length` has the factors 2, 3 and 5 only."""
+    """Plan the FFT of `size` centred elements, zero-padded to `length`, and its adjoint.
+
+    `length` may have the prime factors 2, 3 and 5 only. `sign` is that of the forward transform's exponent.
+    """
     radices: list[int] = []
     for radix in (4, 6, 2, 3, 5):
         while length // math.prod(radices) % radix == 0:
@@ -116,7 +119,7 @@ def _radix5(line: Array, at: int, gap: int, twiddles: Array, turn: int, quarter:
 
 @inlined
 def _radix6(line: Array, at: int, gap: int, twiddles: Array, turn: int, quarter: Vector) -> None:
-    """Two and three share no factor, so nothing is twiddled between them."""
+    """A prime-factor butterfly: two and three share no factor, so no twiddle factors lie between them."""
     a, b, c = load_register(line, at), load_register(line, at + gap), load_register(line, at + 2 * gap)
     d, e, f = load_register(line, at + 3 * gap), load_register(line, at + 4 * gap), load_register(line, at + 5 * gap)
     (a, e, c), (d, b, f) = _three(a + d, c + f, e + b, quarter), _three(a - d, c - f, e - b, quarter)
@@ -147,7 +150,7 @@ _pass2, _pass3, _pass4, _pass5, _pass6 = map(_pass_of, range(2, 7), (_radix2, _r
 
 @subroutine
 def transform_line(line: Array, start: int, plan: LinePlan) -> None:
-    """Decimation in frequency, in place, of the vectors from `line[start]` on."""
+    """Transform the vectors from `line[start]` on in place, by a mixed-radix FFT with decimation in frequency."""
     gap, blocks, twiddles = plan.length * FLOATS, np.int64(1), plan.twiddles
     quarter = repeat(load_pair(twiddles, 0), -plan.sign, plan.sign)  # swap(v) * quarter is v times sign * i
     for radix in plan.radices:
@@ -175,13 +178,13 @@ def clear_padding(line: Array, start: int, plan: LinePlan) -> None:
 
 @inlined
 def line_pitch(plan: LinePlan) -> int:
-    """Floats from one line of a buffer to the next. An odd count of vectors spreads them over the cache's sets."""
+    """Return the floats from one line to the next. An odd count of vectors spreads lines over the cache's sets."""
     return (plan.length | 1) * FLOATS
 
 
 @register_jitable
 def aligned_empty(count: int) -> Array:
-    """float32 that start on a cache line. Outside a kernel, NumPy's allocator gives them large pages."""
+    """Allocate `count` float32 that start on a cache line. Outside a kernel, NumPy gives them large pages."""
     array = np.empty(count + FLOATS, np.float32)
     skip = (FLOATS - np.int64(array.ctypes.data) // 4 % FLOATS) % FLOATS
     return array[skip : skip + count]

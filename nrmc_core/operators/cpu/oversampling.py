@@ -25,11 +25,13 @@ from nrmc_core.runtime.threads import parallel_ranges
 Plans: TypeAlias = tuple[LinePlan, ...]
 
 LINES_AT_ONCE = 8
-"""Neighbouring lines fetched together, so that strided reads come in runs."""
+"""The neighbouring lines that are fetched together, so that strided reads come in runs. It affects only speed, and
+their buffer should fit into the cache.
+"""
 
 
 class _Axis(NamedTuple):
-    """For each frequency, from the lowest up."""
+    """For each frequency from the lowest up: its index in the image's FFT and in the padded one, and its scale."""
 
     in_spectrum: Array
     in_grid: Array
@@ -38,7 +40,10 @@ class _Axis(NamedTuple):
 
 @dataclass
 class Oversampling(LinearOperator):
-    """From an image to the grid that `Interpolation` reads. Equal ones are shared by `stack`."""
+    """Takes an image to the finer grid that `Interpolation` reads.
+
+    It does not depend on the field. As a dataclass it compares equal among warps, so `stack` applies it only once.
+    """
 
     input_shape: Shape
     kernel: GriddingKernel
@@ -81,7 +86,10 @@ class Oversampling(LinearOperator):
 def _transform_columns(
     start: int, stop: int, source: Array, sources: Array, target: Array, targets: Array, plan: LinePlan
 ) -> None:
-    """Along slice or phase, where eight neighbouring cells make one vector. The offsets are those of column 0."""
+    """Transform along slice or phase, where eight neighbouring cells along read make one vector.
+
+    `sources` and `targets` are the offsets of the elements of column 0.
+    """
     pitch = line_pitch(plan)
     lines = aligned_empty(LINES_AT_ONCE * pitch)
     for first in range(start, stop, LINES_AT_ONCE):
@@ -105,7 +113,7 @@ def _transform_columns(
 def _expand_planes(
     start: int, stop: int, spectrum: Array, grid: Array, pitch: int, axes: tuple[_Axis, ...], plans: Plans
 ) -> None:
-    """Along read, where eight rows make one vector, and then along phase."""
+    """Deapodise and pad planes of the spectrum, and transform them along read, eight rows at a time, and phase."""
     slices, rows, columns = axes
     height, width, plan = len(rows.scales), len(columns.scales), plans[2]
     line, landed = aligned_empty(line_pitch(plan)), plan.outputs[np.arange(pitch // 2) % plan.length]

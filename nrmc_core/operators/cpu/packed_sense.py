@@ -17,7 +17,7 @@ from nrmc_core.runtime.threads import parallel_ranges
 
 
 class _Workspace:
-    """The coils' images, transformed along one axis. It is large, so live operators of one size take turns with it."""
+    """A buffer for the coils' images in hybrid space. It is large, so operators of one size take turns with it."""
 
     def __init__(self, floats: int) -> None:
         self.hybrid = aligned_empty(floats)
@@ -29,7 +29,10 @@ _workspaces_lock = threading.Lock()
 
 
 class PackedSense(LinearOperator):
-    """`Sense`, with the `roots` [sample] of its weights. Maps that are coil-last in memory are used without a copy."""
+    """The CPU's `Sense`. `roots` [sample] are the square roots of the density weights.
+
+    Maps that are coil-last in memory are used without a copy, and the output is coil-last in memory too.
+    """
 
     def __init__(
         self, coil_maps: ComplexArray, trajectory: RealArray, roots: RealArray, kernel: GriddingKernel
@@ -69,7 +72,7 @@ class PackedSense(LinearOperator):
         return image
 
     def _sampled(self, image: ComplexArray, maps: Maps) -> ComplexArray:
-        """[sample, lane]. Lanes beyond the last coil mean nothing."""
+        """Return the k-space [sample, lane] of one group of coils. Lanes beyond the last coil mean nothing."""
         data, hybrid, plans = aligned_empty(self.output_shape[1] * FLOATS), self._workspace.hybrid, self._forward_plans
         with self._workspace.lock:
             parallel_ranges(expand_rows, self._rows, as_floats(image), maps, hybrid, plans[2])

@@ -29,11 +29,13 @@ from nrmc_core.operators.taps import PHASE_BITS, PHASES
 from nrmc_core.runtime.threads import parallel_ranges
 
 RUN = 256
-"""Points that are located together."""
+"""The points whose cells are located in one vectorised loop. It affects only speed: their offsets take 8 kB, and should
+stay in the first-level cache.
+"""
 
 
 class Interpolation(LinearOperator):
-    """From a periodic grid to `positions` [3, ...], in cells. The input is `grid_shape` with the repeated cells.
+    """Interpolates a periodic grid at `positions` [3, ...], in cells. Its input shape is `with_repeats(grid_shape)`.
 
     `table` [phase, 8] holds the weights of `width` cells; see `GriddingKernel`.
     """
@@ -58,7 +60,7 @@ class Interpolation(LinearOperator):
 
 
 def with_repeats(grid_shape: Shape) -> Shape:
-    """Rows are also rounded up to whole vectors."""
+    """Return the grid's shape with eight repeated cells after each row, rounded up to whole vectors."""
     return (*grid_shape[:-1], _row_cells(grid_shape[-1]))
 
 
@@ -87,7 +89,7 @@ def _locate_run(first: int, stop: int, shape: Shape, positions: Array, width: in
 
 @inlined
 def _fixed(positions: Array, at: int, width: int) -> Any:
-    """As in `locate`, in 32 bits. What those cannot hold lies outside the grid either way."""
+    """Return a kernel's start in fixed point, as `locate` does, but in 32 bits. What is clipped is off the grid."""
     scaled = min(max(element(positions, at) * np.float32(PHASES), np.float32(-1e9)), np.float32(2e9))
     return np.int32(np.int32(np.rint(scaled)) - np.int32((width - 2) * (PHASES // 2)))
 

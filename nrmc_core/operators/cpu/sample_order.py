@@ -11,18 +11,18 @@ from nrmc_core.runtime.threads import parallel_ranges
 
 
 class SampleOrder(NamedTuple):
-    """Sorted by the first cell under their kernel: along the last axis, and then along the middle one."""
+    """Samples sorted by the first cell under their kernel: along the last axis, and then along the middle one."""
 
     places: Array
     """Four int16 each: the first cell along the first axis, then the kernel's phase along each axis."""
     origin: Array
-    """Each one's index before the sort."""
+    """Each sample's index before the sort."""
     starts: Array
     """The first sample of each (last, middle) cell, then their count."""
 
 
 def sample_order(cycles: RealArray, shape: Shape, width: int) -> SampleOrder:
-    """For `cycles` [sample, 3] of a periodic grid of `shape`, and a kernel that is `width` cells wide."""
+    """Sort positions `cycles` [sample, 3], given as shares of a periodic grid, for a kernel of `width` cells."""
     places, lines = np.empty((len(cycles), 4), np.int16), np.empty(len(cycles), np.int32)
     parallel_ranges(_locate, len(cycles), np.ascontiguousarray(cycles, np.float32), shape, width, places, lines)
     origin, starts = _counting_sort(lines, shape[2] * shape[1])

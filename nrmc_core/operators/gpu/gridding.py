@@ -8,7 +8,7 @@ from nrmc_core.runtime import backend
 
 
 class Gridding:
-    """Between a periodic grid of `cells` and scattered points, for several channels at once.
+    """Interpolates a periodic grid of `cells` at scattered points, or spreads them onto it, for several channels.
 
     A grid is [*cells, channel] and the values are [point, channel], both C-contiguous, and both float32 or both
     complex64. The values may have more channels than the grid, whose own then start at `first`. The points are not
@@ -26,11 +26,11 @@ class Gridding:
         self._geometry = positions, self._points, weights, backend.constant_for(positions, table)
 
     def interpolate(self, grid: Array, values: Array, first: int = 0) -> None:
-        """Overwrite those channels of the `values`."""
+        """Interpolate the `grid` at the points, and overwrite the channels of `values` from `first` on."""
         self._run("interpolate", grid, values, first)
 
     def spread(self, grid: Array, values: Array, first: int = 0) -> None:
-        """The adjoint, added to the `grid`."""
+        """Add the adjoint of `interpolate` to the `grid`."""
         self._run("spread", grid, values, first)
 
     def _run(self, name: str, grid: Array, values: Array, first: int) -> None:
@@ -41,7 +41,7 @@ class Gridding:
 
 
 def positions_in(cells: Shape, cycles: RealArray) -> RealArray:
-    """[3, point] float32 in cells, for `cycles` [point, 2 or 3] along the grid's last axes."""
+    """Convert `cycles` [point, 2 or 3], which are shares of the grid's last axes, to [3, point] float32 in cells."""
     positions: RealArray = backend.namespace(cycles).zeros((3, len(cycles)), np.float32)
     for axis in range(-cycles.shape[1], 0):
         positions[axis] = cycles[:, axis] * np.float32(cells[axis])

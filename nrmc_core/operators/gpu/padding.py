@@ -8,7 +8,7 @@ from nrmc_core.operators.taps import GriddingKernel
 from nrmc_core.runtime import backend
 
 GRID_AXES = 0, 1, 2
-"""Those that are transformed. The last is the coil."""
+"""The spatial axes of a grid, which the FFT transforms. The fourth axis is the coil."""
 _ONE_COIL = range(1)
 
 
@@ -29,14 +29,14 @@ class Padding:
         self._scales = np.concatenate([kernel.deapodisation(np.arange(n) - n // 2, length) for n, length in sizes])
 
     def expand(self, image: ComplexArray, group: range = _ONE_COIL) -> ComplexArray:
-        """A new grid."""
+        """Return a new zero-padded grid that holds the image times the deapodisation and the maps of `group`."""
         xp = backend.namespace(image)
         grid: ComplexArray = xp.empty((*self.cells, len(group)), np.complex64)
         self._run("expand", self.cells, len(group), xp.ascontiguousarray(image), grid, group)
         return grid
 
     def combine(self, grid: ComplexArray, image: ComplexArray, group: range = _ONE_COIL) -> None:
-        """The adjoint, added to a C-contiguous `image`."""
+        """Add the adjoint of `expand`, which sums over the coils, to a C-contiguous `image`."""
         self._run("combine", self._voxels, 1, image, backend.namespace(grid).ascontiguousarray(grid), group)
 
     def _run(self, name: str, items: Shape, lanes: int, image: ComplexArray, grid: ComplexArray, group: range) -> None:

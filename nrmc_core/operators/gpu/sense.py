@@ -12,7 +12,9 @@ from nrmc_core.operators.taps import GriddingKernel
 from nrmc_core.runtime import backend
 
 LARGEST_GROUP = 8
-"""As on the CPU. A cell then holds 64 bytes in a row, which a GPU reads whole. It has not been tuned on one."""
+"""The most coils that share a grid, which is the CPU's number. A cell then holds 64 bytes in a row, which a GPU reads
+whole. It has not been tuned on one.
+"""
 GRID_SHARE = 1 / 8
 """The most of the card's memory that a group's grid may take; cuFFT may need as much again to work in. On a card of
 8 GB, this allows eight coils at the paper's size."""
@@ -21,14 +23,14 @@ MOST_ELEMENTS = 2**31 - 1
 
 
 def coil_groups(coils: int, cells: Shape) -> list[range]:
-    """The coils that share an oversampled grid of `cells`. The larger the grid, the fewer they are."""
+    """Split the coils into groups that share a grid of `cells`. The larger the grid, the smaller a group."""
     elements = min(int(GRID_SHARE * backend.device_bytes()) // 8, MOST_ELEMENTS)
     size = min(max(elements // math.prod(cells), 1), LARGEST_GROUP)
     return [range(first, min(first + size, coils)) for first in range(0, coils, size)]
 
 
 class _CoilNufft:
-    """Between an image and its samples as [sample, coil]."""
+    """The NUFFT of an image times each coil's map, with the samples as [sample, coil]."""
 
     def __init__(
         self, shape: Shape, maps: ComplexArray | None, trajectory: RealArray, roots: RealArray | None,
@@ -59,7 +61,10 @@ class _CoilNufft:
 
 
 class GroupedSense(LinearOperator):
-    """`Sense`, with the `roots` [sample] of its weights. Maps that are coil-last in memory are used without a copy."""
+    """The GPU's `Sense`. `roots` [sample] are the square roots of the density weights.
+
+    Maps that are coil-last in memory are used without a copy, and the output is coil-last in memory too.
+    """
 
     def __init__(
         self, coil_maps: ComplexArray, trajectory: RealArray, roots: RealArray, kernel: GriddingKernel
@@ -77,7 +82,7 @@ class GroupedSense(LinearOperator):
 
 
 class DeviceNufft(LinearOperator):
-    """`Nufft`, as SENSE with one uniform coil."""
+    """The GPU's `Nufft`, which is SENSE with one uniform coil."""
 
     def __init__(self, shape: Shape, trajectory: RealArray, kernel: GriddingKernel) -> None:
         self.input_shape, self.output_shape = shape, (len(trajectory),)

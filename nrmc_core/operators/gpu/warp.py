@@ -15,7 +15,10 @@ from nrmc_core.runtime import backend
 
 @dataclass
 class DeviceOversampling(LinearOperator):
-    """FFT, deapodise, zero-pad, inverse FFT: from an image to a grid [*cells, 1]. Equal ones are shared by `stack`."""
+    """Takes an image to a finer grid [*cells, 1]: FFT, deapodise, zero-pad, inverse FFT.
+
+    It does not depend on the field. As a dataclass it compares equal among warps, so `stack` applies it only once.
+    """
 
     input_shape: Shape
     kernel: GriddingKernel
@@ -36,7 +39,7 @@ class DeviceOversampling(LinearOperator):
 
 
 class DeviceInterpolation(LinearOperator):
-    """From that grid to `positions` [3, *image shape], which are C-contiguous float32 and in cells."""
+    """Interpolates the oversampled grid at `positions` [3, *image shape], which are C-contiguous float32 in cells."""
 
     def __init__(self, positions: RealArray, cells: Shape, kernel: GriddingKernel) -> None:
         self.input_shape, self.output_shape = (*cells, 1), positions.shape[1:]
