@@ -1,1 +1,1 @@
-"""What the scan says about its own coils and sampling."""
+"""Calibration from the scan's own data: virtual coils, coil maps and density weights."""

@@ -11,10 +11,18 @@ from nrmc_core.runtime.threads import parallel_map, thread_count
 from nrmc_core.solvers.cg import conjugate_gradient
 
 RIDGE = 1e-3
+"""The weight of the Tikhonov penalty. Density weights put the eigenvalues of sampled k-space near 1, so it biases an
+image by about 0.1%. It is a judgement: far below 1, and no smaller than the NUFFT's error of 1e-3, which could
+otherwise make the normal operator indefinite.
+"""
 
 
 class CoilImages:
-    """The normal operator is a convolution on a doubled grid, so the samples are gridded only once."""
+    """Solves `(F^H W F + RIDGE) x = F^H W y` for each coil's data y, by conjugate gradients.
+
+    F is the NUFFT, and W holds the density weights. F^H W F is a convolution with the point-spread function, and so is
+    applied by FFTs on a grid of twice the size (Toeplitz embedding). The samples are therefore gridded only once.
+    """
 
     def __init__(self, data: ComplexArray, trajectory: RealArray, shape: Shape, place: Place = backend.to_host) -> None:
         """`data` is [coil, sample], and `trajectory` [sample, 3] in cycles per voxel. `solve` works at `place`.
@@ -24,8 +32,10 @@ class CoilImages:
         """
         weights = density_weights(shape, trajectory)
         self._shape, self._doubled = shape, tuple(2 * n if n > 1 else 1 for n in shape)
-        spread = Nufft(self._doubled, trajectory, threads=1).adjoint(weights)
-        self._response = place(backend.fft(np.fft.ifftshift(spread)).real / np.float32(spread.size))
+        point_spread = Nufft(self._doubled, trajectory, threads=1).adjoint(weights)
+        self._transfer_function = place(
+            backend.fft(np.fft.ifftshift(point_spread)).real / np.float32(point_spread.size)
+        )
 
         def gridded(coils: range) -> list[ComplexArray]:
             nufft = Nufft(shape, trajectory, threads=1)
@@ -38,7 +48,11 @@ class CoilImages:
         self._gridded: ComplexArray = place(np.stack(images))
 
     def solve(self, iterations: int, support: RealArray | None = None) -> ComplexArray:
-        """[coil, slice, phase, read]. `support`, from 0 to 1, says how readily each voxel takes up signal."""
+        """Return the images [coil, slice, phase, read] after so many `iterations`.
+
+        A `support` s [slice, phase, read], from 0 to 1, turns the penalty into `RIDGE |x / s|^2`. A voxel then takes up
+        signal less readily where s is small, and none where it is 0.
+        """
         if support is None:
             return conjugate_gradient(lambda x: self._convolved(x) + RIDGE * x, self._gridded, iterations)
         return support * conjugate_gradient(
@@ -46,9 +60,10 @@ class CoilImages:
         )
 
     def _convolved(self, images: ComplexArray) -> ComplexArray:
+        """Apply F^H W F: zero-pad, multiply by the transfer function in k-space, and crop."""
         inside, axes = (slice(None), *(slice(n) for n in self._shape)), (1, 2, 3)
         padded = backend.namespace(images).zeros((len(images), *self._doubled), np.complex64)
         padded[inside] = images
         spectrum = backend.fft(padded, axes, overwrite=True)
-        spectrum *= self._response
+        spectrum *= self._transfer_function
         return backend.fft(spectrum, axes, inverse=True, overwrite=True)[inside]

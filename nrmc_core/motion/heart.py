@@ -12,12 +12,18 @@ from nrmc_core.data.scan import Grid
 from nrmc_core.errors import InputError
 from nrmc_core.settings import TrackingOptions
 
-THINNER_THAN_A_CHAMBER_MM = 16.0
+OPENING_MM = 16.0
+"""The width of the morphological opening that isolates the blood pool. It is a judgement: thicker than vessels and
+layers of fat, and thinner than a chamber.
+"""
 CHAMBER_SPACING_MM = 20.0
+"""The standard deviation of the Gaussian that merges the chambers into one peak. It is a judgement of about half the
+distance between their centres, which is where two equal Gaussians become one.
+"""
 
 
 def heart_region(inavs: Sequence[RealArray], grid: Grid, options: TrackingOptions) -> HeartRegion:
-    """The region that the options give or, failing that, the one found in `inavs` [slice, phase, read]."""
+    """Return the ball to track: the one that the options give, or else that found in `inavs` [slice, phase, read]."""
     if options.region == "whole":
         return HeartRegion((0.0, 0.0, 0.0), round(math.hypot(*grid.fov_mm) / 2, 1))
     centre = options.heart_centre_mm[::-1] or _find_centre(inavs, grid, options.heart_radius_mm)
@@ -39,25 +45,28 @@ def check_heart_options(grid: Grid, options: TrackingOptions) -> None:
 
 
 def recentred(heart: HeartRegion, image: RealArray, grid: Grid) -> HeartRegion:
-    """On the bright blood that lies in or near it, in another `image` [slice, phase, read]."""
-    return HeartRegion(_middle(_blood(image, grid), grid, heart.centre_mm, heart.radius_mm), heart.radius_mm)
+    """Move the region to the centre of the bright blood in or near it, in another `image` [slice, phase, read]."""
+    return HeartRegion(
+        _centre_of_mass(_blood_pool(image, grid), grid, heart.centre_mm, heart.radius_mm), heart.radius_mm
+    )
 
 
 def distance_from(centre_mm: Sequence[float], axes_mm: Sequence[RealArray]) -> RealArray:
-    """[slice, phase, read] in mm."""
+    """Return each voxel's distance [slice, phase, read] from a point, in mm."""
     offsets = np.meshgrid(*(axis - at for axis, at in zip(axes_mm, centre_mm, strict=True)), indexing="ij", sparse=True)
     return np.sqrt(sum(offset**2 for offset in offsets))
 
 
 def soft_ball(heart: HeartRegion, axes_mm: Sequence[RealArray]) -> RealArray:
-    """[slice, phase, read] weights that fall from 1 to 0 between 0.9 and 1.1 times its radius."""
+    """Return weights [slice, phase, read] that fall from 1 to 0 between 0.9 and 1.1 times the region's radius."""
     return np.clip(5 * (1.1 - distance_from(heart.centre_mm, axes_mm) / heart.radius_mm), 0, 1)
 
 
 def _find_centre(inavs: Sequence[RealArray], grid: Grid, radius_mm: float) -> tuple[float, ...]:
+    """Return the centre, in mm, of the largest blood pool that moves from one iNAV to the next."""
     images = np.array(inavs[:: max(1, len(inavs) // 64)], np.float32)
     mean, spacing = images.mean(axis=0), CHAMBER_SPACING_MM / grid.voxel_mm
-    blood = _blood(mean, grid)
+    blood = _blood_pool(mean, grid)
 
     # Change over time, per unit of edge strength, is the size of the motion. Anything near the largest counts fully.
     edges = ndimage.gaussian_filter(ndimage.gaussian_gradient_magnitude(mean, 0.7) ** 2, spacing / 2)
@@ -65,18 +74,20 @@ def _find_centre(inavs: Sequence[RealArray], grid: Grid, radius_mm: float) -> tu
     blood *= np.minimum(travel / (0.5 * travel.max()), 1) if travel.any() else 1
 
     peak = np.unravel_index(ndimage.gaussian_filter(blood, spacing, mode="constant").argmax(), grid.shape)
-    return _middle(blood, grid, [axis[index] for axis, index in zip(grid.axes_mm(), peak, strict=True)], radius_mm)
+    peak_mm = [axis[index] for axis, index in zip(grid.axes_mm(), peak, strict=True)]
+    return _centre_of_mass(blood, grid, peak_mm, radius_mm)
 
 
-def _blood(image: RealArray, grid: Grid) -> RealArray:
+def _blood_pool(image: RealArray, grid: Grid) -> RealArray:
+    """Return a weight from 0 to 1 for what is both bright and bulky. The cube favours blood over muscle and liver."""
     # An opening removes what is bright but thin: the chest wall, fat and vessels.
-    size = np.maximum(np.rint(THINNER_THAN_A_CHAMBER_MM / grid.voxel_mm).astype(int), 1)
+    size = np.maximum(np.rint(OPENING_MM / grid.voxel_mm).astype(int), 1)
     bulk: RealArray = ndimage.grey_opening(ndimage.gaussian_filter(image, 0.7), size=tuple(size))
     return (bulk / bulk.max()) ** 3
 
 
-def _middle(blood: RealArray, grid: Grid, centre: Sequence[float], radius_mm: float) -> tuple[float, ...]:
-    """From one chamber to the middle of all."""
+def _centre_of_mass(blood: RealArray, grid: Grid, centre: Sequence[float], radius_mm: float) -> tuple[float, ...]:
+    """Move a ball to the centre of mass of the `blood` within it, five times over, which is known as mean shift."""
     axes = grid.axes_mm()
     for _ in range(5):
         if not (near := blood * (distance_from(centre, axes) < radius_mm)).any():

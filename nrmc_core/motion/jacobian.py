@@ -1,4 +1,4 @@
-"""How a field changes volume."""
+"""The local change of volume under a displacement field."""
 
 import numpy as np
 
@@ -7,7 +7,10 @@ from nrmc_core.data.scan import Grid
 
 
 def jacobian_determinant(field_mm: RealArray, grid: Grid) -> RealArray:
-    """[slice, phase, read] of r + field(r), for `field_mm` [3, ...] on `grid`; zero or less where it folds."""
+    """Return `det(I + grad u)` [slice, phase, read] for the field u, `field_mm` [3, ...], by finite differences.
+
+    It is 1 where the field keeps volume, and zero or less where it folds.
+    """
 
     def entry(component: int, axis: int) -> RealArray:
         part, size_mm = field_mm[component], float(grid.voxel_mm[axis])

@@ -5,18 +5,31 @@ import numpy as np
 from nrmc_core.arrays import Mask, RealArray
 
 PREMATURE = 0.72
-"""Of the usual interval between beats."""
+"""A beat is premature if it comes before this share of the median R-R interval. It is a judgement: below the normal
+variation of sinus rhythm, and above the interval of an ectopic beat, which the simulator puts at 0.6.
+"""
 NEIGHBOURS = 4
+"""The beats that each is compared with. Four are the fewest that still leave two to average once each voxel's highest
+and lowest are dropped.
+"""
 FEWEST_BEATS = 2 * NEIGHBOURS + 1
-"""Fewer do not show what is usual."""
-UNLIKE_FACTOR = 2.5
+"""The fewest beats that show what is usual: each beat's neighbours must be at most half of the others."""
+OUTLIER_FACTOR = 2.5
+"""A beat is an outlier above this multiple of the median mismatch. It is a judgement: above the mismatch of an ordinary
+deep breath, which has few close neighbours, and below that of a cough.
+"""
 SMALLEST_MISMATCH = 0.04
-"""Relative to the image; below this, a beat is as good as any, however clean the others are."""
+"""The relative mismatch below which a beat is kept, however clean the others are. It is a judgement of what is too
+small to harm the image.
+"""
 LARGEST_SHARE = 0.25
+"""The largest share of the beats that one rule may reject. It is a judgement: outliers must be a clear minority for the
+median to be usual, and each lost beat leaves a gap in k-space.
+"""
 
 
 def premature(times_s: RealArray) -> Mask:
-    """[beat] whether each came early."""
+    """Return a mask [beat] of the premature beats, from their trigger times."""
     early = np.zeros(len(times_s), bool)
     if len(times_s) >= FEWEST_BEATS:
         intervals_s = np.diff(times_s)
@@ -26,7 +39,10 @@ def premature(times_s: RealArray) -> Mask:
 
 
 def at_usual_rhythm(hearts: RealArray, times_s: RealArray) -> RealArray:
-    """`hearts` [beat, voxel] without what follows the length of the beat before: water recovers slower than fat."""
+    """Regress the length of the preceding R-R interval out of the images `hearts` [beat, voxel].
+
+    Water recovers more slowly than fat, so that interval changes an image's contrast even if nothing moves.
+    """
     if len(times_s) < FEWEST_BEATS or not (usual_s := np.median(np.diff(times_s))) > 0:
         return hearts
     longer = np.clip(np.diff(times_s, prepend=times_s[0] - usual_s) / usual_s - 1, PREMATURE - 1, 1 - PREMATURE)
@@ -36,7 +52,11 @@ def at_usual_rhythm(hearts: RealArray, times_s: RealArray) -> RealArray:
 
 
 def unlike_others(shifts_mm: RealArray, hearts: RealArray) -> Mask:
-    """[beat] whether each looks unusual. `hearts` is [beat, voxel]: images of the heart region, aligned."""
+    """Return a mask [beat] of the beats whose image differs from those at a like respiratory position.
+
+    `hearts` [beat, voxel] holds aligned images of the heart region, and `shifts_mm` [beat, 3] their positions. The
+    mismatch is `|h - m| / |m|`, where m is the median image of the nearest `NEIGHBOURS`.
+    """
     if len(hearts) < FEWEST_BEATS:
         return np.zeros(len(hearts), bool)
     # Breathing deforms the heart too, so each beat is compared with those at the nearest positions.
@@ -50,14 +70,17 @@ def unlike_others(shifts_mm: RealArray, hearts: RealArray) -> Mask:
 
 
 def far_out(mismatch: RealArray) -> Mask:
-    """[beat] from the share of each one's signal that the others do not explain."""
+    """Return a mask [beat] of the outliers in `mismatch`, the share of each signal that the others do not explain."""
     usual, high = np.quantile(mismatch, (0.5, 1 - LARGEST_SHARE)).tolist()
-    far: Mask = mismatch > max(UNLIKE_FACTOR * usual, SMALLEST_MISMATCH, high)
+    far: Mask = mismatch > max(OUTLIER_FACTOR * usual, SMALLEST_MISMATCH, high)
     return far
 
 
 def correlations(hearts: RealArray) -> RealArray:
-    """[beat] of each of `hearts` [beat, voxel] with the mean of the others; with itself, noise would match too."""
+    """Return the Pearson correlation [beat] of each of `hearts` [beat, voxel] with the mean of the others.
+
+    The beat itself is left out of that mean, since its noise would match too.
+    """
 
     def standardised(rows: RealArray) -> RealArray:
         rows = rows - rows.sum(axis=1, keepdims=True) / max(rows.shape[1], 1)

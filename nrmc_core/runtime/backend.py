@@ -36,22 +36,24 @@ def namespace(array: Array | Scalar) -> ModuleType:
 
 
 def to_host(array: ArrayOf[Element]) -> ArrayOf[Element]:
+    """Return `array` as a NumPy array, which is a copy only if it was on the GPU."""
     return array if on_host(array) else cast(Any, array).get()
 
 
 def to_device(array: ArrayOf[Element]) -> ArrayOf[Element]:
+    """Return `array` on the GPU, in C order."""
     import cupy
 
     return cupy.asarray(array, order="C")
 
 
 def to_device_of(other: Array, array: ArrayOf[Element]) -> ArrayOf[Element]:
-    """`array` on the device, CPU or GPU, that holds `other`."""
+    """Return `array` on the device, CPU or GPU, that holds `other`."""
     return to_host(array) if on_host(other) else namespace(other).asarray(array)
 
 
 def constant_for(other: Array, table: ArrayOf[Element]) -> ArrayOf[Element]:
-    """The same for a small host `table` that nobody writes to. Equal tables are uploaded only once."""
+    """Return a small, constant host `table` on the device that holds `other`. Equal tables are uploaded only once."""
     if on_host(other):
         return table
     return _uploaded(cast(Any, other).device.id, table.tobytes(), table.dtype, table.shape)
@@ -76,7 +78,7 @@ def fft(array: Array, axes: Shape | None = None, *, inverse: bool = False, overw
 
 
 def dot(a: Array, b: Array) -> Scalar:
-    """The real part of <a, b>. Partial sums are added in double precision, which solvers need near their end."""
+    """Return the real part of <a, b>. Partial sums are added in double precision, which solvers need to converge."""
     xp = namespace(a)
     a, b = (xp.ascontiguousarray(part).reshape(-1) for part in (a, b))
     a, b = a.view(a.real.dtype), b.view(b.real.dtype)
@@ -94,13 +96,13 @@ def row_dots(a: RealArray, b: RealArray) -> RealArray:
 
 
 def ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
-    """Their quotient, or 0 for a denominator of 0, as a factor that leaves an array in single precision."""
+    """Return the quotient, or 0 for a denominator of 0, as a factor that leaves an array in single precision."""
     quotient = numerator * (denominator != 0) / (denominator + (denominator == 0))
     return quotient if on_host(quotient) else quotient.astype(np.float32)
 
 
 def fetched(*scalars: Scalar) -> list[float]:
-    """The values of scalars that share a device, in one transfer."""
+    """Bring scalars that share a device to the host, in one transfer."""
     return to_host(namespace(scalars[0]).stack(scalars)).tolist() if scalars else []
 
 
@@ -119,14 +121,14 @@ def describe_gpu() -> str | None:
 
 
 def device_bytes() -> int:
-    """All of the GPU's memory."""
+    """Return the size of the GPU's memory."""
     import cupy
 
     return int(cupy.cuda.runtime.memGetInfo()[1])
 
 
 def free_device_bytes() -> int:
-    """What new arrays could take, which includes the blocks that CuPy keeps for reuse."""
+    """Return the GPU memory that new arrays could take, which includes the blocks that CuPy keeps for reuse."""
     import cupy
 
     return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())

@@ -9,22 +9,29 @@ from nrmc_core.runtime.machine import usable_memory_bytes
 from nrmc_core.settings import Settings
 
 LIBRARIES_BYTES = 0.6e9
+"""An allowance for what does not grow with the scan: the interpreter, the libraries and the compiled kernels."""
 
 
 class TooLargeError(InputError):
-    """The scan would do with more memory."""
+    """The scan needs more memory than can be used."""
 
 
 def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int | None = None) -> int:
-    """The expected peak. Without a count of imaging `samples` a coil, full cones are assumed: about one a voxel."""
+    """Estimate the peak memory of a reconstruction, as so many bytes for each voxel and for each sample.
+
+    `samples` counts the imaging samples of one coil. Without it, fully sampled cones are assumed, which have about one
+    sample a voxel. docs/performance.md compares the estimate with a measured peak.
+    """
     voxels, virtual = math.prod(grid.shape), min(coils, settings.virtual_coils or coils)
     is_large = samples is not None and samples > MOST_HELD
     samples = voxels if samples is None else samples
-    # The maps, the coils' images transformed along one axis, and the solver's images.
+    # In bytes, of which a complex64 takes 8. A voxel has the maps, the coils' images in hybrid space
+    # (eight lanes, oversampled by 1.25 along read), and about a dozen images of the solver.
     per_voxel = 8 * virtual + 82 + 100
     if settings.motion == "nonrigid":  # each state's field and gain, and the warp's oversampled grids
         per_voxel += 16 * (1 if is_large else max(settings.states, settings.bins)) + 80
-    # As received, with the iNAV images; in virtual coils, and weighted; sorted for gridding.
+    # A sample is held as received (with its share of the iNAV images), twice in virtual coils (plain and weighted),
+    # and in the gridding's sorted order.
     per_sample = 8 * coils + 60 + 2 * 8 * virtual + 20
     # With some settings, the coils' covariance or the refinement's history outgrows the final solve.
     covariance = 16 * virtual**2 * math.prod(grid.coarsened(settings.coil_map_resolution_mm).shape)

@@ -22,7 +22,10 @@ _this_thread = threading.local()
 
 @cache
 def thread_count() -> int:
-    """The CPU quota, or fewer if `NRMC_THREADS` says so. FINUFFT, SciPy's FFT, ITK and our kernels all follow it."""
+    """Return the threads to use: the CPU quota, or fewer if `NRMC_THREADS` says so.
+
+    FINUFFT, SciPy's FFT, ITK and our kernels all follow it.
+    """
     asked = os.environ.get("NRMC_THREADS", "").strip()
     if asked and not (asked.isdecimal() and int(asked) > 0):
         raise InputError(f"NRMC_THREADS must be a whole number from 1 up, not {asked!r:.20}.")
@@ -41,12 +44,16 @@ if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's thr
 
 
 def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-    """`function` should release the GIL. Whatever it would run in parallel itself stays on its own thread."""
+    """Apply `function` to the `items` on the pool's threads, and return the results in order.
+
+    `function` should release the GIL. A parallel call from within it runs serially, so the pool cannot deadlock.
+    """
     is_serial = thread_count() == 1 or hasattr(_this_thread, "is_worker")
     return list((map if is_serial else _pool().map)(function, items))
 
 
 def parallel_values(function: Callable[[Item], Value], items: Mapping[Key, Item]) -> dict[Key, Value]:
+    """Apply `function` to the values of a mapping, as `parallel_map` does, and keep the keys."""
     return dict(zip(items, parallel_map(function, items.values()), strict=True))
 
 
@@ -59,7 +66,7 @@ def parallel_ranges(kernel: Callable[..., None], count: int, *arguments: object)
 
 
 class _SerialBlas(ContextDecorator):
-    """BLAS's own workers spin between calls and starve ours, so it runs on one thread while any of our work does."""
+    """Holds BLAS to one thread while any caller is within it. Idle BLAS workers spin, and would starve ours."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -81,7 +88,7 @@ class _SerialBlas(ContextDecorator):
 
 @contextmanager
 def _control_of_blas() -> Iterator[None]:
-    """From threadpoolctl 3.8 on, one thread owns OpenBLAS's limit and others are ignored. Ours take turns with it."""
+    """Let this thread set OpenBLAS's limit. From threadpoolctl 3.8 on, one thread owns it and others are ignored."""
 
     def disown() -> None:
         for library in _libraries().lib_controllers:

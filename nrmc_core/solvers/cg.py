@@ -10,7 +10,7 @@ Vector = TypeVar("Vector", RealArray, ComplexArray)
 
 
 def conjugate_gradient(normal: Callable[[Vector], Vector], right_side: Vector, iterations: int) -> Vector:
-    """Approach the solution of `normal(x) = right_side` from zero.
+    """Solve `normal(x) = right_side` by conjugate gradients, starting from zero.
 
     Args:
         normal: A positive semidefinite operator, as a function that keeps the shape of its argument.
@@ -23,9 +23,9 @@ def conjugate_gradient(normal: Callable[[Vector], Vector], right_side: Vector, i
     x = backend.namespace(right_side).zeros_like(right_side)
     residual, direction = right_side.copy(), right_side.copy()
     energy = backend.dot(residual, residual)
-    rounding = 1e-12 * energy
+    rounding = 1e-12 * energy  # A residual of 1e-6 of the first is near the limit of single precision.
     for _ in range(iterations):
-        # A GPU is not waited for to find that out. It takes its further steps, with a length of 0.
+        # Testing for convergence would stall a GPU, so there the remaining steps are taken with a length of 0.
         if backend.on_host(energy) and energy <= rounding:
             break
         applied = normal(direction)

@@ -1,4 +1,4 @@
-"""The data's part of the cost, and its gradient."""
+"""The data-consistency term `|A x - y|^2 / 2` of a cost, and its gradient."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,16 +17,19 @@ _Equation: TypeAlias = tuple[LinearOperator, ComplexArray]
 
 
 class Descent(NamedTuple):
+    """The direction of steepest descent at some x, and the misfit there."""
+
     direction: ComplexArray
-    """Minus the gradient."""
+    """`A^H (y - A x)`, which is minus the gradient."""
     misfit: float
-    """`|model(x) - data|^2`"""
+    """`|A x - y|^2`, without the factor of a half."""
 
 
 class LeastSquares:
-    """The sum of `|model(x) - data|^2 / 2` over `equations` (model, data). They are worked through one at a time.
+    """The cost `sum_j |A_j x - y_j|^2 / 2` over `equations` (A_j, y_j), which are worked through one at a time.
 
-    Those that are too large to hold come from a function, which is called once for each pass.
+    If they are too large to hold together, pass a function that yields them. It is called once for each pass over the
+    data.
     """
 
     def __init__(self, equations: Sequence[_Equation] | Callable[[], Iterable[_Equation]]) -> None:
@@ -36,15 +39,15 @@ class LeastSquares:
 
     @cached_property
     def back_projection(self) -> ComplexArray:
-        """The descent at zero, which takes half a pass."""
+        """A^H y, which is the descent at zero. It needs only the adjoint, and so half a pass."""
         return self._one_pass().direction
 
     def descent(self, x: ComplexArray) -> Descent:
-        """It takes one pass over the data."""
+        """Return the descent at `x`, which takes one pass over the data."""
         return self._one_pass(x=x)
 
     def descent_from(self, predictions: Iterator[ComplexArray]) -> Descent:
-        """For an `x` whose `model(x)` is known for each equation."""
+        """Return the descent at an x whose `predictions` A_j x are already known, which takes half a pass."""
         return self._one_pass(predictions=predictions)
 
     def _one_pass(self, x: ComplexArray | None = None, predictions: Iterator[ComplexArray] | None = None) -> Descent:
@@ -74,11 +77,12 @@ class LeastSquares:
 
 
 def difference(a: ComplexArray, b: ComplexArray) -> ComplexArray:
-    """`a - b`, with samples kept coil-last in memory. CuPy's own result would be in C order, and so coil-first."""
+    """Return `a - b` with samples kept coil-last in memory. CuPy's own result would be in C order, and
+    so coil-first."""
     return (a.T - b.T).T
 
 
 def energy(array: ComplexArray) -> Scalar:
-    """`|array|^2`, on the array's device."""
+    """Return the squared norm `|array|^2`, on the array's device."""
     array = array.T if array.ndim == 2 else array  # Samples are coil-last in memory.
     return backend.dot(array, array)

@@ -1,4 +1,7 @@
-"""Penalties on an image. `prox(x, step)` minimises `|z - x|^2 / 2 + step * penalty(z)` over z."""
+"""Penalties on an image: l1 in a wavelet basis, and total variation.
+
+A `Prox` is a penalty's proximal operator: `prox(x, step)` minimises `|z - x|^2 / 2 + step * penalty(z)` over z.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -15,6 +18,9 @@ Prox: TypeAlias = Callable[[ComplexArray, float], ComplexArray]
 
 def wavelet_l1(weight: float, shifts: int = 1) -> Prox:
     """The proximal operator of the l1 norm of the wavelet details, for images of any shape.
+
+    It is soft thresholding: each detail c becomes `c max(1 - weight * step / |c|, 0)`, and the coarsest band is kept.
+    Averaging over `shifts` is known as cycle spinning.
 
     Args:
         weight: The norm's factor. In `fista` it is relative to the 99th percentile of the back-projected data.
@@ -43,29 +49,34 @@ def wavelet_l1(weight: float, shifts: int = 1) -> Prox:
 
 
 def lattice_offsets(placement: int, axes: int) -> list[int]:
-    """In voxels. Each axis reads the Gray code of the placement from a bit of its own on.
+    """Return the shift of the wavelet's lattice along each axis, in voxels, for one placement of cycle spinning.
 
-    The first eight placements then hold every mix of odd and even offsets along three axes. The later axes also mix in
-    the placement itself, so that the second placement already moves along all three.
+    Axis a takes the placement's Gray code from bit a on, so the first eight placements hold every mix of odd and even
+    offsets along three axes. The later axes also mix in the placement itself, so that the second placement already
+    moves along all three.
     """
     gray_code = placement ^ (placement >> 1)
     return [gray_code if axis == 0 else (gray_code >> axis) ^ placement for axis in range(axes)]
 
 
 def relative_to_peak(prox: Prox, image: ComplexArray) -> Prox:
-    """The same penalty times the typical peak of `image`, which frees its weight from the scale of the data."""
+    """Scale a penalty by the typical peak of `image`, which frees its weight from the scale of the data."""
     peak = typical_peak(image)
     return lambda x, step: prox(x, peak * step)
 
 
 def typical_peak(image: ComplexArray) -> float:
-    """The 99th percentile of the magnitude, or the maximum where the image is sparser than that."""
+    """Return the 99th percentile of the magnitude, or the maximum if the image is so sparse that the former is 0."""
     xp, magnitude = backend.namespace(image), abs(image)
     return float(xp.percentile(magnitude, 99)) or float(magnitude.max())
 
 
 def total_variation(image: ComplexArray, rounding: float) -> tuple[Scalar, ComplexArray]:
-    """Its value and its gradient, for a periodic image whose steps under `rounding` count quadratically."""
+    """Return the smoothed isotropic total variation, `sum_r sqrt(|D x(r)|^2 + rounding^2)`, and its gradient.
+
+    D takes periodic forward differences along every axis. Differences well below `rounding` count quadratically, which
+    makes the penalty differentiable. The gradient is `D^H (D x / sqrt(|D x|^2 + rounding^2))`.
+    """
     xp = backend.namespace(image)
     steps = [xp.roll(image, -1, axis) - image for axis in range(image.ndim)]
     size = xp.sqrt(sum(step.real**2 + step.imag**2 for step in steps) + rounding**2)

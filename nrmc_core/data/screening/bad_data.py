@@ -13,10 +13,13 @@ from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 
 FEWEST_OPENING_BEATS = 3
+"""The beats from which dead coils and the usual amplitudes are learnt. Three is the fewest in which one bad beat is
+outvoted, and more would delay a streamed scan.
+"""
 
 
 def screen_scan(scan: Scan, keep_spikes: bool, journal: Journal) -> Scan:
-    """A whole scan without its dead coils and spiked readouts. Every beat keeps its index, even if nothing is left."""
+    """Return a whole scan without its dead coils and spiked readouts. Even an emptied beat keeps its index."""
     with_imaging = [index for index, beat in enumerate(scan.beats) if beat.imaging][:FEWEST_OPENING_BEATS]
     bad_data = BadDataFilter(scan.beats[: with_imaging[-1] + 1], scan.grid, scan.inav_grid, keep_spikes)
     beats = [bad_data.clean(beat) for beat in scan.beats]
@@ -27,13 +30,17 @@ def screen_scan(scan: Scan, keep_spikes: bool, journal: Journal) -> Scan:
 
 
 class BadDataFilter:
-    """Set up on the opening beats, of which one must have imaging readouts. Then `clean` each beat, those included."""
+    """Removes dead coils and spiked readouts from a scan, one heartbeat at a time.
+
+    It is set up on the `opening` beats, of which one must have imaging readouts. Then `clean` every beat in order,
+    starting with those.
+    """
 
     def __init__(self, opening: Sequence[Heartbeat], grid: Grid, inav_grid: Grid | None, keep_spikes: bool) -> None:
         imaging = [beat.imaging for beat in opening if beat.imaging]
         inavs = [beat.inav for beat in opening if beat.inav and inav_grid]
         self.alive = ~dead_coils(imaging, grid)
-        """[coil] whether each is kept."""
+        """[coil] whether each coil is kept."""
         self._keep_spikes, self._has_inavs = keep_spikes, inav_grid is not None
         self._imaging = SpikeFinder(grid, [self._live(block) for block in imaging])
         self._inav = SpikeFinder(inav_grid or grid, [self._live(block) for block in inavs])
@@ -42,11 +49,11 @@ class BadDataFilter:
 
     @property
     def left_out(self) -> dict[str, int]:
-        """The readouts so far, by cause."""
+        """The count of readouts that have been left out so far, by cause."""
         return {"spikes": self._spiked_readouts} if self._spiked_readouts else {}
 
     def clean(self, beat: Heartbeat) -> Heartbeat:
-        """An iNAV without a grid is of no use, and is dropped."""
+        """Return the beat without its bad data. An iNAV without a grid is of no use, and is dropped too."""
         imaging = inav = None
         if beat.imaging:
             self._silent_beats += self.alive & ~beat.imaging.data.any(axis=1)
@@ -56,6 +63,7 @@ class BadDataFilter:
         return Heartbeat(beat.time_s, imaging, inav)
 
     def report(self, journal: Journal) -> None:
+        """Warn of the coils and readouts that were left out, and of coils that fell silent for some beats."""
         if not self.alive.all():
             journal.infer("dead_coils", np.flatnonzero(~self.alive).tolist())
             journal.warn(Code.DEAD_COILS, f"Left out for carrying no signal: {_named(~self.alive)}.")
@@ -73,12 +81,12 @@ class BadDataFilter:
             )
 
     def _live(self, block: Readouts) -> Readouts:
-        """Without dead coils and empty readouts."""
+        """Return the block without dead coils and empty readouts."""
         block = block.select_coils(self.alive)
         return block if block.lengths.all() else block.select_readouts(block.lengths > 0)
 
     def _cleaned(self, block: Readouts, finder: SpikeFinder, whole: bool) -> Readouts | None:
-        """`whole` is for an iNAV, which is of no use in part."""
+        """Return the block's good readouts, or None. With `whole`, as for an iNAV, one spike discards them all."""
         block = self._live(block)
         if self._keep_spikes or not (spiked := finder.spiked(block)).any():
             return block

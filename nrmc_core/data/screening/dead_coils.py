@@ -10,13 +10,19 @@ from nrmc_core.data.scan import Grid, Readouts
 from nrmc_core.data.screening.spikes import CENTRE_CYCLES, radii_cycles
 
 _FEWEST_SAMPLES = 50
+"""The fewest samples from which a median amplitude is trusted. Fifty give that of noise to about 10%."""
 _NO_ECHO = 1.5
-"""The centre of k-space over its outer half, in median amplitude. Noise gives 1."""
+"""The median amplitude at the centre of k-space, over that in its outer half, below which a coil holds only noise.
+Noise gives 1, and the limit lies a few standard errors of `_FEWEST_SAMPLES` above that.
+"""
 _CLEAR_ECHO = 10.0
+"""The same ratio that some coil must exceed before any is judged by it. It is a judgement, far above `_NO_ECHO`, so
+that a small or faint object does not cost a scan its coils.
+"""
 
 
 def dead_coils(blocks: Sequence[Readouts], grid: Grid) -> Mask:
-    """[coil] whether each is silent in these imaging blocks, or holds only noise while another sees an echo."""
+    """Return a mask [coil] of the coils that are silent in `blocks`, or hold only noise while another sees an echo."""
     readouts = Readouts.join(blocks)
     stride = 1 + readouts.data.shape[1] // 100_000
     amplitudes, radii = np.abs(readouts.data[:, ::stride]).astype(float), radii_cycles(readouts, grid)[::stride]

@@ -15,20 +15,36 @@ from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.data.scan import Grid, Readouts
 
 CENTRE_CYCLES = 4.0
-"""The radius, in cycles per field of view, within which the echo's peak may lie."""
+"""The radius, in cycles per field of view, within which the echo's peak may lie. It is a judgement of how far gradient
+delays and the object's phase move that peak.
+"""
 _OUTER_FACTOR = 10.0
+"""Outside the centre, a sample is suspect above this multiple of the median peak at its radius. It is a judgement:
+above the spread of anatomy and noise among readouts, and as low as that allows, since weaker spikes pass.
+"""
 _CENTRE_FACTOR = 5.0
+"""A sample above this multiple of the usual peak at the centre is a spike wherever it lies. It is a judgement, above
+the brightening of the first readouts after a pause.
+"""
 _SHELLS = 20
-"""The centre, then two for each doubling of the radius."""
+"""The shells into which k-space is split: the centre, and then two for each doubling of the radius. The last begins at
+2048 cycles, beyond any matrix.
+"""
 _INNER_RADII = CENTRE_CYCLES * 2 ** (np.arange(_SHELLS - 1) / 2)
 _NEIGHBOUR_SAMPLES = 8
+"""The samples on each side that one is compared with. Their median ignores a spike of up to three more samples."""
 _NEIGHBOUR_READOUTS = 3
-_FEWEST_WITNESSES = 5
+"""The readouts on each side whose echoes one is compared with. Their median ignores one spiked neighbour."""
+_FEWEST_READOUTS = 5
+"""The readouts that must cross a shell before it has a limit. The median of five ignores two spiked ones."""
 _REMEMBERED_READOUTS = 256
+"""The recent readouts that set the limits. It is a judgement: many beats' worth, and yet few enough to follow a scan
+that moves through k-space.
+"""
 
 
 def radii_cycles(readouts: Readouts, grid: Grid) -> RealArray:
-    """[sample] distance from the centre of k-space, in cycles per field of view."""
+    """Return each sample's distance [sample] from the centre of k-space, in cycles per field of view."""
     return np.sqrt(np.square(readouts.trajectory_per_mm) @ np.square(grid.fov_mm, dtype=np.float32))
 
 
@@ -36,11 +52,11 @@ class _Profile(NamedTuple):
     peaks: RealArray
     """[readout, shell] the largest amplitude; -1 where the readout has no sample."""
     closest: RealArray
-    """[readout] its least radius."""
+    """[readout] each readout's least distance from the centre, in cycles per field of view."""
 
 
 class SpikeFinder:
-    """Judges the blocks of one role, in order."""
+    """Finds spikes in successive blocks of one kind, imaging or iNAV, by comparison with the recent readouts."""
 
     def __init__(self, grid: Grid, first_blocks: Sequence[Readouts]) -> None:
         """`first_blocks` are known ahead, so that even the first readout has others to be compared with."""
@@ -53,7 +69,7 @@ class SpikeFinder:
         self._limits: RealArray | None = None
 
     def spiked(self, block: Readouts) -> Mask:
-        """[readout] whether each has a spike."""
+        """Return a mask [readout] of the readouts that hold a spike."""
         profile, amplitudes, shells = self._measure(block)
         self._remember(profile)
         if self._limits is None:
@@ -69,21 +85,23 @@ class SpikeFinder:
         return spiked
 
     def _shell_limits(self) -> RealArray:
-        """[shell] the amplitude over which a readout is looked into."""
+        """Return the amplitude [shell] above which a readout is examined sample by sample."""
         peaks, closest = map(np.concatenate, zip(*self._recent, strict=True))
         # A stack whose partitions are the outer loop leaves the centre for good, and then the last word on it stands.
         if closest.min() < self._closest + 0.5:
             self._closest = min(self._closest, closest.min())
             # Only readouts that come equally close can vouch for the centre. In a Cartesian scan there are none.
-            self._centre = _usual(peaks[closest < closest.min() + 0.5, :1])[0]
+            self._centre = _median_peaks(peaks[closest < closest.min() + 0.5, :1])[0]
             if closest.min() < 0.75 or np.isfinite(self._centre):
                 self._echo = min(self._centre, peaks[:, 0].max())
         # No ridge is brighter than this, unless its object is under a third of the field of view thick.
         ridges = self._echo / _INNER_RADII
-        return np.concatenate([[_CENTRE_FACTOR * self._centre], np.maximum(_OUTER_FACTOR * _usual(peaks)[1:], ridges)])
+        return np.concatenate(
+            [[_CENTRE_FACTOR * self._centre], np.maximum(_OUTER_FACTOR * _median_peaks(peaks)[1:], ridges)]
+        )
 
     def _measure(self, block: Readouts) -> tuple[_Profile, RealArray, IntArray]:
-        """Also each sample's amplitude, in its brightest coil, and its shell."""
+        """Return the block's profile, each sample's amplitude in its brightest coil, and each sample's shell."""
         amplitudes, radii = np.abs(block.data).max(axis=0), radii_cycles(block, self._grid)
         shells = np.minimum(1 + 2 * np.log2(np.maximum(radii / CENTRE_CYCLES, 0.6)), _SHELLS - 1).astype(int)
         count = len(block.lengths)
@@ -102,15 +120,18 @@ class SpikeFinder:
             self._recent.popleft()
 
 
-def _usual(peaks: RealArray) -> RealArray:
-    """[shell] the median peak of the readouts that cross each; infinite where too few do."""
+def _median_peaks(peaks: RealArray) -> RealArray:
+    """Return the median peak [shell] of the readouts that cross each shell, or infinity where too few do."""
     counts = (peaks > 0).sum(axis=0)
     medians = np.sort(peaks, axis=0)[-1 - counts // 2, np.arange(peaks.shape[1])]
-    return np.where(counts >= _FEWEST_WITNESSES, medians, np.inf)
+    return np.where(counts >= _FEWEST_READOUTS, medians, np.inf)
 
 
 def _has_spike(amplitudes: RealArray, shells: IntArray, limits: RealArray, centre_level: float) -> bool:
-    """For one readout. Outside the centre, a spike either rivals the centre or stands alone."""
+    """Tell whether one readout has a sample that far exceeds the echo, or a suspect one outside the centre.
+
+    A suspect sample counts only if it rivals the echo or stands far above its neighbours along the readout.
+    """
     if amplitudes.max() > _CENTRE_FACTOR * centre_level:
         return True
     return any(

@@ -14,12 +14,17 @@ from nrmc_core.operators.cpu.simd import LANES
 from nrmc_core.solvers import conjugate_gradient
 
 MAP_RESOLUTION_MM = 12.0
-"""The first beats sample no more of k-space fully."""
+"""The resolution of the iNAVs' coil maps. It is a judgement of how much of k-space the first beats sample fully."""
 TOLERANCE = 1e-2
+"""The NUFFT's relative error. It is the pipeline's default, and is judged to lie below an iNAV's noise and aliasing."""
 
 
 class InavImager:
-    """CG-SENSE, so the navigator may be undersampled. Calibrated once, on the first heartbeats."""
+    """Reconstructs iNAVs by CG-SENSE, which solves `A^H A x = A^H W^(1/2) y` for `A = W^(1/2) F S`.
+
+    The navigator may therefore be undersampled. The virtual coils and their maps S come from the first heartbeats, and
+    then stay fixed, so that all images are comparable.
+    """
 
     def __init__(
         self, grid: Grid, first_beats: Sequence[Heartbeat], noise: ComplexArray | None, iterations: int
@@ -32,7 +37,7 @@ class InavImager:
         self._trajectory: RealArray = np.empty(0)
 
     def image(self, inav: Readouts) -> RealArray:
-        """[slice, phase, read] float32 magnitude, in a unit common to the scan."""
+        """Return one iNAV's float32 magnitude [slice, phase, read], in a unit common to the scan."""
         inav = self._coils.apply(inav.within(self._grid))
         if not np.array_equal(inav.trajectory_per_mm, self._trajectory):
             self._trajectory, cycles = inav.trajectory_per_mm, inav.cycles_per_voxel(self._grid)

@@ -9,14 +9,21 @@ from nrmc_core.motion.heart import soft_ball
 from nrmc_core.operators.separable import apply_along_axes
 
 BLURS_MM = (8.0, 2.0)
-"""The first widens the range of capture; the second gives the precision."""
+"""The standard deviations of the Gaussian blur in the coarse and the fine search. Both are judgements. The first must
+be of the order of a breath's travel, which sets the range of capture. The second keeps the edges that give the
+precision, and damps noise.
+"""
 
 
 class TranslationFit:
-    """Fits a shift and a gain within the heart region of `reference` [slice, phase, read]."""
+    """Fits the shift d in `image(r + d) = gain * reference(r) + offset`, by weighted least squares over the heart.
+
+    Each step linearises the reference instead of the image, as the inverse compositional form of Lucas-Kanade does, so
+    one pseudo-inverse serves all steps and all beats. Images are [slice, phase, read] on `grid`.
+    """
 
     def __init__(self, reference: RealArray, grid: Grid, heart: HeartRegion, trust: RealArray | float = 1.0) -> None:
-        """`trust`, of the shape that `window` returns, weighs the voxels of the region."""
+        """`trust` holds further weights for the voxels of the region, in the shape that `window` returns."""
         self._frequencies = [np.fft.rfftfreq(n, size) for n, size in zip(grid.shape, grid.voxel_mm, strict=True)]
         axes = grid.axes_mm()
         near = [
@@ -36,7 +43,10 @@ class TranslationFit:
     def window(
         self, image: RealArray, shift_mm: RealArray, blur_mm: float = BLURS_MM[-1], slope_axis: int | None = None
     ) -> RealArray:
-        """The blurred region of `image` at r + shift, or its derivative along `slope_axis`."""
+        """Return the box about the heart of the blurred `image` at r + shift, or its derivative along `slope_axis`.
+
+        The shift, the blur and the derivative are factors in k-space, which make one small matrix for each axis.
+        """
         matrices = []
         for axis, frequencies in enumerate(self._frequencies):
             response = np.exp(2j * np.pi * frequencies * shift_mm[axis] - 2 * (np.pi * frequencies * blur_mm) ** 2)
@@ -45,7 +55,7 @@ class TranslationFit:
         return apply_along_axes(matrices, image.astype(np.float32, copy=False))
 
     def shift_mm(self, image: RealArray, start_mm: RealArray | None = None) -> RealArray:
-        """[3] how far the heart in `image` lies from the reference's. A good `start_mm` skips the coarse search."""
+        """Return the heart's shift [3] in `image` from the reference. A given `start_mm` skips the coarse search."""
         shift = np.zeros(3) if start_mm is None else np.array(start_mm)
         levels = self._levels if start_mm is None else self._levels[-1:]
         for blur, pseudo_inverse in levels:
