@@ -17,18 +17,30 @@ from nrmc_core.sequence.systems import MOST_SAMPLES, SAMPLE_MULTIPLE, SYSTEMS
 from nrmc_core.simulation.parameters import PROTOCOLS
 
 _HIGH_FIELD_TESLA = 2.0
+"""The field above which the default B1 and flip angle are lowered, for the SAR's sake. It divides 1.5 T from 3 T."""
 _DWELL_STEPS_S = 2e-6, 1e-7
 """Every maker's ADC takes multiples of the first. All but GE's take those of the second."""
 _LEAST_DWELL_SHARE = 0.75
-"""A dwell time under this share of the longest would swell the data for nothing."""
+"""If the coarse raster would shorten the dwell time to under this share of the longest allowed, the fine one is used.
+It is a judgement that accepts up to a third more data for the sake of the common raster.
+"""
 _LEAST_INAV_COARSENESS = 1.4
-_SMALL_TURN, _MOST_BEAT_GROWTH = 0.08, 1.04
+"""The least ratio of the iNAV's voxel to the image's. It is a judgement, above 1 since an iNAV must fit
+into one beat."""
+_SMALL_TURN = 0.08
+"""The largest step in azimuth between a beat's successive cones that counts as small, in turns: about 29 degrees. It is
+a judgement: smaller steps leave weaker eddy currents, but fewer counts of beats give them.
+"""
+_MOST_BEAT_GROWTH = 1.04
+"""The factor by which a scan may be lengthened to get such steps. It is a judgement of what goes unnoticed."""
 _FEWEST_VOXELS, _MOST_VOXELS = 8, 512
 _PHANTOM_GRID, _PHANTOM_CONES = Grid((48, 48, 48), (400, 400, 400)), 1200
 
 
 @dataclass(frozen=True)
 class Hardware:
+    """The scanner's limits, from the options or else from its entry in `SYSTEMS`."""
+
     tesla: float
     gradients: GradientLimits
     b1_ut: float
@@ -53,7 +65,8 @@ class Hardware:
 
 @dataclass(frozen=True)
 class Design:
-    """The imaging and the iNAV share one length and one dwell time, since a converter records only one."""
+    """The designed acquisition. Imaging and iNAV share one length and dwell time, since a converter
+    records only one."""
 
     hardware: Hardware
     grid: Grid
@@ -74,17 +87,17 @@ class Design:
 
     @property
     def sample_times_s(self) -> RealArray:
-        """[sample] from the start of a cone's waveform."""
+        """[sample] the middle of each dwell interval, from the start of a cone's waveform."""
         return (np.arange(self.samples) + 0.5) * self.dwell_s
 
 
 def given_or(value: float | str, otherwise: float) -> float:
-    """An option's number, or `otherwise` if it is auto."""
+    """Return an option's number, or `otherwise` if it is auto."""
     return otherwise if isinstance(value, str) else value
 
 
 def coronary_design(options: ProtocolOptions) -> Design:
-    """Raises InputError, with the limit, for cones that cannot be played."""
+    """Design the coronary protocol's grids and cones. Raises InputError, with the limit, if they cannot be played."""
     base, hardware = PROTOCOLS[options.size], Hardware.of(options)
     fov_mm, voxel_mm = options.fov_mm[::-1] or base.grid.fov_mm, given_or(options.resolution_mm, base.grid.voxel_mm[2])
     usual_inav_mm = max((base.inav_grid or base.grid).voxel_mm[2], _LEAST_INAV_COARSENESS * voxel_mm)
@@ -93,7 +106,23 @@ def coronary_design(options: ProtocolOptions) -> Design:
         raise InputError(f"The iNAV must be coarser than the image: give inav_resolution_mm {usual_inav_mm:.3g} or so.")
     (grid, square), (inav_grid, inav_square) = (_grids(fov_mm, each) for each in (voxel_mm, inav_mm))
 
-    # So many beats keep the twist of the protocol that this starts from.
+    beats = _beat_count(options, square)
+    imaging, inav = _cones_of_one_length(
+        options, beats * options.cones_per_beat, square, inav_square, hardware.gradients
+    )
+    return _with_playable_adc(Design(hardware, grid, imaging, beats, inav_grid, inav))
+
+
+def phantom_design(options: SiteOptions) -> Design:
+    """Design a short, fully sampled scan of a phantom, without iNAVs."""
+    hardware = Hardware.of(options)
+    cones = imaging_cones(_PHANTOM_GRID, _PHANTOM_CONES, 1, hardware.gradients, USUAL_READOUT_MS / 1e3)
+    return _with_playable_adc(Design(hardware, _PHANTOM_GRID, cones))
+
+
+def _beat_count(options: ProtocolOptions, square: Grid) -> int:
+    """Return the beats that were asked for, or else as many as keep the base protocol's twist on the grid `square`."""
+    base = PROTOCOLS[options.size]
     cells = square.shape[0] * square.shape[2] / (base.grid.shape[0] * base.grid.shape[2])
     cones = base.beats * base.cones_per_beat * cells / options.acceleration
     needed = max(math.ceil(cones / options.cones_per_beat - 1e-6), 2)
@@ -101,8 +130,14 @@ def coronary_design(options: ProtocolOptions) -> Design:
     fewest = math.ceil(np.pi * max(square.shape) / 2 / options.acceleration**0.5)
     if (count := beats * options.cones_per_beat) < fewest:
         raise InputError(f"{count} cones leave gaps that no twist fills. This matrix needs {fewest}: give more beats.")
+    return beats
 
-    limits, asked_s = hardware.gradients, given_or(options.readout_ms, USUAL_READOUT_MS) / 1e3
+
+def _cones_of_one_length(
+    options: ProtocolOptions, count: int, square: Grid, inav_square: Grid, limits: GradientLimits
+) -> tuple[Cones, Cones]:
+    """Design `count` imaging cones and the iNAV's cones, both as long as the slower of them needs."""
+    base, asked_s = PROTOCOLS[options.size], given_or(options.readout_ms, USUAL_READOUT_MS) / 1e3
     needed_s = imaging_cones(square, count, options.acceleration, limits, asked_s).readout_s
     inav = inav_cones(inav_square, given_or(options.inav_undersampling, base.inav_undersampling), limits, needed_s)
     if options.readout_ms != AUTO and len(inav.waveform) > limits.steps(asked_s):
@@ -111,24 +146,20 @@ def coronary_design(options: ProtocolOptions) -> Design:
             f"{inav.readout_s * 1e3:.2f} ms, and readout_ms is {options.readout_ms:g}. Lengthen that, or give more "
             "beats or a coarser resolution."
         )
-    imaging = imaging_cones(square, count, options.acceleration, limits, inav.readout_s)
-    return _with_playable_adc(Design(hardware, grid, imaging, beats, inav_grid, inav))
-
-
-def phantom_design(options: SiteOptions) -> Design:
-    hardware = Hardware.of(options)
-    cones = imaging_cones(_PHANTOM_GRID, _PHANTOM_CONES, 1, hardware.gradients, USUAL_READOUT_MS / 1e3)
-    return _with_playable_adc(Design(hardware, _PHANTOM_GRID, cones))
+    return imaging_cones(square, count, options.acceleration, limits, inav.readout_s), inav
 
 
 def _beats_for_small_turns(beats: int) -> int:
-    """`beats` or a few more, so that a beat's cones follow closely in azimuth. Jumps would leave eddy currents."""
+    """Return `beats` or a few more, so that a beat's successive cones lie close in azimuth.
+
+    They are `beats` golden angles apart, and large jumps would leave eddy currents.
+    """
     close = range(beats, math.floor(_MOST_BEAT_GROWTH * beats) + 1)
     return next((each for each in close if abs(math.remainder(each * GOLDEN_TURN, 1)) < _SMALL_TURN), beats)
 
 
 def _grids(fov_mm: tuple[float, ...], voxel_mm: float) -> tuple[Grid, Grid]:
-    """The image's, and that of the cones, which are round and so have a square one."""
+    """Return the image's grid, and the cones' own, which is square in plane because they are round."""
     thickness_mm, width_mm = fov_mm[0], max(fov_mm[1:])
     slices, across = round(thickness_mm / voxel_mm), round(width_mm / voxel_mm)
     shape = slices, *(math.ceil(across * each / width_mm - 1e-6) for each in fov_mm[1:])
@@ -141,6 +172,7 @@ def _grids(fov_mm: tuple[float, ...], voxel_mm: float) -> tuple[Grid, Grid]:
 
 
 def _with_playable_adc(design: Design) -> Design:
+    """Return the design, or raise InputError if the ADC cannot sample it."""
     if not design.dwell_s:
         raise InputError(
             "The cones move too fast for the ADC's limit of one sample in 2 us. Lengthen readout_ms, or lower "

@@ -28,7 +28,7 @@ class SiteOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ProtocolOptions(SiteOptions):
-    """Those, and the coronary protocol."""
+    """The scanner's options, and those of the coronary protocol."""
 
     size: str = setting(
         "paper", "The simulator's protocol to start from.", choices=("tiny", "demo", "small", "paper")

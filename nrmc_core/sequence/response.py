@@ -1,4 +1,4 @@
-"""Where the gradients really take a readout, given how each responds to what is asked of it."""
+"""The gradient impulse response function (GIRF), which turns a nominal trajectory into the one that is played."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,14 +12,16 @@ from nrmc_core.data.scan import Readouts
 from nrmc_core.errors import InputError
 
 LONGEST_LAG_S = 2e-3
-"""Of a measured response, what comes later or earlier than this is added to its last or first tap."""
+"""The longest lag of a measured response that is kept; what lies beyond is added to the first or last tap. It is a
+judgement, of the order of a readout, which bounds the size of the filter.
+"""
 UNKNOWN_AXES = np.eye(3)[::-1]
 """Without a stated orientation, x, y and z are taken to be read, phase and slice."""
 
 
 @dataclass(frozen=True, eq=False)
 class GradientResponse:
-    """Each gradient plays a weighted sum of late copies of what is asked of it."""
+    """A linear filter for each gradient axis: `k_played(t) = sum_j weight_j k_nominal(t - lag_j)`."""
 
     lags_s: RealArray
     weights: RealArray
@@ -27,11 +29,15 @@ class GradientResponse:
 
     @staticmethod
     def of_delays(delays_us: Sequence[float] | RealArray) -> "GradientResponse":
+        """Return the response of pure delays of the x, y and z gradients. A positive one runs late."""
         return GradientResponse(np.reshape(delays_us, (3, 1)) / 1e6, np.ones((3, 1)))
 
     @staticmethod
     def of_spectrum(frequencies_hz: RealArray, gains: ComplexArray) -> "GradientResponse":
-        """`gains` [axis, frequency] at rising frequencies from 0 up. A delay `t` has the gain `exp(-2 pi i f t)`."""
+        """Return the response with the transfer function `gains` [axis, frequency], at frequencies rising from 0.
+
+        A delay t has the gain `exp(-2 pi i f t)`.
+        """
         highest_hz = frequencies_hz[-1]
         even_hz = np.linspace(0, highest_hz, 1 + int(np.ceil(8 * LONGEST_LAG_S * highest_hz)))
         # A cut at the highest frequency would ring, so the response is rolled off over its last half.
@@ -41,18 +47,18 @@ class GradientResponse:
 
     @staticmethod
     def of_taps(lags_s: RealArray, weights: RealArray) -> "GradientResponse":
-        """`weights` [axis, tap] at `lags_s` [tap]."""
+        """Return the response with the impulse response `weights` [axis, tap] at `lags_s` [tap]."""
         kept_s, tap = np.unique(lags_s.clip(-LONGEST_LAG_S, LONGEST_LAG_S), return_inverse=True)
         return GradientResponse(np.tile(kept_s, (3, 1)), np.array([np.bincount(tap, each) for each in weights]))
 
     @property
     def delays_us(self) -> RealArray:
-        """[axis] at low frequencies."""
+        """[axis] the group delay at low frequencies, which is the centroid of the impulse response."""
         delays_s: RealArray = (self.lags_s * self.weights).sum(axis=1) / self.weights.sum(axis=1)
         return 1e6 * delays_s
 
     def apply(self, readouts: Readouts) -> Readouts:
-        """With the trajectory that was played. Raises InputError unless the sample times are known."""
+        """Return the readouts with the played trajectory. Raises InputError unless the sample times are known."""
         times_s, lengths = readouts.sample_times_s, readouts.lengths
         if times_s is None:
             raise InputError("The readouts state no dwell time, without which girf_file or delays cannot be applied.")
@@ -70,9 +76,10 @@ class GradientResponse:
 
 
 def lead_in(first_two: RealArray) -> float:
-    """For how many samples the gradients had been on before readouts that begin so [2, readout, 3].
+    """Return how long the gradients were on before the first sample, in dwell times.
 
-    One that runs outward began at the centre. For any other there is no limit.
+    `first_two` [2, readout, 3] holds each readout's first two positions. One that runs outward is taken to have begun
+    at the centre of k-space. For any other, the result is infinite.
     """
     step = first_two[1] - first_two[0]
     samples = np.median((first_two[0] * step).sum(axis=1) / (step * step).sum(axis=1).clip(1e-30))
@@ -81,7 +88,7 @@ def lead_in(first_two: RealArray) -> float:
 
 @lru_cache(maxsize=16)
 def _matrices(response: GradientResponse, times: bytes, lead_in_samples: float) -> list[sparse.csr_array]:
-    """For each axis, [sample, sample] from the stated trajectory of one readout to the played one."""
+    """Return for each axis the matrix [sample, sample] that takes one readout's nominal positions to the played."""
     times_s = np.frombuffer(times)
     count, matrices = len(times_s), []
     for lags_s, weights in zip(response.lags_s, response.weights, strict=True):
@@ -96,7 +103,7 @@ def _matrices(response: GradientResponse, times: bytes, lead_in_samples: float) 
 
 
 def _interpolation(places: RealArray, beyond: RealArray, count: int) -> tuple[np.ndarray, RealArray]:
-    """The samples, and their shares, that give a cubic at `places` and continue it straight for so far `beyond`."""
+    """Return the indices and weights of cubic interpolation at `places`, extrapolated linearly by `beyond` samples."""
     nodes = np.arange(min(count, 4))
     first = np.clip(np.floor(places).astype(int) - 1, 0, count - len(nodes))
     powers = np.linalg.inv(np.vander(nodes, increasing=True))

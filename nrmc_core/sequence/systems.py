@@ -6,7 +6,7 @@ A model is sold with several gradient systems, so a site's own data sheet has th
 from typing import NamedTuple
 
 MOST_SAMPLES, SAMPLE_MULTIPLE = 8192, 4
-"""Of an ADC on a Siemens scanner."""
+"""The most samples in one ADC event on a Siemens scanner, and the number of which they must be a multiple."""
 
 
 class System(NamedTuple):
@@ -14,7 +14,7 @@ class System(NamedTuple):
     mt_per_m: float
     t_per_m_s: float
     is_ge: bool = False
-    """Its rasters differ, and it needs a few shapes that are turned rather than many."""
+    """A GE scanner has other rasters, and needs a few shapes with rotations rather than many shapes."""
 
 
 SYSTEMS = {

@@ -1,7 +1,9 @@
 """A free-breathing 3D scan of a synthetic thorax, with its ground truth.
 
-Shares no code with the operators that reconstruct it, so that an error in them cannot cancel itself.
-`PROTOCOLS` holds a `Protocol` for each of the sizes tiny, demo, small and paper.
+It shares no code with the operators that reconstruct it, so that an error in them cannot cancel itself. `PROTOCOLS`
+holds a `Protocol` for each of the sizes tiny, demo, small and paper. Start reading at `acquisition.simulate`.
+
+The sizes, contrasts and motion of the anatomy are chosen to be plausible. They are not fitted to measurements.
 """
 
 from nrmc_core.simulation.acquisition import simulate

@@ -14,15 +14,15 @@ from nrmc_core.runtime.threads import thread_count
 from nrmc_core.simulation.anatomy import Anatomy
 from nrmc_core.simulation.body import Body
 from nrmc_core.simulation.breathing import Poses, breathe
-from nrmc_core.simulation.deformation import heart_shifts_mm
+from nrmc_core.simulation.deformation import group_poses, heart_shifts_mm
 from nrmc_core.simulation.hardware import Receiver
 from nrmc_core.simulation.parameters import Protocol, Scanner, Subject
 from nrmc_core.simulation.playout import Block, play, to_gradient_axes
 from nrmc_core.simulation.relaxation import beat_gains
-from nrmc_core.simulation.states import group_poses
 from nrmc_core.simulation.truth import Truth, regions
 
 NOISE_SAMPLES = 4096
+"""The length of the noise scan. It gives the coils' covariance to about `1 / sqrt(4096)`, or 2%."""
 COUGH_JOLT_MM = (5.0, 2.5, 1.5)
 """Standard deviation of the body's position from one readout of a cough to the next."""
 STATE_BYTES_PER_VOXEL = 350
@@ -30,9 +30,10 @@ STATE_BYTES_PER_VOXEL = 350
 IMAGING, INAV = 0, 1
 
 _INSTANT_S = 0.01
+"""Without an iNAV, the pose so much later gives the speed of the breath. It must be far shorter than a breath."""
 _TYPICAL_SUBJECT = Subject()
 _TIMELESS = Scanner(oversampling=1)
-"""Stands in where no scanner is given."""
+"""The scanner that stands in where none is given. It has no imperfections."""
 
 _Acquired = dict[tuple[int, int], tuple[ComplexArray, RealArray]]
 """By role and beat: the data [coil, sample], and the pose in which they were computed."""
@@ -45,10 +46,10 @@ def simulate(
     *,
     scanner: Scanner | None = None,
 ) -> tuple[Scan, Truth]:
-    """A scan and its ground truth; the same arguments give the same data.
+    """Simulate a scan, and return it with its ground truth; the same arguments give the same data.
 
-    Beats with nearly the same pose share one deformation, and a phase ramp then puts each one's heart exactly where
-    it was.
+    Beats with nearly the same pose share one deformation, and a phase ramp then puts each one's heart exactly where it
+    was.
 
     Args:
         protocol: The sequence and the coils.
@@ -63,35 +64,29 @@ def simulate(
     grid, blocks = protocol.grid, play(protocol, scanner)
     axes = to_gradient_axes(scanner) if scanner else None
     scanner = scanner or _TIMELESS
-    middles_s = [float(block.start_times_s.mean()) for block in blocks]
-    # Without an iNAV, a later pose only gives the speed.
-    inav_after_s = middles_s[INAV] - middles_s[IMAGING] if protocol.inav_grid else _INSTANT_S
-    if not (scanner.breathes_on or protocol.continuous):
-        inav_after_s = 0.0
+    middle_s, inav_after_s = float(blocks[IMAGING].start_times_s.mean()), _inav_lag_s(blocks, protocol, scanner)
     frame_s = protocol.cones_per_beat * scanner.repetition_ms / 1e3 if protocol.continuous else None
     trace = breathe(protocol.beats, subject, breaths, inav_after_s, frame_s)
     anatomy = Anatomy.draw(grid, subject, shapes)
     body = Body(protocol, anatomy, scanner, blocks[IMAGING], shapes, hardware)
     acquired = _acquire(body, blocks, trace, protocol, progress)
-    rows = [(role, row) for role, block in enumerate(blocks) for row in range(len(block.played))]
-    arms = body.arm_samples([(blocks[role], row) for role, row in rows]) if scanner.arms else [0] * len(rows)
-
     shifts_mm = [heart_shifts_mm(anatomy, poses_mm) for poses_mm in (trace.poses_mm, trace.inav_poses_mm)]
     speeds_mm_per_s = (shifts_mm[INAV] - shifts_mm[IMAGING]) / (inav_after_s or 1)
+    rows = [(role, row) for role, block in enumerate(blocks) for row in range(len(block.played))]
+    arms = body.arm_samples([(blocks[role], row) for role, row in rows]) if scanner.arms else [0] * len(rows)
     # The cones reach pi / 6 of the Cartesian cells, and the inverse transform divides by all of them.
     deviation = subject.noise * np.sqrt(np.prod(grid.shape) * 6 / np.pi * scanner.oversampling)
     receiver, gains = Receiver(protocol.coils, deviation, noise), beat_gains(trace.times_s, scanner)
     noise_scan = receiver.noise(NOISE_SAMPLES) if subject.noise else None
 
     def received(role: int, beat: int) -> Readouts:
+        """Shift a block from its group's pose to each readout's own, and add the arms, the gain and the noise."""
         block, (data, computed_mm) = blocks[role], acquired.pop((role, beat))
         row, starts_s = block.row_of(beat), block.start_times_s
         during_mm = np.outer(starts_s - starts_s.mean(), speeds_mm_per_s[beat])
         remainder_mm = shifts_mm[role][beat] + during_mm - heart_shifts_mm(anatomy, computed_mm[None])
         remainder_mm = jolts.normal(remainder_mm, np.multiply(COUGH_JOLT_MM, trace.coughing[beat]))
-        ramp = (
-            np.exp(-2j * np.pi * np.einsum("csa,ca->cs", block.played[row], remainder_mm)).astype(np.complex64).ravel()
-        )
+        ramp = _phase_ramp(block.played[row], remainder_mm)
         # Noise grows with the bandwidth. Readouts that state no times are taken to share one.
         bandwidth = 1 if axes is None else blocks[IMAGING].dwell_s / block.dwell_s
         data = gains[beat] * (data * ramp + arms[role * protocol.beats + row])
@@ -111,16 +106,30 @@ def simulate(
         heart_centre_mm=anatomy.heart_centre_mm,
         coronaries_mm=anatomy.coronaries_mm,
         coronary_radius_mm=anatomy.coronary_radius_mm,
-        times_s=trace.times_s + middles_s[IMAGING] if protocol.continuous else None,
+        times_s=trace.times_s + middle_s if protocol.continuous else None,
     )
-    belt = replace(trace.belt, times_s=trace.belt.times_s + middles_s[IMAGING])
+    belt = replace(trace.belt, times_s=trace.belt.times_s + middle_s)
     scan = Scan(grid, heartbeats, protocol.inav_grid, noise_scan, scanner.resonance_hz)
     return replace(scan, continuous=protocol.continuous, recordings=(belt,) if subject.belt else ()), truth
+
+
+def _inav_lag_s(blocks: tuple[Block, ...], protocol: Protocol, scanner: Scanner) -> float:
+    """Return the time from the middle of the imaging to that of the iNAV, or 0 if the subject is still meanwhile."""
+    if not (scanner.breathes_on or protocol.continuous):
+        return 0.0
+    middles_s = [float(block.start_times_s.mean()) for block in blocks]
+    return middles_s[INAV] - middles_s[IMAGING] if protocol.inav_grid else _INSTANT_S
+
+
+def _phase_ramp(trajectory_per_mm: RealArray, shifts_mm: RealArray) -> ComplexArray:
+    """Return `exp(-2 pi i k.d)`, flattened, for a trajectory [readout, sample, 3] and shifts d [readout, 3]."""
+    return np.exp(-2j * np.pi * np.einsum("csa,ca->cs", trajectory_per_mm, shifts_mm)).astype(np.complex64).ravel()
 
 
 def _acquire(
     body: Body, blocks: tuple[Block, ...], trace: Poses, protocol: Protocol, progress: Callable[[int, int], None] | None
 ) -> _Acquired:
+    """Compute the noiseless k-space of every block, with one deformation for each group of like poses."""
     beats, states, irregular = len(trace.times_s), protocol.states, trace.coughing | trace.ectopic
     poses_mm = np.concatenate([trace.poses_mm, trace.inav_poses_mm])
     if len(blocks) == 1:
@@ -147,7 +156,7 @@ def _acquire(
 
 
 def _readouts(data: ComplexArray, block: Block, row: int, axes: RealArray | None) -> Readouts:
-    """Without the gradient `axes`, they state no times either."""
+    """Wrap `data` with the block's nominal trajectory. Without gradient `axes`, the readouts state no times."""
     cones, samples = block.stated.shape[1:3]
     readouts = Readouts(data, block.stated[row].reshape(-1, 3), np.full(cones, samples))
     if axes is None:

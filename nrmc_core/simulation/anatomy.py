@@ -12,6 +12,7 @@ from nrmc_core.data.scan import Grid
 from nrmc_core.simulation.parameters import Subject
 
 WALL_MM = 15.0
+"""The thickness of the chest wall."""
 SPINE_RADIUS_MM = 14.0
 CENTRELINE_POINTS = 48
 
@@ -25,12 +26,14 @@ _CORONARY_COURSES = (
 
 @dataclass(frozen=True)
 class Anatomy:
+    """The geometry of one subject. Positions are in mm from the centre of the field of view."""
+
     body_radii_mm: tuple[float, float]
-    """Of the body's elliptical cross-section, along phase and read."""
+    """The semi-axes of the body's elliptical cross-section, along phase and read."""
     heart_centre_mm: RealArray
     """[3]"""
     heart_radii_mm: RealArray
-    """[3] of the muscle's outer surface, along `heart_axes`."""
+    """[3] the semi-axes of the myocardium's outer surface, along `heart_axes`."""
     heart_axes: RealArray
     """[3, 3] the directions up, back and towards the apex, as columns."""
     coronaries_mm: RealArray
@@ -40,7 +43,7 @@ class Anatomy:
 
     @staticmethod
     def draw(grid: Grid, subject: Subject, random: np.random.Generator) -> "Anatomy":
-        """A body that fits the grid's field of view, with coronaries wide enough to show at its resolution."""
+        """Draw a random body that fits the field of view, with coronaries wide enough to show at its resolution."""
         depth_mm, width_mm = np.multiply(grid.fov_mm[1:], (0.37, 0.455)) * random.uniform(0.96, 1.03, 2)
         centre_mm = np.array(subject.heart_centre_mm, float)
         radii_mm = subject.heart_scale * np.array([38.0, 39.0, 52.0]) * random.uniform(0.94, 1.06, 3)
@@ -56,7 +59,7 @@ class Anatomy:
 
     @property
     def pericardium_radii_mm(self) -> RealArray:
-        """[3] of the fat that holds the coronaries."""
+        """[3] the semi-axes of the epicardial fat that holds the coronaries."""
         return self.heart_radii_mm + 2 * self.coronary_radius_mm + 5
 
     @property
@@ -64,7 +67,7 @@ class Anatomy:
         return self.body_radii_mm[0] - WALL_MM - SPINE_RADIUS_MM + 4
 
     def in_heart(self, position: ArrayLike) -> RealArray:
-        """Positions [..., 3] in mm, from positions in the heart's frame in units of its radii."""
+        """Convert positions [..., 3] in the heart's frame, in units of its radii, to mm in the field of view."""
         return self.heart_centre_mm + (np.asarray(position) * self.heart_radii_mm) @ self.heart_axes.T
 
     def below_skin_mm(self, phase_mm: RealArray, read_mm: RealArray) -> RealArray:

@@ -11,10 +11,14 @@ from nrmc_core.simulation.thorax import BLOOD, BONE, FAT, MUSCLE
 
 RADIUS_MM = 34.0
 BOX_MM = 110.0
+"""The width of the small grid on which each arm is computed. It holds the arm and its slant."""
 
 
 def arm_samples(grid: Grid, coils: CoilArray, trajectory_per_mm: RealArray, fat: bool) -> ComplexArray:
-    """[coil, sample] of the arms' water or, for a unit of its signal, of their `fat`."""
+    """Return the k-space [coil, sample] of both arms' water or, with `fat`, of their fat at unit signal.
+
+    Each arm is computed on a small grid of its own, and a phase ramp moves it beside the body.
+    """
     shape = (grid.shape[0], *(2 * round(BOX_MM / size / 2) for size in grid.voxel_mm[1:]))
     encoder = Encoder(Grid(shape, tuple(shape * grid.voxel_mm)))
     slice_mm, phase_mm, read_mm = open_mesh_mm(encoder.fine_grid)

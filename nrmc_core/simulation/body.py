@@ -23,8 +23,11 @@ from nrmc_core.simulation.thorax import paint_thorax
 from nrmc_core.simulation.trajectories import STACKS
 
 BRIGHT_SKIN_FAT_MM = 7.0
+"""The thickness of the subcutaneous fat in a scan where fat has a signal of its own."""
 LARGEST_PHASE_ERROR = 0.01
-"""Of interpolating the shim's phase in time, where it is largest."""
+"""The largest error of interpolating `exp(-2 pi i f t)` in time, for the B0 field's largest offset f. It is a
+judgement: a smaller one takes more nodes, each of which costs a NUFFT of every coil.
+"""
 
 BlockRow = tuple[Block, int]
 """A block, and the index of one beat's readouts in it."""
@@ -37,6 +40,12 @@ class _Species(NamedTuple):
 
 
 class Body:
+    """The signal equation `y_c(t) = sum_r S_c(r) m(r) exp(-2 pi i (k(t).r + f(r) t))` of one subject.
+
+    The magnetisation m of water and of fat deforms with the pose. The coil maps S, the slab and the B0 field f stay
+    with the scanner.
+    """
+
     def __init__(
         self, protocol: Protocol, anatomy: Anatomy, scanner: Scanner, imaging: Block,
         shapes: np.random.Generator, hardware: np.random.Generator,
@@ -52,7 +61,10 @@ class Body:
         self._shim_hz = shim_hz(self._mesh_mm, anatomy, scanner.shim_hz, hardware) if scanner.shim_hz else None
 
     def samples(self, pose_mm: RealArray, rows: Sequence[BlockRow]) -> list[ComplexArray]:
-        """For each of the `rows`, [coil, sample] from all that breathes."""
+        """Return the k-space [coil, sample] of the thorax in one pose, for each of the `rows`.
+
+        Off-resonance is by time segmentation: the signal is computed at a few instants, and interpolated between them.
+        """
         trajectory, parts = self._trajectory(rows), self._magnetisations(pose_mm)
         if self._shim_hz is None:
             return self._summed_by_row([self._encoder.samples(part, self._maps, trajectory) for part in parts], rows)
@@ -67,14 +79,17 @@ class Body:
         return self._summed_by_row(data, rows)
 
     def arm_samples(self, rows: Sequence[BlockRow]) -> list[ComplexArray]:
-        """The same from the arms."""
+        """Return the k-space [coil, sample] of the arms, which do not move, for each of the `rows`."""
         grid, trajectory = self._encoder.grid, self._trajectory(rows)
         return self._summed_by_row(
             [arm_samples(grid, self._coils, trajectory, each.is_fat) for each in self._species], rows
         )
 
     def perfect_image(self, pose_mm: RealArray) -> RealArray:
-        """A float32 magnitude. Fat has its mean strength, and the blur that its own frequency gives it."""
+        """Return the float32 magnitude of a still, noiseless scan in one pose.
+
+        Fat has its mean strength, and the blur that its own frequency gives it.
+        """
         shading = np.sqrt(sum(np.abs(coil_map) ** 2 for coil_map in self._maps))
         imaging, scanner = self._imaging, self._scanner
         spanned = self._encoder.grid.voxel_mm * (not self._is_stack, 1, 1)
@@ -101,7 +116,7 @@ class Body:
         return np.concatenate([block.played[row].reshape(-1, 3) for block, row in rows])
 
     def _summed_by_row(self, by_species: list[ComplexArray], rows: Sequence[BlockRow]) -> list[ComplexArray]:
-        """Each species at the strength and the phase that it has at each sample, summed and split into the rows."""
+        """Sum water and fat, each with its strength and phase at each sample, and split the sum into the rows."""
         signals = [[each.signal(block, self._imaging, self._scanner) for block, _ in rows] for each in self._species]
         first, *others = (
             data * np.concatenate(signal, axis=None, dtype=np.complex64)
@@ -119,7 +134,7 @@ def _species(grid: Grid, anatomy: Anatomy, scanner: Scanner, random: np.random.G
 
 
 def _time_nodes_s(largest_hz: float, length_s: float) -> RealArray:
-    """[node] the fewest Chebyshev nodes over a readout that keep within `LARGEST_PHASE_ERROR`."""
+    """Return the fewest Chebyshev nodes [node] over a readout whose error bound is within `LARGEST_PHASE_ERROR`."""
     radians, count = np.pi * largest_hz * length_s, 2
     while 2 * (radians / 2) ** count / math.factorial(count) > LARGEST_PHASE_ERROR:
         count += 1

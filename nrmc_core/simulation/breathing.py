@@ -10,20 +10,24 @@ from nrmc_core.errors import InputError
 from nrmc_core.simulation.parameters import Subject
 
 END_EXPIRATION_SHARE = 0.45
-"""End-expiration is the mean pose of this share of the beats: those nearest exhalation."""
+"""End-expiration is the mean pose of this share of the beats, those nearest exhalation. A breath of the form `sin^4`
+spends about that share of its time within a sixth of its depth from rest.
+"""
 BELT_HZ = 50
 BELT_COUNTS = 1000, 100
-"""At rest, and for each mm of the heart's travel."""
+"""The belt's reading at rest, and its rise for each mm of the heart's travel. The unit is arbitrary."""
 
 
 @dataclass(frozen=True)
 class Poses:
+    """The time of each beat, and the subject's pose then: the weights of the deformation's modes."""
+
     times_s: RealArray
     """[beat]"""
     poses_mm: RealArray
     """[beat, mode] weights of the modes in `deformation` amid the imaging cones, relative to end-expiration."""
     inav_poses_mm: RealArray
-    """The same, amid the iNAV."""
+    """[beat, mode] the pose in the middle of the iNAV."""
     coughing: Mask
     """[beat] bool"""
     ectopic: Mask
@@ -34,9 +38,10 @@ class Poses:
 def breathe(
     beats: int, subject: Subject, random: np.random.Generator, inav_after_s: float = 0.0, frame_s: float | None = None
 ) -> Poses:
-    """One subject's breathing. Irregular events are added to the trace that the same seed gives without them.
+    """Draw one subject's heartbeats and breathing. A breath's depth follows `sin^4(pi t / period)`.
 
-    With `frame_s`, the beats are frames of that length, and the heart beats on through them.
+    Each breath has its own period and amplitude. Irregular events are added to the trace that the same seed gives
+    without them. With `frame_s`, the beats are frames of that length, and the heart beats on through them.
     """
     heartbeat_s = random.uniform(0.85, 1.05)
     intervals_s = heartbeat_s * random.normal(1, subject.rhythm_spread, beats).clip(0.5)
@@ -79,17 +84,22 @@ def breathe(
     poses_mm = poses_at(0)
     coughing = np.isin(np.arange(beats), [coughs, coughs + 1])
     ectopic = np.isin(np.arange(beats), ectopics)
-    by_depth = np.lexsort((poses_mm[:, 0], coughing | ectopic))
-    resting = by_depth[: max(round(END_EXPIRATION_SHARE * beats), 1)]
-    origin_mm = poses_mm[resting].mean(axis=0)
+    origin_mm = _end_expiration_mm(poses_mm, coughing | ectopic)
     belt_s = np.arange(0, times_s[-1] + heartbeat_s, 1 / BELT_HZ)
     counts = np.rint(BELT_COUNTS[0] + BELT_COUNTS[1] * subject.travel_mm * depth_at(breaths_taken(belt_s)))
     belt = Recording("belt", belt_s, counts)
     return Poses(times_s, poses_mm - origin_mm, poses_at(inav_after_s) - origin_mm, coughing, ectopic, belt)
 
 
+def _end_expiration_mm(poses_mm: RealArray, irregular: Mask) -> RealArray:
+    """Return the mean pose [mode] of the regular beats that lie nearest exhalation."""
+    by_depth = np.lexsort((poses_mm[:, 0], irregular))
+    origin_mm: RealArray = poses_mm[by_depth[: max(round(END_EXPIRATION_SHARE * len(poses_mm)), 1)]].mean(axis=0)
+    return origin_mm
+
+
 def _event_beats(beats: int, subject: Subject, random: np.random.Generator) -> list[IntArray]:
-    """The beats at which sighs, coughs, ectopic beats and skips start; each has the next beat to itself too."""
+    """Draw the beats at which sighs, coughs, ectopic beats and skips start. Events are three or more beats apart."""
     counts = np.array([subject.sighs, subject.coughs, subject.ectopic_beats, subject.skipped_beats])
     slots = random.permutation(np.arange(1, beats - 1, 3))
     if counts.sum() > len(slots):

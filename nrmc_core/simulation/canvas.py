@@ -17,7 +17,7 @@ def open_mesh_mm(grid: Grid) -> list[RealArray]:
 
 
 class Canvas:
-    """Later shapes cover earlier ones. Edges are antialiased, so shapes lie where asked to a fraction of a voxel."""
+    """A volume in which later shapes cover earlier ones. Antialiasing places edges to a fraction of a voxel."""
 
     def __init__(self, grid: Grid, background: float) -> None:
         self.grid = grid
@@ -30,7 +30,7 @@ class Canvas:
         self.values[box] += cover * (value - self.values[box])
 
     def ellipsoid(self, centre_mm: ArrayLike, radii_mm: ArrayLike, value: float, axes: RealArray | None = None) -> None:
-        """`axes` [3, 3] holds the direction of each radius as a column; by default they are the grid's."""
+        """Paint an ellipsoid. The columns of `axes` [3, 3] are the directions of its radii, by default the grid's."""
         axes, radii_mm = np.eye(3) if axes is None else axes, np.asarray(radii_mm)
         reach_mm = np.linalg.norm(axes * radii_mm, axis=1)
         box, offsets_mm = self._around(np.asarray(centre_mm), -reach_mm, reach_mm)
@@ -38,7 +38,7 @@ class Canvas:
         self.paint((np.sqrt(squared) - 1) * float(min(radii_mm)), value, box)
 
     def tube(self, points_mm: ArrayLike, radius_mm: float, value: float) -> None:
-        """A tube with round ends along the line through `points_mm` [point, 3]."""
+        """Paint a tube with round ends along the line through `points_mm` [point, 3]."""
         for start_mm, end_mm in pairwise(np.asarray(points_mm, float)):
             step_mm = end_mm - start_mm
             low_mm, high_mm = np.minimum(step_mm, 0) - radius_mm, np.maximum(step_mm, 0) + radius_mm
@@ -51,7 +51,7 @@ class Canvas:
         ndimage.gaussian_filter(self.values, sigma_mm / self.grid.voxel_mm, output=self.values, truncate=3)
 
     def read(self, positions_mm: Sequence[RealArray]) -> RealArray:
-        """Values at positions given as three arrays of one shape. The outermost voxels continue for ever."""
+        """Interpolate linearly at positions given as three arrays of one shape. Edge voxels extend outward."""
         indices = [
             position / float(size) + n // 2
             for position, size, n in zip(positions_mm, self.grid.voxel_mm, self.grid.shape, strict=True)

@@ -4,22 +4,24 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
+from scipy.cluster.hierarchy import fcluster, ward
+from scipy.spatial.distance import pdist
 from scipy.special import expit
 
-from nrmc_core.arrays import RealArray
+from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.simulation.anatomy import WALL_MM, Anatomy
 
 MODE_STRENGTHS = (1.0, 0.15, 0.15, 1.0, 0.7, 1.0)
-"""Roughly how far each mode moves tissue, per mm of its weight."""
+"""Roughly how far each mode moves tissue, per mm of its weight, as the factors in `displacement_mm` give it."""
 
 
 def displacement_mm(
     anatomy: Anatomy, pose_mm: Sequence[RealArray], positions_mm: Sequence[RealArray]
 ) -> list[RealArray]:
-    """How far the tissue now at these positions has come from end-expiration, as three components.
+    """Return the three components of u, such that the tissue now at r lay at `r - u(r)` at end-expiration.
 
-    The pose holds depth of breath, its square, airflow (hysteresis), the heart's contraction, the chest's own lift and
-    a shift of the whole body. Its entries and the three coordinates broadcast against each other.
+    The pose holds the depth of breath, its square, airflow (hysteresis), the heart's contraction, the chest's own lift
+    and a shift of the whole body. Its entries and the three coordinates broadcast against each other.
     """
     depth, squared_depth, flow, contraction, chest, bulk = pose_mm
     slice_mm, phase_mm, read_mm = positions_mm
@@ -46,7 +48,7 @@ def displacement_mm(
 
 
 def heart_shifts_mm(anatomy: Anatomy, poses_mm: RealArray) -> RealArray:
-    """[pose, 3] the mean displacement of the heart's tissue in each of `poses_mm` [pose, mode]."""
+    """Return the mean displacement [pose, 3] of the heart's tissue in each of `poses_mm` [pose, mode]."""
     lattice = np.array(list(product(np.linspace(-1, 1, 8), repeat=3)))
     points_mm = anatomy.in_heart(lattice[np.linalg.norm(lattice, axis=1) < 1]).T[:, None]
     moved_mm = np.zeros_like(points_mm)
@@ -54,6 +56,19 @@ def heart_shifts_mm(anatomy: Anatomy, poses_mm: RealArray) -> RealArray:
     for _ in range(12):
         moved_mm = np.array(displacement_mm(anatomy, list(poses_mm.T[..., None]), list(points_mm + moved_mm)))
     return moved_mm.mean(axis=2).T
+
+
+def group_poses(poses_mm: RealArray, irregular: Mask, states: int) -> list[IntArray]:
+    """Cluster `poses_mm` [pose, mode] by Ward's method, and return the indices in each group.
+
+    The poses of a group are so alike that one deformation, plus a small shift, serves them all. There are at most
+    `states` groups of regular poses, and each irregular pose has one to itself.
+    """
+    regular = np.flatnonzero(~irregular)
+    labels = np.zeros(len(regular))
+    if len(regular) > 1:
+        labels = fcluster(ward(pdist(poses_mm[regular] * MODE_STRENGTHS)), states, "maxclust")
+    return [regular[labels == label] for label in np.unique(labels)] + list(np.argwhere(irregular))
 
 
 def _smooth_step(value: RealArray) -> RealArray:

@@ -10,7 +10,9 @@ from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.data.scan import Grid
 
 FINENESS = 1.5
-"""Fine voxels per image voxel, so that the data hold detail which no image on the scan's grid explains exactly."""
+"""Fine voxels per image voxel. Above 1, the data hold detail that no image on the scan's grid explains exactly, which
+avoids the inverse crime. The cost grows with its cube, so it is judged to stay below 2.
+"""
 
 
 class Encoder:
@@ -24,7 +26,7 @@ class Encoder:
     def samples(
         self, magnetisation: ComplexArray, coil_maps: ComplexArray, trajectory_per_mm: RealArray
     ) -> ComplexArray:
-        """[coil, sample] complex64: `sum S(r) m(r) exp(-2 pi i k.r)` at `trajectory_per_mm` [sample, 3]."""
+        """Return `sum S(r) m(r) exp(-2 pi i k.r)` as complex64 [coil, sample], at `trajectory_per_mm` [sample, 3]."""
         plan = finufft.Plan(2, self.fine_grid.shape, eps=3e-4, isign=-1, dtype="complex64", upsampfac=1.25, nthreads=1)
         radians = 2 * np.pi * trajectory_per_mm * self.fine_grid.voxel_mm
         plan.setpts(*np.ascontiguousarray(radians.T, np.float32))
@@ -34,9 +36,9 @@ class Encoder:
         self, magnetisation: ComplexArray, response: Callable[[RealArray], ComplexArray] | None = None,
         is_stack: bool = False,
     ) -> ComplexArray:  # fmt: skip
-        """On `grid`, from all of k-space within the readouts' reach: an ellipsoid, or a stack's cylinder.
+        """Return the image on `grid` from all k-space within the readouts' reach: an ellipsoid, or a stack's cylinder.
 
-        `response` weighs k-space by its radius, which is 1 at that reach.
+        `response` weights k-space as a function of its radius, which is 1 at that reach.
         """
         cells = np.ix_(*(np.rint(fft.fftfreq(n) * n).astype(int) for n in self.grid.shape))
         along, *across = ((2 * cell / n) ** 2 for cell, n in zip(cells, self.grid.shape, strict=True))

@@ -12,12 +12,12 @@ Fault = Callable[[Scan], Scan]
 
 
 def _trajectory(change: Callable[[RealArray], RealArray], block: str = "imaging") -> Fault:
-    """`change` acts on [beat, readout, sample, 3]."""
+    """Return the fault that applies `change` to a block's trajectory [beat, readout, sample, 3]."""
     return _changing(block, "trajectory_per_mm", lambda values, _: change(values))
 
 
 def _data(change: Callable[[ComplexArray, np.random.Generator], ComplexArray]) -> Fault:
-    """`change` acts on [beat, readout, sample, coil]."""
+    """Return the fault that applies `change` to the imaging data [beat, readout, sample, coil]."""
     return _changing("imaging", "data", change)
 
 

@@ -27,7 +27,7 @@ class CoilArray:
         self._at_heart = np.sqrt(sum(each**2 for each in at_heart))
 
     def maps(self, mesh_mm: list[RealArray]) -> ComplexArray:
-        """[coil, slice, phase, read] complex64."""
+        """Return the sensitivities [coil, slice, phase, read] as complex64, on an open mesh of positions."""
         slice_mm, phase_mm, read_mm = mesh_mm
         maps = np.empty((len(self._loops), *(axis.size for axis in mesh_mm)), np.complex64)
         for coil, (centre_mm, phase) in enumerate(self._loops):
@@ -41,12 +41,15 @@ class CoilArray:
 
 
 def slab_profile(up: RealArray) -> RealArray:
-    """At positions that run from -1 to 1 through the field of view."""
+    """Return the slab's flat-topped profile, with raised-cosine edges, where `up` runs from -1 to 1 across it."""
     return np.sin(np.pi / 2 * np.clip((1 - np.abs(up)) / (1 - FLAT_SLAB_SHARE), 0, 1)) ** 2
 
 
 def shim_hz(mesh_mm: list[RealArray], anatomy: Anatomy, spread_hz: float, random: np.random.Generator) -> RealArray:
-    """[slice, phase, read] near zero amid the heart: a slope, a saddle, and a pocket where the heart meets a lung."""
+    """Return a B0 map [slice, phase, read] that is near zero in the middle of the heart.
+
+    It has a slope, a saddle, and a pocket where the heart meets a lung.
+    """
     up, back, left = ((axis - float(at)) / 50 for axis, at in zip(mesh_mm, anatomy.heart_centre_mm, strict=True))
     slope = random.normal(size=3)
     along_up, along_back, along_left = (slope / np.linalg.norm(slope)).tolist()
@@ -57,7 +60,7 @@ def shim_hz(mesh_mm: list[RealArray], anatomy: Anatomy, spread_hz: float, random
 
 
 def excitation(grid: Grid, random: np.random.Generator) -> ComplexArray:
-    """[slice, phase, read] complex64: the slab's profile times a smooth background phase."""
+    """Return the slab's profile times a smooth background phase, as complex64 [slice, phase, read]."""
     up, back, left = (2 * axis / fov for axis, fov in zip(open_mesh_mm(grid), grid.fov_mm, strict=True))
     terms = (up, back, left, back * left, back**2 - left**2, up * left)
     angle = sum(random.uniform(-0.7, 0.7) * term for term in terms)
@@ -74,7 +77,7 @@ class Receiver:
         self._random = random
 
     def noise(self, samples: int) -> ComplexArray:
-        """[coil, sample] complex64."""
+        """Draw complex64 noise [coil, sample]."""
         white = self._random.standard_normal((len(self._mixing), 2 * samples), np.float32)
         return np.einsum("ij,js->is", self._mixing, white.view(np.complex64))
 

@@ -13,6 +13,7 @@ from nrmc_core.sequence.gradients import HZ_PER_TESLA
 from nrmc_core.simulation.trajectories import CONES, STACKS, TRAJECTORIES
 
 FRAME_READOUTS = 36
+"""The readouts in one beat or frame of a scan without iNAVs, unless its trajectory sets them. They last about 0.2 s."""
 
 
 @dataclass(frozen=True)
@@ -20,14 +21,14 @@ class Protocol:
     """The sequence and the receive array.
 
     Attributes:
-        grid: The imaging's.
-        inav_grid: The iNAVs'; None for a scan without them.
+        grid: The image's matrix and field of view.
+        inav_grid: The iNAVs' grid, or None for a scan without them.
         beats: Heartbeats, each with its imaging readouts and one iNAV; or the frames of a continuous scan.
         coils: Receive coils.
         cones_per_beat: Imaging readouts in each beat.
-        samples: In each imaging cone; by default just enough for the field of view.
-        undersampling: Of the imaging cones of all beats together; 1 is fully sampled.
-        inav_undersampling: At the edge of the iNAV's k-space; its centre is always fully sampled.
+        samples: The samples in each imaging cone; by default just enough for the field of view.
+        undersampling: The undersampling factor of the imaging cones of all beats together; 1 is fully sampled.
+        inav_undersampling: The factor at the edge of the iNAV's k-space; its centre is always fully sampled.
         states: Deformations computed for regular breathing; the time to simulate grows with states times coils.
         trajectory: cones, radial, centre_out, stack_of_stars or stack_of_spirals.
         continuous: Each frame follows the last at once, with no trigger.
@@ -60,11 +61,13 @@ class Protocol:
             raise InputError("Cannot simulate a continuous scan with iNAVs: give None as its inav_grid.")
 
     def without_inav(self, trajectory: str = CONES, continuous: bool = False) -> "Protocol":
-        """The same grid and coils. A continuous scan lasts about half as long as this one would at a beat a second.
+        """Return a protocol with the same grid and coils, but no navigator.
+
+        A continuous scan lasts about half as long as this one would at one beat a second.
 
         Args:
-            trajectory: As the attribute. In a stack, each beat runs once through the partitions.
-            continuous: As the attribute.
+            trajectory: Any that `Protocol` takes. In a stack, each beat runs once through the partitions.
+            continuous: Each frame follows the last at once, with no trigger.
         """
         readouts = self.cones_per_beat if trajectory == CONES and not continuous else FRAME_READOUTS
         readouts = self.grid.shape[0] if trajectory in STACKS else readouts
@@ -96,7 +99,7 @@ class Subject:
         sliding: The organs slide along the chest wall, rather than shear the tissue next to it.
         bulk_shift_mm: How far the whole body slips sideways over the scan.
         pulse_mm: In a continuous scan, about how far the heart's wall moves in as it contracts.
-        belt: The subject wears one, and the scan has its recording.
+        belt: The subject wears a respiratory belt, and the scan has its recording.
     """
 
     seed: int = 0
@@ -130,25 +133,25 @@ class Subject:
 
 @dataclass(frozen=True)
 class Scanner:
-    """How the sequence is played in time, and the flaws that this brings. By default there are none.
+    """The sequence's timing, and the system imperfections to simulate. By default there are none.
 
     The default timing is the usual one of `nrmc sequence`.
 
     Attributes:
         readout_ms: Length of a cone, unless gradients of 40 mT/m and 150 T/m/s need longer.
         repetition_ms: From the start of one cone to that of the next.
-        oversampling: Along each readout.
+        oversampling: The factor by which each readout is sampled above the Nyquist rate.
         inav_first: The iNAV opens each beat.
         slab_degrees: Turns of the slab from axial, about the scanner's x, y and z.
         delays_us: How late the x, y and z gradients run. The scan states the trajectory without them.
-        fading: The share of the water signal that is lost over a beat's cones.
+        fading: The transient decay: the share of the water signal that is lost over a beat's cones.
         recovery_s: With this time constant the signal returns between beats; 0 is at once.
         receiver_jump: The factor by which the receiver's gain changes, three fifths into the scan.
         breathes_on: The subject moves during each beat, and so between its cones and its iNAV.
         fat: The signal of relaxed fat, relative to blood. It is saturated before the cones, and recovers. With 0 it
             stays dark and on resonance.
         tesla: The field, which sets fat's frequency.
-        centre_hz: Water's frequency at the heart.
+        centre_hz: Water's off-resonance at the heart.
         shim_hz: About how far that varies across the heart.
         arms: Arms lie beside the body, outside the field of view.
     """
@@ -183,7 +186,7 @@ class Scanner:
 
     @property
     def fat_hz(self) -> float:
-        """From water's frequency."""
+        """The chemical shift of fat from water, in Hz."""
         return -3.4e-6 * self.resonance_hz
 
 
@@ -201,6 +204,7 @@ ORDINARY_FLAWS = Scanner(
     slab_degrees=(32, 18, -47), delays_us=(-3.3, 5.2, 2.6), fading=0.25, recovery_s=1.0, breathes_on=True, fat=1.1,
     centre_hz=35, shim_hz=60, arms=True,
 )  # fmt: skip
+"""A scanner with an oblique slab, and its imperfections at sizes that are judged to be ordinary at 1.5 T."""
 DEMO_FLAWS = replace(ORDINARY_FLAWS, slab_degrees=(15, 10, -20))
 """For scans that people look at. The body turns with the slab, and beyond 45 degrees a report lays it on its side."""
 

@@ -19,31 +19,38 @@ AXIAL = np.array([[0.0, 0.0, 1.0], [0.0, -1.0, 0.0], [-1.0, 0.0, 0.0]])
 
 @dataclass(frozen=True)
 class Block:
+    """The trajectory and the timing of one kind of readout, imaging or iNAV."""
+
     stated: RealArray
     played: RealArray
-    """Both are [beat, cone, sample, 3] in cycles per mm. The iNAV has one beat, which stands for all."""
+    """The nominal trajectory, and the one that delayed gradients play. Both are [beat, cone, sample, 3] in cycles per
+    mm. The iNAV has one beat, which stands for all.
+    """
     sample_times_s: RealArray
-    """[sample]"""
+    """[sample] from the start of a readout."""
     start_times_s: RealArray
-    """[cone] from the beat's first."""
+    """[cone] the start of each readout, from that of the beat's first."""
 
     @property
     def dwell_s(self) -> float:
         return float(self.sample_times_s[1])
 
     def row_of(self, beat: int) -> int:
-        """The row that holds a beat's cones."""
+        """Return the index along the trajectory's first axis that holds a beat's cones."""
         return beat % len(self.stated)
 
 
 def to_gradient_axes(scanner: Scanner) -> RealArray:
-    """[3, 3] from (slice, phase, read) of the turned slab to the gradients' x, y and z."""
+    """Return the matrix [3, 3] from (slice, phase, read) of the turned slab to the gradients' x, y and z."""
     turn: RealArray = Rotation.from_euler("xyz", scanner.slab_degrees, degrees=True).as_matrix()
     return turn @ AXIAL
 
 
 def play(protocol: Protocol, scanner: Scanner | None = None) -> tuple[Block, ...]:
-    """The imaging and any iNAV. Samples are evenly spaced in time or, without a `scanner`, along the path."""
+    """Return the imaging block, and the iNAV's if there is one.
+
+    Samples are evenly spaced in time or, without a `scanner`, along the path.
+    """
     timing, limits, count = scanner or Scanner(), GradientLimits(), protocol.beats * protocol.cones_per_beat
     grid, readout_s = protocol.grid, timing.readout_ms / 1e3
     imaging: Cones | IdealReadouts = IdealReadouts(protocol.trajectory, grid, count, readout_s)
@@ -76,7 +83,7 @@ def play(protocol: Protocol, scanner: Scanner | None = None) -> tuple[Block, ...
 
 
 def _block(at: Callable[[RealArray], RealArray], times_s: RealArray, first: int, scanner: Scanner) -> Block:
-    """`at` gives the trajectory [beat, readout, sample, 3] at any times."""
+    """Build a block whose gradients run late. `at` gives the trajectory [beat, readout, sample, 3] at any times."""
     stated = played = at(times_s)
     for axis, delay_us in zip(to_gradient_axes(scanner).astype(np.float32), scanner.delays_us, strict=True):
         if delay_us:

@@ -8,7 +8,11 @@ from nrmc_core.errors import InputError
 from nrmc_core.simulation.truth import Truth
 
 GAIN_WINDOW_MM = 60.0
+"""The width of the window in which brightness is matched to the truth's. It is a judgement: far wider than a vessel, so
+that lost contrast still counts, and narrower than the coils' shading.
+"""
 PROFILE_DIRECTIONS = 8
+"""The rays that leave each point of a centreline, evenly spaced about it."""
 PROFILE_SEGMENTS = 6
 """Stretches of each artery along which profiles are averaged, so that noise does not pass for an edge."""
 
@@ -46,7 +50,7 @@ def edge_sharpness(image: ComplexArray | RealArray, truth: Truth) -> float:
 
 
 def _matched(image: ComplexArray | RealArray, truth: Truth) -> RealArray:
-    """The magnitude, shifted to fit the true heart and shaded like the truth."""
+    """Return the magnitude, shifted to fit the true heart and shaded like the truth."""
     if image.shape != truth.image.shape:
         raise InputError(f"Cannot score an image of shape {image.shape} against a truth of shape {truth.image.shape}.")
     magnitude: RealArray = np.abs(image)
@@ -66,7 +70,7 @@ def _matched(image: ComplexArray | RealArray, truth: Truth) -> RealArray:
 
 
 def _gain(magnitude: RealArray, truth: Truth) -> RealArray:
-    """The smooth factor that gives `magnitude` the truth's local brightness."""
+    """Return the smooth factor that gives `magnitude` the truth's local brightness."""
     window = 2 * np.rint(GAIN_WINDOW_MM / truth.grid.voxel_mm / 2).astype(int) + 1
     # Weighting by the truth keeps noise and streaks in the lungs and the air out of the fit.
     wanted, found = (
@@ -77,7 +81,7 @@ def _gain(magnitude: RealArray, truth: Truth) -> RealArray:
 
 
 def _profiles(volume: RealArray, truth: Truth, distances_mm: RealArray) -> RealArray:
-    """[profile, distance] values along rays at right angles to the centrelines."""
+    """Return the values [profile, distance] along rays at right angles to the centrelines."""
     tangents = np.gradient(truth.coronaries_mm, axis=1)
     sideways = np.cross(tangents, truth.coronaries_mm - truth.heart_centre_mm)
     normals = np.stack([sideways, np.cross(tangents, sideways)])
@@ -92,6 +96,7 @@ def _profiles(volume: RealArray, truth: Truth, distances_mm: RealArray) -> RealA
 
 
 def _inverse_edge_distance(profile: RealArray, distances_mm: RealArray) -> float:
+    """Return one over the distance in which a profile falls from 20% to 80% of its drop, or 0 if it has no edge."""
     peak = int(np.argmax(profile[: len(profile) // 3]))
     falling = np.minimum.accumulate(profile[peak:])
     drop = falling[0] - falling

@@ -8,11 +8,16 @@ from nrmc_core.simulation.anatomy import WALL_MM, Anatomy
 from nrmc_core.simulation.canvas import Canvas
 
 BLOOD, DISC, LIVER, MYOCARDIUM, MUSCLE, BONE, FAT, LUNG = 1.0, 0.55, 0.42, 0.33, 0.3, 0.12, 0.08, 0.03
+"""Each tissue's signal, relative to blood. The values are chosen to resemble a T2-prepared, fat-saturated image."""
 
 FINENESS = 3.2
-"""Canvas voxels per image voxel. No multiple of the scanner's grid, so that interpolation blurs all states alike."""
+"""Canvas voxels per image voxel. It is about twice the encoder's 1.5, but no multiple of it, so that interpolation
+blurs all poses alike.
+"""
 MARGIN_MM = 20.0
-"""Tissue beyond each end of the field of view, which breathing can bring into it."""
+"""The tissue beyond each end of the field of view, which breathing can bring into it. It exceeds a typical breath's
+travel.
+"""
 
 # Centre and radii in units of the heart's radii, and signal.
 _CHAMBERS = (
@@ -28,7 +33,7 @@ _CHAMBERS = (
 def paint_thorax(
     grid: Grid, anatomy: Anatomy, random: np.random.Generator, fat: float = FAT, skin_fat_mm: float = 3.0
 ) -> Canvas:
-    """The thorax, finely enough sampled to be read at displaced positions for a scan on `grid`."""
+    """Paint the thorax, finely enough to be read at displaced positions for a scan on `grid`."""
     fov_mm = np.add(grid.fov_mm, (2 * MARGIN_MM, 0, 0))
     shape = np.ceil(FINENESS * fov_mm / grid.voxel_mm).astype(int)
     canvas = Canvas(Grid(tuple(shape), tuple(fov_mm)), LUNG)

@@ -13,13 +13,17 @@ CONES, RADIAL, CENTRE_OUT, STARS, SPIRALS = "cones", "radial", "centre_out", "st
 TRAJECTORIES = CONES, RADIAL, CENTRE_OUT, STARS, SPIRALS
 STACKS = STARS, SPIRALS
 RAMP_SHARE = 0.1
-"""Of a readout that starts at the centre."""
+"""The share of a centre-out readout during which its gradient ramps up."""
 SPIRAL_TURNS = 1.5
+"""The turns of each spiral interleaf, from the centre to the edge."""
 
 
 @dataclass(frozen=True)
 class IdealReadouts:
-    """`count` readouts, from pole to equator or from the first partition to the last. They serve like `Cones`."""
+    """A set of `count` golden-angle readouts with the interface of `Cones`.
+
+    They are ordered by polar angle or, in a stack, by partition.
+    """
 
     kind: str
     grid: Grid
@@ -60,6 +64,7 @@ class IdealReadouts:
         return stretch * max(self.grid.shape) / (2 - RAMP_SHARE)
 
     def _radii(self, shares: RealArray) -> RealArray:
+        """Return the signed distance from the centre, over k_max, at these `shares` of the readout's length."""
         if self.kind in (RADIAL, STARS):
             return 2 * shares - 1
         on_ramp = shares.clip(0, RAMP_SHARE)
@@ -67,5 +72,5 @@ class IdealReadouts:
 
 
 def projection_per_mm(grid: Grid, readout_s: float, times_s: RealArray) -> RealArray:
-    """[sample, 3] a spoke through the centre, along the slice axis."""
+    """Return the trajectory [sample, 3] of a spoke through the centre of k-space, along the slice axis."""
     return np.outer(2 * times_s / readout_s - 1, (0.5 / grid.voxel_mm[0], 0, 0)).astype(np.float32)

@@ -19,16 +19,16 @@ class Truth:
     Volumes are [slice, phase, read] on `grid`, and vectors (slice, phase, read).
 
     Attributes:
-        grid: The scan's.
+        grid: The scan's matrix and field of view.
         image: float32: a scan without motion or noise, shaded by the coils' root sum of squares. Blood is about 1.
         heart: bool: within the pericardium.
         vessels: bool: the coronaries and their immediate surroundings.
         outside: bool: the rest of the body, away from the slab's ends.
         shifts_mm: [beat, 3] where the heart was, relative to end-expiration.
         corrupted: [beat] bool: coughs and ectopic beats, which no breathing motion explains.
-        heart_centre_mm: [3]
+        heart_centre_mm: [3] from the centre of the field of view.
         coronaries_mm: [artery, point, 3] centrelines: left anterior descending, circumflex, right.
-        coronary_radius_mm: Of all three.
+        coronary_radius_mm: The radius of all three arteries.
         times_s: [beat] in a continuous scan, when the heart was at each of `shifts_mm`; from the first readout.
     """
 
@@ -58,7 +58,7 @@ class Truth:
 
 
 def regions(grid: Grid, anatomy: Anatomy) -> tuple[Mask, Mask, Mask]:
-    """The masks `heart`, `vessels` and `outside`."""
+    """Return the masks `heart`, `vessels` and `outside` that `Truth` describes."""
     positions_mm = np.stack(np.meshgrid(*grid.axes_mm(), indexing="ij"), axis=-1)
     in_heart_frame_mm = (positions_mm - anatomy.heart_centre_mm) @ anatomy.heart_axes
     heart = np.linalg.norm(in_heart_frame_mm / anatomy.pericardium_radii_mm, axis=-1) <= 1
