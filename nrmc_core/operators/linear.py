@@ -12,13 +12,14 @@ from nrmc_core.runtime import backend
 
 
 class LinearOperator(ABC):
-    """A linear map between complex64 arrays, with its exact adjoint. `a @ b` applies b, then a; `a + b` adds them.
+    """A linear map A between complex64 arrays, with its exact adjoint.
 
+    `op(x)` is A x, and `op.H` is the adjoint as an operator. `a @ b` applies b and then a, and `a + b` adds them.
     A subclass sets the two shapes and implements `_forward` and `_adjoint`, which leave their argument unchanged.
 
     Attributes:
-        input_shape: Of what `forward` takes.
-        output_shape: Of what it gives.
+        input_shape: The shape of x.
+        output_shape: The shape of A x.
     """
 
     input_shape: Shape
@@ -37,20 +38,29 @@ class LinearOperator(ABC):
         total += self._adjoint(y)
         return total
 
+    def __call__(self, x: ComplexArray | RealArray) -> ComplexArray:
+        """Return A x, as `forward` does."""
+        return self.forward(x)
+
+    @property
+    def H(self) -> "LinearOperator":
+        """The adjoint A^H, or conjugate transpose, as an operator. Its own `H` is this operator."""
+        return _Adjoint(self)
+
     def forward(self, x: ComplexArray | RealArray) -> ComplexArray:
-        """From `x` of `input_shape` to complex64 of `output_shape`."""
+        """Return A x as complex64 of `output_shape`, for `x` of `input_shape`."""
         return self._forward(_checked(x, self.input_shape))
 
     def adjoint(self, y: ComplexArray | RealArray) -> ComplexArray:
-        """From `y` of `output_shape` to complex64 of `input_shape`."""
+        """Return A^H y as complex64 of `input_shape`, for `y` of `output_shape`."""
         return self._adjoint(_checked(y, self.output_shape))
 
     def add_adjoint(self, y: ComplexArray, total: ComplexArray) -> ComplexArray:
-        """`total` plus the adjoint of `y`. `total` is overwritten, which can save a large array."""
+        """Return `total` + A^H y. `total` may be overwritten, which saves a large temporary array."""
         return self._add_adjoint(_checked(y, self.output_shape), _checked(total, self.input_shape))
 
     def normal(self, x: ComplexArray | RealArray) -> ComplexArray:
-        """The adjoint of the forward of `x`, by the quickest route."""
+        """Return A^H A x, the normal operator applied to `x`, by the quickest route."""
         return self._normal(_checked(x, self.input_shape))
 
     @property
@@ -59,13 +69,15 @@ class LinearOperator(ABC):
         return (self,)
 
     def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
+        if not isinstance(other, LinearOperator):
+            raise TypeError("`@` composes two operators. To apply one to an array, call it: op(x).")
         return Product(*self.factors, *other.factors)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
         return _Sum(self, other)
 
     def to_sigpy(self) -> Any:
-        """This operator as a `sigpy.linop.Linop`. Needs the `sigpy` extra."""
+        """Return this operator as a `sigpy.linop.Linop`. It needs the `sigpy` extra."""
         from nrmc_core.operators.sigpy_linop import Wrapped
 
         return Wrapped(self)
@@ -79,7 +91,7 @@ def _checked(array: Array, shape: Shape) -> ComplexArray:
 
 
 class Product(LinearOperator):
-    """Operators applied from the last to the first."""
+    """The composition A_1 A_2 ... A_n of its `factors`, of which the last is applied first."""
 
     def __init__(self, *factors: LinearOperator) -> None:
         for outer, inner in pairwise(factors):
@@ -115,6 +127,22 @@ class Product(LinearOperator):
         return inner.adjoint(outer.normal(inner.forward(x)))
 
 
+class _Adjoint(LinearOperator):
+    def __init__(self, operator: LinearOperator) -> None:
+        self._operator = operator
+        self.input_shape, self.output_shape = operator.output_shape, operator.input_shape
+
+    @property
+    def H(self) -> LinearOperator:
+        return self._operator
+
+    def _forward(self, x: ComplexArray) -> ComplexArray:
+        return self._operator.adjoint(x)
+
+    def _adjoint(self, y: ComplexArray) -> ComplexArray:
+        return self._operator.forward(y)
+
+
 class _Sum(LinearOperator):
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         self.input_shape, self.output_shape = left.input_shape, left.output_shape
@@ -130,7 +158,7 @@ class _Sum(LinearOperator):
 
 
 class Multiply(LinearOperator):
-    """Multiplication, element by element.
+    """A diagonal operator, `y = factor * x`, element by element.
 
     Args:
         factor: Real or complex, an array or a number. It moves to the device of the arrays that it meets.
@@ -185,9 +213,9 @@ class _Stack(LinearOperator):
 
 
 def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
-    """One input through every operator, with the outputs joined along their last axis.
+    """Stack operators vertically: each takes the same input, and their outputs are joined along the last axis.
 
-    A first step that all have in common, such as the warps' oversampling, is done once.
+    A first factor that all have in common, such as the warps' oversampling, is applied only once.
 
     Args:
         operators: With one input shape, and output shapes that differ in the last axis only.
@@ -204,7 +232,7 @@ def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
 
 
 def common_first_factor(operators: list[LinearOperator]) -> tuple[LinearOperator | None, list[LinearOperator]]:
-    """The step with which all of them begin, if there is one, and what follows it in each."""
+    """Factor each operator as B_i C, and return C and the B_i. Without a common C, return None and the operators."""
     first = operators[0].factors[-1]
     if all(len(each.factors) > 1 and each.factors[-1] == first for each in operators):
         return first, [Product(*each.factors[:-1]) for each in operators]
