@@ -1,4 +1,4 @@
-"""From readouts to the blocks of each heartbeat, with their trajectories still in the scan's own unit."""
+"""Sort a stream of readouts into heartbeats, each with a block of imaging readouts and a block of iNAV readouts."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -17,7 +17,7 @@ from gadgets.ingest.pick import Picker
 from gadgets.ingest.rhythm import RawBeat, group_beats
 from gadgets.ingest.roles import Role, RoleAssigner
 from gadgets.ingest.trajectories import trajectory_sources
-from gadgets.ingest.trajectories.attached import AttachedTrajectory
+from gadgets.ingest.trajectories.source import AttachedTrajectory
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.flags import without_flags
 from gadgets.mrd.header import Header
@@ -25,31 +25,38 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import InputOptions
 
 _BEATS_FOR_THE_CLOCK = 9
+"""The heartbeats whose intervals are checked for plausibility. Nine give eight intervals, two in each quartile."""
 
 
 class BlockBeat(NamedTuple):
+    """One heartbeat, with its trajectories still in the scan's own unit. A block that is missing is None."""
+
     time_s: float
     imaging: Block | None
     inav: Block | None
 
 
 class BeatReader:
-    """Sorts one scan's readouts into beats, and keeps what that shows of the scan."""
+    """Sorts one scan's readouts into beats, and collects its clock, noise and completeness on the way."""
 
     def __init__(self, header: Header, options: InputOptions, journal: Journal, detect_continuous: bool) -> None:
-        """Without `detect_continuous`, a continuous scan is one block."""
+        """With `detect_continuous` off, a scan that never pauses is read as a single heartbeat."""
         self.continuous = False
-        """Known with the first beat. A continuous scan comes as stretches, which are not yet frames."""
+        """Whether the scan runs without waiting for heartbeats, which is known once `read` has yielded a beat.
+
+        Each "beat" of such a scan is merely a stretch of consecutive readouts, which is cut into frames later.
+        """
         self.clock = ScanClock()
         self.grids = Grids(header, options)
         self.completeness = CompletenessCheck(header, journal)
         self.left_out: Counter[str] = Counter()
-        """Readouts, by cause."""
+        """The number of readouts that were left out, for each reason."""
         self.noise = NoiseCollector(header, options, self.left_out, journal)
         self._header, self._options, self._journal = header, options, journal
         self._detect_continuous = detect_continuous
 
     def read(self, acquisitions: Iterable[Acquisition]) -> Iterator[BlockBeat]:
+        """Yield each heartbeat as soon as it is complete. Raises InputError for readouts that cannot make one image."""
         header, options, left_out, journal = self._header, self._options, self.left_out, self._journal
         sources = trajectory_sources(header, options, journal)
         needed = {Role.IMAGING: 2, Role.INAV: 3 if self.grids.are_3d else 2}
@@ -71,6 +78,7 @@ class BeatReader:
         self.completeness.finish(any(stopped_early))
 
     def why_no_imaging(self) -> str:
+        """Return the error message for a scan in which `read` found no imaging readouts."""
         if self.left_out[ALL_ZERO]:
             return "The scan's data are all zero, as in a protocol file. Give the file with the measured data."
         if self.noise.count and not self.left_out:
@@ -85,6 +93,7 @@ class BeatReader:
         )
 
     def _grouped(self, events: Iterator[Event]) -> Iterator[RawBeat]:
+        """Group the readouts into heartbeats or, if the scan turns out to be continuous, into stretches."""
         if self._detect_continuous:
             opening, self.continuous = look_for_pauses(events, self._options, len(self._header.encodings) > 1)
             events = chain(iter(opening), events)
@@ -93,7 +102,10 @@ class BeatReader:
         return self._with_clock_checked(group_beats(events, self.clock, self._options, self.left_out, self._journal))
 
     def _with_clock_checked(self, beats: Iterator[RawBeat]) -> Iterator[RawBeat]:
-        """The clock is checked once the first few have passed and one has an iNAV, or else at the end."""
+        """Pass the beats on, and check once that their intervals are those of a human heart.
+
+        The check runs when `_BEATS_FOR_THE_CLOCK` beats have passed and one of them had an iNAV, or else at the end.
+        """
         times_s: list[float] = []
         delays_ticks, has_inav = [], False
         for beat in beats:

@@ -1,4 +1,4 @@
-"""What a scan's readouts say of themselves, before any of it is interpreted."""
+"""Count a scan's readouts by kind and size without interpreting them, so that even a refused scan can be described."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -12,11 +12,12 @@ from gadgets.mrd.limits import LimitError
 from nrmc_core.errors import InputError
 
 PLAIN = "plain"
+"""The kind of a readout that has no flag which would keep it out of the image."""
 
 
 @dataclass
 class Group:
-    """The readouts of one kind in one encoding space, with every value that they take."""
+    """The readouts of one kind in one encoding space, with their numbers of coils, samples and trajectory columns."""
 
     first_head: Any
     count: int = 0
@@ -30,13 +31,14 @@ class Census:
 
     def __init__(self) -> None:
         self.groups: dict[tuple[str, int], Group] = {}
-        """By kind and encoding space."""
+        """The groups, keyed by kind (such as `noise` or `PLAIN`) and encoding space."""
         self.images: defaultdict[str, set[int]] = defaultdict(set)
         """The values that plain readouts give to each counter of `SEPARATE_IMAGES`."""
         self.damage = ""
-        """Why the readouts ended early, if they did."""
+        """The message of the error that ended the readouts early, or an empty string."""
 
     def count(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
+        """Pass the readouts on and count them. A damaged file ends them and sets `damage`; only LimitError is raised."""
         try:
             for acquisition in acquisitions:
                 self._add(acquisition)

@@ -1,4 +1,8 @@
-"""Time stamps. MRD fixes neither the length of a tick nor where the count starts again."""
+"""Turn time stamps into intervals, and check that they give a plausible heart rate.
+
+MRD states time in ticks, but fixes neither the length of a tick (the setting `tick_ms`) nor the value at which the
+count wraps round to zero.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,40 +17,57 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import RhythmOptions
 
 _DAY_MS = 86_400_000
-_FEWEST_BITS = 16
+_SHORTEST_COUNTER_BITS = 16
+"""No clock is assumed to wrap round before 2**16 ticks, the range of a 16-bit counter."""
 _NEAR_A_RESTART_MS = 10_000
+"""Two stamps are taken to straddle a wrap if that puts them within this time, or 1% of the clock's period.
+
+It is a judgement: longer than the gap between two waveform packets, and much shorter than any clock's period.
+"""
 _HUMAN_BEAT_S = 0.25, 1.7
+"""The shortest and longest plausible RR intervals, which are 240 and 35 beats a minute."""
 _LONGEST_TRIGGER_DELAY_S = 1.1
+"""The longest plausible time from an R wave to a block: a judgement, about one resting RR interval."""
 _LONGEST_TRIGGERED_S = 4.0
-"""A scan may let a heartbeat or two pass."""
-_TICKS_MS = {"ms": 1.0, "us": 1e-3, "ns": 1e-6, "0.1 ms": 0.1, "10 us": 1e-2, "100 ns": 1e-4, "10 ms": 10.0}
+"""The longest plausible interval for a triggered scan that lets a heartbeat or two pass between its blocks."""
+_USUAL_BEAT_S = 0.4, 1.5
+"""A tick length is suggested to the user if it gives an RR interval in this range: 150 to 40 beats a minute."""
+_COMMON_TICKS_MS = {"ms": 1.0, "us": 1e-3, "ns": 1e-6, "0.1 ms": 0.1, "10 us": 1e-2, "100 ns": 1e-4, "10 ms": 10.0}
 
 
 @dataclass
 class ScanClock:
-    """How the beats' times follow the time stamps, as far as the scan has been read."""
+    """Relates the beats' times to the time stamps. It is updated as the readouts are read."""
 
     first_stamp: int = 0
-    """That of time 0."""
+    """The time stamp of the first readout, which is time 0."""
     elapsed_s: float = 0.0
+    """The time of the latest readout."""
     is_used: bool = False
-    """If not, the beats' times do not come from the stamps."""
+    """Whether the beats' times come from the stamps. They do not if the stamps are missing or implausible."""
     has_ended: bool = False
 
 
 def elapsed_ticks(before: int, after: int, tick_ms: float) -> float:
-    """A clock may restart at midnight, or at a power of two. Any other step back takes no time."""
+    """Return the ticks from one stamp to a later one, allowing for a clock that wraps round.
+
+    A clock may wrap at midnight or at a power of two: from 65530 to 4 is 10 ticks. A step back that no wrap explains
+    counts as 0.
+    """
     if after >= before:
         return after - before
-    periods = 1 << max(before.bit_length(), _FEWEST_BITS), _DAY_MS / tick_ms
+    periods = 1 << max(before.bit_length(), _SHORTEST_COUNTER_BITS), _DAY_MS / tick_ms
     forward = (after - before + period for period in periods)
     return min((ticks for ticks in forward if 0 <= ticks < before - after), default=0)
 
 
 def ticks_between(before: int, after: int, tick_ms: float) -> float:
-    """For stamps that may come in either order. A restart of the clock is believed if it makes them close."""
+    """Return the signed ticks from `before` to `after`, for stamps that may come in either order.
+
+    A wrap of the clock between them is assumed only if it brings them close together; see `_NEAR_A_RESTART_MS`.
+    """
     step = after - before
-    for period in (_DAY_MS / tick_ms, 1 << max(before.bit_length(), after.bit_length(), _FEWEST_BITS)):
+    for period in (_DAY_MS / tick_ms, 1 << max(before.bit_length(), after.bit_length(), _SHORTEST_COUNTER_BITS)):
         over_restart = step - math.copysign(period, step)
         if abs(over_restart) < min(abs(step), max(_NEAR_A_RESTART_MS / tick_ms, period / 100)):
             return over_restart
@@ -56,9 +77,11 @@ def ticks_between(before: int, after: int, tick_ms: float) -> float:
 def check_heartbeat(
     times_s: Sequence[float], trigger_delay_s: float, has_inav: bool, options: RhythmOptions, journal: Journal
 ) -> None:
-    """Judge the clock by the `times_s` of the first beats, and by the time from a trigger to a block; 0 if unknown.
+    """Check that the first beats' `times_s` give a human heart rate; a wrong `tick_ms` is the usual cause if not.
 
-    Raises InputError for a scan with iNAVs. Without them the times hardly matter, and there may be no heartbeats.
+    `trigger_delay_s` is the usual time from a trigger to a block, or 0 if the scan states none. An implausible rate
+    raises InputError for a scan with iNAVs, unless the scan seems to skip heartbeats on purpose. Otherwise it only
+    warns: without iNAVs the times hardly matter, and the blocks may not be heartbeats at all.
     """
     if len(times_s) < 3:
         return
@@ -72,8 +95,8 @@ def check_heartbeat(
         return
     ticks = [
         f"{tick:g} for stamps in {unit}"
-        for unit, tick in _TICKS_MS.items()
-        if 0.4 <= beat_s * tick / options.tick_ms <= 1.5
+        for unit, tick in _COMMON_TICKS_MS.items()
+        if _USUAL_BEAT_S[0] <= beat_s * tick / options.tick_ms <= _USUAL_BEAT_S[1]
     ]
     message = (
         f"With tick_ms={options.tick_ms:g}, a heartbeat lasts {beat_s:.4g} s, which is implausible. Set tick_ms to the "

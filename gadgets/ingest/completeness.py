@@ -1,4 +1,8 @@
-"""Whether a scan stopped early. A scanner that is stopped ends its stream as it would a whole scan."""
+"""Detect a scan that stopped early.
+
+A scanner that is stopped ends its stream just as it ends a whole scan. The evidence is therefore indirect: the encoding
+counters against the header's limits, the flag on the last readout, and the coverage of k-space.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -10,19 +14,30 @@ from nrmc_core.data.scan import Grid, Readouts
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 
-_ENOUGH = 0.8
-"""A scan that merely lost some beats has more than this fraction of what its header promised."""
-_ENOUGH_COVERED = 0.7
-"""Cones at the Nyquist rate cover 0.85 to 0.9, and three quarters of them about this."""
-_CLOSING_READOUTS, _MOST_ENDS = 64, 3
-"""Flag 25 ends a scan if it comes so near the end, and no more often. Some set it for each repetition."""
+_COMPLETE_FRACTION = 0.8
+"""A scan is partial if a counter takes under this fraction of the values that the header promises.
+
+It is a judgement that lets a scan lose up to a fifth of its beats without being marked.
+"""
+_FULL_COVERAGE = 0.7
+"""A scan with a lower `Coverage.share` may be undersampled.
+
+Cones at the Nyquist rate cover 0.85 to 0.9, and three quarters of those cones cover about this much.
+"""
+_COVERAGE_RADIUS = 0.45
+"""Coverage is counted within this radius, in cycles per voxel: nine tenths of the way to the edge of k-space."""
+_CLOSING_READOUTS, _MOST_END_FLAGS = 64, 3
+"""Flag 25 (last in measurement) marks a proper end if it comes within the last 64 readouts, and at most 3 times.
+
+Both are judgements. An iNAV may follow the flagged readout, and some writers set the flag in every repetition.
+"""
 
 _COUNTERS = LINE, PARTITION, "segment"
-"""Those that may run through a scan."""
+"""The encoding counters that may step through a scan from its start to its end."""
 
 
 class Coverage:
-    """The cells of a grid's k-space that hold a sample."""
+    """Records which cells of a grid's k-space hold at least one sample."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid, self._hit = grid, np.zeros(grid.shape, bool)
@@ -32,10 +47,12 @@ class Coverage:
         self._hit.flat[np.ravel_multi_index(tuple(cells), self._grid.shape, mode="wrap")] = True
 
     def share(self) -> float:
-        """Of those within nine tenths of the way to the edge."""
+        """Return the fraction of the cells within `_COVERAGE_RADIUS` that hold a sample."""
         along, *across = (np.fft.fftfreq(size) ** 2 for size in self._grid.shape)
         plane = np.add.outer(*across)
-        inside = [(plane <= 0.45**2 - square, cells) for square, cells in zip(along, self._hit, strict=True)]
+        inside = [
+            (plane <= _COVERAGE_RADIUS**2 - square, cells) for square, cells in zip(along, self._hit, strict=True)
+        ]
         return sum(int(cells[mask].sum()) for mask, cells in inside) / sum(int(mask.sum()) for mask, _ in inside)
 
 
@@ -44,18 +61,19 @@ class CompletenessCheck:
 
     def __init__(self, header: Header, journal: Journal) -> None:
         self.partial = False
-        """Final once `finish` has been called."""
+        """Whether the scan stopped early. It is final once `finish` has been called."""
         self._header, self._journal = header, journal
         self._space = self._readouts = 0
         self._imaging_ends_flagged = False
-        """The last imaging readout has flag 25."""
+        """Whether the latest imaging readout has flag 25."""
         self._flagged_ends, self._since_flagged_end = 0, _CLOSING_READOUTS
-        """The runs of flag 25 on readouts of any kind, and the readouts since the last."""
+        """The number of runs of readouts with flag 25, of any role, and the number of readouts since the last run."""
         self._first_beat: dict[str, set[int]] = {}
         self._last: dict[str, int] = {}
         self._seen: dict[str, set[int]] = {counter: set() for counter in _COUNTERS}
 
     def until_cut_off(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
+        """Pass the readouts on. If their stream breaks off, mark the scan partial and end without an error."""
         try:
             for acquisition in acquisitions:
                 flagged = acquisition.has_flag(LAST_IN_MEASUREMENT)
@@ -67,7 +85,7 @@ class CompletenessCheck:
             self._journal.warn(Code.PARTIAL_SCAN, str(cause))
 
     def add(self, imaging: Sequence[Acquisition]) -> None:
-        """Take one heartbeat's readouts."""
+        """Record the encoding counters of one heartbeat's imaging readouts."""
         for readout in imaging:
             self._imaging_ends_flagged = readout.has_flag(LAST_IN_MEASUREMENT)
             self._space, counters = int(readout.head["encoding_space_ref"]), readout.head["idx"]
@@ -79,13 +97,16 @@ class CompletenessCheck:
             self._first_beat = {counter: set(values) for counter, values in self._seen.items()}
 
     def finish(self, known_partial: bool) -> None:
-        """`known_partial` if the trajectory's source has shown that the scan stopped early."""
+        """Decide whether the scan is partial, and warn if its counters show that it is.
+
+        `known_partial` says that the source of the trajectory has shown it already, by having rows left over.
+        """
         self.partial |= known_partial
         # Converters fill in limits for counters that the sequence never uses, so only those that moved count.
         counts = {counter: len(values) for counter, values in self._seen.items() if len(values) > 1}
         for counter, count in (counts or {LINE: self._readouts}).items():
             promised = self._promised(counter)
-            far_short = 0 < count < _ENOUGH * promised and not self._ran_to_its_end(counter)
+            far_short = 0 < count < _COMPLETE_FRACTION * promised and not self._ran_to_its_end(counter)
             if (far_short or self._stopped_within_its_plan(counter)) and not self.partial:
                 self.partial = True
                 self._journal.warn(
@@ -95,9 +116,13 @@ class CompletenessCheck:
                 )
 
     def warn_if_undersampled(self, coverage: Coverage) -> None:
-        """After `finish`. Gadgetron closes normally when its client is killed, and a header may promise nothing."""
-        has_end = self._flagged_ends <= _MOST_ENDS and self._since_flagged_end < _CLOSING_READOUTS
-        if self.partial or has_end or (share := coverage.share()) >= _ENOUGH_COVERED:
+        """Warn if k-space is poorly covered and no flag marks the scan's end. Call it after `finish`.
+
+        This catches a stop that nothing else shows: Gadgetron closes its stream normally when its client is killed, and
+        a header need not state any encoding limits.
+        """
+        has_end = self._flagged_ends <= _MOST_END_FLAGS and self._since_flagged_end < _CLOSING_READOUTS
+        if self.partial or has_end or (share := coverage.share()) >= _FULL_COVERAGE:
             return
         self._journal.warn(
             Code.UNDERSAMPLED,
@@ -106,15 +131,21 @@ class CompletenessCheck:
         )
 
     def _ran_to_its_end(self, counter: str) -> bool:
-        """Without a gap. Some writers start a counter far above the minimum that they state."""
+        """Whether the counter ended on its stated maximum and skipped no value on the way.
+
+        Such a scan is complete however few values it has, since some writers start far above the minimum that they
+        state.
+        """
         values, (_, maximum) = self._seen[counter], self._limits(counter)
         return self._last[counter] == maximum == max(values) and len(values) == maximum - min(values) + 1
 
     def _stopped_within_its_plan(self, counter: str) -> bool:
-        """For a shortfall so small that a loose limit, or lost beats, could also explain it.
+        """Whether an interleaved counter shows that the scan stopped before its last heartbeats.
 
-        A first beat that is spread evenly over exactly the stated range shows that the range is real. Each later beat
-        takes the next offset into the gaps, so a scan that ends on its highest offset, short of the last, was stopped.
+        This finds a stop that is too late for `_COMPLETE_FRACTION`. With 12 values in 4 beats, the first beat acquires
+        0, 4, 8, the second 1, 5, 9, and so on. A first beat that is spread evenly over exactly the stated range shows
+        that the range is real. If the scan then ends with 2, 6, 10, its fourth beat was never played. If it ends with
+        3, 7, 11, any missing values were lost on the way, and the scan did not stop.
         """
         first, values = self._first_beat.get(counter, set()), self._seen[counter]
         minimum, maximum = self._limits(counter)
@@ -128,6 +159,7 @@ class CompletenessCheck:
         return in_turn and len(values) < self._promised(counter)
 
     def _promised(self, counter: str) -> int:
+        """Return how many values the header says that a counter takes, allowing for parallel imaging."""
         minimum, maximum = self._limits(counter)
         return (maximum - minimum + 1) // self._header.acceleration(self._space, counter)
 

@@ -1,6 +1,7 @@
-"""Tell a scan that runs on from a triggered one, and pass its readouts on in stretches.
+"""Tell a continuous (free-running) scan from an ECG-triggered one, and pass its readouts on in stretches.
 
-A run is the readouts between two pauses. Its stretches all have its time, and are later cut into frames.
+A run is all the readouts between two pauses. It is passed on in stretches of a fixed number of readouts, which all
+carry the time at which the run began. The stretches are cut into frames later.
 """
 
 from collections import Counter
@@ -18,17 +19,28 @@ from nrmc_core.options import AUTO
 from nrmc_core.settings import InputOptions
 
 _STRETCH_READOUTS = 256
+"""The readouts in a stretch. It is a judgement: enough to screen for bad data, and few enough to pass on promptly."""
 _LONGEST_BLOCK_MS = 2000.0
-"""No heartbeat holds a longer one."""
+"""A run that lasts longer is not the block of one heartbeat: 2 s is the RR interval at 30 beats a minute."""
 _LOOK_AHEAD_RUNS = 32
+"""The most runs that are read before their median duration decides. It is a judgement that bounds the wait."""
 _LOOK_AHEAD_READOUTS, _LOOK_AHEAD_FOR_AN_INAV = 1024, 16384
-_REPETITION_MS = 0.1, 1000.0
-"""Time stamps that give any other are no clock, or have another tick."""
-_LONGEST_REPETITION_IN_A_BEAT_MS = 50.0
+"""The fewest readouts that are read before a long run is called continuous, and the same when an iNAV is expected.
+
+Both are judgements. They must exceed the readouts that may come before the first iNAV, and are held in memory.
+"""
+_PLAUSIBLE_TR_MS = 0.1, 1000.0
+"""The range of plausible repetition times. Stamps that give any other are no clock, or `tick_ms` is wrong."""
+_LONGEST_TR_IN_A_BEAT_MS = 50.0
+"""The longest plausible repetition time within a heartbeat. It is a judgement, half of the shortest pause."""
 
 
 def look_for_pauses(events: Iterator[Event], options: InputOptions, may_have_inav: bool) -> tuple[list[Event], bool]:
-    """The first events, and whether they show a scan that is to be cut into frames."""
+    """Read the first `events`, and return them together with whether the scan is continuous.
+
+    A scan with an iNAV never is. Any other is continuous if it does not pause, if its runs last longer than a heartbeat
+    could, or if the setting `frame_readouts` asks for frames.
+    """
     is_awaited = may_have_inav and options.inav_marker.lower() != AUTO  # One that is inferred has already come.
     fewest = options.skip_readouts + (_LOOK_AHEAD_FOR_AN_INAV if is_awaited else _LOOK_AHEAD_READOUTS)
     longest_ms = _LONGEST_BLOCK_MS if options.heartbeat_s == AUTO else max(_LONGEST_BLOCK_MS, 2e3 * options.heartbeat_s)
@@ -53,9 +65,13 @@ def look_for_pauses(events: Iterator[Event], options: InputOptions, may_have_ina
 def in_stretches(
     events: Iterable[Event], opening: list[Event], clock: ScanClock, left_out: Counter[str]
 ) -> Iterator[RawBeat]:
-    """All `events`, of which the `opening` are the first. Without usable stamps, their sequence may give the times."""
+    """Yield the imaging readouts of a continuous scan in stretches, each of which lies within one run.
+
+    `events` is the whole scan, and `opening` its first part, which shows whether the time stamps are usable. If they
+    are not, the times come from the Pulseq file; without one, the runs are taken to be a second apart.
+    """
     gaps_ms = [after.time_ms - before.time_ms for before, after in pairwise(opening) if not after.waited]
-    clock.is_used = _REPETITION_MS[0] <= sum(gaps_ms) / max(len(gaps_ms), 1) <= _REPETITION_MS[1]
+    clock.is_used = _PLAUSIBLE_TR_MS[0] <= sum(gaps_ms) / max(len(gaps_ms), 1) <= _PLAUSIBLE_TR_MS[1]
     first_planned_s = opening[0].acquisition.planned_s or 0.0
     stretch, previous, run = RawBeat(0.0, 0), None, 0
     for event in events:
@@ -78,12 +94,13 @@ def in_stretches(
 
 
 def _follows_pause(event: Event, previous: Event) -> bool:
+    """Whether the scan paused between two readouts, going by its Pulseq file or else by its time stamps."""
     now, before = event.acquisition.in_beat, previous.acquisition.in_beat
     return now.beat != before.beat if now and before else event.waited
 
 
 def _duration_ms(run: list[Event]) -> float:
-    """By its count, unless its stamps are plausible."""
+    """Return how long a run lasts by its stamps or, if they are implausible, by its readouts at an assumed TR."""
     stamped_ms = run[-1].time_ms - run[0].time_ms
-    is_plausible = _REPETITION_MS[0] <= stamped_ms / len(run) <= _LONGEST_REPETITION_IN_A_BEAT_MS
+    is_plausible = _PLAUSIBLE_TR_MS[0] <= stamped_ms / len(run) <= _LONGEST_TR_IN_A_BEAT_MS
     return stamped_ms if is_plausible else len(run) * ASSUMED_REPETITION_S * 1000

@@ -1,4 +1,4 @@
-"""Each readout with its time, and what its stamps say of the wait before it."""
+"""Give each readout a time, and find the pauses and ECG triggers between readouts from their time stamps."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -9,28 +9,39 @@ from gadgets.mrd.acquisition import Acquisition
 from nrmc_core.data.frames import PAUSE_S
 
 PAUSE_MS = 1000 * PAUSE_S
-"""Longer than any repetition time within a block, and shorter than the wait for the next beat."""
+"""A gap that counts as a pause: longer than any TR within a block, and shorter than the wait for the next beat."""
+_PAUSE_OVER_REPETITION = 5
+"""A pause must also last this many TRs. It is a judgement, so that a few lost readouts make no pause."""
 NOMINAL_BEAT_MS = 1000.0
+"""The RR interval that is assumed where the stamps give none: 60 beats a minute."""
 _TRIGGER_LATENCY_MS = 50.0
+"""How late a scanner may register an R wave. It is a judgement, well below a usual trigger delay."""
 _SHORTEST_BEAT_MS = 300.0
+"""The RR interval at 200 beats a minute. A trigger delay that has grown this far may be reset by the next R wave."""
 
 
 class Event(NamedTuple):
+    """A readout with its role, its time, and what happened between it and the previous readout."""
+
     role: Role
     acquisition: Acquisition
     time_ms: float
-    """Since the first readout."""
+    """The time since the scan's first readout."""
     distance_ms: float
-    """From the previous readout, plus a nominal beat if a trigger came between."""
+    """The time since the previous readout, plus a nominal heartbeat if a trigger came between them."""
     interrupted: bool
-    """A pause or a trigger came before it."""
+    """Whether a pause or a trigger came before this readout."""
     opens_block: bool
+    """Whether it is `interrupted`, or has another role than the previous readout."""
     waited: bool
-    """The scan stood still before it. It does not for a trigger from an ECG that the scan ignores."""
+    """Whether the sequence stood still before it. A free-running scan may record triggers without waiting for them."""
 
 
 def timed_events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float, clock: ScanClock) -> Iterator[Event]:
-    """The `clock` follows them."""
+    """Yield an `Event` for each readout, and keep `clock` up to date with the time of the latest.
+
+    The time comes from `acquisition_time_stamp`, and the delay since the R wave from `physiology_time_stamp[0]`.
+    """
     previous: tuple[Role, int, float] | None = None
     time_ms, usual_gap_ms = 0.0, None
     for role, acquisition in readouts:
@@ -40,14 +51,10 @@ def timed_events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float, c
         gap_ms = elapsed_ticks(last_stamp, stamp, tick_ms) * tick_ms
         if not stamp and not 0 < gap_ms <= 2 * NOMINAL_BEAT_MS:  # No restart: some writers leave the iNAV's unset.
             stamp, gap_ms = last_stamp, 0.0
-        # After a lost block the delay since the trigger may rise, but by less than the clock.
-        delay_step_ms = delay_ms - last_delay_ms
-        triggered = delay_step_ms < 0 or (delay_step_ms > 0 and gap_ms - delay_step_ms > PAUSE_MS)
-        # An early R wave resets the delay in the middle of an iNAV, which runs on regardless.
-        if role is last_role is Role.INAV and 0 < gap_ms <= PAUSE_MS and delay_ms <= gap_ms + tick_ms:
-            triggered = False
+        within_inav = role is last_role is Role.INAV
+        triggered = _follows_trigger(gap_ms, delay_ms, last_delay_ms, within_inav, tick_ms)
         # The relative test keeps a wrong tick length from making every gap a pause.
-        paused = usual_gap_ms is not None and gap_ms > max(PAUSE_MS, 5 * usual_gap_ms)
+        paused = usual_gap_ms is not None and gap_ms > max(PAUSE_MS, _PAUSE_OVER_REPETITION * usual_gap_ms)
         if role is last_role and not paused:
             usual_gap_ms = gap_ms
         time_ms += gap_ms
@@ -62,3 +69,16 @@ def timed_events(readouts: Iterable[tuple[Role, Acquisition]], tick_ms: float, c
         yield Event(role, acquisition, time_ms, distance_ms, interrupted, interrupted or role is not last_role, waited)
         previous = role, stamp, delay_ms
     clock.has_ended = True
+
+
+def _follows_trigger(gap_ms: float, delay_ms: float, last_delay_ms: float, within_inav: bool, tick_ms: float) -> bool:
+    """Whether an ECG trigger began a new heartbeat between two readouts that are `gap_ms` apart.
+
+    `last_delay_ms` and `delay_ms` are their trigger delays. Within a heartbeat the delay rises as fast as the clock, so
+    a trigger shows as a delay that falls or, after a lost block, rises by less than the clock.
+    """
+    # An early R wave resets the delay in the middle of an iNAV, which runs on regardless.
+    if within_inav and 0 < gap_ms <= PAUSE_MS and delay_ms <= gap_ms + tick_ms:
+        return False
+    delay_step_ms = delay_ms - last_delay_ms
+    return delay_step_ms < 0 or (delay_step_ms > 0 and gap_ms - delay_step_ms > PAUSE_MS)

@@ -1,4 +1,4 @@
-"""A scan's grids: those of its header, and the settings' in their place."""
+"""Choose the matrix and field of view of the imaging and the iNAV, from the header and the settings that override it."""
 
 import math
 from dataclasses import replace
@@ -14,7 +14,11 @@ GRID_REMEDY = "--set matrix=READ,PHASE,SLICE --set fov_mm=READ,PHASE,SLICE"
 
 
 class Grids:
-    """Which encoding space is the imaging's shows only in the readouts. Raises InputError if none can be."""
+    """The grids that a scan may have. Raises InputError if neither the header nor the settings give a usable one.
+
+    A header may describe several encoding spaces, and only the readouts show which is the imaging's. Until they come,
+    every usable space is a candidate.
+    """
 
     def __init__(self, header: Header, options: GridOptions) -> None:
         self._stated, self._options = header.encodings, options
@@ -34,15 +38,16 @@ class Grids:
 
     @property
     def largest(self) -> Grid:
+        """The candidate with the most voxels, which bounds the memory that the scan may need."""
         return max((each.encoded for each in self._candidates), key=lambda grid: math.prod(grid.shape))
 
     @property
     def are_3d(self) -> bool:
-        """Headers of 2D scans state one slice, or two."""
+        """Whether any candidate is 3D. That takes three slices, since some headers of 2D scans state two."""
         return any(each.encoded.shape[0] > 2 for each in self._candidates)
 
     def imaging(self, head: Any) -> Encoding:
-        """That of an imaging readout."""
+        """Return the encoding space of the imaging readout with this `head`, with the settings applied."""
         space = int(head["encoding_space_ref"])
         if space >= len(self._stated) and not (self._options.matrix and self._options.fov_mm):
             raise InputError(
@@ -52,7 +57,11 @@ class Grids:
         return self._with_settings(self._stated_in(space))
 
     def inav(self, head: Any, imaging_head: Any, imaging: Grid) -> tuple[Grid | None, bool]:
-        """The grid of an iNAV readout, if one is described, and whether it is sure to be the iNAV's."""
+        """Return the grid of the iNAV readout with this `head`, or None, and whether that grid is certain.
+
+        It is certain if the readout names an encoding space of its own, or the settings give the grid. Otherwise it is
+        a guess: the encoding space that follows the imaging's in the header.
+        """
         space, imaging_space = (int(each["encoding_space_ref"]) for each in (head, imaging_head))
         claimed = space != imaging_space
         # An iNAV marked by a flag alone may still be described by the next encoding space.
@@ -77,6 +86,7 @@ class Grids:
         return self._stated[space] if space < len(self._stated) else None
 
     def _with_settings(self, stated: Encoding | None) -> Encoding:
+        """Return the header's encoding with the settings' matrices and fields of view in place of its own."""
         options = self._options
         if stated is None and not (options.matrix and options.fov_mm):
             raise InputError(
@@ -98,5 +108,5 @@ class Grids:
 
 
 def _grid(matrix: tuple[float, ...], fov_mm: tuple[float, ...], otherwise: Grid) -> Grid:
-    """From settings, which are ordered (read, phase, slice)."""
+    """Make a grid from settings in the order (read, phase, slice), and take any that is empty from `otherwise`."""
     return Grid(tuple(map(int, matrix[::-1])) or otherwise.shape, fov_mm[::-1] or otherwise.fov_mm)

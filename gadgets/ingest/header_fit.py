@@ -1,4 +1,7 @@
-"""Signs that a header describes another scan than its readouts do. A relative unit would fit any matrix."""
+"""Warn when the header seems to describe another scan than the readouts do, as a placeholder protocol's does.
+
+A normalised trajectory fits any matrix, so a wrong header would otherwise give an image of the wrong size in silence.
+"""
 
 from collections.abc import Iterator
 
@@ -12,11 +15,19 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import GridOptions
 
 _USUAL_FOV_MM = 25.0, 1500.0
-"""Of the widest axis."""
+"""The plausible range of the widest field of view.
+
+It is a judgement, meant to admit small samples and oversampled whole bodies, and to catch a header in another unit.
+"""
 _LEAST_FOV_WITH_INAV_MM = 80.0
-_FINEST_ENCODED = 0.8
+"""A scan with iNAVs shows a chest, so a narrower field of view suggests centimetres. 80 cm is wider than a bore."""
+_LEAST_ENCODED_OVER_RECON_VOXEL = 0.8
+"""An encoded voxel under this fraction of the recon voxel is suspect, as images are seldom made coarser than acquired.
+
+It is a judgement, between 1 and the 0.5 of a matrix that counts the samples of a twofold oversampled readout.
+"""
 _LONGEST_STEP_CYCLES = 1.5
-"""Per field of view, from one sample to the next. Sequences keep to 1."""
+"""The longest plausible step between samples, in cycles per field of view. Nyquist allows 1; the rest is a margin."""
 
 
 def check_header_fit(
@@ -30,7 +41,11 @@ def check_header_fit(
     options: GridOptions,
     journal: Journal,
 ) -> None:
-    """Warn of each. `first` is the first imaging block, and `space` its encoding space."""
+    """Warn of every sign that the header does not suit the readouts.
+
+    `first` is the first imaging block, and `space` the number of its encoding space. `unit_shows_voxel` says that the
+    trajectory came in a physical unit such as 1/m, so that its fit has already confirmed the header's voxel size.
+    """
     if encoding.fov_was_in_metres:
         journal.warn(
             Code.FOV_IN_METRES, "The header's field of view (FOV) is under 1 mm, so it is taken to be in metres."
@@ -61,13 +76,17 @@ def _size_doubts(encoding: Encoding, has_inav: bool) -> Iterator[str]:
 
 
 def _sampling_doubts(encoding: Encoding, first: Readouts, trusted: bool) -> Iterator[str]:
+    """Yield a clause for each way in which the first readouts contradict the header. A `trusted` matrix is not doubted."""
     some = first.lengths[:64]
     cycles = first.trajectory_per_mm[: some.sum()] * encoding.encoded.fov_mm
     steps = np.delete(np.diff(cycles, axis=0), np.cumsum(some)[:-1] - 1, axis=0)
     if encoding.trajectory == "cartesian" and not trusted and (abs(steps[:, :2]) > 0.01).any(axis=1).mean() > 0.25:
         yield "it says cartesian, as a placeholder protocol does, and the readouts are not"
     encoded = np.minimum(encoding.encoded.shape, encoding.recon.shape) > 1
-    if not trusted and (encoding.encoded.voxel_mm < _FINEST_ENCODED * encoding.recon.voxel_mm)[encoded].any():
+    if (
+        not trusted
+        and (encoding.encoded.voxel_mm < _LEAST_ENCODED_OVER_RECON_VOXEL * encoding.recon.voxel_mm)[encoded].any()
+    ):
         yield "its encoded voxels are finer than its recon voxels, as if the matrix counted samples or readouts"
     if (step := np.median(np.linalg.norm(steps, axis=1))) > _LONGEST_STEP_CYCLES:
         yield f"by its matrix and field of view, the samples of a readout lie {step:.2g} times too far apart"

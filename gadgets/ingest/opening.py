@@ -1,4 +1,4 @@
-"""The first beats of a scan, which are held back until they show its kz and its units."""
+"""Hold back a scan's first beats until they show where its kz comes from and which unit its trajectory has."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -18,8 +18,12 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import InputOptions
 
 _MOST_BEATS_HELD = 64
-_GROWTH = 1.1
-"""A continuous scan is judged again when it has grown by this factor, since judging takes all of it in."""
+"""A triggered scan is judged after this many beats at the latest. It is a judgement: about a minute of the scan."""
+_RECHECK_GROWTH = 1.1
+"""A continuous scan is judged again each time that it has grown by this factor.
+
+Each check reads all that is held, so checks at fixed intervals would take quadratic time. This holds 10% more at most.
+"""
 
 
 class Opening(NamedTuple):
@@ -27,17 +31,19 @@ class Opening(NamedTuple):
 
     beats: list[BlockBeat]
     reach: Reach
+    """How far their imaging trajectory reaches in k-space."""
     axis: SliceAxis | None
-    """None without imaging."""
+    """Where kz comes from, or None if they have no imaging readouts."""
 
 
 def hold_back(
     beats: Iterator[BlockBeat], reader: BeatReader, header: Header, options: InputOptions, await_inav: bool
 ) -> tuple[Opening, Iterator[BlockBeat]]:
-    """The `reader`'s beats that it takes to settle kz and the units and to meet an iNAV, and the other beats.
+    """Read `beats` until kz and the trajectory's unit are settled. Return that opening, and the remaining beats.
 
-    If no iNAV comes, the result is the same as if none had been awaited. A continuous scan may work its way through
-    k-space, so it is held for as long as it takes to near every edge and to pass the centre.
+    With `await_inav`, the opening also lasts until the first iNAV. If none comes, the result is the same as if none had
+    been awaited. A continuous scan may work its way through k-space from one side, so it is held until it has come near
+    every edge and has passed the centre.
     """
     held: list[BlockBeat] = []
     reach, column, axis = Reach(), ThirdColumn(), None
@@ -56,27 +62,38 @@ def hold_back(
             elif was_settled:  # One more, since the last may have only just reached the centre.
                 break
             elif len(held) >= next_check:
-                next_check, grid = _GROWTH * len(held), axis.trajectory_grid
+                next_check, grid = _RECHECK_GROWTH * len(held), axis.trajectory_grid
                 was_settled = axis.is_confirmed(column) and settles_scaling(reach, grid, options, 1 - SHORTFALL)
         if len(held) == _MOST_BEATS_HELD and not reader.continuous:
             break
     if await_inav and not reader.continuous and not any(beat.inav for beat in held):
         return hold_back(chain(held, beats), reader, header, options, await_inav=False)
     if axis and axis.source != TRAJECTORY:
-        reach = Reach()
-        for block in (axis.without_false_kz(beat.imaging) for beat in held if beat.imaging):
-            reach.add(block.trajectory, block.lengths)
+        reach = _reach_in_plane(held, axis)
     return Opening(held, reach, axis), beats
 
 
+def _reach_in_plane(beats: list[BlockBeat], axis: SliceAxis) -> Reach:
+    """Measure the imaging trajectory again without its third column, which has turned out not to be kz."""
+    reach = Reach()
+    for block in (axis.without_false_kz(beat.imaging) for beat in beats if beat.imaging):
+        reach.add(block.trajectory, block.lengths)
+    return reach
+
+
 def warn_of_unmarked_inav(held: list[BlockBeat], journal: Journal) -> None:
-    """For a triggered scan in which no iNAV was found. One that no flag marks would go into the image."""
-    paths = [
+    """Warn if some readouts, but not all, have the same trajectory in every `held` beat, as an iNAV's would.
+
+    It is meant for a triggered scan in which no iNAV was found, since an iNAV that nothing marks goes into the image.
+    """
+    trajectories = [
         {each.tobytes() for each in np.split(beat.imaging.trajectory, np.cumsum(beat.imaging.lengths)[:-1])}
         for beat in held
         if beat.imaging
     ]
-    if len(paths) > 2 and MOST_PROJECTIONS < (count := len(set.intersection(*paths))) < min(map(len, paths)):
+    if len(trajectories) <= 2:
+        return
+    if MOST_PROJECTIONS < (count := len(set.intersection(*trajectories))) < min(map(len, trajectories)):
         journal.warn(
             Code.INAV_UNMARKED,
             f"The same {count} readouts come in every heartbeat, and are taken for imaging. If they are an iNAV, name "

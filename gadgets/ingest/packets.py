@@ -1,4 +1,4 @@
-"""The packets of one waveform, put together into a signal."""
+"""Join the packets of one physiological waveform, such as a respiratory belt's, into a signal on the scan's clock."""
 
 from typing import NamedTuple
 
@@ -9,23 +9,25 @@ from gadgets.mrd.waveform import Waveform
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.data.scan import Recording
 
-_SAMPLE_TIME_S = 1e-6, 10.0
+_PLAUSIBLE_SAMPLE_TIME_S = 1e-6, 10.0
+"""A packet's sample time outside this range, 1 MHz to 0.1 Hz, is taken to be unset."""
 _SIEMENS_LEVELS = 2**12
+"""The samples of Siemens' physiological monitoring unit have 12 bits."""
 _SIEMENS_MARKERS = 5000, 5002, 5003, 6000, 6002, 6003
-"""Its monitoring unit logs them among the samples."""
+"""The codes that this unit logs among the samples to mark events. All lie above its 12-bit range."""
 _LONGEST_GAP_S = 600.0
-"""What lies beyond a longer one has a wrong stamp, or is of another scan."""
+"""Samples beyond a longer gap have a wrong stamp or belong to another scan. Ten minutes is a judgement."""
 
 
 class _Packet(NamedTuple):
     ticks: float
-    """After the first packet that came."""
+    """Its time stamp, counted from that of the first packet to arrive."""
     sample_time_s: float
     values: IntArray
 
 
 class Packets:
-    """They may come out of order, overlap or be missing."""
+    """Collects one channel of one waveform. The packets may come out of order, overlap or be missing."""
 
     def __init__(self, kind: str, channel: int, tick_ms: float) -> None:
         self._kind, self._channel, self._tick_ms = kind, channel, tick_ms
@@ -43,7 +45,11 @@ class Packets:
         self._last_stamp = stamp
 
     def recording(self, clock: ScanClock) -> Recording | None:
-        """None without two samples that have times; and, while the scan runs, if it may yet come to their time."""
+        """Return the signal so far.
+
+        Returns None if fewer than two samples have times, or if the scan is still running and does not yet overlap the
+        signal.
+        """
         packets = list(self._packets)
         # Packets with one stamp follow each other, unless each is the whole signal over again, as pylottone's are.
         is_stamped = any(packet.ticks for packet in packets) or len(packets) == 1
@@ -52,11 +58,20 @@ class Packets:
             packets = sorted({packet.ticks: packet for packet in packets}.values(), key=lambda packet: packet.ticks)
         times_s = _times_s(packets, self._tick_ms if is_stamped else None)
         values = np.concatenate([packet.values for packet in packets])
-        kept = _in_order(times_s) & ~_markers(values)
+        kept = _in_order(times_s) & ~_is_siemens_marker(values)
         kept[kept] = _in_longest_part(times_s[kept])
         if kept.sum() < 2:
             return None
-        times_s, values = times_s[kept], _as_numbers(values[kept])
+        return self._placed_in_scan(times_s[kept], _with_sign_restored(values[kept]), is_stamped, clock)
+
+    def _placed_in_scan(
+        self, times_s: RealArray, values: RealArray, is_stamped: bool, clock: ScanClock
+    ) -> Recording | None:
+        """Shift `times_s`, which count from the first packet, onto the scan's clock if the two then overlap.
+
+        A waveform that does not overlap the scan starts at time 0 and is marked as having a clock of its own. While
+        the scan runs it may still come to overlap, and None is returned.
+        """
         if is_stamped and clock.is_used and clock.elapsed_s > 0:
             nearest = ticks_between(clock.first_stamp, self._first_stamp, self._tick_ms)
             for ticks in (self._first_stamp - clock.first_stamp, nearest):
@@ -69,10 +84,13 @@ class Packets:
 
 
 def _times_s(packets: list[_Packet], tick_ms: float | None) -> RealArray:
-    """[sample] NaN if nothing tells the sample time. Without `tick_ms`, the packets are laid end to end."""
+    """Return the time [sample] of each sample, or NaN if no sample time is stated and the stamps give none.
+
+    If `tick_ms` is None, the stamps are ignored and the packets are laid end to end.
+    """
     ticks, steps_s, counts = np.array([(each.ticks, each.sample_time_s, len(each.values)) for each in packets]).T
     counts, starts_s = counts.astype(int), ticks * (tick_ms or 0) / 1000
-    is_stated = (steps_s >= _SAMPLE_TIME_S[0]) & (steps_s <= _SAMPLE_TIME_S[1])
+    is_stated = (steps_s >= _PLAUSIBLE_SAMPLE_TIME_S[0]) & (steps_s <= _PLAUSIBLE_SAMPLE_TIME_S[1])
     known_s = steps_s[is_stated] if is_stated.any() or not tick_ms else np.diff(starts_s) / counts[:-1]
     steps_s = np.where(is_stated, steps_s, np.median(known_s) if len(known_s) else np.nan)
     if not tick_ms:
@@ -82,22 +100,27 @@ def _times_s(packets: list[_Packet], tick_ms: float | None) -> RealArray:
 
 
 def _in_order(times_s: RealArray) -> Mask:
-    """[sample] whether each comes after all before it, by more than rounding."""
+    """Mark [sample] those that come later than all before them, which drops the overlap between packets."""
     latest_s = np.maximum.accumulate(np.append(-np.inf, times_s[:-1]))
-    return times_s > latest_s + _SAMPLE_TIME_S[0] / 2
+    return times_s > latest_s + _PLAUSIBLE_SAMPLE_TIME_S[0] / 2
 
 
 def _in_longest_part(times_s: RealArray) -> Mask:
+    """Split the samples at gaps of over `_LONGEST_GAP_S`, and mark [sample] those of the part that has most."""
     parts = np.cumsum(np.diff(times_s, prepend=times_s[:1]) > _LONGEST_GAP_S)
     return np.asarray(parts == np.bincount(parts, minlength=1).argmax())
 
 
-def _markers(values: IntArray) -> Mask:
+def _is_siemens_marker(values: IntArray) -> Mask:
+    """Mark [sample] the event codes of a Siemens log. None is marked unless all other samples fit 12 bits."""
     is_marker = np.isin(values, _SIEMENS_MARKERS)
     return is_marker & bool((values[~is_marker] < _SIEMENS_LEVELS).all())
 
 
-def _as_numbers(values: IntArray) -> RealArray:
-    """MRD has no signed samples, so a writer's negative ones wrap round. The smoother reading is the true one."""
+def _with_sign_restored(values: IntArray) -> RealArray:
+    """Return the uint32 `values` as floats, read as signed or unsigned, whichever is smoother.
+
+    MRD has no signed samples, so a writer's negative values wrap round to just under 2**32.
+    """
     readings = values.astype(float), values.view(np.int32).astype(float)
     return min(readings, key=lambda reading: abs(np.diff(reading)).sum())

@@ -1,4 +1,4 @@
-"""One measurement, slice, echo and cardiac phase out of a scan that holds several."""
+"""Choose one measurement, slice, echo and cardiac phase from a scan that holds several, as the setting `pick` says."""
 
 import re
 from collections import Counter
@@ -12,32 +12,38 @@ from nrmc_core.settings import InputOptions
 
 MEASUREMENT = "measurement_uid"
 SEPARATE_IMAGES = {MEASUREMENT: "measurements", "slice": "slices", "contrast": "echoes", "phase": "cardiac phases"}
-"""The counters whose values cannot share an image."""
+"""The counters whose different values cannot share an image, each with its plural for messages."""
 _NOT_PICKED = "another slice, echo or cardiac phase"
 _ALL_MEASUREMENTS = f"{MEASUREMENT}=all"
 _MOST_RESTARTS = 3
-"""A scan counter that restarts more often counts within something, such as a heartbeat."""
+"""Up to this many restarts of `scan_counter` suggest appended measurements.
+
+It is a judgement. A counter that restarts more often probably counts within something smaller, such as a heartbeat.
+"""
 
 
 class Picker:
-    """Applies the settings that choose imaging readouts, and refuses a mixture that they leave."""
+    """Applies the settings `pick`, `skip_readouts` and `skip_per_beat`, and refuses a scan that still mixes images."""
 
     def __init__(self, options: InputOptions, left_out: Counter[str]) -> None:
         self._wanted = parse_pick(options.pick)
         self._left_out = left_out
         self._to_skip, self._skip_per_beat = options.skip_readouts, options.skip_per_beat
-        together = options.kz_from, MEASUREMENT * (_ALL_MEASUREMENTS in _parts(options.pick))
+        together = options.kz_from, MEASUREMENT * (_ALL_MEASUREMENTS in _terms(options.pick))
         self._separate = [name for name in SEPARATE_IMAGES if name not in together]
         self._to_skip_in_run, self._run = 0, -1
         self._seen: dict[str, set[int]] = {name: set() for name in self._wanted}
         self._first: dict[str, int] = {}
         self._picked = self._kept = 0
-        """Imaging readouts, before and after skipping."""
+        """The number of imaging readouts that `pick` chose, and the number of those that were not skipped."""
         self._restarts = self._first_number = self._last_number = 0
-        """Of `scan_counter`."""
+        """How often `scan_counter` has started again, and its first and latest values."""
 
     def of_measurement(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
-        """Comes before all else, since another measurement may differ in every way. Navigators often state 0."""
+        """Pass on only the readouts of the chosen measurement, and those with ID 0, which navigators often have.
+
+        This comes before roles and beats are inferred, since another measurement may differ in every way.
+        """
         wanted = self._wanted.get(MEASUREMENT)
         for acquisition in acquisitions:
             if wanted is None or (uid := counter(acquisition, MEASUREMENT)) in (wanted, 0):
@@ -47,7 +53,9 @@ class Picker:
                 self._left_out["another measurement"] += 1
 
     def apply(self, imaging: list[Acquisition], inav: list[Acquisition]) -> tuple[list[Acquisition], list[Acquisition]]:
-        """What is left of a beat's two blocks. A beat that served only other images loses its iNAV too."""
+        """Return the imaging and iNAV readouts of one beat that are kept. A beat that loses all its imaging loses its
+        iNAV.
+        """
         kept, kept_inav = imaging, inav
         for name, value in self._wanted.items():
             self._seen[name].update(counter(each, name) for each in imaging)
@@ -62,11 +70,11 @@ class Picker:
             self._left_out[_NOT_PICKED if self._wanted else "iNAV of a skipped heartbeat"] += dropped
         for each in kept:
             self._refuse_mixture(each)
-            self._follow_numbering(each)
+            self._count_restarts(each)
         return kept, kept_inav
 
     def finish(self, journal: Journal) -> None:
-        """Raises InputError if the setting matched none of the imaging readouts."""
+        """Raise InputError if `pick` matched no imaging readout, and warn if measurements seem to have been appended."""
         if not self._picked and any(self._seen.values()):
             present = " and ".join(f"{name} {sorted(values)!s:.80}" for name, values in self._seen.items())
             raise InputError(f"No imaging readout matches the setting pick. The scan has {present}.")
@@ -78,6 +86,7 @@ class Picker:
             )
 
     def _after_skipping(self, imaging: list[Acquisition]) -> list[Acquisition]:
+        """Drop the scan's first `skip_readouts` readouts, and the first `skip_per_beat` of each beat or continuous run."""
         leading = min(self._to_skip, len(imaging))
         self._to_skip -= leading
         if imaging and imaging[0].run != self._run:
@@ -89,6 +98,7 @@ class Picker:
         return kept
 
     def _refuse_mixture(self, readout: Acquisition) -> None:
+        """Raise InputError if this readout belongs to another image than the first one did."""
         for name in tuple(self._separate):
             value = counter(readout, name)
             if value == self._first.setdefault(name, value):
@@ -105,7 +115,7 @@ class Picker:
                 f"{f'; or, if they are parts of one, {_ALL_MEASUREMENTS}' if name == MEASUREMENT else otherwise}."
             )
 
-    def _follow_numbering(self, readout: Acquisition) -> None:
+    def _count_restarts(self, readout: Acquisition) -> None:
         number = int(readout.head["scan_counter"])
         if not self._kept:
             self._first_number = number
@@ -114,17 +124,18 @@ class Picker:
 
 
 def counter(readout: Acquisition, name: str) -> int:
+    """Return the value of one of a readout's encoding counters, or of its `measurement_uid`."""
     return int(readout.head[name] if name == MEASUREMENT else readout.head["idx"][name])
 
 
-def _parts(pick: str) -> list[str]:
+def _terms(pick: str) -> list[str]:
     return list(filter(None, pick.lower().replace(" ", "").split(",")))
 
 
 def parse_pick(pick: str) -> dict[str, int]:
-    """The value wanted of each counter that the setting names. Raises InputError."""
+    """Parse the setting `pick`: "slice=0,echo=1" gives {"slice": 0, "contrast": 1}. Raises InputError."""
     wanted = {}
-    for part in (part for part in _parts(pick) if part != _ALL_MEASUREMENTS):
+    for part in (part for part in _terms(pick) if part != _ALL_MEASUREMENTS):
         match = re.fullmatch(f"(slice|contrast|echo|phase|{MEASUREMENT})=([0-9]{{1,10}})", part)
         if not match:
             raise InputError(

@@ -1,4 +1,8 @@
-"""Readouts with flag 22. Some writers store them in the order of their trajectory, and some against it."""
+"""Put the samples of readouts with flag 22 (reversed) into the order of their trajectory.
+
+Some writers store them in that order already, and others against it. The signal is strongest at the centre of k-space,
+so the right order is the one that puts the power nearer the centre.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,17 +15,21 @@ from nrmc_core.options import AUTO
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 
-_CLEARLY_NEARER = 0.6
+_DECISIVE_RADIUS_RATIO = 0.6
+"""One order wins if its `_signal_radius` is under this fraction of the other's.
+
+It is a judgement. The ratio is small for a centre-out readout, and near 1 for a symmetric echo, which cannot decide.
+"""
 
 
 class Reversal:
-    """For the blocks of one role. The first with the flag decides, by where in k-space its signal is strong."""
+    """Turns the reversed readouts of one role, as `choice` says: `keep`, `turn`, or `auto` to go by their signal."""
 
     def __init__(self, choice: str, role: str, journal: Journal) -> None:
         self._choice, self._role, self._journal = choice, role, journal
 
     def apply(self, readouts: list[Acquisition], trajectories: Sequence[RealArray]) -> list[Acquisition]:
-        """`trajectories` are [kept sample, column] for each readout."""
+        """Return one block's readouts in their right order. `trajectories` has [kept sample, column] for each readout."""
         flagged = [index for index, each in enumerate(readouts) if each.has_flag(REVERSED)]
         if not flagged or self._choice == "keep":
             return readouts
@@ -33,11 +41,12 @@ class Reversal:
         return turned if self._choice == "turn" else readouts
 
     def _decide(self, as_stored: float, turned: float) -> None:
+        """Settle `keep` or `turn` for the rest of the scan, from the signal's radius in each order."""
         if np.isnan(as_stored):  # No signal to go by.
             return
-        self._choice = "turn" if turned < _CLEARLY_NEARER * as_stored else "keep"
+        self._choice = "turn" if turned < _DECISIVE_RADIUS_RATIO * as_stored else "keep"
         self._journal.infer(f"{self._role}_reversed_readouts", self._choice)
-        if self._choice == "keep" and not as_stored < _CLEARLY_NEARER * turned:
+        if self._choice == "keep" and not as_stored < _DECISIVE_RADIUS_RATIO * turned:
             self._journal.warn(
                 Code.REVERSAL_ASSUMED,
                 f"Some {self._role} readouts have flag 22 (reversed), and their samples are taken to run as their "
@@ -46,7 +55,10 @@ class Reversal:
 
 
 def _signal_radius(readouts: list[Acquisition], trajectories: Sequence[RealArray], chosen: list[int]) -> float:
-    """The mean distance from the centre of k-space, weighted by power. A third column may be a weight, and grow too."""
+    """Return the power-weighted mean radius in k-space of the `chosen` readouts: sum(|y|**2 |k|) / sum(|y|**2).
+
+    A third column that is really a density weight does no harm, since it grows with the radius too.
+    """
     data = np.concatenate([readouts[index].data[:, readouts[index].kept] for index in chosen], axis=1)
     radii = np.concatenate([np.linalg.norm(trajectories[index][:, :3], axis=1) for index in chosen])
     with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
-"""Group readouts into heartbeats, as their sequence says, or by their roles and whatever time stamps they have.
+"""Group readouts into heartbeats, as their Pulseq file says, or else by their roles and time stamps.
 
-A block is a run of readouts of one role. A beat is a block of each role, in the scan's order; either may be lost.
+A block is an unbroken series of readouts of one role, imaging or iNAV. A heartbeat has one block of each role, always
+in the same order, and either may have been lost.
 """
 
 from collections import Counter
@@ -19,7 +20,9 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import RhythmOptions
 
 _LOOK_AHEAD_BLOCKS = 9
+"""The blocks from which the rhythm is learnt. Without the first and last, nine leave at least three of each role."""
 _LOOK_AHEAD_BLOCKS_WITHOUT_INAV = 32
+"""The most blocks that are read while three iNAVs are awaited. It is a judgement that bounds the wait."""
 
 
 @dataclass
@@ -28,7 +31,7 @@ class RawBeat:
 
     time_s: float
     inav_readouts: int
-    """The readouts that its iNAV should have."""
+    """The number of readouts in a complete iNAV, or 0 if it is not known."""
     blocks: dict[Role, list[Acquisition]] = field(default_factory=lambda: {role: [] for role in Role})
 
 
@@ -37,12 +40,15 @@ class _Rhythm:
     """The pattern of a scan's first beats."""
 
     first: Role
+    """The role of the block that opens a heartbeat."""
     longest_join_ms: float
-    """A beat's second block is at most this far from its first."""
+    """Two blocks that are further apart than this belong to different beats."""
     usual_readouts: dict[Role, int]
+    """The median number of readouts in a block of each role."""
     closing_readouts: dict[Role, int]
-    """For the roles whose blocks can be closed by counting."""
+    """The count at which a block is known to be complete, for the roles whose blocks are regular enough."""
     clocked: bool
+    """Whether the time stamps are usable as times."""
 
 
 def group_beats(
@@ -57,7 +63,11 @@ def group_beats(
         journal.infer("beat_times", "no usable time stamps; one second a beat")
     events = chain(chain.from_iterable(held), events)
     is_stated = held[0][0].acquisition.in_beat is not None
-    beats = _as_stated(events) if is_stated else _cut(events, _infer_rhythm(held, clocked, options, journal))
+    beats = (
+        _beats_from_sequence(events)
+        if is_stated
+        else _beats_from_rhythm(events, _infer_rhythm(held, clocked, options, journal))
+    )
     for number, beat in enumerate(beats):
         if not clocked:
             beat.time_s = number * NOMINAL_BEAT_MS / 1000
@@ -69,7 +79,8 @@ def group_beats(
         yield beat
 
 
-def _as_stated(events: Iterable[Event]) -> Iterator[RawBeat]:
+def _beats_from_sequence(events: Iterable[Event]) -> Iterator[RawBeat]:
+    """Group the readouts by the heartbeat that their Pulseq file gives each."""
     placed = ((event.acquisition.in_beat, event) for event in events if event.acquisition.in_beat)
     for _, members in groupby(placed, lambda each: each[0].beat):
         beat = None
@@ -81,7 +92,7 @@ def _as_stated(events: Iterable[Event]) -> Iterator[RawBeat]:
 
 
 def _look_ahead(events: Iterator[Event]) -> list[list[Event]]:
-    """The first blocks; the last may have only begun."""
+    """Read the blocks from which the rhythm is learnt. The last of them may hold only its first readout."""
     blocks: list[list[Event]] = []
     for event in events:
         if not event.opens_block:
@@ -95,9 +106,16 @@ def _look_ahead(events: Iterator[Event]) -> list[list[Event]]:
 
 
 def _infer_rhythm(blocks: list[list[Event]], clocked: bool, options: RhythmOptions, journal: Journal) -> _Rhythm:
-    heads = [block[0] for block in blocks]
-    stamped = any(head.interrupted for head in heads)
+    """Learn the pattern of a heartbeat from the scan's first `blocks`."""
+    first, longest_join_ms = _block_order([block[0] for block in blocks], options, journal)
+    return _Rhythm(first, longest_join_ms, *_block_sizes(blocks, first), clocked)
 
+
+def _block_order(heads: list[Event], options: RhythmOptions, journal: Journal) -> tuple[Role, float]:
+    """Return the role that opens a heartbeat, and the longest gap in ms between the two blocks of one beat.
+
+    `heads` holds the first readout of each block.
+    """
     # The shorter of the two changes of role is the one within a beat.
     changes = [(before.role, after.distance_ms) for before, after in pairwise(heads) if before.role is not after.role]
     after_ms = {role: median([ms for left, ms in changes if left is role] or [NOMINAL_BEAT_MS]) for role in Role}
@@ -115,8 +133,13 @@ def _infer_rhythm(blocks: list[list[Event]], clocked: bool, options: RhythmOptio
                 "block, as the scan does. Set beat_order if that is wrong.",
             )
     second = Role.INAV if first is Role.IMAGING else Role.IMAGING
-    longest_join_ms = after_ms[first] + max(after_ms[second] / 2, PAUSE_MS)
+    return first, after_ms[first] + max(after_ms[second] / 2, PAUSE_MS)
 
+
+def _block_sizes(blocks: list[list[Event]], first: Role) -> tuple[dict[Role, int], dict[Role, int]]:
+    """Return the `usual_readouts` and the `closing_readouts` of a `_Rhythm` whose beats open with the role `first`."""
+    stamped = any(block[0].interrupted for block in blocks)
+    has_both_roles = len({block[0].role for block in blocks}) > 1
     usual, closing = {}, {}
     for role in Role:
         # The first block may have lost its start, and the last its end.
@@ -126,12 +149,13 @@ def _infer_rhythm(blocks: list[list[Event]], clocked: bool, options: RhythmOptio
         usual[role] = median_low(sizes)
         # Without stamps, a lost block shows only as its neighbours run together.
         regular = all(size == usual[role] or (not stamped and size % usual[role] == 0) for size in sizes)
-        if regular and (not stamped or (role is second and changes)):
+        if regular and (not stamped or (role is not first and has_both_roles)):
             closing[role] = usual[role]
-    return _Rhythm(first, longest_join_ms, usual, closing, clocked)
+    return usual, closing
 
 
-def _cut(events: Iterable[Event], rhythm: _Rhythm) -> Iterator[RawBeat]:
+def _beats_from_rhythm(events: Iterable[Event], rhythm: _Rhythm) -> Iterator[RawBeat]:
+    """Group the readouts by the learnt rhythm. A beat whose second block is full is yielded without waiting."""
     beat: RawBeat | None = None
     for event in events:
         if beat is not None and _opens_beat(event, beat, rhythm):
@@ -149,6 +173,7 @@ def _cut(events: Iterable[Event], rhythm: _Rhythm) -> Iterator[RawBeat]:
 
 
 def _opens_beat(event: Event, beat: RawBeat, rhythm: _Rhythm) -> bool:
+    """Whether this readout starts a new heartbeat, and so does not belong to `beat`."""
     block = beat.blocks[event.role]
     if not event.opens_block:
         return len(block) == rhythm.closing_readouts.get(event.role)

@@ -1,4 +1,8 @@
-"""Which readouts are imaging, which are iNAV, and which are neither."""
+"""Decide which readouts are imaging, which are the image navigator (iNAV), and which are neither.
+
+Converters mark an iNAV in different ways: by one of several flags, by an encoding space of its own, or by a counter. A
+marker is a test of a readout's header for one of these.
+"""
 
 import re
 from collections import Counter
@@ -25,12 +29,15 @@ _Marker: TypeAlias = Callable[[Any], bool]
 
 _NAVIGATORS = flag_mask(ismrmrd.ACQ_IS_NAVIGATION_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA)
 _PERHAPS_NAVIGATORS = PHASE_CORRECTION | flag_mask(ismrmrd.ACQ_IS_HPFEEDBACK_DATA)
-"""Pulseq's label NAV leaves a Siemens scanner as phase correction."""
-_RAW_CORRECTION = flag_mask(ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA)
-"""Siemens' converter sets it on ordinary readouts whose gain the scanner would correct."""
+"""Flags 24 and 26 have other uses, but may mark an iNAV: Pulseq's label NAV leaves a Siemens scanner as flag 24."""
+_SURFACE_COIL_CORRECTION = flag_mask(ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA)
+"""Flag 29. Siemens' converter also sets it on ordinary readouts whose gain the scanner would correct."""
 _LOOK_AHEAD_CHANGES = 6
+"""The marker is inferred after this many changes between marked and unmarked readouts, which is three heartbeats."""
 _LOOK_AHEAD_READOUTS = 1024
+"""It is inferred at the latest after this many unflagged readouts: a judgement, far more than a heartbeat holds."""
 _LOOK_AHEAD_WITH_FLAGGED = 16384
+"""The same limit with flagged readouts counted too. It is a judgement that lets a prescan pass, and bounds memory."""
 
 
 def _has_flag(mask: int, head: Any) -> bool:
@@ -44,9 +51,12 @@ _MARKERS: dict[str, _Marker] = {
 }
 _SURE_MARKERS = "flag23", "flag28", "space"
 _INFERRED_MARKERS = *_SURE_MARKERS, "flag24"
-"""In order of preference."""
-_FLAT = 0.01
-"""Of the widest spread in k-space. An axis with less is not encoded."""
+"""The markers that `inav_marker=auto` tries, in order of preference."""
+_FLAT_SPREAD_RATIO = 0.01
+"""A direction is not encoded if k-space spreads along it by under this fraction of the widest spread.
+
+It is a judgement: far above rounding error, and far below the proportions of any real iNAV.
+"""
 MOST_PROJECTIONS = 3
 """A navigator of no more readouts gives one projection for each axis, and no image."""
 
@@ -57,12 +67,12 @@ class Role(Enum):
 
 
 class RoleAssigner:
-    """Labels the imaging and iNAV readouts of a scan without its noise, and counts the rest in `left_out`."""
+    """Labels the imaging and iNAV readouts of a scan whose noise has been removed, and counts the rest in `left_out`."""
 
     def __init__(
         self, columns: Mapping[Role, int], inav_marker: str, vendor: str, left_out: Counter[str], journal: Journal
     ) -> None:
-        """A readout of each role needs so many trajectory `columns` of its own to give an image."""
+        """`columns` says how many trajectory columns a readout of each role must carry; 0 if a file supplies them."""
         self._columns, self._vendor, self._left_out, self._journal = columns, vendor, left_out, journal
         marker = inav_marker.lower().replace(" ", "")
         self._stated = None if marker == AUTO else _parse_marker(marker)
@@ -71,13 +81,16 @@ class RoleAssigner:
         self._ignored = 0
 
     def assign(self, acquisitions: Iterable[Acquisition]) -> Iterator[tuple[Role, Acquisition]]:
+        """Yield each imaging or iNAV readout with its role, after reading ahead to infer what marks an iNAV."""
         remaining = iter(acquisitions)
         opening, held = self._look_ahead(remaining)
         self._ignored = self._ignored_flags(held)
         is_marked = self._stated or self._infer_marker(held, opening)
         # A flag that every iNAV readout has is part of their marking.
-        shared = reduce(and_, (self._flags(each) for each in held if is_marked(each.head)), _PERHAPS_NAVIGATORS)
-        plain = (each.head for each in held if not is_marked(each.head) and not self._flags(each))
+        shared = reduce(
+            and_, (self._excluding_flags(each) for each in held if is_marked(each.head)), _PERHAPS_NAVIGATORS
+        )
+        plain = (each.head for each in held if not is_marked(each.head) and not self._excluding_flags(each))
         imaging_space = min((head["encoding_space_ref"] for head in plain), default=0)
 
         imaging, index = 0, -1
@@ -86,9 +99,9 @@ class RoleAssigner:
             index += not marked
             if _is_empty(acquisition):
                 self._left_out["empty or one sample"] += 1
-            elif flags := self._flags(acquisition) & ~((_NAVIGATORS | shared) * marked):
-                self._flagged.add(flags, not marked and self._can_be(Role.IMAGING, acquisition))
-            elif marked and self._can_be(Role.INAV, acquisition):
+            elif flags := self._excluding_flags(acquisition) & ~((_NAVIGATORS | shared) * marked):
+                self._flagged.add(flags, not marked and self._has_trajectory_for(Role.IMAGING, acquisition))
+            elif marked and self._has_trajectory_for(Role.INAV, acquisition):
                 yield Role.INAV, acquisition
             elif marked:
                 self._left_out["navigator without a full trajectory"] += 1
@@ -99,23 +112,26 @@ class RoleAssigner:
                 yield Role.IMAGING, replace(acquisition, imaging_index=index)
         self._flagged.report(imaging, self._journal)
 
-    def _can_be(self, role: Role, readout: Acquisition) -> bool:
+    def _has_trajectory_for(self, role: Role, readout: Acquisition) -> bool:
         return readout.trajectory.shape[1] >= self._columns[role]
 
-    def _flags(self, readout: Acquisition) -> int:
-        """Those that keep it out of the image."""
+    def _excluding_flags(self, readout: Acquisition) -> int:
+        """Return the mask of the readout's flags that keep it out of the image."""
         flags = non_imaging_flags(readout)
-        return flags & ~self._ignored if flags and self._can_be(Role.IMAGING, readout) else flags
+        return flags & ~self._ignored if flags and self._has_trajectory_for(Role.IMAGING, readout) else flags
 
     def _look_ahead(self, acquisitions: Iterator[Acquisition]) -> tuple[list[Acquisition], list[Acquisition]]:
-        """Enough readouts to have seen each kind that a heartbeat holds; and those of them that may serve."""
+        """Read far enough to have seen each kind of readout that a heartbeat holds.
+
+        Returns all that were read, and those of them that could be imaging or iNAV.
+        """
         opening: list[Acquisition] = []
         held: list[Acquisition] = []
         changes, unflagged, previous = -1, 0, None
         for acquisition in acquisitions:
             opening.append(acquisition)
             flags = non_imaging_flags(acquisition) & ~_NAVIGATORS
-            if _is_empty(acquisition) or flags & ~(_PERHAPS_NAVIGATORS | _RAW_CORRECTION):
+            if _is_empty(acquisition) or flags & ~(_PERHAPS_NAVIGATORS | _SURFACE_COIL_CORRECTION):
                 continue
             held.append(acquisition)
             kind = [is_marked(acquisition.head) for is_marked in self._markers]
@@ -130,9 +146,10 @@ class RoleAssigner:
         return opening, held
 
     def _ignored_flags(self, held: list[Acquisition]) -> int:
+        """Return the mask of flag 29 if the scan is from Siemens or all its imaging has that flag, and otherwise 0."""
         markers: list[_Marker] = [*self._markers, partial(_has_flag, _PERHAPS_NAVIGATORS)]
         plain = [each for each in held if not any(is_marked(each.head) for is_marked in markers)]
-        flagged = [each for each in plain if each.has_flag(_RAW_CORRECTION)]
+        flagged = [each for each in plain if each.has_flag(_SURFACE_COIL_CORRECTION)]
         if self._vendor != "Siemens" and not 0 < len(flagged) == len(plain):
             return 0
         if flagged:
@@ -143,18 +160,20 @@ class RoleAssigner:
                 "Some readouts have flag 29 and are kept, since Siemens' converter gives it to ordinary ones. Their "
                 "gain may differ. If they are a prescan, leave them out with skip_readouts.",
             )
-        return _RAW_CORRECTION
+        return _SURFACE_COIL_CORRECTION
 
     def _infer_marker(self, held: list[Acquisition], opening: list[Acquisition]) -> _Marker:
+        """Return the first of `_INFERRED_MARKERS` that finds iNAVs, or a marker that matches nothing."""
         name = next((name for name in _INFERRED_MARKERS if self._marks_inavs(name, held, opening)), "none")
         self._journal.infer("inav_marker", name)
         return _MARKERS.get(name, lambda head: False)
 
     def _marks_inavs(self, name: str, held: list[Acquisition], opening: list[Acquisition]) -> bool:
+        """Whether the marker `name` picks out readouts that make an image and can be told from the imaging."""
         is_marked, own = _MARKERS[name], flag_mask(int(name.removeprefix("flag"))) if name.startswith("flag") else 0
-        usable = [each for each in held if not self._flags(each) & ~(_NAVIGATORS | own)]
+        usable = [each for each in held if not self._excluding_flags(each) & ~(_NAVIGATORS | own)]
         marked = [each for each in usable if is_marked(each.head)]
-        full = [each for each in marked if self._can_be(Role.INAV, each)]
+        full = [each for each in marked if self._has_trajectory_for(Role.INAV, each)]
         if not full:
             return False
         needed, paths = self._columns[Role.INAV], [each.trajectory for each in full]
@@ -174,11 +193,11 @@ class RoleAssigner:
 
 
 def _is_line_or_plane(points: RealArray) -> bool:
-    """Whether [sample, axis] spread along some directions, but not along all."""
+    """Whether the k-space `points` [sample, axis] spread along some directions, but not along all."""
     sizes = np.linalg.eigvalsh(
         np.cov(np.nan_to_num(points, posinf=0, neginf=0).T, bias=True).reshape(points.shape[1], -1)
     )
-    return bool(sizes[0] < _FLAT**2 * sizes[-1])
+    return bool(sizes[0] < _FLAT_SPREAD_RATIO**2 * sizes[-1])
 
 
 def _is_empty(readout: Acquisition) -> bool:
@@ -186,6 +205,7 @@ def _is_empty(readout: Acquisition) -> bool:
 
 
 def _parse_marker(marker: str) -> _Marker:
+    """Return the test for a value of `inav_marker`, such as `flag23`, `space` or `set=1`. Raises InputError."""
     if marker in _MARKERS:
         return _MARKERS[marker]
     if match := re.fullmatch(r"(\w+)=(-?[0-9]{1,10})", marker):

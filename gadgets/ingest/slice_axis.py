@@ -1,4 +1,7 @@
-"""Where kz comes from: the trajectory's third column, a counter as in a stack of stars, or nowhere in a 2D scan."""
+"""Decide where kz comes from: the trajectory's third column, a counter as in a stack of stars, or nowhere, in 2D.
+
+A third column need not be kz. Converters also fill it with a constant, the partition's number or a density weight.
+"""
 
 from collections import Counter
 from dataclasses import replace
@@ -19,25 +22,35 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import TrajectorySourceOptions
 
 TRAJECTORY, NONE = "trajectory", "none"
-_RESIDUE = 1e-3
-"""Of the reach in the plane."""
-_RELATIVE_REACH = 3.3
-"""With no more than π in the plane, a kz in whole steps cannot be in the same unit."""
-_SAME_REACH = 0.8
-_SAME_WEIGHT = 0.25
-"""Voronoi weights differ between golden-angle spokes by a factor of up to 2.6."""
-_FILLED = 0.5
-"""Partial Fourier fills more of the partitions than this."""
+_NEGLIGIBLE_KZ = 1e-3
+"""A third column counts as zero below this fraction of the reach in the plane: a judgement, well above rounding."""
+_LARGEST_RELATIVE_REACH = 3.3
+"""The furthest that a normalised or radian trajectory reaches: π, plus the 5% by which it may overshoot.
+
+If the plane reaches no further, a third column in whole steps cannot be kz in the same unit.
+"""
+_ALIKE_REACH_RATIO = 0.8
+"""Readouts are alike in the plane if the shortest reaches this fraction of the longest.
+
+It is a judgement. The ratio is 1 for 2D spokes or spirals, and falls toward 0 for 3D ones as they near the kz axis.
+"""
+_ALIKE_WEIGHT_RATIO = 0.25
+"""Third columns may be density weights if the least of the readouts' peaks is this fraction of the greatest.
+
+Voronoi weights differ between golden-angle spokes by a factor of up to 2.6, so it must lie below 0.38.
+"""
+_LEAST_FILLED_FRACTION = 0.5
+"""The partitions should span this fraction of the header's slices. Even partial Fourier acquires more than half."""
 
 
 class ThirdColumn:
-    """What the imaging blocks so far have in it."""
+    """Collects the range of the trajectory's third column in each imaging readout, to tell whether it is kz."""
 
     def __init__(self) -> None:
         self.present = False
         self.partitions: list[int] = []
         self.shares_plane = False
-        """Readouts of different partitions run alike in the plane, as in most stacks."""
+        """Whether readouts of different partitions end at the same point in the plane, as they do in most stacks."""
         self._first_partition: dict[bytes, int] = {}
         self._lowest, self._highest, self._in_plane = (np.empty(0) for _ in range(3))
 
@@ -54,39 +67,40 @@ class ThirdColumn:
 
     @property
     def changes_along_readouts(self) -> bool:
-        return bool((self._highest - self._lowest).max() > self._residue)
+        return bool((self._highest - self._lowest).max() > self._negligible)
 
     @property
     def is_kz(self) -> bool:
-        """Not if it is constant, the counter itself, or a weight: never negative, in a stack or in like readouts.
+        """Whether the column behaves as kz does, and not as a constant, a copy of the partition counter or a weight.
 
-        Cones that end on a sphere reach less far in the plane as their kz grows.
+        A density weight is never negative, and comes in a stack or in readouts that are all alike. Cones with only
+        positive kz so far are not alike: they end on a sphere, so they reach less far in the plane as their kz grows.
         """
-        if self._highest.max() - self._lowest.min() <= self._residue:
+        if self._highest.max() - self._lowest.min() <= self._negligible:
             return False
         if not self.changes_along_readouts:
             counts_partitions = np.ptp(self._highest - self.partitions) == 0
-            return not (counts_partitions and (not self.is_signed or self._in_plane.max() <= _RELATIVE_REACH))
-        alike = self._highest.min() >= _SAME_WEIGHT * self._highest.max()
-        alike &= self._in_plane.min() >= _SAME_REACH * self._in_plane.max()
+            return not (counts_partitions and (not self.is_signed or self._in_plane.max() <= _LARGEST_RELATIVE_REACH))
+        alike = self._highest.min() >= _ALIKE_WEIGHT_RATIO * self._highest.max()
+        alike &= self._in_plane.min() >= _ALIKE_REACH_RATIO * self._in_plane.max()
         return self.is_signed or not (alike or self.shares_plane)
 
     @property
     def is_signed(self) -> bool:
-        return bool(self._lowest.min() < -self._residue)
+        return bool(self._lowest.min() < -self._negligible)
 
     def nears_zero(self, slices: int) -> bool:
-        """Whether, as the kz of so many `slices`, it has come within a step of the centre."""
+        """Whether the column, read as the kz of so many `slices`, has come within one partition of the centre."""
         nearest, farthest = np.maximum(self._lowest, -self._highest), np.maximum(-self._lowest, self._highest)
         return bool(nearest.min() <= 1.5 * farthest.max() / slices)
 
     @property
-    def _residue(self) -> float:
-        return float(_RESIDUE * self._in_plane.max())
+    def _negligible(self) -> float:
+        return float(_NEGLIGIBLE_KZ * self._in_plane.max())
 
 
 class SliceAxis:
-    """Settled on the first imaging blocks, and checked against the rest."""
+    """Supplies the imaging's kz. Its source is settled on the first blocks, and checked against the rest."""
 
     def __init__(
         self, column: ThirdColumn, encoding: Encoding, header: Header, space: int, options: TrajectorySourceOptions
@@ -97,21 +111,22 @@ class SliceAxis:
         self._stated_centre, self._is_signed = options.centre_partition, column.is_signed
         self._stated_slices = encoding.encoded.shape[0]
         self.source = self._infer(column, encoding) if self._inferred else kz_from
-        """`TRAJECTORY`, `NONE` or a counter."""
+        """Where kz comes from: `TRAJECTORY`, `NONE`, or the name of an encoding counter."""
         self.is_sure = not self._inferred or column.is_kz or not column.present or self._stated_slices == 1
-        """If not, later readouts may yet show that the third column is kz."""
+        """False while later readouts may still show that the third column is kz."""
         if self.source == TRAJECTORY and not column.present:
             raise InputError("Setting kz_from is trajectory, but the trajectory has only two columns.")
         if self.source != NONE and self._stated_slices == 1:
             raise InputError(f"Setting kz_from is {kz_from}, but the header has one slice. Give {GRID_REMEDY}.")
         self.encoding = encoding if self.source != NONE or self._stated_slices == 1 else _one_slice(encoding)
-        """The image's."""
+        """The image's encoding space, which is reduced to one slice for a 2D scan."""
         self.trajectory_grid = self.encoding.encoded if self.source == TRAJECTORY else _plane(self.encoding.encoded)
         """The grid whose k-space the trajectory's own columns should fill."""
         self._peaks: Counter[int] = Counter()
-        """The greatest amplitude in each partition. While kz is in the trajectory, only the keys matter."""
+        """The greatest signal amplitude in each partition. While kz is in the trajectory, only the keys matter."""
 
     def _infer(self, column: ThirdColumn, encoding: Encoding) -> str:
+        """Return the source of kz for `kz_from=auto`. Raises InputError for a 3D trajectory with a 2D header."""
         slices = self._stated_slices
         if column.is_kz:
             if slices == 1 or (slices == 2 and column.changes_along_readouts):
@@ -130,7 +145,10 @@ class SliceAxis:
         return TRAJECTORY if column.present else PARTITION
 
     def is_confirmed(self, column: ThirdColumn) -> bool:
-        """Whether the readouts so far show the source and have reached kz = 0, which an outer loop does late."""
+        """Whether the readouts so far confirm the source and have reached kz = 0.
+
+        That comes late in a scan whose outer loop runs over the partitions.
+        """
         if self.source == TRAJECTORY:
             return self.is_sure and column.nears_zero(self._stated_slices)
         if self.source == NONE:
@@ -140,7 +158,7 @@ class SliceAxis:
 
     @property
     def doubt(self) -> str:
-        """To add to a refusal: empty unless the third column is taken for kz, and has never been negative."""
+        """A hint to append to an error if the column that was taken for kz has never been negative; otherwise empty."""
         if self.source != TRAJECTORY or self._is_signed or not self._inferred:
             return ""
         return (
@@ -149,13 +167,18 @@ class SliceAxis:
         )
 
     def without_false_kz(self, block: Block) -> Block:
-        """Without a third column that is no kz."""
+        """Return the block with its third trajectory column set to zero, unless that column is kz."""
         if self.source == TRAJECTORY or not block.trajectory[:, 0].any():
             return block
         return replace(block, trajectory=block.trajectory * np.array([0, 1, 1], np.float32))
 
     def with_kz(self, readouts: Readouts, block: Block) -> Readouts:
-        """With the kz of a stack. Every `block` must pass, in its own form and as `readouts` on `trajectory_grid`."""
+        """Return `readouts` with kz filled in from the partition counter if the scan is a stack, and otherwise as they
+        are.
+
+        `readouts` is `block` after scaling to cycles per mm. Call this for every imaging block, since it also gathers
+        what `finish` checks.
+        """
         if self.source == TRAJECTORY:
             if not self._is_signed:
                 self._is_signed = bool(block.trajectory[:, 0].min() < 0)
@@ -172,7 +195,7 @@ class SliceAxis:
         return replace(readouts, trajectory_per_mm=trajectory)
 
     def finish(self, journal: Journal) -> None:
-        """Check the counter against the whole scan."""
+        """Check the source of kz against the whole scan. Raises InputError, or warns, if the counters contradict it."""
         count, slices = len(self._peaks), self._stated_slices
         if self.source == NONE and self._inferred and count > 1:
             message = f"The scan is read as 2D, but {PARTITION} takes {count} values. If it is a stack, give "
@@ -182,16 +205,26 @@ class SliceAxis:
                 journal.warn(Code.HEADER_MISFIT, f"{message}{GRID_REMEDY}; if not, --set kz_from=none.")
         if self.doubt and count > 1:
             raise InputError(f"{PARTITION} takes {count} values, as in a stack.{self.doubt}")
-        if self.source in (NONE, TRAJECTORY):
-            return
-        if count == 1:
+        if self.source not in (NONE, TRAJECTORY):
+            self._check_partitions(journal)
+
+    def _check_partitions(self, journal: Journal) -> None:
+        """Refuse a stack whose counter never changes, and warn if its partitions do not suit the header.
+
+        They should fill most of the header's slices, and the signal should peak within one partition of kz = 0.
+        """
+        slices = self._stated_slices
+        if len(self._peaks) == 1:
             raise InputError(
                 f"The header has {slices} slices, but the trajectory has no kz, and {self.source} never changes. Name "
                 "the counter of the partitions with --set kz_from=COUNTER, give kz in a trajectory_file, or, for a 2D "
                 "scan, --set kz_from=none."
             )
         strongest = self._peaks.most_common(1)[0][0]
-        if abs(strongest - self._centre) > 1 or max(self._peaks) - min(self._peaks) + 1 < _FILLED * slices:
+        if (
+            abs(strongest - self._centre) > 1
+            or max(self._peaks) - min(self._peaks) + 1 < _LEAST_FILLED_FRACTION * slices
+        ):
             journal.warn(
                 Code.PARTITIONS_MISFIT,
                 f"The partitions run from {min(self._peaks)} to {max(self._peaks)}, with most signal in {strongest}, "
@@ -201,7 +234,10 @@ class SliceAxis:
 
     @cached_property
     def _centre(self) -> int:
-        """The header's, unless it leaves partitions outside the matrix, as a centre that was left at 0 does."""
+        """The partition at kz = 0, from the setting `centre_partition` or else from the header.
+
+        The middle of the matrix is taken if the header's centre would put partitions outside it, as one left at 0 does.
+        """
         if self._stated_centre != AUTO:
             return self._stated_centre
         first, centre, last = (self._limit(self.source, bound) for bound in ("minimum", "center", "maximum"))
@@ -209,6 +245,9 @@ class SliceAxis:
         return centre if fits else self._stated_slices // 2
 
     def _kz_cycles(self, block: Block) -> RealArray:
+        """Return each readout's kz [readout] in cycles per field of view. Raises InputError if one is outside the
+        matrix.
+        """
         cycles = block.partitions.astype(float) - self._centre
         if abs(cycles).max() > (self._stated_slices + 1) / 2:
             raise InputError(
@@ -219,10 +258,11 @@ class SliceAxis:
         return cycles
 
     def _refuse_late_kz(self, block: Block) -> None:
+        """Raise InputError if a third column that was inferred not to be kz now varies and goes negative, as kz does."""
         third = block.trajectory[:, 0]
         if self._inferred and self._is_signed:  # It counts the partitions, and so must follow their counter.
             third = third - np.repeat(block.partitions, block.lengths)
-        if self._inferred and min(-third.min(), np.ptp(third)) > _RESIDUE * abs(block.trajectory[:, 1:]).max():
+        if self._inferred and min(-third.min(), np.ptp(third)) > _NEGLIGIBLE_KZ * abs(block.trajectory[:, 1:]).max():
             raise InputError(
                 "The trajectory's third column held no kz in the first heartbeats, but later it seems to. "
                 "Say which with --set kz_from=trajectory, none or a counter."

@@ -1,4 +1,8 @@
-"""Readouts that have another length than their rows in a table. `choice` is the setting trajectory_samples."""
+"""Match readouts to the rows of a trajectory table when their numbers of samples differ.
+
+A scanner may split a long readout into pieces, or add samples at one end. Throughout, `choice` is the setting
+`trajectory_samples`, and the kept samples are those that `discard_pre` and `discard_post` leave.
+"""
 
 from collections import Counter
 from dataclasses import replace
@@ -20,12 +24,15 @@ class LengthMatcher:
 
     def __init__(self, role: Role, choice: str, journal: Journal) -> None:
         self.pieces = 1
-        """Of each readout."""
+        """The number of MRD readouts that are joined into one row."""
         self._role, self._choice, self._journal = role, choice, journal
         self._rest: list[Acquisition] = []
 
     def fit(self, block: list[Acquisition], samples: int, left_out: Counter[str]) -> list[Acquisition]:
-        """For rows of so many `samples`. Raises InputError, saying what differs, if they cannot be."""
+        """Return the block with its readouts joined or cut to rows of so many `samples`.
+
+        Raises InputError, which says what differs and which setting may help, if they cannot be matched.
+        """
         choice, rest, self._rest = self._choice, self._rest, []
         if rest and rest[0].run is not None and rest[0].run == block[0].run:  # The last block ended amid a readout.
             block = rest + block
@@ -34,7 +41,7 @@ class LengthMatcher:
             return block
         if choice in ("start", "end"):
             return [_cut(each, samples, choice) for each in block]
-        *groups, rest = _pieces(block, samples)
+        *groups, rest = _group_pieces(block, samples)
         if groups and self.pieces == 1 and (choice == "join" or _marked_as_pieces(groups)):
             self.pieces = max(map(len, groups))
             self._journal.infer(f"{self._role.value}_pieces_joined", self.pieces)
@@ -49,6 +56,7 @@ class LengthMatcher:
         )
 
     def _remedy(self, block: list[Acquisition], odd: int, samples: int, add_up: bool) -> str:
+        """Return advice for a readout of `odd` samples. `add_up` says that consecutive readouts would fill a row."""
         if self._choice == "join" or self.pieces > 1:
             return "They cannot be joined, since the pieces do not add up."
         fitting, can_skip = [_fits(each, samples) for each in block], self._role is Role.IMAGING
@@ -67,7 +75,7 @@ class LengthMatcher:
 
 
 def rows_joined(table: RealArray, first: Acquisition, choice: str) -> RealArray:
-    """`table` with its rows joined, if they are the pieces of readouts like the `first`."""
+    """Return `table` with consecutive rows joined, if `choice` is `join` and the `first` readout spans several rows."""
     pieces, rest = divmod(first.kept_count, table.shape[-2])
     if choice != "join" or rest or pieces < 2 or table.shape[-3] % pieces:
         return table
@@ -75,7 +83,7 @@ def rows_joined(table: RealArray, first: Acquisition, choice: str) -> RealArray:
 
 
 def kept_samples(row: RealArray, readout: Acquisition, choice: str) -> RealArray:
-    """[kept sample, column] of the `row` of a readout that `LengthMatcher` has passed."""
+    """Return the trajectory [kept sample, column] of a readout that `LengthMatcher.fit` has passed, from its `row`."""
     if len(row) == readout.data.shape[1]:
         return row[readout.kept]
     if len(row) == (count := readout.kept_count):
@@ -89,11 +97,12 @@ def kept_samples(row: RealArray, readout: Acquisition, choice: str) -> RealArray
 
 
 def _fits(readout: Acquisition, samples: int) -> bool:
+    """Whether a row of so many `samples` matches the readout, with or without its discarded samples."""
     return samples in (readout.data.shape[1], readout.kept_count)
 
 
 def _cut(readout: Acquisition, samples: int, choice: str) -> Acquisition:
-    """Its surplus counts as discarded, so that the other samples keep their times."""
+    """Shorten a readout to `samples`. The surplus is marked as discarded, so that the other samples keep their times."""
     surplus = readout.kept_count - samples
     if surplus <= 0:
         return readout
@@ -102,8 +111,8 @@ def _cut(readout: Acquisition, samples: int, choice: str) -> Acquisition:
     return replace(readout, head=head)
 
 
-def _pieces(block: list[Acquisition], samples: int) -> list[list[Acquisition]]:
-    """Runs of readouts that add up to a row each, and last, the readouts that are left over."""
+def _group_pieces(block: list[Acquisition], samples: int) -> list[list[Acquisition]]:
+    """Group consecutive readouts whose samples add up to one row. The last group holds those left over, if any."""
     groups: list[list[Acquisition]] = [[]]
     for readout in block:
         groups[-1].append(readout)
@@ -115,9 +124,11 @@ def _pieces(block: list[Acquisition], samples: int) -> list[list[Acquisition]]:
 
 
 def _marked_as_pieces(groups: list[list[Acquisition]]) -> bool:
-    """Lengths that add up prove nothing: a table may be sampled twice as finely as its readouts.
+    """Whether the counters confirm that each group holds the pieces of one readout.
 
-    Pieces share their encoding steps, and either a counter numbers them or those steps tell their readouts apart.
+    Lengths that add up prove nothing, since a table may be sampled twice as finely as its readouts. Pieces must share
+    their encoding steps. In addition, `set` or `segment` must number them from 0, or else an encoding step or
+    `scan_counter` must be constant within each group and differ between the groups.
     """
 
     def values(name: str) -> list[list[int]]:
@@ -136,7 +147,7 @@ def _marked_as_pieces(groups: list[list[Acquisition]]) -> bool:
 
 
 def _joined(pieces: list[Acquisition]) -> Acquisition:
-    """The samples that are discarded between the pieces are gone; those at the two ends stay."""
+    """Join pieces into one readout. Discarded samples are removed between the pieces, and stay at the two ends."""
     if len(pieces) == 1:
         return pieces[0]
     first, *middle, last = pieces

@@ -1,4 +1,7 @@
-"""How far a trajectory reaches, and how well that matches the edge of a grid's k-space."""
+"""Measure how far a trajectory reaches, and how well that matches the edge of a grid's k-space.
+
+In every method, `per_mm` [3] is a trial scale: the cycles per mm in one unit of the trajectory.
+"""
 
 import math
 
@@ -14,29 +17,33 @@ class Reach:
 
     def __init__(self) -> None:
         self.axes = np.zeros(3)
-        self._tips: list[RealArray] = []
+        """[3] the greatest |k| along each axis."""
+        self._outermost_samples: list[RealArray] = []
 
     def add(self, trajectory: RealArray, lengths: IntArray) -> None:
-        """Take in readouts laid end to end, [sample, 3]."""
+        """Take in readouts that are laid end to end: `trajectory` is [sample, 3], and `lengths` is [readout]."""
         self.axes = np.maximum(self.axes, [np.abs(column).max() for column in trajectory.T])
         squares = np.einsum("sa,sa->s", trajectory, trajectory)
         stops = np.cumsum(lengths)
         tips = [start + squares[start:stop].argmax() for start, stop in zip(stops - lengths, stops, strict=True)]
-        self._tips.append(trajectory[tips])
+        self._outermost_samples.append(trajectory[tips])
 
     def fractions(self, per_mm: RealArray, grid: Grid) -> RealArray:
-        """The reach along each axis of more than one voxel, where the grid's edge is 1 and one unit is `per_mm`."""
+        """Return k_max / k_edge for each axis of more than one voxel, where k_edge = 1 / (2 * voxel size)."""
         return (self.axes * 2 * per_mm * grid.voxel_mm)[np.array(grid.shape) > 1]
 
     def radii(self, per_mm: RealArray, grid: Grid) -> RealArray:
-        """[readout] how far each reaches, where the ellipsoid inside the grid's k-space is 1."""
-        return np.linalg.norm(np.concatenate(self._tips) * 2 * per_mm * grid.voxel_mm, axis=1)
+        """Return each readout's greatest radius [readout], where 1 is the ellipsoid that fits inside the grid's
+        k-space.
+        """
+        return np.linalg.norm(np.concatenate(self._outermost_samples) * 2 * per_mm * grid.voxel_mm, axis=1)
 
     def misfit(self, per_mm: RealArray, grid: Grid) -> float:
-        """The relative distance from the edge; infinite for a trajectory that passes it.
+        """Return the relative distance of the trajectory's end from the edge of k-space, or infinity if it overshoots.
 
-        Either every axis reaches the edge, as in a Cartesian scan or a stack, or every readout ends on the ellipsoid,
-        as cones and spokes do. The latter shows in the first few readouts, whichever way they point.
+        A trajectory can fit in two ways, and the better one counts. Either every axis reaches the edge, as in a
+        Cartesian scan or a stack, or the readouts end on the ellipsoid, as cones and spokes do. The latter shows in the
+        first few readouts, whichever way they point. The shortest tenth of the readouts is ignored.
         """
         fractions = self.fractions(per_mm, grid)
         if fractions.max() > 1 + OVERSHOOT:

@@ -1,4 +1,4 @@
-"""Trajectories from a table in a file, for converters that attach none."""
+"""Look up trajectories in the table of `trajectory_file`, for converters that attach none to the readouts."""
 
 import math
 from collections import Counter
@@ -21,15 +21,16 @@ from nrmc_core.settings import TrajectorySourceOptions
 
 
 def table_source(header: Header, options: TrajectorySourceOptions, journal: Journal) -> TrajectorySource | None:
+    """Return the source for the setting `trajectory_file`, or None if that is not set."""
     path = options.trajectory_file
     return TrajectoryTable(load_tables(Path(path)), options, journal) if path else None
 
 
 class TrajectoryTable(TrajectorySource):
-    """A table of readouts for the imaging, and perhaps one for the iNAV.
+    """A table with one row for each imaging readout, and perhaps another for the iNAV.
 
-    Unless the options say otherwise, a table [readout, sample, column] is matched by order, and one
-    [step 2, step 1, sample, column] by counters.
+    Unless `trajectory_match` says otherwise, the rows of [readout, sample, column] are taken in order of acquisition,
+    and those of [step 2, step 1, sample, column] are chosen by each readout's encoding counters.
     """
 
     def __init__(self, tables: dict[Role, RealArray], options: TrajectorySourceOptions, journal: Journal) -> None:
@@ -39,8 +40,11 @@ class TrajectoryTable(TrajectorySource):
         self._rows: list[int] = []
         """The row that each imaging readout took, if they are matched by order."""
         self._beats = self._extra = 0
+        """The imaging blocks so far, and the readouts in them that came after the table's last row."""
         self._first_index = self._arrived = 0
-        """Of the first imaging readout that was used, and how many have come; both count those left out too."""
+        """The index of the first imaging readout that was used, and the number so far. Both count left-out readouts
+        too.
+        """
         self._lengths = {role: LengthMatcher(role, options.trajectory_samples, journal) for role in Role}
         # The same arms serve every partition of a stack.
         imaging = self._tables[Role.IMAGING]
@@ -67,7 +71,10 @@ class TrajectoryTable(TrajectorySource):
         table = self._tables[role]
         if table.ndim == 4:
             flat = role is Role.IMAGING and self._is_one_partition
-            rows = [_row_by_counters(table, (0, _steps(each)[1]) if flat else _steps(each)) for each in block]
+            rows = [
+                _row_by_counters(table, (0, _encoding_steps(each)[1]) if flat else _encoding_steps(each))
+                for each in block
+            ]
         elif role is Role.IMAGING:
             self._rows += (numbers := self._rows_in_order(block))
             rows = [table[number % len(table)] for number in numbers]
@@ -81,7 +88,7 @@ class TrajectoryTable(TrajectorySource):
         if role is Role.IMAGING:
             if not self._imaging_steps:
                 self._first_index = block[0].imaging_index // self._lengths[role].pieces
-            self._imaging_steps += map(_steps, block)
+            self._imaging_steps += map(_encoding_steps, block)
             self._arrived = block[-1].imaging_index // self._lengths[role].pieces + 1
         else:
             self._check_inav(block)
@@ -89,7 +96,10 @@ class TrajectoryTable(TrajectorySource):
         return [kept_samples(row, acquisition, choice) for row, acquisition in zip(rows, block, strict=True)]
 
     def finish(self) -> bool:
-        """Refuse counters that were never set, and warn of any sign that the order is not the file's."""
+        """Check that the rows were matched rightly, and return True if rows are left over, as after an early stop.
+
+        Raises InputError for counters that were never set, and for more readouts than rows.
+        """
         table, steps = self._tables[Role.IMAGING], self._imaging_steps
         if table.ndim == 4:
             self._check_counters(Role.IMAGING, steps)
@@ -101,6 +111,12 @@ class TrajectoryTable(TrajectorySource):
         left_over = max(len(table) - self._rows[-1] - 1, 0) if self._rows else 0
         if left_over:
             self._report_rows_left_over(left_over)
+        self._warn_if_order_is_doubtful()
+        return bool(left_over)
+
+    def _warn_if_order_is_doubtful(self) -> None:
+        """Warn if rows were matched by order on `auto`, although left-out readouts or the counters suggest otherwise."""
+        table, steps = self._tables[Role.IMAGING], self._imaging_steps
         if (
             self._match == AUTO
             and self._options.trajectory_first_row
@@ -119,15 +135,19 @@ class TrajectoryTable(TrajectorySource):
                 "The rows of trajectory_file were taken in order of acquisition, but kspace_encode_step_1 numbers the "
                 "readouts otherwise. Say which the file follows with --set trajectory_match=order or counters.",
             )
-        return bool(left_over)
 
     def _rows_in_order(self, block: list[Acquisition]) -> list[int]:
-        """For the imaging's next block."""
+        """Return the row numbers for the next imaging block. With `trajectory_match=all`, left-out readouts use up
+        rows.
+        """
         if self._match == "all":
             return [each.imaging_index // self._lengths[Role.IMAGING].pieces for each in block]
         return list(range(len(self._rows), len(self._rows) + len(block)))
 
     def _report_rows_left_over(self, count: int) -> None:
+        """Warn that `count` rows were not used, or raise InputError if left-out readouts could account for half or
+        more.
+        """
         rows = len(self._tables[Role.IMAGING])
         opening = f"The scan has {len(self._rows)} imaging readouts and trajectory_file has {rows}."
         if self._match == AUTO and 0 <= 2 * (rows - self._arrived) <= count:
@@ -145,7 +165,7 @@ class TrajectoryTable(TrajectorySource):
     def _check_inav(self, block: list[Acquisition]) -> None:
         table = self._tables[Role.INAV]
         if table.ndim == 4:
-            self._check_counters(Role.INAV, [_steps(each) for each in block])
+            self._check_counters(Role.INAV, [_encoding_steps(each) for each in block])
         # Copies of one iNAV, as for every heartbeat, do no harm.
         elif not np.array_equal(table[len(block) :], table[: len(table) - len(block)]):
             self._journal.warn(
@@ -155,7 +175,7 @@ class TrajectoryTable(TrajectorySource):
             )
 
     def _check_counters(self, role: Role, steps: list[tuple[int, int]]) -> None:
-        """Rows that are used again while others are never used suggest a counter that was not set."""
+        """Refuse or warn if rows are used repeatedly while others never are, which suggests a counter that was not set."""
         used, rows = len(set(steps)), math.prod(self._tables[role].shape[:2])
         if used >= min(len(steps), rows):
             return
@@ -172,13 +192,14 @@ class TrajectoryTable(TrajectorySource):
             )
 
 
-def _steps(acquisition: Acquisition) -> tuple[int, int]:
+def _encoding_steps(acquisition: Acquisition) -> tuple[int, int]:
+    """Return the readout's (step 2, step 1), which are its partition and its line."""
     counters = acquisition.head["idx"]
     return int(counters[PARTITION]), int(counters[LINE])
 
 
 def _arranged(table: RealArray, role: Role, options: TrajectorySourceOptions) -> RealArray:
-    """With three axes to be matched by order, or four by counters."""
+    """Return the table from `trajectory_first_row` on, with three axes if it is matched by order and four by counters."""
     if options.trajectory_match in ("order", "all"):
         table = table.reshape(-1, *table.shape[-2:])
     # Only whole iNAVs are used, so their order is sure, whereas their counters are often not set.

@@ -1,4 +1,4 @@
-"""The shapes in which people store a table of trajectories."""
+"""Read `trajectory_file`, in any of the array layouts in which trajectories are commonly stored."""
 
 from pathlib import Path
 
@@ -11,10 +11,16 @@ from nrmc_core.arrays import Array, RealArray
 from nrmc_core.errors import InputError
 
 _COLUMN_COUNTS = (2, 3, 4, 5)
+"""The lengths by which the axis of columns is recognised: two or three coordinates, and perhaps extras such as a
+weight.
+"""
 
 
 def load_tables(path: Path) -> dict[Role, RealArray]:
-    """For the imaging, and perhaps the iNAV: float32 [readout, sample, column] or [step 2, step 1, sample, column]."""
+    """Return the imaging's table, and the iNAV's if the file has one. Raises InputError.
+
+    Each is float32, and either [readout, sample, column] or [step 2, step 1, sample, column].
+    """
     arrays = {name: array for name, array in read_arrays(path, "trajectory_file").items() if array.ndim >= 3}
     inav = arrays.pop("inav", None)
     if "imaging" not in arrays and len(arrays) != 1:

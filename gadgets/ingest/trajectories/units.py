@@ -1,4 +1,8 @@
-"""The unit of a trajectory, found by matching its reach to the header and never by stretching it to fit."""
+"""Infer the unit of a trajectory, which MRD does not state.
+
+Each known unit is tried in turn. The right one makes the trajectory end at the edge of the k-space that the header's
+matrix and field of view define. A trajectory is never stretched to fit, since that would change the image's scale.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,34 +19,47 @@ from nrmc_core.options import AUTO
 from nrmc_core.settings import UnitOptions
 
 _PHYSICAL_PER_MM = {"per_m": 1e-3, "per_cm": 0.1, "rad_per_m": 1e-3 / math.tau, "per_mm": 1.0}
+"""The cycles per mm in one of each physical unit."""
 _CYCLES_PER_VOXEL = {"normalised": 1.0, "radians": 1 / math.tau}
+"""The cycles per voxel in one of each unit that is relative to the matrix. Their edges are at 0.5 and at π."""
 _UNITS = (*_CYCLES_PER_VOXEL, "cycles_per_fov", *_PHYSICAL_PER_MM)
 _INFERRED_UNITS = tuple(units for units in _UNITS if units != "per_mm")
-"""With the usual voxels of about 1 mm, a normalised trajectory that stops short would pass for cycles per mm.
+"""The units that `trajectory_units=auto` tries.
 
-Radians per mm are no unit here: with voxels of 0.95 to 1.18 mm they pass for radians, at a scale up to 18% wrong.
+Cycles per mm are not among them: with the usual voxels of about 1 mm, a normalised trajectory that stops short would
+pass for them. Radians per mm are not supported: with voxels of 0.95 to 1.18 mm they pass for radians, at a scale that
+is up to 18% wrong.
 """
 _LIKELY_REACH = 0.3, 2.0
-"""A unit in which the trajectory reaches so far, of the way to the edge, is proposed."""
-_EXACT = 0.01
-"""A misfit this small is no coincidence."""
-_CLEARLY_BETTER = 0.01
-"""A less usual scaling must lower the misfit by this much to displace the usual one."""
+"""If no unit fits, the error proposes those in which k_max / k_edge lies in this range. It only shapes the advice."""
+_IMPOSED_REACH = 0.1, 2.0
+"""A unit that the user names is refused unless k_max / k_edge lies in this range.
+
+It is a judgement that admits a matrix much larger than the trajectory needs, and catches a unit that is far out.
+"""
+_EXACT_MISFIT = 0.01
+"""A misfit this small is taken to be no coincidence. It is a judgement, far below the 15% that still fits."""
+_MISFIT_MARGIN = 0.01
+"""A less usual scaling must lower the misfit by this much to displace the usual one, so rounding cannot decide."""
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """One reading of a trajectory's numbers."""
+    """One interpretation of a trajectory's numbers: a unit, and the grid to which it refers."""
 
     units: str
     axes: str
-    """`separate`; `common`, where the finest voxel sets the scale; or `common_matrix`, where the longest axis does."""
+    """How a relative unit treats the three axes.
+
+    With `separate`, each axis has its own edge at 0.5 (or π). With `common`, all share the scale of the finest voxel,
+    and with `common_matrix` that of the axis with the most voxels.
+    """
     basis: Grid
     """The grid to which a relative unit refers."""
     grid: Grid
     """The grid whose k-space the trajectory should fill."""
     fits: bool = True
-    """False if the settings impose it against the evidence."""
+    """False if the settings impose this scaling although the trajectory does not end at the edge."""
 
     @property
     def per_mm(self) -> RealArray:
@@ -61,23 +78,27 @@ class Scaling:
 
     @property
     def is_physical(self) -> bool:
-        """If so, a fit bears out the header's voxel size."""
+        """Whether the unit is absolute, such as 1/m. A fit in such a unit confirms the header's voxel size."""
         return self.units in _PHYSICAL_PER_MM
 
     def agrees_with(self, other: "Scaling") -> bool:
+        """Whether the two give the same k-space positions within 0.2%, which is a fifth of a voxel in a hundred."""
         return bool(np.allclose(self.per_mm, other.per_mm, rtol=2e-3, atol=0))
 
 
 def imaging_scaling(reach: Reach, grid: Grid, options: UnitOptions) -> Scaling:
-    """Raises InputError, naming the setting that decides, unless exactly one reading fits."""
+    """Return the scaling in which the imaging trajectory fits `grid`, or the one that the settings impose.
+
+    Raises InputError, which names the setting that would decide, if none fits or several fit with different results.
+    """
     if not reach.axes.any():
         raise InputError("The imaging readouts' trajectory is all zero. Give it with --set trajectory_file=FILE.")
     families = {
         units: [Scaling(units, axes, grid, grid) for axes in _axes_choices(units, options)]
         for units in (_INFERRED_UNITS if options.trajectory_units == AUTO else [options.trajectory_units])
     }
-    fitting = [scaling for family in families.values() if (scaling := _best(family, reach))]
-    if fitting and may_be_per_mm(reach, fitting[0], options) and _per_mm_misfit(reach, grid) <= _EXACT:
+    fitting = [scaling for family in families.values() if (scaling := _first_that_fits(family, reach))]
+    if fitting and may_be_per_mm(reach, fitting[0], options) and _per_mm_misfit(reach, grid) <= _EXACT_MISFIT:
         fitting.append(_as_per_mm(grid))
     if fitting and all(fitting[0].agrees_with(other) for other in fitting):
         return fitting[0]
@@ -102,7 +123,7 @@ def may_be_per_mm(reach: Reach, inferred: Scaling, options: UnitOptions) -> bool
     grid = inferred.grid
     return (
         options.trajectory_units == AUTO
-        and reach.misfit(inferred.per_mm, grid) > _EXACT
+        and reach.misfit(inferred.per_mm, grid) > _EXACT_MISFIT
         and _per_mm_misfit(reach, grid) <= SHORTFALL
         and not inferred.agrees_with(_as_per_mm(grid))
     )
@@ -117,9 +138,11 @@ def _per_mm_misfit(reach: Reach, grid: Grid) -> float:
 
 
 def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool, options: UnitOptions) -> Scaling:
-    """The iNAV has the imaging's unit, referred to its `own` grid or to the imaging's.
+    """Return the iNAV's scaling, which has the imaging's unit but may refer to either's matrix.
 
-    `claimed` says that the readouts point at `own`; otherwise that grid is only a guess.
+    `own` is the grid that the header or the settings give the iNAV, if any. `claimed` says that it is certain, and not
+    a guess. Without a grid that fits, the iNAV gets the imaging's field of view at the resolution that it reaches.
+    Raises InputError if a setting must decide.
     """
     choice = options.inav_trajectory_scale
     if own is not None:
@@ -129,7 +152,7 @@ def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool
         }
         scales["own"].sort(key=lambda scaling: scaling.axes != imaging.axes)
         family = scales.get(choice) or [scales["own"][0], *scales["imaging"], *scales["own"][1:]]
-        if best := _best(family, reach):
+        if best := _first_that_fits(family, reach):
             return best
         if choice == "own" or (claimed and (choice == "imaging" or family[0].agrees_with(family[1]))):
             return _imposed(family[0], reach, "inav_trajectory_scale")
@@ -149,21 +172,23 @@ def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool
 
 
 def _axes_choices(units: str, options: UnitOptions) -> tuple[str, ...]:
+    """Return the values of `Scaling.axes` to try for this unit, with the most usual first."""
     if units not in _CYCLES_PER_VOXEL or options.trajectory_axes == "separate":
         return ("separate",)
     return ("separate",) * (options.trajectory_axes == AUTO) + ("common", "common_matrix")
 
 
-def _best(family: list[Scaling], reach: Reach) -> Scaling | None:
-    """The first reading that fits about as well as any, if one fits."""
+def _first_that_fits(family: list[Scaling], reach: Reach) -> Scaling | None:
+    """Return the first scaling whose misfit is within `_MISFIT_MARGIN` of the least, or None if none fits."""
     misfits = [reach.misfit(scaling.per_mm, scaling.grid) for scaling in family]
-    limit = min(min(misfits) + _CLEARLY_BETTER, SHORTFALL)
+    limit = min(min(misfits) + _MISFIT_MARGIN, SHORTFALL)
     return next((scaling for scaling, misfit in zip(family, misfits, strict=True) if misfit <= limit), None)
 
 
 def _imposed(scaling: Scaling, reach: Reach, setting: str) -> Scaling:
+    """Accept a scaling that `setting` names although it does not fit. Raises InputError if it is far out."""
     fraction = reach.fractions(scaling.per_mm, scaling.grid).max()
-    if not 0.1 <= fraction <= 2:
+    if not _IMPOSED_REACH[0] <= fraction <= _IMPOSED_REACH[1]:
         raise InputError(
             f"Read as {scaling.units}, a trajectory reaches {fraction:.3g} times the edge of its encoded space. "
             f"Correct {setting}, or the header's grid with {GRID_REMEDY}."
@@ -192,7 +217,7 @@ def _no_unit_message(reach: Reach, grid: Grid) -> str:
 
 
 def _likely_units(reach: Reach, grid: Grid) -> str:
-    """Sentences on the two units that come nearest the edge, and on the image that each would give."""
+    """Return a sentence that proposes the two units that come nearest the edge, with the resolution of each."""
     readings = []
     for units in _INFERRED_UNITS:
         per_mm = Scaling(units, "separate", grid, grid).per_mm
@@ -210,7 +235,7 @@ def _likely_units(reach: Reach, grid: Grid) -> str:
 
 
 def _grid_reached(reach: Reach, imaging: Scaling) -> Grid:
-    """The imaging's field of view at the resolution that `reach` gives."""
+    """Return a grid with the imaging's field of view, at the resolution that the iNAV's `reach` gives."""
     grid = imaging.grid
     fractions = reach.axes * 2 * imaging.per_mm * grid.voxel_mm
     radii = reach.radii(imaging.per_mm, grid)
