@@ -38,7 +38,7 @@ class Census:
         """The message of the error that ended the readouts early, or an empty string."""
 
     def count(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
-        """Pass the readouts on and count them. A damaged file ends them and sets `damage`; only LimitError is raised."""
+        """Pass the readouts on and count them. Damage ends them and sets `damage`; only LimitError is raised."""
         try:
             for acquisition in acquisitions:
                 self._add(acquisition)

@@ -1,4 +1,4 @@
-"""Choose the matrix and field of view of the imaging and the iNAV, from the header and the settings that override it."""
+"""Choose the matrix and field of view of the imaging and the iNAV, from the header and the settings."""
 
 import math
 from dataclasses import replace

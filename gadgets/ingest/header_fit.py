@@ -20,7 +20,7 @@ _USUAL_FOV_MM = 25.0, 1500.0
 It is a judgement, meant to admit small samples and oversampled whole bodies, and to catch a header in another unit.
 """
 _LEAST_FOV_WITH_INAV_MM = 80.0
-"""A scan with iNAVs shows a chest, so a narrower field of view suggests centimetres. 80 cm is wider than a bore."""
+"""A scan with iNAVs shows a chest, so a smaller number suggests centimetres, of which no bore has 80."""
 _LEAST_ENCODED_OVER_RECON_VOXEL = 0.8
 """An encoded voxel under this fraction of the recon voxel is suspect, as images are seldom made coarser than acquired.
 
@@ -76,7 +76,7 @@ def _size_doubts(encoding: Encoding, has_inav: bool) -> Iterator[str]:
 
 
 def _sampling_doubts(encoding: Encoding, first: Readouts, trusted: bool) -> Iterator[str]:
-    """Yield a clause for each way in which the first readouts contradict the header. A `trusted` matrix is not doubted."""
+    """Yield a clause for each conflict of the first readouts with the header. A `trusted` matrix skips two tests."""
     some = first.lengths[:64]
     cycles = first.trajectory_per_mm[: some.sum()] * encoding.encoded.fov_mm
     steps = np.delete(np.diff(cycles, axis=0), np.cumsum(some)[:-1] - 1, axis=0)

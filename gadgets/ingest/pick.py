@@ -74,7 +74,7 @@ class Picker:
         return kept, kept_inav
 
     def finish(self, journal: Journal) -> None:
-        """Raise InputError if `pick` matched no imaging readout, and warn if measurements seem to have been appended."""
+        """Raise InputError if `pick` matched no imaging readout, and warn if measurements seem to be appended."""
         if not self._picked and any(self._seen.values()):
             present = " and ".join(f"{name} {sorted(values)!s:.80}" for name, values in self._seen.items())
             raise InputError(f"No imaging readout matches the setting pick. The scan has {present}.")
@@ -86,7 +86,7 @@ class Picker:
             )
 
     def _after_skipping(self, imaging: list[Acquisition]) -> list[Acquisition]:
-        """Drop the scan's first `skip_readouts` readouts, and the first `skip_per_beat` of each beat or continuous run."""
+        """Drop the scan's first `skip_readouts` readouts, and the first `skip_per_beat` of each beat or run."""
         leading = min(self._to_skip, len(imaging))
         self._to_skip -= leading
         if imaging and imaging[0].run != self._run:

@@ -1,4 +1,4 @@
-"""Collect the respiratory signals that come with a scan: a belt or pilot tone in its waveforms, and `breathing_file`."""
+"""Collect the respiratory signals of a scan: a belt or pilot tone in its waveforms, and `breathing_file`."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -26,7 +26,7 @@ _FIRST_CUSTOM_ID = 1024
 
 
 class Recorder:
-    """Collects one scan's respiratory signals. An unusable `breathing_file` raises InputError; a waveform only warns."""
+    """Collects one scan's respiratory signals. A bad `breathing_file` raises InputError; a waveform only warns."""
 
     def __init__(self, header: Header, options: InputOptions, clock: ScanClock, journal: Journal) -> None:
         self._file = [load_breathing(options, journal)] if options.breathing_file else []

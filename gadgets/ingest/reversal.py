@@ -29,7 +29,7 @@ class Reversal:
         self._choice, self._role, self._journal = choice, role, journal
 
     def apply(self, readouts: list[Acquisition], trajectories: Sequence[RealArray]) -> list[Acquisition]:
-        """Return one block's readouts in their right order. `trajectories` has [kept sample, column] for each readout."""
+        """Return a block with its samples in order. `trajectories` has [kept sample, column] for each readout."""
         flagged = [index for index, each in enumerate(readouts) if each.has_flag(REVERSED)]
         if not flagged or self._choice == "keep":
             return readouts

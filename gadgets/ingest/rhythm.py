@@ -20,7 +20,7 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import RhythmOptions
 
 _LOOK_AHEAD_BLOCKS = 9
-"""The blocks from which the rhythm is learnt. Without the first and last, nine leave at least three of each role."""
+"""The blocks from which the rhythm is learnt. Without the first, which may be cut, nine leave four of each role."""
 _LOOK_AHEAD_BLOCKS_WITHOUT_INAV = 32
 """The most blocks that are read while three iNAVs are awaited. It is a judgement that bounds the wait."""
 

@@ -67,7 +67,7 @@ class Role(Enum):
 
 
 class RoleAssigner:
-    """Labels the imaging and iNAV readouts of a scan whose noise has been removed, and counts the rest in `left_out`."""
+    """Labels the imaging and iNAV readouts of a scan whose noise is removed, and counts the rest in `left_out`."""
 
     def __init__(
         self, columns: Mapping[Role, int], inav_marker: str, vendor: str, left_out: Counter[str], journal: Journal

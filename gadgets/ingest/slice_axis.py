@@ -258,7 +258,7 @@ class SliceAxis:
         return cycles
 
     def _refuse_late_kz(self, block: Block) -> None:
-        """Raise InputError if a third column that was inferred not to be kz now varies and goes negative, as kz does."""
+        """Raise InputError if a third column that was inferred not to be kz now varies and goes negative."""
         third = block.trajectory[:, 0]
         if self._inferred and self._is_signed:  # It counts the partitions, and so must follow their counter.
             third = third - np.repeat(block.partitions, block.lengths)

@@ -102,7 +102,7 @@ def _fits(readout: Acquisition, samples: int) -> bool:
 
 
 def _cut(readout: Acquisition, samples: int, choice: str) -> Acquisition:
-    """Shorten a readout to `samples`. The surplus is marked as discarded, so that the other samples keep their times."""
+    """Shorten a readout to `samples`. The surplus is marked as discarded, so the other samples keep their times."""
     surplus = readout.kept_count - samples
     if surplus <= 0:
         return readout

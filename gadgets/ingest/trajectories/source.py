@@ -24,7 +24,7 @@ class TrajectorySource(ABC):
 
     @abstractmethod
     def look_up(self, role: Role, block: list[Acquisition]) -> list[RealArray]:
-        """Return [kept sample, column] for each readout of the role's next block. The columns are read, phase, slice."""
+        """Return [kept sample, column] for each readout of the role's next block. Columns are read, phase, slice."""
 
     def finish(self) -> bool:
         """Check the source against the whole scan, and return True if it shows that the scan stopped early."""

@@ -115,7 +115,7 @@ class TrajectoryTable(TrajectorySource):
         return bool(left_over)
 
     def _warn_if_order_is_doubtful(self) -> None:
-        """Warn if rows were matched by order on `auto`, although left-out readouts or the counters suggest otherwise."""
+        """Warn if rows were matched by order on `auto`, although left-out readouts or counters suggest otherwise."""
         table, steps = self._tables[Role.IMAGING], self._imaging_steps
         if (
             self._match == AUTO
@@ -175,7 +175,7 @@ class TrajectoryTable(TrajectorySource):
             )
 
     def _check_counters(self, role: Role, steps: list[tuple[int, int]]) -> None:
-        """Refuse or warn if rows are used repeatedly while others never are, which suggests a counter that was not set."""
+        """Refuse or warn if rows are used repeatedly while others never are, which suggests an unset counter."""
         used, rows = len(set(steps)), math.prod(self._tables[role].shape[:2])
         if used >= min(len(steps), rows):
             return
@@ -199,7 +199,7 @@ def _encoding_steps(acquisition: Acquisition) -> tuple[int, int]:
 
 
 def _arranged(table: RealArray, role: Role, options: TrajectorySourceOptions) -> RealArray:
-    """Return the table from `trajectory_first_row` on, with three axes if it is matched by order and four by counters."""
+    """Return the table from `trajectory_first_row` on, with three axes to match by order, or four by counters."""
     if options.trajectory_match in ("order", "all"):
         table = table.reshape(-1, *table.shape[-2:])
     # Only whole iNAVs are used, so their order is sure, whereas their counters are often not set.
