@@ -1,4 +1,7 @@
-"""The blocks of a Pulseq file in time, and the area of the gradients up to any moment in one."""
+"""Lay out the blocks of a Pulseq file in time, and integrate their gradients.
+
+The gradient area is the integral of the gradient in Hz/m over time, so it is a position in k-space, in cycles per m.
+"""
 
 import numpy as np
 
@@ -13,7 +16,7 @@ from nrmc_core.errors import InputError
 
 
 class Blocks:
-    """Vectors are Pulseq's (x, y, z). Times leave out the waits for triggers."""
+    """The timing and events of every block. Vectors are Pulseq's (x, y, z), and times leave out waits for triggers."""
 
     def __init__(self, sections: Sections) -> None:
         require_within(sections.bodies["[BLOCKS]"].count(b"\n"), LIMITS.sequence_blocks, "It has {} blocks")
@@ -26,7 +29,7 @@ class Blocks:
         self.pulse = rows_of(self.pulses.ids, table[:, 2], "RF pulse")
         self.gradient = rows_of(self.gradients.ids, table[:, 3:6], "gradient")
         self.adc = rows_of(self.adcs.ids, table[:, 6], "ADC")
-        """These three are each block's rows in the tables of events."""
+        """`pulse` [block], `gradient` [block, 3] and `adc` [block] are each block's rows in the tables of events."""
         if sections.version >= (1, 4):
             self.duration_s = table[:, 1] * sections.raster_s("BlockDurationRaster")
         else:
@@ -35,10 +38,13 @@ class Blocks:
         whole_s = np.array([each.area_s(each.times_s[-1:]) for each in self.gradients.waveforms])
         areas_per_m = self.scaled(np.arange(len(table)), whole_s[self.gradients.waveform[self.gradient], 0][:, None])
         self.start_per_m = areas_per_m[:, 0].cumsum(axis=0) - areas_per_m[:, 0]
-        """[block, 3] the area of all gradients before it."""
+        """[block, 3] the gradient area from the start of the sequence to the start of each block."""
 
     def areas_per_m(self, blocks: IntArray, times_s: RealArray, which: IntArray) -> RealArray:
-        """[block, time, 3] since the sequence began. Each block takes its row `which` of `times_s` [row, time]."""
+        """Return the gradient area [block, time, 3] from the start of the sequence to chosen times within `blocks`.
+
+        Many blocks share their times, so `times_s` is [row, time], and `which` [block] gives each block's row.
+        """
         waveforms = self.gradients.waveform[self.gradient[blocks]]
         pairs, pair = unique_rows(waveforms.ravel(), np.repeat(which, 3))
         areas_s = [self.gradients.waveforms[waveform].area_s(times_s[row]) for waveform, row in pairs.astype(np.intp)]
@@ -46,13 +52,14 @@ class Blocks:
         return self.start_per_m[blocks, None] + self.scaled(blocks, unscaled_s)
 
     def scaled(self, blocks: IntArray, unscaled: RealArray) -> RealArray:
-        """[block, time, 3] what their waveforms give at amplitude 1, with the blocks' amplitudes and rotations."""
+        """Apply the blocks' gradient amplitudes and rotations to `unscaled` [block, time, 3], made at amplitude 1."""
         scaled = unscaled * self.gradients.amplitude_hz_per_m[self.gradient[blocks]][:, None]
         if len(self.extensions.rotations) == 1:
             return scaled
         return scaled @ self.extensions.rotations[self.extensions.rotation[blocks]].swapaxes(1, 2)
 
     def _longest_event_s(self, sections: Sections, delay_ids: RealArray) -> RealArray:
+        """Return each block's duration for formats before 1.4, in which a block lasts as long as its longest event."""
         ids, delays_us = with_row_0(sections.table("[DELAYS]", 2)).T
         ends_s = np.array([each.times_s[-1] for each in self.gradients.waveforms])[self.gradients.waveform]
         events_s = [

@@ -1,4 +1,4 @@
-"""What the RF pulses of a Pulseq file do to each readout: where its k-space starts, its phase and its slice."""
+"""Follow the RF pulses of a Pulseq file, to find each readout's origin in k-space, its phase and its slice."""
 
 from dataclasses import dataclass
 
@@ -10,31 +10,43 @@ from gadgets.pulseq.rows import unique_rows, with_row_0
 from nrmc_core.arrays import IntArray, RealArray
 
 _LEAST_REFOCUSING_DEGREES = 45.0
+"""A pulse of unstated use with a smaller flip angle is an excitation. It is a judgement, well under 90 degrees."""
 _USUALLY_REFOCUSING_DEGREES = 100.0
-_CLEARLY_NEARER = 0.8
+"""A larger pulse that no readout follows is taken to refocus. It lies just above the 90 degrees of an excitation."""
+_DECISIVE_RADIUS_RATIO = 0.8
+"""A pulse refocuses if that brings the mean |k| of its readouts under this fraction of what an excitation gives.
+
+It is a judgement, far enough below 1 that a tie counts as an excitation.
+"""
 _TIME_STEP_S = 1e-6
+"""The step of the central difference that gives the gradient at a pulse's centre. It is below any gradient raster."""
 
 
 @dataclass(frozen=True)
 class Echoes:
-    """Each is [readout]."""
+    """What the preceding RF pulses do to each readout. Arrays are [readout] unless stated."""
 
     pulse: IntArray
-    """Counts the pulses that made its signal, or its noise if there was none: then it is 0."""
+    """The number of exciting or refocusing pulses before it. A readout with 0 holds only noise."""
     origin_per_m: RealArray
-    """[readout, 3] the area of the gradients at which it is at the centre of k-space."""
+    """[readout, 3] the gradient area at which its signal is at the centre of k-space: k = area - origin."""
     phase: RealArray
-    """In radians."""
+    """The phase that the pulses give its signal, in radians."""
     slice_hz: RealArray
-    """The excitation's frequency."""
+    """The frequency offset of its excitation."""
     selection_hz_per_m: RealArray
-    """[readout, 3] the gradient during the excitation."""
+    """[readout, 3] the gradient during its excitation."""
 
 
 def follow_pulses(blocks: Blocks, middles_s: RealArray, areas_per_m: RealArray) -> Echoes:
-    """For readouts that are half done at `middles_s`, and during which the gradients reach `areas_per_m`.
+    """Return the `Echoes` of readouts whose middles lie at `middles_s`, with gradient areas [readout, time, 3].
 
-    Those are [readout, time, 3]. Pulses that only prepare the signal are passed over.
+    An excitation resets k to 0, so the origin becomes the area at the pulse's centre. A refocusing pulse negates k:
+
+        origin' = 2 * area_at_pulse - origin
+        phase' = 2 * pulse_phase - phase - pi
+
+    Pulses that only prepare the signal, such as a fat saturation, are passed over.
     """
     pulses = blocks.pulses
     played = np.flatnonzero((blocks.pulse > 0) & np.isin(pulses.use[blocks.pulse], (UNDEFINED, EXCITATION, REFOCUSING)))
@@ -62,8 +74,12 @@ def follow_pulses(blocks: Blocks, middles_s: RealArray, areas_per_m: RealArray) 
 
 
 def _refocuses(following: RealArray, as_excitation: RealArray, as_refocusing: RealArray, degrees: float) -> bool:
-    """For a pulse of unstated use. Flip angles mislead, but readouts keep near the centre of k-space."""
+    """Whether a pulse of unstated use refocuses, as must be guessed for every file before format 1.5.
+
+    Flip angles mislead, but readouts keep near the centre of k-space. So the gradient areas of the `following` readouts
+    are measured from the origin that each use would give, and the nearer one wins.
+    """
     if not len(following):  # If this is wrong, the next excitation starts afresh.
         return degrees > _USUALLY_REFOCUSING_DEGREES
     excited, refocused = (np.linalg.norm(following - each, axis=-1).mean() for each in (as_excitation, as_refocusing))
-    return bool(refocused < _CLEARLY_NEARER * excited)
+    return bool(refocused < _DECISIVE_RADIUS_RATIO * excited)

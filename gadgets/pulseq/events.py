@@ -1,6 +1,6 @@
-"""The gradients, RF pulses and ADCs of a Pulseq file, alike for every format. Times are in s, within a block.
+"""Read the gradients, RF pulses and ADCs of a Pulseq file into tables that are alike for every format.
 
-Each table has a row 0 that stands for no event.
+Times are in s from the start of a block. Each table has a row 0 that stands for no event.
 """
 
 from dataclasses import dataclass
@@ -16,10 +16,12 @@ from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.errors import InputError
 
 UNDEFINED, EXCITATION, REFOCUSING, OTHER = range(4)
-"""What a pulse is for."""
+"""The uses of an RF pulse. `OTHER` covers inversion, saturation and preparation."""
 
 _USES = bytes.maketrans(b"uerispo", b"0123333")
+"""Translates the letter by which format 1.5 states a pulse's use into one of those numbers."""
 _OVERSAMPLED = -1
+"""The ID of a time shape that marks a gradient as sampled at twice the raster's rate."""
 _COLUMNS = {
     "[RF]": {
         (1, 2): "id amplitude magnitudes phases delay frequency phase",
@@ -37,17 +39,17 @@ _COLUMNS = {
         (1, 5): "id samples dwell delay frequency_ppm phase_ppm frequency phase modulation",
     },
 }
-"""By the format that brought them."""
+"""The columns of each section, keyed by the first format that has them."""
 
 
 class Waveform(NamedTuple):
-    """A gradient of amplitude 1. It runs straight between its corners, and is zero outside them."""
+    """A piecewise linear gradient of amplitude 1, given by its corners. It is zero before and after them."""
 
     times_s: RealArray
     values: RealArray
 
     def area_s(self, times_s: RealArray) -> RealArray:
-        """Up to each of `times_s`."""
+        """Return the exact integral of the waveform from its start up to each of `times_s`."""
         corners_s, values = self
         areas_s = np.concatenate([[0], np.cumsum(np.diff(corners_s) * (values[1:] + values[:-1]) / 2)])
         within_s = times_s.clip(corners_s[0], corners_s[-1])
@@ -59,37 +61,43 @@ class Waveform(NamedTuple):
 
 @dataclass(frozen=True)
 class Gradients:
+    """The trapezoids and arbitrary gradients. Arrays are [gradient]."""
+
     ids: RealArray
     amplitude_hz_per_m: RealArray
     waveform: IntArray
-    """Its place in `waveforms`, which many gradients share."""
+    """Each gradient's index in `waveforms`, which many gradients share."""
     waveforms: list[Waveform]
 
 
 @dataclass(frozen=True)
 class Pulses:
+    """The RF pulses. Arrays are [pulse], and `degrees` is the flip angle."""
+
     ids: RealArray
     centre_s: RealArray
     end_s: RealArray
     degrees: RealArray
     frequency_hz: RealArray
     phase: RealArray
-    """At its centre."""
+    """The phase at the pulse's centre, in radians."""
     use: IntArray
 
 
 @dataclass(frozen=True)
 class Adcs:
+    """The ADC events. Arrays are [ADC]."""
+
     ids: RealArray
     samples: IntArray
     dwell_s: RealArray
     delay_s: RealArray
     phase: RealArray
-    """NaN for one whose frequency or modulation moves the field of view."""
+    """The receiver's phase in radians, or NaN if a frequency offset or phase modulation shifts the field of view."""
 
 
 def read_gradients(sections: Sections, shapes: Shapes) -> Gradients:
-    trapezoid, free = _columns(sections, "[TRAP]"), _columns(sections, "[GRADIENTS]")
+    trapezoid, free = _read_columns(sections, "[TRAP]"), _read_columns(sections, "[GRADIENTS]")
     spans_us, of_trapezoid = unique_rows(*(trapezoid[name] for name in ("delay", "rise", "flat", "fall")))
     if (spans_us < 0).any():
         raise InputError("Its [TRAP] holds a negative time.")
@@ -107,7 +115,7 @@ def read_gradients(sections: Sections, shapes: Shapes) -> Gradients:
 
 
 def read_pulses(sections: Sections, shapes: Shapes) -> Pulses:
-    given, step_s = _columns(sections, "[RF]"), sections.raster_s("RadiofrequencyRasterTime")
+    given, step_s = _read_columns(sections, "[RF]"), sections.raster_s("RadiofrequencyRasterTime")
     kinds, kind = unique_rows(*(given[name][1:] for name in ("magnitudes", "phases", "times")))
     require_within(sum(len(shapes[shape]) for shape in kinds[:, 0]), LIMITS.shape_samples, "It plays {} shape samples")
     measures = np.array([np.zeros(4), *(_measure_pulse(shapes, *each) for each in kinds)]) * [step_s, step_s, step_s, 1]
@@ -120,7 +128,7 @@ def read_pulses(sections: Sections, shapes: Shapes) -> Pulses:
 
 
 def read_adcs(sections: Sections) -> Adcs:
-    given = _columns(sections, "[ADC]")
+    given = _read_columns(sections, "[ADC]")
     if (given["samples"][1:] < 1).any() or (given["dwell"][1:] <= 0).any():
         raise InputError("Its [ADC] has an event without samples, or without a dwell time.")
     require_within(int(given["samples"].max()), LIMITS.samples, "An ADC has {} samples")
@@ -128,8 +136,8 @@ def read_adcs(sections: Sections) -> Adcs:
     return Adcs(given["id"], given["samples"].astype(np.intp), given["dwell"] / 1e9, given["delay"] / 1e6, phase)
 
 
-def _columns(sections: Sections, title: str) -> dict[str, RealArray]:
-    """By name, with a row 0. Those that the file's format lacks are zero."""
+def _read_columns(sections: Sections, title: str) -> dict[str, RealArray]:
+    """Return a section's columns by name, each with a row 0. Columns that the file's format lacks are zero."""
     forms, body = _COLUMNS[title], sections.bodies.get(title, b"")
     names = forms[max(since for since in forms if since <= sections.version)].split()
     if "use" in names:  # The only letter among numbers.
@@ -139,7 +147,11 @@ def _columns(sections: Sections, title: str) -> dict[str, RealArray]:
 
 
 def _corners(values: RealArray, times: float, shapes: Shapes) -> tuple[RealArray, RealArray]:
-    """In steps of the raster. Level ends give a plain shape the area of its steps, which is what designs count on."""
+    """Return the corners' times, in raster steps, and values for an arbitrary gradient with the time shape `times`.
+
+    Without a time shape, the samples lie in the middle of each step. Both ends are then extended level, so that the
+    area is the sum of the samples, which is what sequence designs count on.
+    """
     count = len(values)
     if times == _OVERSAMPLED:
         return np.arange(count + 2) / 2, np.pad(values, 1, "reflect", reflect_type="odd")
@@ -149,7 +161,7 @@ def _corners(values: RealArray, times: float, shapes: Shapes) -> tuple[RealArray
 
 
 def _measure_pulse(shapes: Shapes, magnitudes: float, phases: float, times: float) -> RealArray:
-    """A pulse's peak, length and area at amplitude 1, in steps of the raster; and its phase at that peak."""
+    """Return a pulse's time of peak, length and area at amplitude 1, in raster steps, and its phase at that peak."""
     magnitude, turns = shapes[magnitudes], shapes[phases] if phases else 0 * shapes[magnitudes]
     if len(turns) != len(magnitude):
         raise InputError(f"Its shapes {magnitudes:.0f} and {phases:.0f} make one pulse, but differ in length.")

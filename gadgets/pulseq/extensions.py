@@ -1,8 +1,9 @@
-"""What the extensions of a Pulseq file say of each block: labels, triggers and rotations."""
+"""Read what the extensions of a Pulseq file say of each block: its labels, triggers and rotation."""
 
 import re
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -17,50 +18,64 @@ COUNTER_OF_LABEL = {
     "LIN": LINE, "PAR": PARTITION, "SLC": "slice", "ECO": "contrast", "PHS": "phase",
     "REP": "repetition", "SET": "set", "SEG": "segment", "AVG": "average",
 }  # fmt: skip
-"""As Siemens' converter has them."""
+"""The MRD encoding counter in which each Pulseq label arrives, as Siemens' converter maps them."""
 
 _LABELS = [*COUNTER_OF_LABEL, "NAV", "NOISE", "REF", "IMA", "NOROT", "ONCE"]
-"""Any other says nothing that a reconstruction needs."""
+"""The labels that are read. No other says anything that a reconstruction needs."""
 _KNOWN = {"TRIGGERS", "LABELSET", "LABELINC", "ROTATIONS", "DELAYS", "RF_SHIMS"}
-_AWAITED = 2
-"""The type of a trigger that comes in, rather than goes out."""
+_INPUT_TRIGGER = 2
+"""The type of a trigger that the scanner waits for, such as the ECG's, as opposed to one that it sends."""
 _MOST_IN_A_BLOCK = 64
+"""The most extensions in one block. It is far above any real use, and ends a linked list that runs in a circle."""
+_Uses: TypeAlias = dict[str, tuple[IntArray, RealArray]]
+"""For each known extension, the blocks that use it, and the ID of the entry that each of them refers to."""
 
 
 @dataclass(frozen=True)
 class Extensions:
+    """Arrays are [block] unless stated."""
+
     labels: dict[str, IntArray]
-    """[block] the value of each that the file uses, once the block's own changes are made."""
+    """The value of each label that the file uses, after the block's own changes to it."""
     awaits_trigger: Mask
     trigger_end_s: RealArray
     rotation: IntArray
-    """[block] its place in `rotations`."""
+    """The index of the block's matrix in `rotations`."""
     rotations: RealArray
-    """[rotation, 3, 3]. The first is the identity."""
+    """[rotation, 3, 3] the rotation matrices, of which the first is the identity."""
 
 
 def read_extensions(sections: Sections, first_links: RealArray) -> Extensions:
-    """`first_links` [block] opens each block's list of extensions."""
+    """Read all extensions. `first_links` [block] is the ID of the first link in each block's list, or 0 for none."""
     if unknown := sorted(set(sections.definitions.get("RequiredExtensions", "").split()) - _KNOWN):
         raise InputError(f"It requires the extension {unknown[0]!r:.40}, which is not known. Save it without that.")
-    count, used = len(first_links), _uses(sections, first_links)
+    count, used = len(first_links), _follow_lists(sections, first_links)
+    awaits, end_s = _triggers(sections, used, count)
+    rotation, rotations = _rotations(sections, used, count)
+    return Extensions(_labels(sections, used, count), awaits, end_s, rotation, rotations)
 
+
+def _triggers(sections: Sections, used: _Uses, count: int) -> tuple[Mask, RealArray]:
+    """Return for each of `count` blocks whether it waits for a trigger, and when its last trigger event ends."""
     blocks, triggers = _looked_up(used, "TRIGGERS", sections.table("extension TRIGGERS", 5))
     awaits, end_s = np.zeros(count, bool), np.zeros(count)
-    awaits[blocks[triggers[:, 1] == _AWAITED]] = True
+    awaits[blocks[triggers[:, 1] == _INPUT_TRIGGER]] = True
     np.maximum.at(end_s, blocks, triggers[:, 3:].sum(axis=1) / 1e6)
+    return awaits, end_s
 
+
+def _rotations(sections: Sections, used: _Uses, count: int) -> tuple[IntArray, RealArray]:
+    """Return the index of each block's rotation [block], and the matrices [rotation, 3, 3]."""
     quaternions = np.vstack([[0, 1, 0, 0, 0], sections.table("extension ROTATIONS", 5)])
     if (abs(np.linalg.norm(quaternions[:, 1:], axis=1) - 1) > 0.01).any():
         raise InputError("Its ROTATIONS are not all unit quaternions.")
     rotation, (blocks, ids) = np.zeros(count, np.intp), used["ROTATIONS"]
     rotation[blocks] = rows_of(quaternions[:, 0], ids, "rotation")
-    rotations = Rotation.from_quat(quaternions[:, 1:], scalar_first=True).as_matrix()
-    return Extensions(_labels(sections, used, count), awaits, end_s, rotation, rotations)
+    return rotation, Rotation.from_quat(quaternions[:, 1:], scalar_first=True).as_matrix()
 
 
-def _uses(sections: Sections, first_links: RealArray) -> dict[str, tuple[IntArray, RealArray]]:
-    """For each known extension, the blocks that use it and the id that each gives."""
+def _follow_lists(sections: Sections, first_links: RealArray) -> _Uses:
+    """Walk every block's linked list of extensions, and sort what is found by the kind of extension."""
     links = with_row_0(sections.table("[EXTENSIONS]", 4))
     blocks, wanted, found = np.arange(len(first_links)), first_links, []
     for _ in range(_MOST_IN_A_BLOCK):
@@ -78,13 +93,14 @@ def _uses(sections: Sections, first_links: RealArray) -> dict[str, tuple[IntArra
     return {name: (blocks[mask].astype(np.intp), ids[mask]) for name, mask in masks.items()}
 
 
-def _looked_up(used: dict[str, tuple[IntArray, RealArray]], name: str, table: RealArray) -> tuple[IntArray, RealArray]:
+def _looked_up(used: _Uses, name: str, table: RealArray) -> tuple[IntArray, RealArray]:
+    """Return the blocks that use the extension `name`, and the row of its `table` that each refers to."""
     (blocks, ids), table = used[name], with_row_0(table)
     return blocks, table[rows_of(table[:, 0], ids, name)]
 
 
-def _labels(sections: Sections, used: dict[str, tuple[IntArray, RealArray]], count: int) -> dict[str, IntArray]:
-    """A label holds until it is changed. Within a block, it is first set and then raised."""
+def _labels(sections: Sections, used: _Uses, count: int) -> dict[str, IntArray]:
+    """Return each label's value [block]. It holds until it is changed, and a block sets it before it increments it."""
     numbers = defaultdict(lambda: b"-1", {name.encode(): b"%d" % place for place, name in enumerate(_LABELS)})
     changes = []
     for name in ("LABELSET", "LABELINC"):

@@ -1,4 +1,7 @@
-"""Which Pulseq file a scan was acquired with. What a header or a peer says is compared, and never opened."""
+"""Find the Pulseq file with which a scan was acquired, and check its signature.
+
+Names that come from a header or a peer are only compared with those in the folder, and are never opened as paths.
+"""
 
 import re
 from pathlib import Path
@@ -10,27 +13,30 @@ from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 
 _SIGNATURE_PARAMETER = re.compile(r"(?i)seq.*(variant|signature|hash|md5)|^(signature|hash|md5)$")
-"""Such as tSequenceVariant, which Siemens' converter exports only with a parameter map of the site's own."""
+"""Matches the user parameters that may hold the signature.
+
+One is tSequenceVariant, which Siemens' converter exports only with a parameter map of the site's own.
+"""
 _NAME_PARAMETER = re.compile(r"(?i)^tfree$|seq.*(name|file)")
 _SIGNATURE = re.compile(f"[0-9a-f]{{{SIGNATURE_LETTERS}}}")
 _NAME_ELEMENTS = "measurementInformation/sequenceName", "measurementInformation/protocolName"
 _SIGNATURE_ELEMENTS = "sequenceParameters/sequence_type", "measurementInformation/sequenceName"
 _END_BYTES = 2**14
-"""A file's name stands within so many of its start, and its signature of its end."""
+"""How much of each end of a file is searched. Its name is defined near the start, and its signature ends it."""
 
 
 class NoSequence(InputError):
-    """The folder has none for this scan, which may need none."""
+    """The folder has no sequence for this scan. That is no error if the scan carries its own trajectory."""
 
 
 def stated_signature(header: Header) -> str:
-    """Empty if it has none."""
-    texts = _texts(header, _SIGNATURE_PARAMETER, _SIGNATURE_ELEMENTS)
+    """Return the sequence signature that the scan's header states, or an empty string."""
+    texts = _header_texts(header, _SIGNATURE_PARAMETER, _SIGNATURE_ELEMENTS)
     return next((match[0] for text in texts if (match := _SIGNATURE.match(text.lower()))), "")
 
 
 def check_signature(header: Header, sections: Sections, journal: Journal) -> None:
-    """Raises InputError if the header has that of another file."""
+    """Raise InputError if the header has another file's signature, and warn if this file was edited after signing."""
     signature = stated_signature(header)
     if signature in ("", sections.true_signature):
         return
@@ -47,18 +53,25 @@ def check_signature(header: Header, sections: Sections, journal: Journal) -> Non
 
 
 def find_sequence(folder: Path, header: Header, name: str) -> Path:
-    """By `name` if one is given, else by the header's signature if it has one, else by the header's names."""
+    """Return the scan's file in `folder`, found by `name`, or else by the header's signature, or else by its names.
+
+    Raises NoSequence if the header leads to none, and InputError if `name` matches none or a name matches several.
+    """
     try:
         files = sorted(path for path in folder.iterdir() if path.suffix.lower() == ".seq" and path.is_file())
     except OSError as error:
         raise InputError(f"Cannot read the folder of sequences: {error.strerror}.") from None
     if not name and (signature := stated_signature(header)):
-        if found := next((path for path in files if _stated(path, b"Hash").lower().startswith(signature)), None):
+        if found := next(
+            (path for path in files if _peek_definition(path, b"Hash").lower().startswith(signature)), None
+        ):
             return found
         raise NoSequence(f"No sequence in the folder has the scan's signature, {signature}. Put its file there.")
-    for wanted in filter(None, map(_bare, [name] if name else _texts(header, _NAME_PARAMETER, _NAME_ELEMENTS))):
-        named = [path for path in files if _bare(path.name) == wanted]
-        named = named or [path for path in files if _bare(_stated(path, b"Name")) == wanted]
+    for wanted in filter(
+        None, map(_bare_name, [name] if name else _header_texts(header, _NAME_PARAMETER, _NAME_ELEMENTS))
+    ):
+        named = [path for path in files if _bare_name(path.name) == wanted]
+        named = named or [path for path in files if _bare_name(_peek_definition(path, b"Name")) == wanted]
         if len(named) > 1:
             raise InputError(
                 f"{len(named)} sequences in the folder have the scan's name. Give its file's as sequence_name."
@@ -73,18 +86,19 @@ def find_sequence(folder: Path, header: Header, name: str) -> Path:
     )
 
 
-def _texts(header: Header, parameter: re.Pattern[str], elements: tuple[str, ...]) -> list[str]:
+def _header_texts(header: Header, parameter: re.Pattern[str], elements: tuple[str, ...]) -> list[str]:
+    """Return the values of the user parameters whose names match `parameter`, and the texts of the `elements`."""
     values = [str(value) for name, value in header.user_parameters.items() if parameter.search(name[:80])]
     return values + [header.text(path) for path in elements]
 
 
-def _bare(name: str) -> str:
-    """A scanner may state a path of its own."""
+def _bare_name(name: str) -> str:
+    """Return a name in lower case, without `.seq` and without the folders that a scanner may put before it."""
     return re.split(r"[/\\]", name)[-1].strip().casefold().removesuffix(".seq")
 
 
-def _stated(path: Path, key: bytes) -> str:
-    """Without reading all of the file. One that cannot be read states nothing."""
+def _peek_definition(path: Path, key: bytes) -> str:
+    """Return the value of `key` from the two ends of a file, or an empty string if it is absent or unreadable."""
     try:
         with path.open("rb") as file:
             start = file.read(_END_BYTES)

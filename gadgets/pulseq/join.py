@@ -1,4 +1,4 @@
-"""Turns raw data and their Pulseq file into the plain case, so that the chain need not know of Pulseq."""
+"""Join raw data to their Pulseq file, so that the rest of the chain sees an ordinary scan with a trajectory."""
 
 from collections.abc import Iterable, Iterator
 from copy import copy
@@ -21,7 +21,12 @@ from nrmc_core.settings import Settings
 def with_sequence(
     header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal
 ) -> tuple[Header, Iterable[Acquisition], Settings]:
-    """The three as the chain is to read them: unchanged, unless `sequence_path` leads to the scan's sequence."""
+    """Return the header, readouts and settings with what the scan's Pulseq file says of them filled in.
+
+    The header gets the sequence's grids, and each readout its trajectory in 1/m, its role and its heartbeat. Nothing
+    changes if `sequence_path` is not set, or is a folder without this scan's sequence; the scan then needs a trajectory
+    from elsewhere.
+    """
     if not settings.sequence_path:
         return header, acquisitions, settings
     path = Path(settings.sequence_path)
@@ -51,7 +56,7 @@ def with_sequence(
 
 
 def _with_own_trajectory(acquisitions: Iterable[Acquisition], otherwise: InputError) -> Iterator[Acquisition]:
-    """Raises `otherwise` at the first plain readout, if that carries none."""
+    """Pass the readouts on, but raise `otherwise` if the first imaging readout carries no trajectory."""
     is_settled = False
     for readout in acquisitions:
         if not is_settled and readout.data.size and not non_imaging_flags(readout):

@@ -1,6 +1,7 @@
-"""Pairs a scan's readouts with those of its sequence, in order, and refuses a scan that another sequence made.
+"""Pair a scan's readouts with those of its sequence, in order, and refuse a scan that another sequence made.
 
-Without a signature or labels, one with like readouts and timing cannot be told apart. If shorter, it passes as partial.
+Without a signature or labels, another sequence with the same readout lengths and timing cannot be told from the right
+one. If its scan is shorter, it passes for a partial scan.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,16 +22,20 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.sequence.systems import MOST_SAMPLES
 from nrmc_core.settings import InputOptions
 
-_FOREIGN = "The sequence does not belong to this scan"
+_WRONG_SEQUENCE = "The sequence does not belong to this scan"
 _COMPARED_LABELS = "LIN", "PAR"
-"""A scanner may change the others, as it cuts a long ADC into segments or repeats the sequence."""
+"""The labels that must agree. A scanner may change the others when it segments a long ADC or repeats the sequence."""
 
 
 class Matcher:
-    """Follows one scan through its sequence. A place counts within `_order`, and an index within the sequence."""
+    """Follows one scan through its sequence.
+
+    An index numbers a readout in the file. A place numbers it in the present run of the sequence. The two differ when
+    the scanner repeats the sequence, since readouts with the label ONCE are then left out.
+    """
 
     def __init__(self, plan: Plan, is_signed: bool, options: InputOptions, journal: Journal) -> None:
-        """`is_signed` if the header's signature is the sequence's."""
+        """`is_signed` says that the header's signature has identified the sequence, so its timing needs no check."""
         self._plan, self._sequence, self._options, self._journal = plan, plan.sequence, options, journal
         self._is_strict, self._measurement = options.sequence_match == AUTO, parse_pick(options.pick).get(MEASUREMENT)
         self._timing = TimingCheck(plan.sequence, options.tick_ms) if self._is_strict and not is_signed else None
@@ -42,44 +47,55 @@ class Matcher:
         self._next = self._repeat = 0
         self._pieces: list[Acquisition] = []
         self._scan_counters: list[int] = []
-        """The last two values of `scan_counter`."""
+        """The last two values of `scan_counter`, whose steps show lost readouts."""
         self._labels_seen: set[str] = set()
-        """The labels that the scan has shown. A converter that knows none leaves the counters at zero."""
+        """The labels whose counters have been nonzero. A converter that knows no labels leaves them all at zero."""
         self._extra = self._lost = 0
         self._flagged_noise = 0
-        """The noise readouts that have come with their flag since the last that was placed."""
+        """The number of readouts with the noise flag since the last readout that was matched."""
 
     def annotate(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
-        """Raises InputError for another sequence's scan, and CutOff after the last of one that stopped early."""
+        """Yield the readouts with the trajectory, flags and counters that the sequence gives each.
+
+        Raises InputError if the scan is another sequence's, and CutOff after the last readout of a scan that stopped
+        early.
+        """
         has_end = False
         for readout in acquisitions:
             if readout.has_flag(NOISE):
-                yield self._noise(readout)
+                yield self._annotate_noise(readout)
             elif self._is_outside_sequence(readout):
                 yield readout
-            elif annotated := self._take(readout):
+            elif annotated := self._match(readout):
                 yield annotated
             self._scan_counters = [*self._scan_counters[-1:], int(readout.head["scan_counter"])]
             has_end = readout.has_flag(LAST_IN_MEASUREMENT)
         self._finish(has_end)
 
-    def _noise(self, readout: Acquisition) -> Acquisition:
-        """It may be the scanner's own, and so takes no place in the sequence. If it fits one, it has its dwell time."""
-        if self._misfit(readout, self._next, by_labels=False) or self._kind(self._next) != Kind.NOISE:
+    def _annotate_noise(self, readout: Acquisition) -> Acquisition:
+        """Return a flagged noise readout, with the sequence's dwell time if the sequence expects noise here.
+
+        It uses up no place in the sequence, since the scanner may have added it of its own accord.
+        """
+        if self._mismatch_reason(readout, self._next, by_labels=False) or self._kind(self._next) != Kind.NOISE:
             return readout
         self._flagged_noise += 1
         return self._plan.annotate(readout, int(self._order[self._next]), self._repeat)
 
     def _is_outside_sequence(self, readout: Acquisition) -> bool:
-        """The scanner's own dummies, and other measurements, are no part of the sequence."""
+        """Whether the readout is empty, a dummy of the scanner's own, or part of another measurement."""
         if self._measurement is not None and counter(readout, MEASUREMENT) not in (self._measurement, 0):
             return True
-        return not readout.data.size or (readout.has_flag(DUMMY) and bool(self._misfit(readout, self._next)))
+        return not readout.data.size or (readout.has_flag(DUMMY) and bool(self._mismatch_reason(readout, self._next)))
 
     def _kind(self, place: int) -> Kind:
         return Kind(self._plan.kinds[self._order[place]])
 
-    def _take(self, readout: Acquisition) -> Acquisition | None:
+    def _match(self, readout: Acquisition) -> Acquisition | None:
+        """Pair a readout with the next of the sequence, and return it annotated.
+
+        Returns None if it is only a piece of a longer ADC, belongs to another part, or comes after the sequence's end.
+        """
         if self._next == len(self._order) and self._options.extra_readouts == "repeat":
             once = self._sequence.label("ONCE")
             self._order, self._next, self._repeat = np.flatnonzero(once == 0), 0, self._repeat + 1
@@ -92,7 +108,9 @@ class Matcher:
         self._pieces.append(readout)
         index = int(self._order[self._next])
         if len({piece.data.shape for piece in self._pieces}) > 1:
-            raise InputError(f"{_FOREIGN}: its readout {index + 1} would have come in pieces of different sizes.")
+            raise InputError(
+                f"{_WRONG_SEQUENCE}: its readout {index + 1} would have come in pieces of different sizes."
+            )
         if len(self._pieces) * readout.data.shape[1] < self._sequence.samples[index]:
             return None
         whole, self._pieces, self._next = _joined(self._pieces), [], self._next + 1
@@ -101,23 +119,31 @@ class Matcher:
         return None if self._plan.kinds[index] == Kind.OTHER_PART else self._plan.annotate(whole, index, self._repeat)
 
     def _place_of(self, readout: Acquisition) -> int:
-        """The next, unless the noise has come apart or readouts were lost."""
+        """Return the readout's place in the sequence, or raise InputError if it fits none.
+
+        That is the next place, unless the noise readouts came separately or `scan_counter` shows that readouts were
+        lost.
+        """
         number = int(readout.head["scan_counter"])
         likely, *places = self._places_around_noise(number)
         counts_by_one = len(self._scan_counters) == 2 and self._scan_counters[1] == self._scan_counters[0] + 1
         lost = number - self._scan_counters[1] - 1 if counts_by_one and self._all_come_whole else 0
-        if self._is_strict and lost > 0 and not self._misfit(readout, likely + lost):
+        if self._is_strict and lost > 0 and not self._mismatch_reason(readout, likely + lost):
             self._lost += lost
             return likely + lost
         for place in (likely, *places):
-            if not self._misfit(readout, place):
+            if not self._mismatch_reason(readout, place):
                 return place
         uid = counter(readout, MEASUREMENT)
         prescan = f" If {MEASUREMENT} {uid} is only a prescan, choose the scan with pick." if uid else ""
-        raise InputError(f"{_FOREIGN}: {self._misfit(readout, likely)}{prescan * (self._next == 0)}")
+        raise InputError(f"{_WRONG_SEQUENCE}: {self._mismatch_reason(readout, likely)}{prescan * (self._next == 0)}")
 
     def _places_around_noise(self, number: int) -> list[int]:
-        """Those that a readout without the flag of noise may have, the likelier first. `number` is its scan_counter."""
+        """Return the places that a readout without the noise flag may have, with the likelier first.
+
+        Where the sequence expects noise, the readout is either that noise, unflagged, or the first readout after it.
+        `number` is its `scan_counter`.
+        """
         here, flagged = self._next, self._flagged_noise
         self._flagged_noise = 0
         if self._kind(here) != Kind.NOISE:
@@ -129,8 +155,8 @@ class Matcher:
         has_passed = was_taken or flagged >= (1 if is_labelled else planned)
         return [here + planned, here] if has_passed else [here, here + planned]
 
-    def _misfit(self, readout: Acquisition, place: int, by_labels: bool = True) -> str:
-        """Why `readout` cannot be that one of the sequence; empty if it can."""
+    def _mismatch_reason(self, readout: Acquisition, place: int, by_labels: bool = True) -> str:
+        """Return why `readout` cannot be the one at this `place`, or an empty string if it can."""
         if place >= len(self._order):
             return "it has ended."
         index, samples = int(self._order[place]), readout.data.shape[1]
@@ -149,11 +175,16 @@ class Matcher:
         return ""
 
     def _finish(self, has_end: bool) -> None:
+        """Report extra or lost readouts and a doubtful timing, and raise CutOff if the scan is short.
+
+        `has_end` says that the scan's last readout has flag 25 (last in measurement).
+        """
         count, extra, lost = len(self._order), self._extra, self._lost
         if extra and self._options.extra_readouts != "leave_out":
             raise InputError(
-                f"{_FOREIGN}: it has {count} readouts, and the scan {count + extra}. If the scanner ran it several "
-                "times, --set extra_readouts=repeat; if the last are surplus, extra_readouts=leave_out."
+                f"{_WRONG_SEQUENCE}: it has {count} readouts, and the scan {count + extra}. "
+                "If the scanner ran it several times, --set extra_readouts=repeat; if the last are surplus, "
+                "extra_readouts=leave_out."
             )
         if extra:
             self._journal.infer("readouts_past_the_sequence", extra)
@@ -167,8 +198,8 @@ class Matcher:
         doubts = "; ".join(self._timing.doubts()) if self._timing else ""
         if doubts and is_short and has_end:
             raise InputError(
-                f"{_FOREIGN}: it has {count} readouts, the scan ends with flag 25 after {self._next}, and {doubts}. "
-                "Give the file that was played; or insist with --set sequence_match=order."
+                f"{_WRONG_SEQUENCE}: it has {count} readouts, the scan ends with flag 25 after {self._next}, "
+                f"and {doubts}. Give the file that was played; or insist with --set sequence_match=order."
             )
         if doubts:
             self._journal.warn(

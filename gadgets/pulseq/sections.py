@@ -1,4 +1,4 @@
-"""The text of a Pulseq file, cut into its sections."""
+"""Cut the text of a Pulseq file into its sections, and compute its signature."""
 
 import hashlib
 import io
@@ -15,10 +15,11 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 
 SIGNATURE_LETTERS = 32
-"""A scanner keeps so many."""
+"""The hexadecimal digits of a signature that a scanner keeps, which is the length of an MD5 hash."""
 
 _OLDEST, _NEWEST = (1, 2), (1, 5)
 _OLD_RASTERS_S = {"GradientRasterTime": 1e-5, "RadiofrequencyRasterTime": 1e-6}
+"""The raster times that formats before 1.4 imply."""
 _BINARY = b"\x01pulseq\x02"
 _COMMENT = re.compile(rb"\n[ \t]*#[^\n]*")
 _TITLE = re.compile(rb"(?m)^[ \t]*(\[\w+\]|extension[ \t]+\w+[ \t]+[0-9]{1,9})[ \t]*$")
@@ -27,22 +28,24 @@ _SIGNATURE = b"\n[SIGNATURE]"
 
 @dataclass(frozen=True)
 class Sections:
+    """The parts of a Pulseq file, with its tables still as text."""
+
     version: tuple[int, int]
     definitions: dict[str, str]
     bodies: dict[str, bytes]
-    """By title, without comments. An extension's title is `extension NAME`."""
+    """The text of each section without its comments, by title. An extension's title is `extension NAME`."""
     extensions: dict[str, int]
-    """The number by which the blocks refer to each."""
+    """The type number by which the blocks refer to each extension, by name."""
     stated_signature: str
     true_signature: str
-    """Of the text as it is now."""
+    """The hash of the text as it is now. It differs from the stated one if the file was edited after signing."""
 
     def table(self, title: str, columns: int) -> RealArray:
-        """[row, column] of a section that holds only numbers; empty if it is absent."""
+        """Parse a section that holds only numbers into [row, column]. An absent section has no rows."""
         return parse_table(self.bodies.get(title, b""), title, columns)
 
     def numbers(self, name: str) -> list[float]:
-        """Those that a definition opens with."""
+        """Return the numbers with which a definition begins, or an empty list if it is absent or any is not finite."""
         words = re.split(r"[\s,;]+", self.definitions.get(name, ""))
         numbers = []
         for word in words:
@@ -53,7 +56,7 @@ class Sections:
         return numbers if np.isfinite(numbers).all() else []
 
     def raster_s(self, name: str) -> float:
-        """Formats before 1.4 need not state theirs."""
+        """Return the raster time with this name. Raises InputError if a file of format 1.4 or later lacks it."""
         stated = self.numbers(name) or [_OLD_RASTERS_S.get(name, 0) * (self.version < (1, 4))]
         if not 0 < stated[0] < 1:
             raise InputError(f"It lacks a usable definition of {name}, which its format requires.")
@@ -61,7 +64,7 @@ class Sections:
 
 
 def read_sections(path: Path) -> Sections:
-    """Raises InputError, whose message follows the file's name."""
+    """Read a Pulseq text file. Raises InputError, with a message that is meant to follow the file's name."""
     text = plain_text(_bytes_of(path))
     titles, bodies, extensions = list(_TITLE.finditer(text)), {}, {}
     for title, following in zip_longest(titles, titles[1:]):
@@ -92,18 +95,19 @@ def _bytes_of(path: Path) -> bytes:
 
 
 def plain_text(given: bytes) -> bytes:
-    """With one byte for each ASCII letter, and Unix line ends."""
+    """Return the text with one byte for each ASCII character, no byte order mark, and Unix line ends."""
     if wide_encoding(given):
         given = decode(given).encode()
     return given.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
 
 
 def _named_values(body: bytes) -> dict[str, str]:
-    """Of lines that each hold a name, and then any text."""
+    """Parse lines that each hold a name and then any text, as those of [DEFINITIONS] do."""
     return dict(re.findall(r"(?m)^[ \t]*(\S+)[ \t]*(.*\S|)", decode(body[: LIMITS.text_bytes])))
 
 
 def parse_table(body: bytes, title: str, columns: int) -> RealArray:
+    """Parse a section's text into finite numbers [row, column]. Raises InputError, which names its `title`."""
     if not body.strip():
         return np.empty((0, columns))
     try:
@@ -127,7 +131,11 @@ def _version(stated: dict[str, str]) -> tuple[int, int]:
 
 
 def _signature(text: bytes, kind: str, stated: str) -> str:
-    """The `stated` one if it fits. Some writers sign one newline more, and some with Windows' line ends."""
+    """Return the hash of the text before [SIGNATURE], by the algorithm `kind`.
+
+    Some writers sign one more newline, and some sign Windows line ends. If any such variant gives the `stated` hash,
+    that is returned.
+    """
     end = text.rfind(_SIGNATURE) if _SIGNATURE in text else len(text)
 
     def digest(more: int, line_end: bytes) -> str:

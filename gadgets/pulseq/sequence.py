@@ -1,6 +1,6 @@
-"""A Pulseq file as the list of its readouts. Each one's k-space is worked out when it is asked for.
+"""A Pulseq file as a list of readouts, whose trajectories are computed one at a time, on demand.
 
-`pypulseq` would compute all at once, in several GB, and reads neither rotations nor every older file.
+`pypulseq` would compute them all at once, in several GB, and reads neither rotations nor every older file.
 """
 
 from dataclasses import replace
@@ -19,11 +19,13 @@ from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.errors import InputError
 
 _OUTLINE = np.linspace(0, 1, 9)
+"""The fractions of a readout at which its outline is sampled. An odd count includes the middle of a symmetric echo."""
 _WAVEFORMS_REMEMBERED = 1024
+"""The integrated waveforms that are cached. It affects only speed and memory."""
 
 
 class Sequence:
-    """Arrays are [readout], and vectors Pulseq's (x, y, z)."""
+    """The readouts of a Pulseq file. Arrays are [readout], and vectors are Pulseq's (x, y, z)."""
 
     def __init__(self, sections: Sections) -> None:
         self.blocks = blocks = Blocks(sections)
@@ -37,27 +39,27 @@ class Sequence:
         self.start_s = blocks.start_s[block] + adcs.delay_s[row]
         self.labels = {name: values[block] for name, values in blocks.extensions.labels.items()}
         self.triggers = blocks.extensions.awaits_trigger.cumsum()[block]
-        """How many were awaited before it."""
+        """The number of triggers that were waited for before each readout."""
 
         timings, self._timing = unique_rows(adcs.delay_s[row], self.dwell_s, self.samples)
         delays_s, dwells_s, counts = timings.T[..., None]
         areas_per_m = blocks.areas_per_m(block, delays_s + dwells_s * (0.5 + (counts - 1) * _OUTLINE), self._timing)
         self.echoes = follow_pulses(blocks, self.start_s + self.samples * self.dwell_s / 2, areas_per_m)
         self.outline_per_m = (areas_per_m - self.echoes.origin_per_m[:, None]).astype(np.float32)
-        """[readout, point, 3] a few of its samples, from the first to the last."""
+        """[readout, point, 3] k at a few evenly spaced times from the first sample to the last."""
         self.phase = self.echoes.phase - adcs.phase[row]
-        """What the receiver leaves of the pulses' phase; NaN if it moves the field of view."""
+        """The RF phase minus the receiver's, in radians. It is NaN where the receiver shifts the field of view."""
         self._areas_s = lru_cache(_WAVEFORMS_REMEMBERED)(partial(_areas_s, blocks.gradients.waveforms, timings))
 
     def __len__(self) -> int:
         return len(self.samples)
 
     def label(self, name: str) -> IntArray:
-        """[readout]. One that the file never sets is zero."""
+        """Return a label's value [readout]. A label that the file never sets is zero."""
         return self.labels[name] if name in self.labels else np.zeros(len(self), np.intp)
 
     def trajectory_per_m(self, readout: int) -> RealArray:
-        """[sample, 3] float32."""
+        """Return one readout's k-space positions, [sample, 3] float32 in cycles per m."""
         blocks, block = self.blocks, self._block[readout : readout + 1]
         waveforms = blocks.gradients.waveform[blocks.gradient[block[0]]].tolist()
         unscaled_s = np.column_stack([self._areas_s(each, int(self._timing[readout])) for each in waveforms])
@@ -67,7 +69,7 @@ class Sequence:
 
 
 def read_sequence(path: Path) -> Sequence:
-    """Raises InputError."""
+    """Read a Pulseq file. Raises InputError, which names the file and what is wrong with it."""
     try:
         return Sequence(read_sections(path))
     except InputError as error:
@@ -75,6 +77,6 @@ def read_sequence(path: Path) -> Sequence:
 
 
 def _areas_s(waveforms: list[Waveform], timings: RealArray, waveform: int, timing: int) -> RealArray:
-    """[sample]. Each sample is taken in the middle of its dwell time."""
+    """Return the integral [sample] of a waveform of amplitude 1 up to the middle of each sample's dwell time."""
     delay_s, dwell_s, samples = timings[timing]
     return waveforms[waveform].area_s(delay_s + dwell_s * (np.arange(samples) + 0.5)).astype(np.float32)

@@ -1,4 +1,4 @@
-"""The [SHAPES] of a Pulseq file: lists of numbers, most of them stored as runs of equal steps."""
+"""Read the [SHAPES] of a Pulseq file: lists of numbers, most of which are stored as a run-length coded derivative."""
 
 import re
 
@@ -11,10 +11,12 @@ from nrmc_core.errors import InputError
 
 _OPENING = re.compile(rb"shape_id\s+([0-9]{1,9})\s+num_samples\s+([0-9]{1,12})\s")
 _PLAIN_SINCE = 1, 4
-"""Before this, a shape is compressed even if that does not shorten it."""
+"""The first format that may store a shape uncompressed. Earlier ones compress even if that does not shorten it."""
 
 
 class Shapes:
+    """The decompressed shapes, indexed by their IDs. A missing ID raises InputError."""
+
     def __init__(self, sections: Sections) -> None:
         body = sections.bodies.get("[SHAPES]", b"")
         openings = list(_OPENING.finditer(body))
@@ -31,7 +33,7 @@ class Shapes:
         return shape
 
     def times(self, number: float, count: int) -> RealArray:
-        """[count] in steps of the raster: those of a time shape or, for 0, the middle of each step."""
+        """Return the times [count] of a time shape, in raster steps. The ID 0 stands for the middle of each step."""
         if not number:
             return np.arange(count) + 0.5
         times = self[number]
@@ -41,6 +43,7 @@ class Shapes:
 
 
 def _unpacked(text: bytes, number: int, count: int, version: tuple[int, int]) -> RealArray:
+    """Decompress shape `number` to its `count` samples: the stored 1, 1, 2 gives four steps of 1, so 1, 2, 3, 4."""
     damaged = InputError(f"Its shape {number} does not hold the {count} samples that it states. It may be cut off.")
     try:
         stored = np.array(text.split(), float)

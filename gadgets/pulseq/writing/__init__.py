@@ -1,1 +1,1 @@
-"""The sequences of nrmc, built with `pypulseq`."""
+"""Build the sequences of nrmc with `pypulseq`, check them and save them. `write` is the entry point."""

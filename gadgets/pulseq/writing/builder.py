@@ -1,4 +1,4 @@
-"""Puts blocks and cones into a `pypulseq` sequence, with each shape stored once."""
+"""Add blocks and cones to a `pypulseq` sequence, so that each gradient shape is stored only once."""
 
 from copy import copy
 
@@ -6,33 +6,34 @@ import numpy as np
 import pypulseq as pp
 
 from gadgets.pulseq.grids import FORMAT, FORMAT_VERSION, INAV_MATRIX, MATRIX
-from gadgets.pulseq.writing.pulses import Block, Event, Pulses, in_ticks
+from gadgets.pulseq.writing.pulses import Block, Event, Pulses, round_up_to_raster
 from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.sequence.cones import AZIMUTHS, Cones, turned
 from nrmc_core.sequence.design import Design
 
 NOISE, WAIT, CONES = "noise", "trigger delay", "cones"
-"""Names of windows."""
+"""The names of three windows. A window is a named span of time, which is printed and drawn."""
 
 _FEWEST_NOISE_SAMPLES, _FEWEST_NOISE_READOUTS = 8192, 16
+"""The size of the noise measurement. 8192 samples give each coil's variance to about 1%, as 1 / sqrt(8192)."""
 
 
 class Builder:
-    """A subclass adds its blocks when it is made, and sets these two."""
+    """The base of a sequence. A subclass adds its blocks in its constructor, and sets `tr_s` and `flip_degrees`."""
 
     tr_s: float
     flip_degrees: float
 
     def __init__(self, design: Design, name: str, rotates: bool) -> None:
-        """One that `rotates` adds every cone at azimuth 0, and notes its true one."""
+        """With `rotates`, every cone is added at azimuth 0, and is turned by a rotation extension when it is saved."""
         self.design, self.pulses, self.rotates = design, Pulses(design.hardware), rotates
         self.sequence = pp.Sequence(self.pulses.system, use_block_cache=False)
         self.azimuths: dict[int, int] = {}
-        """By the number of the block."""
+        """The true azimuth of each rotated cone, in steps of 1 / `AZIMUTHS` of a turn, by the number of its block."""
         self.now_s = 0.0
         self.windows_s: dict[str, tuple[float, float]] = {}
-        """When each part of the sequence last began and ended."""
-        self._lead_s = in_ticks(self.pulses.system.adc_dead_time)
+        """The start and end of the latest occurrence of each window."""
+        self._lead_s = round_up_to_raster(self.pulses.system.adc_dead_time)
         self._shapes: dict[tuple[Cones, int | None], Event] = {}
         self._layout: dict[Cones, tuple[IntArray, RealArray]] = {}
         definitions = {
@@ -44,7 +45,7 @@ class Builder:
                 self.sequence.set_definition(key, value)
 
     def add(self, window: str, *blocks: Block) -> None:
-        """Blocks that follow each other under one name make one window."""
+        """Append `blocks` to the sequence. Consecutive calls with the same name extend one window."""
         start_s, end_s = self.windows_s.get(window, (0, -1))
         start_s = start_s if end_s == self.now_s else self.now_s
         for block in blocks:
@@ -53,11 +54,14 @@ class Builder:
         self.windows_s[window] = start_s, self.now_s
 
     def segment(self, number: int) -> Block:
-        """The label with which GE's interpreter tells repeating runs of blocks apart."""
+        """Return the label TRID, by which GE's interpreter knows repeating runs of blocks; nothing unless `rotates`."""
         return [label("TRID", number)] * self.rotates
 
     def registered(self, pulse: Event, scale: float = 1, phase: float = 0) -> Event:
-        """A copy with its ids in the sequence, and so quick to add again. `phase` is in radians."""
+        """Return a copy of an RF pulse with this amplitude `scale` and `phase` in radians.
+
+        It is registered with the sequence, so that adding it to many blocks is quick.
+        """
         pulse = copy(pulse)
         _, pulse.shape_IDs = self.sequence.register_rf_event(pulse)
         pulse.signal, pulse.phase_offset = scale * pulse.signal, phase
@@ -65,11 +69,13 @@ class Builder:
         return pulse
 
     def shortest_readout_block_s(self) -> float:
+        """Return the time that the ADC's dead time, a cone and the quickest possible rewinder take together."""
         design, limits = self.design, self.design.hardware.gradients
         rewind_steps = max(cones.fewest_rewind_steps(limits) for cones in (design.imaging, design.inav) if cones)
-        return in_ticks(self._lead_s + design.imaging.readout_s + rewind_steps * design.imaging.raster_s)
+        return round_up_to_raster(self._lead_s + design.imaging.readout_s + rewind_steps * design.imaging.raster_s)
 
     def add_noise(self, block_s: float) -> None:
+        """Append the noise readouts, in blocks of `block_s` with neither RF nor gradients."""
         count = max(_FEWEST_NOISE_SAMPLES // self.design.samples, _FEWEST_NOISE_READOUTS)
         for line in range(count):
             labels = [*self.segment(1), label("NOISE", 1), label("LIN", line)]
@@ -78,7 +84,10 @@ class Builder:
     def add_cone(
         self, window: str, cones: Cones, index: int, block_s: float, phase: float, labels: Block | None
     ) -> None:
-        """A block of `block_s`, whose rewinder takes all the time that is left. Without `labels`, it has no ADC."""
+        """Append a block of `block_s` that plays the cone `index` and then rewinds it in all the time that is left.
+
+        `phase` is the receiver's, in radians. If `labels` is None, the block is a dummy and has no ADC.
+        """
         if cones not in self._layout:
             self._layout[cones] = cones.azimuths, 1e3 * cones.scales_per_mm
         azimuth, (slice_per_m, phase_per_m, read_per_m) = (each[index] for each in self._layout[cones])
@@ -99,7 +108,10 @@ class Builder:
         return adc
 
     def _gradient(self, cones: Cones, block_s: float, axis: str, azimuth: int | None, per_m: float) -> Event:
-        """The read gradient at `azimuth` or, without one, the slice gradient. One radius is `per_m`."""
+        """Return the read gradient of a cone at `azimuth`, or the slice gradient if that is None.
+
+        The shared shape is for a cone of radius 1, and `per_m` scales it to this cone's reach.
+        """
         if (cones, azimuth) not in self._shapes:
             whole = cones.balanced(round((block_s - self._lead_s) / cones.raster_s) - len(cones.waveform))
             wave = whole[:, 0] if azimuth is None else turned(whole, np.array([azimuth]))[0, :, 2]
@@ -114,5 +126,6 @@ class Builder:
 
 
 def label(name: str, value: int) -> Event:
+    """Return the event that sets a Pulseq label to `value`."""
     event: Event = pp.make_label(name, "SET", value)
     return event

@@ -1,4 +1,4 @@
-"""Whether a scanner can play a sequence. Each check gives a line to print, or raises InputError with the limit."""
+"""Check that a scanner can play a sequence: its timing, peaks, nerve stimulation and acoustic resonances."""
 
 import contextlib
 import io
@@ -16,21 +16,39 @@ from scipy import ndimage, signal
 from gadgets.pulseq.writing.builder import Builder
 from gadgets.pulseq.writing.waveforms import Waveforms
 from nrmc_core.errors import InputError
+from nrmc_core.sequence.design import Hardware
 from nrmc_core.sequence.protocol_options import SiteOptions
 
-_TONE_S = 0.05
-"""A tone is measured over this long."""
+_TONE_WINDOW_S = 0.05
+"""The window over which a tone is measured.
+
+It is a judgement. It spans about nine TRs of 5.5 ms, and its spectral lines are 20 Hz apart, finer than a resonance.
+"""
 _SAFE_MEMORY_S = 0.04
+"""The width of the stretch that is kept around each gradient ramp for the SAFE model.
+
+It must be long against the time constants of the model's filters. A longer one only costs time.
+"""
 _REMEDY = "Lower max_slew, or lengthen readout_ms."
 
 
 def check_sequence(built: Builder, waveforms: Waveforms, options: SiteOptions) -> Iterator[tuple[str, str]]:
-    """`built` has every kind of block of the whole sequence, and its strongest cones."""
+    """Yield the name and the outcome of each check. Raises InputError, which states the limit, at the first failure.
+
+    `built` may be a short sample, if it has every kind of block of the whole sequence, and its strongest cones.
+    """
     passes, faults = built.sequence.check_timing()
     if not passes:
         raise InputError(f"The sequence fails pypulseq's timing check: {faults[0].error_type} of {faults[0].event}.")
     yield "timing", "passes pypulseq's check"
-    hardware = built.design.hardware
+    yield from _check_peaks(waveforms, built.design.hardware)
+    model, bands_hz = _read_asc(options.asc) if options.asc else (None, [])
+    yield "stimulation", _stimulation(waveforms, model) if model else "not checked: give --asc"
+    yield from _check_resonances(waveforms, bands_hz + _parse_bands(options.resonances), options)
+
+
+def _check_peaks(waveforms: Waveforms, hardware: Hardware) -> Iterator[tuple[str, str]]:
+    """Check the peak gradient, slew rate and B1. Gradients count as vectors, so the result holds for any slab."""
     peaks = {
         "gradient": (np.linalg.norm(waveforms.mt_per_m, axis=1).max(), hardware.gradients.mt_per_m, "mT/m"),
         "slew": (np.linalg.norm(waveforms.t_per_m_s, axis=1).max(), hardware.gradients.t_per_m_s, "T/m/s"),
@@ -40,9 +58,12 @@ def check_sequence(built: Builder, waveforms: Waveforms, options: SiteOptions) -
         if peak > limit * (1 + 1e-6):
             raise InputError(f"The sequence needs a {name} of {peak:.4g} {unit}, over the limit of {limit:g}.")
         yield f"peak {name}", f"{peak:.1f} of {limit:g} {unit}"
-    model, bands_hz = _read_asc(options.asc) if options.asc else (None, [])
-    yield "stimulation", _stimulation(waveforms, model) if model else "not checked: give --asc"
-    bands_hz += _parse_bands(options.resonances)
+
+
+def _check_resonances(
+    waveforms: Waveforms, bands_hz: list[tuple[float, float]], options: SiteOptions
+) -> Iterator[tuple[str, str]]:
+    """Check the strongest gradient tone in each acoustic resonance. `bands_hz` holds their centres and widths."""
     if not bands_hz:
         yield "acoustic resonances", "not checked: give --asc or --resonances"
     for centre_hz, width_hz in bands_hz:
@@ -60,7 +81,11 @@ def check_sequence(built: Builder, waveforms: Waveforms, options: SiteOptions) -
 
 
 def _stimulation(waveforms: Waveforms, model: SimpleNamespace) -> str:
-    """By the SAFE model, with the slab along the scanner's axes in each of the six ways. Oblique ones are not tried."""
+    """Check peripheral nerve stimulation by the SAFE model, and return its share of the limit as text.
+
+    The stimulation is the root of the sum of squares over the three gradient coils. The slab is tried along the
+    scanner's axes in each of the six ways; oblique slabs are not tried.
+    """
     coils, slews = (model.x, model.y, model.z), waveforms.t_per_m_s
     # The model is slow, and has forgotten everything long before a wait is over.
     slews = slews[ndimage.maximum_filter1d(slews.any(axis=1), round(_SAFE_MEMORY_S / waveforms.step_s))]
@@ -72,10 +97,17 @@ def _stimulation(waveforms: Waveforms, model: SimpleNamespace) -> str:
 
 
 def _strongest_tone(waveforms: Waveforms, centre_hz: float, width_hz: float) -> tuple[float, float]:
-    """Its frequency, and its amplitude in mT/m along the worst direction, which a turned slab could give one coil."""
-    window = signal.get_window("hann", round(_TONE_S / waveforms.step_s))
+    """Return the frequency in Hz and the amplitude in mT/m of the gradients' strongest tone within a band.
+
+    A short-time Fourier transform with a Hann window gives a complex vector v for each time and frequency. The gradient
+    at that frequency traces an ellipse, and a rotated slab could put its major axis on one coil, so that is the
+    amplitude:
+
+        amplitude = sqrt((sum(|v|**2) + |sum(v**2)|) / 2)
+    """
+    window = signal.get_window("hann", round(_TONE_WINDOW_S / waveforms.step_s))
     # Between two lines of the spectrum, a tone would be missed by up to 15%.
-    frequencies_hz = centre_hz + width_hz * np.linspace(-0.5, 0.5, 2 + int(min(4 * _TONE_S * width_hz, 400)))
+    frequencies_hz = centre_hz + width_hz * np.linspace(-0.5, 0.5, 2 + int(min(4 * _TONE_WINDOW_S * width_hz, 400)))
     waves = window[:, None] * np.exp(-2j * np.pi * waveforms.step_s * np.outer(np.arange(len(window)), frequencies_hz))
     pieces = np.lib.stride_tricks.sliding_window_view(waveforms.mt_per_m, len(window), axis=0)[:: len(window) // 4]
     vectors = 2 * (pieces @ waves) / window.sum()
@@ -84,6 +116,7 @@ def _strongest_tone(waveforms: Waveforms, centre_hz: float, width_hz: float) -> 
 
 
 def _parse_bands(text: str) -> list[tuple[float, float]]:
+    """Parse the option `resonances`, such as "700:100,1164:250", into centres and widths in Hz."""
     number = r"([0-9]{1,5}(?:\.[0-9]+)?)"
     bands = [re.fullmatch(f"{number}:{number}", word) for word in re.findall(r"[^,;\s]+", text)]
     if not all(bands):
@@ -92,7 +125,7 @@ def _parse_bands(text: str) -> list[tuple[float, float]]:
 
 
 def _read_asc(path: str) -> tuple[SimpleNamespace | None, list[tuple[float, float]]]:
-    """The stimulation model and the acoustic bands. A file may hold either alone."""
+    """Return the SAFE model and the acoustic resonances from a Siemens .asc file, which may hold only one of them."""
     try:
         values, _ = readasc(path)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The paper's acquisition. In each heartbeat: T2 preparation, fat saturation, a ramp, the cones and an iNAV."""
+"""The paper's acquisition. Each heartbeat has a T2 preparation, a fat saturation, a ramp, the cones and an iNAV."""
 
 from collections.abc import Iterable, Iterator
 from itertools import cycle, islice
@@ -7,7 +7,7 @@ import numpy as np
 import pypulseq as pp
 
 from gadgets.pulseq.writing.builder import CONES, WAIT, Builder, label
-from gadgets.pulseq.writing.pulses import TICK_S, Block, Event, duration_s, in_ticks
+from gadgets.pulseq.writing.pulses import COMMON_RASTER_S, Block, Event, duration_s, round_up_to_raster
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
 from nrmc_core.sequence.cones import USUAL_TR_MS, Cones
@@ -15,14 +15,20 @@ from nrmc_core.sequence.design import Design, given_or
 from nrmc_core.sequence.protocol_options import ProtocolOptions
 
 DUMMY_BEATS = 2
-"""They acquire nothing, so that the first beat has recovered no more than the others."""
+"""The opening heartbeats that acquire nothing, so that the first acquired beat starts no more relaxed than the rest."""
 
 _TRIGGER_S = 2e-3
+"""The duration of the trigger event. It is taken out of the trigger delay, so its value does not move the cones."""
 
 
 class Coronary(Builder):
+    """An ECG-triggered, balanced SSFP sequence of 3D cones."""
+
     def __init__(self, design: Design, options: ProtocolOptions, form: str, beats: Iterable[int | None]) -> None:
-        """Of the design's `beats`, where None is a dummy. Raises InputError if its times cannot be kept."""
+        """Build the listed `beats` of the design, where None is a dummy beat, for the Pulseq format `form`.
+
+        Raises InputError if the TR, the trigger delay or the T2 preparation is too short for the hardware.
+        """
         super().__init__(design, "nrmc_cones", rotates=form == "rotations")
         pulses = self.pulses
         self.flip_degrees = given_or(options.flip_degrees, design.hardware.usual_flip_degrees)
@@ -46,14 +52,18 @@ class Coronary(Builder):
             self._add_beat(beat)
 
     def _wait_for_diastole(self, delay_s: float, is_adjustable: bool) -> Block:
+        """Return the delay that starts the first cone's TR `delay_s` after the R wave.
+
+        If it `is_adjustable`, it is the soft delay TD, which the operator can change on the console.
+        """
         preparing_s = sum(duration_s(*blocks) for blocks in self._preparations.values())
         taken_s = _TRIGGER_S + preparing_s + len(self._ramp) * self.tr_s
-        if delay_s < taken_s + TICK_S:
+        if delay_s < taken_s + COMMON_RASTER_S:
             raise InputError(
                 f"The preparations and the ramp take {taken_s * 1e3:.1f} ms before the first cone, and "
                 f"trigger_delay_ms is {delay_s * 1e3:g}. Raise it, or shorten them."
             )
-        wait_s = in_ticks(delay_s - taken_s)
+        wait_s = round_up_to_raster(delay_s - taken_s)
         return [
             pp.make_soft_delay("TD", 0, -taken_s, default_duration=wait_s) if is_adjustable else pp.make_delay(wait_s)
         ]
@@ -75,6 +85,7 @@ class Coronary(Builder):
         self.add("spoiler", [self.pulses.spoiler("z"), *self.segment(8)])
 
     def _add_cones(self, cones: Cones, indices: range, pulses: Iterator[Event], is_dummy: bool) -> None:
+        """Append one TR for each of the cones with these `indices`. `pulses` gives excitations of alternating phase."""
         is_inav = cones is self.design.inav
         window, role = "iNAV" if is_inav else CONES, [label("NAV", is_inav), label("SET", is_inav)]
         for line, index in enumerate(indices):
@@ -84,7 +95,8 @@ class Coronary(Builder):
 
 
 def _repetition_s(options: ProtocolOptions, shortest_s: float, design: Design) -> float:
-    asked_s = in_ticks(given_or(options.tr_ms, USUAL_TR_MS) / 1e3)
+    """Return the TR: the one asked for, or on `auto` the usual one, lengthened to `shortest_s` if need be."""
+    asked_s = round_up_to_raster(given_or(options.tr_ms, USUAL_TR_MS) / 1e3)
     if options.tr_ms != AUTO and asked_s < shortest_s - 1e-9:
         limits = design.hardware.gradients
         raise InputError(

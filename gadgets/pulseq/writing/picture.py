@@ -1,4 +1,4 @@
-"""One heartbeat of a sequence, a few of its TRs, and the k-space that it covers."""
+"""Draw one heartbeat of a sequence, two of its TRs, and the k-space that it covers."""
 
 from pathlib import Path
 
@@ -13,12 +13,13 @@ from nrmc_core.sequence.cones import Cones
 from nrmc_core.sequence.design import Design
 
 _CONES_AT_ONCE = 1000
+"""The cones whose trajectories are computed together. It only bounds the memory."""
 _CUT_CELLS = 0.5
-"""Samples so near a plane are drawn in it."""
+"""Samples within this distance of a plane, in cells of k-space, are drawn in it. That makes a cut one cell thick."""
 
 
 def draw_sequence(path: Path, built: Builder, waveforms: Waveforms) -> None:
-    """Of the last beat that `built` has."""
+    """Save a PNG picture of the last heartbeat that `built` holds, above the k-space of the whole design."""
     figure = Figure(figsize=(13, 8), layout="constrained")
     top, bottom = figure.subfigures(2, 1, height_ratios=(1.4, 1), squeeze=False)[:, 0]
     _draw_beat(top, built, waveforms)
@@ -60,6 +61,7 @@ def _draw_kspace(figure: SubFigure, design: Design) -> None:
 
 
 def _draw_events(axes: np.ndarray, waveforms: Waveforms, origin_s: float, start_s: float, end_s: float) -> None:
+    """Draw B1 and the gradients on two `axes`, from `start_s` to `end_s`, with time counted from `origin_s`."""
     for times_s, b1_ut in waveforms.pulses:
         if start_s <= times_s[0] <= end_s:
             axes[0].fill_between(1e3 * (times_s - origin_s), b1_ut, color="C3", linewidth=0.5)
@@ -69,7 +71,7 @@ def _draw_events(axes: np.ndarray, waveforms: Waveforms, origin_s: float, start_
 
 
 def _draw_cut(panel: Axes, name: str, cones: Cones, times_s: RealArray, across: int) -> None:
-    """The samples in the plane through the centre that lies `across` slice (0) or phase (1)."""
+    """Draw the samples in the plane through the centre of k-space whose normal is `across`: 0 slice, 1 phase."""
     for first in range(0, cones.count, _CONES_AT_ONCE):
         per_mm = cones.trajectory_per_mm(times_s, slice(first, first + _CONES_AT_ONCE))
         near = 1e3 * per_mm[abs(per_mm[..., across]) * cones.grid.fov_mm[across] < _CUT_CELLS]

@@ -1,4 +1,4 @@
-"""A built sequence as a signed file."""
+"""Save a built sequence as a signed Pulseq file."""
 
 import hashlib
 import re
@@ -13,7 +13,7 @@ _ROTATIONS = "ROTATIONS"
 
 
 def save_sequence(built: Builder, path: Path, form: str) -> str:
-    """Returns the signature. `path` ends in .seq."""
+    """Write the sequence in the format `form` to `path`, which must end in .seq, and return its MD5 signature."""
     rotations = _linked_rotations(built) if built.rotates else ""
     built.sequence.write(
         str(path), create_signature=False, remove_duplicates=False, check_timing=False, v141_compat=form == "1.4"
@@ -30,7 +30,10 @@ def save_sequence(built: Builder, path: Path, form: str) -> str:
 
 
 def _linked_rotations(built: Builder) -> str:
-    """The section that `pypulseq` cannot write. Its lists of extensions can refer to one."""
+    """Link each cone's block to its rotation about z, and return the text of the ROTATIONS section.
+
+    `pypulseq` cannot write that section, but its lists of extensions can refer to one.
+    """
     sequence = built.sequence
     kind, azimuths = sequence.get_extension_type_ID(_ROTATIONS), sorted(set(built.azimuths.values()))
     ids = {azimuth: number for number, azimuth in enumerate(azimuths, start=1)}

@@ -11,14 +11,14 @@ from nrmc_core.sequence.gradients import HZ_PER_TESLA
 
 @dataclass(frozen=True)
 class Waveforms:
-    """Times leave out the waits for triggers."""
+    """A sequence's gradients and RF pulses over time. The times leave out the waits for triggers."""
 
     times_s: RealArray
-    """[step] in the middle of each step of the gradients' raster."""
+    """[step] the middle of each step of the gradient raster."""
     mt_per_m: RealArray
-    """[step, 3] x, y and z."""
+    """[step, 3] the gradient along x, y and z."""
     pulses: list[tuple[RealArray, RealArray]]
-    """Each one's times in s, and its B1 in uT."""
+    """For each RF pulse, its sample times in s and the magnitude of its B1 in uT."""
 
     @staticmethod
     def of(built: Builder) -> "Waveforms":

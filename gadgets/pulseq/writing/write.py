@@ -1,4 +1,4 @@
-"""From a site's options to a checked Pulseq file, its picture and its figures."""
+"""Design a sequence from a site's options, check it, and write its Pulseq file and its picture."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -21,10 +21,14 @@ from nrmc_core.sequence.protocol_options import ProtocolOptions
 
 Rows = list[tuple[str, str]]
 _PHANTOM_SAMPLE = 40
+"""About this many of the phantom's cones are checked and drawn. It is a judgement that keeps the checks quick."""
 
 
 def write_sequence(path: Path, picture: Path, options: ProtocolOptions, phantom: bool) -> dict[str, Rows]:
-    """Returns what there is to tell, by heading. Raises InputError, before it writes, if it cannot be played."""
+    """Write the sequence to `path` and its `picture`, and return the rows of a summary under their headings.
+
+    Raises InputError, before anything is written, if the scanner could not play it.
+    """
     design = phantom_design(options) if phantom else coronary_design(options)
     form = options.format if options.format != AUTO else "rotations" if design.hardware.is_ge else "1.5"
     # Beats differ only in their cones, so a few tell of all. The first has the cones of the pole and the equator.
@@ -53,6 +57,7 @@ def write_sequence(path: Path, picture: Path, options: ProtocolOptions, phantom:
 
 
 def _protocol(design: Design, options: ProtocolOptions, built: Builder) -> Iterator[tuple[str, str]]:
+    """Yield the summary's rows on the geometry and the readout."""
     yield "scanner", f"{options.system}, {design.hardware.tesla:g} T"
     yield "field of view", f"{_sizes(design.grid.fov_mm)} mm"
     yield "image", f"{_matrix(design.grid)}; {design.imaging.count} cones"
@@ -65,6 +70,7 @@ def _protocol(design: Design, options: ProtocolOptions, built: Builder) -> Itera
 
 
 def _beat_timing(sample: Builder, waveforms: Waveforms, options: ProtocolOptions) -> Iterator[tuple[str, str]]:
+    """Yield the summary's rows on the windows of the `sample`'s last heartbeat, the scan time and the RMS B1."""
     trigger_s, noise_s = sample.windows_s[WAIT][0], sample.windows_s[NOISE][1]
     for name, (start_s, end_s) in sample.windows_s.items():
         if start_s > trigger_s:
