@@ -1,4 +1,4 @@
-"""One readout, as HDF5 files and the wire both deliver it."""
+"""One readout (an MRD acquisition), as both HDF5 files and the network deliver it, and the masks of its flags."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,13 +10,13 @@ from ismrmrd.hdf5 import acquisition_header_dtype, encoding_counters_dtype
 from nrmc_core.arrays import ComplexArray, RealArray
 
 HEAD_DTYPE: np.dtype[np.void] = acquisition_header_dtype
-"""The packed acquisition header."""
+"""The layout of an acquisition's header, without padding."""
 COUNTERS = tuple(name for name in encoding_counters_dtype.names if name != "user")
 LINE, PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
 
 
 def flag_mask(*numbers: int) -> int:
-    """The bits of these flags, which ISMRMRD numbers from 1."""
+    """Return the bit mask of these flags, which ISMRMRD numbers from 1."""
     return sum(1 << (number - 1) for number in numbers)
 
 
@@ -32,22 +32,22 @@ COMPRESSED = flag_mask(ismrmrd.ACQ_COMPRESSION1, ismrmrd.ACQ_COMPRESSION2)
 
 
 class CutOff(Exception):
-    """Ends a scan's readouts where their stream broke off. All that came before it are whole."""
+    """Raised after the last whole readout of a stream that broke off. The readouts before it can still be used."""
 
 
 class InBeat(NamedTuple):
-    """Where its sequence puts a readout."""
+    """A readout's place among the heartbeats, as its Pulseq file gives it."""
 
     beat: int
     time_s: float
-    """After the beat's first readout."""
+    """The time since the beat's first readout."""
     inav_readouts: int
-    """In that beat."""
+    """The number of iNAV readouts in that beat."""
 
 
 @dataclass(slots=True)
 class Acquisition:
-    """The arrays may be read-only views of a larger buffer."""
+    """One readout. Its arrays may be read-only views of a larger buffer; the fields after them are filled in later."""
 
     head: Any
     """One record of `HEAD_DTYPE`, read as `head["flags"]` or `head["idx"]["slice"]`."""
@@ -56,19 +56,19 @@ class Acquisition:
     data: ComplexArray
     """[coil, sample] complex64."""
     time_in_beat_s: float | None = None
-    """After the first readout of its heartbeat, once that is known."""
+    """The time since the first readout of its heartbeat, once that is known."""
     imaging_index: int = 0
-    """Of an imaging readout: how many came before it, flagged ones included, but neither noise nor iNAVs."""
+    """For an imaging readout, the number of readouts before it. Flagged ones count, but noise and iNAVs do not."""
     in_beat: InBeat | None = None
-    """Without it, heartbeats are told apart by the time stamps."""
+    """Its heartbeat according to a Pulseq file. If None, heartbeats are told apart by the time stamps."""
     planned_s: float | None = None
-    """When its sequence plays it, if no trigger is waited for."""
+    """Its time according to a Pulseq file, not counting waits for triggers."""
     run: int | None = None
-    """In a continuous scan, the pauses before it. The readouts between two come in several blocks."""
+    """In a continuous scan, the number of pauses before it. The readouts between two pauses come in several blocks."""
 
     @staticmethod
     def from_flat(head: Any, trajectory: RealArray, data: ComplexArray) -> "Acquisition":
-        """From flat float32 arrays as stored, without copying. Raises ValueError if they do not match `head`."""
+        """Make a readout from flat float32 arrays, without copying. Raises ValueError if they do not match `head`."""
         samples = int(head["number_of_samples"])
         return Acquisition(
             head,
@@ -78,7 +78,7 @@ class Acquisition:
 
     @property
     def kept(self) -> slice:
-        """The samples left by `discard_pre` and `discard_post`."""
+        """The samples that are left after `discard_pre` and `discard_post`."""
         start = int(self.head["discard_pre"])
         return slice(start, max(start, self.data.shape[1] - int(self.head["discard_post"])))
 
@@ -88,5 +88,5 @@ class Acquisition:
         return int(kept.stop - kept.start)
 
     def has_flag(self, mask: int) -> bool:
-        """Any of those in `mask`."""
+        """Whether the readout has any of the flags in `mask`."""
         return bool(int(self.head["flags"]) & mask)

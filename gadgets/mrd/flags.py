@@ -1,4 +1,4 @@
-"""The flags that keep a readout out of the image, and the count of what each one costs."""
+"""The flags that keep a readout out of the image, and a count of the readouts that each of them excludes."""
 
 import re
 from collections import Counter
@@ -24,21 +24,28 @@ _NON_IMAGING = {
     ismrmrd.ACQ_IS_NAVIGATION_DATA: "navigation",
     ismrmrd.ACQ_IS_RTFEEDBACK_DATA: "real-time feedback",
 }
-"""A readout is counted under the first that it has."""
+"""The name of each such flag. A readout that has several is counted under the first in this order."""
 _MASK = flag_mask(*_NON_IMAGING)
 _INAV_FLAGS = {23, 24, 26, 28}
+"""The flags that some converter uses for navigators."""
 _MOST_LOST_SHARE = 0.1
-"""Of the readouts that could have served the image."""
+"""Flags may exclude this share of the readouts that look like imaging before a warning is given.
+
+It is a judgement that lets a few dummy or calibration readouts pass in silence.
+"""
 
 
 def non_imaging_flags(readout: Acquisition) -> int:
-    """The mask of those that it has. Calibration that is also imaging does not count."""
+    """Return the mask of the readout's flags that keep it out of the image. Calibration with imaging is imaging."""
     flags = int(readout.head["flags"])
     return flags & _MASK & ~(CALIBRATION if flags & CALIBRATION_AND_IMAGING else 0)
 
 
 def without_flags(acquisitions: Iterable[Acquisition], ignore_flags: str, attached: bool) -> Iterable[Acquisition]:
-    """As if no readout had the flags that this setting lists. Noise without an `attached` trajectory stays noise."""
+    """Clear the flags that the setting `ignore_flags` lists from every readout. Raises InputError for a bad list.
+
+    If the scan's trajectories are `attached`, a noise readout that has none is true noise, and keeps its noise flag.
+    """
     words = re.findall(r"[^,;\s]+", ignore_flags)
     if not all(re.fullmatch("[0-9]{1,2}", word) and 1 <= int(word) <= 64 for word in words):
         raise InputError(
@@ -56,7 +63,7 @@ def _cleared(acquisitions: Iterable[Acquisition], mask: int, attached: bool) -> 
 
 
 class FlagCount:
-    """Adds each readout that a flag keeps out to `left_out`."""
+    """Counts the readouts that flags exclude, both for its own report and in `left_out`."""
 
     def __init__(self, left_out: Counter[str]) -> None:
         self._left_out = left_out
@@ -64,13 +71,13 @@ class FlagCount:
         self._like_imaging: Counter[int] = Counter()
 
     def add(self, flags: int, could_be_imaging: bool) -> None:
-        number = _first(flags)
+        number = _first_flag(flags)
         self._left_out[_named(number)] += 1
         self._all[number] += 1
         self._like_imaging[number] += could_be_imaging
 
     def report(self, imaging: int, journal: Journal) -> None:
-        """Name the flags, if they cost much beside so many `imaging` readouts. Raises InputError if they cost all."""
+        """Warn if flags excluded many readouts, given that `imaging` were kept. Raises InputError if none was kept."""
         lost = +self._like_imaging if imaging else +self._like_imaging or self._all
         if lost.total() <= _MOST_LOST_SHARE * (imaging + lost.total()):
             return
@@ -84,11 +91,11 @@ class FlagCount:
 
 
 def named_flag(flags: int) -> str:
-    """The one under which a readout with these `flags` is counted."""
-    return _named(_first(flags))
+    """Return the name under which a readout with these `flags` is counted, such as "flag 27 (dummy scan)"."""
+    return _named(_first_flag(flags))
 
 
-def _first(flags: int) -> int:
+def _first_flag(flags: int) -> int:
     return next(number for number in _NON_IMAGING if flags & flag_mask(number))
 
 

@@ -1,10 +1,10 @@
-"""Names for what people give in place of ISMRMRD v1, each with the way to convert it."""
+"""Recognise files that are not ISMRMRD v1, such as vendors' raw data, and say how to convert each."""
 
 from pathlib import Path
 
 MRD_V2 = "is MRD v2. Convert it to ISMRMRD v1 with mrd_to_ismrmrd"
 MRD_V2_MAGIC = b"yardl"
-"""Opens its binary form, and is the first key of its NDJSON form."""
+"""The bytes that open MRD v2's binary form, and the first key of its NDJSON form."""
 
 _VENDOR_FILES = {
     "*.dat": "Siemens raw data. Convert it with siemens_to_ismrmrd",
@@ -17,7 +17,10 @@ _VENDOR_FILES = {
 
 
 def by_file_name(path: Path) -> str:
-    """The rest of a sentence about a file that has proved not to be ISMRMRD; empty if its name tells nothing."""
+    """Guess from its name what a file that is not ISMRMRD holds, or return an empty string.
+
+    The result continues a sentence that begins with the name, as in "is not ISMRMRD, and looks like a GE P-file. ...".
+    """
     name = Path(path.name.lower())
     return next(
         (f"is not ISMRMRD, and looks like {what}" for glob, what in _VENDOR_FILES.items() if name.match(glob)), ""

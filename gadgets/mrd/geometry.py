@@ -1,4 +1,4 @@
-"""Where a scan lies in the patient, and when it began."""
+"""The position and orientation of a scan in the patient, and the rotations between its coordinate frames."""
 
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -13,14 +13,15 @@ from nrmc_core.runtime.journal import Journal
 Vector: TypeAlias = tuple[float, ...]
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+"""Turns DICOM's patient coordinates (left, posterior, superior) into NIfTI's (right, anterior, superior)."""
 
 
 @dataclass(frozen=True)
 class Placement:
-    """What images copy from the first imaging readout. Vectors are (x, y, z) in the patient's LPS frame."""
+    """The geometry and time stamps that images copy from the first imaging readout. Vectors are (x, y, z) in LPS."""
 
     position_mm: Vector = (0.0, 0.0, 0.0)
-    """Where voxel `n // 2` lies."""
+    """The position of voxel `n // 2`."""
     read_dir: Vector = (1.0, 0.0, 0.0)
     phase_dir: Vector = (0.0, 1.0, 0.0)
     slice_dir: Vector = (0.0, 0.0, 1.0)
@@ -29,11 +30,11 @@ class Placement:
     acquisition_time_stamp: int = 0
     physiology_time_stamp: tuple[int, ...] = (0, 0, 0)
     table_offset_mm: Vector = (0.0, 0.0, 0.0)
-    """Added to the position in DICOM and NIfTI files. A scanner adds it to MRD images itself."""
+    """The table's offset, which DICOM and NIfTI files add to the position. A scanner adds it to MRD images itself."""
 
     @staticmethod
     def from_head(head: Any, journal: Journal, table_offset_mm: Vector = (0.0, 0.0, 0.0)) -> "Placement":
-        """From an acquisition header. Directions that are missing or far from orthonormal give way to axial ones."""
+        """Read an acquisition's header. If its directions are missing or not orthonormal, warn and use axial ones."""
         placement = Placement(
             position_mm=finite_vector(head["position"]),
             table_position_mm=finite_vector(head["patient_table_position"]),
@@ -56,12 +57,12 @@ class Placement:
 
     @property
     def axes(self) -> RealArray:
-        """[3, 3] the slice, phase and read directions."""
+        """[3, 3] the slice, phase and read directions, as rows."""
         return np.array([self.slice_dir, self.phase_dir, self.read_dir])
 
 
 def affine_lps_mm(grid: Grid, placement: Placement) -> RealArray:
-    """[4, 4] from a (read, phase, slice) index to DICOM's patient coordinates, with voxel `n // 2` as the centre."""
+    """Return the affine [4, 4] from a voxel's (read, phase, slice) index to DICOM's patient coordinates in mm."""
     steps_mm = placement.axes[::-1].T * grid.voxel_mm[::-1]
     centre_mm = np.add(placement.position_mm, placement.table_offset_mm)
     first_voxel_mm = centre_mm - steps_mm @ (np.array(grid.shape[::-1]) // 2)
@@ -69,16 +70,16 @@ def affine_lps_mm(grid: Grid, placement: Placement) -> RealArray:
 
 
 def to_gradient_axes(head: Any, patient_position: str) -> RealArray | None:
-    """[3, 3] from (slice, phase, read) to the gradient axes; None for a readout without valid directions."""
+    """Return the rotation [3, 3] from (slice, phase, read) to the gradient axes, or None without valid directions."""
     directions = directions_of(head)
     return None if directions is None else lps_to_gradient_axes(patient_position) @ directions[::-1].T
 
 
 def lps_to_gradient_axes(patient_position: str) -> RealArray:
-    """[3, 3] from the patient's frame to the scanner's.
+    """Return the rotation [3, 3] from the patient's LPS frame to the scanner's gradient axes.
 
     Seen from the foot of the table, x points to the right, y up, and z out of the bore. `patient_position` is DICOM's
-    code, such as HFS, which also stands in for one that is missing.
+    code, such as HFS (head first, supine), which is also assumed if the code is missing.
     """
     code, up = patient_position.upper(), np.array([0.0, 1.0, 0.0])
     superior = np.array([0.0, 0.0, 1.0 if code.startswith("FF") else -1.0])
@@ -90,7 +91,10 @@ def lps_to_gradient_axes(patient_position: str) -> RealArray:
 
 
 def has_moved(head: Any, first: Any) -> bool:
-    """Whether a readout states another position or orientation than the `first`. Blank geometry states nothing."""
+    """Whether a readout's position or orientation differs from the `first`'s by over 0.1 mm or about 0.6 degrees.
+
+    A readout whose directions are blank has not moved.
+    """
     if not head["read_dir"].any():
         return False
     limits = {"position": 0.1, "read_dir": 0.01, "phase_dir": 0.01}
@@ -98,7 +102,11 @@ def has_moved(head: Any, first: Any) -> bool:
 
 
 def directions_of(head: Any) -> RealArray | None:
-    """[3, 3] read, phase and slice, orthonormal; None unless the header's are nearly so."""
+    """Return the read, phase and slice directions as the orthonormal rows of [3, 3].
+
+    Returns None if the header's vectors are further than 0.01 from orthonormal. Otherwise they are replaced by the
+    nearest orthonormal ones, by the polar decomposition.
+    """
     directions = np.array([finite_vector(head[name]) for name in ("read_dir", "phase_dir", "slice_dir")])
     error = np.abs(directions @ directions.T - np.eye(3)).max()
     if error > 0.01:
@@ -111,4 +119,5 @@ def directions_of(head: Any) -> RealArray | None:
 
 
 def finite_vector(vector: Any) -> Vector:
+    """Return the vector as a tuple, with 0 in place of NaN and infinity."""
     return tuple(np.where(np.isfinite(vector), vector, 0.0).tolist())

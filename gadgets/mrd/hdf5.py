@@ -1,4 +1,4 @@
-"""ISMRMRD HDF5 groups, read and written in blocks: one call per readout is a hundred times slower."""
+"""Read and write ISMRMRD HDF5 groups, many readouts at a time: one call per readout is a hundred times slower."""
 
 import io
 import math
@@ -22,12 +22,14 @@ from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 
 _BLOCK_READOUTS = 256
+"""The most readouts in one call. It is a judgement: enough that the cost of the call itself no longer matters."""
 _BLOCK_BYTES = 2**26
+"""Large readouts are read in smaller blocks of about this size, 64 MiB, which bounds the memory."""
 _COUNTS = "number_of_samples", "active_channels", "trajectory_dimensions"
 
 
 def scan_groups(parent: h5py.Group) -> dict[str, h5py.Group]:
-    """Those in `parent`, and itself, that hold a header and readouts, by name. Raises InputError if none does."""
+    """Return the groups that hold a scan, by name, among `parent` and its children. Raises InputError if none does."""
     require_within(len(parent), LIMITS.groups, f"{parent.file.filename!r} has {{}} groups and data sets")
     file, groups = parent.file, {parent.name: parent} | {name: parent.get(name) for name in parent}
     if scans := {name: group for name, group in groups.items() if holds_scan(group)}:
@@ -43,6 +45,7 @@ def scan_groups(parent: h5py.Group) -> dict[str, h5py.Group]:
 
 
 def holds_scan(group: object) -> bool:
+    """Whether this is a group with an `xml` header and a `data` set of ISMRMRD readouts."""
     if not isinstance(group, h5py.Group):
         return False
     xml, data = group.get("xml"), group.get("data")
@@ -52,7 +55,7 @@ def holds_scan(group: object) -> bool:
 
 
 def read_xml(group: h5py.Group) -> bytes:
-    """The header as stored."""
+    """Return the group's XML header as it is stored, after checking its size against the limits."""
     dataset, statement = group["xml"], f"The XML header of {group.file.filename!r} declares {{}} bytes"
     item_bytes = 1 if dataset.dtype.hasobject else dataset.dtype.itemsize
     require_within(max(math.prod(dataset.shape), _text_length(dataset)) * item_bytes, LIMITS.text_bytes, statement)
@@ -62,7 +65,10 @@ def read_xml(group: h5py.Group) -> bytes:
 
 
 def _text_length(dataset: h5py.Dataset) -> int:
-    """Of a string of variable length, which HDF5 would load to tell it; 0 if it is not stored plainly."""
+    """Return the length of a variable-length string without loading it, or 0 if it is not stored contiguously.
+
+    HDF5 would load the whole string to tell its length, so the length is read from the file's own bytes.
+    """
     offset = dataset.id.get_offset()
     if offset is None or not dataset.dtype.hasobject or not dataset.id.get_storage_size():
         return 0
@@ -76,7 +82,7 @@ def _chunk_bytes(dataset: h5py.Dataset) -> int:
 
 
 def read_acquisitions(group: h5py.Group) -> Iterator[Acquisition]:
-    """Every readout in order. What the data set declares is checked at once."""
+    """Return an iterator over the group's readouts. The sizes that it declares are checked before any is read."""
     dataset, name = group["data"], repr(group.file.filename)
     count, record_bytes = math.prod(dataset.shape), dataset.id.get_type().get_size()
     require_within(count, LIMITS.readouts, f"{name} declares {{}} readouts")
@@ -88,11 +94,14 @@ def read_acquisitions(group: h5py.Group) -> Iterator[Acquisition]:
     if count > LIMITS.unwritten_readouts and dataset.chunks:
         unwritten = count - dataset.id.get_num_chunks() * math.prod(dataset.chunks)
         require_within(unwritten, LIMITS.unwritten_readouts, f"{name} declares {{}} readouts that it does not hold")
-    return _readouts(dataset, name, piece_bytes if dataset.ndim > 1 else record_bytes)
+    return _read_in_blocks(dataset, name, piece_bytes if dataset.ndim > 1 else record_bytes)
 
 
-def _readouts(dataset: h5py.Dataset, name: str, largest_bytes: int) -> Iterator[Acquisition]:
-    """HDF5 reads no head without its samples, so each block is sized by the largest readout before it."""
+def _read_in_blocks(dataset: h5py.Dataset, name: str, largest_bytes: int) -> Iterator[Acquisition]:
+    """Yield the readouts, from blocks whose size follows the largest readout so far.
+
+    HDF5 cannot read a readout's header without its samples, so a block's size is not known in advance.
+    """
     start, total_bytes = 0, 0
     while start < len(dataset):
         stop = start + max(min(start, _BLOCK_READOUTS, _BLOCK_BYTES // largest_bytes), 1)
@@ -112,6 +121,7 @@ def _readouts(dataset: h5py.Dataset, name: str, largest_bytes: int) -> Iterator[
 
 
 def _checked_bytes(record: np.void, name: str, index: int) -> int:
+    """Return a readout's size in bytes. Raises InputError if that is over the limit, or is not what its header says."""
     head, held = record["head"], (np.size(record["data"]), np.size(record["traj"]))
     samples, coils, columns = (int(head[count]) if count in head.dtype.fields else 0 for count in _COUNTS)
     size = LIMITS.check_readout(samples, coils, columns)
@@ -125,7 +135,7 @@ def _checked_bytes(record: np.void, name: str, index: int) -> int:
 
 
 def _unpack(records: Array) -> list[Acquisition]:
-    """Fields are matched by name, so padded headers read like packed ones."""
+    """Turn HDF5 records into readouts. Fields are matched by name, so padded headers are read like packed ones."""
     heads = np.zeros(len(records), HEAD_DTYPE)
     _copy_by_name(records["head"], heads)
     return [
@@ -135,7 +145,7 @@ def _unpack(records: Array) -> list[Acquisition]:
 
 
 def read_waveforms(group: h5py.Group, journal: Journal) -> Iterator[Waveform]:
-    """As they are stored. Damage costs those that it touches, with a warning."""
+    """Yield the group's waveforms in their stored order. Damaged ones are left out with a warning."""
     budget, damaged = WaveformBudget(journal), 0
     try:
         for head, data in _waveform_records(group["waveforms"]) if "waveforms" in group else ():
@@ -176,7 +186,7 @@ def _copy_by_name(source: Array, target: Array) -> None:
 
 @contextmanager
 def written_whole(path: str | os.PathLike[str]) -> Iterator[io.BytesIO]:
-    """Memory for HDF5 to write in, which then goes to `path`. The library crashes on a disk that fills under it."""
+    """Give a buffer for HDF5 to write in, and then save it to `path`. HDF5 itself crashes if the disk fills up."""
     memory = io.BytesIO()
     yield memory
     Path(path).write_bytes(memory.getbuffer())
@@ -200,7 +210,7 @@ def write_group(group: h5py.Group, xml: bytes, acquisitions: Iterable[Acquisitio
 
 
 def write_waveforms(group: h5py.Group, waveforms: Sequence[Waveform]) -> None:
-    """Add them to a group that has none."""
+    """Store the waveforms in a group that has none yet."""
     if not waveforms:
         return
     records = np.empty(len(waveforms), waveform_dtype)

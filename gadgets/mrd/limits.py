@@ -1,6 +1,7 @@
-"""How much a file or a peer may ask of us. Each limit is checked before the memory that it guards is allocated.
+"""The limits on what a file or a network peer may ask for. Each is checked before the memory is allocated.
 
-Imports nothing heavy, since the command line shows some of them.
+The values are judgements that lie well above real scans, except that of `samples`, which is the most that MRD's 16-bit
+field holds. This module imports nothing heavy, since the command line shows some of the limits in its help.
 """
 
 import math
@@ -10,7 +11,7 @@ from nrmc_core.errors import InputError
 
 
 class LimitError(InputError):
-    """Nothing more of this input is read, not even to describe it."""
+    """The input passes a limit. Nothing more of it is read, not even to describe it."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Limits:
     """Seconds for which a peer may send or take nothing"""
 
     def check_readout(self, samples: int, coils: int, columns: int) -> int:
-        """The bytes of its trajectory and data."""
+        """Return the bytes of a readout's trajectory and data. Raises LimitError if it is too large."""
         require_within(samples, self.samples, "A readout has {} samples")
         require_within(coils, self.coils, "A readout has {} coils")
         size = samples * (4 * columns + 8 * coils)
@@ -77,6 +78,7 @@ class Limits:
         return size
 
     def check_matrix(self, what: str, shape: tuple[float, ...]) -> None:
+        """Raise LimitError, with a message that begins with `what`, if a matrix is too large."""
         if max(shape) > self.matrix or math.prod(shape) > self.voxels:
             raise LimitError(
                 f"{what} is {' x '.join(f'{n:.6g}' for n in reversed(shape))}, over the limit of "
@@ -84,6 +86,7 @@ class Limits:
             )
 
     def check_arrays(self, what: str, unpacked_bytes: int, file_bytes: int) -> None:
+        """Raise LimitError if a file's arrays are too large once unpacked, or implausibly so for the file's size."""
         most = min(self.array_file_bytes, max(self.packed_array_bytes, self.packing * file_bytes))
         if unpacked_bytes > most:
             raise LimitError(
@@ -92,11 +95,11 @@ class Limits:
 
 
 LIMITS = Limits(scan_bytes=256e9)
-"""Those of a file. A server has its own for a connection."""
+"""The limits for a file, which may hold a larger scan than a connection may. A server has its own `Limits`."""
 
 
 def require_within(value: float, limit: float, statement: str) -> None:
-    """Raises LimitError otherwise. The last {} of `statement` takes the value, as in "A readout has {} coils"."""
+    """Raise LimitError if `value` is over `limit`. It fills the last {} of `statement`: "A readout has {} coils"."""
     if value > limit:
         opening, _, unit = statement.rpartition("{}")
         raise LimitError(f"{opening}{value}{unit}, over the limit of {limit:.0f}.")

@@ -8,24 +8,26 @@ from gadgets.mrd.acquisition import NOISE, Acquisition
 from gadgets.mrd.flags import non_imaging_flags
 
 _MOST_SAMPLES = 2**17
-"""For each coil. Further ones would not change the covariance."""
+"""The most noise samples that are kept of each coil. They give its variance to 0.3%, which is 1 / sqrt(2**17)."""
 _MOST_BEFORE_NOISE = 4096
-"""Readouts that are held while the scan's own noise may yet come."""
+"""The most dummy readouts that are held while the scan's own noise is awaited. It is a judgement that bounds memory."""
 
 
 @dataclass(frozen=True)
 class NoiseScan:
+    """The noise readouts of another measurement, with the names of their coils."""
+
     readouts: Sequence[Acquisition]
     coil_names: Sequence[str]
-    """Empty if its header names none."""
+    """The name of each channel's coil, or empty if the measurement's header names none."""
     origin: str
-    """Where it was found, for the record."""
+    """Where it was found, in words for the log and the summary."""
     overrides: bool = False
-    """The user named it, so it displaces the scan's own noise."""
+    """Whether the user named it as `noise_file`, so that it replaces the scan's own noise."""
 
     @staticmethod
     def among(readouts: Iterable[Acquisition], coil_names: Sequence[str], origin: str) -> "NoiseScan | None":
-        """None if none of the `readouts` is noise."""
+        """Collect the noise from `readouts`. Returns None if none of them is noise."""
         noise, samples = [], 0
         for each in readouts:
             if each.has_flag(NOISE) and each.data.size:
@@ -35,13 +37,13 @@ class NoiseScan:
         return NoiseScan(noise, coil_names, origin) if noise else None
 
     def is_used(self, scan_has_noise: bool) -> bool:
-        """A scan's own noise comes first, unless the user named this one."""
+        """Whether to use this noise. A scan's own is preferred, unless the user named this one."""
         return self.overrides or not scan_has_noise
 
     def for_coils(self, names: Sequence[str]) -> list[Acquisition]:
-        """With the channels in the order of a scan's coil `names`; empty if the scan has other coils.
+        """Return the readouts with their channels in the order of a scan's coil `names`, or none if its coils differ.
 
-        Where either has no names, the order is taken to be the same.
+        If either measurement names no coils, their order is taken to be the same.
         """
         own = list(self.coil_names)
         if not (any(own) and any(names)) or own == list(names):
@@ -55,7 +57,7 @@ class NoiseScan:
 def with_other_noise(
     acquisitions: Iterable[Acquisition], other: NoiseScan | None, coil_names: Sequence[str]
 ) -> Iterator[Acquisition]:
-    """For sending a scan: its readouts, opening with the `other` noise if that is the one to use."""
+    """Yield a scan's readouts for sending to a server, preceded by the `other` noise if that is the one to use."""
     remaining, opening = iter(acquisitions), []
     # Dummy readouts and the like may come before the scan's own noise.
     for each in islice(remaining, _MOST_BEFORE_NOISE if other else 0):

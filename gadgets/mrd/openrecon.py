@@ -1,6 +1,7 @@
-"""The label by which Siemens OpenRecon knows an image, to its schema 1.1.0: `python -m gadgets.mrd.openrecon`.
+"""Print the label that describes nrmc's container to Siemens OpenRecon: `python -m gadgets.mrd.openrecon`.
 
-The scanner shows the label's parameters, and sends every one of them back for `settings_from_text`.
+The label follows OpenRecon's schema 1.1.0. The scanner shows its parameters to the operator, and sends every one of
+them back with a scan, where `settings_from_text` reads them.
 """
 
 import json
@@ -15,17 +16,19 @@ OFFERED = (
     "trajectory_units", "inav_marker", "beat_order", "reverse_kspace", "shift_to_centre",
     "preview", "translation_series",
 )  # fmt: skip
-"""With the preset, these fill the 14 parameters that OpenRecon allows."""
+"""The settings that the operator can change. With the preset, they fill the 14 parameters that OpenRecon allows."""
 _PORT = 9002
 _MEMORY_MB = 8192
-"""Enough for a scan of the paper's size."""
+"""The memory that the label asks for. A scan of the paper's size fits in it; see docs/performance.md."""
 _LEFT_TO_THE_SITE = (
     "manufacturer_address", "made_in", "manufacture_date", "material_number", "gtin", "udi",
     "special_operating_instructions", "additional_relevant_information",
 )  # fmt: skip
+"""The regulatory fields that are left empty for a site to fill in."""
 
 
 def label() -> dict[str, Any]:
+    """Return the label, ready to be written as JSON."""
     package = metadata("nrmc")
     return {
         "general": {
@@ -61,6 +64,7 @@ def _preset_parameter() -> dict[str, Any]:
 
 
 def _parameter(name: str) -> dict[str, Any]:
+    """Return the label's entry for the setting with this name."""
     setting = SETTINGS[name]
     words = name.removesuffix(f"_{setting.unit}").replace("_", " ").capitalize().replace("Inav", "iNAV")
     form, information = _typed_form(name), setting.help
@@ -73,7 +77,7 @@ def _parameter(name: str) -> dict[str, Any]:
 
 
 def _typed_form(name: str) -> dict[str, Any] | None:
-    """None if no type but a string can hold this setting."""
+    """Return a setting's type, default and range in the schema's terms, or None if only a string can hold it."""
     setting = SETTINGS[name]
     if any(name in changes for changes in PRESETS.values()):
         return None  # Any other type has a default, which would be sent and would undo the preset.

@@ -12,8 +12,7 @@ from gadgets.mrd.acquisition import HEAD_DTYPE, LAST_IN_MEASUREMENT, NAVIGATION,
 from gadgets.mrd.geometry import lps_to_gradient_axes
 from gadgets.mrd.hdf5 import write_group, write_waveforms, written_whole
 from gadgets.mrd.header import NORMALISED_PARAMETER, OVERSHOOT, SHORTFALL
-from gadgets.mrd.waveform import Waveform
-from gadgets.mrd.waveform_writer import as_waveforms
+from gadgets.mrd.waveform import Waveform, as_waveforms
 from nrmc_core.arrays import Array, IntArray, RealArray
 from nrmc_core.data.frames import ASSUMED_REPETITION_S
 from nrmc_core.data.scan import Grid, Readouts, Scan

@@ -1,4 +1,7 @@
-"""MRD messages as bytes: a uint16 id, a part of fixed size, and a body whose size that part gives."""
+"""Encode and decode the messages of the MRD streaming protocol.
+
+A message is a uint16 ID, a part whose size is fixed for that ID, and a body whose size the fixed part gives.
+"""
 
 import ctypes
 import math
@@ -21,7 +24,7 @@ from nrmc_core.errors import InputError
 
 
 class WireError(InputError):
-    """The stream cannot be read any further. All messages before this point were whole."""
+    """The stream cannot be read any further. All the messages before this point were whole."""
 
 
 class WireLimitError(WireError, LimitError):
@@ -29,6 +32,8 @@ class WireLimitError(WireError, LimitError):
 
 
 class Kind(IntEnum):
+    """The message IDs of the protocol."""
+
     CONFIG_NAME = 1
     CONFIG_TEXT = 2
     HEADER = 3
@@ -43,16 +48,18 @@ class Kind(IntEnum):
 
 
 _CONFIG_NAME_BYTES = 1024
-_UNCOUNTED = "The readout before it has 0 as its number_of_samples or active_channels. If it has data, set those."
+_ZERO_COUNT_REMEDY = (
+    "The readout before it has 0 as its number_of_samples or active_channels. If it has data, set those."
+)
 _TEXT_LAYOUTS = {
     **dict.fromkeys((Kind.CONFIG_TEXT, Kind.HEADER, Kind.TEXT), struct.Struct("<I")),
     Kind.QUERY: struct.Struct("<QQQ"),
     Kind.RESPONSE: struct.Struct("<QQ"),
     Kind.ERROR: struct.Struct("<Q"),
 }
-"""The last number of each is the length of the text."""
+"""The fixed part of each message that carries text. Its last number is the length of the text."""
 _ATTRIBUTES_LENGTH = struct.Struct("<Q")
-"""Follows an image's header."""
+"""The length of an image's attributes, which follows the image's header."""
 _FIXED_BYTES = {
     **{kind: layout.size for kind, layout in _TEXT_LAYOUTS.items()},
     Kind.CONFIG_NAME: 0,
@@ -65,7 +72,7 @@ _FIXED_BYTES = {
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Message:
-    """`bytes(message)` is exactly what travels. There is no repr, because a header may name the patient."""
+    """One message: `bytes(message)` is exactly what travels. It has no repr, as a header may name the patient."""
 
     kind: Kind
     fixed: bytes = b""
@@ -76,20 +83,21 @@ class Message:
 
     @property
     def text(self) -> bytes:
-        """The body up to its first NUL, which some writers add and others do not. UTF-16 is full of them."""
+        """The body up to its first NUL, which only some writers add. UTF-16 text contains NULs, and is given whole."""
         return self.body if wide_encoding(self.body) else self.body.partition(b"\0")[0]
 
     def acquisition(self) -> Acquisition:
-        """Read-only views of the message."""
+        """Decode a readout. Its arrays are read-only views of the message."""
         head, floats = np.frombuffer(self.fixed, HEAD_DTYPE)[0], np.frombuffer(self.body, "<f4")
         split = int(head["number_of_samples"]) * int(head["trajectory_dimensions"])
         return Acquisition.from_flat(head, floats[:split], floats[split:])
 
     def waveform(self) -> Waveform:
-        """Read-only views of the message."""
+        """Decode a waveform packet. Its arrays are read-only views of the message."""
         return Waveform.from_flat(np.frombuffer(self.fixed, WAVEFORM_HEAD_DTYPE)[0], np.frombuffer(self.body, "<u4"))
 
     def image(self) -> ismrmrd.Image:
+        """Decode an image. Raises WireError if its attributes or data type are not valid."""
         head, length = _image_head(self.fixed)
         attributes = self.body[:length].rstrip(b"\0").decode(errors="replace")
         head.attribute_string_len = len(attributes)
@@ -105,7 +113,7 @@ CLOSE = Message(Kind.CLOSE)
 
 
 def text_message(kind: Kind, text: bytes, *numbers: int) -> Message:
-    """Any message that carries text. `numbers` are the fields before the length, in a query or a response."""
+    """Make a message that carries text. `numbers` are the fields before the length in a query or a response."""
     if kind is not Kind.CONFIG_NAME:
         return Message(kind, _TEXT_LAYOUTS[kind].pack(*numbers, len(text)), text)
     if len(text) >= _CONFIG_NAME_BYTES:
@@ -114,6 +122,7 @@ def text_message(kind: Kind, text: bytes, *numbers: int) -> Message:
 
 
 def response_message(query: Message, text: bytes) -> Message:
+    """Make the answer to a `query`, which repeats the query's ID."""
     return text_message(Kind.RESPONSE, text, _TEXT_LAYOUTS[Kind.QUERY].unpack(query.fixed)[1])
 
 
@@ -136,9 +145,9 @@ def image_message(image: ismrmrd.Image) -> Message:
 
 
 def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Message]:
-    """Yield whole messages up to and including the close; any other end raises WireError.
+    """Yield whole messages up to and including the close message. Any other end of the stream raises WireError.
 
-    `read(n)` gives between 1 and n bytes, or none at the end. It is never asked for more than `limits` allow.
+    `read(n)` must return between 1 and n bytes, or none at the end. It is never asked for more than the `limits` allow.
     """
     position = readouts = 0
     uncounted = False
@@ -165,7 +174,7 @@ def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Mess
         number = int.from_bytes(opening, "little")
         if number not in _FIXED_BYTES:
             # Messages carry no overall length, so there is no skipping one.
-            remedy = _UNCOUNTED if uncounted else "Send ISMRMRD v1 raw data."
+            remedy = _ZERO_COUNT_REMEDY if uncounted else "Send ISMRMRD v1 raw data."
             raise WireError(f"Unknown message id {number} at byte {position - 2}. {remedy}")
         kind = Kind(number)
         inside = f"inside a message ({kind.name.lower()})"
@@ -183,7 +192,7 @@ def read_messages(read: Callable[[int], bytes], limits: Limits) -> Iterator[Mess
 
 
 def _image_head(fixed: bytes) -> tuple[ismrmrd.ImageHeader, int]:
-    """Also the length of the attributes, in bytes."""
+    """Return an image's header, and the length of its attributes in bytes."""
     (length,) = _ATTRIBUTES_LENGTH.unpack(fixed[-_ATTRIBUTES_LENGTH.size :])
     return ismrmrd.ImageHeader.from_buffer_copy(fixed), length
 
@@ -198,6 +207,7 @@ def _pixel_type(head: ismrmrd.ImageHeader) -> np.dtype[Any]:
 
 
 def _body_bytes(kind: Kind, fixed: bytes, limits: Limits) -> int:
+    """Return the size of the body that follows this `fixed` part. Raises LimitError if that is too large."""
     limit = limits.message_bytes
     if kind is Kind.ACQUISITION:
         head = ismrmrd.AcquisitionHeader.from_buffer_copy(fixed)
