@@ -1,1 +1,1 @@
-"""Many scans, each in a process of its own, on this machine or a Dask cluster."""
+"""Reconstruct many scans, each in a process of its own, on this machine or on a Dask cluster."""

@@ -25,7 +25,7 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.memory import TooLargeError
 
 _MOST_LETTERS = 2000
-"""Keeps the outcome within a pipe's buffer."""
+"""The longest message in an outcome. The parent reads it only after the child ends, so it must fit a pipe's buffer."""
 
 
 def main() -> None:
@@ -41,12 +41,16 @@ def main() -> None:
 
 
 def _end_with_parent() -> None:
-    """The pipe closes however the parent ends. An orphan would race the next try, and hold its memory."""
+    """Exit as soon as standard input closes, which it does however the parent ends.
+
+    An orphaned process would hold its memory, and race the next try of the same scan.
+    """
     os.read(0, 1)
     os._exit(1)
 
 
 def _attempt(job: Job, worker: Worker) -> Outcome:
+    """Reconstruct the scan unless its results are already there, and turn any error into an outcome."""
     try:
         # A stopped batch's scan may still be running on another worker, and a lost worker may have finished.
         with locked(job.folder, wait=True):

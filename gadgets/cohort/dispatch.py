@@ -1,4 +1,4 @@
-"""Hands scans to free workers, and again if a worker is lost, broken or too small."""
+"""Hand scans to free workers, and hand them to another if a worker is lost, broken or too small."""
 
 import math
 import time
@@ -11,28 +11,37 @@ from gadgets.failures import describe
 from nrmc_core.runtime.journal import logger
 
 MOST_LOSSES = 3
-"""A scan that takes this many workers down with it is taken to be the cause."""
+"""A scan that has been lost with this many workers is taken to be the cause, and fails.
+
+It is a judgement: one or two losses may be chance, and each further try may cost another worker.
+"""
 _POLL_S = 0.2
+"""How often the workers are checked. It only has to be short against a reconstruction."""
 _FETCH_S = 30.0
-"""Dask waits without end for the outcome of a worker that died just after it finished."""
+"""How long to wait for a finished task's outcome, since Dask waits for ever if its worker has just died.
+
+It is a judgement, far longer than so small a message takes.
+"""
 
 
 @dataclass(eq=False)
 class _Ticket:
+    """A job, with what its earlier tries have shown."""
+
     job: Job
     losses: int = 0
     outgrown_bytes: float = 0.0
     """The memory of the largest worker that was too small for it."""
     unable: set[Worker] = field(default_factory=set)
     refusal: Outcome | None = None
-    """Its outcome if no other worker will take it."""
+    """The outcome to report if no other worker will take it."""
 
     def suits(self, worker: Worker) -> bool:
         return self.outgrown_bytes < worker.memory_bytes and worker not in self.unable
 
 
 def dispatch(jobs: Iterable[Job], pool: Pool, patience_s: float) -> Iterator[tuple[Job, Outcome]]:
-    """Yield each job as it ends. Raises ConnectionError after `patience_s` without any worker."""
+    """Yield each job with its outcome as it ends. Raises ConnectionError after `patience_s` without any worker."""
     waiting = [_Ticket(job) for job in jobs]
     running: dict[Worker, tuple[_Ticket, Running]] = {}
     while waiting or running:
@@ -61,7 +70,7 @@ def dispatch(jobs: Iterable[Job], pool: Pool, patience_s: float) -> Iterator[tup
 
 
 def _final_outcome(ticket: _Ticket, task: Running, worker: Worker) -> Outcome | None:
-    """None if the scan should wait for another worker."""
+    """Return the outcome of a task that has ended or was lost, or None if the scan should go to another worker."""
     try:
         outcome = task.result(_FETCH_S) if task.done() else None
     except TimeoutError:

@@ -1,4 +1,4 @@
-"""Keeps two processes out of one folder. The system drops a lock when its holder dies, so none is ever stale."""
+"""Keep two processes out of one folder. The system drops a lock when its holder dies, so none is ever stale."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,7 +11,10 @@ from nrmc_core.errors import InputError
 
 @contextmanager
 def locked(folder: Path, wait: bool) -> Iterator[None]:
-    """Raises InputError if it is in use and `wait` is not set. Guards nothing where there are no file locks."""
+    """Create and lock `folder` for the length of the block. If it is in use, `wait` for it or raise InputError.
+
+    On a file system without locks, the block runs unguarded.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / ".lock"
     path.open("ab").close()  # A folder that cannot be written fails here, and is not taken for one without locks.

@@ -18,19 +18,21 @@ if TYPE_CHECKING:
 
 
 class Running(Protocol):
+    """A scan that has been started: the part of a future that Python's and Dask's have in common."""
+
     def done(self) -> bool: ...
     def result(self, timeout: float | None = None) -> Outcome: ...
 
 
 class Pool(Protocol):
     def workers(self) -> list[Worker]:
-        """Those that are there now. Raises ConnectionError if that cannot be known."""
+        """Return the workers that are there now. Raises ConnectionError if that cannot be known."""
 
     def start(self, job: Job, worker: Worker) -> Running: ...
 
 
 class LocalPool:
-    """This machine, cut into equal shares."""
+    """This machine, with its threads and memory divided equally among `shares` workers."""
 
     def __init__(self, shares: int) -> None:
         threads = max(thread_count() // shares, 1)
@@ -69,12 +71,13 @@ class DaskPool:
         return [Worker(name, each["nthreads"], each["memory_limit"] or math.inf) for name, each in found.items()]
 
     def start(self, job: Job, worker: Worker) -> Running:
-        """The scheduler forgets the task once the future is dropped."""
+        """Submit the job to this worker. Keep the future, since the scheduler forgets the task once that is dropped."""
         return self._client.submit(run_job, job, worker, workers=[worker.name], pure=False)
 
 
 @contextmanager
 def open_pool(scheduler: str | None, shares: int) -> Iterator[Pool]:
+    """Give the pool of the Dask `scheduler` at this address or, if it is None, this machine in so many `shares`."""
     if scheduler is None:
         yield LocalPool(shares)
         return

@@ -1,4 +1,4 @@
-"""A whole batch: skip what is done, run the rest, and keep the table current."""
+"""Run a whole batch: skip the scans that are done, reconstruct the rest, and keep the table up to date."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
@@ -27,7 +27,10 @@ def run_cohort(
     dicom: bool,
     overwrite: bool,
 ) -> list[Row]:
-    """A row for each scan. All paths are absolute; `with_flags` changes the settings that a scan has stored."""
+    """Reconstruct the `scans` into folders in `output`, and return the table's row for each.
+
+    All paths must be absolute. `with_flags` applies the command line's flags to the settings that a scan has stored.
+    """
     rows: dict[Path, Row] = {}
     jobs = []
     for scan, folder in assign_folders(scans, output).items():
@@ -51,6 +54,7 @@ def run_cohort(
 
 
 def _job_for(scan: Path, folder: Path, with_flags: Callable[[Settings], Settings], dicom: bool, overwrite: bool) -> Job:
+    """Make a scan's job. The paths in its settings are made absolute, since workers have other working folders."""
     if not scan.is_file():
         raise InputError(f"{str(scan)!r} is not a file. Give the paths of ISMRMRD files.")
     journal = Journal()

@@ -1,4 +1,4 @@
-"""Which scan a folder's results came from, so that a rerun never takes one scan's image for another's."""
+"""Record which scan a folder's results came from, so that a rerun never takes one scan's image for another's."""
 
 import hashlib
 import json
@@ -13,8 +13,10 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Source:
+    """The contents of `source.json`: the identity of the scan's file, the worker that ran it, and the time taken."""
+
     scan: str
-    """Its absolute path."""
+    """The absolute path of the scan's file."""
     size_bytes: int
     modified_ns: int
     sha256: str
@@ -27,7 +29,7 @@ class Source:
         return Source(str(scan), status.st_size, status.st_mtime_ns, _digest(scan), worker)
 
     def matches(self, scan: Path) -> bool:
-        """Whether `scan` holds the same bytes. It is read only if it has been moved or touched."""
+        """Whether the file `scan` holds the same bytes. It is hashed only if it has been moved or touched."""
         try:
             status = scan.stat()
             untouched = (str(scan), status.st_mtime_ns) == (self.scan, self.modified_ns)
@@ -37,13 +39,13 @@ class Source:
 
 
 def write_source(folder: Path, source: Source) -> None:
-    """Beside the summary, whose hash ties the record to these very results."""
+    """Write the record into `folder`, with the hash of the summary there, which ties it to these very results."""
     record = {"format_version": FORMAT_VERSION, **asdict(source), "summary_sha256": _digest(folder / SUMMARY)}
     (folder / SOURCE).write_text(json.dumps(record, indent=2) + "\n", encoding="ascii")
 
 
 def read_source(folder: Path) -> Source | None:
-    """None if there is no record that this version can read, or if the results have since been replaced."""
+    """Return a folder's record, or None if it has no readable one or its results have since been replaced."""
     try:
         record = json.loads((folder / SOURCE).read_bytes())
         replaced = (folder / SUMMARY).exists() and _digest(folder / SUMMARY) != record["summary_sha256"]

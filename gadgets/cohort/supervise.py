@@ -1,4 +1,4 @@
-"""Runs a scan in a process of its own, so that a crash costs only that scan and its memory is given back."""
+"""Run a scan in a process of its own, so that a crash costs only that scan, and its memory is given back."""
 
 import math
 import os
@@ -17,15 +17,17 @@ from gadgets.cohort.job import Job, JobStatus, Outcome, Worker
 
 LOG = "log.txt"
 _POLL_S = 0.2
+"""How often the child's memory is measured. It is a judgement: a child can overshoot by what it takes in this time."""
 
 _worker_locks: dict[str, threading.Lock] = {}
-"""Batches that share a cluster know nothing of each other, so the worker itself makes them take turns."""
+"""One lock for each worker. Batches that share a cluster know nothing of each other, so they take turns here."""
 
 
 def run_job(job: Job, worker: Worker) -> Outcome:
-    """The scan gets the worker's threads and, unless `memory_limit_gb` is set, is held to its memory.
+    """Reconstruct a scan in a child process with the worker's threads, and return its outcome.
 
-    Raises OSError for what may be the worker's fault, such as a lack of the shared disk or of a library.
+    Unless `memory_limit_gb` is set, the child is stopped if it outgrows the worker's memory. Raises OSError for what
+    may be the worker's fault and not the scan's, such as a missing shared disk or library.
     """
     limit_bytes = math.inf if job.settings.memory_limit_gb else worker.memory_bytes
     if limit_bytes < math.inf:
@@ -64,7 +66,10 @@ def _start_child(log_path: Path, worker: Worker) -> "subprocess.Popen[bytes]":
 
 
 def _ends_within(child: "subprocess.Popen[bytes]", limit_bytes: float) -> bool:
-    """Wait for it. Dask watches only the worker's own memory, so the child's is watched here."""
+    """Wait for the child and return True, or return False as soon as its memory passes `limit_bytes`.
+
+    Dask watches only the worker's own memory, and not that of its children.
+    """
     while True:
         with suppress(subprocess.TimeoutExpired):
             child.wait(_POLL_S)

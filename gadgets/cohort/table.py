@@ -1,4 +1,4 @@
-"""The cohort's table: one row a scan, as a CSV file and for the terminal."""
+"""The table of a batch, with one row for each scan, as a CSV file and for the terminal."""
 
 import csv
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ TABLE = "batch.csv"
 
 @dataclass(frozen=True)
 class Row:
-    """The fields are the file's columns."""
+    """One scan's row. The fields are the CSV file's columns."""
 
     scan: str
     folder: str
@@ -32,7 +32,7 @@ class Row:
 
 
 def row_for(scan: Path, folder: Path, outcome: Outcome) -> Row:
-    """A scan counts as done only if its results can be read from here."""
+    """Make a scan's row from its outcome and its summary. It counts as failed if its results cannot be read here."""
     row = Row(str(scan), folder.name, outcome.status, message=outcome.message)
     if outcome.status not in (JobStatus.DONE, JobStatus.SKIPPED, JobStatus.FALLBACK):
         return row
@@ -51,7 +51,7 @@ def row_for(scan: Path, folder: Path, outcome: Outcome) -> Row:
 
 
 def other_rows(output: Path, rows: Sequence[Row]) -> list[Row]:
-    """Those of the stored table that `rows` do not replace, so that a run of a few scans keeps the rest."""
+    """Return the stored table's rows that `rows` do not replace, so that a run of a few scans keeps the rest."""
     scans, folders = {_escaped(row.scan) for row in rows}, {row.folder for row in rows}
     try:
         with (output / TABLE).open(newline="", encoding="utf-8-sig") as file:
@@ -75,6 +75,7 @@ def write_table(output: Path, rows: Sequence[Row]) -> None:
 
 
 def table_lines(rows: Sequence[Row]) -> Iterator[str]:
+    """Yield a short form of the table for the terminal."""
     cells = [("scan", "status", "seconds", "warnings and errors")]
     cells += [(row.folder, row.status, row.total_s, f"{row.warnings} {row.message}".strip()) for row in rows]
     width = max(len(name) for name, *_ in cells)
@@ -83,5 +84,5 @@ def table_lines(rows: Sequence[Row]) -> Iterator[str]:
 
 
 def _escaped(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Make text safe for a CSV cell. A quote goes before any that a spreadsheet would run as a formula."""
     return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + printable(text)

@@ -1,4 +1,4 @@
-"""One picture of a simulation's truth beside its reconstructions."""
+"""Draw a simulation's ground truth beside its reconstructions, in one picture."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +10,7 @@ from nrmc_core.arrays import RealArray
 from nrmc_core.simulation import Truth
 
 MARGIN_MM = 25.0
+"""The margin that is shown around the heart. It was chosen for the look of the picture alone."""
 PLANES = {"coronal": 1, "axial": 0}
 """The axis that each plane cuts, on the simulator's axial grid."""
 
@@ -17,9 +18,10 @@ PLANES = {"coronal": 1, "axial": 0}
 def write_comparison(
     path: Path, truth: Truth, images: Mapping[str, RealArray], errors: Mapping[str, Mapping[str, float]]
 ) -> None:
-    """Show the heart in the planes that cut most of it and of the coronaries, all on one grey scale.
+    """Save a picture of the heart in the planes that cut most of it and of the coronaries, all on one grey scale.
 
-    `images` are [slice, phase, read] magnitudes on the truth's grid, and `errors` theirs by region; both by label.
+    `images` holds [slice, phase, read] magnitudes on the truth's grid, and `errors` their errors by region. Both are
+    keyed by the label that goes above each column.
     """
     box = _around_heart(truth)
     columns = {"truth": truth.image} | {label: _as_bright_as(truth, image) for label, image in images.items()}
@@ -59,4 +61,5 @@ def _around_heart(truth: Truth) -> tuple[slice, ...]:
 
 
 def _as_bright_as(truth: Truth, image: RealArray) -> RealArray:
+    """Scale `image` so that its mean in the heart is the truth's."""
     return image * (truth.image[truth.heart].mean() / image[truth.heart].mean())

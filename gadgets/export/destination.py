@@ -1,4 +1,4 @@
-"""Puts a set of files in a folder: each whole or not at all, and never over earlier ones unasked."""
+"""Put a set of files into a folder, whole or not at all, and never over earlier ones unless that is asked for."""
 
 import errno
 import os
@@ -17,7 +17,10 @@ class DiskFullError(OSError):
 
 
 def disk_is_full(error: BaseException | None) -> OSError | None:
-    """The system's error, if it is behind this one. Writers may raise one of their own while they handle it."""
+    """Return the OSError for a full disk, a quota or a size limit if one caused this `error`, and otherwise None.
+
+    The whole chain of causes is searched, since a library may raise an error of its own while it handles the system's.
+    """
     while error is not None:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return error
@@ -26,16 +29,20 @@ def disk_is_full(error: BaseException | None) -> OSError | None:
 
 
 def nearest_existing(folder: Path) -> Path:
-    """`folder`, or the parent in which making it would begin."""
+    """Return `folder` if it exists, or else its nearest parent that does."""
     return next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
 
 
 @dataclass(frozen=True)
 class Destination:
+    """A folder and the files that a run will put there. Call `check` before the work, and write within `publishing`."""
+
     folder: Path
     names: Sequence[str]
-    """Every file that a run may write, or folder if it ends in a slash. The last is put in place last, and so marks a
-    complete set."""
+    """Every file that the run may write; a name that ends in a slash is a folder.
+
+    The last is put in place last, so its presence marks a complete set.
+    """
     overwrite: bool = False
 
     def check(self) -> None:
@@ -76,16 +83,20 @@ class Destination:
         with tempfile.TemporaryDirectory(prefix=".nrmc-", dir=self.folder) as name:
             scratch = Path(name)
             yield scratch
-            written = [scratch / name for name in self.names if (scratch / name).exists()]
-            for path in filter(Path.is_file, scratch.rglob("*")):
-                with path.open("r+b") as file:
-                    os.fsync(file.fileno())
-            self.check()  # Another run may have finished here meanwhile.
-            # The old marker goes first, so that no crash can leave one beside files of another run.
-            for name in reversed(self.names):
-                if (old := self.folder / name).is_dir():  # Gone in one step, and deleted with the scratch folder.
-                    old.rename(scratch / f".old-{old.name}")
-                else:
-                    old.unlink(missing_ok=True)
-            for path in written:
-                path.replace(self.folder / path.name)
+            self._move_into_place(scratch)
+
+    def _move_into_place(self, scratch: Path) -> None:
+        """Flush the files in `scratch` to the disk, remove the earlier set, and move the new one into the folder."""
+        written = [scratch / name for name in self.names if (scratch / name).exists()]
+        for path in filter(Path.is_file, scratch.rglob("*")):
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+        self.check()  # Another run may have finished here meanwhile.
+        # The old marker goes first, so that no crash can leave one beside files of another run.
+        for name in reversed(self.names):
+            if (old := self.folder / name).is_dir():  # Gone in one step, and deleted with the scratch folder.
+                old.rename(scratch / f".old-{old.name}")
+            else:
+                old.unlink(missing_ok=True)
+        for path in written:
+            path.replace(self.folder / path.name)

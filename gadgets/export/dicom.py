@@ -23,8 +23,8 @@ RESEARCH_NOTE = "For research only; not for diagnosis"
 def write_dicom(folder: Path, volume: Volume, header: Header) -> None:
     """Create `folder` and write `slice_0001.dcm` and so on in it, with the pixels of the uint16 MRD images.
 
-    They rise along `slice_dir`, so a viewer that sorts by position may show them in reverse.
-    Raises FileExistsError if the folder exists, so that two series are never mixed.
+    The slices are numbered along `slice_dir`, so a viewer that sorts by position may show them in reverse. Raises
+    FileExistsError if the folder exists, so that two series are never mixed.
     """
     pixels, scale = in_scanner_range(volume.magnitude, header)
     _, phase_dir, read_dir = volume.placement.axes
@@ -53,6 +53,7 @@ def write_dicom(folder: Path, volume: Volume, header: Header) -> None:
 
 
 def _describe_series(dataset: Dataset, volume: Volume, header: Header, scale: float) -> None:
+    """Set the attributes that all slices share, apart from the geometry and the window."""
     now = datetime.now()
     dataset.SOPClassUID = MRImageStorage
     dataset.Modality = "MR"
@@ -76,11 +77,11 @@ def _describe_series(dataset: Dataset, volume: Volume, header: Header, scale: fl
 
 
 def _series_number(volume: Volume, header: Header) -> int:
-    """Hundreds for the scan, to keep clear of the low numbers that the scanner gives its own series."""
+    """Return 100 times the scan's series number plus the volume's index, clear of the scanner's own low numbers."""
     initial = header.text("measurementInformation/initialSeriesNumber")
     return 100 * (int(initial) if re.fullmatch("[0-9]{1,7}", initial) else 0) + volume.series_index
 
 
 def _decimals(numbers: Iterable[float]) -> list[str]:
-    """A decimal string holds 16 characters."""
+    """Format DICOM decimal strings. Nine digits, a sign, a point and an exponent fit their 16 characters."""
     return [f"{number:.9g}" for number in numbers]

@@ -19,7 +19,10 @@ PATIENT_POSITIONS = "HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL"
 
 
 def dataset_from(header: Header) -> Dataset:
-    """What a series takes from the header. A study or frame of reference without a valid UID gets a new one."""
+    """Return a dataset with the header's patient, study and scanner data.
+
+    A study or a frame of reference that has no valid UID gets a new one.
+    """
     dataset = Dataset()
     dataset.SpecificCharacterSet = "ISO_IR 192"
     for keyword, (path, convert) in (_ALWAYS_PRESENT | _OPTIONAL).items():
@@ -34,12 +37,15 @@ def dataset_from(header: Header) -> Dataset:
 
 
 def new_uid() -> str:
-    """Made from a random UUID, which needs no registered root."""
+    """Return a new DICOM UID. It is made from a random UUID, and so needs no registered root."""
     return generate_uid(prefix=None)
 
 
 def _text(text: str, most_bytes: int) -> str:
-    """A backslash would start a second value. DICOM counts characters, but many readers count bytes."""
+    """Make text fit a DICOM string: replace control characters and backslashes, and cut it to `most_bytes`.
+
+    A backslash would start a second value. DICOM's limits count characters, but many readers count bytes.
+    """
     printable = "".join(" " if each == "\\" or unicodedata.category(each) == "Cc" else each for each in text)
     return printable.strip().encode()[:most_bytes].decode(errors="ignore").rstrip()
 
@@ -48,17 +54,18 @@ _short_text, _long_text = partial(_text, most_bytes=16), partial(_text, most_byt
 
 
 def _name(text: str) -> str:
-    """At most three spellings (=) of five components (^) each. Further separators become spaces."""
+    """Make text fit a DICOM person's name: up to three spellings, split by =, each of five components, split by ^."""
     spellings = (_at_most(5, "^", spelling) for spelling in _at_most(3, "=", text).split("="))
     return _long_text("=".join(spellings))
 
 
 def _at_most(parts: int, separator: str, text: str) -> str:
+    """Return `text` in at most so many `parts`, with any further separators turned into spaces."""
     return separator.join(part.replace(separator, " ") for part in text.split(separator, parts - 1))
 
 
 def _date(text: str) -> str:
-    """Only with the year first: the order of day and month is otherwise unknown."""
+    """Return the date as YYYYMMDD, or an empty string. The year must come first, or the order would be a guess."""
     match = re.match(r"([12]\d{3})[-./]?(\d\d)[-./]?(\d\d)(?!\d)", text, re.ASCII)
     try:
         return f"{date(*map(int, match.groups())):%Y%m%d}" if match else ""
@@ -75,7 +82,7 @@ def _time(text: str) -> str:
 
 
 def _positive(text: str) -> str:
-    """Converters write 0 for a quantity that they do not know."""
+    """Return a positive number as a decimal string, or an empty string. Converters write 0 for an unknown value."""
     try:
         number = float(text)
     except ValueError:
@@ -96,7 +103,9 @@ def _patient_position(text: str) -> str:
 
 
 def _uid(text: str) -> str:
-    """Under ISO's root or the joint one, and not under 2.999, which is for examples."""
+    """Return the text if it is a valid UID, or an empty string. Its root must be 1 or 2, but not the example root
+    2.999.
+    """
     return text if len(text) <= 64 and re.fullmatch(r"(?!2\.999)[12](\.(0|[1-9][0-9]*))+", text) else ""
 
 
@@ -115,7 +124,7 @@ _ALWAYS_PRESENT: dict[str, tuple[str, Callable[[str], str]]] = {
     "RepetitionTime": ("sequenceParameters/TR", _positive),
     "EchoTime": ("sequenceParameters/TE", _positive),
 }
-"""DICOM's type 2: written empty if unknown."""
+"""The header's path and the converter for each attribute that is written even if empty, as DICOM's type 2 asks."""
 
 _OPTIONAL: dict[str, tuple[str, Callable[[str], str]]] = {
     "PatientWeight": ("subjectInformation/patientWeight_kg", _positive),
@@ -132,3 +141,4 @@ _OPTIONAL: dict[str, tuple[str, Callable[[str], str]]] = {
     "StationName": ("acquisitionSystemInformation/stationName", _short_text),
     "FlipAngle": ("sequenceParameters/flipAngle_deg", _positive),
 }
+"""The same for the attributes that are left out if they are unknown."""

@@ -22,15 +22,19 @@ from nrmc_core.arrays import Array, RealArray
 from nrmc_core.settings import OutputOptions
 
 _USUAL_BITS = 12
-"""Gadgetron clips to 12 bits without rescaling, and FIRE expects them unless the header gives BitsStored."""
+"""The bits of a pixel, unless the header gives BitsStored. Gadgetron clips to 12 bits, and FIRE expects as many."""
 
 _WINDOW_PERCENTILE = 99.5
+"""The percentile that is shown as white. It is a judgement, so that a few bright voxels do not darken the rest."""
 SLICE_COUNT = "NRMC_SliceCount"
 """The meta attribute by which a receiver can tell that it has the whole series."""
 
 
 def mrd_images(volume: Volume, header: Header, options: OutputOptions) -> Iterator[ismrmrd.Image]:
-    """One image a slice, or one for all. uint16 pixels are scaled to fill the scanner's range; floats are not."""
+    """Yield a volume as one MRD image for each slice, or as a single one, as `image_layout` says.
+
+    uint16 pixels are scaled to fill the scanner's range. Floats are left as they are.
+    """
     values, scale = volume.magnitude, 1.0
     peaks = values if volume.series_peaks is None else volume.series_peaks
     if options.image_format == "uint16":
@@ -52,7 +56,10 @@ def write_images(path: Path, images: Iterable[ismrmrd.Image]) -> None:
 
 
 def in_scanner_range(magnitude: RealArray, header: Header, peaks: RealArray | None = None) -> tuple[Array, float]:
-    """The uint16 pixels, and the factor by which they were multiplied. Any `peaks` set that in their place."""
+    """Return the magnitude as uint16 pixels that fill the scanner's range, and the factor by which it was multiplied.
+
+    If `peaks` is given, its maximum fills the range instead, so that the volumes of one series share a scale.
+    """
     bits = header.user_parameters.get("BitsStored")
     maximum = 2 ** (bits if isinstance(bits, int) and 8 <= bits <= 16 else _USUAL_BITS) - 1
     peak = float((magnitude if peaks is None else peaks).max()) or 1.0
@@ -60,7 +67,7 @@ def in_scanner_range(magnitude: RealArray, header: Header, peaks: RealArray | No
 
 
 def window_width(values: Array) -> float:
-    """Of a display window that starts at 0. Positive, even for a black volume."""
+    """Return the width of a display window that starts at 0. It is positive even for a black volume."""
     return float(np.percentile(values, _WINDOW_PERCENTILE) or values.max() or 1)
 
 
@@ -69,12 +76,12 @@ def series_description(volume: Volume) -> str:
 
 
 def image_comment(volume: Volume) -> str:
-    """The series' description, and any shortcoming in words."""
+    """Return the series' description, followed by the comment of each mark that its status has."""
     return "; ".join([series_description(volume), *(mark.comment for mark in volume.status.marks)])
 
 
 def _image(volume: Volume, values: Array, meta: dict[str, object], index: int, offset_mm: float) -> ismrmrd.Image:
-    """`values` [slice, phase, read], whose middle slice lies `offset_mm` along the slice direction."""
+    """Make one MRD image of `values` [slice, phase, read], whose middle slice lies `offset_mm` along `slice_dir`."""
     placement = volume.placement
     state = volume.bin if volume.series is Series.STATES else 0
     number = state * (len(volume.magnitude) // len(values)) + index + 1
@@ -104,7 +111,7 @@ def _image(volume: Volume, values: Array, meta: dict[str, object], index: int, o
 
 
 def _meta(volume: Volume, scale: float, width: float) -> dict[str, object]:
-    """Attributes under the names that FIRE reads, and again under MRD's and Gadgetron's."""
+    """Return an image's meta attributes, under the names that FIRE reads and again under MRD's and Gadgetron's."""
     description, comment = series_description(volume), image_comment(volume)
     shared = {"DataRole": "Image", "WindowCenter": f"{width / 2:.6g}", "WindowWidth": f"{width:.6g}"}
     return {

@@ -11,15 +11,18 @@ from nrmc_core.data.scan import Grid
 
 
 def write_nifti(path: Path, image: RealArray, grid: Grid, placement: Placement) -> None:
-    """Write a real [slice, phase, read] image as float32, in index order read, phase, slice.
+    """Write a real [slice, phase, read] image as float32, in the index order read, phase, slice.
 
-    Several, as [volume, slice, phase, read], follow each other along NIfTI's fourth axis.
+    A stack [volume, slice, phase, read] is written along NIfTI's fourth axis.
     """
     nibabel.save(_placed(image.T, grid, placement), path)
 
 
 def write_nifti_field(path: Path, field_mm: RealArray, grid: Grid, placement: Placement) -> None:
-    """Write a [3, slice, phase, read] field of (slice, phase, read) vectors as ITK does: with LPS components."""
+    """Write a displacement field [3, slice, phase, read] as ITK does, with its vectors' components in LPS.
+
+    The components of `field_mm` are (slice, phase, read).
+    """
     vectors_mm = field_mm.T @ placement.axes
     nifti = _placed(vectors_mm[:, :, :, None], grid, placement)  # NIfTI's fourth axis is time.
     nifti.header.set_intent("vector")
@@ -27,6 +30,7 @@ def write_nifti_field(path: Path, field_mm: RealArray, grid: Grid, placement: Pl
 
 
 def _placed(values: RealArray, grid: Grid, placement: Placement) -> nibabel.Nifti1Image:
+    """Return a float32 NIfTI image of `values` [read, phase, slice, ...], with its affine in RAS."""
     affine = LPS_TO_RAS @ affine_lps_mm(grid, placement)
     nifti = nibabel.Nifti1Image(np.asarray(values, np.float32), affine)
     # Readers differ over which of the two forms they trust, so both are set.

@@ -1,4 +1,4 @@
-"""The files that a client makes of the images that it was sent."""
+"""Save the images that a server sent back to `nrmc send`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ from nrmc_core.quality.warnings import Mark
 
 
 def write_received(folder: Path, images: Sequence[ismrmrd.Image], header: Header) -> None:
-    """All images as they came and, if the whole of nrmc's final series is among them, that and its states as NIfTI."""
+    """Write all images to an MRD file. If nrmc's final series came whole, also write it and its states as NIfTI."""
     write_images(folder / MRD_IMAGES, images)
     if (final := _series(images, Series.FINAL)) and not missing_slices(images):
         magnitude, grid, placement = _stacked(final)
@@ -32,7 +32,7 @@ def write_received(folder: Path, images: Sequence[ismrmrd.Image], header: Header
 
 
 def missing_slices(images: Sequence[ismrmrd.Image]) -> str:
-    """A sentence if nrmc's final series has come with another number of slices than it states; otherwise empty."""
+    """Return an error message if the final series lacks the number of slices that it states, or an empty string."""
     if final := _series(images, Series.FINAL):
         count, stated = sum(image.data.shape[1] for image in final), final[0].meta[SLICE_COUNT]
         if str(count) != str(stated):
@@ -41,7 +41,7 @@ def missing_slices(images: Sequence[ismrmrd.Image]) -> str:
 
 
 def warnings_of(images: Sequence[ismrmrd.Image]) -> list[str]:
-    """What the images are marked with, since a NIfTI file cannot show it."""
+    """Return a sentence for each mark, such as partial, in the images' comments. A NIfTI file cannot show them."""
     comments = " ".join(str(image.meta.get("ImageComments", "")) for image in images)
     return [
         f"The images are marked {mark.name.lower()}. {mark.headline}; the server's log and report say why."
@@ -51,11 +51,12 @@ def warnings_of(images: Sequence[ismrmrd.Image]) -> list[str]:
 
 
 def _series(images: Sequence[ismrmrd.Image], series: Series) -> list[ismrmrd.Image]:
+    """Return the images of one of nrmc's series. Those of another server lack `SLICE_COUNT`, and are not returned."""
     return [each for each in images if each.image_series_index == series and SLICE_COUNT in each.meta]
 
 
 def _stacked(images: Sequence[ismrmrd.Image]) -> tuple[RealArray, Grid, Placement]:
-    """Slices or one volume as a [slice, phase, read] magnitude, with the scaling for the scanner undone."""
+    """Return the magnitude [slice, phase, read], grid and placement of a series, with the scanner's scaling undone."""
     middle = images[len(images) // 2]
     pixels = np.concatenate([image.data[0] for image in images])
     magnitude = (pixels / float(middle.meta["GADGETRON_ScaleRatio"])).astype(np.float32)

@@ -1,4 +1,4 @@
-"""The scanner's side: send a scan to an MRD server, and gather what comes back."""
+"""Play the scanner's part: send a scan to an MRD server, and collect what comes back."""
 
 import math
 import socket
@@ -34,24 +34,34 @@ from nrmc_core.runtime.journal import Journal, logger
 from nrmc_core.settings import Settings
 
 _CONNECT_S = 10.0
+"""How long to wait for the server to accept. It is a judgement: long for a network, and short for a person."""
 _LONGEST_PAUSE_S = 10.0
-"""A longer step in the time stamps, or one backward, is a change of clock and not a wait."""
+"""A longer step in the time stamps is taken for a change of clock, and is not waited for.
+
+It is a judgement, well above the few heartbeats that a scan may let pass.
+"""
 _REPLY_LIMITS = Limits(message_bytes=4 * Limits.voxels + Limits.text_bytes, scan_bytes=math.inf)
+"""One reply may hold the largest volume that is allowed, as float32, with its attributes."""
 
 
 @dataclass
 class Reply:
+    """All that the server sent back for one scan."""
+
     images: list[ismrmrd.Image] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
-    """What the server reported, and any failure of the connection."""
+    """The errors that the server reported, and any failure of the connection."""
     arrived_s: dict[int, float] = field(default_factory=dict)
-    """When the last image of each series came, by `time.monotonic`."""
+    """When the last image of each series arrived, by `time.monotonic`, keyed by the series' index."""
 
 
 def scan_messages(
     header: Header, acquisitions: Iterable[Acquisition], parameters: dict[str, object], journal: Journal
 ) -> Iterator[Message]:
-    """A scan as FIRE sends it. One that is cut off gets no close, so that the server knows too."""
+    """Yield a scan's messages in the order of Siemens' FIRE: config, header, parameters, data and close.
+
+    A scan that was cut off gets no close message, so that the server also knows that it is partial.
+    """
     yield text_message(Kind.CONFIG_NAME, b"default")
     yield text_message(Kind.HEADER, header.xml + b"\0")
     if parameters:
@@ -69,14 +79,19 @@ def scan_messages(
 
 
 class _WaitingWaveforms:
-    """A file keeps them apart from its readouts. Each id keeps its own order, by which its clock is followed."""
+    """Puts a file's waveforms, which are stored apart, back among its readouts in order of time.
+
+    The packets of each ID keep their stored order, which the receiver needs to follow a clock that wraps round.
+    """
 
     def __init__(self, source: Iterable[Waveform]) -> None:
         self._source = source
         self._by_id: defaultdict[int, deque[Waveform]] = defaultdict(deque)
 
     def until(self, stamp: int | None) -> Iterator[Message]:
-        """Those that begin no later than the `stamp`, the earliest first; without one, all."""
+        """Yield the packets that begin no later than `stamp`, the earliest first. If it is None, yield all that are
+        left.
+        """
         for waveform in self._source:
             self._by_id[int(waveform.head["waveform_id"])].append(waveform)
         while self._by_id:
@@ -91,7 +106,10 @@ class _WaitingWaveforms:
 
 
 def exchange(address: tuple[str, int], messages: Iterable[Message], tick_ms: float | None = None) -> Reply:
-    """Send `messages` while taking the replies. With `tick_ms`, readouts go at the pace of their time stamps."""
+    """Send `messages` to the server while receiving its replies. Raises ConnectionError if it cannot be reached.
+
+    With `tick_ms`, the readouts are sent at the pace of their time stamps.
+    """
     try:
         sock = socket.create_connection(address, _CONNECT_S)
     except OSError as error:
@@ -114,7 +132,7 @@ def exchange(address: tuple[str, int], messages: Iterable[Message], tick_ms: flo
 
 
 def paced(messages: Iterable[Message], tick_ms: float, ended: threading.Event) -> Iterator[Message]:
-    """Hold each readout back until its time stamp is due, or until `ended` is set."""
+    """Yield the messages, but hold each readout back until its time stamp is due or `ended` is set."""
     due_s, previous = monotonic(), None
     for message in messages:
         if message.kind is Kind.ACQUISITION:
@@ -128,6 +146,7 @@ def paced(messages: Iterable[Message], tick_ms: float, ended: threading.Event) -
 
 
 def _send(sock: socket.socket, messages: Iterable[Message]) -> None:
+    """Send the messages. If the last is not a close, shut down the sending side, so that the server does not wait."""
     closed = False
     try:
         for message in messages:
@@ -143,6 +162,7 @@ def _send(sock: socket.socket, messages: Iterable[Message]) -> None:
 
 
 def _receive(sock: socket.socket) -> Reply:
+    """Collect the server's images and errors until it closes, and log its other texts."""
     reply = Reply()
     try:
         with sock.makefile("rb") as stream:

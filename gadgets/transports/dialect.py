@@ -1,6 +1,6 @@
-"""Who is at the other end, as far as it decides how to tell them of an error.
+"""Tell which kind of program is at the other end of a connection, since each expects errors in its own form.
 
-What is said of FIRE follows the source of python-ismrmrd-server, and not a scanner.
+What is said of Siemens' FIRE follows the source of python-ismrmrd-server, and was not checked on a scanner.
 """
 
 from enum import Enum
@@ -11,15 +11,16 @@ from gadgets.mrd.wire import Kind, Message, text_message
 
 class Dialect(Enum):
     GADGETRON_LINK = "Gadgetron"
-    """Gadgetron, to which we are an external gadget. It cannot read text, and ends the scan at an error."""
+    """Gadgetron itself, with nrmc as an external gadget. It cannot read text messages, and ends the scan at an error.
+    """
     GADGETRON_CLIENT = "a Gadgetron-style client"
-    """Prints text as it is, and aborts at an error message."""
+    """A client like Gadgetron's. It prints text as it is, but aborts at an error message, so it gets errors as text."""
     FIRE = "a FIRE-style client"
-    """Also python-ismrmrd-server's client. Text opens with a level and ends in NUL."""
+    """FIRE, or python-ismrmrd-server's client. Its text messages begin with a log level and end in NUL."""
 
     @staticmethod
     def of(config: Message | None, header: Message | None) -> "Dialect":
-        """From as much of the opening as has arrived."""
+        """Infer the dialect from the config and header messages, either of which is None if it has not arrived."""
         # The NUL comes first: Gadgetron never sends one, whereas a client's config may look like Gadgetron's.
         if header and header.body.endswith(b"\0"):
             return Dialect.FIRE
@@ -28,6 +29,7 @@ class Dialect(Enum):
         return Dialect.GADGETRON_CLIENT
 
     def error(self, text: str) -> Message:
+        """Return the message that reports an error with this `text` to such a peer."""
         encoded = f"nrmc: {text}".encode(errors="replace")
         if self is Dialect.GADGETRON_LINK:
             return text_message(Kind.ERROR, encoded)

@@ -1,8 +1,8 @@
 """The gadget that Gadgetron starts, as `python -m gadgetron PORT gadgets.transports.external reconstruct`.
 
-The `gadgetron` package dials in and reads the config and header. From there the link is ours, because the package's
-reader spins for ever once its peer has dropped, and its ending looks like success even after an exception.
-A header that it rejects, or a link that drops before then, never reaches us, and so that scan is not spooled.
+The `gadgetron` package connects and reads the config and header. nrmc then takes over the socket, because the package's
+reader loops for ever once its peer has dropped, and its ending looks like success even after an exception. If the
+package rejects the header, or the link drops before it, nrmc is never called and the scan is not spooled.
 """
 
 import io
@@ -56,6 +56,7 @@ def reconstruct(connection: Any) -> None:
 
 
 def _spool_cap_gb() -> float:
+    """Return the spool's cap from NRMC_SPOOL_GB. Raises InputError unless that is a number of at least 0."""
     text = os.environ.get("NRMC_SPOOL_GB") or DEFAULT_CAP_GB
     try:
         cap_gb = float(text)
@@ -67,7 +68,10 @@ def _spool_cap_gb() -> float:
 
 
 def _only_spool(sock: socket.socket, config: bytes, header: bytes, spool: Spool, reason: str) -> None:
-    """Keep the raw data, and only then give the reason: Gadgetron stops forwarding at an error."""
+    """Save the scan's raw data without reconstructing it, and then send Gadgetron the `reason` as an error.
+
+    The error must come last, since Gadgetron stops forwarding data when it gets one.
+    """
     logger.error("%s", reason)
     name = scan_name()
     file = SpoolFile(spool, name, Journal())

@@ -1,4 +1,4 @@
-"""A stored scan, as the header and readouts that a scanner would send."""
+"""Open a stored scan, in an HDF5 or a stream file, as the header and readouts that a scanner would send."""
 
 import os
 import sys
@@ -28,16 +28,17 @@ from nrmc_core.settings import InputOptions, NoiseOptions, Settings
 STANDARD_INPUT = Path("-")
 
 _STREAM_OPENINGS = tuple(kind.to_bytes(2, "little") for kind in (*CONFIG_KINDS, Kind.HEADER, Kind.TEXT))
+"""The first two bytes of a stream file: the ID of a config, header or text message."""
 
 
 @contextmanager
 def open_scan(
     path: str | os.PathLike[str], options: InputOptions | None = None, journal: Journal | None = None
 ) -> Iterator[tuple[Header, Iterator[Acquisition]]]:
-    """Open an ISMRMRD HDF5 or stream file read-only; `-` is a stream on standard input.
+    """Open an ISMRMRD HDF5 or stream file read-only, and give its header and readouts. `-` is standard input.
 
-    Readouts are read as they are asked for, inside the `with` block. A stream that is cut off raises CutOff after
-    its last whole readout. The header comes with the waveforms, and with any noise that lies elsewhere.
+    The readouts are read on demand, so use them inside the `with` block. A stream that was cut off raises CutOff after
+    its last whole readout. The header carries the waveforms, and any noise that was found in another measurement.
     """
     path, options, journal = Path(path), options or InputOptions(), journal or Journal()
     if _is_stream(path):
@@ -47,7 +48,7 @@ def open_scan(
                 journal.warn(
                     Code.STORED_SETTINGS_IGNORED, "Settings that come down a pipe are not used. Give them as flags."
                 )
-            yield with_noise_file(header, options, journal), _within_limits(stream)
+            yield with_noise_file(header, options, journal), _readouts_within_limits(stream)
         return
     with _open_hdf5(path) as file:
         with _reporting_damage(path):
@@ -58,7 +59,7 @@ def open_scan(
 
 
 def with_noise_file(header: Header, options: NoiseOptions, journal: Journal) -> Header:
-    """With the noise of the setting noise_file, if that is given."""
+    """Return the header with the noise of the setting `noise_file` attached, if that is set. Raises InputError."""
     if not options.noise_file:
         return header
     path = Path(options.noise_file)
@@ -77,9 +78,10 @@ def with_noise_file(header: Header, options: NoiseOptions, journal: Journal) -> 
 
 
 def stored_settings(path: Path, journal: Journal) -> Settings:
-    """The settings that a stream file, such as a spooled scan, was sent with; the defaults for any other scan.
+    """Return the settings with which a stream file, such as a spooled scan, was sent.
 
-    A pipe can be read only once, so its settings are not looked at.
+    Any other file gives the defaults. So does a pipe, which can be read only once, and so do stored settings that are
+    not valid, with a warning.
     """
     if _is_pipe(path) or not path.is_file() or not _is_stream(path):
         return Settings()
@@ -92,7 +94,7 @@ def stored_settings(path: Path, journal: Journal) -> Settings:
 
 
 def sent_settings(path: Path, base: Settings, journal: Journal) -> Settings:
-    """`base`, changed as a stream file says. Raises InputError if that cannot be done."""
+    """Return `base` with the changes that a stream file asks for. Raises InputError if they are not valid."""
     with _opened_stream(path, journal) as (stream, _):
         return stream.read_settings(base)
 
@@ -105,15 +107,19 @@ def _opened_stream(path: Path, journal: Journal) -> Iterator[tuple[ScanStream, H
 
 
 def _read_noise(path: Path, scan: Header) -> tuple[NoiseScan | None, Header]:
+    """Return the noise that the file holds for the `scan`, or None, and the header of the measurement that has it."""
     if _is_stream(path):
         with _opened_stream(path, SilentJournal()) as (stream, header):
-            return NoiseScan.among(_within_limits(stream), header.coil_names, ""), header
+            return NoiseScan.among(_readouts_within_limits(stream), header.coil_names, ""), header
     with _open_hdf5(path) as file, _reporting_damage(path):
         return find_noise(file, scan)
 
 
-def _within_limits(stream: ScanStream) -> Iterator[Acquisition]:
-    """A peer that passes a limit gets an image of what came before. A file can be mended, and so is refused."""
+def _readouts_within_limits(stream: ScanStream) -> Iterator[Acquisition]:
+    """Yield a stream file's readouts, and raise LimitError in place of CutOff if a limit ended them.
+
+    A live scan that passes a limit gets an image of what came before. A file can be mended, and so is refused.
+    """
     try:
         yield from stream.acquisitions()
     except CutOff:
@@ -123,6 +129,7 @@ def _within_limits(stream: ScanStream) -> Iterator[Acquisition]:
 
 
 def _sets_something(stream: ScanStream) -> bool:
+    """Whether the stream carries settings that differ from the defaults or are not valid."""
     try:
         return stream.read_settings(Settings()) != Settings()
     except InputError:
@@ -131,6 +138,7 @@ def _sets_something(stream: ScanStream) -> bool:
 
 @contextmanager
 def _reporting_damage(path: Path) -> Iterator[None]:
+    """Turn the many errors that h5py raises for a damaged file into an InputError."""
     try:
         yield
     except InputError:
@@ -162,6 +170,7 @@ def _opening(path: Path) -> bytes:
 
 
 def _stream_header(stream: ScanStream, path: Path) -> Header:
+    """Read a stream file's header. Raises InputError, which says what the file seems to be, if it has none."""
     name = "Standard input" if path == STANDARD_INPUT else repr(str(path))
     try:
         header = stream.read_header()
@@ -179,7 +188,7 @@ def _stream_header(stream: ScanStream, path: Path) -> Header:
 
 def _open_hdf5(path: Path) -> h5py.File:
     if not h5py.is_hdf5(path):
-        raise InputError(f"{str(path)!r} {_what_it_is(path, _opening(path))}.")
+        raise InputError(f"{str(path)!r} {_describe_foreign_file(path, _opening(path))}.")
     try:
         # Locks fail on read-only and network file systems, and reading needs none.
         return h5py.File(path, "r", locking=False)
@@ -191,7 +200,8 @@ def _damaged(path: Path) -> InputError:
     return InputError(f"{str(path)!r} is truncated, damaged or still being written. Copy or convert it again.")
 
 
-def _what_it_is(path: Path, opening: bytes) -> str:
+def _describe_foreign_file(path: Path, opening: bytes) -> str:
+    """Return the rest of a sentence about a file that is not HDF5, from its name and its `opening` bytes."""
     if not opening:
         return "is empty. Copy or convert it again"
     if opening.removeprefix(b'{"').startswith(MRD_V2_MAGIC):

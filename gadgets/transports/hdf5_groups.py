@@ -1,4 +1,4 @@
-"""The scan, and its noise, in an HDF5 file with several measurements."""
+"""Find the scan and its noise in an HDF5 file that holds several measurements, each in a group of its own."""
 
 import re
 from dataclasses import dataclass, replace
@@ -14,8 +14,9 @@ from nrmc_core.errors import InputError
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 
-_USUAL = "dataset"
+_USUAL_GROUP = "dataset"
 _OPENING_READOUTS = 2048
+"""The readouts at the start of another scan that are searched for noise. It is a judgement that bounds the time."""
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,18 @@ class _Measurement:
 
 
 def find_scan(file: h5py.File, name: str, journal: Journal) -> tuple[h5py.Group, Header]:
-    """The group of that `name`, or else the one that is no prescan. Its header has the noise of another, if any."""
+    """Return the group and header of the scan: the group with this `name`, or else the one that is not a prescan.
+
+    If another group holds the scan's noise, it is attached to the header. Raises InputError if there is no clear
+    choice.
+    """
     if name and not holds_scan(file.get(name)):
         raise InputError(f"{file.filename!r} has no scan in the hdf5_group {name!r:.60}. It has {list(file)!r:.200}.")
     groups = _groups(file, name)
     if len(groups) == 1:
         (group,) = groups.values()
         return group, parse_header(read_xml(group))
-    named = name or (_USUAL if _USUAL in groups else "")
+    named = name or (_USUAL_GROUP if _USUAL_GROUP in groups else "")
     measurements = _measurements(groups, needed=named)
     scan = next(each for each in measurements if each.name == name) if name else _choose(measurements, file, journal)
     journal.infer("hdf5_group", scan.name)
@@ -53,21 +58,27 @@ def find_scan(file: h5py.File, name: str, journal: Journal) -> tuple[h5py.Group,
 
 
 def find_noise(file: h5py.File, scan: Header) -> tuple[NoiseScan | None, Header]:
-    """That of the measurement which the `scan` names, or else of the first that has any; and its header."""
+    """Return a file's noise and its header: that of the measurement which the `scan` names, or else the first found.
+
+    If the file has no noise, the result is None and the `scan`'s own header.
+    """
     wanted = scan.dependencies.get("noise")
     measurements = sorted(_measurements(_groups(file, ""), ""), key=lambda each: each.header.measurement_id != wanted)
     return next(((noise, each.header) for each in measurements if (noise := each.noise())), (None, scan))
 
 
 def _groups(file: h5py.File, name: str) -> dict[str, h5py.Group]:
-    """In the order of their numbers. A `name` may lie deeper in the file, and then has its neighbours for company."""
+    """Return the groups that hold scans, in natural order, so that `dataset_2` comes before `dataset_10`.
+
+    If `name` lies deeper in the file, the groups beside it are returned in place of those at the top.
+    """
     groups = scan_groups(file[name].parent if name and file[name] != file else file)
     groups = {name if name and group == file[name] else key: group for key, group in groups.items()}
     return dict(sorted(groups.items(), key=lambda item: re.sub("[0-9]+", lambda number: number[0].zfill(20), item[0])))
 
 
 def _measurements(groups: dict[str, h5py.Group], needed: str) -> list[_Measurement]:
-    """With a `needed` group, a bad header in another costs only that other."""
+    """Parse each group's header. A bad one raises InputError, unless some other group is the `needed` one."""
     measurements = []
     for name, group in groups.items():
         try:
@@ -79,37 +90,45 @@ def _measurements(groups: dict[str, h5py.Group], needed: str) -> list[_Measureme
 
 
 def _choose(measurements: list[_Measurement], file: h5py.File, journal: Journal) -> _Measurement:
+    """Return the measurement that is neither a prescan nor only noise. Of several, the group `dataset` is taken."""
     headers = [each.header for each in measurements]
     prescans = {named for each in headers for named in each.dependencies.values() if named != each.measurement_id}
-    scans = [each for each in measurements if each.name == _USUAL or each.header.measurement_id not in prescans - {""}]
+    scans = [
+        each for each in measurements if each.name == _USUAL_GROUP or each.header.measurement_id not in prescans - {""}
+    ]
     scans = [each for each in scans if not each.header.is_adjustment]
     scans = [each for each in scans if not each.is_only_noise()] or measurements
     names = [each.name for each in scans]
-    if len(scans) > 1 and _USUAL not in names:
+    if len(scans) > 1 and _USUAL_GROUP not in names:
         raise InputError(f"{file.filename!r} holds several scans, {names!r:.200}. Choose with --set hdf5_group=NAME.")
     if len(scans) > 1:
         journal.warn(
             Code.SEVERAL_MEASUREMENTS,
-            f"The file holds {len(scans)} scans, and the group {_USUAL} is taken. Choose another with hdf5_group.",
+            f"The file holds {len(scans)} scans, and the group {_USUAL_GROUP} is taken. "
+            "Choose another with hdf5_group.",
         )
-    return scans[names.index(_USUAL) if _USUAL in names else 0]
+    return scans[names.index(_USUAL_GROUP) if _USUAL_GROUP in names else 0]
 
 
 def _noise_for(scan: _Measurement, measurements: list[_Measurement]) -> NoiseScan | None:
-    """That which its header names. If IDs do not decide, the nearest from the same coils, and a prescan's first."""
+    """Return the noise of the measurement that the scan's header names.
+
+    If the IDs do not decide, the nearest noise from the same coils is taken, with prescans before other scans and
+    earlier groups before later ones.
+    """
     header, place = scan.header, measurements.index(scan)
     wanted, others = header.dependencies.get("noise"), [*reversed(measurements[:place]), *measurements[place + 1 :]]
     if named := [each for each in others if wanted and each.header.measurement_id == wanted]:
-        return _noise_of(named[0])
+        return _readable_noise(named[0])
     unnamed = [each for each in others if not wanted or each.header.measurement_id in ("", header.measurement_id)]
     for each in sorted(unnamed, key=lambda each: not (each.header.is_adjustment or each.is_only_noise())):
-        readouts = noise.for_coils(header.coil_names) if (noise := _noise_of(each)) else []
+        readouts = noise.for_coils(header.coil_names) if (noise := _readable_noise(each)) else []
         if readouts and header.coils in (None, len(readouts[0].data)):
             return noise
     return None
 
 
-def _noise_of(measurement: _Measurement) -> NoiseScan | None:
+def _readable_noise(measurement: _Measurement) -> NoiseScan | None:
     try:
         return measurement.noise()
     except InputError:  # A damaged neighbour must not cost the scan.

@@ -1,4 +1,4 @@
-"""What the spool keeps of one reconstructed scan. Its raw data count as finished only once its image is safe."""
+"""Keep a scan's results in the spool, and mark its raw data as finished only once its image is safe."""
 
 import shutil
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ from nrmc_core.settings import Settings
 
 @dataclass(frozen=True)
 class Results:
+    """All that is needed to write one scan's results folder. `name` is the scan's name in the spool."""
+
     name: str
     volumes: Sequence[Volume]
     header: Header
@@ -27,10 +29,11 @@ class Results:
 
     @property
     def shortfalls(self) -> list[str]:
+        """The reasons why any volume is less than was asked for, such as a fallback to translation."""
         return [volume.status.shortfall for volume in self.volumes if volume.status.shortfall]
 
     def write(self, spool: Spool, delivered: bool) -> Path:
-        """Their folder, whole or not at all. Finished scans make room for it."""
+        """Write the results folder, whole or not at all, and return it. On a full disk, finished scans make room."""
 
         def write() -> Path:
             folder = spool.create_results_folder(self.name, delivered)
@@ -46,7 +49,7 @@ class Results:
 
 
 class Keeper:
-    """`settle` once the peer has had all that it will get. Trouble with the disk is logged, not raised."""
+    """Decides what the spool keeps of one reconstructed scan. Trouble with the disk is logged, and never raised."""
 
     def __init__(self, results: Results, spool: Spool, file: SpoolFile) -> None:
         self._results, self._spool, self._file = results, spool, file
@@ -54,7 +57,7 @@ class Keeper:
         self._folder: Path | None = None
 
     def keep_undelivered(self) -> None:
-        """Write the results as for a peer that has gone. After this, the raw data's file keeps its name."""
+        """Write the results as if the peer had gone. The raw data's file is not renamed again after this."""
         self._tried_undelivered = True
         try:
             self._folder = self._results.write(self._spool, delivered=False)
@@ -64,6 +67,10 @@ class Keeper:
             self._mark_finished()
 
     def settle(self, delivered: bool) -> None:
+        """Keep the results, and trim the spool. Call it once the peer has been sent all that it will get.
+
+        If the images were not `delivered`, their folder is the only copy, and gets a name that is never deleted.
+        """
         if delivered:
             logger.info("images delivered")
             if not self._tried_undelivered:
@@ -77,10 +84,12 @@ class Keeper:
         self._spool.trim()
 
     def _mark_finished(self) -> None:
+        """Let the raw data be deleted when room is needed, unless the image is only a fallback."""
         if not self._results.shortfalls:
             self._file.mark_finished()
 
     def _keep_for_review(self) -> None:
+        """Keep the report and files of a scan whose images were delivered, unless the spool is set to keep nothing."""
         spool = self._spool
         try:
             if self._folder and not spool.cap_bytes:

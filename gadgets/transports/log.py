@@ -1,4 +1,4 @@
-"""The log on standard error, one line a record."""
+"""Write the log to standard error, with one line for each record."""
 
 import logging
 import sys
@@ -15,7 +15,7 @@ def printable(text: str) -> str:
 
 @contextmanager
 def log_lines(with_time: bool = True, with_thread: bool = False) -> Iterator[None]:
-    """Show the log until the block ends. A session's threads bear its scan's name, which `with_thread` shows."""
+    """Show the log until the block ends. `with_thread` adds each thread's name, which is that of its scan."""
     handler, level = _LineHandler(with_time, with_thread), logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
@@ -27,7 +27,7 @@ def log_lines(with_time: bool = True, with_thread: bool = False) -> Iterator[Non
 
 
 class _LineHandler(logging.Handler):
-    """Writes to the standard error of the moment, which Rich redirects to above its bars."""
+    """Looks up `sys.stderr` for every record, since Rich replaces it to print above its progress bars."""
 
     def __init__(self, with_time: bool, with_thread: bool) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Noise measurements that came over connections of their own, kept for the scans that will name them.
+"""Keep noise measurements that came over connections of their own, for the later scans that name them.
 
 Each is an ISMRMRD v1 stream in the spool's folder `noise`. Its header holds the coils' names, and nothing else.
 """
@@ -20,6 +20,8 @@ from nrmc_core.errors import InputError
 from nrmc_core.runtime.journal import SilentJournal
 
 MOST_KEPT = 32
+"""The number of measurements that are kept. It is a judgement: a scan names one from its own exam, so few are needed.
+"""
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class NoiseStore:
     spool_folder: Path
 
     def keep(self, measurement_id: str, noise: NoiseScan) -> None:
-        """In place of any with that ID. The oldest go. Raises OSError or InputError."""
+        """Store the noise in place of any with this ID, and delete the oldest. Raises OSError or InputError."""
         path = self._path(measurement_id)
         for folder in (self.spool_folder, path.parent):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -39,7 +41,7 @@ class NoiseStore:
                 old.unlink()
 
     def attach(self, header: Header) -> Header:
-        """With the noise that it names, if that is here."""
+        """Return the header with the noise measurement that it names, or unchanged if that is not stored here."""
         if not (measurement_id := header.dependencies.get("noise")):
             return header
         with suppress(OSError, InputError, CutOff), self._path(measurement_id).open("rb") as file:
@@ -50,7 +52,7 @@ class NoiseStore:
         return header
 
     def _path(self, measurement_id: str) -> Path:
-        """Siemens' IDs hold the patient's, and any text may come."""
+        """Return the file for an ID. It is named by a hash: an ID may be any text, and Siemens' holds the patient's."""
         return self.spool_folder / "noise" / f"{hashlib.sha256(measurement_id.encode()).hexdigest()[:32]}.mrd"
 
 

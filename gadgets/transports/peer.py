@@ -18,14 +18,23 @@ from gadgets.transports.stream import CONFIG_KINDS
 from nrmc_core.runtime.journal import logger
 
 _BUFFER_BYTES = 4 * 2**20
+"""The size of the receive buffer. It is a judgement: many readouts, so that a backlog clears in few system calls."""
 _LINGER_S = 2.0
-"""How long the peer has to hang up after our close. To hang up on unread bytes would destroy our last replies."""
+"""How long the peer has to hang up after the close message, since hanging up first could destroy the last replies.
+
+It is a judgement: longer than a round trip on the network, and short enough not to delay the results.
+"""
 _MOST_QUERIES = 64
+"""The most queries on one connection. It lies far above a client's needs, and bounds the replies that can queue up."""
 _QUEUED = (*CONFIG_KINDS, Kind.HEADER, Kind.TEXT, Kind.ACQUISITION, Kind.WAVEFORM, Kind.CLOSE)
+"""The kinds of message that are passed on to the session. Others are only spooled."""
 
 
 class Peer(io.RawIOBase):
-    """Reads, spools and queues from the moment it is made. `finish` must follow."""
+    """The other end of a connection. Its messages are read, spooled and queued from the moment that this is made.
+
+    Call `finish` to end its threads. It is a raw stream only so that `io.BufferedReader` can read from it.
+    """
 
     def __init__(
         self,
@@ -36,7 +45,7 @@ class Peer(io.RawIOBase):
         note: Message | None,
         name: str,
     ) -> None:
-        """`opening` was read from `sock` already. `note` goes into the spool after the header."""
+        """`opening` holds messages that were already read from `sock`. `note` is spooled after the header."""
         self.bytes_received = 0
         self.scan_ended = threading.Event()
         """Set when all that will come has been spooled and queued."""
@@ -45,7 +54,7 @@ class Peer(io.RawIOBase):
         self._outgoing: SimpleQueue[Message] = SimpleQueue()
         self._unspooled = bytearray()
         self._spooling = False
-        """Data have begun. A connection without any leaves no file."""
+        """Whether the data have begun. A connection that sends none leaves no file."""
         self._hung_up = self._lost = self._interrupted = False
         self._wanted = True
         sock.settimeout(limits.silence_s)
@@ -55,7 +64,7 @@ class Peer(io.RawIOBase):
         self._writer.start()
 
     def messages(self) -> Iterator[Message]:
-        """What the peer sends before its close, as it arrives. Any other end raises WireError."""
+        """Yield the peer's messages as they arrive, until its close message. Any other end raises WireError."""
         while not isinstance(item := self._incoming.get(), WireError):
             if item.kind is Kind.CLOSE:
                 return
@@ -63,23 +72,23 @@ class Peer(io.RawIOBase):
         raise item
 
     def send(self, message: Message) -> None:
-        """Never waits or fails. Nothing is sent after a close."""
+        """Queue a message for sending. This never waits or fails, and nothing is sent after a close message."""
         self._outgoing.put(message)
 
     def spool_only(self) -> None:
-        """Nobody will ask for the rest of the scan, so do not hold it in memory."""
+        """Go on spooling the scan, but stop queueing it in memory, since nobody will ask for the rest."""
         self._wanted = False
         while not self._incoming.empty():
             self._incoming.get()
 
     def interrupt(self) -> None:
-        """Take in no more. May be called from any thread."""
+        """Stop receiving. This may be called from any thread."""
         self._interrupted = True
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RD)
 
     def finish(self) -> bool:
-        """Spool what is still to come, send the close, and hang up. True if the peer took all that was sent."""
+        """Spool the rest of the scan, send the close message and hang up. Return whether all replies were delivered."""
         self.scan_ended.wait()  # A peer may stop sending at our close.
         self.send(CLOSE)
         self._writer.join()
@@ -115,9 +124,10 @@ class Peer(io.RawIOBase):
             self._unspooled.clear()
 
     def _read(self) -> None:
+        """Run the reading thread: receive the scan, close its spool file, and report any fault to `messages`."""
         fault = None
         try:
-            self._take_in()
+            self._receive_messages()
         except Exception as error:  # Whatever it is, the session must not wait for ever.
             cause = str(error) if isinstance(error, WireError) else f"Reading failed: {describe(error)}."
             fault = WireError("The server is stopping." if self._interrupted else cause)
@@ -130,7 +140,8 @@ class Peer(io.RawIOBase):
             self.scan_ended.set()
         self._await_hang_up()
 
-    def _take_in(self) -> None:
+    def _receive_messages(self) -> None:
+        """Answer each query, and spool and queue every other message, up to the close."""
         stream = io.BufferedReader(self, _BUFFER_BYTES)
         queries = 0
         try:
@@ -154,6 +165,7 @@ class Peer(io.RawIOBase):
             stream.detach()
 
     def _await_hang_up(self) -> None:
+        """Discard whatever else the peer sends, until it hangs up."""
         while not self._interrupted:
             try:
                 if not self._socket.recv(2**16):
@@ -166,6 +178,7 @@ class Peer(io.RawIOBase):
         self._hung_up = True
 
     def _write(self) -> None:
+        """Run the writing thread: send the queued messages up to the close, and note if the peer did not take them."""
         try:
             while (message := self._outgoing.get()).kind is not Kind.CLOSE:
                 self._socket.sendall(bytes(message))

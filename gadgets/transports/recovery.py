@@ -1,4 +1,4 @@
-"""Finishes the scans that an earlier server left in the spool: once each, and only while no scanner waits."""
+"""Reconstruct the scans that an earlier server left unfinished in the spool. Each gets one try, in idle time."""
 
 import shutil
 import threading
@@ -23,12 +23,13 @@ from nrmc_core.settings import SETTINGS, Settings
 class Recovery:
     def __init__(self, service: Service) -> None:
         self.scans = service.spool.recoverable()
-        """Those that were there at the start. Later ones are the sessions' own."""
+        """The unfinished scans that were in the spool at the start. Later ones belong to live sessions."""
         self._service = service
         self._lock, self._stopped = threading.Lock(), False
         self._under_way: tuple[Path, CancelToken] | None = None
 
     def run(self) -> None:
+        """Reconstruct each scan while the server is idle. One that a live scan interrupts is started again later."""
         for path in self.scans:
             while not self._stopped:
                 with suppress(Cancelled):
@@ -36,7 +37,10 @@ class Recovery:
                     break
 
     def stop(self) -> None:
-        """From another thread. The process may end before `run` notices, and that must not count as a try."""
+        """Cancel the work from another thread, and unmark the scan under way so that the next server tries it again.
+
+        That is done here because the process may end before `run` notices.
+        """
         with self._lock:
             self._stopped = True
             if self._under_way:
@@ -46,6 +50,7 @@ class Recovery:
                     tried_path(path).unlink()
 
     def _attempt(self, path: Path, cancel: CancelToken) -> None:
+        """Finish one scan, unless another process has it or has tried it. A failure is logged, and not raised."""
         try:
             with claimed(path) as is_ours:
                 if is_ours and not tried_path(path).exists():
@@ -58,7 +63,10 @@ class Recovery:
 
     @contextmanager
     def _counted_as_tried(self, path: Path, cancel: CancelToken) -> Iterator[None]:
-        """Marked beforehand, so that a scan which kills the server does not do so at every start."""
+        """Mark the scan as tried before the work begins, so that one which kills the server does so only once.
+
+        The mark is removed if the work is cancelled or the disk is full, since neither is the scan's fault.
+        """
         with self._lock:
             if self._stopped:
                 raise Cancelled
@@ -77,6 +85,7 @@ class Recovery:
                 tried_path(path).unlink(missing_ok=True)
 
     def _finish(self, path: Path, cancel: CancelToken) -> None:
+        """Reconstruct the scan unless its results exist, and mark it as finished unless they are a fallback."""
         folders = [self._service.spool.results_path(path.stem, delivered) for delivered in (True, False)]
         whole = next((folder for folder in folders if (folder / SUMMARY).exists()), None)
         if whole is None:  # If not, the server ended just after it had written them, or they are a fallback.

@@ -1,4 +1,4 @@
-"""The TCP server: a thread and a session for each connection, none of which can harm another."""
+"""The TCP server. Each connection has a thread and a session of its own, so that none can harm another."""
 
 import ctypes
 import gc
@@ -16,11 +16,16 @@ from gadgets.transports.spool import Spool, scan_name
 from nrmc_core.runtime.journal import logger
 
 STOP_GRACE_S = 5.0
+"""How long sessions get to end when the server stops. It lies below the 10 s after which `docker stop` kills it."""
 _POLL_S = 0.1
+"""How often the server looks for a request to stop. It only sets how promptly that happens."""
 _REFUSAL_SILENCE_S = 2.0
+"""How long a peer that is being refused may stay silent. It is a judgement: it need only send its header."""
 
 
 class Server:
+    """Accepts connections on `listener`, and recovers unfinished scans while there are none."""
+
     def __init__(self, listener: socket.socket, service: Service) -> None:
         self._listener, self._service = listener, service
         self._refusing_service = replace(
@@ -62,6 +67,7 @@ class Server:
             self._has_worked = True
 
     def _admit(self, sock: socket.socket, address: tuple[str, int]) -> None:
+        """Start a session. A connection over the limit is refused with a reason, and one over twice that is dropped."""
         self._forget_ended()
         most = self._service.limits.connections
         full = len(self._serving) >= most
@@ -81,6 +87,7 @@ class Server:
         (self._refusing if full else self._serving)[thread] = session
 
     def _forget_ended(self) -> None:
+        """Drop the sessions that have ended, and give memory back to the system once the last scan is done."""
         for thread in [thread for thread in self._serving if not thread.is_alive()]:
             self._has_worked |= not self._serving.pop(thread).only_queried
         self._refusing = {thread: session for thread, session in self._refusing.items() if thread.is_alive()}
@@ -91,7 +98,7 @@ class Server:
 
 
 def _release_memory() -> None:
-    """A scan is many small blocks, which glibc would otherwise keep from the system for good."""
+    """Return freed memory to the system. A scan is many small blocks, which glibc would otherwise keep for good."""
     gc.collect()
     if sys.platform == "linux":
         with suppress(AttributeError):  # Other C libraries lack it.

@@ -12,7 +12,7 @@ from nrmc_core.settings import Settings
 
 
 class Traffic:
-    """Lets work that can wait give way to scans that arrive."""
+    """Counts the live scans, so that work which can wait, such as recovery, gives way to them."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -21,6 +21,7 @@ class Traffic:
 
     @contextmanager
     def scan(self) -> Iterator[None]:
+        """Count a scan as live for the length of the block, and cancel any idle work."""
         with self._changed:
             self._scans += 1
             self._idle_work.cancel()
@@ -32,7 +33,7 @@ class Traffic:
                 self._changed.notify_all()
 
     def wait_until_idle(self) -> CancelToken:
-        """The next scan cancels the token."""
+        """Wait until no scan is live, and return a token that the next scan will cancel."""
         with self._changed:
             self._changed.wait_for(lambda: not self._scans)
             self._idle_work = CancelToken()
@@ -42,7 +43,7 @@ class Traffic:
 @dataclass(frozen=True)
 class Service:
     settings: Settings
-    """Each peer's config and parameters start from these."""
+    """The server's own settings, to which each peer's config and parameters are applied."""
     spool: Spool
     limits: Limits = field(default_factory=Limits)
     solving: threading.Lock = field(default_factory=threading.Lock)

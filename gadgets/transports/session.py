@@ -1,4 +1,4 @@
-"""One scan over one connection, whoever made it: take it in, reconstruct, reply, and lose nothing on the way."""
+"""Serve one scan on one connection: receive it, reconstruct it and reply, and keep its raw data if anything fails."""
 
 import socket
 from collections.abc import Iterator, Sequence
@@ -39,6 +39,8 @@ def serve_connected(sock: socket.socket, *, config: bytes, header: bytes, settin
 
 
 class Session:
+    """One connection, from its first message to its close. Call either `run` or `refuse`, once."""
+
     def __init__(
         self,
         sock: socket.socket,
@@ -49,7 +51,7 @@ class Session:
         origin: str = "this machine",
     ) -> None:
         self.only_queried = False
-        """The peer closed after nothing but queries, as a health check does. That is kept out of the log."""
+        """Whether the peer closed after nothing but queries, as a health check does. Such a visit is not logged."""
         self._service, self._name, self._known_dialect = service, name, dialect
         self._journal, self._cancel = Journal(), CancelToken()
         self._file = SpoolFile(service.spool, name, self._journal)
@@ -59,7 +61,7 @@ class Session:
         self._was_prescan = self._promised_raw_data = False
 
     def run(self) -> None:
-        """Returns once the connection is closed and the result is safe."""
+        """Serve the scan, and return once the connection is closed and its results kept. Failures go to the peer."""
         with self._cleanup:
             self._cleanup.callback(self._file.release)
             keeper = None
@@ -81,7 +83,7 @@ class Session:
                 logger.warning("%s To recover: nrmc recon %s -o DIR", self._file.whereabouts, self._file.path)
 
     def stop(self) -> None:
-        """From another thread: tell the peer, end the intake, and give up at the next step of the computation."""
+        """From another thread, tell the peer that the server is stopping, receive no more, and cancel the work."""
         self._cancel.cancel()
         if not self._peer.scan_ended.is_set():
             self._file.expect_no_more()
@@ -90,7 +92,7 @@ class Session:
         self._peer.interrupt()
 
     def refuse(self, reason: str) -> None:
-        """Instead of `run`: learn the peer's dialect, and give it the reason."""
+        """Turn the peer away with this `reason`. Its header is read first, to learn in which form it expects errors."""
         try:
             self._stream.read_header()
         except InputError as error:
@@ -107,6 +109,7 @@ class Session:
         return self._known_dialect or Dialect.of(self._stream.config, self._stream.header)
 
     def _messages(self, origin: str) -> Iterator[Message]:
+        """Yield the peer's messages, and log the connection unless it only made queries."""
         messages = self._peer.messages()
         try:
             first = list(islice(messages, 1))
@@ -117,6 +120,10 @@ class Session:
         yield from chain(first, messages)
 
     def _reconstruct(self) -> Keeper | None:
+        """Run the scan through the chain, and send each image as soon as it is ready.
+
+        Returns the keeper of the results, or None if the connection held no scan or only a noise measurement.
+        """
         stream = self._stream
         header = stream.read_header()
         if header is None:
@@ -130,15 +137,11 @@ class Session:
         if self._was_prescan:
             return None
         header = with_noise_file(NoiseStore(self._service.spool.folder).attach(header), settings, self._journal)
-        # The report is that of the recipe sodiumgridding, in neurodesk/openrecon.
-        if settings.image_layout == "volume" and header.vendor == "Siemens":
-            self._journal.warn(
-                Code.VOLUME_LAYOUT,
-                "A Siemens scanner is reported to stack a volume's frames against slice_dir, which would mirror it. "
-                "Check that on a phantom, or use image_layout=slices.",
-            )
+        self._warn_of_volume_layout(header, settings)
         series, made = wanted_series(settings, online=True), []
-        volumes = run_chain(header, stream.acquisitions(), settings, self._journal, series, self._turn(), self._cancel)
+        volumes = run_chain(
+            header, stream.acquisitions(), settings, self._journal, series, self._turn_to_solve(), self._cancel
+        )
         with closing(volumes):
             for volume in volumes:
                 made.append(volume)
@@ -154,8 +157,17 @@ class Session:
             self._report(" ".join(problems))
         return keeper
 
+    def _warn_of_volume_layout(self, header: Header, settings: Settings) -> None:
+        # The report is that of the recipe sodiumgridding, in neurodesk/openrecon.
+        if settings.image_layout == "volume" and header.vendor == "Siemens":
+            self._journal.warn(
+                Code.VOLUME_LAYOUT,
+                "A Siemens scanner is reported to stack a volume's frames against slice_dir, which would mirror it. "
+                "Check that on a phantom, or use image_layout=slices.",
+            )
+
     def _take_noise(self, header: Header) -> bool:
-        """Keep it for a later scan that names this measurement. True if the connection was for nothing else."""
+        """Store this measurement's noise for later scans that name it. Return True if it is only a prescan."""
         if not header.measurement_id:
             return False
         stream, spool = self._stream, self._service.spool
@@ -180,14 +192,15 @@ class Session:
         return is_prescan
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
-        """One solve uses every core and much memory, so scans take turns."""
+    def _turn_to_solve(self) -> Iterator[None]:
+        """Wait until no other scan is being solved. One solve uses every core and much memory, so scans take turns."""
         if self._service.solving.locked():
             logger.info("queued behind another reconstruction")
         with self._service.solving:
             yield
 
     def _fail(self, error: Exception) -> None:
+        """Report an error to the peer and in the log, and go on spooling the rest of the scan."""
         self._peer.spool_only()
         if self._stream.header is None and not self._peer.bytes_received:
             logger.info("nothing was sent. %s", error)  # As by a check that the port is open.
@@ -200,6 +213,7 @@ class Session:
         self._report(f"{self._stream.fault} {text}" if self._stream.fault else text)
 
     def _report(self, text: str) -> None:
+        """Log an error, and send it to the peer with a sentence on where the raw data are kept."""
         logger.error("%s", text)
         if self._dialect is Dialect.GADGETRON_LINK:
             self._peer.scan_ended.wait()  # Gadgetron stops forwarding at an error, and the rest would be lost.
@@ -207,7 +221,7 @@ class Session:
         self._peer.send(self._dialect.error(f"{text} {self._file.whereabouts}".rstrip()))
 
     def _report_later_loss(self) -> None:
-        """An error may go out early in a scan, and the spool then take less than all of it."""
+        """Tell the peer if an earlier error promised that the raw data are kept, and the spool has since lost some."""
         self._peer.scan_ended.wait()
         if self._promised_raw_data and self._file.has_lost_data:
             self._peer.send(self._dialect.error(self._file.whereabouts))

@@ -1,9 +1,12 @@
-"""The folder where raw streams are kept as they arrive, and the results of each scan.
+"""The spool: a folder that keeps each scan's raw stream as it arrives, and its results.
 
-NAME.mrd is a scan that is under way or has failed, and NAME.finished.mrd one whose image is safe. NAME.results is a
-folder of results that nobody was there to take, and NAME.finished.results one whose images were delivered.
-Only what is finished is ever removed: anything else may be the only copy. NAME.tried marks a scan that a server has
-set out to finish after a restart.
+- NAME.mrd is a scan that is under way or has failed.
+- NAME.finished.mrd is a scan whose image is safe.
+- NAME.results is a folder of results that could not be delivered.
+- NAME.finished.results is a folder of results whose images were delivered.
+- NAME.tried marks a scan that a server has set out to finish after a restart.
+
+Only what is finished is ever deleted to make room, since anything else may be the only copy.
 """
 
 import errno
@@ -24,8 +27,9 @@ from gadgets.export.destination import disk_is_full, nearest_existing
 from nrmc_core.runtime.journal import logger
 
 DEFAULT_CAP_GB = 50.0
+"""The spool's default size. It is a judgement, above the 32 GB that `Limits.scan_bytes` allows one scan."""
 _OWN_NAMES = "*Z-*"
-"""The names of `scan_name`. Anything else in the folder is the user's."""
+"""Matches the names that `scan_name` gives. Anything else in the folder is the user's, and is left alone."""
 _FINISHED = ".finished.mrd"
 _FINISHED_RESULTS = ".finished.results"
 _Outcome = TypeVar("_Outcome")
@@ -36,7 +40,7 @@ def default_folder() -> Path:
 
 
 def scan_name() -> str:
-    """Sorts by time, and says nothing of the patient."""
+    """Return a new name for a scan: the time in UTC and a random suffix, so that it says nothing of the patient."""
     return f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(3)}"
 
 
@@ -54,7 +58,7 @@ def tried_path(scan: Path) -> Path:
 
 @contextmanager
 def claimed(scan: Path) -> Iterator[bool]:
-    """Whether the file is there, and no live session or process is at work on it."""
+    """Lock a scan's file for the length of the block, and give False if it is missing or someone else holds it."""
     with ExitStack() as held:
         try:
             file = held.enter_context(scan.open("r+b"))
@@ -73,9 +77,11 @@ def claimed(scan: Path) -> Iterator[bool]:
 
 @dataclass
 class Spool:
+    """The spool's folder, with the size up to which it may grow."""
+
     folder: Path
     cap_bytes: float = DEFAULT_CAP_GB * 1e9
-    """0 keeps no raw data, and no results that were delivered."""
+    """The greatest size. With 0, neither raw data nor delivered results are kept."""
     _used_bytes: int = field(default=0, init=False)
     _lock: threading.Lock = field(default_factory=threading.Lock, init=False)
 
@@ -93,22 +99,24 @@ class Spool:
             logger.warning("A scan was left unfinished. To recover: nrmc recon %s -o DIR", path)
 
     def unfinished(self) -> list[Path]:
-        """The oldest first. Some may be under way, here or in another process."""
+        """Return the scans that have no safe image, the oldest first. Some may be under way, here or in another
+        process.
+        """
         with suppress(OSError):
             return [path for path in sorted(self._files("*.mrd")) if not is_finished(path)]
         return []
 
     def recoverable(self) -> list[Path]:
-        """Those of the `unfinished` that a server wrote, and none has yet tried to finish."""
+        """Return the unfinished scans that a server wrote and that none has yet tried to finish."""
         return [path for path in self.unfinished() if path.match(f"{_OWN_NAMES}.mrd") and not tried_path(path).exists()]
 
     def _probe(self) -> None:
-        """Creates nothing."""
+        """Raise OSError if the spool cannot be written. It leaves no file or folder behind."""
         with tempfile.TemporaryFile(dir=nearest_existing(self.folder), buffering=0) as file:
             file.write(b"\0")
 
     def create_scan_file(self, name: str) -> tuple[Path, int]:
-        """A new file that only its owner can read, and its descriptor. Raises OSError."""
+        """Create a file that only its owner can read, and return its path and descriptor. Raises OSError."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with self._lock:
             self._measure()  # Other processes, and people, also change the folder.
@@ -119,7 +127,7 @@ class Spool:
         return self.folder / (name + (_FINISHED_RESULTS if delivered else ".results"))
 
     def create_results_folder(self, name: str, delivered: bool) -> Path:
-        """A new folder that only its owner can enter, in place of one that a crash left half made. Raises OSError."""
+        """Create a folder that only its owner can enter, in place of any that a crash left. Raises OSError."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder = self.results_path(name, delivered)
         shutil.rmtree(folder, ignore_errors=True)
@@ -127,7 +135,7 @@ class Spool:
         return folder
 
     def reserve(self, count: int) -> None:
-        """Make room under the cap for `count` bytes. Raises OSError."""
+        """Delete finished scans until `count` more bytes fit under the cap. Raises OSError if they cannot."""
         with self._lock:
             while self._used_bytes + count > self.cap_bytes:
                 if not self._remove_oldest_finished():
@@ -136,7 +144,7 @@ class Spool:
             self._used_bytes += count
 
     def trim(self) -> None:
-        """Count what was written without `reserve`, and get back under the cap as far as that is allowed."""
+        """Measure the spool again, and delete finished scans until it is under its cap or none is left."""
         if not self.cap_bytes:  # A server that keeps nothing must not empty the spool of an earlier one.
             return
         with suppress(OSError):
@@ -145,7 +153,10 @@ class Spool:
             self.reserve(0)
 
     def making_room(self, write: Callable[[], _Outcome], sparing: str = "") -> _Outcome:
-        """Call `write`, and again while the disk is full and a finished scan can go, other than the one `sparing`."""
+        """Return the result of `write`. While it fails for a full disk, delete the oldest finished scan and try again.
+
+        The scan whose name is `sparing` is never deleted.
+        """
         while True:
             try:
                 return write()
@@ -155,6 +166,7 @@ class Spool:
                     raise
 
     def _remove_oldest_finished(self, sparing: str = "") -> bool:
+        """Delete the oldest finished file or results folder, and return False if there is none."""
         finished = self._files(_OWN_NAMES + _FINISHED) | self._files(_OWN_NAMES + _FINISHED_RESULTS)
         finished = {path: status for path, status in finished.items() if path.name.partition(".")[0] != sparing}
         if not finished:

@@ -11,11 +11,13 @@ from nrmc_core.runtime.journal import Journal, logger
 
 
 class SpoolFile:
-    """Trouble with the disk is a warning, and never stops the scan."""
+    """The file for one scan, which is created at the first write. Trouble with the disk warns, and never stops the
+    scan.
+    """
 
     def __init__(self, spool: Spool, name: str, journal: Journal) -> None:
         self.path: Path | None = None
-        """Set once there is a file."""
+        """The file's present path, or None until it has been created."""
         self._spool, self._name, self._journal = spool, name, journal
         self._descriptor: int | None = None
         self._is_taking = spool.cap_bytes > 0
@@ -24,7 +26,7 @@ class SpoolFile:
 
     @property
     def whereabouts(self) -> str:
-        """A sentence on how much of the raw data is kept, and where. Empty if none came."""
+        """A sentence for the user on how much of the raw data is kept, and where. It is empty if no data came."""
         if not (self.path and self._holds_data):
             return "The raw data are not kept." if self._data_came and not self._is_taking else ""
         if self._cut_short:
@@ -62,11 +64,11 @@ class SpoolFile:
             self.close(whole=False)
 
     def expect_no_more(self) -> None:
-        """The intake is about to be ended."""
+        """Note that receiving is about to be stopped, so that `whereabouts` does not promise the whole scan."""
         self._cut_short = True
 
     def close(self, whole: bool = True) -> None:
-        """`whole` is whether the peer's close came."""
+        """Flush the file to the disk and close it. `whole` says that the peer's close message came."""
         self._is_taking = False
         self._cut_short |= not whole
         descriptor, self._descriptor = self._descriptor, None
@@ -79,13 +81,13 @@ class SpoolFile:
         self._is_whole = not self._cut_short
 
     def mark_finished(self) -> None:
-        """The image is safe, so the file may go when room is needed."""
+        """Rename the file to show that its image is safe, so that it may be deleted when room is needed."""
         if self.path:
             with suppress(OSError):  # Someone may have moved it; if not, it is merely kept for longer.
                 self.path = self.path.rename(finished_path(self.path))
 
     def release(self) -> None:
-        """From now on, a server that starts may finish the scan."""
+        """Unlock the file, so that a server that starts later may finish the scan."""
         self._claim.close()
 
     def _warn(self, error: OSError) -> None:

@@ -1,4 +1,4 @@
-"""The order of a scan's messages, on a socket or in a file: config, header, parameters, data, close."""
+"""Read a scan from its messages, on a socket or in a file. Their order is config, header, parameters, data, close."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -18,15 +18,19 @@ from nrmc_core.settings import SETTINGS, Settings
 CONFIG_KINDS = (Kind.CONFIG_NAME, Kind.CONFIG_TEXT)
 _NOTE_OPENING = f'{{"{SERVER_NOTE}": 1,'.encode()
 _MOST_PARAMETER_MESSAGES = 8
+"""The most messages of settings in one scan. One is enough; the limit only bounds what is held in memory."""
 
 
 def parameters_message(values: dict[str, object]) -> Message:
-    """Settings as a scanner sends them, straight after the header."""
+    """Return the JSON text message in which a scanner sends settings, straight after the header."""
     return text_message(Kind.TEXT, json.dumps({"parameters": values}).encode() + b"\0")
 
 
 def server_note(settings: Settings) -> Message | None:
-    """What a spool file needs, besides the peer's messages, for a recovery to start from the server's settings."""
+    """Return a message that records how the server's settings differ from the defaults, or None if they do not.
+
+    It is added to the spool file, so that a later recovery starts from the same settings.
+    """
     defaults = asdict(Settings())
     changed = {
         name: ",".join(map(str, value)) if isinstance(value, tuple) else value
@@ -39,13 +43,13 @@ def server_note(settings: Settings) -> Message | None:
 
 
 class ScanStream:
-    """Call `read_header`, then `read_settings` if they are wanted, then `acquisitions`."""
+    """One scan's messages. Call `read_header`, then `read_settings` if they are wanted, and then `acquisitions`."""
 
     def __init__(self, messages: Iterable[Message], journal: Journal) -> None:
         self.config: Message | None = None
         self.header: Message | None = None
         self.fault: WireError | None = None
-        """Why the data ended before a close message, once they have."""
+        """The error that ended the data before a close message, or None."""
         self._messages, self._journal = iter(messages), journal
         self._data = self._read_data()
         self._texts: list[bytes] = []
@@ -54,7 +58,7 @@ class ScanStream:
         self._has_begun = False
 
     def read_header(self) -> Header | None:
-        """None if the stream closes in good order without one. Raises InputError."""
+        """Read up to the header and parse it. Returns None if the stream closes without one. Raises InputError."""
         for message in self._messages:
             if message.kind is Kind.HEADER:
                 self.header = message
@@ -72,7 +76,11 @@ class ScanStream:
         return None
 
     def read_settings(self, base: Settings) -> Settings:
-        """`base`, changed by the config and then by any text before the first readout. Raises InputError."""
+        """Return `base` with the scan's own settings applied. Raises InputError.
+
+        They are applied in this order: a server's note in a spool file, the config, and any texts before the first
+        readout.
+        """
         if not self._has_begun:
             self._hold_next()
         for note in (text for text in self._texts if text.startswith(_NOTE_OPENING)):
@@ -86,14 +94,17 @@ class ScanStream:
         return base
 
     def opening_noise(self) -> tuple[list[Acquisition], bool]:
-        """The noise readouts before any other, and whether another follows. `acquisitions` still gives them all."""
+        """Return the noise readouts that open the scan, and whether any other readout follows them.
+
+        They are not used up: `acquisitions` still yields them.
+        """
         while not self._held or self._held[-1].has_flag(NOISE):
             if not self._hold_next():
                 return list(self._held), False
         return self._held[:-1], True
 
     def acquisitions(self) -> Iterator[Acquisition]:
-        """Every whole readout. If the stream broke off, CutOff follows the last."""
+        """Yield every whole readout. If the stream broke off, raise CutOff after the last."""
         held, self._held = iter(self._held), []
         yield from held
         while readout := self._next_readout():
@@ -102,11 +113,13 @@ class ScanStream:
             raise CutOff(f"The scan is partial. {self.fault}")
 
     def _hold_next(self) -> bool:
+        """Read one more readout ahead, and return False if there is none."""
         if readout := self._next_readout():
             self._held.append(readout)
         return readout is not None
 
     def _next_readout(self) -> Acquisition | None:
+        """Return the next readout, or None at the end, and collect any texts and waveforms that come before it."""
         for message in self._data:
             if message.kind is Kind.ACQUISITION:
                 self._has_begun = True
@@ -130,6 +143,7 @@ class ScanStream:
                 raise WireError(f"More than {_MOST_PARAMETER_MESSAGES} JSON messages follow the header. Send one.")
 
     def _read_data(self) -> Iterator[Message]:
+        """Yield the messages after the header. A broken stream ends them and sets `fault`."""
         try:
             for message in self._messages:
                 if message.kind is Kind.HEADER or message.kind in CONFIG_KINDS:

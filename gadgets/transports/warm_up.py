@@ -14,10 +14,11 @@ _FOV_MM = (138.0, 253.0, 253.0)
 _PROTOCOL = Protocol(
     Grid((8, 14, 14), _FOV_MM), Grid((8, 12, 12), _FOV_MM), beats=12, coils=2, cones_per_beat=8, states=2
 )
+"""A very small scan. Its sizes do not matter, as long as its reconstruction calls the kernels that a real one does."""
 
 
 def warm_up(settings: Settings) -> None:
-    """Reconstruct a minute simulated scan, keeping its messages out of the log. Failure is only a warning."""
+    """Reconstruct a tiny simulated scan, and keep its messages out of the log. A failure only warns."""
     thread, start = threading.get_ident(), time.perf_counter()
 
     def from_elsewhere(record: logging.LogRecord) -> bool:
