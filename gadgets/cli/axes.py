@@ -1,4 +1,4 @@
-"""`nrmc axes`."""
+"""The command `nrmc axes`, which finds a scanner's `trajectory_columns` from a scan of a phantom."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,12 +11,14 @@ from nrmc_core.errors import InputError
 from nrmc_core.options import Setting
 
 _PLACE = Setting((), "", limits=(-500, 500), length=3)
+"""Parses --phantom-mm: three distances from the landmark, each within half a metre."""
 _AS_PLAYED = {
     "motion": "none",
     "trajectory_columns": "read,phase,slice",
     "reverse_kspace": False,
     "scanner_corrections": False,
 }
+"""The settings that show the phantom along the sequence's own axes, with nothing corrected."""
 
 
 def axes(

@@ -1,4 +1,4 @@
-"""`nrmc batch`."""
+"""The command `nrmc batch`. The work is done in `gadgets.cohort`."""
 
 from functools import partial
 from pathlib import Path

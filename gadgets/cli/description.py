@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from gadgets.cli.listing import listing
+from gadgets.cli.console import listing
 from gadgets.cli.survey import MOTIONS, Beats, Survey
 from gadgets.ingest.census import PLAIN, Census
 from gadgets.ingest.pick import SEPARATE_IMAGES
@@ -19,7 +19,7 @@ _Rows = Iterator[tuple[str, str]]
 
 
 def describe_scan(survey: Survey, settings: Settings, journal: Journal) -> Iterator[str]:
-    """Lines of text, ending with the verdict for `settings`."""
+    """Yield the lines that describe a surveyed scan. The last says whether it can be reconstructed with `settings`."""
     beats = survey.beats
     sections = {
         "Readouts": _readouts(survey.census),
@@ -114,6 +114,7 @@ def _grid(grid: Grid) -> str:
 
 
 def _sizes(values: Sequence[float] | RealArray) -> str:
+    """Format sizes that are given as (slice, phase, read) as "read x phase x slice"."""
     return " x ".join(f"{value:.4g}" for value in values[::-1])
 
 

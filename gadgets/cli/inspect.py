@@ -1,4 +1,4 @@
-"""`nrmc inspect`."""
+"""The command `nrmc inspect`. `survey` reads the scan, and `description` puts what it found into words."""
 
 import logging
 from pathlib import Path

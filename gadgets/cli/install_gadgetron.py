@@ -1,4 +1,4 @@
-"""`nrmc install-gadgetron`."""
+"""The command `nrmc install-gadgetron`."""
 
 import shutil
 import sys
@@ -13,7 +13,7 @@ from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 
 SHIPPED_CHAINS = Path(__file__).parents[2] / "config_xml"
-"""Beside the `gadgets` package, in a clone and in an installation alike."""
+"""The folder of nrmc's chain files. It lies beside the `gadgets` package, in a clone and in an installation alike."""
 
 
 def install_gadgetron(
@@ -44,7 +44,7 @@ def install_gadgetron(
 
 
 def _config_folder(home: Path | None) -> Path:
-    """Found as Gadgetron itself finds it."""
+    """Return Gadgetron's folder of chains, under `home` or else beside the `gadgetron` on PATH."""
     if home is None:
         program = shutil.which("gadgetron")
         if program is None:

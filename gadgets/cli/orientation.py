@@ -1,4 +1,8 @@
-"""The signs and order of a trajectory's axes, from the image of a phantom whose place is known."""
+"""Find the order and signs of a trajectory's axes from the image of a phantom whose position is known.
+
+There are 48 candidates: 6 orders times 8 sets of signs. If the phantom is off centre by a different distance along each
+axis, every candidate puts it at another place in the image.
+"""
 
 from itertools import permutations, product
 from typing import NamedTuple
@@ -12,25 +16,35 @@ from nrmc_core.data.scan import Grid
 from nrmc_core.errors import InputError
 
 _SUGGESTED_MM = 25, 55, 85
+"""Offsets that set any two candidates at least 42 mm apart: swapping 25 and 55 moves the phantom by 30 * sqrt(2)."""
 _AXES = "read", "phase", "slice"
 _LEAST_APART_MM = 28.0
-"""Between where two orders or signs would put the phantom."""
-_TOLERANCE = 0.4
-"""Of that distance."""
-_EDGE = 0.2
-"""Of the phantom's brightness. It is low, so that the coils' shading does not move the outline."""
+"""The least distance between the places at which two candidates would show the phantom.
+
+With `_LARGEST_MISS_FRACTION` it allows a miss of 11 mm, just over the 1 cm to which the user is asked to place it.
+"""
+_LARGEST_MISS_FRACTION = 0.4
+"""The phantom may miss its expected place by this fraction of that distance. Under 0.5, only one candidate can fit."""
+_OUTLINE_LEVEL = 0.2
+"""The fraction of the phantom's brightness at which its outline is drawn.
+
+It is a judgement: above the background, and low enough that the coils' shading does not move the outline.
+"""
 
 
 class Orientation(NamedTuple):
     columns: str
-    """The setting trajectory_columns."""
+    """The value for the setting `trajectory_columns`."""
     found_mm: RealArray
     expected_mm: RealArray
-    """The phantom's centre as (read, phase, slice) with that setting, and as its place says."""
+    """The phantom's centre as (read, phase, slice): as found with that setting, and as expected from its position."""
 
 
 def find_orientation(image: RealArray, grid: Grid, placement: Placement, phantom_lps_mm: RealArray) -> Orientation:
-    """`image` [slice, phase, read] was made with the usual columns. Raises InputError unless one reading fits."""
+    """Return the candidate that puts the phantom of `image` [slice, phase, read] at its position `phantom_lps_mm`.
+
+    The image must have been made with `trajectory_columns=read,phase,slice`. Raises InputError unless exactly one fits.
+    """
     centre_lps_mm = np.add(placement.position_mm, placement.table_offset_mm)
     expected_mm = placement.axes[::-1] @ (phantom_lps_mm - centre_lps_mm)
     readings = [(order, np.array(signs)) for order in permutations(range(3)) for signs in product((1, -1), repeat=3)]
@@ -45,7 +59,7 @@ def find_orientation(image: RealArray, grid: Grid, placement: Placement, phantom
         )
     seen_mm = _centre_mm(image, grid)
     misses_mm = np.linalg.norm(shown_mm - seen_mm, axis=1)
-    if misses_mm.min() > _TOLERANCE * apart_mm:
+    if misses_mm.min() > _LARGEST_MISS_FRACTION * apart_mm:
         raise InputError(
             f"The phantom should lie {_text(expected_mm)} mm from the image's centre, and lies at {_text(seen_mm)}, "
             "which no order or signs explain. Check its place, and that the scanner moves the field of view of a "
@@ -57,10 +71,10 @@ def find_orientation(image: RealArray, grid: Grid, placement: Placement, phantom
 
 
 def _centre_mm(image: RealArray, grid: Grid) -> RealArray:
-    """(read, phase, slice) of the largest object's outline."""
+    """Return the centroid (read, phase, slice) of the largest object's filled outline, from the image's centre."""
     smooth = ndimage.gaussian_filter(image, 0.7)
     brightness = np.median(smooth[smooth > smooth.max() / 3]) if smooth.any() else np.inf
-    objects, count = ndimage.label(smooth > _EDGE * brightness)
+    objects, count = ndimage.label(smooth > _OUTLINE_LEVEL * brightness)
     body = ndimage.binary_fill_holes(objects == 1 + np.bincount(objects.ravel(), minlength=2)[1:].argmax())
     if not count or any(body.take([0, -1], axis).any() for axis in range(3)):
         raise InputError("The image shows no phantom, or one that touches its edge. Use a 3D scan of a smaller one.")

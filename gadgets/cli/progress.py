@@ -1,4 +1,4 @@
-"""Progress bars."""
+"""Progress bars for a terminal. They have a module of their own so that Rich is imported only when a run starts."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,7 +28,7 @@ class ProgressJournal(Journal):
 
 @contextmanager
 def progress_journal(title: str) -> Iterator[Journal]:
-    """Bars on standard error, which vanish when the block ends. No text is read as markup."""
+    """Give a journal that draws bars on standard error, which vanish when the block ends. No text is read as markup."""
     console = Console(stderr=True, markup=False, emoji=False, highlight=False)
     name = TextColumn("{task.description}", markup=False)
     columns = SpinnerColumn(), name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()

@@ -6,8 +6,7 @@ from typing import Annotated
 import typer
 
 from gadgets.cli import options
-from gadgets.cli.console import console_journal
-from gadgets.cli.shortfall import exit_if_short
+from gadgets.cli.console import console_journal, exit_if_short
 from gadgets.transports.log import printable
 
 

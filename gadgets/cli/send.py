@@ -1,4 +1,4 @@
-"""`nrmc send`."""
+"""The command `nrmc send`. The work is done in `gadgets.transports.client`."""
 
 import sys
 from pathlib import Path
@@ -15,7 +15,7 @@ from nrmc_core.quality.warnings import Code
 from nrmc_core.settings import SETTINGS, Settings
 
 _FOR_OPENING = "hdf5_group", "noise_file"
-"""These act here, as the scan is opened."""
+"""The settings that the client applies itself as it opens the scan, and so does not send."""
 
 
 def send(

@@ -1,4 +1,4 @@
-"""`nrmc sequence`."""
+"""The command `nrmc sequence`. The work is done in `gadgets.pulseq.writing`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from gadgets.cli import options
-from gadgets.cli.listing import listing
+from gadgets.cli.console import listing
 from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 from nrmc_core.options import settings_of
@@ -16,6 +16,7 @@ _PROTOCOL = settings_of(ProtocolOptions)
 
 
 def _flag(name: str, metavar: str = "N") -> Any:
+    """Return the command-line flag for the protocol option with this name, with the option's own help and default."""
     setting = _PROTOCOL[name]
     text = setting.help
     if len(setting.choices) >= 5:  # Too many for the flag's own column.

@@ -1,4 +1,4 @@
-"""`nrmc serve`."""
+"""The command `nrmc serve`. The work is done in `gadgets.transports.server`."""
 
 import os
 import signal
@@ -17,6 +17,7 @@ from nrmc_core.errors import InputError
 from nrmc_core.runtime.journal import logger
 
 DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 9002
+"""Only this machine can connect by default, since peers are not checked. The port is Gadgetron's usual one."""
 
 
 def serve(

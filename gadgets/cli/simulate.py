@@ -1,4 +1,4 @@
-"""`nrmc simulate`."""
+"""The command `nrmc simulate`."""
 
 from dataclasses import replace
 from pathlib import Path

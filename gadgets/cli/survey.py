@@ -1,4 +1,4 @@
-"""A dry run: pass a scan through the first gadget, keep none of it, and judge each motion correction."""
+"""The dry run of `nrmc inspect`: split a scan into heartbeats, count them, and see which corrections it allows."""
 
 from collections import Counter, deque
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.limits import LimitError
 from gadgets.pulseq.join import with_sequence
 from gadgets.split import split_heartbeats
-from nrmc_core.data.scan import Heartbeat
+from nrmc_core.data.scan import Grid, Heartbeat
 from nrmc_core.data.validation import check_timing
 from nrmc_core.errors import InputError
 from nrmc_core.motion.sources import best_motion_source
@@ -30,14 +30,14 @@ _CORRECTIONS = tuple(motion for motion in MOTIONS if motion != "none")
 
 @dataclass
 class Beats:
-    """The heartbeats that a reconstruction would get."""
+    """Counts of the heartbeats that a reconstruction would get."""
 
     start: ScanStart
     times_s: list[float] = field(default_factory=list)
     complete: int = 0
     """How many have both imaging readouts and an iNAV."""
     readouts: Counter[str] = field(default_factory=Counter)
-    """Of `imaging` and of `iNAV`."""
+    """The number of readouts, under the keys `imaging` and `iNAV`."""
     imaging_samples: int = 0
     coils: int = 0
 
@@ -53,11 +53,13 @@ class Beats:
 
 @dataclass
 class Survey:
+    """What the dry run found."""
+
     header: Header
-    """With the grids of the scan's sequence, if it has one."""
+    """The scan's header, with the grids of its Pulseq file if it has one."""
     census: Census
     beats: Beats | None = None
-    """None for a scan that is refused whatever the correction."""
+    """The heartbeats, or None for a scan that is refused whatever the correction."""
     refusals: dict[str, str] = field(default_factory=dict)
     """The reason, for each of `MOTIONS` that cannot be used."""
     memory_bytes: dict[str, int] = field(default_factory=dict)
@@ -65,7 +67,7 @@ class Survey:
 
 
 def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal) -> Survey:
-    """Reads every readout once, also of a scan that is refused."""
+    """Read every readout once and describe the scan. One that would be refused is still counted to its end."""
     census = Census()
     counted = census.count(acquisitions)
     header, readouts, settings = with_sequence(header, counted, settings, journal)
@@ -91,6 +93,13 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
 
     survey.beats = beats
     report_unusable_inavs(start, journal)
+    _judge_corrections(survey, beats, largest, settings)
+    return survey
+
+
+def _judge_corrections(survey: Survey, beats: Beats, largest: Grid, settings: Settings) -> None:
+    """Fill in the survey's `refusals` and `memory_bytes`, for a scan whose `beats` could all be read."""
+    start = beats.start
     try:
         best_motion_source(start, settings)
     except InputError as error:
@@ -101,8 +110,7 @@ def survey_scan(header: Header, acquisitions: Iterable[Acquisition], settings: S
         chosen = replace(settings, motion=motion)
         survey.memory_bytes[motion] = memory_needed_bytes(start.grid, beats.coils, chosen, beats.imaging_samples)
         try:
-            check_machine(largest, header.coils, chosen)
+            check_machine(largest, survey.header.coils, chosen)
             check_memory(start.grid, beats.coils, chosen)
         except InputError as error:
             survey.refusals[motion] = str(error)
-    return survey
