@@ -1,4 +1,4 @@
-"""The files that release 0.1.0 left, and the command line as a user reaches it."""
+"""The files that the two releases numbered 0.1.0 left, and the command line as a user reaches it."""
 
 import json
 from importlib.metadata import entry_points
@@ -6,9 +6,11 @@ from pathlib import Path
 
 import nibabel
 
-FILES = Path(__file__).parent / "released" / "v0_1"
-SURFACE = json.loads((FILES / "surface.json").read_text())
-SCAN = FILES / "scan.h5"
+F4FC381 = Path(__file__).parent / "released" / "v0_1"
+D654A0E = Path(__file__).parent / "released" / "d654a0e"
+SURFACE = json.loads((D654A0E / "surface.json").read_text())
+SCAN = F4FC381 / "scan.h5"
+"""Both releases made their results, cohort and spool file from this scan."""
 
 
 def nrmc(*arguments):

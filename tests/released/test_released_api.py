@@ -1,22 +1,43 @@
-"""Every name, argument, field and example of the release's API page. Defaults may change, so none is compared."""
+"""The names, arguments, attributes and programs in the manual of d654a0e. Defaults may change, so none is compared."""
 
+import ast
 import inspect
 import logging
 import pkgutil
 import runpy
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from references import direct_dft, direct_warp, random_complex, random_field, random_trajectory, relative_error
-from release_0_1 import FILES, SCAN, SURFACE, nrmc
+from release_0_1 import D654A0E, F4FC381, SCAN, SURFACE, image_in, summary_in
+from release_0_1 import nrmc as command
 
+import nrmc
 from gadgets.export.simulation import read_truth
 from gadgets.mrd.scan_writer import write_scan
-from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Result, Scan, Settings, reconstruct
+from nrmc_core import (
+    Cancelled,
+    CancelToken,
+    Correction,
+    Grid,
+    Heartbeat,
+    InputError,
+    Journal,
+    MotionSource,
+    Readouts,
+    Recording,
+    Result,
+    Scan,
+    Settings,
+    Trace,
+    reconstruct,
+)
 from nrmc_core.operators import LinearOperator, Multiply, NonrigidSense, Nufft, Sense, Warp, Wavelet, stack
-from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, edge_sharpness, image_errors, simulate
+from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, edge_sharpness, image_errors, simulate
 from nrmc_core.solvers import conjugate_gradient, fista, wavelet_l1
 
 QUICK = Settings.preset("paper").updated({"bins": 2, "iterations": 3})
@@ -36,34 +57,163 @@ def test_each_name_takes_the_released_arguments_by_position_and_by_name(name, re
     signature.bind(**{word: None for word in words if word.isidentifier()})
 
 
-def run_example(name):
-    return runpy.run_path(str(FILES / "examples" / f"{name}.txt"))
+def run_program(name):
+    return runpy.run_path(str(D654A0E / "programs" / f"{name}.txt"))
 
 
-def test_the_example_of_a_whole_scan(monkeypatch, tiny):
-    monkeypatch.setattr("nrmc_core.simulation.simulate", {PROTOCOLS["tiny"]: tiny}.get)  # Made once for all tests.
-    left = run_example("whole_scan")
-    assert image_errors(left["result"].image, left["truth"])["heart"] < 0.08
-    assert left["result"].breathing.bins.max() == 2
+@pytest.mark.parametrize(
+    ("name", "arguments", "gain"),
+    [("whole_scan", ["tiny"], 1.5), ("own_motion_source", ["tiny"], 1.5), ("own_solver", [], 10)],
+)
+def test_the_correction_of_an_example_helps(tmp_path, name, arguments, gain):
+    uncorrected, corrected = run_program(name)["main"](tmp_path / "figure.png", *arguments).values()
+    assert corrected < uncorrected / gain
 
 
-def test_the_example_of_operators_and_solvers():
-    left = run_example("operators")
-    assert abs(left["solved"] - left["image"]).max() < 0.05
+def test_the_example_of_undoing_a_warp(tmp_path):
+    example = run_program("invert_warp")
+    assert example["main"](tmp_path / "figure.png")["wavelet-FISTA"] < 0.02
+    assert example["half_voxel_errors"]()["image-space gridding"] < 1e-3
 
 
-def test_the_example_of_undoing_a_warp():
-    example = run_example("invert_warp")
-    assert example["errors"](example["inversion"]())["wavelet-FISTA"] < 0.02
-
-
-def test_the_examples_that_read_result_files(tmp_path, monkeypatch):
-    shutil.copytree(FILES / "results", tmp_path / "results")
-    (tmp_path / "results/field_bin1.nii.gz").rename(tmp_path / "results/field_bin3.nii.gz")
-    shutil.copy(FILES / "scan.truth.npz", tmp_path / "SCAN.truth.npz")
+def test_the_readme_writes_results_and_the_tutorial_scores_them(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert run_example("fields")["inspiration"].GetSize() == (14, 14, 8)
-    assert run_example("score")["image"].shape == (8, 14, 14)
+    shutil.copy(SCAN, "SCAN.h5")
+    shutil.copy(F4FC381 / "scan.truth.npz", "SCAN.truth.npz")
+    left = run_program("readme_block")
+    np.testing.assert_array_equal(image_in(Path("results")), left["result"].image)
+    assert Path("results/report.html").exists()
+
+    assert command("recon", "SCAN.h5", "-o", "plain", "--motion", "none", "--set", "scanner_corrections=false") == 0
+    capsys.readouterr()
+    run_program("tutorial_block")
+    plain, corrected = (ast.literal_eval(line.partition(" ")[2]) for line in capsys.readouterr().out.splitlines())
+    assert corrected["heart"] < plain["heart"]
+
+
+def test_the_correction_on_the_api_page_undoes_a_known_phase(minute):
+    factors = np.exp(1j * np.random.default_rng(0).uniform(-1, 1, len(minute.beats))).astype(np.complex64)
+    beats = [
+        replace(beat, imaging=replace(beat.imaging, data=beat.imaging.data * factor))
+        for beat, factor in zip(minute.beats, factors, strict=True)
+    ]
+    dephased, known = replace(minute, beats=beats), run_program("api_block")["KnownPhase"](factors)
+    sound, spoilt, corrected = (
+        nrmc.reconstruct(scan, corrections=corrections, motion="none", scanner_corrections=False).image
+        for scan, corrections in [(minute, []), (dephased, []), (dephased, [known])]
+    )
+    assert relative_error(corrected, sound) < relative_error(spoilt, sound) / 2
+
+
+def test_the_method_alone_finds_the_heart_with_the_bins_asked_for(tiny):
+    result = reconstruct(tiny[0], Settings(bins=3))
+    assert image_errors(result.image, tiny[1])["heart"] < 0.08
+    assert result.breathing.bins.max() == 2
+
+
+class Rescaling(Correction):
+    """Each method multiplies the image by a factor of its own, so their product tells which of them were heeded."""
+
+    def correct_readouts(self, imaging, grid, journal):
+        self.grid, self.journal = grid, journal
+        return {beat: replace(readouts, data=2 * readouts.data) for beat, readouts in imaging.items()}
+
+    def wrap(self, sense, samples):
+        self.samples = samples
+        assert (sense.input_shape, sense.output_shape[1:]) == (samples.grid.shape, samples.beats.shape)
+        assert samples.readouts.data.shape == sense.output_shape
+        return Multiply(1 / 1j, sense.output_shape) @ sense
+
+    def correct_image(self, image, timing, journal):
+        self.timing = timing
+        assert timing.grid.shape == timing.times_s.shape == timing.order.shape == image.shape
+        return 5 * image
+
+
+class Sinusoid(MotionSource):
+    def __init__(self):
+        self.times_s, self.asked_early = [], False
+
+    def add(self, beat):
+        self.times_s.append(beat.time_s)
+
+    def trace_so_far(self):
+        self.asked_early = True
+        return self.trace()
+
+    def trace(self):
+        return Trace(np.outer(np.sin(self.times_s), [6.0, 1.0, 0.0]))
+
+
+def test_each_method_of_a_correction_acts_on_the_image(minute):
+    settings, correction = Settings(motion="none", iterations=3, wavelet_weight=0), Rescaling()
+    plain, rescaled = (reconstruct(minute, settings, corrections=each).image for each in ([], [correction]))
+    assert relative_error(rescaled, 2 * 1j * 5 * plain) < 0.01
+    assert (correction.grid, isinstance(correction.journal, Journal)) == (minute.grid, True)
+
+
+def test_a_motion_source_follows_a_long_scan_and_gives_its_trace():
+    stored, source = nrmc.read_scan(SCAN), Sinusoid()
+    beats = [Heartbeat(float(number), beat.imaging) for number, beat in enumerate(list(stored.beats) * 20)]
+    settings = {"iterations": 1, "bins": 2, "refinement_steps": 1, "scanner_corrections": False}
+    made = nrmc.reconstruct(Scan(stored.grid, beats), motion_source=source, **settings)
+    assert source.times_s == [beat.time_s for beat in beats]
+    assert source.asked_early
+    assert np.corrcoef(made.result.breathing.shifts_mm[:, 0], np.sin(source.times_s))[0, 1] > 0.99
+    assert made.journal.inferred["motion_source"] == source.name == "Sinusoid"
+
+
+@pytest.fixture(scope="module")
+def instances():
+    """One of each kind of object whose attributes the surface lists. Most are what the product itself hands out."""
+    scan, correction, source = nrmc.read_scan(SCAN), Rescaling(), Sinusoid()
+    made = nrmc.reconstruct(scan, preset="paper", bins=2, iterations=1, corrections=[correction])
+    return {
+        "nrmc.read_scan": scan, "Scan": scan, "Heartbeat": scan.beats[0], "Readouts": scan.beats[0].imaging,
+        "nrmc.reconstruct": made, "Grid": made.grid, "Journal": made.journal, "status": made.status,
+        "Result": made.result, "breathing": made.result.breathing, "registration": made.result.registration,
+        "Samples": correction.samples, "Timing": correction.timing, "MotionSource": source, "Trace": source.trace(),
+        "Recording": Recording("belt", np.arange(3.0), np.arange(3.0)),
+        "LinearOperator": Multiply(2, SHAPE), "Wavelet": Wavelet(SHAPE),
+        "Protocol": PROTOCOLS["tiny"], "Scanner": Scanner(), "Subject": Subject(), "Truth": read_truth(SCAN),
+    }  # fmt: skip
+
+
+@pytest.mark.parametrize("kind", SURFACE["attributes"])
+def test_each_object_has_the_released_attributes(instances, kind):
+    assert [name for name in SURFACE["attributes"][kind].split() if not hasattr(instances[kind], name)] == []
+
+
+def test_the_three_calls_take_every_setting_and_give_what_they_save(tmp_path):
+    released, followed = summary_in(D654A0E / "results")["settings"] | {"iterations": 2, "refinement_steps": 0}, []
+    scan = nrmc.read_scan(SCAN, preset="fast", **released)
+    made = nrmc.reconstruct(scan, progress=lambda stage, fraction: followed.append(fraction), **released)
+    assert scan.settings == made.settings == Settings(**released)
+    assert {0, 1} <= set(followed)
+    assert (made.image.shape, made.image.dtype) == (made.grid.shape, np.float32)
+    assert made.states.shape == (made.result.breathing.bins.max() + 1, *made.grid.shape)
+    assert not nrmc.save(made, tmp_path, dicom=True).shortfall
+    assert (summary_in(tmp_path)["software_version"], summary_in(tmp_path)["dicom"]) == (nrmc.__version__, True)
+    with pytest.raises(InputError):
+        nrmc.save(made, tmp_path)
+    assert not nrmc.save(made, tmp_path, overwrite=True).shortfall
+
+
+@pytest.mark.parametrize("method", [nrmc.reconstruct, reconstruct], ids=["nrmc", "nrmc_core"])
+def test_a_token_cancels_a_run(minute, method):
+    token = CancelToken()
+    token.cancel()
+    with pytest.raises(Cancelled):
+        method(minute, cancel=token)
+
+
+def test_simpleitk_moves_the_image_to_a_bin_through_its_field(tmp_path):
+    assert command("recon", SCAN, "-o", tmp_path, "--set", "save_motion=true", "--set", "state_series=true") == 0
+    field = sitk.ReadImage(tmp_path / "field_bin1.nii.gz", sitk.sitkVectorFloat64)
+    image, transform = sitk.ReadImage(tmp_path / "image.nii.gz"), sitk.DisplacementFieldTransform(field)
+    moved = sitk.Resample(image, transform, sitk.sitkBSpline, useNearestNeighborExtrapolator=True)
+    state = sitk.GetArrayFromImage(sitk.ReadImage(tmp_path / "states.nii.gz"))[1]
+    assert relative_error(sitk.GetArrayFromImage(moved), state) < relative_error(image_in(tmp_path), state) / 2
 
 
 @pytest.fixture(scope="module")
@@ -155,6 +305,7 @@ def test_operators_follow_the_conventions():
         (NonrigidSense(maps, trajectory, field, weights), moved),
         (Sense(maps, trajectory, weights) @ Warp(field), moved),
         (Multiply(maps[0]), image * maps[0]),
+        (Multiply(maps[0]) + Multiply(2, SHAPE), image * (maps[0] + 2)),
         (stack([Multiply(maps[0]), Multiply(maps[1])]), np.concatenate(image * maps, axis=-1)),
     ]:
         assert (operator.input_shape, operator.output_shape) == (SHAPE, expected.shape)
@@ -182,7 +333,7 @@ def test_an_operator_and_a_prox_of_ones_own_go_through_the_solvers():
     data, peak = 2 * image, np.percentile(abs(4 * image), 99)
     assert relative_error(conjugate_gradient(Double().normal, Double().adjoint(data), 3), image) < 1e-5
     assert relative_error(Double().to_sigpy().H(data), 4 * image) < 1e-6
-    solved = fista(Double(), data, prox, 2, initial=image / 2, curvature=8.0, on_step=residuals.append)
+    solved = fista(Double(), data, prox, 2, initial=image / 2, lipschitz=8.0, on_step=residuals.append)
     assert residuals == pytest.approx([0.25, 0.125], rel=1e-3)
     assert steps == pytest.approx([peak / 8] * 2)
     assert relative_error(solved, 0.875 * image) < 1e-5
@@ -200,7 +351,16 @@ def test_a_simulation_its_truth_and_its_file(tmp_path):
     assert truth.shifts_mm.shape == (3, 3)
     assert image_errors(3 * truth.image, truth) == pytest.approx({"heart": 0, "vessels": 0, "outside": 0}, abs=1e-3)
     write_scan(tmp_path / "scan.h5", scan)
-    assert nrmc("recon", tmp_path / "scan.h5", "-o", tmp_path, "--motion", "none") == 0
+    assert command("recon", tmp_path / "scan.h5", "-o", tmp_path, "--motion", "none") == 0
+
+
+@pytest.mark.parametrize("trajectory", ["cones", "radial", "centre_out", "stack_of_stars", "stack_of_spirals"])
+def test_the_simulator_plays_each_trajectory_without_a_navigator(trajectory):
+    grid = read_truth(SCAN).grid
+    protocol = replace(Protocol(grid, grid, beats=3, coils=2, states=1).without_inav(trajectory, True), beats=3)
+    scan, truth = simulate(protocol, Subject(belt=True))
+    assert (scan.inav_grid, scan.continuous, [each.kind for each in scan.recordings]) == (None, True, ["belt"])
+    assert truth.times_s.shape == (3,)
 
 
 def test_sharpness_is_a_positive_number(tiny):

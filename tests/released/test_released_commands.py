@@ -1,22 +1,28 @@
-"""The release's commands, flags, settings, presets, exit statuses and chain properties."""
+"""The commands, flags, settings, presets, warning codes, exit statuses and chain properties of d654a0e."""
 
 import json
 import pkgutil
+import struct
 import subprocess
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 import typer
-from release_0_1 import FILES, SCAN, SURFACE, nrmc, summary_in
+from release_0_1 import D654A0E, SCAN, SURFACE, nrmc, summary_in
 from wire_peers import OPENINGS, READOUTS, errors, images, serving, talk
 
 from gadgets.cli.app import app
-from gadgets.mrd.wire import CLOSE, Kind, text_message
 from nrmc_core import Settings
 
 CHEAP = "--set", "iterations=1", "--set", "refinement_steps=0"
-CHAINS = sorted((FILES / "chains").iterdir())
+CHAINS = sorted((D654A0E / "chains").iterdir())
+CONFIG_TEXT, TEXT, CLOSE = 2, 5, struct.pack("<H", 4)
+
+
+def text_message(kind, text):
+    return struct.pack("<HI", kind, len(text)) + text
 
 
 def as_text(value):
@@ -33,7 +39,7 @@ def test_each_command_takes_its_flags_and_needs_no_more(name, released):
     found = {}
     for index, each in enumerate(typer.main.get_command(app).commands[name].params):
         count = "switch" if getattr(each, "is_flag", False) else "many" if each.multiple or each.nargs < 0 else "one"
-        spellings = each.opts if each.param_type_name == "option" else [f"argument {index}"]
+        spellings = each.opts + each.secondary_opts if each.param_type_name == "option" else [f"argument {index}"]
         found |= dict.fromkeys(spellings, (count, each.required))
     for flags, form in released.items():
         for flag in flags.split() if flags.startswith("-") else [flags]:
@@ -51,15 +57,37 @@ def test_each_setting_takes_its_values_typed_and_as_text(name, values):
         assert getattr(Settings().updated({name: as_text(value)}), name) == expected
 
 
+def test_each_option_of_the_sequence_takes_its_values(tmp_path, capsys):
+    """Few extremes give a sequence that can be played, so a file that is in the way stops the command after parsing."""
+
+    def refusal(**options):
+        assignments = (f"--set={name}={as_text(value)}" for name, value in options.items())
+        assert nrmc("sequence", "-o", tmp_path / "taken.seq", *assignments) == 2
+        return capsys.readouterr().err
+
+    (tmp_path / "taken.seq").touch()
+    released, in_the_way = SURFACE["sequence_options"], refusal()
+    assert in_the_way not in (refusal(tesla=1000), refusal(teslas=1))
+    for index in range(max(map(len, released.values()))):
+        assert refusal(**{name: values[index % len(values)] for name, values in released.items()}) == in_the_way
+
+
+def test_the_manual_still_lists_each_warning_code():
+    """tests/docs holds that list to the codes that the source raises."""
+    page = (Path(__file__).parents[2] / "docs/report.md").read_text("utf-8")
+    assert [code for code in SURFACE["warning_codes"] if f"`{code}`" not in page] == []
+
+
 def test_the_presets_keep_their_meaning():
     default, paper, fast = map(Settings.preset, SURFACE["presets"])
     assert default == Settings()
     assert (paper.registration, paper.irregular_beats, paper.wavelet_shifts) == ("paper", "keep", 1)
+    assert paper.iterations == 10
     assert fast != default
 
 
 def test_every_setting_is_a_chain_property_and_a_set_flag(tmp_path):
-    released = summary_in(FILES / "results")["settings"] | {"motion": "none", "iterations": 1}
+    released = summary_in(D654A0E / "results")["settings"] | {"motion": "none", "iterations": 1}
     assert set(released) == set(SURFACE["settings"])
     (tmp_path / "chain.xml").write_text(chain_with(**released))
     assignments = [f"--set={name}={as_text(value)}" for name, value in released.items()]
@@ -86,10 +114,10 @@ def test_an_installed_chain_still_finds_its_gadget_and_its_correction(tmp_path, 
 
 def test_a_peer_sets_all_but_the_local_settings(tmp_path):
     def send(**properties):
-        config = text_message(Kind.CONFIG_TEXT, chain_with(**properties).encode())
+        config = text_message(CONFIG_TEXT, chain_with(**properties).encode())
         return talk(address, [config, OPENINGS["link"][1], *READOUTS, CLOSE])
 
-    released = summary_in(FILES / "results")["settings"] | {"motion": "none", "iterations": 1}
+    released = summary_in(D654A0E / "results")["settings"] | {"motion": "none", "iterations": 1}
     local = {name: released.pop(name) for name in SURFACE["local_settings"]}
     with serving(tmp_path) as address:
         replies = send(preset="fast", **released)
@@ -102,11 +130,11 @@ def test_a_peer_sets_all_but_the_local_settings(tmp_path):
 
 
 def test_a_scanner_with_the_released_openrecon_label_is_understood(tmp_path):
-    released = summary_in(FILES / "results")["settings"] | {"motion": "none", "iterations": 2, "preview": False}
+    released = summary_in(D654A0E / "results")["settings"] | {"motion": "none", "iterations": 2, "preview": False}
     wanted = {name: value for name, value in released.items() if name.replace("_", "") in SURFACE["openrecon_ids"]}
     parameters = {"config": "paper"} | {name.replace("_", ""): as_text(value) for name, value in wanted.items()}
     assert sorted(parameters) == sorted(SURFACE["openrecon_ids"])
-    message = text_message(Kind.TEXT, json.dumps({"parameters": parameters}).encode())
+    message = text_message(TEXT, json.dumps({"parameters": parameters}).encode())
     with serving(tmp_path) as address:
         assert images(talk(address, [*OPENINGS["fire"], message, *READOUTS, CLOSE]))
     (results,) = tmp_path.glob("*.results")
@@ -128,12 +156,12 @@ def test_exit_status_0_is_done_and_2_is_unusable(tmp_path):
     assert nrmc("recon", SCAN, "-o", tmp_path, *plain, "--overwrite") == 0
     assert nrmc("recon", SCAN, "-o", tmp_path / "new", "--set", "bins=0") == 2
     assert nrmc("recon", tmp_path / "absent.h5", "-o", tmp_path / "new") == 2
-    assert nrmc("inspect", FILES / "surface.json") == nrmc("recon", SCAN) == nrmc("unknown") == 2
-    assert nrmc("batch", FILES / "surface.json", "-o", tmp_path / "cohort") == 2
+    assert nrmc("inspect", D654A0E / "surface.json") == nrmc("recon", SCAN) == nrmc("unknown") == 2
+    assert nrmc("batch", D654A0E / "surface.json", "-o", tmp_path / "cohort") == 2
 
 
 def test_a_scan_that_is_cut_off_is_partial_with_status_0(tmp_path):
-    whole = next((FILES / "spool").iterdir()).read_bytes()
+    whole = next((D654A0E / "spool").iterdir()).read_bytes()
     (tmp_path / "cut.mrd").write_bytes(whole[: len(whole) * 3 // 4])
     assert nrmc("recon", tmp_path / "cut.mrd", "-o", tmp_path, *CHEAP) == 0
     summary = summary_in(tmp_path)
