@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from gadgets.files.breathing.load import load_breathing
 from gadgets.ingest.clock import ScanClock
 from gadgets.ingest.packets import Packets
 from gadgets.ingest.waveform_kinds import WaveformKinds
@@ -22,7 +21,11 @@ class Recorder:
     """For one scan. Raises InputError for a `breathing_file` that cannot be used, but never for a waveform."""
 
     def __init__(self, header: Header, options: InputOptions, clock: ScanClock, journal: Journal) -> None:
-        self._file = [load_breathing(options, journal)] if options.breathing_file else []
+        self._file: list[Recording] = []
+        if options.breathing_file:
+            from gadgets.files.breathing.load import load_breathing  # Only a scan with such a file waits for pandas.
+
+            self._file.append(load_breathing(options, journal))
         self._waveforms, self._options, self._clock, self._journal = header.waveforms, options, clock, journal
         self._kinds, self._budget = WaveformKinds(header, options), WaveformBudget(journal)
         self._packets: dict[int, Packets | None] = {}

@@ -1,62 +1,64 @@
-"""XML and JSON as people and their programs save them, in whatever encoding."""
+"""Bytes as text, XML and JSON, as people and their programs save them."""
 
 import codecs
 import json
+import math
 import re
-from contextlib import suppress
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
+import json5
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser
 
 from gadgets.mrd.limits import LIMITS, LimitError, require_within
 from nrmc_core.errors import InputError
 
-_WIDE_OPENINGS = {
-    "utf-32-le": re.compile(rb"\xff\xfe\0\0|[^\0]\0\0\0[^\0]\0\0\0"),
-    "utf-32-be": re.compile(rb"\0\0\xfe\xff|\0\0\0[^\0]"),
-    "utf-16-le": re.compile(rb"\xff\xfe|[^\0]\0[^\0]\0"),
-    "utf-16-be": re.compile(rb"\xfe\xff|\0[^\0]\0[^\0]"),
-}
-_CODE_PAGE = re.compile(rb"""(?i)\s*<\?xml[^>]*encoding=["']((?:cp|windows|iso.?8859|gb|big5|shift|euc|koi8)[\w-]*)""")
-# A string is matched so that it can be put back whole. Its end is optional, which keeps the search linear.
-_STRING = r'("(?:\\.|[^"\\])*+"?)'
-_COMMENT = re.compile(_STRING + r"|(?://|[#;%])[^\r\n]*|/\*.*?(?:\*/|\Z)|<!--.*?(?:-->|\Z)", re.DOTALL)
-_LAST_COMMA = re.compile(_STRING + r"|,(?=\s*[}\]])", re.DOTALL)
+_WESTERN_CODE_PAGES = ["cp1252", "latin_1"]
+"""The candidates for text that declares no code page. Given all that it knows, charset-normalizer takes the one accent
+of a name such as Muñoz for another alphabet's. Latin-1 can read any bytes."""
+_JSON5_CHARACTERS = 2**14
+"""json5 takes about 40 µs a character, so longer text goes to Python's reader, which allows no comments."""
+_COMMENT_OR_ESCAPE = re.compile(r"""(?:^|(?<=[\s,{]))(?://[^\r\n]*|/\*.*?(?:\*/|\Z))|\\(.)""", re.DOTALL)
 
 
 class Pairs(list[tuple[str, Any]]):
     """A JSON object, in which a key may come twice."""
 
 
-def wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, with or without a byte-order mark."""
-    return next((name for name, opening in _WIDE_OPENINGS.items() if opening.match(data)), None)
+def is_wide(data: bytes) -> bool:
+    """Whether the text is UTF-16 or UTF-32, with or without a byte-order mark."""
+    return not json.detect_encoding(data).startswith("utf-8")
 
 
 def decode(data: bytes) -> str:
-    """Writers often declare one encoding and use another, so the bytes decide."""
-    if wide := wide_encoding(data):
-        unit = len(" ".encode(wide))
-        text = data[: len(data) // unit * unit].decode(wide, errors="replace")
-    else:
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:
-            text = _decode_code_page(data.removeprefix(codecs.BOM_UTF8))
+    """The text, without a byte-order mark and without the NULs and white space around it.
+
+    Writers often declare one encoding and use another, so bytes that are valid Unicode are read as such.
+    """
+    # An incremental decoder passes over the single NUL with which a peer may end UTF-16.
+    decoder = codecs.getincrementaldecoder(json.detect_encoding(data))("replace" if is_wide(data) else "strict")
+    try:
+        text = decoder.decode(data, final=not is_wide(data))
+    except UnicodeDecodeError:
+        text = _decode_code_page(data.removeprefix(codecs.BOM_UTF8))
     return text.strip("\0\ufeff\x1a \t\r\n")
 
 
 def _decode_code_page(data: bytes) -> str:
-    if declared := _CODE_PAGE.match(data):
-        with suppress(LookupError, UnicodeDecodeError):
-            return data.decode(declared[1].decode())
-    return data.decode("latin-1")
+    from charset_normalizer import from_bytes  # Few texts come here, so the command does not load this as it starts.
+    from charset_normalizer.utils import any_specified_encoding
+
+    declared = any_specified_encoding(data) or "cp1252"
+    return str(from_bytes(data, cp_isolation=[declared, *_WESTERN_CODE_PAGES], threshold=math.inf).best())
 
 
 def parse_xml(data: bytes, what: str) -> Element:
-    """The tree without namespaces. `what` names it in errors."""
+    """The tree of elements, without their namespaces. `what` names the document in errors.
+
+    The parser is given text. From bytes it would refuse a header whose accents belie its declaration, or garble them,
+    and it knows no code page of several bytes a character.
+    """
     require_within(len(data), LIMITS.text_bytes, f"{what} has {{}} bytes")
     parser = DefusedXMLParser(target=_BoundedTree(what))
     try:
@@ -70,6 +72,8 @@ def parse_xml(data: bytes, what: str) -> Element:
 
 
 class _BoundedTree(TreeBuilder):
+    """Stops the parser as soon as the document is too deep or has too many elements."""
+
     def __init__(self, what: str) -> None:
         super().__init__()
         self._what = what
@@ -89,19 +93,20 @@ class _BoundedTree(TreeBuilder):
         return super().end(tag.rpartition("}")[2])
 
 
-def without_comments(text: str) -> str:
-    """Of JSON, in the style of C, a shell, an INI file, MATLAB or XML."""
-    return _COMMENT.sub(r"\1", text).strip()
-
-
 def parse_json(data: bytes, what: str) -> object:
-    """Comments and trailing commas are allowed. Objects are `Pairs`."""
+    """JSON5, which allows comments and trailing commas. Objects are `Pairs`, and `what` names the text in errors."""
     text = decode(data)
-    if len(text) <= LIMITS.settings_file_bytes:  # No person writes more, and this is slow.
-        text = _LAST_COMMA.sub(r"\1", without_comments(text))
+    is_short = len(text) <= _JSON5_CHARACTERS
+    # JSON5 drops a backslash that begins no escape, which would turn a Windows path into another name.
+    if is_short and set("".join(_COMMENT_OR_ESCAPE.findall(text))) - set("\"'\\/bfnrtu"):
+        raise InputError(f"{what} are not valid JSON: a backslash stands alone. In a path, write / or two backslashes.")
     try:
-        return json.loads(text, object_pairs_hook=Pairs)
+        return (json5.loads if is_short else json.loads)(text, object_pairs_hook=Pairs)
     except RecursionError:
-        raise LimitError(f"{what} are nested too deep, past the limit of Python's JSON reader.") from None
+        raise LimitError(f"{what} are nested too deep, past the limit of the JSON reader.") from None
     except ValueError as error:
-        raise InputError(f"{what} are not valid JSON ({error!s:.200}).") from None
+        rule = "Comments are written // or /* */."
+        if not is_short:
+            rule = f"Text of over {_JSON5_CHARACTERS} characters may have no comments or trailing commas."
+        reason = str(error).replace("<string>:", "line ")
+        raise InputError(f"{what} are not valid JSON ({reason:.200}). {rule}") from None

@@ -15,7 +15,7 @@ from ismrmrd.hdf5 import get_hdf5type
 from gadgets.mrd.acquisition import COMPRESSED, HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC
 from gadgets.mrd.limits import LimitError, Limits, require_within
-from gadgets.mrd.text import wide_encoding
+from gadgets.mrd.text import is_wide
 from gadgets.mrd.waveform import WAVEFORM_HEAD_DTYPE, Waveform
 from nrmc_core.errors import InputError
 
@@ -77,7 +77,7 @@ class Message:
     @property
     def text(self) -> bytes:
         """The body up to its first NUL, which some writers add and others do not. UTF-16 is full of them."""
-        return self.body if wide_encoding(self.body) else self.body.partition(b"\0")[0]
+        return self.body if is_wide(self.body) else self.body.partition(b"\0")[0]
 
     def acquisition(self) -> Acquisition:
         """Read-only views of the message."""

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gadgets.mrd.limits import LIMITS, require_within
-from gadgets.mrd.text import decode, wide_encoding
+from gadgets.mrd.text import decode, is_wide
 from nrmc_core.arrays import RealArray
 from nrmc_core.errors import InputError
 
@@ -93,7 +93,7 @@ def _bytes_of(path: Path) -> bytes:
 
 def plain_text(given: bytes) -> bytes:
     """With one byte for each ASCII letter, and Unix line ends."""
-    if wide_encoding(given):
+    if is_wide(given):
         given = decode(given).encode()
     return given.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
 

@@ -1,8 +1,6 @@
 """The processors and memory that this process may use, which in a container are fewer than the machine has."""
 
 import ctypes
-import math
-import os
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -14,18 +12,19 @@ MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def usable_cpus() -> int:
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quotas = [_numbers(folder, "cpu.max") for folder in _groups("")]
-    quotas += [_numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us") for folder in _groups("cpu")]
-    return min([cpus, *(math.ceil(quota[0] / quota[1]) for quota in quotas if quota)])
+    """The processors that this process's affinity and its container's CPU quota allow."""
+    import joblib  # It loads NumPy, which commands that do not compute need not wait for.
+
+    return int(joblib.cpu_count())
 
 
 def usable_memory_bytes() -> int:
-    limits = [_numbers(folder, "memory.max") for folder in _groups("")]
-    limits += [_numbers(folder, "memory.limit_in_bytes") for folder in _groups("memory")]
+    """The least of the machine's memory and the limits on this process's control groups and address space."""
+    limits = [_limit_bytes(folder / "memory.max") for folder in _control_groups("")]
+    limits += [_limit_bytes(folder / "memory.limit_in_bytes") for folder in _control_groups("memory")]
     if sys.platform == "linux" and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append([address_space])
-    return min([psutil.virtual_memory().total, *(limit[0] for limit in limits if limit)])
+        limits.append(address_space)
+    return min([psutil.virtual_memory().total, *(limit for limit in limits if limit > 0)])
 
 
 def peak_memory_bytes() -> int:
@@ -37,7 +36,7 @@ def peak_memory_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def _groups(controller: str) -> list[Path]:
+def _control_groups(controller: str) -> list[Path]:
     """This process's control group and its ancestors, each of which may set a limit. "" is version 2."""
     group = Path()
     with suppress(OSError):
@@ -48,13 +47,12 @@ def _groups(controller: str) -> list[Path]:
     return [CGROUPS / controller / level for level in (group, *group.parents)]
 
 
-def _numbers(folder: Path, *names: str) -> list[int]:
-    """The numbers in these files; none if a file is missing or sets no limit ("max" or -1)."""
+def _limit_bytes(path: Path) -> int:
+    """The number in a control group's file. It is not positive if the file is missing or sets no limit."""
     try:
-        numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
+        return int(path.read_text())
     except (OSError, ValueError):
-        return []
-    return numbers if all(number > 0 for number in numbers) else []
+        return 0
 
 
 def release_freed_memory() -> None:

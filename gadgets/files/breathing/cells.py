@@ -1,73 +1,72 @@
-"""Numbers and clock times in the cells of a text table, as any country writes them."""
-
-import math
-import re
-from collections.abc import Sequence
-from contextlib import suppress
+"""Numbers and clock times in the cells of a text table. pandas parses them once a country's marks are replaced."""
 
 import numpy as np
+import pandas as pd
 
-from nrmc_core.arrays import RealArray
+from nrmc_core.arrays import Array, RealArray
 
-_NUMBER = re.compile(r"[-+\u2212]?(?:[0-9]{1,3}(?:[ '\u2019][0-9]{3})+|[0-9]|[.,][0-9])[0-9.,]*(?:[eE][-+]?[0-9]+)?")
-_PLAIN = str.maketrans("\u2212", "-", " '\u2019")
-_CLOCK = re.compile(
-    r"(?:.{0,30}[ T_])??(?:([0-9]{1,2}):)?([0-9]{1,2}):([0-9]{2})(?:[.,:]([0-9]+))? ?(?:[AP]M)? ?"
-    r"(?:Z|UTC|GMT|([-+])([0-9]{2}):?([0-9]{2})?)?",
-    re.IGNORECASE,
-)
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "inf", "-inf"}
+_SPACE_BETWEEN_THOUSANDS = r"(?<=\d)(?<![\d.,]\d{3})(?<![.,]\d)(?<![.,]\d\d)[ '\u2019](?=\d{3}(?!\d))"
+_DATE_OR_WORD = r"(?i)^.{0,30}?[ T_](?=\d\d?:\d\d)| ?(?:[AP]M|UTC|GMT)| (?=[-+]\d\d:?\d\d$)"
+_MINUTES_AND_SECONDS = r"^(\d\d?:\d\d[.,]\d+)$"
+"""Excel saves a time that has a fraction of a second in this form, without its hours."""
 _HOUR_S = 3600
 
 
-def is_value(cell: str) -> bool:
-    """A number or a clock time."""
-    return bool(_NUMBER.fullmatch(cell) or _CLOCK.fullmatch(cell))
+def is_value(cells: pd.Series) -> Array:
+    """[cell] whether each holds a number, with any marks between its digits, or a clock time."""
+    is_number = np.isfinite(_parsed(_without_spaces(cells).str.replace(r"[.,](?=\d)", "", regex=True)))
+    return is_number | _as_clock(cells).notna().to_numpy()
 
 
-def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+def is_missing(cells: pd.Series) -> Array:
+    """[cell] whether each is empty or holds a usual word for a lost sample."""
+    return cells.str.lower().isin(_MISSING).to_numpy()
 
 
-def numbers(cells: Sequence[str]) -> RealArray:
-    """[row] NaN where there is none. The column as a whole shows whether a comma or a point groups thousands."""
-    plain = [cell.translate(_PLAIN) if _NUMBER.fullmatch(cell) else "" for cell in cells]
-    for mark in ",.":
-        if _groups_thousands(plain, mark):
-            plain = [cell.replace(mark, "") for cell in plain]
-            break
-    values = np.array([_number(cell.replace(",", ".")) for cell in plain])
+def numbers(cells: pd.Series) -> RealArray:
+    """[row] the numbers of a column, and NaN where a cell holds none."""
+    cells = _without_spaces(cells)
+    if mark := next((mark for mark in ",." if _groups_thousands(cells, mark)), None):
+        cells = cells.str.replace(mark, "")
+    return _parsed(cells.str.replace(",", "."))
+
+
+def clock_times_s(cells: pd.Series) -> RealArray:
+    """[row] the seconds since the first clock time of a column, and NaN where a cell holds none.
+
+    Dates are not read, since 01/02 may be in January or February. The clock is unwrapped past noon and midnight.
+    """
+    clocks = _as_clock(cells)
+    times_s, known = np.full(len(cells), np.nan), clocks.notna().to_numpy()
+    if known.any():
+        period_s = _HOUR_S if cells[known].str.count(":").min() == 1 else 12 * _HOUR_S
+        times_s[known] = np.unwrap((clocks[known] - clocks[known].iloc[0]).dt.total_seconds(), period=period_s)
+    return times_s
+
+
+def _without_spaces(cells: pd.Series) -> pd.Series:
+    return cells.str.replace(_SPACE_BETWEEN_THOUSANDS, "", regex=True).str.replace("\u2212", "-")
+
+
+def _parsed(cells: pd.Series) -> RealArray:
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(float)
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _number(text: str) -> float:
-    with suppress(ValueError):
-        return float(text)
-    return math.nan
-
-
-def _groups_thousands(cells: list[str], mark: str) -> bool:
-    """Alone, 1,234 has a decimal comma. Beside 987 or 1,234.5 it has not."""
-    grouped = re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?:[^0-9{mark}][0-9]*)?")
-    marked = [cell for cell in cells if mark in cell]
-    if not marked or not all(map(grouped.fullmatch, marked)):
+def _groups_thousands(cells: pd.Series, mark: str) -> bool:
+    """The column as a whole decides. Alone, 1,234 has a decimal comma; beside 987 or 1,234.5 it has not."""
+    marked = cells[cells.str.contains(mark, regex=False)]
+    is_grouped = marked.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[^\d{mark}]\d*)?")
+    if not is_grouped.any() or marked[~is_grouped].str.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?").any():
         return False
-    if any(cell.count(",") + cell.count(".") > 1 for cell in marked):
-        return True
-    return any(100 <= abs(_number(cell.replace(",", "."))) < 1000 for cell in cells if mark not in cell)
+    others = abs(_parsed(cells.drop(marked.index).str.replace(",", ".")))
+    return bool(marked[is_grouped].str.count("[.,]").max() > 1 or ((others >= 100) & (others < 1000)).any())
 
 
-def clock_times_s(cells: Sequence[str]) -> RealArray:
-    """[row] NaN where there is none. Dates are not read: the clock is followed past noon and midnight instead."""
-    times_s, period_s = np.full(len(cells), np.nan), 12 * _HOUR_S
-    for row, match in enumerate(map(_CLOCK.fullmatch, cells)):
-        if match is None:
-            continue
-        hours, minutes, seconds, fraction, sign, zone_hours, zone_minutes = match.groups("")
-        if hours or fraction:  # A bare 10:31 may lack its hours or its seconds.
-            zone_s = int(f"{sign}1") * (int(zone_hours or 0) * _HOUR_S + int(zone_minutes or 0) * 60)
-            times_s[row] = int(hours or 0) * _HOUR_S + int(minutes) * 60 + float(f"{seconds}.{fraction}") - zone_s
-            period_s = period_s if hours else _HOUR_S
-    known = np.isfinite(times_s)
-    times_s[known] = np.unwrap(times_s[known], period=period_s)
-    return times_s
+def _as_clock(cells: pd.Series) -> pd.Series:
+    """The time of day in each cell, on an arbitrary date. A bare 10:31 may lack its hours or seconds, so it is NaT."""
+    clocks = cells[cells.str.contains(":", regex=False)].str.replace(_DATE_OR_WORD, "", regex=True)
+    clocks = clocks.str.replace(_MINUTES_AND_SECONDS, r"00:\1", regex=True)
+    clocks = clocks[clocks.str.fullmatch(r"\d+:\d+:\d\d([.,:]\d+)?([-+Z][\d:]*)?")].str.replace(r"^(\d+:\d+:\d+)[,:]", r"\1.", regex=True)
+    return pd.to_datetime("2000-01-01 " + clocks, format="ISO8601", utc=True, errors="coerce").reindex(cells.index)

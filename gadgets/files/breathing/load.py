@@ -18,7 +18,7 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import RecordingOptions
 
 _BREATHING = re.compile("resp(?!ons)|rsp|belt|breath|bellow|chest|thora|abdom|pneum|atem|atmung")
-_SOMETHING_ELSE = re.compile(r"trig|mark|\brate|peak|flag|event|phase|quality|bpm|ecg|ekg|puls|ppg|card")
+_OTHER_SIGNAL = re.compile(r"trig|mark|\brate|peak|flag|event|phase|quality|bpm|ecg|ekg|puls|ppg|card")
 _FEWEST_SAMPLES = 3
 _MOST_UNREAD_SHARE = 0.1
 
@@ -40,16 +40,19 @@ class _Column(NamedTuple):
         return self.is_clock or (names_time(self.heading) and not _BREATHING.search(self.heading.lower()))
 
     @property
-    def distinct(self) -> int:
+    def distinct_count(self) -> int:
         return len(np.unique(self.values[np.isfinite(self.values)]))
 
 
 def load_breathing(options: RecordingOptions, journal: Journal) -> Recording:
-    """That of `options.breathing_file`. Raises InputError, naming the setting that decides, if it is in doubt."""
+    """Read the respiratory trace in `options.breathing_file`, with its samples in order of time.
+
+    If the column or the times are in doubt, this raises an InputError that names the setting which decides.
+    """
     what = f"breathing_file {options.breathing_file!r}"
     table = read_table(Path(options.breathing_file), what)
     columns = _columns(table)
-    signal = _signal(columns, options.breathing_column, what)
+    signal = _breathing_column(columns, options.breathing_column, what)
     if np.isfinite(signal.values).sum() < _FEWEST_SAMPLES:
         raise InputError(
             f"In {what}, {signal.name} has under {_FEWEST_SAMPLES} numbers; a cell is {signal.example!r}. "
@@ -62,8 +65,8 @@ def load_breathing(options: RecordingOptions, journal: Journal) -> Recording:
     if len(times_s) < _FEWEST_SAMPLES:
         raise InputError(f"In {what}, under {_FEWEST_SAMPLES} rows have both a time and a number for {signal.name}.")
     values = np.bincount(places, signal.values[known]) / np.bincount(places)
-    lost = [cell for cell, is_known in zip(table.columns[signal.number - 1], known, strict=True) if not is_known]
-    if len(unread := [cell for cell in lost if not is_missing(cell)]) > _MOST_UNREAD_SHARE * len(known):
+    lost = table.columns[signal.number - 1][~known]
+    if len(unread := lost[~is_missing(lost)].tolist()) > _MOST_UNREAD_SHARE * len(known):
         journal.warn(
             Code.BREATHING_ROWS_UNREAD,
             f"In {what}, {len(unread)} of {len(known)} rows have no time or number that can be read, and are left out. "
@@ -80,13 +83,14 @@ def load_breathing(options: RecordingOptions, journal: Journal) -> Recording:
 def _columns(table: Table) -> list[_Column]:
     columns = []
     for number, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True), start=1):
-        is_clock = 2 * sum(":" in cell for cell in cells) > sum(map(bool, cells))
+        is_clock = 2 * cells.str.contains(":", regex=False).sum() > (cells != "").sum()
         values = clock_times_s(cells) if is_clock else numbers(cells)
-        columns.append(_Column(number, heading, values, is_clock, cells[len(cells) // 2][:40]))
+        columns.append(_Column(number, heading, values, is_clock, cells.iloc[len(cells) // 2][:40]))
     return columns
 
 
-def _signal(columns: list[_Column], wanted: str, what: str) -> _Column:
+def _breathing_column(columns: list[_Column], wanted: str, what: str) -> _Column:
+    """The column that is `wanted`; else the one headed like breathing; else the only one that rises and falls."""
     listed = ", ".join(f"{each.number} {each.heading!r:.30}".removesuffix(" ''") for each in columns[:20])
     if wanted.lower() not in (AUTO, ""):
         exact = [each for each in columns if wanted.casefold() in (each.heading.casefold(), str(each.number))]
@@ -97,10 +101,10 @@ def _signal(columns: list[_Column], wanted: str, what: str) -> _Column:
             )
         return found[0]
     possible = [each for each in columns if not (each.holds_times or is_monotonic(each.values))]
-    plain = [each for each in possible if not _SOMETHING_ELSE.search(" ".join(words(each.heading)))]
-    varying = [each for each in possible if each.distinct > 1]
+    plain = [each for each in possible if not _OTHER_SIGNAL.search(" ".join(words(each.heading)))]
+    varying = [each for each in possible if each.distinct_count > 1]
     found = [each for each in plain if _BREATHING.search(each.heading.lower())]
-    found = found or [each for each in plain if each.distinct > 1]
+    found = found or [each for each in plain if each.distinct_count > 1]
     if len(found) == 1:
         return found[0]
     if not varying:
@@ -111,9 +115,9 @@ def _signal(columns: list[_Column], wanted: str, what: str) -> _Column:
 def _times_s(
     others: list[_Column], signal: _Column, options: RecordingOptions, what: str, journal: Journal
 ) -> tuple[RealArray, str]:
-    """[row] from the first, or NaN; and where they come from."""
+    """[row] the seconds since the first sample, or NaN; and their source, in words for the journal."""
     unread = next((each for each in others if each.holds_times), None)
-    others = [each for each in others if each.distinct >= _FEWEST_SAMPLES]
+    others = [each for each in others if each.distinct_count >= _FEWEST_SAMPLES]
     if options.breathing_rate_hz != AUTO:
         index = next((each.values for each in others if counts_rows(each.values)), None)
         rows = np.arange(len(signal.values)) if index is None else index - np.nanmin(index)
@@ -127,7 +131,7 @@ def _times_s(
         )
     if not timed:
         raise InputError(f"{what} has no column of times. Give its rows a second with --set breathing_rate_hz=RATE.")
-    column = max(timed, key=lambda each: (each.distinct, not counts_rows(each.values)))
+    column = max(timed, key=lambda each: (each.distinct_count, not counts_rows(each.values)))
     unit = CLOCK if column.is_clock else unit_of(column.heading, column.values, what)
     if unit.is_guessed:
         journal.warn(

@@ -36,13 +36,16 @@ def words(heading: str) -> list[str]:
 
 
 def names_time(heading: str) -> bool:
-    """A unit alone does, but not one that follows another name, as in flow (l/min)."""
+    """Whether a heading names a time. A unit alone does, but not one that follows another name, as in flow (l/min)."""
     parts = words(heading)
     return any(map(_TIME.fullmatch, parts)) or (len(parts) == 1 and _stated_unit(heading) is not None)
 
 
 def is_monotonic(values: RealArray) -> bool:
-    """As times and row numbers do, and breathing does not. Rows that are out of order show it by their even steps."""
+    """Whether the values run one way, as times and row numbers do and breathing does not.
+
+    Rows that are out of order still count if their values, once sorted, are evenly spaced.
+    """
     values = values[np.isfinite(values)]
     steps, sorted_steps = np.diff(values), np.diff(np.sort(values))
     if not steps.any():
@@ -52,12 +55,17 @@ def is_monotonic(values: RealArray) -> bool:
 
 
 def counts_rows(values: RealArray) -> bool:
+    """Whether the values are whole numbers that mostly step by one."""
     values = np.sort(values[np.isfinite(values)])
     return len(values) > 1 and not (values % 1).any() and np.mean(np.diff(values) == 1) > 0.75
 
 
 def unit_of(heading: str, values: RealArray, what: str) -> Unit:
-    """By the heading, by the size of Unix times, or else the only one that gives a rate fit for breathing."""
+    """The unit of a column of times.
+
+    It is the one in the heading; else the one that makes them Unix times of this century; else the largest that puts
+    the samples at most `_LONGEST_GUESSED_STEP_S` apart.
+    """
     if stated := _stated_unit(heading):
         return stated
     for name, (seconds, _) in _UNITS.items():
@@ -78,7 +86,10 @@ def _stated_unit(heading: str) -> Unit | None:
 
 
 def row_times_s(stamps_s: RealArray, what: str) -> RealArray:
-    """[row] from the earliest, and NaN as given. Rows that share the stamps of a coarse clock are spread evenly."""
+    """[row] the seconds since the earliest stamp, and NaN where a row has none.
+
+    Rows that share the stamps of a coarse clock are spread evenly between its ticks.
+    """
     rows = np.flatnonzero(np.isfinite(stamps_s))
     times_s = stamps_s - stamps_s[rows].min()
     distinct_s, firsts = np.unique(times_s[rows], return_index=True)
@@ -86,10 +97,11 @@ def row_times_s(stamps_s: RealArray, what: str) -> RealArray:
         if len(distinct_s) < 3 or (np.diff(times_s[rows]) < 0).any():
             raise InputError(f"In {what}, the times stand still or start again. Keep one recording in the file.")
         # The first stamp had begun before its first row.
-        anchors, distinct_s = rows[firsts[1:]], distinct_s[1:]
+        anchors, distinct_s = firsts[1:], distinct_s[1:]
+        places = np.arange(len(rows))  # A row without a stamp, such as an empty one, takes no time.
         step_s = np.median(np.diff(distinct_s) / np.diff(anchors))
-        beyond = rows - np.clip(rows, anchors[0], anchors[-1])
-        times_s[rows] = np.interp(rows, anchors, distinct_s) + beyond * step_s
+        beyond = places - np.clip(places, anchors[0], anchors[-1])
+        times_s[rows] = np.interp(places, anchors, distinct_s) + beyond * step_s
         times_s -= times_s[rows[0]]
     step_s = np.median(np.diff(np.unique(times_s[rows])))
     if not _RATE_HZ[0] <= 1 / step_s <= _RATE_HZ[1]:

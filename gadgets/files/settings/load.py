@@ -11,15 +11,16 @@ from gadgets.files.settings.chain_xml import read_chain
 from gadgets.files.settings.names import NAMES, Given, assigned_in, plain
 from gadgets.files.settings.parameters_json import CONFIG, JSON_FORM, read_parameters
 from gadgets.mrd.limits import LIMITS, LimitError
-from gadgets.mrd.text import decode, without_comments
+from gadgets.mrd.text import decode
 from nrmc_core.errors import InputError
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal, logger
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
 _OPENING_CHARACTERS = 2**16
-"""The form of a text shows within so many."""
-_JSON_OPENING = re.compile(r"(\[\s*)?\{")
+"""Whether a text is XML, JSON or a line of a log is decided from this many characters."""
+_JSON_OPENING = re.compile(r"(?s)(?:\s|(?://|[#;%])[^\r\n]*|/\*.*?\*/|<!--.*?-->)*+(\[\s*)?\{")
+"""A brace after comments of any style. The JSON reader then refuses the styles that it does not know."""
 _MEANT_AS_SETTINGS = re.compile(r"""(?i)<property\b|["']parameters\\?["']\s*:""")
 _LOG_LINE = re.compile(r"(DEBUG|INFO|WARNING|ERROR|CRITICAL)\b")
 
@@ -65,7 +66,7 @@ def settings_from_text(text: bytes, base: Settings, remote: bool = True, journal
     """From XML or JSON. Raises InputError for any other form, and for a setting that cannot be taken."""
     opening, journal = decode(text)[:_OPENING_CHARACTERS], journal or Journal()
     is_json = _is_json(opening)
-    is_xml = opening.startswith("<") and not is_json  # JSON may open with a comment in XML's style.
+    is_xml = opening.startswith("<") and not is_json
     if not (is_xml or is_json) and (name := assigned_in(opening)):
         raise InputError(f"Setting {name} is given in a form that is not read. Give a chain's XML, or {JSON_FORM}.")
     if is_xml or "{" not in opening:  # Malformed text gets the error of the form that it resembles.
@@ -77,7 +78,7 @@ def settings_from_text(text: bytes, base: Settings, remote: bool = True, journal
 
 
 def _is_json(opening: str) -> bool:
-    return bool(_JSON_OPENING.match(without_comments(opening)))
+    return bool(_JSON_OPENING.match(opening))
 
 
 def _last_of_each(given: Given, journal: Journal) -> dict[str, object]:

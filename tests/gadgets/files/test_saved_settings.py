@@ -19,9 +19,12 @@ SAVED = [
     ),
     *(
         f"{comment}\r\n{JSON}".encode("cp1252")
-        for comment in ("// für {uns}", '/* "a" */', "# bins=4", "% a", "<!-- a -->")
+        for comment in ("// für {uns}", '/* "a" */', r"// from C:\data")
     ),
     b'{"bins": 5}',
+    b"{'bins': 5}",
+    b"{bins: 5} // five",
+    b'{"bins": 5' + b" " * 100_000 + b"}",
     b'{"Parameters": {"BINS": "5",},}',
     b'{"version": "1.1.0", "bins": 5.0}',
 ]
@@ -37,7 +40,7 @@ def sent(text, place=2):
     return settings, warning_codes(journal)
 
 
-@pytest.mark.parametrize("text", SAVED)
+@pytest.mark.parametrize("text", SAVED, ids=lambda text: str(text[:40]))
 def test_each_form_is_read_from_a_peer_and_from_a_file(text, tmp_path):
     assert sent(text) == sent(text, place=1) == (Settings(bins=5), [])
     (tmp_path / "settings").write_bytes(text)
@@ -50,12 +53,20 @@ def test_each_form_is_read_from_a_peer_and_from_a_file(text, tmp_path):
         (b"[nrmc]\nbins = 5", "Setting bins is given in a form that is not read"),
         (b"nrmc --bins 5", "Setting bins is given in a form"),
         (rb'"{\"bins\": 5}"', "Setting bins is given in a form"),
-        (b"{'bins': 5}", "not valid JSON"),
+        (b'# bins=4\n{"bins": 5}', 'line 1 Unexpected "#".*Comments are written //'),
+        (b'% a\n{"bins": 5}', "Comments are written //"),
+        (b'; a\n{"bins": 5}', "Comments are written //"),
+        (b'<!-- a -->\n{"bins": 5}', "Comments are written //"),
+        (rb'{"trajectory_file": "C:\data\k.npy"}', "a backslash stands alone"),
+        (b'{"bins": [' + b"1," * 500_000 + b"]}", "over 16384 characters may have no comments or trailing commas"),
+        (b'{"bins": ' + b"[" * 5000, "nested too deep"),
+        (b'{"bins": ' + b"[" * 500_000, "nested too deep"),
         (b'Saved today\n{"parameters": {"bins": 5}}', "Setting bins is given in a form"),
         (b'[{"bins": 5}]', "must have the form"),
         (b'{"bins": {"value": 5}}', "Setting bins is given a JSON object"),
         (b'{"tick_ms": "2,5"}', "Setting tick_ms cannot be"),
     ],
+    ids=lambda value: str(value[:40]),
 )
 def test_any_other_form_is_refused(text, message):
     with pytest.raises(InputError, match=message):

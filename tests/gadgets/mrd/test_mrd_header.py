@@ -82,3 +82,24 @@ def test_rounded_directions_are_made_orthonormal(handedness):
     axes = Placement.from_head(head, Journal()).axes
     np.testing.assert_allclose(axes @ axes.T, np.eye(3), atol=1e-12)
     np.testing.assert_allclose(axes[::-1], rounded, atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("declared", "used", "names"),
+    [
+        *((declared, "utf-8", ["Müller", "Ø", "Жук", "王", "Nguyễn"]) for declared in ("ascii", "ISO-8859-1", "UTF-16")),
+        *((declared, "cp1252", ["Muñoz", "Nicolò", "Cœur", "ÅÄÖ^Éé"]) for declared in ("ascii", "UTF-8", "UTF-16")),
+        ("ISO-8859-1", "latin-1", ["Muñoz", "Þórður"]),
+        ("ISO-8859-2", "iso8859-2", ["Dvořák", "Łęcka", "Żółć^Śćż"]),
+        ("windows-1254", "cp1254", ["Işık", "Çağrı"]),  # noqa: RUF001
+        ("ISO-8859-7", "iso8859-7", ["Ψ", "Παπαδόπουλος"]),
+        ("KOI8-R", "koi8-r", ["Я", "Жук"]),
+        ("Shift_JIS", "shift_jis", ["山田^太郎", "ﾔﾏﾀﾞ"]),
+        ("EUC-KR", "euc-kr", ["김"]),
+        ("Big5", "big5", ["龔"]),
+    ],
+)
+def test_a_name_is_never_garbled(declared, used, names):
+    for name in names:
+        xml = XML.replace("ascii", declared).replace("Müller", name).encode(used) + b"\0"
+        assert parse_header(xml).text("subjectInformation/patientName") == name

@@ -13,10 +13,9 @@ from nrmc_core.runtime.threads import serial_blas, thread_count
 
 @pytest.fixture
 def container(tmp_path, monkeypatch):
-    """Writes control-group files on a machine of 64 processors and 100 GB."""
+    """Writes control-group files on a machine of 100 GB."""
     monkeypatch.setattr(machine, "CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr(machine.psutil, "virtual_memory", lambda: SimpleNamespace(total=100 * 10**9))
 
     def write(files):
@@ -28,26 +27,32 @@ def container(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("files", "cpus", "memory"),
+    ("files", "memory"),
     [
-        ({}, 64, 100 * 10**9),
-        ({"cpu.max": "max 100000", "memory.max": "max"}, 64, 100 * 10**9),
-        ({"cpu.max": "250000 100000", "memory.max": "8000"}, 3, 8000),
-        ({"membership": "0::/a/b", "a/cpu.max": "400000 100000", "a/b/cpu.max": "max 100000"}, 4, 100 * 10**9),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64, 100 * 10**9),
-        (
-            {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000", "memory/memory.limit_in_bytes": "70"},
-            1,
-            70,
-        ),
+        ({}, 100 * 10**9),
+        ({"memory.max": "max"}, 100 * 10**9),
+        ({"memory.max": "8000"}, 8000),
+        ({"membership": "0::/a/b", "a/memory.max": "4000", "a/b/memory.max": "max"}, 4000),
+        ({"memory/memory.limit_in_bytes": "70"}, 70),
     ],
 )
-def test_a_containers_limits_are_followed(container, files, cpus, memory):
+def test_a_containers_memory_limit_is_followed(container, files, memory):
     container(files)
-    assert (machine.usable_cpus(), machine.usable_memory_bytes()) == (cpus, memory)
+    assert machine.usable_memory_bytes() == memory
 
 
-def test_the_thread_count_can_be_lowered(container, monkeypatch):
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="This system has no processor affinity.")
+def test_a_thread_that_is_pinned_to_one_processor_counts_one():
+    def pinned_count():
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        return machine.usable_cpus()
+
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(pinned_count).result() == 1
+
+
+def test_the_thread_count_can_be_lowered(monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 64)
     monkeypatch.setenv("NRMC_THREADS", "5")
     assert thread_count.__wrapped__() == 5
     monkeypatch.setenv("NRMC_THREADS", "many")
