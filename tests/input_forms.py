@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import h5py
 import numpy as np
 
+from gadgets.buffer import buffer_by_bin
 from gadgets.chain import read_beats
 from gadgets.mrd.acquisition import NOISE, Acquisition, flag_mask
 from gadgets.mrd.hdf5 import write_group
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.scan_writer import scan_to_mrd
 from nrmc_core.data.scan import Grid, Heartbeat, Readouts, Scan
-from nrmc_core.reconstruction import Reconstruction
 from nrmc_core.runtime.journal import Journal
+from nrmc_core.runtime.run import Run
 from nrmc_core.settings import Settings
 
 GRID = Grid((16, 40, 48), (64.0, 100.0, 120.0))
@@ -126,7 +127,7 @@ class Form:
         """The scan that comes out of the gadget and that a reconstruction accepts, and the journal."""
         journal = Journal()
         start, *beats, _ = self.messages(journal, **settings)
-        Reconstruction(start, Settings(**settings), journal)
+        next(buffer_by_bin([start], Run.start(Settings(**settings), journal)))
         return Scan(start.grid, beats, start.inav_grid, start.noise), journal
 
     def is_partial(self, **settings):

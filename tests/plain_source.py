@@ -6,7 +6,20 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-FILE_LIBRARIES = ("charset_normalizer", "defusedxml", "h5py", "ismrmrd", "jinja2", "json5", "matplotlib", "nibabel", "pandas", "PIL", "pydicom", "pypulseq")
+FILE_LIBRARIES = (
+    "charset_normalizer",
+    "defusedxml",
+    "h5py",
+    "ismrmrd",
+    "jinja2",
+    "json5",
+    "matplotlib",
+    "nibabel",
+    "pandas",
+    "PIL",
+    "pydicom",
+    "pypulseq",
+)
 """Those that read and write files."""
 
 

@@ -9,6 +9,7 @@ import ismrmrd
 import numpy as np
 import pytest
 from input_forms import BEATS, IMAGING, Form, plain_scan, warning_codes
+from nrmc_core.finished_scan import FinishedScan
 
 from gadgets.chain import run_chain
 from gadgets.cli.app import main
@@ -21,7 +22,6 @@ from gadgets.mrd.wire import CLOSE
 from gadgets.series import Series, wanted_series
 from gadgets.transports.client import scan_messages
 from nrmc_core.data.scan import Grid
-from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.runtime.cancel import Cancelled, CancelToken
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings

@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pytest
+from nrmc_core.motion.breathing import bin_beats
 from references import relative_error
 from stages import finished
 
@@ -15,7 +16,6 @@ from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.solve import solve
-from nrmc_core.motion.breathing import bin_beats
 from nrmc_core.motion.inav.tracking import InavSource
 from nrmc_core.motion.selection import register, select_motion
 from nrmc_core.operators.resample import resample_smooth

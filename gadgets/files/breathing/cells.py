@@ -68,5 +68,7 @@ def _as_clock(cells: pd.Series) -> pd.Series:
     """The time of day in each cell, on an arbitrary date. A bare 10:31 may lack its hours or seconds, so it is NaT."""
     clocks = cells[cells.str.contains(":", regex=False)].str.replace(_DATE_OR_WORD, "", regex=True)
     clocks = clocks.str.replace(_MINUTES_AND_SECONDS, r"00:\1", regex=True)
-    clocks = clocks[clocks.str.fullmatch(r"\d+:\d+:\d\d([.,:]\d+)?([-+Z][\d:]*)?")].str.replace(r"^(\d+:\d+:\d+)[,:]", r"\1.", regex=True)
+    clocks = clocks[clocks.str.fullmatch(r"\d+:\d+:\d\d([.,:]\d+)?([-+Z][\d:]*)?")].str.replace(
+        r"^(\d+:\d+:\d+)[,:]", r"\1.", regex=True
+    )
     return pd.to_datetime("2000-01-01 " + clocks, format="ISO8601", utc=True, errors="coerce").reindex(cells.index)

@@ -30,7 +30,7 @@ _COMMENT = re.compile(r"\s*(?:#(?!N/A)|%|//)[#%/\s]*")
 _SPACED_HEADING = re.compile(r'"[^"]*"|\S+(?: ?[(\[][^()\[\]]{0,20}[)\]])?')
 _SAMPLE_LINES, _MOST_PREAMBLE_LINES, _MOST_HEADING_LINES = 400, 2000, 8
 _TIED_SHARE = 0.97
-"""Delimiters that read this share of the best one's digits are tied, so that a footer or a damaged row cannot decide."""
+"""Delimiters that read this share of the best one's digits are tied, so that a footer or a bad row cannot decide."""
 _MOST_NUL_SHARE = 0.001
 """The share of NUL characters that a logger may leave in its text. Even compressed data have more."""
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import h5py
 import pydicom
 import pytest
+from nrmc_core.finished_scan import FinishedScan
 from wire_peers import GRID, SCAN
 
 from gadgets.cli.app import main
 from gadgets.export import dicom, results
 from gadgets.mrd.scan_writer import write_scan
-from nrmc_core.finished_scan import FinishedScan
 
 
 @pytest.fixture

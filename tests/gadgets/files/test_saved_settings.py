@@ -17,10 +17,7 @@ SAVED = [
         for text in (JSON, XML)
         for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
     ),
-    *(
-        f"{comment}\r\n{JSON}".encode("cp1252")
-        for comment in ("// für {uns}", '/* "a" */', r"// from C:\data")
-    ),
+    *(f"{comment}\r\n{JSON}".encode("cp1252") for comment in ("// für {uns}", '/* "a" */', r"// from C:\data")),
     b'{"bins": 5}',
     b"{'bins': 5}",
     b"{bins: 5} // five",

@@ -87,7 +87,10 @@ def test_rounded_directions_are_made_orthonormal(handedness):
 @pytest.mark.parametrize(
     ("declared", "used", "names"),
     [
-        *((declared, "utf-8", ["Müller", "Ø", "Жук", "王", "Nguyễn"]) for declared in ("ascii", "ISO-8859-1", "UTF-16")),
+        *(
+            (declared, "utf-8", ["Müller", "Ø", "Жук", "王", "Nguyễn"])
+            for declared in ("ascii", "ISO-8859-1", "UTF-16")
+        ),
         *((declared, "cp1252", ["Muñoz", "Nicolò", "Cœur", "ÅÄÖ^Éé"]) for declared in ("ascii", "UTF-8", "UTF-16")),
         ("ISO-8859-1", "latin-1", ["Muñoz", "Þórður"]),
         ("ISO-8859-2", "iso8859-2", ["Dvořák", "Łęcka", "Żółć^Śćż"]),

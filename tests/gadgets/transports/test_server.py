@@ -10,6 +10,7 @@ from dataclasses import replace
 import nibabel
 import numpy as np
 import pytest
+from nrmc_core.finished_scan import FinishedScan
 from wire_peers import (
     CAPTURES,
     GRID,
@@ -45,7 +46,6 @@ from gadgets.transports.file import stored_settings
 from gadgets.transports.session import serve_connected
 from gadgets.transports.spool import Spool
 from gadgets.transports.stream import parameters_message, server_note
-from nrmc_core.finished_scan import FinishedScan
 from nrmc_core.reconstruction import Reconstruction
 from nrmc_core.runtime.journal import Journal
 

@@ -7,6 +7,7 @@ import struct
 import threading
 
 import pytest
+from nrmc_core.finished_scan import FinishedScan
 from wire_peers import (
     GRID,
     OPENINGS,
@@ -35,7 +36,6 @@ from gadgets.transports.service import Service
 from gadgets.transports.session import Session
 from gadgets.transports.spool import Spool
 from gadgets.transports.stream import parameters_message
-from nrmc_core.finished_scan import FinishedScan
 
 ENTITIES = b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'
 OPENING = OPENINGS["client"]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from input_forms import warning_codes
+from nrmc_core.findings import Findings
 from references import relative_error
 
 from nrmc_core import InputError, Journal, Readouts, Settings, reconstruct
@@ -13,7 +14,6 @@ from nrmc_core.corrections.centre import delays
 from nrmc_core.corrections.gradient_delays import gradient_delays_for
 from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
 from nrmc_core.data.scan import ScanSetup
-from nrmc_core.findings import Findings
 from nrmc_core.simulation import image_errors
 
 FACTORIES = [beat_gains_for, gradient_delays_for, outside_anatomy_for]
