@@ -1,5 +1,7 @@
 """A scan taken part of the way through the method."""
 
+from itertools import islice
+
 from nrmc_core import MotionSource
 from nrmc_core.motion.buffer import BinBuffer
 from nrmc_core.motion.inav.tracking import InavSource
@@ -48,8 +50,23 @@ def fed(scan, settings, journal=None, schedule=None, **given):
     return online
 
 
+def estimates(scan, settings, journal=None, schedule=None, **given):
+    """Those that follow the scan's end: as tracked, then as self-tracked, and so on until the final one."""
+    return fed(scan, settings, journal, schedule, **given).finish(scan.recordings)
+
+
 def estimated(scan, settings, journal=None, schedule=None, **given):
     return estimate_scan(scan, started(settings, journal, **given), schedule)
+
+
+def self_tracked(scan, settings, journal=None, **given):
+    """The estimate before registration."""
+    return list(islice(estimates(scan, settings, journal, **given), 2))[-1]
+
+
+def final(online, settings, journal=None, recordings=()):
+    """The result of an estimation that has been `fed`."""
+    return solve(list(online.finish(recordings))[-1], started(settings, journal))
 
 
 def solved(scan, settings, journal=None, schedule=None, **given):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from references import relative_error
 from scipy import ndimage
-from stages import finished
+from stages import estimated
 
 from nrmc_core import Journal, Settings, reconstruct
 from nrmc_core.encoding.solve import solve, solve_by_stages, solve_image
@@ -64,8 +64,8 @@ def test_an_undersampled_scan_gets_more_steps_and_is_the_better_for_them(phantom
 
 
 def test_a_smooth_phase_that_the_coil_maps_leave_does_not_change_the_magnitude(phantom):
-    scan = finished(phantom.scan, STILL)
-    problem, states = scan.problem, scan.estimate_motion("none").states
+    scan = estimated(phantom.scan, STILL)
+    problem, states = scan.problem, scan.motion.states
     maps = problem.model.coil_maps
     turned = maps * np.exp(1j * np.linspace(0.4, 1.2, maps.shape[-1])).astype(np.complex64)
     other = replace(problem, model=replace(problem.model, coil_maps=turned))
@@ -81,8 +81,8 @@ def test_more_leeway_ends_the_same_steps_sooner(phantom):
 
 
 def test_steps_on_a_middle_matrix_save_steps_on_the_whole_and_are_skipped_if_not_needed(phantom):
-    scan = finished(phantom.scan, STILL)
-    problem, states = scan.problem, scan.estimate_motion("none").states
+    scan = estimated(phantom.scan, STILL)
+    problem, states = scan.problem, scan.motion.states
     start = solve_image(problem.coarsened(3.4 * problem.grid.voxel_mm.min()), states, STILL)
 
     def both(leeway):

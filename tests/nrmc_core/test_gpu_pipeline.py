@@ -8,12 +8,13 @@ from unittest import mock
 import pytest
 from gpu_stand_in import CuFFTError, DeviceArray, OutOfMemoryError, gpu, no_cupy, planted, stand_in_gpu
 from references import relative_error
-from stages import Replay, fed, finished, inav_trace
+from stages import Replay, estimated, fed, final, inav_trace, solved
 
 from nrmc_core import Grid, InputError, Journal, Settings, reconstruct
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.encoding.solve import MIDDLE_STEPS, solve_by_stages, solve_image
 from nrmc_core.motion.refinement import refine
+from nrmc_core.online import Schedule
 from nrmc_core.operators.taps import PHASES
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.device import check_gpu
@@ -22,6 +23,7 @@ from nrmc_core.settings import SolveOptions
 from nrmc_core.simulation import Protocol, simulate
 
 QUICK = Settings(iterations=3, bins=2, states=3, refinement_steps=3, inav_iterations=3, wavelet_shifts=2)
+AT_ONCE = Schedule(first_beat=1)
 FOV_MM = (138.0, 253.0, 253.0)
 COARSE = Protocol(Grid((16, 30, 30), FOV_MM), Grid((12, 22, 22), FOV_MM), 24, coils=2, inav_undersampling=2, states=6)
 
@@ -111,8 +113,8 @@ def test_each_stage_sends_its_data_once_and_a_run_leaves_nothing_on_the_card(sol
 
 
 def test_a_start_much_coarser_than_the_image_as_at_the_papers_size(minute):
-    ended = finished(minute, replace(QUICK, device="cpu", states=2))
-    problem, states = ended.problem, ended.estimate_motion("nonrigid").states
+    ended = estimated(minute, replace(QUICK, device="cpu", states=2))
+    problem, states = ended.problem, ended.motion.states
     options = SolveOptions(stop_leeway=0.01, wavelet_shifts=1)
     start, coils = solve_image(problem.coarsened(4 * problem.grid.voxel_mm.min()), states, QUICK), 2
     with mock.patch("nrmc_core.encoding.solve.MOST_STEPS", 1):
@@ -135,9 +137,8 @@ def test_the_papers_self_inavs_get_their_density_weights_on_the_gpu(minute):
 @pytest.fixture(scope="module")
 def long_scan():
     """The scan, which ends amid a round's refinement, and its image from the CPU."""
-    with mock.patch("nrmc_core.head_start.FIRST_BEATS", 1):
-        scan = simulate(replace(COARSE, grid=Grid((12, 22, 22), FOV_MM), beats=56, cones_per_beat=6, states=4))[0]
-        yield scan, reconstruct(scan, replace(QUICK, device="cpu")).image
+    scan = simulate(replace(COARSE, grid=Grid((12, 22, 22), FOV_MM), beats=56, cones_per_beat=6, states=4))[0]
+    return scan, solved(scan, replace(QUICK, device="cpu"), schedule=AT_ONCE).image
 
 
 def test_the_head_start_fetches_its_fit_only_when_a_round_ends(long_scan, monkeypatch):
@@ -152,12 +153,12 @@ def test_the_head_start_fetches_its_fit_only_when_a_round_ends(long_scan, monkey
 
     monkeypatch.setattr("nrmc_core.motion.selection.refine", noting_refine)
     with stand_in_gpu() as card:
-        ended = finished(scan, QUICK, journal)
+        online = fed(scan, QUICK, journal, AT_ONCE)
+        online.close()
         assert len(steps) > 3
         assert {shape for downloads in steps for shape in downloads} == {(), (2,)}
-        assert backend.on_host(ended.fit.image) and backend.on_host(ended.fit.refined.modes)
         assert card.used_bytes == 0
-        assert relative_error(ended.solve().image, expected) < 0.01
+        assert relative_error(final(online, QUICK, journal).image, expected) < 0.01
     assert (codes(journal), "rounds_dropped" in journal.inferred) == ([], False)
 
 
@@ -181,9 +182,9 @@ def test_the_head_start_outlives_a_gpu_that_dies_with_its_fit(long_scan, monkeyp
     fed_beats = []
     monkeypatch.setattr("nrmc_core.motion.selection.refine", dying_refine)
     with stand_in_gpu() as card:
-        running = fed(replace(scan, beats=beats()), QUICK, journal)
+        running = fed(replace(scan, beats=beats()), QUICK, journal, AT_ONCE)
         assert card.faults
-        result = running.finish().solve()
+        result = final(running, QUICK, journal)
     if ends_at_once:
         expected = reconstruct(replace(scan, beats=fed_beats), replace(QUICK, device="cpu")).image
     assert (codes(journal), "head_start" in journal.inferred) == (["gpu_failed"], not ends_at_once)

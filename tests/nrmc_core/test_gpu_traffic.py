@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from gpu_stand_in import stand_in_gpu
 from references import random_complex, random_field, relative_error
-from stages import finished
+from stages import estimated
 
 from nrmc_core import Grid, Settings
 from nrmc_core.calibration.coil_maps import maps_on
@@ -43,7 +43,7 @@ def card():
 
 @pytest.fixture(scope="module")
 def problem(minute):
-    return finished(minute, PLAIN).problem
+    return estimated(minute, PLAIN).problem
 
 
 def states_of(problem, count):
@@ -128,7 +128,7 @@ def sixty_fourth_of_the_paper():
     """A quarter of its voxels along each axis, and at least that share of its 8.2 million samples."""
     paper = PROTOCOLS["paper"]
     grid = Grid(tuple(math.ceil(n / 4) for n in paper.grid.shape), paper.grid.fov_mm)
-    problem = finished(
+    problem = estimated(
         simulate(replace(paper, grid=grid, inav_grid=None, beats=50, samples=144, states=1))[0], PLAIN
     ).problem
     assert 64 * problem.data.sample_count >= 8.2e6

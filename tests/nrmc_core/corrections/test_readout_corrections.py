@@ -5,38 +5,41 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from input_forms import warning_codes
-from nrmc_core.findings import Findings
 from references import relative_error
+from stages import started
 
 from nrmc_core import InputError, Journal, Readouts, Settings, reconstruct
-from nrmc_core.corrections.beat_gains import beat_gains_for
-from nrmc_core.corrections.centre import delays
-from nrmc_core.corrections.gradient_delays import gradient_delays_for
-from nrmc_core.corrections.outside_anatomy import outside_anatomy_for
-from nrmc_core.data.scan import ScanSetup
+from nrmc_core.corrections import gradient_delays
+from nrmc_core.corrections.readouts import Imperfections, find_and_remove
+from nrmc_core.runtime.steps import all_at_once
 from nrmc_core.simulation import image_errors
 
-FACTORIES = [beat_gains_for, gradient_delays_for, outside_anatomy_for]
+OFF = {"gains": {"beat_gains": False}, "delays": {"gradient_delays_us": (0, 0, 0)}, "outside": {"anatomy_extent": 1}}
 DELAYED = {"delays_us": (14.0, -9.0, 6.0), "slab_degrees": (-25, 40, 15)}
 """A tiny scan's gradients are slow, so it takes such delays to do the usual harm."""
 
 
-def corrected(factory, scan, **settings):
+def corrected_by(scan, settings):
     """All imaging readouts, and the journal."""
-    setup, settings = ScanSetup(scan.grid, scan.inav_grid, scan.noise), Settings(**settings)
-    correction = factory(setup, settings, Findings(setup, settings))
     imaging, journal = {index: beat.imaging for index, beat in enumerate(scan.beats)}, Journal()
-    return Readouts.join(list(correction.correct_readouts(imaging, scan.grid, journal).values())), journal
+    all_at_once(find_and_remove(imaging, scan, Imperfections(), False, True, started(settings, journal)))
+    del journal.inferred["device"]
+    return Readouts.join(list(imaging.values())), journal
+
+
+def corrected(only, scan, **settings):
+    others_off = {name: value for kind, off in OFF.items() if kind != only for name, value in off.items()}
+    return corrected_by(scan, Settings(**others_off, **settings))
 
 
 def joined(scan):
     return Readouts.join([beat.imaging for beat in scan.beats])
 
 
-@pytest.mark.parametrize("factory", FACTORIES)
-def test_a_flawless_scan_is_left_as_it_is(flawed, factory):
+@pytest.mark.parametrize("kind", OFF)
+def test_a_flawless_scan_is_left_as_it_is(flawed, kind):
     scan = flawed()[0]
-    readouts, journal = corrected(factory, scan)
+    readouts, journal = corrected(kind, scan)
     np.testing.assert_array_equal(readouts.data, joined(scan).data)
     np.testing.assert_array_equal(readouts.trajectory_per_mm, joined(scan).trajectory_per_mm)
     assert journal.inferred
@@ -44,17 +47,16 @@ def test_a_flawless_scan_is_left_as_it_is(flawed, factory):
 
 
 @pytest.mark.parametrize(
-    ("factory", "off"),
+    "settings",
     [
-        (beat_gains_for, {"beat_gains": False}),
-        (gradient_delays_for, {"gradient_delays_us": (0, 0, 0)}),
-        (outside_anatomy_for, {"anatomy_extent": 1}),
+        Settings(**OFF["gains"], **OFF["delays"], **OFF["outside"]),
+        Settings(scanner_corrections=False),
+        Settings.preset("paper"),
     ],
+    ids=["each", "all", "paper"],
 )
-def test_each_can_be_switched_off(minute, factory, off):
-    setup = ScanSetup(minute.grid)
-    for settings in (Settings(**off), Settings(scanner_corrections=False), Settings.preset("paper").as_published()):
-        assert factory(setup, settings, Findings(setup, settings)) is None
+def test_they_can_be_switched_off(minute, settings):
+    assert not corrected_by(minute, settings)[1].inferred
 
 
 def test_delays_on_an_oblique_slab_are_found_for_each_physical_axis_or_given(flawed):
@@ -76,7 +78,7 @@ def test_a_trajectory_that_leads_by_half_a_sample_is_a_delay_even_without_times(
         return Readouts(data, (k[:, 1:] + k[:, :-1]).reshape(-1, 3) / 2, part.lengths - 1)
 
     scan = replace(tiny[0], beats=[replace(beat, imaging=leading(beat.imaging)) for beat in tiny[0].beats])
-    readouts, journal = corrected(gradient_delays_for, scan)
+    readouts, journal = corrected("delays", scan)
     np.testing.assert_allclose(journal.inferred["gradient_delays_samples"], 0.5, atol=0.07)
     assert readouts.sample_times_s is None
 
@@ -97,7 +99,7 @@ def test_given_delays_need_the_dwell_time(minute):
 
 def test_the_gain_after_a_short_heartbeat_is_undone(flawed):
     scan, sound = flawed(recovery_s=1.0)[0], joined(flawed()[0]).data
-    readouts, journal = corrected(beat_gains_for, scan)
+    readouts, journal = corrected("gains", scan)
     scale = np.vdot(readouts.data, sound) / np.vdot(readouts.data, readouts.data)
     assert relative_error(scale * readouts.data, sound) < 0.2 * relative_error(joined(scan).data, sound)
     assert journal.inferred["beat_gains"]["spread"] > 0.03
@@ -122,7 +124,7 @@ def test_a_jump_of_the_receiver_is_undone_and_named_and_costs_no_beat(tiny):
 @pytest.mark.parametrize("settings", [{}, {"scanner_corrections": False, "anatomy_extent": 1.7}], ids=str)
 def test_the_arms_are_taken_from_the_data(flawed, settings):
     scan, sound = flawed(arms=True)[0], joined(flawed()[0]).data
-    readouts, journal = corrected(outside_anatomy_for, scan, **settings)
+    readouts, journal = corrected("outside", scan, **settings)
     assert relative_error(readouts.data, sound) < 0.3 * relative_error(joined(scan).data, sound)
     assert journal.inferred["outside_signal"] > 0.1
 
@@ -131,12 +133,12 @@ def test_a_correction_that_fails_costs_a_warning_and_not_the_image(flawed, monke
     def fail(*_):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(delays, "_find_delays_us", fail)
+    monkeypatch.setattr(gradient_delays, "_find_delays_us", fail)
     (scan, truth), journal = flawed(), Journal()
     result = reconstruct(scan, Settings(motion="none", beat_gains=False), journal=journal)
     assert image_errors(result.image, truth)["heart"] < 0.05
     assert warning_codes(journal) == ["step_failed"]
-    assert "GradientDelays" in journal.warnings[0]["message"]
+    assert "gradient delays" in journal.warnings[0]["message"]
 
 
 @pytest.mark.parametrize(
@@ -144,16 +146,17 @@ def test_a_correction_that_fails_costs_a_warning_and_not_the_image(flawed, monke
     [
         ("fading.Fading.correct_image", lambda _, image, *__: np.nan * image, {"fading": 0.2}),
         (
-            "outside_anatomy.OutsideAnatomy.correct_readouts",
+            "outside_anatomy.OutsideAnatomy.removed_from",
             lambda _, imaging, *__: {beat: replace(part, data=np.nan * part.data) for beat, part in imaging.items()},
             {"anatomy_extent": 1.5},
         ),
     ],
     ids=["image", "readouts"],
 )
-def test_a_correction_that_gives_nan_is_left_out(minute, monkeypatch, method, fault, setting):
+def test_a_correction_that_gives_nan_is_left_out(flawed, monkeypatch, method, fault, setting):
+    scan = flawed(arms=True)[0]
     monkeypatch.setattr(f"nrmc_core.corrections.{method}", fault)
     plain, journal = Settings(motion="none", scanner_corrections=False, iterations=1), Journal()
-    image = reconstruct(minute, replace(plain, **setting), journal=journal).image
+    image = reconstruct(scan, replace(plain, **setting), journal=journal).image
     assert "step_failed" in warning_codes(journal)
-    np.testing.assert_array_equal(image, reconstruct(minute, plain).image)
+    np.testing.assert_array_equal(image, reconstruct(scan, plain).image)

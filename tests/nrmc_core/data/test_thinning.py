@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references import relative_error
-from stages import finished
+from stages import estimated
 from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fixture)
 
 from nrmc_core import Journal, Settings, reconstruct
@@ -32,7 +32,7 @@ def lower_limits(monkeypatch):
 
 def test_equations_that_are_set_up_for_each_pass_give_the_same_image(lower_limits):
     scan, truth = scan_of()
-    problem, halves = finished(scan, UNMOVED).problem, np.array_split(np.arange(len(scan.beats)), 2)
+    problem, halves = estimated(scan, UNMOVED).problem, np.array_split(np.arange(len(scan.beats)), 2)
     fields = (Deformation(np.full((3, 4, 4, 4), size, np.float32)) for size in (0, 2))
     states = [State(beats, truth.shifts_mm[beats], field) for beats, field in zip(halves, fields, strict=True)]
     held = solve_image(problem, states, replace(UNMOVED, iterations=3))
@@ -55,8 +55,8 @@ def test_fewer_readouts_still_calibrate_the_scan_and_find_its_flaws(lower_limits
 
 
 def test_a_coarse_problem_drops_only_crowded_samples_and_keeps_their_weight(monkeypatch):
-    scan = finished(scan_of(subject=STILL)[0], UNMOVED)
-    whole, states = scan.problem.coarsened(14), scan.estimate_motion("none").states
+    scan = estimated(scan_of(subject=STILL)[0], UNMOVED)
+    whole, states = scan.problem.coarsened(14), scan.motion.states
     monkeypatch.setattr(thinning, "PLENTY", 0)
     thin = scan.problem.coarsened(14)
     wanted = thinning.PLENTY_PER_CELL * np.prod(thin.grid.shape) * np.pi / 6

@@ -8,23 +8,24 @@ import numpy as np
 import pytest
 from gpu_stand_in import stand_in_gpu
 from input_forms import warning_codes
-from nrmc_core.corrections.centre.delays import Delays
 from references import relative_error
-from stages import fed
+from stages import estimates, solved
 from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fixture)
 
 from nrmc_core import InputError, Journal, Readouts, Recording, Settings, reconstruct
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.corrections.centre.beats import BeatAnalysis
+from nrmc_core.corrections.gradient_delays import Delays
 from nrmc_core.motion.self_navigation.navigate import COARSE_MM
 from nrmc_core.motion.self_navigation.time_courses import fast_share, steadied
+from nrmc_core.online import Schedule
 from nrmc_core.simulation import Scanner, image_errors
 
 
 def followed(scan, **settings):
     """The breathing, and the journal."""
     journal = Journal()
-    return fed(scan, replace(QUICK, **settings), journal).end().breathing, journal
+    return next(estimates(scan, replace(QUICK, **settings), journal)).breathing, journal
 
 
 def assert_follows(breathing, truth, sign=1):
@@ -182,17 +183,18 @@ def test_no_beat_is_lost_if_no_breathing_is_followed():
     scan = scan_of("cones", continuous=False)[0]
     times_s = 0, 1, 2, 2.5, 4, 5, 5.5, 7, 8
     beats = [replace(beat, time_s=time_s) for beat, time_s in zip(scan.beats, times_s, strict=False)]
-    assert len(fed(replace(scan, beats=beats), QUICK).end().problem.data.readouts) == len(times_s)
+    assert len(next(estimates(replace(scan, beats=beats), QUICK)).problem.data.readouts) == len(times_s)
 
 
 def test_large_motion_that_is_too_fast_to_follow_is_a_doubt():
-    scan = unrecorded()[0]
+    scan = replace(scan_of(beats=170)[0], recordings=())
     hasty = [
         replace(beat, time_s=beat.time_s / 5, imaging=replace(beat.imaging, start_times_s=None)) for beat in scan.beats
     ]
-    with mock.patch("nrmc_core.motion.self_navigation.navigate.SHORTEST_S", 1):
-        finished = fed(replace(scan, beats=hasty), QUICK).end()
-    assert (finished.breathing, "too fast" in finished.doubts[0]) == (None, True)
+    result = reconstruct(replace(scan, beats=hasty), replace(QUICK, iterations=1), journal=(journal := Journal()))
+    assert result.breathing is None
+    assert "fast_motion" in warning_codes(journal)
+    assert "faster than breathing" in result.doubts[0]
 
 
 def test_an_order_that_hides_the_breathing_needs_a_belt():
@@ -212,13 +214,13 @@ def test_an_order_that_hides_the_breathing_needs_a_belt():
 def test_a_frame_that_no_depth_explains_is_left_out():
     scan, beats = unrecorded()[0], list(scan_of()[0].beats)
     beats[30] = replace(beats[30], imaging=beats[30].imaging.moved_back(np.array([0, 25, -25])))
-    finished = fed(replace(scan, beats=beats), QUICK).end()
+    finished = next(estimates(replace(scan, beats=beats), QUICK))
     assert {cause: list(beats) for cause, beats in finished.breathing.left_out.items()} == {"unlike_others": [30]}
     assert list(finished.problem.data.readouts) == list(finished.breathing.in_use)
 
 
 def test_a_failure_costs_only_the_correction():
-    with mock.patch("nrmc_core.motion.tracked.navigate", side_effect=MemoryError):
+    with mock.patch("nrmc_core.pipeline.self_navigate", side_effect=MemoryError):
         result = reconstruct(scan_of()[0], QUICK, journal=(journal := Journal()))
     assert (result.motion, warning_codes(journal)) == ("none", ["step_failed", "navigation_failed"])
     assert result.doubts
@@ -226,11 +228,7 @@ def test_a_failure_costs_only_the_correction():
 
 def test_the_motion_is_fitted_while_a_continuous_scan_runs():
     scan, truth = scan_of()
-    with (
-        mock.patch("nrmc_core.head_start.FIRST_BEATS", 9),
-        mock.patch("nrmc_core.head_start.FEWEST_BEATS_PER_STEP", 0.1),
-    ):
-        result = reconstruct(scan, QUICK, journal=(journal := Journal()))
+    result = solved(scan, QUICK, journal := Journal(), Schedule(first_beat=9, beats_per_step=0.1))
     assert "rounds_dropped" not in journal.inferred
     assert journal.inferred["head_start"]["beats"] > 40
     assert (result.motion, journal.inferred["motion_source"]) == ("nonrigid", "belt")

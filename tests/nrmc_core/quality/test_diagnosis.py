@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from input_forms import warning_codes
-from nrmc_core.motion.breathing import bin_beats
-from stages import finished, inav_trace
+from stages import estimates, inav_trace, started
 from wire_peers import SCAN as NOISE
 
 from nrmc_core import Grid, Journal, Settings
 from nrmc_core.data.result import Breathing, HeartRegion
 from nrmc_core.encoding.state import Deformation, State
-from nrmc_core.motion.binning import respiratory_bins
+from nrmc_core.motion.binning import bin_beats, respiratory_bins
 from nrmc_core.motion.inav.images import InavImager
+from nrmc_core.pipeline import preview, solve
 from nrmc_core.quality.diagnosis import report_convergence, report_folding, report_thin_bins, report_tracking
 from nrmc_core.simulation import Subject
 from nrmc_core.simulation.breathing import breathe
@@ -80,10 +80,10 @@ def test_convergence(residuals, converged):
 
 def test_the_pipeline_raises_them_but_expects_no_convergence_of_the_preview():
     settings, journal = Settings(iterations=1, bins=6, irregular_beats="keep", refinement_steps=0), Journal()
-    steps = finished(replace(NOISE, noise=None), settings, journal)
-    steps.preview()
+    steps, run = estimates(replace(NOISE, noise=None), settings, journal), started(settings, journal)
+    preview(next(steps), run)
     assert warning_codes(journal) == ["poor_tracking"]
-    steps.solve("nonrigid")
+    solve(list(steps)[-1], run)
     assert {"thin_bins", "not_converged"} < set(warning_codes(journal))
 
 

@@ -66,7 +66,7 @@ def test_a_verdict_that_fails_is_not_taken_for_a_good_one(minute, monkeypatch):
     def fail(*_):
         raise MemoryError
 
-    monkeypatch.setattr("nrmc_core.finished_scan.held_out_residuals", fail)
+    monkeypatch.setattr("nrmc_core.pipeline.held_out_residuals", fail)
     reconstruct(minute, Settings(motion="none"), journal=(journal := Journal()))
     assert "step_failed" in warning_codes(journal)
 

@@ -8,10 +8,8 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from nrmc_core.calibrator import Calibrator
-from nrmc_core.head_start import HeadStart
 from references import relative_error
-from stages import finished
+from stages import buffered, estimated, fed, final, solved, started
 
 from gadgets.mrd.scan_writer import write_scan
 from gadgets.transports.client import exchange, scan_messages
@@ -20,30 +18,22 @@ from gadgets.transports.replay import reconstruct_stored
 from gadgets.transports.server import Server
 from gadgets.transports.service import Service
 from gadgets.transports.spool import Spool
-from nrmc_core import Correction, Grid, Heartbeat, Journal, Readouts, Settings, reconstruct
-from nrmc_core.corrections import outside_anatomy
-from nrmc_core.corrections.centre import delays
-from nrmc_core.data.scan import ScanSetup
+from nrmc_core import Correction, Grid, Heartbeat, Journal, Readouts, Settings, pipeline
+from nrmc_core.corrections import gradient_delays, outside_anatomy
 from nrmc_core.encoding.solve import solve_image
 from nrmc_core.motion import selection
-from nrmc_core.motion.correction import no_motion
+from nrmc_core.online import Online, Schedule
 from nrmc_core.quality.cross_validation import Trial
-from nrmc_core.reconstruction import Reconstruction
-from nrmc_core.runtime.device import Device
+from nrmc_core.runtime.steps import all_at_once
 from nrmc_core.simulation import PROTOCOLS, Protocol, Scanner, Subject, image_errors, simulate
 
 FOV_MM = PROTOCOLS["tiny"].grid.fov_mm
 GRIDS = Grid((18, 34, 34), FOV_MM), Grid((12, 22, 22), FOV_MM)
 FIRST_BEATS = 48
+EARLY, NEVER = Schedule(FIRST_BEATS), Schedule(np.inf)
+"""The first gives a short scan several rounds."""
 LONG = Protocol(*GRIDS, beats=100, coils=3, cones_per_beat=8, inav_undersampling=2, states=12)
 QUICK = Settings(bins=3, states=5, refinement_steps=4, inav_iterations=3, wavelet_shifts=2)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def early_start():
-    """So that a short scan has several rounds."""
-    with mock.patch("nrmc_core.head_start.FIRST_BEATS", FIRST_BEATS):
-        yield
 
 
 @pytest.fixture(scope="module")
@@ -55,12 +45,14 @@ def long():
 def ahead(long):
     """The result and the journal, and the runs of demons and the steps of refinement that were left for the end."""
     journal = Journal()
-    scan = finished(long[0], QUICK, journal)
+    online = fed(long[0], QUICK, journal, EARLY)
+    online.close()
     with (
         mock.patch.object(selection, "register_guided", wraps=selection.register_guided) as register,
         mock.patch.object(selection, "refine", wraps=selection.refine) as refine,
     ):
-        return scan.solve(), journal, register.call_count, sum(call.args[-1] for call in refine.call_args_list)
+        result = final(online, QUICK, journal)
+    return result, journal, register.call_count, sum(call.args[-1] for call in refine.call_args_list)
 
 
 @pytest.fixture(scope="module")
@@ -68,9 +60,12 @@ def usual(long):
     return all_at_the_end(long[0])
 
 
+def with_rounds(scan, settings=QUICK, journal=None, **given):
+    return solved(scan, settings, journal, EARLY, **given)
+
+
 def all_at_the_end(scan, settings=QUICK):
-    with mock.patch.object(HeadStart, "is_due", return_value=False):
-        return reconstruct(scan, settings)
+    return solved(scan, settings, schedule=NEVER)
 
 
 def assert_as_good(result, expected, truth):
@@ -90,19 +85,16 @@ def test_the_motion_is_fitted_before_the_scan_ends_and_as_well_as_after_it(long,
     assert_as_good(result, usual, long[1])
 
 
-def test_flaws_that_a_round_found_are_not_sought_again_and_are_corrected_as_well(monkeypatch):
+def test_flaws_that_a_round_found_are_not_sought_again_and_are_corrected_as_well():
     flaws = Scanner(delays_us=(14.0, -9.0, 6.0), recovery_s=1.0, breathes_on=True, repetition_ms=9, arms=True)
     scan, truth = simulate(replace(LONG, beats=58, coils=4), Subject(rhythm_spread=0.1), scanner=flaws)
     # The maps reach the edge of this small k-space, which only the whole scan fills.
-    monkeypatch.setattr("nrmc_core.head_start.FRESH_COVERAGE", 0.8)
-    reconstruction = Reconstruction(ScanSetup(scan.grid, scan.inav_grid, scan.noise), QUICK, journal := Journal())
-    for beat in scan.beats:
-        reconstruction.add(beat)
+    online = fed(scan, QUICK, journal := Journal(), replace(EARLY, recent_coverage=0.8))
     with (
         mock.patch.object(outside_anatomy, "find_extents") as outside,
-        mock.patch.object(delays, "_find_delays_us") as delay,
+        mock.patch.object(gradient_delays, "_find_delays_us") as delay,
     ):
-        result = reconstruction.finish().solve()
+        result = final(online, QUICK, journal)
     assert outside.call_count == delay.call_count == 0
     assert journal.inferred["outside_signal"] > 0.1
     assert journal.inferred["beat_gains"]["spread"] > 0.03
@@ -114,32 +106,36 @@ def test_flaws_that_a_round_found_are_not_sought_again_and_are_corrected_as_well
 
 def test_a_resting_position_that_drifts_by_4_mm_in_the_last_quarter_is_followed():
     scan, truth = simulate(LONG, Subject(seed=1, late_drift_mm=4))
-    result, late = reconstruct(scan, QUICK), slice(-LONG.beats // 10, None)
+    result, late = with_rounds(scan, QUICK), slice(-LONG.beats // 10, None)
     assert_as_good(result, all_at_the_end(scan), truth)
     assert truth.shifts_mm[late, 0].max() < -2  # Even at rest, the heart now lies that much lower.
     assert result.breathing.shifts_mm[late, 0].max() == pytest.approx(truth.shifts_mm[late, 0].max(), abs=1)
 
 
-def test_a_fit_that_the_later_beats_do_not_bear_out_is_made_again(long, usual):
-    scan, journal = finished(long[0], QUICK), Journal()
+@pytest.fixture(scope="module")
+def estimate(long):
+    return estimated(long[0], QUICK, schedule=NEVER)
+
+
+def test_a_fit_that_the_later_beats_do_not_bear_out_is_made_again(long, estimate, usual):
     # As if the body had moved quite otherwise in the beats that the fit has not seen.
-    model, seen = scan.fit.refined, np.flatnonzero(scan.breathing.bins == 0)
-    wrong = replace(scan.fit, refined=replace(model, modes=-model.modes), beats=seen)
-    result = replace(scan, fit=wrong, journal=journal).solve()
+    model, seen = estimate.fit.refined, np.flatnonzero(estimate.breathing.bins == 0)
+    wrong = replace(estimate, fit=replace(estimate.fit, refined=replace(model, modes=-model.modes), beats=seen))
+    scan, run = buffered(long[0], QUICK, journal := Journal()).close(()), started(QUICK)
+    *_, again = pipeline.estimate(scan, wrong, run)
     assert journal.inferred["head_start"]["held"] is False
-    assert_as_good(result, usual, long[1])
+    assert_as_good(pipeline.solve(again, run), usual, long[1])
 
 
-def test_a_fit_is_refined_again_in_proportion_to_how_badly_it_fails(long):
-    scan = finished(long[0], QUICK)
-    scan = replace(scan, fit=replace(scan.fit, beat_steps=10**6))
+def test_a_fit_is_refined_again_in_proportion_to_how_badly_it_fails(estimate):
+    problem, breathing = estimate.problem.coarsened(selection.finest_voxel_mm(QUICK)), estimate.breathing
 
     def steps(excess):
-        with (
-            mock.patch.object(Trial, "excess_beyond", return_value=excess),
-            mock.patch.object(selection, "refine", wraps=selection.refine) as refine,
-        ):
-            scan.estimate_motion("nonrigid")
+        with mock.patch.object(Trial, "excess_beyond", return_value=excess):
+            earlier = replace(estimate.fit, beat_steps=10**6)
+            start = all_at_once(selection.register(problem, breathing, earlier, QUICK, Journal()))
+        with mock.patch.object(selection, "refine", wraps=selection.refine) as refine:
+            all_at_once(selection.refinement(problem, breathing, start, QUICK, is_final=True))
         return sum(call.args[-1] for call in refine.call_args_list)
 
     assert 0 == steps(0.05) < steps(0.06) < steps(0.1) == 2 * QUICK.refinement_steps
@@ -148,7 +144,7 @@ def test_a_fit_is_refined_again_in_proportion_to_how_badly_it_fails(long):
 @pytest.mark.parametrize("beats", [FIRST_BEATS + 2, FIRST_BEATS + 18])
 def test_a_scan_may_stop_at_any_point_of_a_round(long, beats):
     scan = replace(long[0], beats=long[0].beats[:beats])
-    assert_as_good(reconstruct(scan, QUICK), all_at_the_end(scan), long[1])
+    assert_as_good(with_rounds(scan, QUICK), all_at_the_end(scan), long[1])
 
 
 def test_a_round_that_fails_costs_only_its_head_start(long):
@@ -160,7 +156,7 @@ def test_a_round_that_fails_costs_only_its_head_start(long):
 
     scan, journal = replace(long[0], beats=long[0].beats[:70]), Journal()
     settings = replace(QUICK, motion="none", iterations=2)
-    result = reconstruct(scan, settings, corrections=[NeedsTheWholeScan()], journal=journal)
+    result = with_rounds(scan, settings, corrections=[NeedsTheWholeScan()], journal=journal)
     assert [each["message"] for each in journal.warnings if each["code"] == "seen"] == ["70 beats"]
     assert journal.inferred["rounds_dropped"][0].startswith(f"From beat {FIRST_BEATS}: AssertionError")
     np.testing.assert_array_equal(result.image, all_at_the_end(scan, settings).image)
@@ -169,19 +165,20 @@ def test_a_round_that_fails_costs_only_its_head_start(long):
 def test_a_round_whose_built_in_correction_fails_leaves_no_calibration(long):
     scan, settings = replace(long[0], beats=long[0].beats[:54]), replace(QUICK, motion="none", iterations=2)
     with mock.patch.object(outside_anatomy, "find_extents", side_effect=[MemoryError, np.ones(3)]):
-        reconstruct(scan, settings, journal=(journal := Journal()))
+        with_rounds(scan, settings, journal := Journal())
     assert journal.inferred["rounds_dropped"] == [f"From beat {FIRST_BEATS}: MemoryError: "]
     assert journal.inferred["outside_signal"] == 0
 
 
 def test_the_paper_preset_takes_no_head_start(long):
     journal = Journal()
-    finished(replace(long[0], beats=long[0].beats[:70]), Settings.preset("paper").updated({"motion": "none"}), journal)
+    fed(long[0], Settings.preset("paper").updated({"motion": "none"}), journal, EARLY)
     assert "head start" not in journal.stage_seconds
 
 
-def test_a_stream_is_spooled_while_the_work_lags_and_gives_the_files_image_beside_another(long, tmp_path, monkeypatch):
-    write_scan(path := tmp_path / "scan.h5", replace(long[0], beats=long[0].beats[:72]))
+def test_a_stream_is_spooled_while_the_work_lags_and_gives_the_files_image_beside_another(tmp_path, monkeypatch):
+    """This scan is long enough for the default schedule, as a real one is."""
+    write_scan(path := tmp_path / "scan.h5", simulate(replace(LONG, beats=135, cones_per_beat=5, states=6))[0])
     settings, journal = replace(QUICK, preview=False, image_format="float", image_layout="volume"), Journal()
     with open_scan(path) as (header, acquisitions):
         expected = reconstruct_stored(header, acquisitions, settings, journal)[0].magnitude
@@ -201,10 +198,10 @@ def test_a_stream_is_spooled_while_the_work_lags_and_gives_the_files_image_besid
     size, spooled, advance, stop = (
         sum(len(bytes(each)) for each in messages),
         threading.Event(),
-        HeadStart.advance,
+        Online.advance,
         threading.Event(),
     )
-    monkeypatch.setattr(HeadStart, "advance", lagging)
+    monkeypatch.setattr(Online, "advance", lagging)
     with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(3) as pool:
         address = listener.getsockname()
         pool.submit(Server(listener, Service(settings, Spool(tmp_path / "spool", 1e9))).run, stop)
@@ -218,14 +215,16 @@ def test_a_stream_is_spooled_while_the_work_lags_and_gives_the_files_image_besid
 
 
 def test_an_image_is_converted_to_another_calibration(long):
-    settings = replace(QUICK, motion="none", iterations=8, wavelet_weight=0)
-    imaging = dict(enumerate(beat.imaging for beat in long[0].beats))
-    calibrator = Calibrator(ScanSetup(LONG.grid, noise=long[0].noise), settings, [], None, Device("cpu", Journal()))
-    old = calibrator.calibrate({beat: replace(imaging[beat], data=3j * imaging[beat].data) for beat in range(70)})
-    new, states = calibrator.calibrate(imaging), no_motion(np.array(list(imaging))).states
-    before, after = (
-        solve_image(calibrator.problem(imaging.items(), each, LONG.grid), states, settings) for each in (old, new)
+    settings, scan = replace(QUICK, motion="none", iterations=8, wavelet_weight=0, scanner_corrections=False), long[0]
+    fewer = [replace(beat, imaging=replace(beat.imaging, data=3j * beat.imaging.data)) for beat in scan.beats[:70]]
+    old = estimated(replace(scan, beats=fewer), settings).calibration
+    estimate = estimated(scan, settings, schedule=NEVER)
+    (problem, motion), new = estimate.solvable, estimate.calibration
+    readouts = old.in_virtual_coils(dict(enumerate(beat.imaging for beat in scan.beats)), scan.grid)
+    with_old = replace(
+        problem, data=replace(problem.data, readouts=readouts), model=replace(problem.model, coil_maps=old.coil_maps)
     )
+    before, after = (solve_image(each, motion.states, settings) for each in (with_old, problem))
     heart = long[1].heart
     assert relative_error(new.converted(before, old)[heart], after[heart]) < 0.1 * relative_error(before, after)
 
@@ -237,5 +236,5 @@ def test_cones_that_come_in_order_of_their_angle_get_maps_as_good_as_those_of_th
     turns = np.argsort(np.argsort(ends[:, 0])) // LONG.cones_per_beat
     beats = [Heartbeat(float(beat), whole.select_readouts(turns == beat)) for beat in range(54)]
     scan, settings = replace(scan, beats=beats), replace(QUICK, motion="none")
-    found, usual = (image_errors(each(scan, settings).image, truth) for each in (reconstruct, all_at_the_end))
+    found, usual = (image_errors(each(scan, settings).image, truth) for each in (with_rounds, all_at_the_end))
     assert all(found[region] < 1.05 * usual[region] for region in found), (found, usual)

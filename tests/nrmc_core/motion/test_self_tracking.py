@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from references import relative_error
-from stages import Replay, finished, inav_trace
+from stages import Replay, estimated, inav_trace, self_tracked
 
 from nrmc_core import Journal, Settings
 from nrmc_core.motion.outliers import at_usual_rhythm, unlike_others
@@ -17,7 +17,7 @@ ONLY_MOTION = Settings(beat_gains=False, gradient_delays_us=(0, 0, 0), anatomy_e
 
 
 def tracking_error_mm(case, source, **settings):
-    shifts_mm = finished(case[0], replace(ONLY_MOTION, **settings), motion_source=source).breathing.shifts_mm
+    shifts_mm = self_tracked(case[0], replace(ONLY_MOTION, **settings), motion_source=source).breathing.shifts_mm
     return np.linalg.norm((shifts_mm - case[1].shifts_mm).std(axis=0))
 
 
@@ -48,8 +48,7 @@ def test_the_cones_place_the_heart_although_fat_is_bright_in_a_late_inav():
 
 def test_the_change_to_the_trace_is_reported_unless_none_was_sought(minute):
     def inferred(**settings):
-        ended = finished(minute, replace(ONLY_MOTION, refinement_steps=1, **settings), journal := Journal())
-        ended.estimate_motion(ended.settings.motion)
+        ended = estimated(minute, replace(ONLY_MOTION, refinement_steps=1, **settings), journal := Journal())
         return journal.inferred, ended.breathing.shifts_mm
 
     unmoved, given_mm = inferred(scanner_corrections=False)
@@ -62,10 +61,10 @@ def test_the_change_to_the_trace_is_reported_unless_none_was_sought(minute):
 
 def further_modes(scan, **settings):
     """What the centre of k-space showed, the journal's findings after refinement, and its held-out residual without."""
-    ended = finished(scan, replace(ONLY_MOTION, refinement_steps=3, states=6, **settings), journal := Journal())
-    shown_mm, alone = ended.breathing.further_mm[ended.breathing.bins >= 0].std(axis=0).round(2).tolist(), Journal()
-    ended.estimate_motion("nonrigid")
-    replace(ended, breathing=replace(ended.breathing, further_mm=None), journal=alone).estimate_motion("nonrigid")
+    options, alone = replace(ONLY_MOTION, refinement_steps=3, states=6, **settings), Journal()
+    breathing = estimated(scan, options, journal := Journal()).breathing
+    shown_mm = breathing.further_mm[breathing.bins >= 0].std(axis=0).round(2).tolist()
+    estimated(scan, replace(options, further_modes=0), alone)
     return shown_mm, journal.inferred, alone.inferred["held_out_residuals"]["refined"]
 
 
@@ -83,14 +82,18 @@ def test_a_mode_that_predicts_no_better_is_dropped_unless_it_was_asked_for(flawe
     assert found["further_modes_mm"] == []
     assert found["further_modes_residual"] > 0.99
     assert found["held_out_residuals"]["refined"] < 1.02 * without
-    _, found, _ = further_modes(flawed(BREATHING)[0], further_modes=2)
+    settings, journal = replace(ONLY_MOTION, refinement_steps=3, states=6, further_modes=2), Journal()
+    estimated(flawed(BREATHING)[0], settings, journal)
+    found = journal.inferred
     assert len(found["further_modes_mm"]) == 2
     assert "further_modes_residual" not in found
 
 
 def test_gradient_delays_do_not_skew_the_inavs(flawed):
     def mean_inav(scan, **settings):
-        return finished(scan, replace(ONLY_MOTION, inav_lag_ms=0, further_modes=0, **settings)).breathing.mean_inavs[0]
+        return self_tracked(
+            scan, replace(ONLY_MOTION, inav_lag_ms=0, further_modes=0, **settings)
+        ).breathing.mean_inavs[0]
 
     sound, delayed = mean_inav(flawed()[0]), flawed(delays_us=(14.0, -9.0, 6.0), slab_degrees=(-25, 40, 15))[0]
     left = relative_error(mean_inav(delayed), sound)
