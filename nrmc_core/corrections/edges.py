@@ -1,6 +1,8 @@
-"""What the edges of bright tissue show of its frequency and its fading, block by block.
+"""Local estimates of water's frequency and transient decay, from the edges of bright tissue.
 
-Where neither is at work, tissue has one smooth phase. Each adds a pattern of its own at right angles to that.
+Without either, the image is real. To first order, a frequency f and a signal that goes as `1 + slope * order` add `f
+Im(x filtered by -2 pi i t(k)) + slope Im(x filtered by order(k))` to the imaginary part, for the real part x. Weighted
+least squares fits both in each block.
 """
 
 from typing import NamedTuple
@@ -11,32 +13,35 @@ from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.encoding.timing import Timing, filtered
 
 VOXEL_MM = 2.4
-"""Finer detail adds little but noise."""
+"""The voxel at which edges are looked at. It is a judgement, at twice the paper's: finer detail adds little but noise.
+"""
 BLOCK_MM = 18.0
+"""A block's side. It is a judgement: wide enough to hold an edge, and narrow enough for a linear phase."""
 FEWEST_VOXELS = 4
-"""Along a block's side."""
+"""The fewest voxels along a block's side, which give it about ten for each of its seven unknowns."""
 BRIGHTNESS_POWER = 3
-"""Of a voxel's weight. Blood is bright and holds no fat."""
+"""A voxel's weight is this power of its brightness. It is a judgement that favours blood, which holds no fat."""
 CORRELATION = 3.0
-"""The errors of neighbouring voxels are alike, which makes a block's so many times as large."""
+"""The errors of neighbouring voxels are alike, which makes a block's so many times as large. It is a rough figure."""
 
 
 class Estimates(NamedTuple):
-    """Of one quantity, in the blocks that show it best, those first."""
+    """One quantity in the blocks that show it best, in the order of their precision."""
 
     places_mm: RealArray
     """[block, 3]"""
     values: RealArray
     errors: RealArray
-    """Standard deviations."""
+    """[block] the standard error of each value."""
 
 
 def frequencies_hz(image: ComplexArray, timing: Timing, most: int) -> Estimates:
+    """Estimate water's frequency in at `most` so many blocks."""
     return _fitted(image, timing, 0, most)
 
 
 def slopes(image: ComplexArray, timing: Timing, most: int) -> Estimates:
-    """Of a signal that is `1 + slope * order`."""
+    """Estimate the slope of a signal that goes as `1 + slope * order`, in at `most` so many blocks."""
     return _fitted(image, timing, 1, most)
 
 
@@ -64,7 +69,7 @@ def _fitted(image: ComplexArray, timing: Timing, wanted: int, most: int) -> Esti
 
 
 def _blocks(volume: RealArray, sides: IntArray) -> RealArray:
-    """[block, voxel] of the middle that whole blocks fill."""
+    """Cut the middle of a `volume` into whole blocks with these `sides`, as [block, voxel]."""
     counts, spare = np.divmod(volume.shape, sides)
     middle = volume[tuple(map(slice, spare // 2, spare // 2 + counts * sides))]
     split = middle.reshape(np.column_stack([counts, sides]).ravel())

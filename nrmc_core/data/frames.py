@@ -15,20 +15,27 @@ from nrmc_core.runtime.journal import Journal, SilentJournal
 from nrmc_core.settings import RhythmOptions, Settings
 
 ASSUMED_REPETITION_S = 0.004
-"""For readouts without times."""
+"""The repetition time that is taken for readouts without times: a usual one for steady-state imaging."""
 _REPETITION_S = 0.001, 0.05
-"""A header with any other gives that of a shot, or none."""
+"""The range of plausible repetition times. A header with any other gives that of a shot, or none."""
 PAUSE_S = 0.1
+"""A longer wait between readouts is a pause. It is twice the longest plausible repetition time."""
 _LONGEST_INTERVAL_S = 1.2
-"""Between passes of the centre. A longer frame would blur the breathing."""
+"""The longest interval between passes of the centre of k-space. A longer frame would span over a quarter of a breath.
+"""
 _OPENING_S, _MOST_OPENING_READOUTS = 3 * _LONGEST_INTERVAL_S, 16384
 _OFF_CENTRE = 0.5
 """A readout with a peak under this share of the brightest nearby has missed the centre."""
-_STEADY, _AS_STEADY = 0.5, 0.1
-"""Peaks an interval apart differ by less than this share of what nearer ones do; and a margin on the least share."""
+_LARGEST_PERIODIC_DIFFERENCE = 0.5
+"""Peaks are periodic at a lag if they then differ by under this share of what they do at shorter lags."""
+_TIE_MARGIN = 0.1
+"""Multiples of the period do as well as the period, so the shortest lag within this margin of the best is taken. This
+and the two shares above are judgements."""
 
 
 class _Length(NamedTuple):
+    """Where a frame ends."""
+
     readouts: int
     pause_s: float
     """A longer wait ends a frame."""
@@ -72,7 +79,7 @@ def cut_frames(
 
 
 def _timed(stretches: Iterable[Heartbeat], repetition_s: float) -> Iterator[tuple[Readouts, RealArray]]:
-    """Each with [readout] its times. Times that stand still are none."""
+    """Yield each stretch's readouts with their times [readout]. Times that stand still count as missing."""
     next_s, is_first = -np.inf, True
     for stretch in stretches:
         if (readouts := stretch.imaging) is None:
@@ -88,6 +95,7 @@ def _timed(stretches: Iterable[Heartbeat], repetition_s: float) -> Iterator[tupl
 
 
 def _opening(timed: Iterator[tuple[Readouts, RealArray]]) -> list[tuple[Readouts, RealArray]]:
+    """Take the stretches of the first three of the longest intervals, which suffice to show a period."""
     opening, count, duration_s = [], 0, 0.0
     for readouts, times_s in timed:
         opening.append((readouts, times_s))
@@ -98,7 +106,7 @@ def _opening(timed: Iterator[tuple[Readouts, RealArray]]) -> list[tuple[Readouts
 
 
 def _frame_length(opening: list[tuple[Readouts, RealArray]], options: RhythmOptions, journal: Journal) -> _Length:
-    """By count, since a time stamp may be coarser than the repetition time."""
+    """Decide a frame's length as a count of readouts, since a time stamp may be coarser than the repetition time."""
     gaps_s = np.diff(np.concatenate([times_s for _, times_s in opening]))
     pause_s = max(PAUSE_S, 5 * float(np.median(gaps_s))) if len(gaps_s) else PAUSE_S
     gaps_s = gaps_s[(gaps_s >= 0) & (gaps_s <= pause_s)]
@@ -122,14 +130,17 @@ def _frame_length(opening: list[tuple[Readouts, RealArray]], options: RhythmOpti
 
 
 def _peaks(readouts: Readouts, most: int) -> RealArray:
-    """[readout] the greatest amplitude over all coils together, in the first `most` that have samples."""
+    """Return the peak amplitude [readout], summed over the coils, of the first `most` readouts that have samples."""
     lengths = readouts.lengths[readouts.lengths > 0][:most]
     amplitudes = abs(readouts.data[:, : lengths.sum()]).sum(axis=0, dtype=float)
     return np.maximum.reduceat(amplitudes, np.cumsum(lengths) - lengths)
 
 
 def _centre_interval(peaks: RealArray, longest: int) -> int:
-    """The readouts from one pass of the centre of k-space to the next; 1 if all pass it, or at no steady interval."""
+    """Return the readouts from one pass of the centre of k-space to the next; 1 if all pass it, or not periodically.
+
+    The period is the first dip of the peaks' cumulative mean normalised difference, as in the YIN pitch estimator.
+    """
     lags = np.arange(1, min(longest, len(peaks) // 2) + 1)
     if len(lags) < 2:
         return 1
@@ -140,16 +151,16 @@ def _centre_interval(peaks: RealArray, longest: int) -> int:
     differences = np.array([abs(shares[lag:] - shares[:-lag]).mean() for lag in lags])
     # Against all shorter lags, since neighbouring partitions are alike too.
     relative = differences * lags / np.maximum(differences.cumsum(), np.finfo(float).tiny)
-    if not differences[0] or relative.min() > _STEADY:
+    if not differences[0] or relative.min() > _LARGEST_PERIODIC_DIFFERENCE:
         return 1
     dips = relative <= np.append(relative[1:], np.inf)
-    return int(lags[np.argmax(dips & (relative <= relative.min() + _AS_STEADY))])
+    return int(lags[np.argmax(dips & (relative <= relative.min() + _TIE_MARGIN))])
 
 
 def _parts_of_frames(
     timed: Iterable[tuple[Readouts, RealArray]], length: _Length
 ) -> Iterator[tuple[list[Readouts], RealArray]]:
-    """For each frame its parts of the stretches, and [readout] its times."""
+    """Yield for each frame its parts of the stretches, and its times [readout]."""
     parts: list[Readouts] = []
     so_far_s: RealArray = np.empty(0)
     for readouts, times_s in timed:

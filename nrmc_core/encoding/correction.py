@@ -1,4 +1,4 @@
-"""What a correction of a scanner's flaw can do."""
+"""The interface through which a correction of a system imperfection acts."""
 
 from collections.abc import Mapping
 

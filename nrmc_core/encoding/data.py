@@ -16,7 +16,8 @@ from nrmc_core.runtime.backend import Place
 from nrmc_core.runtime.threads import parallel_values
 
 LONGEST_BEAT = 96
-"""In readouts. A scan without heartbeats is one longer beat."""
+"""The most readouts that a heartbeat is taken to have: half a second of them at a repetition time of 5 ms. A scan
+without heartbeats is one longer beat."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Samples:
 
 @dataclass(frozen=True)
 class ImagingData:
+    """The whitened and compressed readouts within the k-space of `grid`, with their density compensation."""
+
     grid: Grid
     readouts: Mapping[int, Readouts]
     """By heartbeat, in virtual coils."""
@@ -49,7 +52,9 @@ class ImagingData:
     def density_weighted(
         grid: Grid, readouts: Mapping[int, Readouts], place: Place = backend.to_host, merits: RealArray | None = None
     ) -> "ImagingData":
-        """With the weights that suit all of these readouts together. Any `merits` are [beat] of the scan."""
+        """Compute the Pipe-Menon weights of all these readouts together. Where samples crowd, they share the weight in
+        proportion to any `merits` [beat of the scan].
+        """
         counts = [part.sample_count for part in readouts.values()]
         trajectory = place(np.concatenate([part.cycles_per_voxel(grid) for part in readouts.values()]))
         by_sample = None if merits is None else place(np.repeat(merits[list(readouts)].astype(np.float32), counts))
@@ -62,13 +67,16 @@ class ImagingData:
         return sum(map(len, self.weights.values()))
 
     def samples(self, state: State) -> Samples:
+        """Join the readouts of one state's beats."""
         readouts = Readouts.join([self.readouts[beat] for beat in state.beats.tolist()])
         weights = [self.weights[beat] for beat in state.beats.tolist()]
         beats = np.repeat(state.beats.astype(np.int32), [len(part) for part in weights])
         return Samples(readouts, beats, np.concatenate(weights), self.grid)
 
     def resampled_to(self, coarser: Grid, thin: bool = True) -> "ImagingData":
-        """The centre of k-space that a coarser grid holds; if `thin`, without samples far beyond its need."""
+        """Keep the centre of k-space that a `coarser` grid holds. With `thin`, samples are dropped where they lie far
+        closer than that grid needs.
+        """
         keep = parallel_values(lambda part: part.in_kspace_of(coarser, True), self.readouts)
         larger_cells = np.float32(math.prod(self.grid.shape) / math.prod(coarser.shape))
         weights = {beat: each * keep[beat] * larger_cells for beat, each in self.weights.items()}
@@ -78,7 +86,7 @@ class ImagingData:
         return ImagingData(coarser, self.readouts, weights)._selected(keep)
 
     def split(self, every: int) -> tuple["ImagingData", "ImagingData"]:
-        """Most of the readouts, and one in `every` of them."""
+        """Return the readouts to fit, and the one in `every` of them that is held out."""
         few = {
             beat: np.repeat(_one_in(every, len(part.lengths), beat), part.lengths)
             for beat, part in self.readouts.items()
@@ -91,7 +99,10 @@ class ImagingData:
 
 
 def _one_in(every: int, count: int, beat: int) -> Mask:
-    """[readout] of a beat. A long one may loop over partitions, and a fixed step would then take whole planes."""
+    """Return a mask [readout] of one in `every` of a beat's readouts, at an offset that changes from beat to beat.
+
+    A long beat may loop over partitions. A fixed step would then take whole planes, so its choice is random.
+    """
     order = np.arange(count) if count <= LONGEST_BEAT else np.random.default_rng(beat).permutation(count)
     chosen: Mask = (5 * beat + order) % every == 0
     return chosen

@@ -1,4 +1,7 @@
-"""The encoding model of one state, `corrections(F S) G T`, and its derivative."""
+"""The forward model of one breathing state, `A = corrections(W^(1/2) F S) G T`, and its derivative.
+
+T is the warp, G a smooth gain, S the coil maps, F the NUFFT and W the density weights.
+"""
 
 import math
 import threading
@@ -32,7 +35,7 @@ class Equation(NamedTuple):
     data: ComplexArray
 
     def after(self, first: LinearOperator | None) -> "Equation":
-        """The same data, for an image to which `first` is applied beforehand."""
+        """Return `operator(first(x)) = data`."""
         return self if first is None else Equation(self.operator @ first, self.data)
 
 
@@ -47,6 +50,8 @@ class Gradient(NamedTuple):
 
 @dataclass(frozen=True)
 class EncodingModel:
+    """What the forward models of all states share."""
+
     grid: Grid
     coil_maps: ComplexArray
     """[virtual coil, slice, phase, read] on any matrix. The work is done on the device that holds them."""
@@ -59,14 +64,14 @@ class EncodingModel:
 
     @cached_property
     def _maps_on_grid(self) -> ComplexArray:
-        """Coil-last in memory, or else each state's operator would keep a copy that is."""
+        """The maps on the image's matrix. Coils come last in memory, or else each operator would keep a copy."""
         maps, xp = self.coil_maps, backend.namespace(self.coil_maps)
         if maps.shape[1:] != self.grid.shape:
             return maps_on(maps, self.grid.shape)
         return xp.moveaxis(xp.ascontiguousarray(xp.moveaxis(maps, 0, -1)), -1, 0)
 
     def for_each(self, set_up: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-        """Sets up several operators of this model: on the CPU, side by side."""
+        """Call `set_up` for each of the `items`, to make several operators. The CPU makes them side by side."""
         in_parallel = backend.on_host(self._maps_on_grid) and len(items) > 1
         return parallel_map(set_up, items) if in_parallel else list(map(set_up, items))
 
@@ -74,7 +79,10 @@ class EncodingModel:
         return replace(self, grid=grid)
 
     def equation(self, samples: Samples, state: State) -> Equation:
-        """For the image as it was in `state`: SENSE inside every correction, without a warp."""
+        """Return SENSE, inside every correction, for the image as it was in `state`. It has no warp.
+
+        The data are multiplied by `exp(2 pi i k . d)`, which undoes each beat's translation d by the shift theorem.
+        """
         readouts, xp = samples.readouts, backend.namespace(self.coil_maps)
         trajectory, weights = self._placed(readouts.cycles_per_voxel(self.grid)), self._placed(samples.weights)
         sense: LinearOperator = Sense(self._maps_on_grid, trajectory, weights, self.tolerance)
@@ -89,7 +97,7 @@ class EncodingModel:
         return Equation(sense, (self._placed(readouts.data.T) * ramp[:, None]).T)
 
     def deform(self, deformation: Deformation) -> LinearOperator:
-        """From the image at end-expiration to the image in a state."""
+        """Return `G T`, which takes the image at end-expiration to the image in one state."""
         field_mm, voxel_mm = deformation.field_mm, self.grid.voxel_mm.astype(np.float32)[:, None, None, None]
         voxels = field_mm / backend.constant_for(field_mm, voxel_mm)
         warp = self.warp(self._on_grid(voxels), self.tolerance)
@@ -98,10 +106,10 @@ class EncodingModel:
         return Multiply(backend.namespace(self.coil_maps).exp(self._on_grid(deformation.log_gain))) @ warp
 
     def gradient(self, image: ComplexArray, states: Iterable[tuple[Equation, Deformation]]) -> Gradient:
-        """Of the misfit of `image`, summed over the states.
+        """Differentiate the misfit `sum_j |E_j G_j T_j x - y_j|^2 / 2`, where E_j is SENSE with its corrections.
 
-        A deformed image changes with its field as the image's deformed slope, and with its log gain as itself.
-        Corrections come after the deformation, so they enter through their adjoint alone.
+        Let b_j be the residual's back-projection through E_j. The derivative by the field is `Re(conj(b_j) G_j T_j grad
+        x)`, and that by the log gain `Re(conj(b_j) G_j T_j x)`. Corrections so enter through their adjoint alone.
         """
         xp = backend.namespace(image)
         slopes_and_image = [*spatial_derivatives(image, self.grid.fov_mm), image]
@@ -125,7 +133,7 @@ class EncodingModel:
         return Gradient(misfit, by_image, by_deformations)
 
     def upsample(self, image: ComplexArray) -> ComplexArray:
-        """An image solved on a coarser grid, on this one. A voxel's value is its share of the signal."""
+        """Interpolate an image that was solved on a coarser grid to this one. Its sum, the signal at k = 0, is kept."""
         return resample(self._placed(image), self.grid.shape) * (image.size / math.prod(self.grid.shape))
 
     def _on_grid(self, smooth: RealArray) -> RealArray:

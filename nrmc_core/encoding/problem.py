@@ -1,4 +1,4 @@
-"""Data together with the model that should predict them."""
+"""The inverse problem: the data, together with the model that should predict them."""
 
 import math
 from collections import deque
@@ -22,14 +22,18 @@ from nrmc_core.runtime.backend import Place
 from nrmc_core.runtime.machine import release_freed_memory
 from nrmc_core.solvers.least_squares import LeastSquares
 
-STRETCH = 1.5
-"""How far warps and coil maps can carry an image's frequencies beyond its own grid's."""
+BANDWIDTH_GROWTH = 1.5
+"""The factor by which warps and coil maps can widen an image's spectrum. It is a judgement that allows for tissue being
+compressed by a third."""
 HELD_SHARE = 0.5
-"""Of a GPU's free memory, for the data. The rest is for the maps, the oversampled grids and the solver's images."""
+"""The share of a GPU's free memory that the data may take. It is a judgement that leaves the rest for the maps, the
+oversampled grids and the solver's images."""
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The data and the model on one grid. Together with a list of states, they give the equations to solve."""
+
     data: ImagingData
     model: EncodingModel
 
@@ -38,19 +42,19 @@ class Problem:
         return self.model.grid
 
     def coarsened(self, voxel_mm: float, thin: bool = True) -> "Problem":
-        """The centre of k-space, on a coarser grid; if `thin`, without samples far beyond its need."""
+        """Return the problem of the centre of k-space, on a coarser grid. `resampled_to` explains `thin`."""
         grid = self.grid.coarsened(voxel_mm)
         if grid == self.grid:
             return self
         return Problem(self.data.resampled_to(grid, thin), self.model.resampled_to(grid))
 
     def split(self, every: int) -> tuple["Problem", "Problem"]:
-        """Most of the readouts, and one in `every` of them."""
+        """Return the problem of the readouts to fit, and that of the one in `every` of them that is held out."""
         most, few = self.data.split(every)
         return Problem(most, self.model), Problem(few, self.model)
 
     def of_beats(self, beats: IntArray, merits: RealArray | None = None) -> "Problem":
-        """Some of them, with density weights of their own. Any `merits` [beat of the scan] go into those."""
+        """Return the problem of these `beats`, with density weights of their own that follow any `merits` [beat]."""
         if merits is None and beats.tolist() == list(self.data.readouts):
             return self
         if self._is_large:
@@ -60,22 +64,23 @@ class Problem:
         return replace(self, data=ImagingData.density_weighted(self.grid, readouts, place, merits))
 
     def on(self, place: Place) -> "Problem":
-        """Where the work is to be done. The data follow as each equation is set up."""
+        """Move the work to a device. The data follow as each equation is set up."""
         maps = place(self.model.coil_maps)
         return self if maps is self.model.coil_maps else Problem(self.data, replace(self.model, coil_maps=maps))
 
     def equation(self, state: State) -> Equation:
-        """For the image in this state, and so without its deformation."""
+        """Return the equation for the image as it was in this `state`, and so without its deformation."""
         return self.model.equation(self.data.samples(state), state)
 
     def equations(self, states: Sequence[State]) -> list[Equation]:
-        """Nonrigid SENSE: one for each state, all for the image at end-expiration."""
+        """Return nonrigid SENSE, `A_j x = y_j`, for each state j. In all of them, x is the image at end-expiration."""
         return self.model.for_each(self._deformed, states)
 
     def least_squares(self, states: Sequence[State]) -> LeastSquares:
-        """Of the `equations`. Those of a very large scan come in parts.
+        """Return the cost `sum_j |A_j x - y_j|^2 / 2` of the `equations`.
 
-        To save memory, each pass sets up those parts again, unless a GPU has room to hold them.
+        Those of a very large scan come in batches. To save memory each pass sets them up again, unless a GPU has room
+        to hold them.
         """
         if not self._is_large:
             return LeastSquares(self.equations(states))
@@ -109,20 +114,20 @@ class Problem:
         return self.data.sample_count > thinning.MOST_HELD
 
     def is_much_finer_than(self, image: ComplexArray) -> bool:
-        """Whether `predictions` would save time. With very many samples, the transforms cost little beside them."""
-        coarse = self.grid.coarsened(self.voxel_mm_of(image) / STRETCH)
+        """Whether `predictions` would save time for this `image`. With very many samples, the FFTs hardly matter."""
+        coarse = self.grid.coarsened(self.voxel_mm_of(image) / BANDWIDTH_GROWTH)
         return 2 * math.prod(coarse.shape) <= math.prod(self.grid.shape) and not self._is_large
 
     def voxel_mm_of(self, image: ComplexArray) -> float:
-        """The smallest side, for an image on any matrix."""
+        """Return the smallest side of a voxel of an `image` on any matrix over the field of view."""
         return float(Grid(image.shape, self.grid.fov_mm).voxel_mm.min())
 
     def predictions(self, image: ComplexArray, states: Sequence[State]) -> Iterator[ComplexArray]:
-        """What each of the `equations` gives for a much coarser `image`, worked out on a grid that suits it.
+        """Yield `A_j x` for each state and a much coarser `image` x, computed on a grid that suits that image.
 
-        Samples beyond that grid's k-space get zero. That grid's operators are freed before this returns.
+        Samples beyond that grid's k-space get zero. Its operators are freed before this returns.
         """
-        coarse = self.coarsened(self.voxel_mm_of(image) / STRETCH, thin=False)
+        coarse = self.coarsened(self.voxel_mm_of(image) / BANDWIDTH_GROWTH, thin=False)
         first, operators = common_first_factor([operator for operator, _ in coarse.equations(states)])
         image = coarse.model.upsample(image) * math.sqrt(math.prod(coarse.grid.shape) / math.prod(self.grid.shape))
         shared, grid = image if first is None else first.forward(image), coarse.grid
@@ -137,6 +142,6 @@ class Problem:
         return xp.take(xp.concatenate([xp.zeros((1, len(centre)), np.complex64), centre.T]), rows, axis=0).T
 
     def stacked(self, states: Sequence[State]) -> Equation:
-        """The `equations` as one, with their samples end to end."""
+        """Return the `equations` as one, with their samples end to end."""
         operators, parts = zip(*self.equations(states), strict=True)
         return Equation(stack(operators), backend.namespace(parts[0]).concatenate([part.T for part in parts]).T)

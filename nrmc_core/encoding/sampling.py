@@ -11,18 +11,20 @@ from nrmc_core.encoding.state import State
 from nrmc_core.solvers.shrinkage import Noise
 
 MOST_SAMPLES = 50_000
-"""Drawn at random, they stand for all."""
+"""So many samples are drawn at random to stand for all. A mean over them errs by about half a percent."""
 OUTERMOST_SHARE = 0.1
-"""Of the samples: these hold little but noise."""
+"""The share of the samples, at the edge of k-space, that is taken for noise. It is a judgement."""
 
 
 class Sampling(NamedTuple):
+    """The statistics of the sampling pattern, from which the threshold and the stopping rule follow."""
+
     noise: Noise
-    """In the back-projected data."""
+    """The spectrum and the variance of the noise in the back-projected data."""
     coverage: float
-    """The share that is sampled of the ellipsoid which the trajectory spans."""
+    """The sampled share of the ellipsoid that the trajectory spans."""
     sparseness: float
-    """The Nyquist cells that a typical sample stands for."""
+    """The Nyquist cells that a typical sample stands for: `sum(w^2) / sum(w)` for density weights w in cells."""
 
     @staticmethod
     def of(data: ImagingData, states: Sequence[State]) -> "Sampling":
@@ -52,7 +54,7 @@ class Sampling(NamedTuple):
 
 
 def detail_beyond(data: ImagingData, voxels_mm: Sequence[float]) -> list[float]:
-    """The energy of the signal that is finer than each voxel, in units of the noise in the whole image."""
+    """For each of `voxels_mm`, return the energy of the signal that is finer, over that of the image's noise."""
     stride = data.sample_count // (8 * MOST_SAMPLES) | 1
     parts = [(part.trajectory_per_mm, part.data.T, data.weights[beat]) for beat, part in data.readouts.items()]
     per_mm, values, weights = (np.concatenate([part[::stride] for part in each]) for each in zip(*parts, strict=True))

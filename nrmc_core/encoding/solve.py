@@ -27,29 +27,41 @@ from nrmc_core.solvers.shrinkage import NoiseShrinkage
 LIPSCHITZ_GUESS = 1.6
 """Density weights and unit coil maps put the normal operator's diagonal near 1, and aliasing its norm near this."""
 MOST_STEPS = 20
-"""Measured data never fit the model exactly, and further steps turn the difference into ringing."""
+"""Measured data never fit the model exactly, and further steps turn the difference into ringing. On a measured heart
+with 25 spokes, later steps predicted held-out spokes worse."""
 ALIASED_SHARE = 0.25
-"""Of a step's energy, about so much comes back as aliasing where k-space is fully sampled."""
+"""The share of a step's energy that comes back as aliasing, where k-space is fully sampled. It is a rough figure for
+cones."""
 FULL_COVERAGE = 0.9
+"""From this coverage on, k-space counts as fully sampled. It is a judgement that allows for a few beats left out."""
 NEGLIGIBLE_ALIASING = 0.5
-SETTLED = 0.02
-"""Both are shares of the noise's variance: what a single step may leave, and the most that a last one may change."""
+"""A single step suffices if its aliasing has under this share of the noise's energy. It is a judgement: the image's
+error is then at most 22% above the noise alone."""
+LARGEST_LAST_CHANGE = 0.02
+"""Otherwise the solve ends with a step that has under this share of the noise's energy. It is a judgement: such a step
+changes the error by about 1%."""
 LEAST_NOISE = 3e-3
-"""Relative to the image. Data with less are not solved any further for it."""
-LEAST_SAVING = 3.0
-"""In voxels: for less, a stage on a coarser matrix is not worth its set-up."""
+"""The noise is taken to be at least this share of the image, or else noise-free data would never settle. It is a
+judgement of what the eye can see."""
+LEAST_VOXEL_RATIO = 3.0
+"""A stage on a middle matrix must have so many times fewer voxels to be worth its set-up. It is a judgement."""
 MIDDLE_STEPS = 3
+"""The steps on that matrix. With `LEAST_VOXEL_RATIO`, they cost at most one on the whole matrix."""
 MIDDLE_FINENESS = 1.19, 1.41, 1.68, 2.0
-"""The matrices to choose from, relative to the start's."""
+"""The matrices to choose from, relative to the start's: an octave in four equal steps."""
 MIDDLE_MARGIN = 1.3
-"""One that is too fine costs little, and one that is too coarse a whole further pass."""
-KEPT_SHARE = 0.9
-"""A step changes the image by up to this share of the detail that its start lacks. The threshold removes the rest."""
-PHASE_MM = 6.0
-"""The image's phase is smooth over this distance."""
+"""The safety factor on the detail that a middle matrix would lack. It is a judgement: one that is too fine costs
+little, and one that is too coarse a whole further pass."""
+DETAIL_SURVIVING_THRESHOLD = 0.9
+"""A step changes the image by up to this share of the detail that its start lacks, since the threshold removes the
+rest. It is a rough upper figure, which bears only on the time."""
+PHASE_SMOOTHING_MM = 6.0
+"""The distance over which the image's phase is taken to be smooth. It is a judgement of about two coronary widths."""
 
 
 class Solution(NamedTuple):
+    """What a solve returns."""
+
     image: ComplexArray
     """[slice, phase, read] at end-expiration, on the problem's grid and device."""
     residuals: list[float]
@@ -59,6 +71,7 @@ class Solution(NamedTuple):
 
 
 def solve_image(problem: Problem, states: Sequence[State], options: SolveOptions) -> ComplexArray:
+    """Return the image [slice, phase, read] of `solve`, on the problem's device."""
     return all_at_once(solve(problem, states, options)).image
 
 
@@ -91,20 +104,22 @@ def solve_by_stages(
     return (yield from share_of(solve(problem, states, options, middle.image), 0.3, 1))
 
 
-def _middle_voxel_mm(problem: Problem, states: Sequence[State], start: ComplexArray, leeway: float) -> float | None:
-    """The largest that leaves the whole matrix one step, or else the least. None if no middle matrix would help.
+def _middle_voxel_mm(
+    problem: Problem, states: Sequence[State], start: ComplexArray, noise_multiple: float
+) -> float | None:
+    """Return the largest voxel that leaves the whole matrix one step, or else the least; None if none would help.
 
     This is a forecast of `_is_settled`. If it errs, that costs only time.
     """
     grid, start_mm = problem.grid, problem.voxel_mm_of(start)
     voxels_mm = [start_mm / fineness for fineness in MIDDLE_FINENESS]
-    if math.prod(grid.shape) < LEAST_SAVING * math.prod(grid.coarsened(voxels_mm[-1]).shape):
+    if math.prod(grid.shape) < LEAST_VOXEL_RATIO * math.prod(grid.coarsened(voxels_mm[-1]).shape):
         return None
     if Sampling.of(problem.data, states).coverage >= FULL_COVERAGE:
         details = detail_beyond(problem.data, [start_mm, *voxels_mm])
         for voxel_mm, detail in zip([None, *voxels_mm], details, strict=True):
-            change = KEPT_SHARE * detail * (MIDDLE_MARGIN if voxel_mm else 1)
-            if ALIASED_SHARE * change <= NEGLIGIBLE_ALIASING * leeway:
+            change = DETAIL_SURVIVING_THRESHOLD * detail * (MIDDLE_MARGIN if voxel_mm else 1)
+            if ALIASED_SHARE * change <= NEGLIGIBLE_ALIASING * noise_multiple:
                 return voxel_mm
     return voxels_mm[-1]
 
@@ -116,9 +131,10 @@ def solve(
     start: ComplexArray | None = None,
     check_last: bool = True,
 ) -> Steps[Solution]:
-    """From `start`, an image on any matrix, or else from zero.
+    """Minimise `sum_j |A_j x - y_j|^2 / 2 + lambda |wavelet(x)|_1` by FISTA, from a `start` on any matrix or from zero.
 
-    To check a step takes the pass over the data that the next step needs, so a last check is a pass of its own.
+    With an automatic weight, a shrinkage that follows the noise takes the place of the soft threshold. Each step's
+    length is checked in the pass over the data that the next step needs, so `check_last` costs a further pass.
     """
     weight, count, predictions = options.wavelet_weight, options.iterations, None
     if weight == AUTO and start is not None and problem.is_much_finer_than(start):
@@ -158,13 +174,14 @@ def solve(
 
 
 def _smooth_phase(image: ComplexArray, problem: Problem) -> ComplexArray:
-    """Of an image on any matrix, as factors on the problem's.
+    """Return the smooth phase of an image on any matrix, as unit factors on the problem's.
 
     The threshold blurs the imaginary part most. So any phase that the coil maps leave would pass for off-resonance.
     """
-    coarse = problem.grid.coarsened(PHASE_MM / 2)
+    coarse = problem.grid.coarsened(PHASE_SMOOTHING_MM / 2)
     smooth = blurred(
-        resample(backend.to_device_of(problem.model.coil_maps, image), coarse.shape), PHASE_MM / coarse.voxel_mm
+        resample(backend.to_device_of(problem.model.coil_maps, image), coarse.shape),
+        PHASE_SMOOTHING_MM / coarse.voxel_mm,
     )
     smooth = resample_smooth(smooth / (float(abs(smooth).max()) or 1), problem.grid.shape)
     smooth += 1e-6  # Where there is nothing, the factor is 1.
@@ -172,11 +189,11 @@ def _smooth_phase(image: ComplexArray, problem: Problem) -> ComplexArray:
     return smooth
 
 
-def _is_settled(solver: Fista, noise_energy: float, sampling: Sampling, leeway: float, first: bool) -> bool:
-    """Whether further steps would change little beside the noise."""
-    allowed = leeway * max(noise_energy, LEAST_NOISE**2 * float(backend.dot(solver.x, solver.x)))
+def _is_settled(solver: Fista, noise_energy: float, sampling: Sampling, noise_multiple: float, first: bool) -> bool:
+    """Whether further steps would change little beside the noise, whose energy is scaled by `noise_multiple`."""
+    allowed = noise_multiple * max(noise_energy, LEAST_NOISE**2 * float(backend.dot(solver.x, solver.x)))
     if first and solver.lipschitz == 1 and sampling.coverage >= FULL_COVERAGE:
         # Such a step is the gridding reconstruction of what the start lacked: unbiased, but for its aliasing.
         return ALIASED_SHARE * solver.change_energy <= NEGLIGIBLE_ALIASING * allowed
     # What is not sampled comes back only a little at a time.
-    return solver.change_energy <= SETTLED * min(sampling.coverage, 1) ** 3 * allowed
+    return solver.change_energy <= LARGEST_LAST_CHANGE * min(sampling.coverage, 1) ** 3 * allowed

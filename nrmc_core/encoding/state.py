@@ -7,10 +7,10 @@ from nrmc_core.arrays import IntArray, RealArray
 
 @dataclass(frozen=True)
 class Deformation:
-    """From the image at end-expiration to that of one state. Both arrays are smooth, on any one matrix over the FOV."""
+    """The way from the image at end-expiration to that of one state. Both arrays are smooth, on any one matrix."""
 
     field_mm: RealArray
-    """[3, slice, phase, read] a pull field."""
+    """[3, slice, phase, read] the backward displacement field u, for which `state(r) = reference(r + u(r))`."""
     log_gain: RealArray | None = None
     """[slice, phase, read] how the brightness of the warped image changes."""
 
@@ -24,4 +24,4 @@ class State:
     shifts_mm: RealArray
     """[member, 3] the translation to undo in each, by a phase ramp."""
     deformation: Deformation | None = None
-    """What those translations leave."""
+    """The motion that those translations leave."""

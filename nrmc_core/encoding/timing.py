@@ -12,8 +12,12 @@ from nrmc_core.operators.resample import resample, resample_smooth
 from nrmc_core.runtime import backend
 
 MOST_CELLS = 64
+"""The most cells along an axis of k-space in which times are averaged. It is a judgement, since they vary smoothly."""
 MOST_SAMPLES = 1_000_000
+"""The most samples that are averaged, which gives about four to each of those cells."""
 LEAST_SWEEP = 0.3
+"""The least standard deviation of the odd part of `order` that counts as a sweep. It is about half of the 0.58 that a
+perfectly linear sweep gives."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Timing:
 
     @staticmethod
     def of(data: ImagingData) -> "Timing":
+        """Average the samples' times by their density weights. A cell without samples takes after the nearest."""
         shape = np.clip(np.array(data.grid.shape) // 2, 1, MOST_CELLS)
         stride = data.sample_count // MOST_SAMPLES | 1
         cells, values = [], []
@@ -51,7 +56,7 @@ class Timing:
         return Timing(data.grid, times_s - times_s[0, 0, 0], order.clip(-1, 1))
 
     def coarsened(self, image: ComplexArray, voxel_mm: float) -> tuple[ComplexArray, "Timing"]:
-        """The `image` on a coarser grid and with a peak of 1, and its timing."""
+        """Return the `image` on a coarser grid and with a peak of 1, and its timing."""
         grid = self.grid.coarsened(voxel_mm)
         kept = np.ix_(*(np.rint(np.fft.fftfreq(n, 1 / n)).astype(int) for n in grid.shape))
         coarse = resample(image, grid.shape)
@@ -59,15 +64,15 @@ class Timing:
 
 
 def is_swept(timing: Timing) -> bool:
-    """Whether each beat crosses k-space from one side to the other. Only then does its course show in the phase."""
+    """Whether each beat crosses k-space from one side to the other. Only then does a decay show in the phase."""
     return bool(np.std(timing.order - mirrored(timing.order)) / 2 > LEAST_SWEEP)
 
 
 def filtered(image: ComplexArray | RealArray, response: ComplexArray | RealArray) -> ComplexArray:
-    """`response` is in the order of the FFT."""
+    """Multiply the spectrum of `image` by a `response` that is in the order of the FFT."""
     return backend.fft(backend.fft(image) * (response / image.size), inverse=True, overwrite=True)
 
 
 def mirrored(response: RealArray) -> RealArray:
-    """Its value at minus each frequency."""
+    """Return `response(-k)`, for a response in the order of the FFT."""
     return np.roll(np.flip(response), 1, axis=(0, 1, 2))

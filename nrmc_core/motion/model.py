@@ -19,12 +19,15 @@ from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.runtime import backend
 
 GAIN_MM = 20.0
-"""The displacement that counts as much as a change of 1 in the log gain."""
+"""The displacement that counts as much as a change of 1 in the log gain, so that one stiffness serves both. It is a
+judgement of about a deep breath."""
 SMALLEST_JACOBIAN = 0.1
+"""A field is smoothed where its Jacobian determinant is below this. It is a judgement that leaves a margin to folding,
+at 0, between the points that are checked."""
 
 
 def mixed_modes(amplitudes: RealArray, modes: RealArray) -> Deformation:
-    """For `amplitudes` [mode], and `modes` as a `MotionModel` has them, on one device."""
+    """Return `sum_m amplitudes[m] modes[m]`, for `modes` as a `MotionModel` has them. Both lie on one device."""
     motion = backend.namespace(modes).tensordot(amplitudes, modes, 1)
     return Deformation(motion[:3], motion[3] / np.float32(GAIN_MM))
 
@@ -40,16 +43,18 @@ def gradient_by_modes(amplitudes: RealArray, by_deformations: Sequence[RealArray
 
 @dataclass(frozen=True)
 class MotionModel:
+    """The deformation in beat b is `sum_m amplitudes[b, m] modes[m]`."""
+
     amplitudes: RealArray
     """[beat, mode] orthonormal over the beats in use, and zero on average at end-expiration."""
     nodes: Grid
     modes: RealArray
-    """[mode, 4, slice, phase, read] at the nodes of a cubic spline: a pull field in mm, then `GAIN_MM` times the log
-    of a gain. Tissue brightens and fades as it moves through the coils' fields and the slab's edge."""
+    """[mode, 4, slice, phase, read] at the nodes of a cubic spline: a backward displacement field in mm, then `GAIN_MM`
+    times the log of a gain. Tissue brightens and dims as it moves through the coils' fields and the slab's edge."""
 
     @staticmethod
     def fitted(breathing: Breathing, registration: Registration, node_spacing_mm: float) -> "MotionModel":
-        """Depth of breath explains the bins' fields as well as it can; the other modes start at zero."""
+        """Fit the first mode, the depth of breath, to the bins' fields by least squares. The others start at zero."""
         amplitudes, nodes = mode_amplitudes(breathing), registration.grid.coarsened(node_spacing_mm)
         bins = breathing.bins[breathing.in_use]
         totals = np.bincount(bins, amplitudes[breathing.in_use, 0])
@@ -64,14 +69,15 @@ class MotionModel:
         return mean
 
     def deformation(self, beats: IntArray) -> Deformation:
-        """The mean of these beats', on the nodes."""
+        """Return the mean deformation of these `beats`, on the nodes."""
         return mixed_modes(self.mean_amplitudes(beats), self.modes)
 
     def deforming(self, states: Sequence[State]) -> list[State]:
+        """Return the `states`, each with the deformation of its beats."""
         return [replace(state, deformation=self.deformation(state.beats)) for state in states]
 
     def extended_to(self, breathing: Breathing) -> "MotionModel":
-        """For a trace that has grown: the modes that give the beats known to both the motion that they had.
+        """Return the model for a trace that has grown. Its modes give the earlier beats the motion that they had.
 
         End-expiration may have moved with the bins, and the offset that this leaves is dropped.
         """

@@ -1,4 +1,8 @@
-"""Fitting the motion model and the image together to the imaging data, on one grid."""
+"""Joint estimation of the motion model and a coarse image from the imaging data, on one grid.
+
+L-BFGS minimises `sum_j |A_j(u) x - y_j|^2 / 2 + alpha TV(x) + beta |laplacian(u)|^2 / 2` over the image x and the modes
+u.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,12 +22,16 @@ from nrmc_core.solvers.lbfgs import Point, lbfgs
 from nrmc_core.solvers.regularisers import total_variation, typical_peak
 
 IMAGE_STEP = 0.7
-SPARSITY = 0.004
+"""The preconditioner of the image: about the inverse of the normal operator's norm."""
+TOTAL_VARIATION_WEIGHT = 0.004
+"""The weight alpha, relative to the image's typical peak. Streaks raise the total variation, so it keeps the image from
+explaining a wrong field by streaks. It is a judgement."""
 SMALLEST_EDGE = 0.03
-"""The weight of total variation, and where its corner is rounded; both relative to the image's typical peak.
-Streaks raise it, so it keeps the image from explaining a wrong field by streaks."""
+"""The step, relative to that peak, below which the total variation's corner is rounded. It is a judgement of about the
+noise."""
 LATER_STIFFNESS = 10
-"""The later modes are small, so a bend of the same size is less likely in them."""
+"""The factor on beta for all modes but the first. It is a judgement: they move tissue about a third as far, and beta
+goes with the inverse square of that."""
 
 
 def refine(
@@ -34,10 +42,10 @@ def refine(
     stiffness_mm: float,
     steps: int,
 ) -> Iterator[tuple[MotionModel, ComplexArray]]:
-    """Descend on both at once, and give them after each step. The modes then stay on the image's device.
+    """Descend on the modes and the image at once, and yield both after each step. The modes stay on the image's device.
 
-    Solving for each in turn is much slower: the image takes up errors in the motion.
-    Bending on the scale of `stiffness_mm` costs as much as misplacing a typical edge.
+    Solving for each in turn is much slower, since the image takes up errors in the motion. Bending on the scale of
+    `stiffness_mm` costs as much as misplacing a typical edge.
     """
     equations = problem.model.for_each(problem.equation, states)
     hessian = _GaussNewtonHessian(image, problem.grid, motion, stiffness_mm)
@@ -50,8 +58,10 @@ def refine(
         gradient = problem.model.gradient(image, zip(equations, deformations, strict=True))
         variation, variation_gradient = total_variation(image, SMALLEST_EDGE * peak)
         bending_gradient = hessian.bending(modes)
-        return float(gradient.misfit + SPARSITY * peak * variation + backend.dot(modes, bending_gradient) / 2), [
-            gradient.image + SPARSITY * peak * variation_gradient,
+        return float(
+            gradient.misfit + TOTAL_VARIATION_WEIGHT * peak * variation + backend.dot(modes, bending_gradient) / 2
+        ), [
+            gradient.image + TOTAL_VARIATION_WEIGHT * peak * variation_gradient,
             gradient_by_modes(amplitudes, gradient.deformations) + bending_gradient,
         ]
 
@@ -63,7 +73,7 @@ def refine(
 
 
 class _GaussNewtonHessian:
-    """Of the cost by the modes: the misfit's, lumped into a 4 x 4 matrix at each node, plus the bending energy's."""
+    """The modes' preconditioner: the misfit's Hessian, lumped into a 4 x 4 matrix at each node, plus the bending's."""
 
     def __init__(self, image: ComplexArray, grid: Grid, motion: MotionModel, stiffness_mm: float) -> None:
         xp, nodes = backend.namespace(image), motion.nodes
@@ -87,6 +97,7 @@ class _GaussNewtonHessian:
         )
 
     def solve(self, gradient: RealArray) -> RealArray:
+        """Apply the inverse to a `gradient` [mode, 4, slice, phase, read], by Jacobi-scaled conjugate gradients."""
         scale = self._jacobi_scale
 
         def scaled_hessian(change: RealArray) -> RealArray:
@@ -97,7 +108,7 @@ class _GaussNewtonHessian:
         return scale * conjugate_gradient(scaled_hessian, scale * gradient, 12)
 
     def bending(self, modes: RealArray) -> RealArray:
-        """The bending energy's gradient: the stiffness times the Laplacian's square."""
+        """Return the bending energy's gradient, `beta laplacian(laplacian(u))`."""
         for _ in range(2):
             first, *others = (apply_along_axis(matrix, modes, axis) for axis, matrix in enumerate(self._laplacians, 2))
             modes = sum(others, first)

@@ -9,10 +9,10 @@ from nrmc_core.data.result import Breathing
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.motion.binning import spread_mm
 
-AMONG_NEIGHBOURS, OVERALL = 0.5, 1.2
+HALF_WIDTH_IN_DENSITY, HALF_WIDTH_OVERALL = 0.5, 1.2
 """The distances h at which a beat counts half, in standard deviations of the position. The first shares out the weight
 of samples that lie together, and so can be strict without leaving a gap in k-space. The second acts on lone samples
-too, and costs noise, so it is mild."""
+too, and costs noise, so it is mild. Both are judgements."""
 LEAST_SPREAD_MM = 2.0
 """The least that is taken for that standard deviation. Smaller distances are corrected about as well as none."""
 
@@ -29,7 +29,7 @@ def soft_gated(problem: Problem, breathing: Breathing) -> Problem:
         distances: RealArray = np.linalg.norm(breathing.shifts_mm, axis=1) / (halved_at * unit_mm)
         return 1 / (1 + distances**2)
 
-    data, factors = problem.of_beats(beats, merits(AMONG_NEIGHBOURS)).data, merits(OVERALL)[beats]
+    data, factors = problem.of_beats(beats, merits(HALF_WIDTH_IN_DENSITY)).data, merits(HALF_WIDTH_OVERALL)[beats]
     factors /= np.average(factors, weights=[weights.sum() for weights in data.weights.values()])
     for weights, factor in zip(data.weights.values(), factors.tolist(), strict=True):
         weights *= factor

@@ -8,13 +8,16 @@ from nrmc_core.encoding.state import Deformation, State
 from nrmc_core.motion.binning import cluster
 
 FURTHER_WEIGHT = 0.7
-"""Of the signals beyond the heart's position. They matter less to it, and a state spent on them is lost to depth."""
+"""The weight of the further signals in the clustering, beside the heart's position. It is a judgement: they matter less
+to the heart, and a state spent on them is lost to the depth of breath."""
 SPURIOUS_SHARE = 0.17
-"""Of the heart's spread. The data are not linear in the motion, so any breathing shows a further signal this large."""
+"""The data are not linear in the motion, so any breathing shows a further signal of about this share of the heart's
+spread. It is a rough figure."""
 
 
 def by_bin(breathing: Breathing, fields_mm: RealArray | None = None, *, within_bin: bool = True) -> list[State]:
-    """One state a bin, its beats shifted to the bin's mean position or else all the way to end-expiration.
+    """Return one state for each bin. Its beats are shifted to its mean position if `within_bin`, else to
+    end-expiration.
 
     A shift moves the coils and the still chest wall too, so it is better kept small.
     """
@@ -24,7 +27,7 @@ def by_bin(breathing: Breathing, fields_mm: RealArray | None = None, *, within_b
 
 
 def by_position(breathing: Breathing, count: int) -> list[State]:
-    """Up to `count` states, finer than the bins: they also tell breathing in from breathing out."""
+    """Cluster the beats into up to `count` states. Finer than the bins, they also tell inhaling from exhaling."""
     beats = breathing.in_use
     further = [] if breathing.further_mm is None else [_weighted(breathing.further_mm, breathing.shifts_mm, beats)]
     labels = cluster(np.column_stack([breathing.shifts_mm, *further])[beats], count)
@@ -32,7 +35,7 @@ def by_position(breathing: Breathing, count: int) -> list[State]:
 
 
 def _weighted(further_mm: RealArray, shifts_mm: RealArray, beats: IntArray) -> RealArray:
-    """[beat, signal], each scaled to what it has beyond the spurious."""
+    """Return the signals [beat, signal], each scaled by the share of it that is not spurious."""
     spurious = SPURIOUS_SHARE**2 * shifts_mm[beats].var(axis=0).sum() / further_mm[beats].var(axis=0).clip(1e-12)
     weights: RealArray = FURTHER_WEIGHT * np.sqrt((1 - spurious).clip(0))
     return weights * further_mm

@@ -17,33 +17,38 @@ from nrmc_core.runtime import backend
 from nrmc_core.settings import SolveOptions
 
 VOXEL_MM = 7.0
+"""The finest voxel of the verdict. It is a judgement: coarse enough to be quick, and fine enough to show breathing."""
 FEWEST_VOXELS = 12
-"""Along the longest axis."""
+"""The fewest voxels along the longest axis. It is a judgement of the coarsest image that still shows a body."""
 SPARSEST = 0.3
-"""In Nyquist cells a sample. Where samples lie further apart, none can be predicted from the others."""
+"""The most Nyquist cells that a sample may stand for. Where samples lie further apart, none can be predicted from the
+others. It is a judgement of threefold oversampling."""
 SHELLS = 4
+"""The shells of k-space in which the residual is reported: the centre, the edge, and two between them."""
 NOISE_FACTOR = 1.5
-"""The prediction brings some noise of its own."""
+"""The residual that noise alone gives, over the noise's own variance. The prediction brings some noise too, which
+`SPARSEST` keeps under a half."""
 OUTERMOST_SHARE = 0.05
+"""The share of each beat's samples, at the edge of k-space, that bounds the noise. It is a judgement."""
 BY_BEAT, BY_COIL, BY_RADIUS = range(3)
 """The axes of `Residuals`."""
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """The first three are [beat, real coil, shell]: density-weighted sums of squares over the held-out samples."""
+    """Density-weighted sums of squares over the held-out samples. The first three are [beat, real coil, shell]."""
 
     errors: RealArray
     energies: RealArray
     noise: RealArray
     edge_share: float
-    """The signal at the edge of k-space, as a share of these samples'."""
+    """The amplitude at the edge of k-space, as a share of that of these samples."""
     grid: Grid
     image: ComplexArray
-    """What the other readouts gave."""
+    """The image that the other readouts gave."""
 
     def unexplained(self, by: int | None = None) -> RealArray:
-        """The error beyond the noise's, as a share of the signal's amplitude: in all, or along the axis `by`."""
+        """Return `sqrt((errors - NOISE_FACTOR noise) / energies)`, in all or along the axis `by`."""
         others = tuple(axis for axis in range(3) if axis != by)
         excess, energies = (self.errors - NOISE_FACTOR * self.noise).sum(others), self.energies.sum(others)
         shares: RealArray = np.sqrt(excess.clip(0) / energies.clip(1e-30))
@@ -51,12 +56,15 @@ class Residuals:
 
     @property
     def noise_share(self) -> float:
-        """Of the data's amplitude."""
+        """The noise's share of the data's amplitude."""
         return float(np.sqrt(self.noise.sum() / self.energies.sum()))
 
 
 def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: ComplexArray) -> Residuals | None:
-    """`unmixing` is [real coil, virtual coil]. None if no part of k-space is sampled densely enough to tell."""
+    """Predict held-out readouts near the centre of k-space from the others, with the motion of these `states`.
+
+    `unmixing` is [real coil, virtual coil]. Returns None if no part of k-space is sampled densely enough to tell.
+    """
     # Of a few spiral arms, none can be spared.
     readouts = sum(len(part.lengths) for part in problem.data.readouts.values())
     if readouts < HELD_OUT_EVERY or (centre := _dense_centre(problem, states)) is None:
@@ -87,6 +95,7 @@ def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: Comp
 
 
 def _dense_centre(problem: Problem, states: Sequence[State]) -> Problem | None:
+    """Return the finest coarse problem whose samples can predict each other, or None."""
     voxel_mm, coarsest_mm = VOXEL_MM, max(problem.grid.fov_mm) / FEWEST_VOXELS
     voxel_mm = max(min(voxel_mm, coarsest_mm / 2), float(problem.grid.voxel_mm.min()))
     while voxel_mm <= coarsest_mm:
@@ -100,7 +109,7 @@ def _dense_centre(problem: Problem, states: Sequence[State]) -> Problem | None:
 
 
 def _power_at_edge(data: ImagingData, unmixing: ComplexArray) -> RealArray:
-    """[real coil] of a sample."""
+    """Return the mean power [real coil] of a sample at the edge of k-space."""
     parts = [part for part in data.readouts.values() if part.sample_count]
     outermost = []
     for part in parts[:: len(parts) // 50 + 1]:

@@ -14,15 +14,18 @@ from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 
 MOST_UNEXPLAINED = 0.16
-"""About here, the error at the vessels is twice a good scan's."""
+"""The largest share of the signal that may be left unexplained. About here, the error at the vessels is twice a good
+scan's."""
 MOST_UNEXPLAINED_WITH_BREATHING = 0.45
-"""Where the motion was not to be fully corrected."""
+"""The same limit where the motion was not to be fully corrected."""
 MOST_NOISE = 0.7
+"""If the edge of k-space has over this share of the centre's amplitude, the readouts hold little but noise."""
 ODD_COIL = 1.5
-"""Times the median coil's unexplained share."""
+"""A coil is blamed if its unexplained share is so many times the median coil's."""
 ODD_BEATS = 2.5
-"""Times the median beat's."""
+"""A beat is blamed if its unexplained share is so many times the median beat's."""
 LEAST_LIKENESS = 0.25
+"""Below this correlation of their edges, the image and the iNAVs do not show the same body."""
 LIKENESS_GAIN, LARGEST_DISPLACEMENT_MM = 0.06, 4.0
 """A linear map that brings the cones' image so much closer to the iNAVs, and moves it so far, shows a mistake."""
 
@@ -67,6 +70,7 @@ def _of_residuals(residuals: Residuals, limit: float) -> Iterator[tuple[Code, st
 
 
 def _likely_cause(residuals: Residuals) -> str:
+    """Say in a sentence where the residual lies, and what that suggests."""
     by_beat, by_coil, by_radius = map(residuals.unexplained, (BY_BEAT, BY_COIL, BY_RADIUS))
     if by_coil.max() > ODD_COIL * np.median(by_coil):
         return (
@@ -100,6 +104,7 @@ def _of_likeness(alike: Likeness) -> Iterator[tuple[Code, str]]:
 
 
 def _in_words(matrix: RealArray) -> str:
+    """Describe a linear map [3, 3] as a mirroring, a rotation or a scaling."""
     left, scales, right = np.linalg.svd(matrix)
     if np.linalg.det(matrix) < 0:
         return "mirrored"

@@ -1,7 +1,7 @@
-"""A few numbers for each beat, fitted together with what all beats share.
+"""Least squares for a few unknowns in each beat, fitted together with what all beats share.
 
-A beat's cones often lie in one half-plane. Its gain is then hard to tell from the object's slope, and fitting the
-two in turn would take very long.
+A beat's cones often lie in one half-plane. Its gain is then hard to tell from the object's slope, and fitting the two
+in turn would take very long. So the shared part is projected out, which gives the Schur complement.
 """
 
 from collections.abc import Callable
@@ -13,12 +13,14 @@ from nrmc_core.corrections.centre.samples import Centre
 from nrmc_core.solvers import conjugate_gradient
 
 ITERATIONS = 8
+"""The steps of conjugate gradients. It is a judgement: few suffice, since each beat's own block is inverted exactly."""
 DAMPING = 1e-3
-"""Of a typical beat's evidence. It holds a beat that has few samples, or none."""
+"""The ridge, as a share of a typical beat's Gram matrix. It holds a beat that has few samples, or none, and biases the
+others by a thousandth."""
 
 
 def gain_columns(signal: ComplexArray) -> ComplexArray:
-    """[sample, 2, coil] what a gain and a phase add to `signal` [sample, coil]."""
+    """Return the derivatives [sample, 2, coil] of a `signal` [sample, coil] by its log gain and its phase."""
     return signal[:, None] * np.array([1, 1j])[:, None]
 
 
@@ -29,7 +31,7 @@ def fit_each_beat(
     unexplained: Callable[[ComplexArray], ComplexArray],
     signals: RealArray,
 ) -> RealArray:
-    """[row, column] the real weights with which `columns` [sample, column, coil] give each beat's `data`.
+    """Return the real weights [row, column] with which `columns` [sample, column, coil] give each beat's `data`.
 
     `unexplained` takes [sample, coil] to what the shared part of the model leaves of it. That part holds all that is
     constant or follows the `signals` [row, signal], so the weights hold none of it.
@@ -54,19 +56,19 @@ def fit_each_beat(
 
 
 def fit_alone(centre: Centre, columns: ComplexArray, data: ComplexArray) -> RealArray:
-    """[row, column] the same, with the shared part of the model taken as known."""
+    """Return the weights of `fit_each_beat` for the case that the shared part of the model is known."""
     parts, blocks, ridge = _evidence(centre, columns)
     sums = centre.by_beat(np.einsum("spc,sc->sp", parts, np.ascontiguousarray(data, complex).view(float)))
     return np.linalg.solve(blocks + np.diag(ridge), sums[..., None])[..., 0]
 
 
 def _evidence(centre: Centre, columns: ComplexArray) -> tuple[RealArray, RealArray, RealArray]:
-    """The fitted samples' columns as real numbers, each beat's Gram matrix of them, and a ridge for those."""
+    """Return the fitted samples' columns as real numbers, each beat's Gram matrix of them, and a ridge for those."""
     parts = np.ascontiguousarray(columns, complex).view(float) * ~centre.held_out[:, None, None]
     blocks = centre.by_beat(parts @ parts.swapaxes(1, 2))
     return parts, blocks, DAMPING * blocks.mean(axis=0).diagonal() + 1e-12
 
 
 def signal_of(centre: Centre, columns: ComplexArray, weights: RealArray) -> ComplexArray:
-    """[sample, coil]"""
+    """Return the sum [sample, coil] of the `columns`, each sample's with the `weights` [row, column] of its beat."""
     return np.asarray(np.einsum("sp,spc->sc", weights[centre.rows], columns))

@@ -12,15 +12,20 @@ from nrmc_core.corrections.centre.basis import Basis
 from nrmc_core.data.scan import Grid, Readouts
 
 COILS = 6
+"""The virtual coils that are kept. It is a judgement: the centre of k-space varies in few ways across the coils."""
 MARGIN_CELLS = 3.0
-"""Samples this far beyond the centre are kept for interpolating the trajectory."""
+"""Samples this far beyond the centre are kept for interpolating the trajectory. It is a judgement of how far the
+longest delay moves a sample."""
 HELD_OUT_EVERY = 7
+"""One readout in so many is held out. It is a prime, so that it does not fall in step with the readouts of a beat."""
 SAMPLES_PER_FUNCTION = 3
-"""With fewer, the centre is not oversampled, and any change would pass for the object."""
+"""The least oversampling of the centre. With less, any change would pass for the object. It is a judgement."""
 
 
 @dataclass(frozen=True)
 class Centre:
+    """The samples near the centre of k-space. A row is one of the beats."""
+
     grid: Grid
     surroundings: Readouts
     """The readouts of all beats, cut to a little more than the centre."""
@@ -43,7 +48,7 @@ class Centre:
     def of(
         imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, basis: Basis, most: int
     ) -> "Centre | None":
-        """About the `most` samples, within the radius of the `basis`; None if they are too few for it."""
+        """Pick about the `most` samples within the radius of the `basis`. Returns None if they are too few for it."""
         beats = sorted(imaging)
         reach = basis.radius_cells + MARGIN_CELLS
         parts = [imaging[beat].select(imaging[beat].near_centre(grid, reach)) for beat in beats]
@@ -74,11 +79,11 @@ class Centre:
         )  # fmt: skip
 
     def cells(self, surroundings: Readouts | None = None) -> RealArray:
-        """[sample, 3] cycles per field of view: as stated, or on the trajectory of other `surroundings`."""
+        """Return the samples' positions [sample, 3] in cycles per field of view, on this or another trajectory."""
         return (surroundings or self.surroundings).cycles_per_fov(self.grid)[self.picked]
 
     def by_beat(self, values: ArrayOf[Element]) -> ArrayOf[Element]:
-        """[row, ...] the sums of `values` [sample, ...]."""
+        """Sum `values` [sample, ...] over each beat, to [row, ...]."""
         sums = np.zeros((len(self.beats), *values.shape[1:]), values.dtype)
         present, starts = np.unique(self.rows, return_index=True)
         sums[present] = np.add.reduceat(values, starts)

@@ -14,8 +14,7 @@ from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fi
 
 from nrmc_core import InputError, Journal, Readouts, Recording, Settings, reconstruct
 from nrmc_core.calibration.density import density_weights
-from nrmc_core.corrections.centre.beats import BeatAnalysis
-from nrmc_core.corrections.gradient_delays import Delays
+from nrmc_core.corrections.gradient_delays import find_delays
 from nrmc_core.motion.self_navigation.navigate import COARSE_MM
 from nrmc_core.motion.self_navigation.time_courses import fast_share, steadied
 from nrmc_core.online import Schedule
@@ -266,8 +265,7 @@ def test_arms_are_taken_from_a_stack_without_harm_to_the_body():
 
 def test_the_delays_of_an_oblique_stack_are_found_although_it_breathes():
     scan = scan_of("stack_of_stars", scanner=Scanner(slab_degrees=(20, -10, 35), delays_us=(6, -4, 8)))[0]
-    delays = Delays(scan.grid, scan.noise, BeatAnalysis(), ())
-    delays.search({index: beat.imaging for index, beat in enumerate(scan.beats)})
+    delays, _ = find_delays({index: beat.imaging for index, beat in enumerate(scan.beats)}, scan, Settings())
     assert delays.us == pytest.approx((6, -4, 8), abs=1.5)
 
 

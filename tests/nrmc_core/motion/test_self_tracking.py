@@ -9,7 +9,7 @@ from stages import Replay, estimated, inav_trace, self_tracked
 
 from nrmc_core import Journal, Settings
 from nrmc_core.motion.outliers import at_usual_rhythm, unlike_others
-from nrmc_core.motion.self_tracking import at_time_of_cones
+from nrmc_core.motion.self_tracking import at_time_of_imaging
 from nrmc_core.simulation import PROTOCOLS, Scanner, Subject, simulate
 
 BREATHING = Subject(seed=9, travel_mm=14, noise=0.01)
@@ -34,7 +34,7 @@ def test_a_given_lag_moves_the_trace_in_time_and_keeps_its_gaps():
     times_s = 0.8 * np.arange(30)
     shifts_mm = np.outer(np.sin(times_s + 0.2), [6, 1, 0])
     shifts_mm[12] = np.nan
-    found_mm = at_time_of_cones(shifts_mm, times_s, 0.2)
+    found_mm = at_time_of_imaging(shifts_mm, times_s, 0.2)
     assert np.flatnonzero(np.isnan(found_mm).any(axis=1)).tolist() == [12]
     assert np.nanmax(abs(found_mm - np.outer(np.sin(times_s), [6, 1, 0]))[1:]) < 0.15
 
