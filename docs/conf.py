@@ -5,7 +5,7 @@ from typing import Any
 
 project = html_title = "nrmc"
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md"]
 extensions = ["myst_parser"]
 myst_heading_anchors = 3
 html_theme = "furo"
