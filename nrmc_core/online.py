@@ -124,7 +124,8 @@ class Online:
                 latest = found or latest
                 if latest and not refines:  # Then only the imperfections and the coil maps can be found early.
                     return
-                yield
+                if found is None:
+                    yield
         finally:
             # The round may be stopped after any step, and only then is its fit fetched. A GPU that has failed may not
             # give it back, and the estimate before then stands.

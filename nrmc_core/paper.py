@@ -41,7 +41,8 @@ def estimate(scan: BinnedScan, run: Run) -> pipeline.Estimating:
     found = None
     rigid = replace(run.settings, motion="translation") if run.settings.motion == "nonrigid" else run.settings
     for step in pipeline.estimate(scan, None, replace(run, settings=rigid)):
-        yield (found := step or found)
+        found = step or found
+        yield step
     del scan  # Step 3 needs the memory of its iNAVs.
     if run.settings.motion != "nonrigid" or found is None or (breathing := found.breathing) is None:
         return

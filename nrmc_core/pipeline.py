@@ -94,7 +94,7 @@ class Estimate:
 
 
 Estimating: TypeAlias = Generator[Estimate | None, None, None]
-"""Yields each time that the estimate has improved, and None wherever else the work can be paused."""
+"""Yields the estimate each time that it has improved, and None after each step of work, where it can be paused."""
 
 
 def estimate(scan: BinnedScan, previous: Estimate | None, run: Run) -> Estimating:
@@ -123,7 +123,7 @@ def estimate(scan: BinnedScan, previous: Estimate | None, run: Run) -> Estimatin
         if previous:
             found = replace(found, fit=_fit_for(calibration, previous), trace_changes_mm=previous.trace_changes_mm)
     del previous
-    yield found
+    yield from (found, None)
 
     # 3. Weight the samples by their density. During the scan, only the centre of k-space is needed.
     with run.stage("density weights"):
@@ -172,7 +172,7 @@ def estimate(scan: BinnedScan, previous: Estimate | None, run: Run) -> Estimatin
     with run.stage("refinement") as progress:
         for fraction, fit in run.on_device(refinement, centre, breathing, start, settings, scan.has_ended):
             progress(fraction)
-            yield replace(found, fit=fit)
+            yield from (replace(found, fit=fit), None)
 
     # 8. Keep the motion that best predicts held-out readouts.
     if scan.has_ended:
