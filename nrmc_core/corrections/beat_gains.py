@@ -12,24 +12,31 @@ import numpy as np
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
 from nrmc_core.corrections.centre.beats import BeatChanges
 from nrmc_core.data.scan import Readouts
+from nrmc_core.quality.cross_validation import predicts_better
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
+from nrmc_core.solvers.robust import cauchy_regression
 
 FIRST_BEATS = 16
-"""These set the scale and the phase, which so stay the same as the scan grows."""
-NEGLIGIBLE = 0.01
-WORTHWHILE = 0.8
-"""The gains must cut the held-out readouts' own departures to this share."""
-BREATHING_SHARE = 3.0
-"""Breathing changes the whole signal by at most so many times as much as it changes the signal's pattern."""
+"""The median of so many beats, about four breaths, sets the scale and the phase. Those then stay as the scan grows."""
+NEGLIGIBLE_SPREAD = 0.01
+"""Gains whose logs have a smaller spread are left. They add an error of that size, which is below a scan's noise."""
+BREATHING_RATIO = 3.0
+"""Breathing changes the whole signal by at most so many times as much as it changes its pattern. It is a judgement."""
 WEAKEST = 0.2
-"""Of the median. A weaker beat is raised no further, since its noise would rise too."""
-JUMP = 0.15
+"""The least gain, as a share of the median. It is a judgement: a weaker beat is raised no further, since its noise
+would rise too."""
+SMALLEST_JUMP = 0.15
+"""The least lasting change that is reported as a jump of the receiver. It is a judgement, above what the rhythm
+gives."""
 JUMP_BEATS = 5
+"""The beats on each side whose medians are compared: the fewest that two odd beats cannot sway."""
 
 
 @dataclass(frozen=True)
 class BeatGains:
+    """One complex gain for each beat."""
+
     beats: IntArray
     """[row] indices in the scan."""
     gains: ComplexArray
@@ -42,7 +49,7 @@ class BeatGains:
 
 
 def find_beat_gains(changes: BeatChanges, journal: Journal) -> BeatGains | None:
-    """The gains that are not the breathing's doing; None unless held-out readouts bear them out."""
+    """Return the gains that are not the breathing's doing, and report them. None if they fail the held-out test."""
     logs = _log_gains(changes)
     journal.infer("beat_gains", {"spread": round(logs.real.std(), 3), "degrees": round(np.degrees(logs.imag.std()), 1)})
     if jumps := _jumps(logs):
@@ -57,11 +64,11 @@ def find_beat_gains(changes: BeatChanges, journal: Journal) -> BeatGains | None:
 
 
 def _log_gains(changes: BeatChanges) -> ComplexArray:
-    """[row]; zeros if the held-out readouts do not bear them out."""
-    logs = _less_breathing(_logs(changes.gains), changes.signals[:, :1])
+    """Return the gains' complex logs [row], or zeros if they are negligible or fail the held-out test."""
+    logs = _without_breathing(_logs(changes.gains), changes.signals[:, :1])
     logs -= logs.mean()
-    unexplained = changes.gain_errors
-    if logs.std() < NEGLIGIBLE or unexplained.std() > WORTHWHILE * (logs + unexplained).std():
+    left = changes.gain_errors - changes.gain_errors.mean()
+    if logs.std() < NEGLIGIBLE_SPREAD or not predicts_better(abs(left) ** 2, abs(logs + left) ** 2):
         return np.zeros_like(logs)
     logs.real = logs.real.clip(np.median(logs.real) + np.log(WEAKEST))
     return logs - _median(logs[:FIRST_BEATS])
@@ -71,25 +78,26 @@ def _logs(gains: ComplexArray) -> ComplexArray:
     return np.asarray(np.log(abs(gains)) + 1j * np.unwrap(np.angle(gains)))
 
 
-def _less_breathing(logs: ComplexArray, signals: RealArray) -> ComplexArray:
-    """What follows the breathing belongs to the motion. It is fitted to the steps, of which a jump spoils only one."""
+def _without_breathing(logs: ComplexArray, signals: RealArray) -> ComplexArray:
+    """Regress the breathing `signals` out of the `logs`, since what follows them belongs to the motion.
+
+    The fit is to the differences between beats, of which a jump of the receiver spoils only one.
+    """
+    if not signals.size:
+        return logs
     design, steps = np.diff(signals, axis=0), np.diff(logs)
-    weights, shares = np.ones(len(steps)), np.zeros(design.shape[1], complex)
-    for _ in range(5 if design.size else 0):
-        shares = np.linalg.lstsq(design * weights[:, None], steps * weights, rcond=None)[0]
-        left = abs(steps - design @ shares)
-        weights = 1 / np.hypot(1, left / (3 * np.median(left) + 1e-9))
-    return logs - signals @ (shares / np.maximum(abs(shares) / BREATHING_SHARE, 1))
+    slopes = cauchy_regression(design, steps.real) + 1j * cauchy_regression(design, steps.imag)
+    return logs - signals @ (slopes / np.maximum(abs(slopes) / BREATHING_RATIO, 1))
 
 
 def _jumps(logs: ComplexArray) -> dict[int, complex]:
-    """The factor, by the row at which it sets in: where the level changes at once, by far more than it wanders."""
+    """Find where the level changes at once, by far more than it wanders. Returns each factor by its first row."""
     steps = abs(np.diff(logs, prepend=logs[0]))
-    least, jumps = max(JUMP, 4 * float(np.median(steps))), dict[int, complex]()
+    least, jumps = max(SMALLEST_JUMP, 4 * float(np.median(steps))), dict[int, complex]()
     for row in np.argsort(-steps)[: np.count_nonzero(steps > least)].tolist():
         if JUMP_BEATS <= row <= len(logs) - JUMP_BEATS and all(abs(row - other) >= JUMP_BEATS for other in jumps):
             change = _median(logs[row : row + JUMP_BEATS]) - _median(logs[row - JUMP_BEATS : row])
-            if abs(change) > least and abs(np.exp(change) - 1) > JUMP:
+            if abs(change) > least and abs(np.exp(change) - 1) > SMALLEST_JUMP:
                 jumps[row] = complex(np.exp(change))
     return dict(sorted(jumps.items()))
 

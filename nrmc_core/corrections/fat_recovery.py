@@ -9,31 +9,39 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from nrmc_core.arrays import ComplexArray, Mask, RealArray
+from nrmc_core.arrays import ComplexArray, RealArray
 from nrmc_core.corrections import edges
 from nrmc_core.data.scan import Scan
 from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, filtered, is_swept, mirrored
 from nrmc_core.options import AUTO
+from nrmc_core.quality.cross_validation import predicts_better
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.sequence.gradients import FAT_PPM
 from nrmc_core.settings import MOST_FAT_RECOVERY, CorrectionOptions
+from nrmc_core.solvers.robust import cauchy_regression
 
 USUAL_RESONANCE_HZ = 63.9e6
-"""At 1.5 T, for a scan that states none."""
-TELLING_RADIANS = 0.3, 2.4
-"""Where fat leads water by so much, the imaginary part shows it well."""
+"""The proton frequency at 1.5 T, for a scan that states none."""
+USABLE_RADIANS = 0.3, 2.4
+"""The range of fat's phase against water's in which the imaginary part shows it well: its sine is at least 0.3."""
 LEAST_FAT = 3e-5
-"""Of the image's detail. Scans without fat show up to 1e-5, and weak fat in short readouts 7e-5."""
+"""The least share of the image's detail that must be fat. Simulated scans without fat show up to 1e-5, and weak fat in
+short readouts 7e-5."""
 STRONGEST_SHARE = 0.05
-HALVES_MM = 20.0
+"""The share of the voxels, those with the most fat, that are fitted. It is a judgement."""
+CUBE_MM = 20.0
+"""The side of the chequerboard's cubes for cross-validation. It is a judgement, wider than the artefact's ripples."""
 NEGLIGIBLE = 0.2
+"""A smaller recovery is left. It is a judgement: the artefact is then under a tenth of the fat."""
 NOISE = 0.01, 4.0
-"""In the imaginary part, relative to fat: at the centre of k-space, and added by the end of the readout."""
+"""The Wiener filter's noise in the imaginary part, relative to fat: at the centre of k-space, and added by the end of
+the readout, where other off-resonance shows too. Both are judgements."""
 
 
 def fat_recovery_for(scan: Scan, options: CorrectionOptions) -> Correction | None:
+    """Return the correction for this scan, or None if it does not apply."""
     fat_hz = FAT_PPM / 1e6 * (scan.resonance_hz or USUAL_RESONANCE_HZ)
     if options.fat_recovery == AUTO:
         return FatRecovery(fat_hz, None) if options.searches and not scan.continuous else None
@@ -44,6 +52,7 @@ def fat_recovery_for(scan: Scan, options: CorrectionOptions) -> Correction | Non
 class FatRecovery(Correction):
     fat_hz: float
     given: float | None
+    """The growth of fat's signal over a beat, relative to its mean. None searches for it."""
 
     def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
         if not (is_swept(timing) and timing.times_s.any()):
@@ -53,7 +62,7 @@ class FatRecovery(Correction):
                 )
             return image
         coarse, coarse_timing = timing.coarsened(image, edges.VOXEL_MM)
-        recovery = self.given or _found(coarse, coarse_timing, self._radians(coarse_timing))
+        recovery = self.given or _estimated_recovery(coarse, coarse_timing, self._radians(coarse_timing))
         journal.infer("fat_recovery", round(recovery, 2))
         if not recovery:
             return image
@@ -65,13 +74,13 @@ class FatRecovery(Correction):
         return image - filtered(image.imag, response)
 
     def _radians(self, timing: Timing) -> RealArray:
-        """By which fat leads water at each frequency."""
+        """Return the phase by which fat leads water at each spatial frequency."""
         return -np.pi * self.fat_hz * (timing.times_s + mirrored(timing.times_s)) + 1e-6
 
 
-def _found(image: ComplexArray, timing: Timing, radians: RealArray) -> float:
-    """From the trace that the recovery leaves in the real part; 0 without fat, or unless two halves both show it."""
-    low, high = TELLING_RADIANS
+def _estimated_recovery(image: ComplexArray, timing: Timing, radians: RealArray) -> float:
+    """Estimate the recovery from the trace that it leaves in the real part. It is 0 if the image has no fat."""
+    low, high = USABLE_RADIANS
     band = np.sin(np.pi * np.clip((radians - low) / (high - low), 0, 1))
     if _fat_share(image, band, radians) < LEAST_FAT:
         return 0.0
@@ -79,26 +88,37 @@ def _found(image: ComplexArray, timing: Timing, radians: RealArray) -> float:
     even = filtered(image.imag, band / np.tan(radians.clip(low))).real
     strength, water = ndimage.uniform_filter(odd**2, 5), ndimage.uniform_filter(real**2, 3)
     strongest = strength > np.quantile(strength, 1 - STRONGEST_SHARE)
-    first = sum(np.ix_(*(axis // HALVES_MM for axis in timing.grid.axes_mm()))) % 2 == 0
-
-    def fitted(voxels: Mask) -> float:
-        roots = 1 / np.sqrt(water[voxels] + 0.1 * np.median(water[strongest]) + 1e-30)
-        design, target, trust = np.column_stack([odd[voxels], even[voxels]]) * roots[:, None], real[voxels] * roots, 1
-        for _ in range(8):
-            found = np.linalg.lstsq((design.T * trust).T, target * trust, rcond=None)[0]
-            left = abs(target - design @ found)
-            trust = 1 / np.hypot(1, left / (np.median(left) + 1e-30))
-        return float(found[0])
-
-    if not ((strongest & first).any() and (strongest & ~first).any()):
+    if not strongest.any():
         return 0.0
-    least, most = sorted(fitted(strongest & half) for half in (first, ~first))
-    # Each half then predicts the other better than no recovery does.
-    return min((least + most) / 2, MOST_FAT_RECOVERY) if least > max(most / 2, NEGLIGIBLE) else 0.0
+    # Each voxel counts less the more water it has, since water is the noise of this fit.
+    roots = 1 / np.sqrt(water[strongest] + 0.1 * np.median(water[strongest]) + 1e-30)
+    cubes = np.argwhere(strongest) * timing.grid.voxel_mm // CUBE_MM
+    recovery = _cross_validated(real[strongest] * roots, odd[strongest] * roots, even[strongest] * roots, cubes)
+    return min(recovery, MOST_FAT_RECOVERY) if recovery > NEGLIGIBLE else 0.0
+
+
+def _cross_validated(real: RealArray, odd: RealArray, even: RealArray, cubes: RealArray) -> float:
+    """Fit `real = recovery odd + c even` on each colour of a chequerboard. Returns 0 unless each predicts the other.
+
+    The first three are [voxel], and `cubes` [voxel, 3] has the indices of each voxel's cube.
+    """
+    is_white, design = cubes.sum(axis=1) % 2 == 0, np.column_stack([odd, even])
+    if is_white.all() or not is_white.any():
+        return 0.0
+    cube, scale = np.unique(cubes, axis=0, return_inverse=True)[1].ravel(), np.median(abs(real)) or 1
+
+    def held_out(columns: RealArray) -> tuple[float, RealArray]:
+        """The mean of the first coefficient, and [cube] the Cauchy loss under the fit to the other colour."""
+        white, black = (cauchy_regression(columns[each], real[each]) for each in (is_white, ~is_white))
+        residuals = real - np.where(is_white, columns @ black, columns @ white)
+        return float(white[0] + black[0]) / 2, np.bincount(cube, np.log1p((residuals / scale) ** 2)).astype(float)
+
+    (recovery, errors), (_, errors_without) = held_out(design), held_out(design[:, 1:])
+    return recovery if predicts_better(errors, errors_without) else 0.0
 
 
 def _fat_share(image: ComplexArray, band: RealArray, radians: RealArray) -> float:
-    """Of the energy within the `band`: what has one phase at fat's frequency, and not at water's."""
+    """Return the share of the energy within the `band` that has one phase at fat's frequency, and not at water's."""
 
     def incoherent(detail: ComplexArray) -> RealArray:
         energies: RealArray = ndimage.uniform_filter(abs(detail) ** 2, 5)

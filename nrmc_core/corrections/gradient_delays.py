@@ -15,38 +15,42 @@ from nrmc_core.corrections.centre.basis import REACH, Basis, lattice
 from nrmc_core.corrections.centre.beats import BeatChanges, analyse_beats
 from nrmc_core.corrections.centre.by_beat import fit_each_beat, gain_columns, signal_of
 from nrmc_core.corrections.centre.model import CentreModel, breathing_regressors, within_beat_regressors
-from nrmc_core.corrections.centre.samples import HELD_OUT_EVERY, Centre
+from nrmc_core.corrections.centre.samples import Centre
 from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.data.thinning import with_fewer_readouts
+from nrmc_core.quality.cross_validation import predicts_better
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.threads import parallel_values, serial_blas
 from nrmc_core.sequence.response import GradientResponse, lead_in
 from nrmc_core.settings import CorrectionOptions
 
 RADIUS_CELLS = 2.5
+"""The radius of the centre, in cycles per field of view. It is a judgement: the basis grows with its cube."""
 MOST_SAMPLES = 9000
+"""The samples that are fitted. It is a judgement of several for each unknown, and bounds the time."""
 OUTLINE_VOXELS, OUTLINE_COILS = 16, 4
-"""Of the image that gives the body's outline."""
+"""The matrix and the virtual coils of the image that gives the body's outline. Both are judgements."""
 AIR = 0.3
-"""Of the body's typical brightness."""
-STEP = 1 / 10
-"""Between the object's voxels, in fields of view."""
-MOST_STEPS = 8
-SETTLED_US = 0.2
+"""Below this share of the body's typical brightness, a voxel is air. It is a judgement."""
+OBJECT_VOXEL = 1 / 10
+"""The spacing of the object's voxels, in fields of view: half of what `RADIUS_CELLS` resolves."""
+MOST_STEPS, SETTLED_US = 8, 0.2
+"""Gauss-Newton ends after so many steps, or with one that is a twentieth of a usual dwell time."""
 LONGEST_US = 50.0
-"""More is no delay, but a trajectory that is wrong in some other way."""
-WORTHWHILE = 0.99
-"""Delays must cut the held-out error to this share."""
+"""A longer one is no delay, but a trajectory that is wrong in some other way. Scanners have a few microseconds."""
 NOMINAL_DWELL_US = 4.0
-"""For readouts that state none, whose delays are then reported in samples."""
-LEAST_LEFT = 0.1
-"""Of the largest pattern, once what follows a stack's angle is taken out."""
+"""A usual dwell time, for readouts that state none. Their delays are then reported in samples."""
+SMALLEST_PATTERN = 0.1
+"""Once a stack's angle is regressed out, a signal must keep this share of the largest one. It is a judgement."""
 RENEWAL = 2
-"""Delays are constant, so they are found again only once the beats have grown by this factor."""
+"""Delays are constant, so they are found again only once the beats have grown by this factor. All searches together
+then cost at most twice the last."""
 
 
 @dataclass(frozen=True)
 class Delays:
+    """A pure delay of each physical gradient."""
+
     us: RealArray
     """[3] how late the x, y and z gradients run against the ADC."""
     beats: int | None
@@ -65,6 +69,7 @@ class Delays:
         return parallel_values(self.played, imaging)
 
     def report(self, imaging: Mapping[int, Readouts], journal: Journal) -> None:
+        """Record the delays: in samples if they were found without a dwell time, and else in microseconds."""
         if self.beats is not None and any(part.sample_times_s is None for part in imaging.values()):
             journal.infer("gradient_delays_samples", (self.us / NOMINAL_DWELL_US).round(2))
         else:
@@ -109,19 +114,23 @@ def _timed(readouts: Readouts) -> Readouts:
     return replace(readouts, sample_times_s=(counts * NOMINAL_DWELL_US / 1e6).astype(np.float32))
 
 
-class _Try(NamedTuple):
+class _DelayFit(NamedTuple):
+    """How well the centre of k-space is explained with one set of delays."""
+
     delays_us: RealArray
     misfit: float
-    held_out_error: float
+    """The sum of squares over the fitted readouts."""
+    held_out_errors: RealArray
+    """[readout] that over each of the others."""
     step_us: RealArray
-    """Gauss-Newton's."""
+    """[3] the Gauss-Newton step from here."""
 
 
 def _find_delays_us(
     imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, changes: BeatChanges | None,
     earlier_us: RealArray | None,
 ) -> RealArray | None:  # fmt: skip
-    """[3] for x, y and z; zeros if none are borne out, and None if the scan cannot show them.
+    """Return the delays [3] of x, y and z: zeros if they fail the held-out test, and None if the scan cannot show them.
 
     A wrong delay gives data that no object within the body's outline could give.
     """
@@ -131,33 +140,34 @@ def _find_delays_us(
     if changes:
         imaging, signals = BeatGains(changes.beats, changes.gains).removed_from(imaging), changes.signals[:, :3]
         if is_stack:
-            signals = _apart_from_angle(changes.signals, [imaging[beat] for beat in changes.beats.tolist()])[:, :3]
+            signals = _without_angle(changes.signals, [imaging[beat] for beat in changes.beats.tolist()])[:, :3]
     elif len(imaging) > 1:
         return None
     basis = _within_body(imaging, grid, extents, noise)
     if basis is None or (centre := Centre.of(imaging, grid, noise, basis, MOST_SAMPLES)) is None:
         return None
-    attempt = partial(_attempt, centre, basis, signals)
+    fit_at = partial(_variable_projection, centre, basis, signals)
 
-    undelayed = best = attempt(np.zeros(3))
+    undelayed = best = fit_at(np.zeros(3))
     if earlier_us is not None and earlier_us.any():
-        best = min(best, attempt(earlier_us), key=lambda each: each.misfit)
+        best = min(best, fit_at(earlier_us), key=lambda each: each.misfit)
     elif lead_us := _lead_us(centre.surroundings):
         # A first sample that was taken before the gradients began is a minimum of its own.
-        best = min(best, attempt(np.full(3, lead_us)), key=lambda each: each.misfit)
+        best = min(best, fit_at(np.full(3, lead_us)), key=lambda each: each.misfit)
     for _ in range(MOST_STEPS):
         if abs(best.step_us).max() < SETTLED_US:
             break
-        trial = attempt(best.delays_us + best.step_us)
+        trial = fit_at(best.delays_us + best.step_us)
         best = trial if trial.misfit < best.misfit else best._replace(step_us=best.step_us / 3)
-    # A stack's frame that has its one central readout held out is predicted badly, whatever the delays.
-    usual_error = undelayed.misfit / (HELD_OUT_EVERY - 1) if is_stack else undelayed.held_out_error
-    borne_out = undelayed.held_out_error - best.held_out_error > (1 - WORTHWHILE) * usual_error
-    return best.delays_us + best.step_us if borne_out and abs(best.delays_us).max() <= LONGEST_US else np.zeros(3)
+    is_real = predicts_better(best.held_out_errors, undelayed.held_out_errors)
+    return best.delays_us + best.step_us if is_real and abs(best.delays_us).max() <= LONGEST_US else np.zeros(3)
 
 
-def _apart_from_angle(signals: RealArray, beats: list[Readouts]) -> RealArray:
-    """[row, signal], the largest first. A stack's beat may have one angle, and delays then show as patterns too."""
+def _without_angle(signals: RealArray, beats: list[Readouts]) -> RealArray:
+    """Regress each beat's angle out of the `signals` [row, signal], and return what remains, the largest first.
+
+    A stack's beat may have one angle, and delays then show as patterns too.
+    """
     turns = []
     for part in beats:
         longest = part.lengths.argmax()
@@ -166,9 +176,9 @@ def _apart_from_angle(signals: RealArray, beats: list[Readouts]) -> RealArray:
         turns.append(np.arctan2(along_phase, along_read))
     angles = np.outer(turns, (1, 2))
     design = np.column_stack([np.ones(len(beats)), np.cos(angles), np.sin(angles)])
-    courses, sizes, _ = np.linalg.svd(signals - design @ np.linalg.lstsq(design, signals, rcond=None)[0], False)
-    kept: RealArray = (courses * sizes)[
-        :, sizes > LEAST_LEFT * signals.std(axis=0).max(initial=0) * np.sqrt(len(beats))
+    time_courses, sizes, _ = np.linalg.svd(signals - design @ np.linalg.lstsq(design, signals, rcond=None)[0], False)
+    kept: RealArray = (time_courses * sizes)[
+        :, sizes > SMALLEST_PATTERN * signals.std(axis=0).max(initial=0) * np.sqrt(len(beats))
     ]
     return kept
 
@@ -176,19 +186,26 @@ def _apart_from_angle(signals: RealArray, beats: list[Readouts]) -> RealArray:
 def _within_body(
     imaging: Mapping[int, Readouts], grid: Grid, extents: RealArray, noise: ComplexArray | None
 ) -> Basis | None:
-    """For an object that fills the body and its mirror image, which makes the functions real."""
+    """Return the basis for an object that fills the body and its mirror image, which makes the functions real."""
     wide = widened(grid, extents, max(grid.fov_mm) / OUTLINE_VOXELS)
     if not (centre := centre_of(imaging.values(), wide)).data.any():
         return None
     brightness = WideView(centre, grid, wide, noise, OUTLINE_COILS).brightness
-    positions = lattice(STEP, REACH, np.greater(grid.shape, 1))
+    positions = lattice(OBJECT_VOXEL, REACH, np.greater(grid.shape, 1))
     indices = positions * grid.fov_mm / wide.voxel_mm + np.array(wide.shape) // 2
     bright = ndimage.map_coordinates(ndimage.grey_closing(brightness, 5), indices.T, order=1, mode="nearest") > AIR
     positions = positions[(bright | bright[::-1]) & ((extents > 1) | (abs(positions) < 0.499)).all(axis=1)]
     return Basis(positions, np.ones(len(positions)), RADIUS_CELLS) if len(positions) > 1 else None
 
 
-def _attempt(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealArray) -> _Try:
+def _variable_projection(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealArray) -> _DelayFit:
+    """Evaluate `|P(d) y|^2` at the delays d, and find the Gauss-Newton step, by variable projection.
+
+    The object is linear in the data y, so `P(d) = I - B(d) pinv(B(d))` projects it out, where B(d) holds the basis on
+    the delayed trajectory. The step solves `P J step = P y`. J is the derivative of the object's signal by the delays,
+    `-2 pi i (dk/dd) . FT(r object)`. Off-resonance and each beat's gain would pass for delays, so they are fitted too.
+    """
+
     def cells(change_us: RealArray | float) -> RealArray:
         return centre.cells(GradientResponse.of_delays(delays_us + change_us).apply(centre.surroundings))
 
@@ -205,7 +222,7 @@ def _attempt(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealAr
     growing = patterns[:, [0, 1 + len(breathing)]] * centre.order[:, None, None]
     by_frequencies = np.concatenate([moments, growing], axis=1)
     shared = np.concatenate([by_delays, 1j * centre.times[:, None, None] * by_frequencies], axis=1)
-    own = np.concatenate([gain_columns(moments[:, 3]), patterns[:, 1 : 1 + len(breathing)]], axis=1)
+    by_beat = np.concatenate([gain_columns(moments[:, 3]), patterns[:, 1 : 1 + len(breathing)]], axis=1)
 
     left = model.unexplained(shared)
     dual = _real_rows(left * fitted[:, None, None])
@@ -219,17 +236,22 @@ def _attempt(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealAr
     def unexplained(values: ComplexArray, first: int = 0) -> ComplexArray:
         return model.unexplained(values) - np.einsum("f,sfc->sc", shared_weights(values, first), left[:, first:])
 
-    def less_own(first: int) -> ComplexArray:
-        weights = fit_each_beat(centre, own, data, partial(unexplained, first=first), signals)
-        return data - signal_of(centre, own, weights)
+    def without_beat_terms(first: int) -> ComplexArray:
+        weights = fit_each_beat(centre, by_beat, data, partial(unexplained, first=first), signals)
+        return data - signal_of(centre, by_beat, weights)
 
     # Without a step in the delays, and then with one.
-    errors = (abs(unexplained(less_own(3), 3)) ** 2).sum(axis=1)
-    return _Try(delays_us, errors[fitted].sum(), errors[centre.held_out].sum(), shared_weights(less_own(0), 0)[:3])
+    errors = (abs(unexplained(without_beat_terms(3), 3)) ** 2).sum(axis=1)
+    return _DelayFit(
+        delays_us,
+        errors[fitted].sum(),
+        centre.by_held_out_readout(errors),
+        shared_weights(without_beat_terms(0), 0)[:3],
+    )
 
 
 def _real_rows(columns: ComplexArray) -> RealArray:
-    """From [sample, column, coil], one row of real numbers for each column."""
+    """Turn complex `columns` [sample, column, coil] into one row of real numbers for each column."""
     return np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(columns.shape[1], -1).view(float)
 
 

@@ -1,4 +1,4 @@
-"""Water's frequency: its centre and a smooth field, found at the image's edges and undone by conjugate phase.
+"""Water's frequency: its centre and a smooth field, found at the image's edges and without_field by conjugate phase.
 
 It acts on the solved image, so the field is taken not to change with the breath.
 """
@@ -15,27 +15,34 @@ from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, mirrored
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
+from nrmc_core.quality.cross_validation import predicts_better
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import CorrectionOptions
 
 FIELD_VOXEL_MM = 8.0
+"""The spacing at which the field is held. It is well below the breadth of its features."""
 MOST_BLOCKS, FEWEST_BLOCKS = 500, 20
+"""The blocks that are smoothed. Both are judgements: the cost grows with the cube of the first, and fewer than the
+second cannot map a chest."""
 CENTRE_HZ, FIELD_HZ, FIELD_MM = 60.0, 40.0, 45.0
-"""What is expected: the size of the centre's error, and the size and the breadth of the field's features."""
+"""The prior: the error of the centre frequency, and the size and the breadth of the field's features. They are
+judgements for a shimmed heart at 1.5 T."""
 LEAST_ERROR_HZ = 4.0
-WORTHWHILE = 0.85, 0.65
-"""In each pass, the field must cut the error of each block, predicted from the others, to this share.
-
-The edges show a frequency well only once most of it is undone.
-"""
+"""No block is trusted to better than this, since its model is only of first order. It is a judgement."""
+PASSES = 2
+"""The edges show a frequency well only once most of it is without_field, so the search is repeated on its own
+result."""
 NEGLIGIBLE_CYCLES = 0.03
+"""A field that turns the signal by less over a readout is left. That is 11 degrees at the edge of k-space."""
 MOST_CYCLES = 2.0
-"""Both are over a readout. Conjugate phase cannot undo more."""
+"""The most that is without_field over a readout. It is a judgement of where conjugate phase ceases to hold."""
 TOLERANCE = 5e-3
+"""The size of the first term that the Chebyshev series leaves out. It is half of the NUFFT's default error."""
 
 
 def off_resonance_for(scan: Scan, options: CorrectionOptions) -> Correction | None:
+    """Return the correction for this scan, or None if it does not apply."""
     offset_hz = options.off_resonance_hz
     search, given_hz = offset_hz == AUTO and options.searches, scan.field_map_hz
     if offset_hz != AUTO and offset_hz:
@@ -47,7 +54,7 @@ def off_resonance_for(scan: Scan, options: CorrectionOptions) -> Correction | No
 class OffResonance(Correction):
     given_hz: RealArray | None
     search: bool
-    """For what the given field leaves."""
+    """Whether to search for what the given field leaves."""
 
     def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
         if not timing.times_s.any():
@@ -59,14 +66,17 @@ class OffResonance(Correction):
             field_hz += resample_smooth(self.given_hz, nodes.shape)
         # Whole spokes turn a frequency into a shift, which edges do not show.
         if self.search and np.std(timing.times_s + mirrored(timing.times_s)) > timing.times_s.std():
-            field_hz += _found_hz(conjugate_phase(coarse, field_hz, coarse_timing), coarse_timing, nodes)
+            field_hz += _estimated_field_hz(conjugate_phase(coarse, field_hz, coarse_timing), coarse_timing, nodes)
         mean_hz, spread_hz = _where_bright(field_hz, coarse)
         journal.infer("off_resonance_hz", {"mean": round(mean_hz, 1), "spread": round(spread_hz, 1)})
         return conjugate_phase(image, field_hz, timing)
 
 
 def conjugate_phase(image: ComplexArray, field_hz: RealArray, timing: Timing) -> ComplexArray:
-    """Each voxel as it is at its own frequency, by a Chebyshev series in time. `field_hz` is on any matrix."""
+    """Demodulate each voxel at its own frequency: `x(r) = sum_k X(k) exp(2 pi i (k . r + f(r) t(k)))`.
+
+    A Chebyshev series in t makes that a few FFTs, by the Jacobi-Anger expansion. `field_hz` is f, on any matrix.
+    """
     first_s, last_s = float(timing.times_s.min()), float(timing.times_s.max())
     if not field_hz.any() or first_s == last_s:
         return image
@@ -82,56 +92,60 @@ def conjugate_phase(image: ComplexArray, field_hz: RealArray, timing: Timing) ->
     return total
 
 
-def _found_hz(image: ComplexArray, timing: Timing, nodes: Grid) -> RealArray:
-    """On the `nodes`; zeros if it is not borne out."""
+def _estimated_field_hz(image: ComplexArray, timing: Timing, nodes: Grid) -> RealArray:
+    """Return the field on the `nodes`, or zeros if it is negligible or fails the held-out test."""
     field = _Field(np.zeros((1, 3)), np.zeros(1))
-    for worthwhile in WORTHWHILE:
+    for _ in range(PASSES):
         blocks = edges.frequencies_hz(conjugate_phase(image, field.on(nodes), timing), timing, MOST_BLOCKS)
         if len(blocks.values) < FEWEST_BLOCKS:
             return np.zeros(nodes.shape, np.float32)
         values_hz = blocks.values + _covariance(blocks.places_mm, field.places_mm) @ field.weights
-        field, error_share = _smoothed(blocks._replace(values=values_hz))
+        field, is_real = _kriged(blocks._replace(values=values_hz))
         cycles = np.hypot(*_where_bright(field.on(nodes), image)) * np.ptp(timing.times_s)
-        if not (error_share < worthwhile and cycles > NEGLIGIBLE_CYCLES):
+        if not (is_real and cycles > NEGLIGIBLE_CYCLES):
             return np.zeros(nodes.shape, np.float32)
     return field.on(nodes)
 
 
 @dataclass(frozen=True)
 class _Field:
-    """A constant, and a bell at each place."""
+    """A constant, plus a Gaussian about each of the places."""
 
     places_mm: RealArray
     weights: RealArray
 
     def on(self, grid: Grid) -> RealArray:
-        z, y, x = (_bell(axis[:, None] - at) for axis, at in zip(grid.axes_mm(), self.places_mm.T, strict=True))
+        z, y, x = (_gaussian(axis[:, None] - at) for axis, at in zip(grid.axes_mm(), self.places_mm.T, strict=True))
         field_hz = FIELD_HZ**2 * (z[:, None] * y * self.weights) @ x.T + CENTRE_HZ**2 * self.weights.sum()
         return np.asarray(field_hz, np.float32)
 
 
-def _smoothed(blocks: edges.Estimates) -> tuple[_Field, float]:
-    """By kriging, with little trust in blocks that stand out, as fat does. Also its error as a share of no field's."""
+def _kriged(blocks: edges.Estimates) -> tuple[_Field, bool]:
+    """Smooth the blocks' frequencies by Gaussian process regression, and tell whether that passes the held-out test.
+
+    Blocks that stand out, as those of fat do, get less weight.
+    """
     prior, stated = _covariance(blocks.places_mm, blocks.places_mm), blocks.errors**2 + LEAST_ERROR_HZ**2
     variances = stated
     for _ in range(4):
         inverse = np.linalg.inv(prior + np.diag(variances))
         weights = inverse @ blocks.values
         variances = stated + (blocks.values - prior @ weights) ** 2 / 2
-    held_out, undone = (np.log1p(each**2 / stated).sum() for each in (weights / inverse.diagonal(), blocks.values))
-    return _Field(blocks.places_mm, weights), held_out / (undone or 1)
+    # The leave-one-out residuals of kriging have a closed form.
+    held_out, without_field = (np.log1p(each**2 / stated) for each in (weights / inverse.diagonal(), blocks.values))
+    return _Field(blocks.places_mm, weights), predicts_better(held_out, without_field)
 
 
 def _covariance(first_mm: RealArray, second_mm: RealArray) -> RealArray:
-    return FIELD_HZ**2 * _bell(np.linalg.norm(first_mm[:, None] - second_mm, axis=2)) + CENTRE_HZ**2
+    return FIELD_HZ**2 * _gaussian(np.linalg.norm(first_mm[:, None] - second_mm, axis=2)) + CENTRE_HZ**2
 
 
-def _bell(distances_mm: RealArray) -> RealArray:
+def _gaussian(distances_mm: RealArray) -> RealArray:
     return np.exp(-((distances_mm / FIELD_MM) ** 2) / 2)
 
 
 def _where_bright(field_hz: RealArray, image: ComplexArray) -> tuple[float, float]:
-    """The mean and the standard deviation, weighted by the image's energy."""
+    """Return the field's mean and standard deviation, weighted by the image's energy."""
     values_hz, energies = resample_smooth(field_hz, image.shape), abs(image) ** 2 + 1e-30
     mean_hz = float(np.average(values_hz, weights=energies))
     return mean_hz, float(np.sqrt(np.average((values_hz - mean_hz) ** 2, weights=energies)))

@@ -16,29 +16,35 @@ from nrmc_core.operators import Sense
 from nrmc_core.operators.cpu.simd import LANES
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
+from nrmc_core.quality.cross_validation import predicts_better
 from nrmc_core.runtime.threads import parallel_map
 from nrmc_core.settings import CorrectionOptions
 from nrmc_core.solvers import conjugate_gradient
 
-SEARCH_VOXELS = 10
-"""Across the field of view's longest side."""
-SEARCH_COILS = 4
+SEARCH_VOXELS, SEARCH_COILS = 10, 4
+"""The search uses so many voxels across the field of view's longest side, and so many virtual coils. Both are
+judgements of the least that shows an arm."""
 MAP_VOXEL_MM = 10.0
+"""The resolution of the coil maps on the wider grid. It is a judgement, like that of the iNAVs' maps."""
 ENOUGH_BEATS = 200
-"""For the search and the maps. A longer scan oversamples so coarse a k-space many times."""
+"""The beats that the search and the maps use. It is a judgement: they oversample so coarse a k-space many times."""
 VOXEL_MM = 3.0
-"""Finer detail outside holds little signal, and is left."""
+"""The resolution of the anatomy outside. It is a judgement: finer detail there holds little signal, and is left."""
 ITERATIONS = 5
+"""The steps of CG-SENSE. It is a judgement: the wider grid is undersampled, so stopping early regularises it."""
 SHELLS = 8
+"""The shells of k-space that each get a weight of their own. It is a judgement, since the weights vary smoothly."""
 TOLERANCE = 1e-2
+"""The NUFFT's relative error, as in the pipeline's default."""
 HELD_OUT_EVERY = 7
-WORTHWHILE = 0.7
-"""The wider grid must cut the held-out error to this share."""
+"""One readout in so many is held out, as in the analysis of the centre of k-space."""
 
 
 @dataclass(frozen=True)
 class OutsideAnatomy:
-    """It is taken to be still, so it also gives the signal of beats that it has not seen."""
+    """An image of what lies outside. It is taken to be still, so it also gives the signal of beats that it has not
+    seen.
+    """
 
     grid: Grid
     image: ComplexArray
@@ -48,11 +54,12 @@ class OutsideAnatomy:
     unmixing: ComplexArray
     """[coil, virtual coil]"""
     trusts: RealArray
-    """[shell] the share of its signal that held-out readouts bear out."""
+    """[shell] the factor on its signal that best fits the held-out readouts."""
     share: float
-    """Of all signal."""
+    """Its norm, as a share of the whole image's."""
 
     def removed_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
+        """Return the readouts, by beat, less the signal that this anatomy gives them."""
         parts, maps = list(imaging.values()), maps_on(self.maps, self.grid.shape)
         counts = np.array([part.sample_count for part in parts])
         groups = batches(counts) if counts.sum() > MOST_SAMPLES else [np.arange(len(parts))]
@@ -93,7 +100,7 @@ def find_outside_anatomy(
 
 
 def _fit_outside(view: WideView, centre: Readouts, grid: Grid, wide: Grid) -> OutsideAnatomy:
-    """The samples suffice only for the field of view, so it is the coils that tell the outside from the inside."""
+    """Solve CG-SENSE on the `wide` grid. The samples suffice only for the field of view, so the coils unfold it."""
     trajectory, outside, maps = centre.cycles_per_voxel(wide), beyond(wide, grid), maps_from(view.images)
     weights = density_weights(tuple(np.rint(grid.fov_mm / wide.voxel_mm).astype(int).tolist()), trajectory)
     tissue = ndimage.gaussian_filter(view.tissue_outside(margin=0).astype(np.float32), 0.7)
@@ -116,7 +123,7 @@ def _fit_outside(view: WideView, centre: Readouts, grid: Grid, wide: Grid) -> Ou
 
 
 def _shells(cycles: RealArray) -> RealArray:
-    """[sample] the radius, in shells."""
+    """Return each sample's radius in k-space, in shells."""
     radii: RealArray = np.sqrt(np.einsum("ij,ij->i", cycles, cycles))
     return radii * 2 * SHELLS
 
@@ -126,7 +133,7 @@ def _held_out(readouts: Readouts) -> Mask:
 
 
 def find_extents(imaging: list[Readouts], grid: Grid, noise: ComplexArray | None) -> RealArray:
-    """[3] the width that holds all signal, in fields of view; ones unless held-out readouts bear out more."""
+    """Return the width [3] that holds all signal, in fields of view. It is 1 unless more passes the held-out test."""
     wide = widened(grid, widest(imaging, grid), max(grid.fov_mm) / SEARCH_VOXELS)
     centre = centre_of(imaging, wide)
     kept_out = _held_out(centre)
@@ -138,8 +145,10 @@ def find_extents(imaging: list[Readouts], grid: Grid, noise: ComplexArray | None
     if not len(occupied):
         return np.ones(3)
     data = view.coils.apply(held_out).data
+    readout = np.repeat(np.arange(len(held_out.lengths)), held_out.lengths)
     narrow, wider = (
-        np.sum(abs(view.sampled(each, held_out) - data) ** 2) for each in (view.images_within(1), view.images)
+        np.bincount(readout, np.sum(abs(view.sampled(each, held_out) - data) ** 2, axis=0)).astype(float)
+        for each in (view.images_within(1), view.images)
     )
     reach_mm = (abs(occupied - np.array(wide.shape) // 2).max(axis=0) + 1) * wide.voxel_mm
-    return np.clip(2 * reach_mm / grid.fov_mm, 1, WIDEST) if wider < WORTHWHILE * narrow else np.ones(3)
+    return np.clip(2 * reach_mm / grid.fov_mm, 1, WIDEST) if predicts_better(wider, narrow) else np.ones(3)

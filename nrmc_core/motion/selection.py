@@ -21,7 +21,7 @@ from nrmc_core.motion.registration import SELF_INAV_VOXEL_MM, coarse_options, re
 from nrmc_core.motion.states import by_bin, by_position
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
-from nrmc_core.quality.cross_validation import Split, Trial
+from nrmc_core.quality.cross_validation import Split, Trial, predicts_better
 from nrmc_core.quality.diagnosis import report_further_modes, report_selection
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.steps import Steps
@@ -36,8 +36,6 @@ NYQUIST_SPARSENESS = 0.5
 """That of cones at the Nyquist rate. Where samples lie closer their errors average out, and the fit is softer."""
 COARSER = 1.5
 """The voxel of the first grid of refinement, over that of the second. A step on it costs under a third as much."""
-WORTHWHILE = 0.99
-"""A more elaborate estimate must cut the held-out residual to this share of a simpler one's."""
 LARGEST_EXCESS = 0.05
 """An earlier fit still holds if the beats since then raise the held-out error by no more than this share. It trades
 the wait after the scan against following a late change in the breathing."""
@@ -118,7 +116,7 @@ def refinement(
 def select_motion(
     problem: Problem, breathing: Breathing, start: Start, fit: Fit, settings: Settings, journal: Journal
 ) -> Steps[MotionCorrection]:
-    """Translation, the registered fields or the refined `fit`: whichever best predicts the held-out readouts."""
+    """Choose translation, the registered fields or the refined `fit`, by how they predict the held-out readouts."""
     split, solving = _coarse_split(problem, settings), coarse_options(settings)
     candidates = {"translation": translation(breathing), "demons": registered(breathing, start.registration)}
     trials = {"translation": split.trial(candidates["translation"].states, solving), "demons": start.demons}
@@ -133,13 +131,15 @@ def select_motion(
             of_heart = replace(breathing, further_mm=None)
             simpler = _correction(fit.extended_to(of_heart), of_heart, start.registration, settings.states)
             trial = split.trial(simpler.states, solving)
-            if (further_share := trials["refined"].residual / trial.residual) >= WORTHWHILE:
+            further_share = trials["refined"].residual / trial.residual
+            if not predicts_better(trials["refined"].errors, trial.errors):
                 candidates["refined"], trials["refined"], further_mm = simpler, trial, None
 
-    best = "translation"
-    for name, trial in trials.items():
-        if trial.residual < WORTHWHILE * trials[best].residual:
-            best = name
+    # Demons' self-iNAVs have seen the held-out readouts, and refinement has not. So it is demons that must win clearly.
+    keeps_refined = "refined" in trials and not predicts_better(trials["demons"].errors, trials["refined"].errors)
+    best = "refined" if keeps_refined else "demons"
+    if not predicts_better(trials[best].errors, trials["translation"].errors):
+        best = "translation"
     report_selection(best, {name: trial.residual for name, trial in trials.items()}, journal)
     if settings.refinement_steps and settings.seeks_further_modes:
         report_further_modes(further_mm if best == "refined" else None, further_share, breathing, journal)

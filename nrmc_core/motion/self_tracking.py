@@ -4,8 +4,8 @@ One beat's readouts are too few to show the heart, but their centres do show how
 that the trace leaves is modelled as a sum over a few such signals, d_b = sum_j s_j(b) v_j, and each vector v_j is found
 from all beats together: the residual is back-projected with the weights s_j, and matched to the heart's gradient.
 
-That needs no timing, so the iNAV may come first. It also lessens the pull of fat, which is bright in a late iNAV and
-dark in the imaging. Very bright fat, or voxels as coarse as `VOXEL_MM`, leave more of that pull.
+That needs no timing, so the iNAV may come first. It also lessens the bias from fat, which is bright in a late iNAV and
+dark in the imaging. Very bright fat, or voxels as coarse as `VOXEL_MM`, leave more of that bias.
 """
 
 from collections.abc import Callable, Mapping
@@ -28,6 +28,7 @@ from nrmc_core.motion.heart import recentred, soft_ball
 from nrmc_core.operators.linear import LinearOperator
 from nrmc_core.operators.resample import spatial_derivatives
 from nrmc_core.options import AUTO
+from nrmc_core.quality.cross_validation import predicts_better
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.steps import Steps
 from nrmc_core.settings import Settings
@@ -35,18 +36,22 @@ from nrmc_core.solvers import conjugate_gradient
 from nrmc_core.solvers.least_squares import LeastSquares
 
 VOXEL_MM = 6.0
+"""The voxel of the fit. It is a judgement: it shows the chambers' edges, at a small part of the full grid's cost."""
 PASSES = 3
-WITH_WALL = 1.2
-"""Times the radius that is tracked in the iNAVs. The cones also show the heart's outer wall, which fat hides there."""
+"""The most Gauss-Newton steps. It is a judgement: the changes are under a voxel, so the fit is nearly linear."""
+RADIUS_FACTOR = 1.2
+"""The region's radius over that which is tracked in the iNAVs. The imaging also shows the heart's outer wall, which fat
+hides there. It is a judgement of about that wall's thickness."""
 BROADEST_MM = 12.0
-"""Broader changes come from the rest of the body as much as from the heart."""
-TAKEN_UP = 0.3
-"""The share of a shift that the image takes up, so that it does not show."""
-KNOWN_SHARE = 0.7
-"""Of the beats. A change that was found for fewer is not carried over to the others."""
+"""The scale of a high-pass filter. Broader changes come from the rest of the body as much as from the heart. It is a
+judgement of two voxels."""
+SHARE_ABSORBED_BY_IMAGE = 0.3
+"""The image is fitted to the same readouts, and so absorbs about this share of a shift. Each step is lengthened to make
+up for it. A rough figure serves, since the next pass corrects it."""
+LEAST_KNOWN_SHARE = 0.7
+"""An earlier change is carried over to all beats only if it was found for this share of them. It is a judgement."""
 NEGLIGIBLE_MM = 0.15
-AGREEMENT = 3.0, 2.0
-"""A first change, and then a further one, must be so many times what the two halves of the readouts differ by."""
+"""A change with a smaller spread is not made. It is an eighth of the paper's voxel."""
 
 
 def self_track(
@@ -103,64 +108,67 @@ def _imaging_shifts_mm(
     `earlier_mm` has the change [3] that was found for some of the beats, and the search goes on from there.
     """
     used, shifts_mm = breathing.in_use, breathing.shifts_mm.copy()
-    courses = _orthonormal(np.column_stack([signals, shifts_mm[used]]))
-    if (known := np.isin(used, list(earlier_mm))).mean() >= KNOWN_SHARE:
-        design = np.column_stack([np.ones(len(used)), courses])
+    regressors = _orthonormal(np.column_stack([signals, shifts_mm[used]]))
+    if (known := np.isin(used, list(earlier_mm))).mean() >= LEAST_KNOWN_SHARE:
+        design = np.column_stack([np.ones(len(used)), regressors])
         changes_mm = np.array([earlier_mm[beat] for beat in used[known].tolist()])
-        shifts_mm[used] += courses @ np.linalg.lstsq(design[known], changes_mm, rcond=None)[0][1:]
+        shifts_mm[used] += regressors @ np.linalg.lstsq(design[known], changes_mm, rcond=None)[0][1:]
     halves = [half.samples(translation(breathing).states[0]) for half in problem.data.split(2)]
-    by_sample = (courses.T.astype(np.float32)[:, np.searchsorted(used, half.beats)] for half in halves)
+    by_sample = (regressors.T.astype(np.float32)[:, np.searchsorted(used, half.beats)] for half in halves)
     weights = [backend.to_device_of(problem.model.coil_maps, each) for each in by_sample]
-    heart = replace(heart, radius_mm=WITH_WALL * heart.radius_mm)
+    heart = replace(heart, radius_mm=RADIUS_FACTOR * heart.radius_mm)
     image = problem.model.upsample(np.zeros(problem.grid.shape, np.complex64))
     for done in range(PASSES):
         state = translation(replace(breathing, shifts_mm=shifts_mm)).states[0]
         equations = problem.model.for_each(partial(problem.model.equation, state=state), halves)
         image = _improved(image, equations, 2 if done else 4)
-        changes = [_changes(image, *equation, each) for equation, each in zip(equations, weights, strict=True)]
+        changes = [_back_projections(image, *equation, each) for equation, each in zip(equations, weights, strict=True)]
         on_host = backend.to_host(image)
         if recentre and not done:
             heart = recentred(heart, abs(on_host), problem.grid)
         halves_mm = _shifts_mm(np.array(changes), on_host, problem.grid, heart)
-        is_further = not np.array_equal(shifts_mm, breathing.shifts_mm, equal_nan=True)
-        step_mm = _borne_out(halves_mm, AGREEMENT[is_further]) / (1 - TAKEN_UP)
+        step_mm = _cross_validated(halves_mm) / (1 - SHARE_ABSORBED_BY_IMAGE)
         yield (done + 1) / PASSES
         if not step_mm.any():
             break
-        shifts_mm[used] += courses @ step_mm
+        shifts_mm[used] += regressors @ step_mm
     return shifts_mm
 
 
 def _improved(image: ComplexArray, equations: list[Equation], steps: int) -> ComplexArray:
+    """Take `steps` of conjugate gradients on both halves of the readouts, from `image`."""
     (first, _), (second, _) = equations
     descent = LeastSquares(equations).descent(image).direction
     return image + conjugate_gradient(lambda x: first.normal(x) + second.normal(x), descent, steps)
 
 
-def _changes(image: ComplexArray, sense: LinearOperator, data: ComplexArray, weights: RealArray) -> ComplexArray:
-    """[course, slice, phase, read] on the host, from half of the readouts and their `weights` [course, sample]."""
+def _back_projections(
+    image: ComplexArray, sense: LinearOperator, data: ComplexArray, weights: RealArray
+) -> ComplexArray:
+    """Back-project one half's residual with each row of `weights`, to NumPy's [regressor, slice, phase, read]."""
     residual = data - sense.forward(image)
     return np.array([backend.to_host(2 * sense.adjoint(residual * each)) for each in weights])
 
 
 def _orthonormal(columns: RealArray) -> RealArray:
-    """[row, course] with zero mean and unit variance, and the span of `columns`."""
+    """Return regressors [row, regressor] with zero mean, unit variance and the span of `columns`."""
     columns = columns - columns.mean(axis=0)
-    courses, sizes, _ = np.linalg.svd(columns / columns.std(axis=0).clip(1e-12), full_matrices=False)
-    kept: RealArray = courses[:, sizes > 1e-3 * sizes[0]]
+    regressors, sizes, _ = np.linalg.svd(columns / columns.std(axis=0).clip(1e-12), full_matrices=False)
+    kept: RealArray = regressors[:, sizes > 1e-3 * sizes[0]]
     return kept * np.sqrt(len(columns))
 
 
-def _detail(images: ComplexArray, grid: Grid) -> ComplexArray:
+def _high_passed(images: ComplexArray, grid: Grid) -> ComplexArray:
     return images - np.asarray(ndimage.gaussian_filter(images, BROADEST_MM / grid.voxel_mm, axes=(-3, -2, -1)))
 
 
 def _shifts_mm(changes: ComplexArray, image: ComplexArray, grid: Grid, heart: HeartRegion) -> RealArray:
-    """[half, course, 3] the heart's shift in each of `changes` [half, course, slice, phase, read] to the `image`.
+    """Fit `change = -shift . grad(image) + gain image` over the heart, and return the shifts [half, regressor, 3].
 
-    Tissue that does not move with the heart changes in other ways too, and is trusted the less for it.
+    `changes` is [half, regressor, slice, phase, read]. Tissue that does not move with the heart changes in other ways
+    too, and gets less weight in a second fit.
     """
-    changes, image = _detail(changes, grid), _detail(image, grid)
+    changes, image = _high_passed(changes, grid), _high_passed(image, grid)
     ball = soft_ball(heart, grid.axes_mm())
     near = ball > 0
     design = np.array([*(-slope[near] for slope in spatial_derivatives(image, grid.fov_mm)), image[near]])
@@ -175,10 +183,13 @@ def _shifts_mm(changes: ComplexArray, image: ComplexArray, grid: Grid, heart: He
     return found[..., :3]
 
 
-def _borne_out(halves_mm: RealArray, agreement: float) -> RealArray:
-    """[course, 3] the mean of [half, course, 3], along those directions in which each predicts the other."""
-    mean_mm, doubt_mm = halves_mm.mean(axis=0), (halves_mm[0] - halves_mm[1]) / 2
+def _cross_validated(halves_mm: RealArray) -> RealArray:
+    """Average the shifts [half, regressor, 3] along the principal directions in which each half predicts the other."""
+    mean_mm: RealArray = halves_mm.mean(axis=0)
+    step_mm = np.zeros_like(mean_mm)
     _, sizes_mm, directions = np.linalg.svd(mean_mm, full_matrices=False)
-    kept = directions[sizes_mm > np.maximum(agreement * np.linalg.norm(doubt_mm @ directions.T, axis=0), NEGLIGIBLE_MM)]
-    step_mm: RealArray = mean_mm @ kept.T @ kept
+    for direction in directions[sizes_mm > NEGLIGIBLE_MM]:
+        along_mm = halves_mm @ direction
+        if predicts_better(np.square(along_mm - along_mm[::-1]).ravel(), np.square(along_mm).ravel()):
+            step_mm += np.outer(mean_mm @ direction, direction)
     return step_mm

@@ -67,8 +67,7 @@ def coarse_on_cpu(solve_coarse):
 
 @pytest.fixture(scope="module")
 def solve_minute(minute):
-    """So few data cannot tell the candidates apart. The refined one is made to win, since it carries an image."""
-    return mock.patch("nrmc_core.motion.selection.WORTHWHILE", 10)(solver(minute))
+    return solver(minute)
 
 
 @pytest.fixture(scope="module")

@@ -62,8 +62,7 @@ def test_translations_follow_the_true_breathing(tiny, tiny_result):
     assert np.sqrt((miss**2).sum(axis=1).mean()) < 0.8
 
 
-def test_scaling_the_data_scales_the_image(minute, monkeypatch):
-    monkeypatch.setattr(selection, "WORTHWHILE", 10)  # the refined fields win, so that every step bears on the image
+def test_scaling_the_data_scales_the_image(minute):
     settings, journal = replace(QUICK, bins=3, states=3, refinement_steps=3), Journal()
     expected = reconstruct(minute, settings, journal=journal).image
     assert journal.inferred["fields"] == "refined"

@@ -1,4 +1,8 @@
-"""How each beat differs at the centre: by a gain, and by a few patterns that breathing turns up and down."""
+"""How each beat differs at the centre of k-space: by a gain, and by a few patterns that follow the breathing.
+
+Beat b gives `y_b(k) = g_b (p_0(k) + sum_j s_bj p_j(k))` in each coil. The model is bilinear, and Gauss-Newton fits the
+gains g and the signals s, with the patterns p projected out.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,25 +22,31 @@ from nrmc_core.corrections.centre.model import (
 )
 from nrmc_core.corrections.centre.samples import Centre
 from nrmc_core.data.scan import Grid, Readouts
+from nrmc_core.quality.cross_validation import predicts_better
 
 RADIUS_CELLS = 1.5
-MOST_SAMPLES = 5000
-SAMPLES_PER_BEAT = 36
-MOST_PATTERNS = 6
-BEATS_PER_PATTERN = 8
-WORTHWHILE = 0.98
-"""A further pattern must cut the held-out error to this share."""
+"""The radius of the centre, in cycles per field of view. It is a judgement: within it, breathing is nearly linear."""
+MOST_SAMPLES, SAMPLES_PER_BEAT = 5000, 36
+"""The samples that are fitted: the first in all, or the second for each beat if that is more. Both are judgements that
+give several for each unknown."""
+MOST_PATTERNS, BEATS_PER_PATTERN = 6, 8
+"""The most patterns, and the beats that each needs. Both are judgements. Six is also the most modes of the motion."""
 RENEWAL = 1.25
-"""Further patterns are tried again once the beats have grown by this factor."""
+"""Further patterns are tried again once the beats have grown by this factor. It is a judgement that saves time."""
 MOST_STEPS, SETTLED = 4, 0.95
-"""A fit ends with the step that leaves more than this share of the held-out error."""
+"""A fit ends after so many steps, or with one that leaves over this share of the held-out error. Both are
+judgements."""
 NEAR_CELLS = 0.5
+"""The width of the mean that gives the opening gains. Within half a cell, the object's signal keeps its sign."""
 LEAST_PASSING = 0.8
-"""Of the beats. Where more miss the centre, as in a stack whose partitions are its outer loop, none can be compared."""
+"""The least share of the beats that must pass the centre. It is a judgement. Where more miss it, as in a stack whose
+partitions are its outer loop, the beats cannot be compared."""
 
 
 @dataclass(frozen=True)
 class BeatChanges:
+    """The result of `analyse_beats`. A row is one beat."""
+
     beats: IntArray
     """[row] indices in the scan, rising."""
     gains: ComplexArray
@@ -56,7 +66,7 @@ class _Fit(NamedTuple):
     gains: ComplexArray
     signals: RealArray
     left: ComplexArray
-    """[sample, coil] what is not explained."""
+    """[sample, coil] the residual."""
 
 
 def analyse_beats(
@@ -93,6 +103,8 @@ def centre_signals(imaging: Mapping[int, Readouts], grid: Grid, earlier: BeatCha
 
 
 class _Fitter:
+    """Fits the gains and the signals of one `Centre`."""
+
     def __init__(self, centre: Centre, basis: Basis) -> None:
         self._centre, self._basis, self._functions = centre, basis, basis.values(basis.waves(centre.cells()))
         self._steady = [*within_beat_regressors(centre), Regressor(centre.times, 0.02)]
@@ -100,25 +112,28 @@ class _Fitter:
     def converged(self, fit: _Fit) -> _Fit:
         for _ in range(MOST_STEPS):
             earlier, fit = fit, self.improved(fit.gains, fit.signals)
-            if self._error(fit) > SETTLED * self._error(earlier):
+            if self._errors(fit).sum() > SETTLED * self._errors(earlier).sum():
                 break
         return fit
 
-    def _error(self, fit: _Fit) -> float:
-        return float(np.sum(abs(fit.left[self._centre.held_out]) ** 2))
+    def _errors(self, fit: _Fit) -> RealArray:
+        """The squared error of each held-out sample. By readout, a pattern that a few beats show could never pass."""
+        errors: RealArray = np.sum(abs(fit.left[self._centre.held_out]) ** 2, axis=1)
+        return errors
 
     def with_further_patterns(self, best: _Fit) -> _Fit:
+        """Add one pattern at a time, for as long as each passes the held-out test."""
         while best.signals.shape[1] < min(MOST_PATTERNS, len(best.gains) // BEATS_PER_PATTERN):
             further = _next_signal(self._centre, self._functions, best.left)
             trial = self.converged(self.improved(best.gains, np.column_stack([best.signals, further])))
-            is_better = self._error(trial) < WORTHWHILE * self._error(best)
+            is_better = predicts_better(self._errors(trial), self._errors(best))
             if not (is_better and self._basis.count(trial.signals[:, -1].std())):
                 break
             best = trial
         return best
 
     def extended(self, earlier: BeatChanges, opening: ComplexArray) -> tuple[ComplexArray, RealArray]:
-        """The gains and the signals: a new beat's are those that suit the patterns of the beats already known."""
+        """Return the gains and the signals to start from. A new beat's are fitted to the `earlier` beats' patterns."""
         centre, known = self._centre, np.isin(self._centre.beats, earlier.beats)
         gains, signals = opening.copy(), np.zeros((len(known), earlier.signals.shape[1]))
         kept = np.isin(earlier.beats, centre.beats)
@@ -134,7 +149,7 @@ class _Fitter:
         return gains * change, signals + steps[:, 2:] * sizes / abs(change[:, None]).clip(0.1)
 
     def improved(self, gains: ComplexArray, signals: RealArray) -> _Fit:
-        """One Gauss-Newton step."""
+        """Take one Gauss-Newton step."""
         centre = self._centre
         model, data = self._model(centre, signals), centre.data / gains[centre.rows, None]
         predicted, patterns = self._predicted(model, data)
@@ -152,7 +167,7 @@ class _Fitter:
         return CentreModel(centre, self._basis, self._functions, regressors)
 
     def _predicted(self, model: CentreModel, data: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-        """[sample, coil], and the breathing's patterns as [sample, pattern, coil]."""
+        """Return the model's values [sample, coil], and the breathing's patterns [sample, pattern, coil]."""
         coefficients = model.coefficients(data)
         return model.predict(coefficients).astype(complex), model.patterns(coefficients)[:, 1 + len(self._steady) :]
 
@@ -163,7 +178,7 @@ def _passing(centre: Centre) -> Mask:
 
 
 def _opening_gains(centre: Centre) -> ComplexArray:
-    """From each beat's mean near the very centre. Beats of widely different phase would cancel in a model."""
+    """Guess the gains from each beat's mean near the very centre, or else beats of opposite phase would cancel."""
     radii = np.linalg.norm(centre.cells(), axis=1)
     weights = np.exp(-((radii / NEAR_CELLS) ** 2))
     means = centre.by_beat(centre.data * weights[:, None]) / centre.by_beat(weights).clip(1e-30)[:, None]
@@ -174,21 +189,21 @@ def _opening_gains(centre: Centre) -> ComplexArray:
 
 
 def _next_signal(centre: Centre, functions: RealArray, left: ComplexArray) -> RealArray:
-    """[row] a first guess: the main way in which what is `left` differs between beats, in the smoothest functions."""
+    """Guess a further signal [row]: the first principal component of the residual, in the smoothest functions."""
     smooth = functions[:, :4] / functions[:, :4].std(axis=0).clip(1e-30) * ~centre.held_out[:, None]
     features = centre.by_beat(smooth[..., None] * left[:, None]).reshape(len(centre.beats), -1).view(float)
-    courses = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)[0]
-    course: RealArray = courses[:, 0] * np.sqrt(len(courses)) * left.std() / 2
-    return course
+    time_courses = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)[0]
+    time_course: RealArray = time_courses[:, 0] * np.sqrt(len(time_courses)) * left.std() / 2
+    return time_course
 
 
 def _by_size(weights: RealArray, patterns: ComplexArray) -> RealArray:
-    """[row, pattern] the `weights`, less their mean, for orthogonal patterns with a mean square of 1."""
+    """Rotate the `weights` [row, pattern] into principal components, for orthogonal patterns of unit power."""
     if not weights.size:
         return weights
     flat = patterns.swapaxes(0, 1).reshape(patterns.shape[1], -1)
     powers, axes = np.linalg.eigh((flat @ flat.conj().T).real / flat.shape[1])
     scaled = (weights - weights.mean(axis=0)) @ (axes * np.sqrt(powers.clip(0)))
-    courses, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
-    signals: RealArray = courses * sizes
+    time_courses, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
+    signals: RealArray = time_courses * sizes
     return signals

@@ -88,3 +88,8 @@ class Centre:
         present, starts = np.unique(self.rows, return_index=True)
         sums[present] = np.add.reduceat(values, starts)
         return sums
+
+    def by_held_out_readout(self, values: RealArray) -> RealArray:
+        """Sum `values` [sample] over each readout. Those that are fitted get zero."""
+        readouts = np.searchsorted(self.surroundings.first_samples, self.picked, side="right") - 1
+        return np.bincount(readouts, values * self.held_out).astype(float)

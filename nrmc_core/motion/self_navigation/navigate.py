@@ -13,7 +13,6 @@ from nrmc_core.motion.binning import SMALLEST_GAP_MM, spread_mm
 from nrmc_core.motion.correction import no_motion
 from nrmc_core.motion.outliers import far_out
 from nrmc_core.motion.registration import coarse_options
-from nrmc_core.motion.selection import WORTHWHILE
 from nrmc_core.motion.self_navigation.depth_fit import DepthFit
 from nrmc_core.motion.self_navigation.region import trace_of_region
 from nrmc_core.motion.self_navigation.self_gating import BREATH_S, SelfGating
@@ -21,7 +20,7 @@ from nrmc_core.motion.self_navigation.time_courses import fast_share, shown_by, 
 from nrmc_core.motion.source import Trace
 from nrmc_core.motion.surrogates.surrogate import Surrogate
 from nrmc_core.options import AUTO
-from nrmc_core.quality.cross_validation import Split
+from nrmc_core.quality.cross_validation import Split, predicts_better
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.steps import Steps
@@ -39,8 +38,6 @@ LEAST_SHARE = 0.3
 """The share of the motion's variance that a surrogate must show to count as following it: a correlation of 0.55."""
 MOST_FAST = 0.5
 """If a larger share of the depths' spread is faster than breathing, the fit is following the heartbeat."""
-BEYOND_CHANCE = 3.0
-"""In standard errors."""
 SMALLEST_UNCONFIRMED_MM = 1.2
 """A motion with a smaller spread needs an independent surrogate that agrees. Off-resonance displaces fat along each
 spoke, and as the spokes turn, that can pass for a small rhythmic motion."""
@@ -162,10 +159,9 @@ def _rejection_reason(
     """Why the fitted motion, whose spread is `size_mm`, is not taken for breathing. Returns None if it is accepted."""
     options = coarse_options(settings)
     moving, still = (split.trial(each, options) for each in (fit.states, no_motion(fit.beats).states))
-    share, gains = moving.residual / still.residual, (still.errors - moving.errors)[fit.beats]
+    share = moving.residual / still.residual
     journal.infer("navigation", {"spread_mm": round(size_mm, 2), "held_out_share": round(share, 3)})
-    # Noise may be most of both residuals, so a small gain counts if it is beyond chance.
-    if not (share < WORTHWHILE or gains.sum() > BEYOND_CHANCE * gains.std() * np.sqrt(len(gains))):
+    if not predicts_better(moving.errors, still.errors):
         return "motion predicts the readouts no better than a still image does"
     if size_mm >= SMALLEST_UNCONFIRMED_MM:
         return None
