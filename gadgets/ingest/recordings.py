@@ -30,7 +30,7 @@ class Recorder:
     def __init__(self, header: Header, options: InputOptions, clock: ScanClock, journal: Journal) -> None:
         self._file: list[Recording] = []
         if options.breathing_file:
-            from gadgets.files.breathing.load import load_breathing  # Only a scan with such a file waits for pandas.
+            from gadgets.files.breathing.load import load_breathing  # It needs pandas, which is slow to load.
 
             self._file.append(load_breathing(options, journal))
         self._waveforms, self._options, self._clock, self._journal = header.waveforms, options, clock, journal

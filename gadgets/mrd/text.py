@@ -4,6 +4,7 @@ import codecs
 import json
 import math
 import re
+from functools import partial
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
@@ -15,8 +16,8 @@ from gadgets.mrd.limits import LIMITS, LimitError, require_within
 from nrmc_core.errors import InputError
 
 _WESTERN_CODE_PAGES = ["cp1252", "latin_1"]
-"""The candidates for text that declares no code page. Given all that it knows, charset-normalizer takes the one accent
-of a name such as Muñoz for another alphabet's. Latin-1 can read any bytes."""
+"""The candidates for text that declares no code page, or a wrong one. Given all that it knows, charset-normalizer takes
+the one accent of a name such as Muñoz for another alphabet's. Latin-1 can read any bytes."""
 _JSON5_CHARACTERS = 2**14
 """json5 takes about 40 µs a character, so longer text goes to Python's reader, which allows no comments."""
 _COMMENT_OR_ESCAPE = re.compile(r"""(?:^|(?<=[\s,{]))(?://[^\r\n]*|/\*.*?(?:\*/|\Z))|\\(.)""", re.DOTALL)
@@ -49,8 +50,10 @@ def _decode_code_page(data: bytes) -> str:
     from charset_normalizer import from_bytes  # Few texts come here, so the command does not load this as it starts.
     from charset_normalizer.utils import any_specified_encoding
 
+    # A declared code page is tried alone, because a name is too short for statistics to tell it from a Western one.
     declared = any_specified_encoding(data) or "cp1252"
-    return str(from_bytes(data, cp_isolation=[declared, *_WESTERN_CODE_PAGES], threshold=math.inf).best())
+    read_as = partial(from_bytes, data, threshold=math.inf)
+    return str((read_as(cp_isolation=[declared]) or read_as(cp_isolation=_WESTERN_CODE_PAGES)).best())
 
 
 def parse_xml(data: bytes, what: str) -> Element:

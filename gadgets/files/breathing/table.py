@@ -7,7 +7,6 @@ for the delimiter, and a title for the headings.
 import io
 import re
 import unicodedata
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -48,13 +47,6 @@ class Table:
 def read_table(path: Path, what: str) -> Table:
     """Find the delimiter, the first row of data and the headings above it. `what` names the file in errors."""
     lines = _lines(path, what)
-    try:
-        return _table(lines, what)
-    except pd.errors.ParserError:
-        raise InputError(f"In {what}, a quotation mark opens a cell and is not closed. Remove it.") from None
-
-
-def _table(lines: list[str], what: str) -> Table:
     filled = [line for line in lines if re.search("[0-9]", line) and not _COMMENT.match(line)]
     sample = filled[len(filled) // 2 :][:_SAMPLE_LINES]  # These lie well past any preamble.
     no_numbers = f"{what} holds no columns of numbers. Give a CSV or text file with a row for each sample."
@@ -98,26 +90,24 @@ def _cell_count(line: str, delimiter: str) -> int:
 
 
 def _split(lines: list[str], delimiter: str, what: str, width: int) -> pd.DataFrame:
-    """[line, width] the cells as text, with short lines padded and long ones cut. Raises pandas' ParserError."""
+    """Return the cells [line, width] as text, with short lines padded and long ones cut."""
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
     widest = max(width, *(line.count(delimiter) + 1 for line in lines))  # pandas pads every row to this.
     require_within(widest, LIMITS.table_columns, f"{what} has {{}} columns")
     require_within(len(lines) * widest, LIMITS.table_cells, f"{what} has {{}} cells")
-    # A quotation that is left open would take in the lines that follow, so it is closed at the end of its line.
-    text = "".join(line + '"' * (line.count('"') % 2) + "\n" for line in lines)
+    # A quotation that is left open would take in the lines that follow. The two marks that are added to each line
+    # close it, cannot open one, and are stripped from the last cell below.
+    text = "".join(f"{line}'\"\n" for line in lines)
     rows = pd.read_csv(
         io.StringIO(text),
         sep=delimiter,
         names=range(widest),
         dtype=object,
         na_filter=False,
-        skip_blank_lines=False,
         skipinitialspace=True,
         low_memory=False,
     )
-    if len(rows) != len(lines):
-        raise pd.errors.ParserError
     return rows.iloc[:, :width].apply(lambda cells: cells.str.strip(" \t\"'"))
 
 
@@ -134,13 +124,12 @@ def _delimiter(sample: list[str], what: str) -> str:
     for delimiter in _DELIMITERS:
         counts = [_cell_count(line, delimiter) for line in sample]
         if delimiter == _NO_DELIMITER or 2 * sum(count > 1 for count in counts) >= len(counts):
-            with suppress(pd.errors.ParserError):
-                rows = _split(sample, delimiter, what, mode(counts))
-                values, _ = _values_and_words(rows)
-                digits[delimiter] = len(re.findall("[0-9]", "".join(rows.to_numpy()[values])))
+            rows = _split(sample, delimiter, what, mode(counts))
+            values, _ = _values_and_words(rows)
+            digits[delimiter] = len(re.findall("[0-9]", "".join(rows.to_numpy()[values])))
         if delimiter in "\t;|" and digits.get(delimiter):
             return delimiter
-    return next((each for each in digits if digits[each] >= _TIED_SHARE * max(digits.values())), _NO_DELIMITER)
+    return next(each for each in digits if digits[each] >= _TIED_SHARE * max(digits.values()))
 
 
 def _has_decimal_commas(lines: list[str], sample: list[str]) -> bool:

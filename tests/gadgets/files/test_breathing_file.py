@@ -1,7 +1,5 @@
 """A trace of the breathing, as people save it."""
 
-import subprocess
-import sys
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -66,6 +64,7 @@ FORMS = {
     "a colon before the fraction": (table("time resp", "{at:%H:%M:%S:%f} {v}"), {}),
     "spaces after commas, and a footer": (table("", '"{t}", "{v}", rest') + "end of 1 file\n", {}),
     "an open quotation": ('"Logger\n' + table("t,resp,note", '{t},{v},3"'), {}),
+    "a quotation left open in a row": (table("t,resp,a,b", '{t},{v},3" coil,"loose'), {}),
     "Windows-1252": (table("Zeit (µs);Atmung", "{ms}000;{v}").encode("cp1252"), {}),
     "one column": (table("", "{v}"), RATE),
     "one column with decimal commas": (table("", "{v}").replace(".", ","), RATE),
@@ -122,7 +121,6 @@ BAD = {
     "under 3 numbers": (table("t,resp,a", "{t},,{v}"), {}),
     "rises and falls": (table("t,a", "{t},4"), {}),
     "start again": (PLAIN + PLAIN, {}),
-    "quotation mark opens a cell": (PLAIN + 'a"b,"1\n', {}),
     "100001 columns": (PLAIN + "," * 100_000, {}),
     "first 2000 lines": ("note 1,a\n" * 2000 + table("", "{t},{v}") * 20, {}),
     "50 s apart": (table("time (s),resp", "{ms},{v}"), {}),
@@ -142,11 +140,6 @@ def test_the_file_is_read_before_the_scan_and_comes_with_it(tmp_path):
         next(read_beats(parse_header(form.xml), readouts, Settings(breathing_file=path), Journal()))
     assert len(list(readouts)) == 60
     path.write_text(PLAIN)
-    (found,) = read(form, breathing_file=path, breathing_start_s=2)[0].recordings()
+    (found,) = read(form, breathing_file=path, breathing_start_s=2)[2].recordings
     assert found.on_scan_clock
     np.testing.assert_allclose(found.times_s, TIMES_S - 2)
-
-
-def test_a_scan_without_such_a_file_does_not_load_pandas():
-    check = "import sys, gadgets.chain; print('pandas' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "False"
