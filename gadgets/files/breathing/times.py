@@ -17,12 +17,19 @@ _UNITS = {
 }
 _TIME = re.compile("t|time.*|.*time|.*stamp|clock|elapsed|epoch|unix|zeit|temps|tiempo|tempo|tijd")
 _UNIX_S = 1e9, 4e9
+"""The Unix times of the years 2001 to 2096."""
 _RATE_HZ = 0.5, 1e5
+"""The plausible sampling rates. It is a judgement: the lower one still samples a breath of 4 s twice."""
+_SHORTEST_RECORDING_S = 1.0
+"""No breath fits into less. A spreadsheet's serial dates count in days, and span less if they are taken for seconds."""
 _LONGEST_GUESSED_STEP_S = 0.5
+"""It is a judgement, below the step of 1 that a row number or a logger that counts milliseconds gives."""
 _REMEDY = "Put the unit in its heading, as in time_ms, or give --set breathing_rate_hz=RATE."
 
 
 class Unit(NamedTuple):
+    """A unit of time, its length in seconds, and whether only the spacing of the rows suggests it."""
+
     name: str
     seconds: float
     is_guessed: bool = False
@@ -32,6 +39,7 @@ CLOCK = Unit("clock", 1.0)
 
 
 def words(heading: str) -> list[str]:
+    """Split a heading into its words in lower case, so that respTrigger_2 gives resp and trigger."""
     return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
 
 
@@ -106,4 +114,6 @@ def row_times_s(stamps_s: RealArray, what: str) -> RealArray:
     step_s = np.median(np.diff(np.unique(times_s[rows])))
     if not _RATE_HZ[0] <= 1 / step_s <= _RATE_HZ[1]:
         raise InputError(f"In {what}, the rows would be {step_s:.3g} s apart, which is implausible. {_REMEDY}")
+    if (span_s := np.nanmax(times_s)) < _SHORTEST_RECORDING_S:
+        raise InputError(f"In {what}, the rows would span only {span_s:.3g} s. Times in days are not read. {_REMEDY}")
     return times_s

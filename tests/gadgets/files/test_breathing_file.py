@@ -123,6 +123,7 @@ BAD = {
     "start again": (PLAIN + PLAIN, {}),
     "100001 columns": (PLAIN + "," * 100_000, {}),
     "first 2000 lines": ("note 1,a\n" * 2000 + table("", "{t},{v}") * 20, {}),
+    "Times in days": ("time,resp\n" + "".join(f"{45355.5 + n / 86400},{v}\n" for n, v in enumerate(VALUES)), {}),
     "50 s apart": (table("time (s),resp", "{ms},{v}"), {}),
 }
 
