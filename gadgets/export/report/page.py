@@ -13,7 +13,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
 from gadgets.export.report.anatomy import Upright
-from gadgets.export.report.charts import breathing_chart, convergence_chart
 from gadgets.export.report.pictures import heart_pictures, overlays
 from gadgets.export.report.viewer import viewer
 from gadgets.export.report.wording import flaw_rows, held_out_residuals, in_words, setting_rows, verdict
@@ -26,6 +25,8 @@ _PACKAGE = "gadgets.export.report"
 
 def write_report(path: Path, final: Volume, volumes: Sequence[Volume], settings: Settings, journal: Journal) -> None:
     """The page for `final`. Those of `volumes` that have a lesser correction are offered beside it."""
+    from gadgets.export.report import charts  # Matplotlib is loaded only once the solve has freed its memory.
+
     result, upright = final.result, Upright(final.placement)
     breathing = result.breathing
     page = _template().render(
@@ -42,15 +43,16 @@ def write_report(path: Path, final: Volume, volumes: Sequence[Volume], settings:
             "has_inavs": breathing.mean_inavs is not None and not breathing.self_navigated,
             "beat_noun": breathing.beat_noun,
             "beat_is": "frame" if breathing.continuous else "beat",
-            "chart": breathing_chart(breathing, upright, "Heart" if settings.region == "heart" else "Tissue"),
+            "chart": charts.breathing_chart(breathing, upright, "Heart" if settings.region == "heart" else "Tissue"),
             "beats": len(breathing.bins),
             "bin_sizes": np.bincount(breathing.bins[breathing.bins >= 0]).tolist(),
+            "bin_colours": charts.bin_colours(breathing.bins.max() + 1),
             "overlays": overlays(breathing, result.registration, upright),
             "registered": result.registration is not None,
         },
         held_out=held_out_residuals(journal),
         flaws=flaw_rows(journal),
-        convergence=convergence_chart(result.residuals) if len(result.residuals) > 1 else None,
+        convergence=charts.convergence_chart(result.residuals) if len(result.residuals) > 1 else None,
         inferred=journal.inferred,
         stage_seconds=journal.stage_seconds,
         settings=setting_rows(settings),

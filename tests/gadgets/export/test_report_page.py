@@ -1,9 +1,12 @@
 """The report in headless Chromium, for results built by hand."""
 
+import base64
 import re
 import shutil
 from dataclasses import replace
+from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pytest
 from marked_volume import marked_volume
@@ -97,6 +100,14 @@ def pixels(page, kind, plane):
     return np.reshape(values, shape)
 
 
+def drawing(source):
+    return ElementTree.fromstring(base64.b64decode(source.rpartition(",")[2]))
+
+
+def marks(svg, name):
+    return svg.findall(f".//*[@id='{name}']//{{*}}use")
+
+
 def brightest(picture):
     return tuple(np.argwhere(picture == picture.max()).mean(axis=0).round())
 
@@ -138,7 +149,7 @@ def test_a_coronal_slab_is_shown_upright_with_its_heart_circled(show):
     assert brightest(pixels(page, "slice", "Coronal")) == (14 + 4, 12 - 2)
     circle = page.locator("#heart figure", has_text="Coronal").locator("circle")
     assert [float(circle.get_attribute(name)) for name in ("cx", "cy", "r")] == [-8, 12, 25]
-    assert "toward the back" in page.locator("#breathing").text_content()
+    assert "toward the back" in page.locator("#breathing .chart").get_attribute("alt")
 
 
 @pytest.mark.parametrize(("motion", "grid"), [("nonrigid", GRID), ("translation", GRID), ("nonrigid", FLAT)])
@@ -149,9 +160,6 @@ def test_overlays_turn_grey_and_arrows_follow_the_breath(show, motion, grid):
     assert after < 10
     tail_x, tail_y, head_x, head_y = map(float, page.locator(".arrows path").first.get_attribute("d")[1:].split())
     assert (head_x - tail_x, head_y - tail_y) == ((0, -12) if grid is FLAT else (0, 10))
-    colours = [dot.get_attribute("fill") for dot in page.locator("#breathing circle").all()]
-    assert [colour == colours[0] for colour in colours] == [True, True, False, True, False]
-    assert page.locator("#breathing .left-out").count() == 1
     assert (page.locator(".slice").count(), page.locator(".mip").count()) == ((1, 0) if grid is FLAT else (3, 3))
 
 
@@ -220,19 +228,40 @@ def test_text_from_a_scan_stays_text_and_files_go_unnamed(show):
     journal.infer("jacobian_range", [0.5, 1.25])
     page = show(volume(), journal=journal, inav_marker=text, trajectory_file="Jane Doe.npy")
     assert [page.inner_text(part).count(text) for part in ("#verdict", "#settings", "#inferred")] == [1, 1, 3]
-    assert page.locator("img").count() == 0
+    assert page.locator("img:not(.chart)").count() == 0
     assert "Doe" not in page.content()
     assert all(kept in page.inner_text("#verdict") for kept in ("No space left", "rad/m"))
     assert "0.50 to 1.25" in page.inner_text("#jacobian")
 
 
-@pytest.mark.parametrize("residuals", [[0.0], [0.31, 0.2, 0.1999], [2e-5, 1e-5], list(np.linspace(0.9, 0.3, 40))])
-def test_round_ticks_enclose_a_chart_and_steps_are_whole(residuals):
-    chart = convergence_chart(residuals)
-    assert all(label.isdecimal() for label in chart.x_ticks)
-    assert all(len(label) <= 6 for label in chart.y_ticks)
-    for ticks, values in ((chart.x_ticks, [len(residuals)]), (chart.y_ticks, residuals)):
-        low, *_, high = map(float, ticks)
-        assert low == 0 <= max(values) <= high
-    heights = np.interp(residuals, list(map(float, chart.y_ticks)), list(chart.y_ticks.values()))
-    np.testing.assert_allclose([y for _, y, _ in chart.points], heights, atol=0.2)
+def test_the_breathing_chart_shows_each_beat_in_the_colour_of_its_legend(show):
+    page = show(volume())
+    assert page.locator(".chart").evaluate_all("charts => charts.map(chart => chart.naturalWidth > 0)") == [True, True]
+    svg = drawing(page.locator("#breathing .chart").get_attribute("src"))
+    resting, deep, left_out = (marks(svg, name) for name in ("bin-0", "bin-1", "left-out"))
+    x, y = (np.array([float(mark.get(axis)) for mark in resting + deep + left_out]) for axis in "xy")
+    np.testing.assert_allclose((x - x[0]) / (x[1] - x[0]), [0, 1, 3, 2, 4, 5], atol=1e-4)
+    np.testing.assert_allclose((y[0] - y) / abs(y[0] - y[3]), [0, 0, 0, 1, 1, 2], atol=1e-4)
+    legend = [dot.get_attribute("style").removeprefix("color: ") for dot in page.locator(".legend b[style]").all()]
+    assert [re.search("fill: (#.{6})", each[0].get("style"))[1] for each in (resting, deep)] == legend
+    assert legend[0] != legend[1]
+
+
+@pytest.mark.parametrize("residuals", [[0.0, 0.0], [0.31, 0.2, 0.1999], list(np.linspace(0.9, 0.3, 40))])
+def test_the_convergence_chart_has_whole_steps_and_shows_zero(residuals):
+    svg = drawing(convergence_chart(residuals).svg)
+    steps, levels = (
+        [tick.findtext(".//{*}text") for tick in svg.iterfind(".//*[@id]") if tick.get("id").startswith(name)]
+        for name in ("xtick", "ytick")
+    )
+    assert len(marks(svg, "residuals")) == len(residuals)
+    assert {step.isdecimal() for step in steps} == {True}
+    assert {"0.0", "0.00"} & set(levels)
+
+
+def test_a_chart_holds_no_date_and_ignores_the_users_style():
+    with matplotlib.rc_context({"text.usetex": True}):
+        svg = drawing(convergence_chart([0.3, 0.2]).svg)
+        assert matplotlib.rcParams["text.usetex"]
+    assert "Step" in svg.itertext()
+    assert svg.find(".//{*}date") is None
