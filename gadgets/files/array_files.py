@@ -1,4 +1,4 @@
-"""The files in which people store arrays."""
+"""Read numeric arrays from NumPy, HDF5, MATLAB and BART files, checking their declared size before loading them."""
 
 import io
 import math
@@ -20,17 +20,17 @@ _SizeCheck: TypeAlias = Callable[..., None]
 """Takes the bytes of each array that is about to be read, and raises LimitError if they are too many."""
 _NPY_HEADER_BYTES = 2**16
 _LEAST_BYTES = 4
-"""Of a value, once it is converted."""
+"""Each value counts for at least this many bytes, since it will be converted to single precision."""
 _MATLAB_NUMBERS = "double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))
 
 
 def read_arrays(path: Path, setting: str) -> dict[str, Array]:
-    """The numeric arrays in the file that `setting` names. A format that has no names calls its array imaging."""
+    """Read the numeric arrays in the file that `setting` names. An array that has no name is called imaging."""
     return _numeric(_read_or_refuse(path, setting, "NumPy (.npy, .npz), HDF5, MATLAB (.mat) or BART (.cfl)"))
 
 
 def read_named_arrays(path: Path, setting: str) -> dict[str, Array]:
-    """For a caller that needs names. It also gets complex arrays as MATLAB 7.3 stores them."""
+    """Read the numeric arrays of a format that names them. MATLAB 7.3's real and imaginary parts become complex."""
     arrays = _read_or_refuse(path, setting, "NumPy (.npz), HDF5 or MATLAB (.mat)")
     return _numeric({name: _as_complex(array) for name, array in arrays.items()})
 
@@ -80,7 +80,7 @@ def _read_arrays(path: Path, name: str) -> dict[str, Array]:
 
 
 def _declared_bytes(stream: IO[bytes]) -> int:
-    """Of the .npy array that opens `stream`."""
+    """Return the size in memory that the .npy header at the start of `stream` declares."""
     first_version = np.lib.format.read_magic(stream) == (1, 0)
     read_header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
     # The header's own length is also only declared.

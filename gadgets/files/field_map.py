@@ -18,12 +18,15 @@ from nrmc_core.data.scan import Grid
 from nrmc_core.errors import InputError
 
 _LARGEST_HZ = 2000
+"""Offsets are clipped to this, and a median beyond it suggests another unit. It is a judgement: 16 ppm at 3 T."""
 _VOXEL_MM = 4.0
+"""The map is resampled to voxels of this size. It is a judgement, since the main field varies smoothly."""
 _LEAST_OVERLAP = 0.1
+"""A map that covers less of the scan is taken to be misplaced. It is a judgement that admits a map of the heart."""
 
 
 class FieldMap:
-    """Off-resonance in Hz. A voxel that is not finite takes the nearest value."""
+    """A map of the off-resonance in Hz. A voxel that is not finite takes the value of the nearest one that is."""
 
     def __init__(self, path: Path) -> None:
         self._what = what = f"field_map_file {str(path)!r}"
@@ -53,7 +56,7 @@ class FieldMap:
         self._values_hz = values[tuple(nearest)].clip(-_LARGEST_HZ, _LARGEST_HZ)
 
     def resampled(self, grid: Grid, placement: Placement) -> RealArray:
-        """[slice, phase, read] in Hz, on a coarse matrix over the `grid`. The map's edges continue outward."""
+        """Return the map [slice, phase, read] in Hz, on a coarse matrix over the `grid`. Its edges continue outward."""
         grid = grid.coarsened(_VOXEL_MM)
         to_map = self._from_lps_mm @ affine_lps_mm(grid, placement)
         covered = ndimage.affine_transform(

@@ -1,4 +1,4 @@
-"""A site's measured gradient impulse response, from a file."""
+"""Read a site's measured gradient impulse response function (GIRF) from a file."""
 
 from pathlib import Path
 
@@ -12,10 +12,11 @@ from nrmc_core.sequence.response import GradientResponse
 _LOWEST_BANDWIDTH_HZ = 10e3
 _PLAUSIBLE_GAINS = 0.9, 1.1
 _LONGEST_DELAY_US = 200
+"""These three limits are judgements. They catch a response in another unit, scale or origin of time."""
 
 
 def load_girf(path: Path, journal: Journal) -> GradientResponse:
-    """The file holds `response`, for x, y and z, over either `frequency_hz` or `time_us`."""
+    """Read the array `response`, [n, 3] for x, y and z, over either `frequency_hz` or `time_us`, both [n]."""
     arrays, what = read_named_arrays(path, "girf_file"), f"girf_file {str(path)!r}"
     names = [name for name in ("frequency_hz", "time_us") if name in arrays]
     if "response" not in arrays or len(names) != 1:

@@ -1,1 +1,1 @@
-"""One offline page for judging a scan."""
+"""The report: one self-contained HTML page on which a reconstruction can be judged."""

@@ -1,6 +1,7 @@
 """The breathing trace and the solver's residuals, drawn by Matplotlib as SVG pictures."""
 
 import base64
+import colorsys
 import io
 import threading
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import hsv_to_rgb, to_hex
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from gadgets.export.report.anatomy import DIRECTIONS, Upright
@@ -46,7 +47,7 @@ class Chart:
 
 def bin_colours(count: int) -> list[str]:
     """Return a colour for each respiratory bin, from blue at end-expiration to red at the deepest breath."""
-    return [to_hex(hsv_to_rgb((hue, 0.68, 0.94))) for hue in np.linspace(0.6, 0, count)]
+    return [to_hex(colorsys.hsv_to_rgb(hue, 0.68, 0.94)) for hue in np.linspace(0.6, 0, count)]
 
 
 def breathing_chart(breathing: Breathing, upright: Upright, followed: str) -> Chart:
@@ -59,36 +60,36 @@ def breathing_chart(breathing: Breathing, upright: Upright, followed: str) -> Ch
     axis = shifts_mm.std(axis=0).argmax()
     times_s, positions_mm = breathing.times_s[tracked] - breathing.times_s[tracked][0], shifts_mm[:, axis]
     size = 4 if len(bins) > 200 else 7  # Large dots would hide each other in a long scan.
-    with _axes(1120, "Time, s") as axes:
+    with _axes(1120, "Time, s") as (figure, axes):
         axes.plot(times_s, positions_mm, color=_CURVE)
         for bin, colour in enumerate(bin_colours(breathing.bins.max() + 1)):
             axes.plot(times_s[bins == bin], positions_mm[bins == bin], "o", color=colour, ms=size, gid=f"bin-{bin}")
         axes.plot(times_s[bins < 0], positions_mm[bins < 0], "x", color=_TEXT, ms=8, mew=1.5, gid="left-out")
-        return _chart(axes, f"{followed} position {DIRECTIONS[axis]}, mm")
+        return _chart(figure, axes, f"{followed} position {DIRECTIONS[axis]}, mm")
 
 
 def convergence_chart(residuals: Sequence[float]) -> Chart:
     """Plot the relative data residual after each step of the solver."""
-    with _axes(540, "Step") as axes:
+    with _axes(540, "Step") as (figure, axes):
         steps = np.arange(1, len(residuals) + 1)
         axes.plot(steps, residuals, "o-", color=_CURVE, mfc=bin_colours(1)[0], mew=0, ms=8, gid="residuals")
         axes.locator_params(axis="x", integer=True)
-        return _chart(axes, "Data residual, relative to the data")
+        return _chart(figure, axes, "Data residual, relative to the data")
 
 
 @contextmanager
-def _axes(width: int, x_title: str) -> Iterator[Axes]:
-    """Give empty axes, `width` pixels wide, in the page's style whatever the user's matplotlibrc says."""
+def _axes(width: int, x_title: str) -> Iterator[tuple[Figure, Axes]]:
+    """Give a figure `width` pixels wide, and its axes, in the page's style whatever the user's matplotlibrc says."""
     with _drawing, matplotlib.style.context(["default", _STYLE]):
         figure = Figure((width / 72, _HEIGHT / 72))
         figure.subplots_adjust(_LEFT / width, _BOTTOM / _HEIGHT, 1 - _RIGHT / width, 1 - _TOP / _HEIGHT)
-        yield figure.add_subplot(xlabel=x_title, xmargin=0.02)
+        yield figure, figure.add_subplot(xlabel=x_title, xmargin=0.02)
 
 
-def _chart(axes: Axes, title: str) -> Chart:
+def _chart(figure: Figure, axes: Axes, title: str) -> Chart:
     """Finish and save the picture. Its vertical axis includes zero, so that a small change looks small."""
     axes.axhline(0, color=_RULE, zorder=1)
     axes.set_title(title, loc="left", size="medium", pad=12)
     # Matplotlib would otherwise write the date into the file, and a report holds none.
-    axes.get_figure(root=True).savefig(file := io.BytesIO(), format="svg", transparent=True, metadata={"Date": None})
+    figure.savefig(file := io.BytesIO(), format="svg", transparent=True, metadata={"Date": None})
     return Chart(title, base64.b64encode(file.getvalue()).decode("ascii"))

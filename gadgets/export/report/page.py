@@ -1,4 +1,4 @@
-"""Fills the template. The scan's header and file name never come here, so neither can reach the page."""
+"""Fill the report's template. The scan's header and file name never come here, so neither can reach the page."""
 
 import base64
 import hashlib
@@ -24,7 +24,7 @@ _PACKAGE = "gadgets.export.report"
 
 
 def write_report(path: Path, final: Volume, volumes: Sequence[Volume], settings: Settings, journal: Journal) -> None:
-    """The page for `final`. Those of `volumes` that have a lesser correction are offered beside it."""
+    """Write the page for the `final` volume. Any of `volumes` with less motion correction is offered beside it."""
     from gadgets.export.report import charts  # Matplotlib is loaded only once the solve has freed its memory.
 
     result, upright = final.result, Upright(final.placement)

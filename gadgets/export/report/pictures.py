@@ -18,33 +18,35 @@ from nrmc_core.motion.binning import centres
 
 ARROWS_ACROSS = 18
 FAINTEST_TISSUE = 0.15
-"""Of white. Nothing decides the field in the air, so it gets no arrows."""
+"""Voxels under this fraction of white get no arrows, since no data decide the field in the air. It is a judgement."""
 
 
 @dataclass(frozen=True)
 class Picture:
-    """Lengths are in mm, with x to the right and y downward."""
+    """One slice and the marks that are drawn over it. Lengths are in mm, with x to the right and y downward."""
 
     plane: Plane
     png: str
-    """In base64."""
+    """The slice as a PNG file, in base64."""
     box: tuple[float, ...]
-    """x, y, width, height"""
+    """The slice's left edge, top edge, width and height."""
     circle: tuple[float, ...] = ()
-    """x, y, radius"""
+    """The x, y and radius of the tracked region, if it is shown."""
     arrows: list[list[float]] = field(default_factory=list)
-    """x and y of each tail, then of its head."""
+    """For each arrow, the x and y of its tail and then of its head."""
 
 
 @dataclass(frozen=True)
 class Overlay:
+    """One bin in one plane: its displacements, and its overlay on end-expiration before and after alignment."""
+
     motion: Picture
     before: Picture
     after: Picture
 
 
 def heart_pictures(breathing: Breathing, final: Volume, upright: Upright) -> list[Picture]:
-    """The tracked region on the mean end-expiration iNAV, or else on the image. Empty without a region."""
+    """Circle the tracked region, if there is one, on the mean end-expiration iNAV or else on the image."""
     if not (heart := breathing.heart):
         return []
     grid, background = final.grid, final.magnitude
@@ -62,7 +64,10 @@ def heart_pictures(breathing: Breathing, final: Volume, upright: Upright) -> lis
 
 
 def overlays(breathing: Breathing, registration: Registration | None, upright: Upright) -> dict[int, list[Overlay]]:
-    """For each bin but the reference, deepest first. Without `registration`, the mean iNAVs and their translations."""
+    """Compare each respiratory bin with end-expiration in up to two planes, starting with the deepest breath.
+
+    Without a `registration`, the pictures show the mean iNAVs and their translations.
+    """
     registration = registration or _translations(breathing)
     if registration is None:
         return {}
@@ -75,10 +80,11 @@ def overlays(breathing: Breathing, registration: Registration | None, upright: U
 
 
 def _translations(breathing: Breathing) -> Registration | None:
+    """Express each bin's mean translation as a uniform backward displacement field, if there are mean iNAVs."""
     if breathing.inav_grid is None or breathing.mean_inavs is None:
         return None
-    pulls_mm = -centres(breathing.shifts_mm, breathing.bins)
-    fields_mm = np.broadcast_to(pulls_mm[..., None, None, None], (*pulls_mm.shape, *breathing.inav_grid.shape))
+    backward_mm = -centres(breathing.shifts_mm, breathing.bins)
+    fields_mm = np.broadcast_to(backward_mm[..., None, None, None], (*backward_mm.shape, *breathing.inav_grid.shape))
     return Registration(breathing.inav_grid, fields_mm, breathing.mean_inavs)
 
 
@@ -110,7 +116,7 @@ def _overlay(registration: Registration, bin: int, plane: Plane, index: int, upr
 
 
 def _picture(pixels: RealArray, plane: Plane, grid: Grid, upright: Upright) -> Picture:
-    """`pixels` is [row, column] or [row, column, RGB], and white at 1."""
+    """Make a picture of `pixels`, which are [row, column] or [row, column, RGB], and white at 1."""
     file = io.BytesIO()
     Image.fromarray(np.rint(255 * np.clip(pixels, 0, 1)).astype(np.uint8)).save(file, "PNG")
     axes_mm, voxel_mm, sides = upright.axes_mm(grid), upright.voxel_mm(grid), (plane.columns, plane.rows)

@@ -17,12 +17,14 @@ from nrmc_core.operators.resample import resample
 MOST_VOXELS = 7_000_000
 """A larger volume is shown at a lower resolution, so that the page stays near 10 MB."""
 WHITE = 127
-"""Each further bit would hold mostly noise, and add 2 MB."""
+"""The grey level that is shown as white. Each further bit would hold mostly noise, and add 2 MB to the page."""
 _NAMES = {"none": "Uncorrected", "translation": "Translation", "nonrigid": "Nonrigid"}
 
 
 @dataclass(frozen=True)
 class Layer:
+    """One of the volumes between which the reader can switch."""
+
     name: str
     packed: str
     """Base64 of the deflated differences, modulo 256, between successive grey levels of the upright volume."""
@@ -35,12 +37,12 @@ class Viewer:
     """The final volume is the last."""
     planes: list[Plane]
     geometry: dict[str, object]
-    """For the script; lists are in upright order."""
+    """The shape, voxel size, first slices and white level that the page's script needs, in upright order."""
     reduced: bool
 
 
 def viewer(final: Volume, volumes: Sequence[Volume], upright: Upright) -> Viewer:
-    """The final volume after its lesser corrections, all equally bright."""
+    """Pack the volumes with less motion correction and then the final one, scaled to be equally bright."""
     shrink = min((MOST_VOXELS / final.magnitude.size) ** (1 / 3), 1)
     grid = Grid(tuple(max(int(n * shrink), 1) for n in final.grid.shape), final.grid.fov_mm)
     white = white_level(final.magnitude)
@@ -57,18 +59,18 @@ def viewer(final: Volume, volumes: Sequence[Volume], upright: Upright) -> Viewer
 
 
 def centre_of_interest_mm(breathing: Breathing | None) -> RealArray:
-    """[3] the heart's, if it is known, and otherwise the grid's."""
+    """Return the centre [3] of the heart if it is known, and otherwise that of the grid."""
     return np.array(breathing.heart.centre_mm) if breathing and breathing.heart else np.zeros(3)
 
 
 def white_level(magnitude: RealArray) -> float:
-    """A little above the brightest blood, so that it keeps its texture."""
+    """Return the magnitude to show as white. It is a little above the brightest blood, which so keeps its texture."""
     some = magnitude.ravel()[:: 1 + magnitude.size // 500_000]
     return 1.1 * float(np.percentile(some, 99.9) or magnitude.max() or 1)
 
 
 def _less_corrected(final: Volume, volumes: Sequence[Volume]) -> list[Volume]:
-    """The uncorrected volume and the best translation-corrected one, where they were made and differ from `final`."""
+    """Return the uncorrected and the best translation-corrected volume, if they exist and differ from `final`."""
     made = {volume.series: volume for volume in volumes}
     found = [made[Series.UNCORRECTED]] if Series.UNCORRECTED in made and final.result.motion != "none" else []
     if final.result.motion == "nonrigid":
@@ -77,6 +79,7 @@ def _less_corrected(final: Volume, volumes: Sequence[Volume]) -> list[Volume]:
 
 
 def _gain(volume: Volume, final: Volume) -> float:
+    """Return the ratio of the `volume`'s brightness to the `final` one's, in the voxels where that is bright."""
     bright = final.magnitude >= final.magnitude.mean()
     ours, theirs = (float(each.magnitude.sum(where=bright)) for each in (volume, final))
     return ours / theirs if ours and theirs else 1.0

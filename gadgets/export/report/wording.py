@@ -36,14 +36,16 @@ _PATH = re.compile(
 @dataclass(frozen=True)
 class Verdict:
     level: str
-    """good, check or bad."""
+    """It is good, check or bad, and sets the colour of the headline."""
     headline: str
     applied: str
+    """A sentence that says which motion correction was applied."""
     warnings: list[tuple[str, str, str]]
     """The code, the message and the advice of each, the most severe first."""
 
 
 def verdict(final: Volume, journal: Journal) -> Verdict:
+    """Sum up the image's marks and the journal's warnings. Paths are removed, since they may name a patient."""
     by_severity = sorted(journal.warnings, key=lambda each: -row.severity if (row := row_of(each)) else -Severity.CHECK)
     warnings = [
         (each["code"], _PATH.sub("(a path)", each["message"]), row.advice if (row := row_of(each)) else "")
@@ -59,19 +61,22 @@ def verdict(final: Volume, journal: Journal) -> Verdict:
 
 
 def flaw_rows(journal: Journal) -> list[tuple[str, str]]:
-    """The name and the size of each of the scanner's flaws that was looked for."""
+    """Return the name and the size of each system imperfection that was looked for."""
     return [(name, in_words(journal.inferred[key])) for key, name in _FLAWS.items() if key in journal.inferred]
 
 
 def held_out_residuals(journal: Journal) -> dict[str, float]:
-    """By the name of each correction that was tried."""
+    """Return the residual on held-out readouts of each motion correction that was tried, by its name."""
     found = journal.inferred.get("held_out_residuals")
     tried = found.items() if isinstance(found, dict) else ()
     return {_CORRECTIONS.get(name) or name: residual for name, residual in tried if residual is not None}
 
 
 def setting_rows(settings: Settings) -> list[tuple[str, str, bool]]:
-    """Name, value and whether that differs from the default. A file's name may be a patient's, so it is withheld."""
+    """Return each setting's name, its value, and whether that differs from the default.
+
+    A file's name may be a patient's, so it is withheld.
+    """
     rows = []
     for name, setting in SETTINGS.items():
         value = getattr(settings, name)
@@ -84,7 +89,7 @@ def setting_rows(settings: Settings) -> list[tuple[str, str, bool]]:
 
 
 def in_words(value: object) -> str:
-    """Any value that suits JSON."""
+    """Write any value that JSON can hold as text for a table, with numbers to four significant digits."""
     if isinstance(value, Mapping):
         return "; ".join(f"{name}: {in_words(each)}" for name, each in value.items())
     if isinstance(value, list | tuple):

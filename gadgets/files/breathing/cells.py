@@ -14,18 +14,18 @@ _HOUR_S = 3600
 
 
 def is_value(cells: pd.Series) -> Array:
-    """[cell] whether each holds a number, with any marks between its digits, or a clock time."""
+    """Tell for each cell whether it holds a clock time, or a number with any marks between its digits."""
     is_number = np.isfinite(_parsed(_without_spaces(cells).str.replace(r"[.,](?=\d)", "", regex=True)))
     return is_number | _as_clock(cells).notna().to_numpy()
 
 
 def is_missing(cells: pd.Series) -> Array:
-    """[cell] whether each is empty or holds a usual word for a lost sample."""
+    """Tell for each cell whether it is empty or holds a usual word for a lost sample."""
     return cells.str.lower().isin(_MISSING).to_numpy()
 
 
 def numbers(cells: pd.Series) -> RealArray:
-    """[row] the numbers of a column, and NaN where a cell holds none."""
+    """Return the numbers [row] of a column, with NaN where a cell holds none."""
     cells = _without_spaces(cells)
     if mark := next((mark for mark in ",." if _groups_thousands(cells, mark)), None):
         cells = cells.str.replace(mark, "")
@@ -33,7 +33,7 @@ def numbers(cells: pd.Series) -> RealArray:
 
 
 def clock_times_s(cells: pd.Series) -> RealArray:
-    """[row] the seconds since the first clock time of a column, and NaN where a cell holds none.
+    """Return the seconds [row] since the first clock time of a column, with NaN where a cell holds none.
 
     Dates are not read, since 01/02 may be in January or February. The clock is unwrapped past noon and midnight.
     """
@@ -55,7 +55,7 @@ def _parsed(cells: pd.Series) -> RealArray:
 
 
 def _groups_thousands(cells: pd.Series, mark: str) -> bool:
-    """The column as a whole decides. Alone, 1,234 has a decimal comma; beside 987 or 1,234.5 it has not."""
+    """Whether `mark` groups thousands in this column. Alone, 1,234 has a decimal comma; beside 987 it has not."""
     marked = cells[cells.str.contains(mark, regex=False)]
     is_grouped = marked.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[^\d{mark}]\d*)?")
     if not is_grouped.any() or marked[~is_grouped].str.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?").any():
@@ -65,7 +65,7 @@ def _groups_thousands(cells: pd.Series, mark: str) -> bool:
 
 
 def _as_clock(cells: pd.Series) -> pd.Series:
-    """The time of day in each cell, on an arbitrary date. A bare 10:31 may lack its hours or seconds, so it is NaT."""
+    """Return each cell's time of day, on an arbitrary date. A bare 10:31 may lack hours or seconds, so it is NaT."""
     clocks = cells[cells.str.contains(":", regex=False)].str.replace(_DATE_OR_WORD, "", regex=True)
     clocks = clocks.str.replace(_MINUTES_AND_SECONDS, r"00:\1", regex=True)
     clocks = clocks[clocks.str.fullmatch(r"\d+:\d+:\d\d([.,:]\d+)?([-+Z][\d:]*)?")].str.replace(

@@ -21,13 +21,14 @@ _BREATHING = re.compile("resp(?!ons)|rsp|belt|breath|bellow|chest|thora|abdom|pn
 _OTHER_SIGNAL = re.compile(r"trig|mark|\brate|peak|flag|event|phase|quality|bpm|ecg|ekg|puls|ppg|card")
 _FEWEST_SAMPLES = 3
 _MOST_UNREAD_SHARE = 0.1
+"""More unreadable rows than this raise a warning. It is a judgement that lets a footer or a few bad rows pass."""
 
 
 class _Column(NamedTuple):
     number: int
     heading: str
     values: RealArray
-    """[row] NaN where there is none."""
+    """The number, or the clock time in seconds, of each row. It is NaN where the cell holds none."""
     is_clock: bool
     example: str
 
@@ -90,7 +91,7 @@ def _columns(table: Table) -> list[_Column]:
 
 
 def _breathing_column(columns: list[_Column], wanted: str, what: str) -> _Column:
-    """The column that is `wanted`; else the one headed like breathing; else the only one that rises and falls."""
+    """Pick the `wanted` column; else the one headed like breathing; else the only one that rises and falls."""
     listed = ", ".join(f"{each.number} {each.heading!r:.30}".removesuffix(" ''") for each in columns[:20])
     if wanted.lower() not in (AUTO, ""):
         exact = [each for each in columns if wanted.casefold() in (each.heading.casefold(), str(each.number))]
@@ -115,7 +116,7 @@ def _breathing_column(columns: list[_Column], wanted: str, what: str) -> _Column
 def _times_s(
     others: list[_Column], signal: _Column, options: RecordingOptions, what: str, journal: Journal
 ) -> tuple[RealArray, str]:
-    """[row] the seconds since the first sample, or NaN; and their source, in words for the journal."""
+    """Return the seconds [row] since the first sample, or NaN, and their source in words for the journal."""
     unread = next((each for each in others if each.holds_times), None)
     others = [each for each in others if each.distinct_count >= _FEWEST_SAMPLES]
     if options.breathing_rate_hz != AUTO:

@@ -24,7 +24,7 @@ from nrmc_core.errors import InputError
 _NO_DELIMITER = "\x1e"
 """No line holds this character, since `str.splitlines` ends a line at it."""
 _DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space", _NO_DELIMITER: "none"}
-"""In order of preference."""
+"""The delimiters and their names, in order of preference."""
 _COMMENT = re.compile(r"\s*(?:#(?!N/A)|%|//)[#%/\s]*")
 _SPACED_HEADING = re.compile(r'"[^"]*"|\S+(?: ?[(\[][^()\[\]]{0,20}[)\]])?')
 _SAMPLE_LINES, _MOST_PREAMBLE_LINES, _MOST_HEADING_LINES = 400, 2000, 8
@@ -37,11 +37,11 @@ _MOST_NUL_SHARE = 0.001
 @dataclass(frozen=True)
 class Table:
     headings: list[str]
-    """For each column; empty if it has none. A second row of headings, such as units, follows in brackets."""
+    """Each column's heading, or an empty string. A second row of headings, such as units, follows in brackets."""
     columns: list[pd.Series]
     """The cells of each column, as text."""
     delimiter: str
-    """In words."""
+    """The delimiter's name, such as comma."""
 
 
 def read_table(path: Path, what: str) -> Table:
@@ -112,14 +112,14 @@ def _split(lines: list[str], delimiter: str, what: str, width: int) -> pd.DataFr
 
 
 def _values_and_words(rows: pd.DataFrame) -> tuple[Array, Array]:
-    """[row, column] which cells hold a number or a time, and which hold other text. A missing sample is neither."""
+    """Return masks [row, column] of the numbers or times, and of other text. A missing sample is in neither."""
     cells = pd.Series(rows.to_numpy().ravel(), dtype=object)
     values = is_value(cells)
     return values.reshape(rows.shape), ~(values | is_missing(cells)).reshape(rows.shape)
 
 
 def _delimiter(sample: list[str], what: str) -> str:
-    """A tab, semicolon or bar if it gives any values; else the delimiter that puts the most digits into values."""
+    """Pick a tab, semicolon or bar if it gives any values; else the delimiter that puts most digits into values."""
     digits = {}
     for delimiter in _DELIMITERS:
         counts = [_cell_count(line, delimiter) for line in sample]
@@ -147,7 +147,7 @@ def _has_decimal_commas(lines: list[str], sample: list[str]) -> bool:
 
 
 def _first_data_line(lines: list[str], delimiter: str, is_numeric: Array, what: str) -> int:
-    """The first line that reaches every numeric column, and has a value but no words in them."""
+    """Find the first line that reaches every numeric column, and has a value but no words in them."""
     reach = np.flatnonzero(is_numeric)[-1] + 1
     candidates = (
         place
@@ -165,7 +165,7 @@ def _first_data_line(lines: list[str], delimiter: str, is_numeric: Array, what: 
 
 
 def _headings(preamble: list[str], delimiter: str, width: int, what: str) -> list[str]:
-    """The nearest row of words that is as wide as the data. NumPy writes it as a comment, and R one column short."""
+    """Find the nearest row of words as wide as the data. NumPy writes it as a comment, and R one column short."""
     found: list[list[str]] = []
     nearest = [line for line in reversed(preamble) if line.strip()][:_MOST_HEADING_LINES]
     for line in sorted(nearest, key=lambda line: bool(_COMMENT.match(line))):

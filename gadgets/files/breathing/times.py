@@ -23,7 +23,7 @@ _RATE_HZ = 0.5, 1e5
 _SHORTEST_RECORDING_S = 1.0
 """No breath fits into less. A spreadsheet's serial dates count in days, and span less if they are taken for seconds."""
 _LONGEST_GUESSED_STEP_S = 0.5
-"""It is a judgement, below the step of 1 that a row number or a logger that counts milliseconds gives."""
+"""It is a judgement. Times in whole milliseconds step by 1 or more, so they are not taken for seconds."""
 _REMEDY = "Put the unit in its heading, as in time_ms, or give --set breathing_rate_hz=RATE."
 
 
@@ -69,7 +69,7 @@ def counts_rows(values: RealArray) -> bool:
 
 
 def unit_of(heading: str, values: RealArray, what: str) -> Unit:
-    """The unit of a column of times.
+    """Return the unit of a column of times.
 
     It is the one in the heading; else the one that makes them Unix times of this century; else the largest that puts
     the samples at most `_LONGEST_GUESSED_STEP_S` apart.
@@ -94,7 +94,7 @@ def _stated_unit(heading: str) -> Unit | None:
 
 
 def row_times_s(stamps_s: RealArray, what: str) -> RealArray:
-    """[row] the seconds since the earliest stamp, and NaN where a row has none.
+    """Return the seconds [row] since the earliest stamp, with NaN where a row has none.
 
     Rows that share the stamps of a coarse clock are spread evenly between its ticks.
     """

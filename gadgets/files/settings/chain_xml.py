@@ -1,4 +1,4 @@
-"""A Gadgetron chain, or the inner <configuration> that Gadgetron forwards."""
+"""Read settings from a Gadgetron chain, or from the inner <configuration> that Gadgetron forwards to a gadget."""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _FORM = '<property name="NAME" value="VALUE"/>'
 
 
 def read_chain(text: bytes, remote: bool, journal: Journal) -> Given:
-    """The properties for nrmc. A setting that stands anywhere else is named in a warning."""
+    """Return the properties of nrmc's <external> gadget. A setting that stands anywhere else is named in a warning."""
     if _NO_CONFIGURATION.fullmatch(text):
         return []
     root = parse_xml(text, "The chain configuration")
@@ -65,7 +65,7 @@ def _our_external(root: Element, remote: bool) -> Element | None:
 
 
 def _property(element: Element) -> tuple[str, object]:
-    """Gadgetron writes its name and value either as attributes or as child elements."""
+    """Return a property's name and value, which Gadgetron writes either as attributes or as child elements."""
     name, value = (element.get(part, element.findtext(part)) for part in ("name", "value"))
     if element.tag != "property" or name is None or value is None:
         raise InputError(f"The chain has an element {element.tag!r:.60} where {_FORM} belongs.")

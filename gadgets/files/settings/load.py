@@ -26,9 +26,10 @@ _LOG_LINE = re.compile(r"(DEBUG|INFO|WARNING|ERROR|CRITICAL)\b")
 
 
 def settings_from_name(name: str, base: Settings) -> Settings:
-    """A preset, a motion correction, or a shipped chain such as `nrmc_translation.xml`. No file is ever opened.
+    """Apply the preset, the motion correction or the shipped chain, such as `nrmc_translation.xml`, of this name.
 
-    Any other name changes nothing: clients have default names of their own, and those must not cost a scan.
+    No file is ever opened. Any other name changes nothing: clients have default names of their own, and those must not
+    cost a scan.
     """
     word = plain(name).removesuffix("xml").removeprefix("nrmc").removesuffix("connect") or "default"
     if word in PRESETS:
@@ -41,7 +42,7 @@ def settings_from_name(name: str, base: Settings) -> Settings:
 
 
 def settings_from_file(path: Path, base: Settings, journal: Journal | None = None) -> Settings:
-    """From a chain or a JSON file on this machine, which may set any setting."""
+    """Apply a chain or a JSON file on this machine to `base`. Unlike a peer, it may set the local settings too."""
     try:
         with path.open("rb") as file:
             text = file.read(LIMITS.settings_file_bytes + 1)
@@ -63,7 +64,7 @@ def holds_settings(text: bytes) -> bool:
 
 
 def settings_from_text(text: bytes, base: Settings, remote: bool = True, journal: Journal | None = None) -> Settings:
-    """From XML or JSON. Raises InputError for any other form, and for a setting that cannot be taken."""
+    """Apply XML or JSON to `base`. Raises InputError for any other form, and for a setting that cannot be taken."""
     opening, journal = decode(text)[:_OPENING_CHARACTERS], journal or Journal()
     is_json = _is_json(opening)
     is_xml = opening.startswith("<") and not is_json
@@ -93,7 +94,7 @@ def _last_of_each(given: Given, journal: Journal) -> dict[str, object]:
 
 
 def _applied(base: Settings, values: Mapping[str, object], remote: bool) -> Settings:
-    """`base` with what the value `preset` changes, if there is one, and then with the other values."""
+    """Return `base` as changed first by the preset that `values` name, if any, and then by the other values."""
     values = dict(values)
     preset = str(values.pop("preset", "default")).strip().lower()
     Settings.preset(preset)  # Refuses an unknown one.

@@ -1,4 +1,4 @@
-"""Settings' names, however they are spelt."""
+"""Recognise the names of settings in any case, with or without separators between their words."""
 
 import re
 from contextlib import suppress
@@ -16,7 +16,7 @@ _FLAG_OR_ASSIGNMENT = re.compile(
 
 
 def plain(name: str) -> str:
-    """In lower case, without separators."""
+    """Return the name in lower case and without separators, so that tick_ms and TickMs are the same."""
     return re.sub(r"[\s\0_.-]", "", name.lower())
 
 
@@ -24,12 +24,12 @@ NAMES = {plain(name): name for name in ("preset", *SETTINGS)}
 
 
 def named_in(text: str) -> list[str]:
-    """The settings that are words of `text`."""
+    """Return the settings whose names occur as words in `text`."""
     return [NAMES[plain(word)] for word in _WORD.findall(text) if plain(word) in NAMES]
 
 
 def assigned_in(text: str) -> str:
-    """The first setting to which `text` gives a value that it could take, as in bins=5; or else empty."""
+    """Return the first setting to which `text` gives a valid value, as in bins=5, or else an empty string."""
     for flag, word, value in _FLAG_OR_ASSIGNMENT.findall(text):
         name, value = NAMES.get(plain(flag or word), ""), value.rstrip(",")
         if name == "preset" and value.lower() in PRESETS:

@@ -1,4 +1,7 @@
-"""OpenRecon's `{"parameters": {...}}`, or its inner object alone. Its ids cannot hold underscores."""
+"""Read settings from OpenRecon's `{"parameters": {...}}`, or from its inner object alone.
+
+OpenRecon allows no underscores in a parameter's id, so names match without them.
+"""
 
 from gadgets.files.settings.names import NAMES, Given, plain
 from gadgets.mrd.text import Pairs, parse_json
@@ -15,7 +18,7 @@ _NAMES = NAMES | {CONFIG: CONFIG}
 
 
 def read_parameters(text: bytes, remote: bool, journal: Journal) -> Given:
-    """Scanners and clients add keys of their own, so a peer's unknown ones only warn. Empty ones are not set."""
+    """Return the parameters that have a value. Scanners add keys of their own, so a peer's unknown ones only warn."""
     document = parse_json(text, "The parameters")
     inner = [value for key, value in document if plain(key) == "parameters"] if isinstance(document, Pairs) else []
     if not (isinstance(document, Pairs) and all(isinstance(each, Pairs) for each in inner)):
