@@ -7,7 +7,6 @@ for the delimiter, and a title for the headings.
 import io
 import re
 import unicodedata
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -25,7 +24,7 @@ from nrmc_core.errors import InputError
 _NO_DELIMITER = "\x1e"
 """No line holds this character, since `str.splitlines` ends a line at it."""
 _DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space", _NO_DELIMITER: "none"}
-"""In order of preference."""
+"""The delimiters and their names, in order of preference."""
 _COMMENT = re.compile(r"\s*(?:#(?!N/A)|%|//)[#%/\s]*")
 _SPACED_HEADING = re.compile(r'"[^"]*"|\S+(?: ?[(\[][^()\[\]]{0,20}[)\]])?')
 _SAMPLE_LINES, _MOST_PREAMBLE_LINES, _MOST_HEADING_LINES = 400, 2000, 8
@@ -38,23 +37,16 @@ _MOST_NUL_SHARE = 0.001
 @dataclass(frozen=True)
 class Table:
     headings: list[str]
-    """For each column; empty if it has none. A second row of headings, such as units, follows in brackets."""
+    """Each column's heading, or an empty string. A second row of headings, such as units, follows in brackets."""
     columns: list[pd.Series]
     """The cells of each column, as text."""
     delimiter: str
-    """In words."""
+    """The delimiter's name, such as comma."""
 
 
 def read_table(path: Path, what: str) -> Table:
     """Find the delimiter, the first row of data and the headings above it. `what` names the file in errors."""
     lines = _lines(path, what)
-    try:
-        return _table(lines, what)
-    except pd.errors.ParserError:
-        raise InputError(f"In {what}, a quotation mark opens a cell and is not closed. Remove it.") from None
-
-
-def _table(lines: list[str], what: str) -> Table:
     filled = [line for line in lines if re.search("[0-9]", line) and not _COMMENT.match(line)]
     sample = filled[len(filled) // 2 :][:_SAMPLE_LINES]  # These lie well past any preamble.
     no_numbers = f"{what} holds no columns of numbers. Give a CSV or text file with a row for each sample."
@@ -98,49 +90,46 @@ def _cell_count(line: str, delimiter: str) -> int:
 
 
 def _split(lines: list[str], delimiter: str, what: str, width: int) -> pd.DataFrame:
-    """[line, width] the cells as text, with short lines padded and long ones cut. Raises pandas' ParserError."""
+    """Return the cells [line, width] as text, with short lines padded and long ones cut."""
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
     widest = max(width, *(line.count(delimiter) + 1 for line in lines))  # pandas pads every row to this.
     require_within(widest, LIMITS.table_columns, f"{what} has {{}} columns")
     require_within(len(lines) * widest, LIMITS.table_cells, f"{what} has {{}} cells")
-    # A quotation that is left open would take in the lines that follow, so it is closed at the end of its line.
-    text = "".join(line + '"' * (line.count('"') % 2) + "\n" for line in lines)
+    # A quotation that is left open would take in the lines that follow. The two marks that are added to each line
+    # close it, cannot open one, and are stripped from the last cell below.
+    text = "".join(f"{line}'\"\n" for line in lines)
     rows = pd.read_csv(
         io.StringIO(text),
         sep=delimiter,
         names=range(widest),
         dtype=object,
         na_filter=False,
-        skip_blank_lines=False,
         skipinitialspace=True,
         low_memory=False,
     )
-    if len(rows) != len(lines):
-        raise pd.errors.ParserError
     return rows.iloc[:, :width].apply(lambda cells: cells.str.strip(" \t\"'"))
 
 
 def _values_and_words(rows: pd.DataFrame) -> tuple[Array, Array]:
-    """[row, column] which cells hold a number or a time, and which hold other text. A missing sample is neither."""
+    """Return masks [row, column] of the numbers or times, and of other text. A missing sample is in neither."""
     cells = pd.Series(rows.to_numpy().ravel(), dtype=object)
     values = is_value(cells)
     return values.reshape(rows.shape), ~(values | is_missing(cells)).reshape(rows.shape)
 
 
 def _delimiter(sample: list[str], what: str) -> str:
-    """A tab, semicolon or bar if it gives any values; else the delimiter that puts the most digits into values."""
+    """Pick a tab, semicolon or bar if it gives any values; else the delimiter that puts most digits into values."""
     digits = {}
     for delimiter in _DELIMITERS:
         counts = [_cell_count(line, delimiter) for line in sample]
         if delimiter == _NO_DELIMITER or 2 * sum(count > 1 for count in counts) >= len(counts):
-            with suppress(pd.errors.ParserError):
-                rows = _split(sample, delimiter, what, mode(counts))
-                values, _ = _values_and_words(rows)
-                digits[delimiter] = len(re.findall("[0-9]", "".join(rows.to_numpy()[values])))
+            rows = _split(sample, delimiter, what, mode(counts))
+            values, _ = _values_and_words(rows)
+            digits[delimiter] = len(re.findall("[0-9]", "".join(rows.to_numpy()[values])))
         if delimiter in "\t;|" and digits.get(delimiter):
             return delimiter
-    return next((each for each in digits if digits[each] >= _TIED_SHARE * max(digits.values())), _NO_DELIMITER)
+    return next(each for each in digits if digits[each] >= _TIED_SHARE * max(digits.values()))
 
 
 def _has_decimal_commas(lines: list[str], sample: list[str]) -> bool:
@@ -158,7 +147,7 @@ def _has_decimal_commas(lines: list[str], sample: list[str]) -> bool:
 
 
 def _first_data_line(lines: list[str], delimiter: str, is_numeric: Array, what: str) -> int:
-    """The first line that reaches every numeric column, and has a value but no words in them."""
+    """Find the first line that reaches every numeric column, and has a value but no words in them."""
     reach = np.flatnonzero(is_numeric)[-1] + 1
     candidates = (
         place
@@ -176,7 +165,7 @@ def _first_data_line(lines: list[str], delimiter: str, is_numeric: Array, what: 
 
 
 def _headings(preamble: list[str], delimiter: str, width: int, what: str) -> list[str]:
-    """The nearest row of words that is as wide as the data. NumPy writes it as a comment, and R one column short."""
+    """Find the nearest row of words as wide as the data. NumPy writes it as a comment, and R one column short."""
     found: list[list[str]] = []
     nearest = [line for line in reversed(preamble) if line.strip()][:_MOST_HEADING_LINES]
     for line in sorted(nearest, key=lambda line: bool(_COMMENT.match(line))):

@@ -17,12 +17,19 @@ _UNITS = {
 }
 _TIME = re.compile("t|time.*|.*time|.*stamp|clock|elapsed|epoch|unix|zeit|temps|tiempo|tempo|tijd")
 _UNIX_S = 1e9, 4e9
+"""The Unix times of the years 2001 to 2096."""
 _RATE_HZ = 0.5, 1e5
+"""The plausible sampling rates. It is a judgement: the lower one still samples a breath of 4 s twice."""
+_SHORTEST_RECORDING_S = 1.0
+"""No breath fits into less. A spreadsheet's serial dates count in days, and span less if they are taken for seconds."""
 _LONGEST_GUESSED_STEP_S = 0.5
+"""It is a judgement. Times in whole milliseconds step by 1 or more, so they are not taken for seconds."""
 _REMEDY = "Put the unit in its heading, as in time_ms, or give --set breathing_rate_hz=RATE."
 
 
 class Unit(NamedTuple):
+    """A unit of time, its length in seconds, and whether only the spacing of the rows suggests it."""
+
     name: str
     seconds: float
     is_guessed: bool = False
@@ -32,6 +39,7 @@ CLOCK = Unit("clock", 1.0)
 
 
 def words(heading: str) -> list[str]:
+    """Split a heading into its words in lower case, so that respTrigger_2 gives resp and trigger."""
     return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
 
 
@@ -61,7 +69,7 @@ def counts_rows(values: RealArray) -> bool:
 
 
 def unit_of(heading: str, values: RealArray, what: str) -> Unit:
-    """The unit of a column of times.
+    """Return the unit of a column of times.
 
     It is the one in the heading; else the one that makes them Unix times of this century; else the largest that puts
     the samples at most `_LONGEST_GUESSED_STEP_S` apart.
@@ -86,7 +94,7 @@ def _stated_unit(heading: str) -> Unit | None:
 
 
 def row_times_s(stamps_s: RealArray, what: str) -> RealArray:
-    """[row] the seconds since the earliest stamp, and NaN where a row has none.
+    """Return the seconds [row] since the earliest stamp, with NaN where a row has none.
 
     Rows that share the stamps of a coarse clock are spread evenly between its ticks.
     """
@@ -106,4 +114,6 @@ def row_times_s(stamps_s: RealArray, what: str) -> RealArray:
     step_s = np.median(np.diff(np.unique(times_s[rows])))
     if not _RATE_HZ[0] <= 1 / step_s <= _RATE_HZ[1]:
         raise InputError(f"In {what}, the rows would be {step_s:.3g} s apart, which is implausible. {_REMEDY}")
+    if (span_s := np.nanmax(times_s)) < _SHORTEST_RECORDING_S:
+        raise InputError(f"In {what}, the rows would span only {span_s:.3g} s. Times in days are not read. {_REMEDY}")
     return times_s
