@@ -11,7 +11,6 @@ from input_forms import Form, assert_same_beats, plain_scan, warning_codes
 from references import relative_error
 
 import nrmc
-from gadgets.cli.app import main
 from gadgets.ingest.roles import Role
 from gadgets.ingest.trajectories.source import TrajectorySource
 from gadgets.mrd.hdf5 import write_group
@@ -177,14 +176,10 @@ def test_a_correction_written_with_numpy_runs_on_the_gpu(minute):
     assert relative_error(on_gpu, on_cpu) < 1e-3
 
 
-def test_an_entry_in_a_list_brings_a_correction_or_a_source_to_the_command_line(minute, tmp_path, monkeypatch):
-    radians, shifts_mm = phases_for(minute), np.outer(np.arange(len(minute.beats)) % 2, [4.0, 0, 0])
-    monkeypatch.setattr("nrmc_core.corrections.CORRECTIONS", [lambda *_: None, lambda *_: PhaseOutOfTheData(radians)])
-    monkeypatch.setattr(
-        "nrmc_core.motion.surrogates.MOTION_SOURCES", [lambda *_: None, lambda *_: GivenTrace(shifts_mm)]
-    )
-    write_scan(tmp_path / "scan.h5", without_inavs(minute))
-    assert main(["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--motion", "translation"]) == 0
+def test_what_a_correction_and_a_source_report_reaches_the_summary(minute, tmp_path):
+    radians, source = phases_for(minute), GivenTrace(np.outer(np.arange(len(minute.beats)) % 2, [4.0, 0, 0]))
+    own = {"corrections": [PhaseOutOfTheData(radians)], "motion_source": source}
+    nrmc.save(nrmc.reconstruct(without_inavs(minute), motion="translation", **own), tmp_path)
     inferred = json.loads((tmp_path / "summary.json").read_text())["inferred"]
     assert inferred["motion_source"] == "GivenTrace"
     assert inferred["largest_phase"] == pytest.approx(abs(radians).max())

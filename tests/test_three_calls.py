@@ -103,20 +103,20 @@ def test_blas_is_on_one_thread_from_reading_to_the_last_resampling(path, monkeyp
         return call
 
     counts = []
-    for name in ("read_beats", "emit"):
-        monkeypatch.setattr(nrmc.api, name, watched(getattr(nrmc.api, name)))
+    for module, name in (nrmc.reading, "read_beats"), (nrmc.api, "estimate_motion"), (nrmc.scans, "emit"):
+        monkeypatch.setattr(module, name, watched(getattr(module, name)))
     with threadpool_limits(2, user_api="blas"):
         nrmc.reconstruct(nrmc.read_scan(path), **PLAIN)
-    assert counts == [{1}, {1}]
+    assert counts == [{1}] * 3
 
 
-def test_a_scan_from_arrays_is_screened_like_a_file(path, tmp_path):
+def test_a_scan_that_was_built_by_hand_is_screened_like_a_file(path, tmp_path):
     from_file = nrmc.reconstruct(nrmc.read_scan(path), **PLAIN)
-    from_arrays = nrmc.reconstruct(flawed(breathing_scan()), **PLAIN)
-    np.testing.assert_allclose(from_arrays.image, from_file.image, atol=1e-3 * from_file.image.max())
-    assert from_arrays.journal.warnings == from_file.journal.warnings
-    assert from_arrays.journal.inferred["readouts_left_out"] == {"spikes": 1}
-    assert not nrmc.save(from_arrays, tmp_path, dicom=True).shortfall
+    built = nrmc.reconstruct(flawed(breathing_scan()), **PLAIN)
+    np.testing.assert_allclose(built.image, from_file.image, atol=1e-3 * from_file.image.max())
+    assert built.journal.warnings == from_file.journal.warnings
+    assert built.journal.inferred["readouts_left_out"] == {"spikes": 1}
+    assert not nrmc.save(built, tmp_path, dicom=True).shortfall
     kept = nrmc.reconstruct(flawed(breathing_scan()), **PLAIN, spiked_readouts="keep")
     assert "readouts_spiked" not in warning_codes(kept.journal)
 

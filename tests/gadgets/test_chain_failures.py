@@ -9,7 +9,6 @@ import ismrmrd
 import numpy as np
 import pytest
 from input_forms import BEATS, IMAGING, Form, plain_scan, warning_codes
-from nrmc_core.finished_scan import FinishedScan
 
 from gadgets.chain import run_chain
 from gadgets.cli.app import main
@@ -21,6 +20,7 @@ from gadgets.mrd.scan_writer import write_scan
 from gadgets.mrd.wire import CLOSE
 from gadgets.series import Series, wanted_series
 from gadgets.transports.client import scan_messages
+from nrmc_core import pipeline
 from nrmc_core.data.scan import Grid
 from nrmc_core.runtime.cancel import Cancelled, CancelToken
 from nrmc_core.runtime.journal import Journal
@@ -171,11 +171,13 @@ def test_a_scan_shorter_than_its_trajectory_file_is_partial(tmp_path):
 
 
 def test_recon_writes_the_fallback_and_exits_with_1(tmp_path, monkeypatch, capsys):
-    solve = FinishedScan.solve
-    monkeypatch.setattr(FinishedScan, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
+    def solve(estimate, run, sound=pipeline.solve):
+        return 1 / 0 if estimate.motion.kind == "nonrigid" else sound(estimate, run)
+
+    monkeypatch.setattr(pipeline, "solve", solve)
     write_scan(tmp_path / "scan.h5", SHORT)
     command = ["recon", str(tmp_path / "scan.h5"), "-o", str(tmp_path), "--set", "iterations=1", "--overwrite"]
-    assert main(command) == 1
+    assert main([*command, "--preset", "paper"]) == 1
     assert capsys.readouterr().err.splitlines()[-1].startswith("error: Nonrigid correction failed (ZeroDivisionError")
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["motion_applied"], summary["partial"]) == ("translation", False)

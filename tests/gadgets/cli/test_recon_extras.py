@@ -6,12 +6,12 @@ from dataclasses import replace
 import h5py
 import pydicom
 import pytest
-from nrmc_core.finished_scan import FinishedScan
 from wire_peers import GRID, SCAN
 
 from gadgets.cli.app import main
 from gadgets.export import dicom, results
 from gadgets.mrd.scan_writer import write_scan
+from nrmc_core import pipeline
 
 
 @pytest.fixture
@@ -26,8 +26,8 @@ def warned(folder):
 
 
 def test_the_preview_is_made_for_the_report_alone_which_does_not_name_the_scan(recon, tmp_path, monkeypatch):
-    solve = FinishedScan.solve  # No field would be found worthwhile in this scan of noise.
-    monkeypatch.setattr(FinishedScan, "solve", lambda self, how: replace(solve(self, "translation"), motion=how))
+    solve = pipeline.solve  # No field would be found worthwhile in this scan of noise.
+    monkeypatch.setattr(pipeline, "solve", lambda *arguments: replace(solve(*arguments), motion="nonrigid"))
     assert recon(motion="nonrigid") == 0
     report = (tmp_path / "report.html").read_text("utf-8")
     assert "Translation (quick preview)" in report

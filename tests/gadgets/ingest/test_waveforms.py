@@ -12,7 +12,6 @@ from input_forms import plain_scan, warning_codes
 from wire_peers import serving
 
 import nrmc
-from gadgets import reconstruct as solving
 from gadgets.chain import read_beats
 from gadgets.cli.app import main
 from gadgets.mrd import waveform as waveform_module
@@ -26,7 +25,7 @@ from gadgets.transports.file import open_scan
 from gadgets.transports.stream import ScanStream
 from nrmc_core.data.scan import Recording
 from nrmc_core.errors import InputError
-from nrmc_core.reconstruction import Reconstruction
+from nrmc_core.motion.buffer import BinBuffer
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
@@ -59,8 +58,8 @@ def recorded(waveforms, start=START, period=2**32, information="", **settings):
         each.head["acquisition_time_stamp"] = (start + 40 * number) % period
     form.add_to_header("ismrmrdHeader", information)
     header = replace(parse_header(form.xml), waveforms=iter(waveforms))
-    first, *_ = read_beats(header, form.readouts(), Settings(**settings), journal)
-    return first.recordings(), journal
+    *_, end = read_beats(header, form.readouts(), Settings(**settings), journal)
+    return end.recordings, journal
 
 
 def assert_is_belt(recordings, kind="belt", samples=TIMES_S.size):
@@ -211,28 +210,26 @@ def test_they_are_sent_in_order_of_time_and_grow_as_the_scan_is_read(written):
     ]
     assert (stamps, len(stamps)) == (sorted(stamps), 2500 + 12)
     stream = ScanStream(sent, Journal())
-    messages = read_beats(stream.read_header(), stream.acquisitions(), Settings(), Journal())
-    start = next(messages)
-    assert [(each.kind, len(each.values)) for each in start.recordings()] == [("belt", 200)]
-    assert list(messages)
-    assert sorted(len(each.values) for each in start.recordings()) == [300, 300]
+    start, *_, end = read_beats(stream.read_header(), stream.acquisitions(), Settings(), Journal())
+    assert [(each.kind, len(each.values)) for each in start.recordings] == [("belt", 200)]
+    assert sorted(len(each.values) for each in end.recordings) == [300, 300]
 
 
 def test_the_server_its_spool_and_the_api_hand_them_to_the_reconstruction(written, tmp_path, monkeypatch):
-    setups = []
+    handed = []
 
-    def watched(setup, *others):
-        setups.append(setup)
-        return Reconstruction(setup, *others)
+    def watched(buffer, recordings, close=BinBuffer.close):
+        handed.extend(recordings)
+        return close(buffer, recordings)
 
-    monkeypatch.setattr(solving, "Reconstruction", watched)
+    monkeypatch.setattr(BinBuffer, "close", watched)
     write_scan(written, replace(plain_scan(), recordings=[BELT]))
     with serving(tmp_path / "spool") as address, open_scan(written) as (header, acquisitions):
         assert not exchange(address, scan_messages(header, acquisitions, {}, Journal())).errors
     spooled = nrmc.read_scan(next((tmp_path / "spool").glob("*.mrd")))
     nrmc.reconstruct(spooled)
     nrmc.reconstruct(replace(spooled, recordings=[replace(BELT, kind="file")]))
-    found = [(each.kind, len(each.values)) for setup in setups for each in setup.recordings()]
+    found = [(each.kind, len(each.values)) for each in handed]
     assert found == [("belt", 300), ("belt", 300), ("file", 300)]
 
 

@@ -10,7 +10,6 @@ from dataclasses import replace
 import nibabel
 import numpy as np
 import pytest
-from nrmc_core.finished_scan import FinishedScan
 from wire_peers import (
     CAPTURES,
     GRID,
@@ -46,7 +45,7 @@ from gadgets.transports.file import stored_settings
 from gadgets.transports.session import serve_connected
 from gadgets.transports.spool import Spool
 from gadgets.transports.stream import parameters_message, server_note
-from nrmc_core.reconstruction import Reconstruction
+from nrmc_core.motion.buffer import BinBuffer
 from nrmc_core.runtime.journal import Journal
 
 
@@ -130,8 +129,8 @@ def test_config_and_close_a_query_and_a_port_check_are_normal(tmp_path, caplog):
 
 
 def test_the_socket_is_read_and_spooled_while_tracking_is_stuck(tmp_path, monkeypatch, expected):
-    stuck, release, add = threading.Event(), threading.Event(), Reconstruction.add
-    monkeypatch.setattr(Reconstruction, "add", lambda *arguments: (stuck.set(), release.wait(), add(*arguments))[-1])
+    stuck, release, add = threading.Event(), threading.Event(), BinBuffer.add
+    monkeypatch.setattr(BinBuffer, "add", lambda *arguments: (stuck.set(), release.wait(), add(*arguments))[-1])
     with serving(tmp_path) as address:
         try:
             sock = connect(address, WHOLE[:-5])
@@ -184,8 +183,7 @@ def test_a_scan_cut_off_is_reconstructed_and_marked_partial(tmp_path):
 
 
 def test_a_failed_nonrigid_stage_gives_the_translation_volume_and_then_the_error(tmp_path, monkeypatch, caplog):
-    solve = FinishedScan.solve
-    monkeypatch.setattr(FinishedScan, "solve", lambda self, how: 1 / 0 if how == "nonrigid" else solve(self, how))
+    monkeypatch.setattr("nrmc_core.pipeline.register", lambda *_: 1 / 0)
     with serving(tmp_path, replace(QUICK, motion="nonrigid", preview=False)) as address:
         replies = talk(address, [*OPENINGS["link"], *READOUTS, CLOSE])
     assert [each.kind for each in replies] == [Kind.IMAGE] * GRID.shape[0] + [Kind.ERROR, Kind.CLOSE]

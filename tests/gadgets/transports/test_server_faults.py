@@ -7,7 +7,6 @@ import struct
 import threading
 
 import pytest
-from nrmc_core.finished_scan import FinishedScan
 from wire_peers import (
     GRID,
     OPENINGS,
@@ -150,7 +149,7 @@ def test_a_failed_reconstruction_is_reported_and_can_be_redone_from_the_spool(tm
     with serving(tmp_path) as address:
         expected = final_image(talk(address, WHOLE))
         with monkeypatch.context() as patch:
-            patch.setattr(FinishedScan, "solve", lambda *_: 1 / 0)
+            patch.setattr("nrmc_core.pipeline.solve", lambda *_: 1 / 0)
             error, _ = talk(address, WHOLE)
     (path,) = set(tmp_path.glob("*.mrd")) - set(tmp_path.glob("*.finished.mrd"))
     assert b"ZeroDivisionError" in error.text
