@@ -127,7 +127,8 @@ class _SeriesSolver:
         estimated, settings, result = self._estimated, self._run.settings, self._result_for(series)
         # The series are of one scan, so each shares the doubts that have come up so far.
         status = estimated.status.with_marks_of([*self._run.journal.warnings, *estimated.estimate.journal.warnings])
-        if series not in (Series.FINAL, Series.STATES):
+        # Only an image that should have been nonrigid falls short if it is not.
+        if series not in (Series.FINAL, Series.STATES) or settings.motion != "nonrigid":
             status = replace(status, nonrigid_failure="")
         images = images_by_bin(result) if series is Series.STATES else [result.image]
         is_saved = series is Series.FINAL and settings.save_motion

@@ -50,7 +50,7 @@ def estimate(
     Args:
         scan: From `read_scan` or `scan_from_arrays`, or a `Scan` of your own. That is screened, and taken to be axial.
         reuse: A results folder that was made of this scan with save_motion. Its estimate is taken, and its settings are
-            the ones to start from.
+            the ones to start from. The scan must have been read with the same settings as then.
         preset: default, paper or fast. It changes only its own settings, of those that the scan was read with.
         corrections: Applied after the built-in ones, in this order.
         motion_source: In place of the best that the scan offers: one of your own, or the setting's name for one.
@@ -75,11 +75,8 @@ def estimate(
     if not isinstance(scan, ScreenedScan):
         scan = screened(scan, Settings().updated(settings))
     saved = None if reuse is None else read_estimate(Path(reuse))
-    if saved:  # The scan has been read already, and its fingerprint shows whether it was read in the same way.
-        saved = replace(
-            saved, settings=saved.settings.updated({name: getattr(scan.settings, name) for name in _READING})
-        )
-    chosen = _chosen(saved.settings if saved else scan.settings, preset, settings)
+    own = {name: getattr(scan.settings, name) for name in (*_READING, "device", "memory_limit_gb")}
+    chosen = _chosen(saved.settings.updated(own) if saved else scan.settings, preset, settings)
     if saved:
         check_reusable(saved.settings, chosen)
     journal = _continued(scan.journal, progress)
@@ -124,7 +121,7 @@ def reconstruct(
             **cast(dict[str, Any], settings),
         )  # fmt: skip
         return found._solved(found.settings, found.journal, found._run)
-    if corrections or motion_source:
+    if corrections or motion_source is not None:
         raise InputError("Corrections and a motion source are part of an estimate. Give them to nrmc.estimate.")
     chosen, journal = _chosen(scan.settings, preset, settings), _continued(scan.journal, progress)
     return scan._solved(chosen, journal, Run.start(chosen, journal, cancel, scan._run.given))

@@ -10,7 +10,7 @@ from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.model import EncodingModel
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.errors import InputError
-from nrmc_core.options import settings_of
+from nrmc_core.options import AUTO, settings_of
 from nrmc_core.pipeline import Estimate
 from nrmc_core.runtime.journal import JournalSection
 from nrmc_core.runtime.run import Run
@@ -22,6 +22,8 @@ FREE_SETTINGS = frozenset(
     | {"tolerance", "off_resonance_hz", "fading", "fat_recovery", "recon_matrix", "recon_fov_mm"}
 )
 """Those that may differ from an estimate's: they act after it, or concern the machine and where its files lie."""
+_UNSEEN_FILES = "breathing_file", "noise_file"
+"""These steer the estimate, but leave no trace in its fingerprint. So they may move, but cannot be added or dropped."""
 _MOTIONS = SETTINGS["motion"].choices
 
 
@@ -48,11 +50,20 @@ def check_reusable(made_with: Settings, settings: Settings) -> None:
     if _MOTIONS.index(settings.motion) > _MOTIONS.index(made_with.motion):
         raise InputError(f"The estimate was made with motion={made_with.motion}, and cannot give {settings.motion}.")
     for name in SETTINGS:
-        if name not in {"motion", *FREE_SETTINGS} and getattr(settings, name) != getattr(made_with, name):
+        old, new = getattr(made_with, name), getattr(settings, name)
+        is_free = bool(old) == bool(new) if name in _UNSEEN_FILES else name in {"motion", *FREE_SETTINGS}
+        if old != new and not is_free:
             raise InputError(
-                f"Setting {name} cannot change to {getattr(settings, name)}: the estimate was made with "
-                f"{getattr(made_with, name)}. Leave it as it was, or estimate anew."
+                f"Setting {name} cannot change to {_shown(new)}: the estimate was made with {_shown(old)}. "
+                "Leave it as it was, or estimate anew."
             )
+
+
+def _shown(value: object) -> str:
+    """A setting's value, as it would be typed."""
+    if isinstance(value, tuple):
+        return ",".join(f"{each:g}" for each in value) or AUTO
+    return str(value).lower() if isinstance(value, bool) else str(value) or "none"
 
 
 def for_settings(estimate: Estimate, made_with: Settings, settings: Settings) -> Estimate:
@@ -78,7 +89,8 @@ def restored(saved: SavedEstimate, setup: Scan, beat_count: int, imaging: dict[i
     own = [type(each).__name__ for each in run.given.corrections]
     if own != (used := estimate.journal.inferred.get("corrections", [])):
         raise InputError(
-            f"{saved.name} was made with the user's corrections {used}, and needs the same ones in Python."
+            f"{saved.name} was made with the user's own corrections {used}, and cannot be used with {own}. "
+            "Give the same ones to nrmc.estimate."
         )
     for warning in estimate.journal.warnings:
         journal.warn(warning["code"], warning["message"])

@@ -93,6 +93,8 @@ def _read_description(path: Path) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
         if sum(each.file_size for each in archive.infolist()) > min(path.stat().st_size, usable_memory_bytes()):
             raise ValueError("it claims more bytes than it has, or than fit in memory")
+        if archive.testzip():  # NumPy would parse an array's header before the archive had checked it.
+            raise ValueError("a checksum is wrong")
 
         def array(name: str) -> Array:
             with archive.open(f"{name}.npy") as member:

@@ -53,8 +53,8 @@ def write_results(
             write_motion_fields(folder, final.result.registration, final.placement)
         elif settings.save_motion:
             journal.warn(Code.NO_FIELDS, "save_motion is set, but no nonrigid fields were applied, so none are saved.")
-        if final.saved:
-            write_estimate(folder / ESTIMATE, final.saved)
+        if final.saved:  # With the settings as they were given, like the summary, and not as the stages resolved them.
+            write_estimate(folder / ESTIMATE, replace(final.saved, settings=settings))
         if dicom:
             status = replace(status, dicom_failure=_try_dicom(folder / DICOM, final, header, journal))
     try:
