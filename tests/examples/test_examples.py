@@ -11,11 +11,22 @@ def example(name):
 
 @pytest.mark.parametrize(
     ("name", "arguments", "gain"),
-    [("whole_scan", ["tiny"], 1.5), ("own_motion_source", ["tiny"], 1.5), ("own_solver", [], 10)],
+    [
+        ("whole_scan", ["tiny"], 1.5),
+        ("own_motion_source", ["tiny"], 1.5),
+        ("own_solver", [], 10),
+        ("from_arrays", ["tiny"], 1.5),
+    ],
 )
 def test_an_example_draws_its_figure_and_its_correction_helps(tmp_path, name, arguments, gain):
     uncorrected, corrected = example(name)["main"](tmp_path / "figure.png", *arguments).values()
     assert corrected < uncorrected / gain
+    assert matplotlib.image.imread(tmp_path / "figure.png")[..., 0].std() > 0.1
+
+
+def test_the_sweep_finds_a_weight_between_too_little_and_too_much(tmp_path):
+    errors = example("sweep_weight")["main"](tmp_path / "figure.png", "tiny")
+    assert errors[0.04] < min(errors[0], errors[0.3])
     assert matplotlib.image.imread(tmp_path / "figure.png")[..., 0].std() > 0.1
 
 
