@@ -5,6 +5,7 @@ import pkgutil
 import struct
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -16,6 +17,7 @@ from wire_peers import OPENINGS, READOUTS, errors, images, serving, talk
 from gadgets.cli.app import app
 from nrmc_core import Settings
 
+ROOT = Path(__file__).parents[2]
 CHEAP = "--set", "iterations=1", "--set", "refinement_steps=0"
 CHAINS = sorted((D654A0E / "chains").iterdir())
 CONFIG_TEXT, TEXT, CLOSE = 2, 5, struct.pack("<H", 4)
@@ -74,8 +76,20 @@ def test_each_option_of_the_sequence_takes_its_values(tmp_path, capsys):
 
 def test_the_manual_still_lists_each_warning_code():
     """tests/docs holds that list to the codes that the source raises."""
-    page = (Path(__file__).parents[2] / "docs/report.md").read_text("utf-8")
+    page = (ROOT / "docs/report.md").read_text("utf-8")
     assert [code for code in SURFACE["warning_codes"] if f"`{code}`" not in page] == []
+
+
+@pytest.mark.parametrize("kind", SURFACE["literals"])
+def test_the_source_still_spells_the_names_that_only_special_scans_or_machines_show(kind):
+    paths = [path for top in ("gadgets", "nrmc_core") for path in (ROOT / top).rglob("*.py")]
+    source = "".join(path.read_text("utf-8") for path in paths)
+    assert [name for name in SURFACE["literals"][kind].split() if f'"{name}"' not in source] == []
+
+
+def test_each_extra_can_still_be_asked_for():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["optional-dependencies"]
+    assert set(SURFACE["extras"].split()) <= set(extras)
 
 
 def test_the_presets_keep_their_meaning():

@@ -31,6 +31,7 @@ AS_STORED = {
 """The flags with which each release made its results."""
 PAPER = F4FC381 / "results"
 SEQUENCE = D654A0E / "sequence"
+ESTIMATE_1 = D654A0E.with_name("estimate_1")
 ROUNDING = 2e-3
 """Relative. Processors differ in their last bits, and demons enlarges that."""
 
@@ -205,6 +206,19 @@ def test_a_released_spool_file_gives_its_image_with_the_settings_of_server_and_p
     assert summary["settings"].items() >= ({"registration": "paper", "bins": 2} | more).items()
     assert summary["partial"] is False
     assert relative_error(image_in(tmp_path), image_in(PAPER)) < ROUNDING
+
+
+def test_an_estimate_of_format_1_gives_its_image_and_its_motion(tmp_path):
+    assert nrmc("recon", SCAN, "--reuse", ESTIMATE_1, "-o", tmp_path) == 0
+    assert (summary_in(tmp_path)["motion_applied"], summary_in(tmp_path)["inferred"]["fields"]) == (
+        "nonrigid",
+        "refined",
+    )
+    for name in ("image", "field_bin1", "self_inav_bin1"):
+        new, old = (nibabel.load(folder / f"{name}.nii.gz").get_fdata() for folder in (tmp_path, ESTIMATE_1))
+        assert relative_error(new, old) < ROUNDING
+    for new, old in zip(rows_of(tmp_path / "motion.csv"), rows_of(ESTIMATE_1 / "motion.csv"), strict=True):
+        assert new.items() >= old.items()
 
 
 @pytest.mark.parametrize("form", ["1.4", "1.5", "rotations"])
