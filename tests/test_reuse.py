@@ -101,7 +101,8 @@ def test_a_scanners_imperfections_are_removed_again(flawed, tmp_path):
     assert_same_results(tmp_path / "again", tmp_path / "first")
     with np.load(tmp_path / "first/estimate.npz") as stored:
         description = json.loads(stored["description"].tobytes())
-    assert all(description[name] for name in ("delays", "gains", "outside"))
+    assert all(description[name] for name in ("delays", "outside"))
+    assert list(description["gains"]) == ["beats", "gains"]  # Part of format 1 that the pinned estimate lacks.
 
 
 def test_a_servers_results_serve_its_spooled_scan_and_keep_their_marks(tmp_path):

@@ -53,7 +53,7 @@ def test_a_single_slice_takes_the_recon_thickness():
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_non_finite_image_is_an_error(value):
     volume = marked_volume()
-    start = ScanStart(volume.grid, recon_grid=volume.grid, placement=volume.placement)
+    start = ScanStart(volume.grid, (), recon_grid=volume.grid, placement=volume.placement)
     result = replace(volume.result, image=np.full(volume.grid.shape, value, np.complex64))
     with pytest.raises(FloatingPointError, match="not finite"):
         list(emit([SolvedSeries(start, volume.series, result, volume.status, [result.image])], Journal()))

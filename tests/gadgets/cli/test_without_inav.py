@@ -118,8 +118,8 @@ def test_a_state_is_moved_by_its_field_or_its_shift(field_mm, guided):
     fields_mm[1, 1] = (field_mm or 0) * step_mm
     result = Result(image, grid, "translation", breathing)
     if field_mm is not None:
-        result = replace(result, motion="nonrigid", registration=Registration(grid, fields_mm, None))
-    _, moved = images_by_bin(result, guided)
+        result = replace(result, motion="nonrigid", registration=Registration(grid, fields_mm, None, guided))
+    _, moved = images_by_bin(result)
     assert relative_error(moved, np.roll(image, 1, axis=1)) < 2e-3
 
 
