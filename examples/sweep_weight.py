@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 import nrmc
 from nrmc_core.simulation import PROTOCOLS, Subject, image_errors, simulate
 
-WEIGHTS = (0, 0.01, 0.04, 0.3, "auto")
+WEIGHTS: tuple[float | str, ...] = (0, 0.01, 0.04, 0.3, "auto")
 """Wavelet thresholds, relative to the image's 99th percentile: from none to far too much. auto follows the noise."""
 
 
-def main(path: Path, size: str = "demo") -> dict[object, float]:
+def main(path: Path, size: str = "demo") -> dict[float | str, float]:
     """Draws the figure, and returns the error in the heart for each weight."""
     scan, truth = simulate(PROTOCOLS[size], Subject(noise=0.05))
 
