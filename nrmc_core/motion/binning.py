@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from sklearn.cluster import KMeans
-from threadpoolctl import threadpool_limits
+from scipy.cluster.vq import kmeans, vq
 
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.data.result import Breathing
@@ -78,9 +77,10 @@ def cluster(points: RealArray, count: int) -> IntArray:
     position = points @ axis
     low, high = np.percentile(position, [2, 98])
     start = points.mean(axis=0) + np.outer(np.linspace(low, high, count) - position.mean(), axis)
-    with threadpool_limits(1, user_api="openmp"):  # a few hundred points; more threads would also change the rounding
-        labels = KMeans(count, init=start, n_init=1).fit_predict(points)
-    return np.unique(labels, return_inverse=True)[1]
+    means = kmeans(points, start, thresh=0)[0]
+    for _ in range(count - len(means)):  # A cluster that fell empty starts again at the point that is served worst.
+        means = kmeans(points, np.vstack([means, points[vq(points, means)[1].argmax()]]), thresh=0)[0]
+    return np.unique(vq(points, means)[0], return_inverse=True)[1]
 
 
 def main_axis(points: RealArray) -> RealArray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -113,7 +112,7 @@ class BinBuffer:
         self._run, settings = run, run.settings
         self._source = self._motion_source() if settings.motion != "none" else None
         self._repeated = RepeatedReadouts() if settings.motion != "none" and self._source is None else None
-        if self._source:
+        if self._source is not None:  # A caller's own may have a length, and so be false.
             self.journal.infer("motion_source", self._source.name)
         elif self._repeated:
             check_surrogates(setup, settings)
@@ -145,7 +144,7 @@ class BinBuffer:
             check_timing(beat.imaging, self.setup, settings)
             self._imaging[self.beat_count] = beat.imaging
         self._times_s.append(beat.time_s)
-        if tracker := self._source or self._repeated:
+        if (tracker := self._repeated or self._source) is not None:
             with self.journal.timed("tracking"):
                 tracker.add(beat)
                 self._bin_located_beats()
@@ -168,20 +167,19 @@ class BinBuffer:
         """
         self._require_open()
         with self._run.stage("binning"):
-            source, trace = self._source, self._source.trace() if self._source else None
-            scan = replace(self._unbinned(self.journal, recordings), has_ended=True)
+            source, scan = self._source, replace(self._unbinned(self.journal, recordings), has_ended=True)
             self._imaging, self._source, self._repeated, self._is_closed = {}, None, None, True
-            return self._binned(scan, cast(Trace, trace), source, None) if source else scan
+            return scan if source is None else self._binned(scan, source.trace(), source, None)
 
     def _motion_source(self) -> MotionSource | None:
         settings, own = self._run.settings, self._run.given.motion_source
-        if own or (source := inav_source(self.setup, settings)) is None:
+        if own is not None or (source := inav_source(self.setup, settings)) is None:
             return own
         return DelayedSource(source, self.setup, settings, self.journal) if corrects_delays(settings) else source
 
     @serial_blas
     def _bin_located_beats(self) -> None:
-        while self._source and self._located < self.beat_count:
+        while self._source is not None and self._located < self.beat_count:
             if (shift_mm := self._source.first_shift_mm(self._located)) is None:
                 return
             if self._located in self._imaging and np.isfinite(shift_mm).all():

@@ -11,7 +11,7 @@ from nrmc_core.simulation import Protocol
 
 
 def test_it_needs_neither_an_installation_nor_the_libraries_of_other_work(tmp_path):
-    absent = *FILE_LIBRARIES, "SimpleITK", "pywt", "sklearn", "sigpy", "bartorch", "typer"
+    absent = *FILE_LIBRARIES, "SimpleITK", "pywt", "sigpy", "bartorch", "typer"
     output = run_without(absent, tmp_path, ROOT / "benchmarks/performance.py", "operators", "--size", "tiny")
     assert len(re.findall(r"nrmc at \S+: \S+ ms \(\S+ x\), error", output)) >= 4
 

@@ -3,7 +3,10 @@
 import runpy
 from pathlib import Path
 
+from stages import estimated, started
+
 from nrmc_core import Settings
+from nrmc_core.pipeline import solve
 from nrmc_core.simulation import PROTOCOLS, Subject, image_errors, simulate
 
 quality = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "quality.py"))
@@ -23,10 +26,9 @@ def test_the_methods_keep_their_order():
 def test_gridding_beats_a_linear_warp_once_the_solve_has_left_its_start():
     """The default's few steps keep much of refinement's image, which was made by gridding."""
     scan, truth = simulate(PROTOCOLS["tiny"], Subject(seed=7))
-    gridding = quality["finished"](scan, Settings(iterations=8, wavelet_weight=0.002))
-    estimate = gridding.estimate_motion("nonrigid")
+    gridding = estimated(scan, settings := Settings(iterations=8, wavelet_weight=0.002))
     ours, linear = (
-        image_errors(each.solve_with(estimate, each.settings, "solve").image, truth)
+        image_errors(solve(each, started(settings), is_final=False).image, truth)
         for each in (gridding, quality["with_linear_warp"](gridding))
     )
     assert all(ours[region] < 0.9 * linear[region] for region in ("heart", "vessels")), (ours, linear)

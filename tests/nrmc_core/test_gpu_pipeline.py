@@ -210,7 +210,7 @@ def test_the_other_corrections_match_the_cpu(solve_minute, kind, changes):
     ],
 )
 def test_when_the_gpu_fails_the_cpu_finishes_the_same_correction(
-    solve_minute, minute_on_cpu, stage, midway, action, error
+    solve_coarse, coarse_on_cpu, stage, midway, action, error
 ):
     def run_out(now, fraction):
         if now == stage and (fraction > 0) == midway:
@@ -218,13 +218,13 @@ def test_when_the_gpu_fails_the_cpu_finishes_the_same_correction(
 
     with stand_in_gpu() as card:
         journal = Watcher(run_out)
-        result = solve_minute(journal)
+        result = solve_coarse(journal)
     assert codes(journal) == ["gpu_failed"]
     assert error.__name__ in journal.warnings[-1]["message"]
     assert journal.inferred["device"] == "cpu, after the GPU failed"
     assert (result.motion, journal.inferred["fields"]) == ("nonrigid", "refined")
     assert len(result.residuals) == QUICK.iterations
-    assert relative_error(result.image, minute_on_cpu.image) < 0.01
+    assert relative_error(result.image, coarse_on_cpu.image) < 0.01
 
 
 def test_a_card_that_fills_up_gives_its_memory_back_and_the_cpu_gives_the_image(solve_minute, minute_on_cpu):

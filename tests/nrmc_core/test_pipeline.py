@@ -10,7 +10,7 @@ from stages import Replay, inav_trace
 from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, reconstruct
 from nrmc_core.motion import selection
 from nrmc_core.motion.jacobian import jacobian_determinant
-from nrmc_core.simulation import PROTOCOLS, Subject, image_errors, simulate
+from nrmc_core.simulation import PROTOCOLS, Protocol, Subject, image_errors, simulate
 
 QUICK = Settings(iterations=4, states=5, refinement_steps=5, inav_iterations=4)
 
@@ -62,12 +62,14 @@ def test_translations_follow_the_true_breathing(tiny, tiny_result):
     assert np.sqrt((miss**2).sum(axis=1).mean()) < 0.8
 
 
-def test_scaling_the_data_scales_the_image(minute):
+def test_scaling_the_data_scales_the_image():
+    grid, inav_grid = (Grid(shape, PROTOCOLS["tiny"].grid.fov_mm) for shape in ((16, 30, 30), (12, 22, 22)))
+    scan = simulate(Protocol(grid, inav_grid, 24, coils=2, inav_undersampling=2, states=6))[0]
     settings, journal = replace(QUICK, bins=3, states=3, refinement_steps=3), Journal()
-    expected = reconstruct(minute, settings, journal=journal).image
-    assert journal.inferred["fields"] == "refined"
+    expected = reconstruct(scan, settings, journal=journal).image
+    assert journal.inferred["fields"] == "refined"  # So every step bears on the image.
     for factor in (1e-6, 1e6):
-        assert relative_error(abs(reconstruct(scaled(minute, factor), settings).image) / factor, abs(expected)) < 2e-3
+        assert relative_error(abs(reconstruct(scaled(scan, factor), settings).image) / factor, abs(expected)) < 2e-3
 
 
 def test_inavs_need_their_grid_unless_motion_is_none(minute):

@@ -5,7 +5,7 @@ from references import random_trajectory, relative_error
 from nrmc_core import Grid, InputError, Readouts, Settings
 from nrmc_core.data.result import HeartRegion
 from nrmc_core.encoding.state import State
-from nrmc_core.motion.binning import respiratory_bins
+from nrmc_core.motion.binning import centres, cluster, respiratory_bins
 from nrmc_core.motion.demons import demons
 from nrmc_core.motion.heart import check_heart_options, heart_region
 from nrmc_core.motion.inav.translation import TranslationFit
@@ -89,3 +89,11 @@ def test_a_folding_model_is_smoothed_only_where_it_folds():
     unfolded = model.unfolded(states).modes
     assert jacobian_determinant(resample_smooth(unfolded[0, :3], GRID.shape), GRID).min() > 0
     np.testing.assert_allclose(unfolded[..., 12:, 12:], 3, atol=1e-3)
+
+
+def test_clusters_that_start_empty_are_not_lost():
+    """The start is spread evenly, and nothing lies between these two groups."""
+    points = np.random.default_rng(0).normal(0, 0.3, (40, 3)) + np.outer(np.arange(40) % 2, [20, 0, 0])
+    labels = cluster(points, 6)
+    assert set(labels) == set(range(6))
+    np.testing.assert_array_equal(np.linalg.norm(points[:, None] - centres(points, labels), axis=2).argmin(1), labels)
