@@ -25,12 +25,9 @@ FILE_LIBRARIES = (
 
 def run_without(absent, folder, *arguments):
     """What `python ARGUMENTS` prints in the source folder. `folder` is for a file that sets this up."""
-    # The libraries are hidden from the finder, since scikit-learn takes a None in sys.modules for pandas itself.
     (folder / "sitecustomize.py").write_text(
         "import sys\n"
-        "from importlib.machinery import PathFinder\n"
-        "find = PathFinder.find_spec\n"
-        f"PathFinder.find_spec = lambda name, *more: None if name in {absent!r} else find(name, *more)\n"
+        f"sys.modules.update(dict.fromkeys({absent!r}))\n"
         "sys.meta_path[:] = [each for each in sys.meta_path if 'editable' not in each.__module__]\n"
     )
     environment = os.environ | {"PYTHONPATH": str(folder)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -167,9 +168,11 @@ class BinBuffer:
         """
         self._require_open()
         with self._run.stage("binning"):
-            source, scan = self._source, replace(self._unbinned(self.journal, recordings), has_ended=True)
+            # The trace comes first, since a short scan's opening beats have only now given their delays.
+            source, trace = self._source, None if self._source is None else self._source.trace()
+            scan = replace(self._unbinned(self.journal, recordings), has_ended=True)
             self._imaging, self._source, self._repeated, self._is_closed = {}, None, None, True
-            return scan if source is None else self._binned(scan, source.trace(), source, None)
+            return scan if source is None else self._binned(scan, cast(Trace, trace), source, None)
 
     def _motion_source(self) -> MotionSource | None:
         settings, own = self._run.settings, self._run.given.motion_source
