@@ -41,7 +41,7 @@ def reconstruct(
         journal: Collects warnings, inferences and stage times.
         coil_maps: [coil, slice, phase, read] on any matrix over the field of view, in place of the estimated ones.
             One for each real coil. The image is that of the signal model with these maps; the iNAVs keep their own.
-        fields_mm: [bin, 3, slice, phase, read] likewise: pull fields in mm, applied with no refinement or check. Each
+        fields_mm: [bin, 3, slice, phase, read] likewise: backward displacement fields in mm, applied unchecked. Each
             leads from end-expiration to a bin's mean position; with the paper's registration, to that bin once its
             translation is undone. Runs on a CPU repeat exactly, so one with motion="translation" tells the bins.
         corrections: Applied after the built-in ones, in this order.

@@ -11,7 +11,9 @@ from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO, Options, setting, settings_of
 
 MOST_BINS = 16
+"""Four times the paper's number. With more, a bin of a usual scan has too few beats for a self-iNAV."""
 MOST_FADING, MOST_FAT_RECOVERY = 1.0, 2.0
+"""At these sizes, a beat's last readout has a third of the first one's water, and the first has no fat."""
 PLAIN_WAVELET_WEIGHT = 0.002
 """The threshold, relative to the image's 99th percentile, where it is not to follow the noise. It smooths little."""
 

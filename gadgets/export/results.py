@@ -8,8 +8,7 @@ from pathlib import Path
 from gadgets.export.destination import disk_is_full
 from gadgets.export.estimate_file import write_estimate
 from gadgets.export.folder import DICOM, ESTIMATE, MOTION_TABLE, MRD_IMAGES, NIFTI, REPORT, STATES, SUMMARY
-from gadgets.export.motion_fields import write_motion_fields
-from gadgets.export.motion_table import write_motion_table
+from gadgets.export.motion_files import write_motion_fields, write_motion_table
 from gadgets.export.mrd_images import mrd_images, write_images
 from gadgets.export.nifti import write_nifti
 from gadgets.export.report.page import write_report

@@ -11,10 +11,10 @@ from nrmc_core.runtime.journal import Journal
 
 
 class Correction:
-    """The base of a correction of a flaw. Override any method. Corrections act in the order given, and on no iNAV.
+    """The base class of a correction. Override any method. Corrections act in the order given, and on no iNAV.
 
-    Yours follow the built-in ones, so switch off any for the same flaw. With `beat_gains=False`, this one puts a known
-    phase factor of each beat into the model:
+    Yours follow the built-in ones, so switch off any for the same imperfection. With `beat_gains=False`, this one puts
+    a known phase factor of each beat into the model:
 
         class KnownPhase(Correction):
             def wrap(self, sense, samples):
@@ -22,7 +22,7 @@ class Correction:
     """
 
     def correct_readouts(self, imaging: Mapping[int, Readouts], grid: Grid, journal: Journal) -> Mapping[int, Readouts]:
-        """Undo the flaw in the samples or their trajectory, or only measure it.
+        """Undo the imperfection in the samples or their trajectory, or only measure it.
 
         Called before each calibration, always with uncorrected readouts: in a long scan now and then with the beats so
         far, thinned if they are very large, and at the end with all. Only that last call is recorded, and only its
@@ -40,7 +40,7 @@ class Correction:
         return imaging
 
     def wrap(self, sense: LinearOperator, samples: Samples) -> LinearOperator:
-        """Put the flaw into the model. Called for each operator of registration, refinement and every solve.
+        """Put the imperfection into the model. Called for each operator of registration, refinement and every solve.
 
         The calls come one at a time, but in any order and on any thread. The coil maps are made without it.
 
@@ -54,7 +54,8 @@ class Correction:
         return sense
 
     def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
-        """Undo a flaw that every beat shares, and that has so gone into the image. Called after each full solve.
+        """Undo an imperfection that every beat shares, and that has so gone into the image. Called after each full
+        solve.
 
         The preview and the self-iNAVs go without it.
 

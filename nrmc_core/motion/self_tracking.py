@@ -102,10 +102,10 @@ def _imaging_shifts_mm(
     problem: Problem, breathing: Breathing, heart: HeartRegion, signals: RealArray, recentre: bool,
     earlier_mm: Mapping[int, RealArray],
 ) -> Steps[RealArray]:  # fmt: skip
-    """[beat, 3] from a coarse `problem`, and `signals` [beat in use, signal]. What is not borne out stays as it was.
+    """Return the shifts [beat, 3] during the imaging, from a coarse `problem` and `signals` [beat in use, signal].
 
-    With `recentre`, the `heart` is found again in the cones, where fat is dark and does not draw it to the chest.
-    `earlier_mm` has the change [3] that was found for some of the beats, and the search goes on from there.
+    With `recentre`, the `heart` is found again in the imaging data, where fat is dark and does not draw it to the
+    chest. `earlier_mm` has the change [3] that was found for some of the beats, and the search goes on from there.
     """
     used, shifts_mm = breathing.in_use, breathing.shifts_mm.copy()
     regressors = _orthonormal(np.column_stack([signals, shifts_mm[used]]))

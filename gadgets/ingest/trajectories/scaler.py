@@ -17,6 +17,7 @@ from nrmc_core.settings import UnitOptions
 _EXPLORED = 0.25
 """The fraction of an axis that readouts must have covered to say anything of its scale."""
 _FILLED = 0.7
+"""A trajectory that reaches this fraction of each axis fills its k-space. It is a judgement."""
 _FLAT = 0.01
 """A reach under this fraction of an axis is rounding error."""
 

@@ -141,9 +141,9 @@ def _alternating_fit(
     """
     unexplained: Mask = np.zeros(len(fit.beats), bool)
     for done, (voxel_mm, steps) in enumerate(SCHEDULE, 1):
-        fit = fit.with_motion(splits[voxel_mm].fitted, steps)
+        fit = fit.with_refined_motion(splits[voxel_mm].fitted, steps)
         if times_s is not None:
-            depths, evidence, mismatches = fit.measured(splits[voxel_mm].fitted)
+            depths, evidence, mismatches = fit.depth_step(splits[voxel_mm].fitted)
             fit = replace(fit, depths=standardised(steadied(depths, evidence, times_s)))
             unexplained = far_out(mismatches)
             if fast_share(fit.depths, times_s) > MOST_FAST:

@@ -16,9 +16,10 @@ from nrmc_core.settings import TrackingOptions
 
 
 def trace_of_region(fit: DepthFit, problem: Problem, shading: RealArray, options: TrackingOptions) -> Trace:
-    """For the fit's rows. Their images are the fit's own, deformed, which guide registration better than aliased ones.
+    """Average the fitted fields over the region, to a trace with a row for each of the fit's.
 
-    Still tissue and flat tissue say nothing of the region's shift, so the whole body's is that of its moving tissue.
+    The mean is weighted by edges that move, since still or flat tissue says nothing of a shift. The trace's images are
+    the fit's own, deformed, which guide registration better than aliased ones.
     """
     grid, shading = problem.grid, resample_smooth(shading, problem.grid.shape)
     by_beat: dict[int, RealArray] = {}
@@ -32,5 +33,5 @@ def trace_of_region(fit: DepthFit, problem: Problem, shading: RealArray, options
     edges = sum(abs(slope) ** 2 for slope in spatial_derivatives(backend.to_host(fit.image), grid.fov_mm))
     inside = distance_from(region.centre_mm, grid.axes_mm()) <= max(region.radius_mm, grid.voxel_mm.max())
     weights = inside * edges * np.linalg.norm(fields_mm[0], axis=0)
-    pulls_mm = np.tensordot(fields_mm, weights / (weights.sum() or 1), 3)
-    return Trace(-fit.powers(fit.depths).astype(float) @ pulls_mm, None, images, grid, region)
+    displacements_mm = np.tensordot(fields_mm, weights / (weights.sum() or 1), 3)
+    return Trace(-fit.powers(fit.depths).astype(float) @ displacements_mm, None, images, grid, region)

@@ -4,7 +4,7 @@ import SimpleITK as sitk
 from marked_volume import marked_volume
 from references import relative_error
 
-from gadgets.export.motion_fields import write_motion_fields
+from gadgets.export.motion_files import write_motion_fields
 from nrmc_core.data.result import Registration
 from nrmc_core.operators import Warp
 
