@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
+from dataclasses import replace
 
 from gadgets.buffer import buffer_by_bin
 from gadgets.emit import emit
@@ -41,7 +42,10 @@ def run_chain(
     out, with a warning, if it fails; if nonrigid correction fails, the final volume's status says so.
     With a `saved` estimate, nothing is estimated.
     """
-    beats = read_beats(header, acquisitions, settings, journal)
+    # The beats must be cut as they were for the estimate, even if less of their motion is to be corrected now.
+    beats = read_beats(
+        header, acquisitions, replace(settings, motion=saved.settings.motion) if saved else settings, journal
+    )
     run = Run.start(settings, journal, cancel)
     estimates = reuse_estimate(beats, saved, run) if saved else estimate_motion(buffer_by_bin(beats, run), run, turn)
     # BLAS's thread count is the process's, and changes the rounding. Held throughout, another scan cannot alter it.

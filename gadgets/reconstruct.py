@@ -151,13 +151,14 @@ class _SeriesSolver:
         return self._final
 
     def _nonrigid_or_translation(self) -> Result:
-        estimate, run = self._estimated.estimate, self._run
+        estimate, run, earlier = self._estimated.estimate, self._run, len(self._run.journal.warnings)
         try:
             return pipeline.solve(estimate, run)
         except Exception as error:
             if estimate.solvable[1].kind != "nonrigid" or run.given.image is not None:
                 raise
             failure = _failure(error)
+        del run.journal.warnings[earlier:]  # They stay in the log, but must not mark an image that they are not of.
         # Out here the traceback is gone, and with it the memory of the solve that failed.
         result = pipeline.solve(estimate.with_rigid_motion(), run)
         run.journal.warn(Code.NONRIGID_FAILED, failure)

@@ -3,7 +3,7 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -75,13 +75,15 @@ def estimate(
     if not isinstance(scan, ScreenedScan):
         scan = screened(scan, Settings().updated(settings))
     saved = None if reuse is None else read_estimate(Path(reuse))
-    own = {name: getattr(scan.settings, name) for name in (*_READING, "device", "memory_limit_gb")}
+    # What was asked for when the scan was read goes before the settings of a reused estimate.
+    defaults = asdict(Settings())
+    own = {name: value for name, value in asdict(scan.settings).items() if name in _READING or value != defaults[name]}
     chosen = _chosen(saved.settings.updated(own) if saved else scan.settings, preset, settings)
     if saved:
         check_reusable(saved.settings, chosen)
     journal = _continued(scan.journal, progress)
     run = Run.start(chosen, journal, cancel, Given(corrections, motion_source))
-    beats = _messages(scan, chosen, journal)
+    beats = _messages(scan, replace(chosen, motion=saved.settings.motion) if saved else chosen, journal)
     estimates = reuse_estimate(beats, saved, run) if saved else estimate_motion(buffer_by_bin(beats, run), run)
     return EstimatedScan(chosen, journal, scan._header, deque(estimates, maxlen=1)[0], run)
 

@@ -20,6 +20,8 @@ LAYOUTS = {
 TICK_MS = 0.025
 """The unit of the time stamps: finer than any repetition time, and coarse enough for a day to fit their 32 bits."""
 LONGEST_SCAN_S = 12 * 3600
+LONGEST_REPETITION_S = 2.0
+"""Even one readout a heartbeat comes sooner. A repetition time in milliseconds is seldom a smaller number."""
 
 
 class ArrayBlock(NamedTuple):
@@ -76,6 +78,8 @@ def as_acquisitions(
     times_s = np.concatenate([block.times_s for block in blocks])
     if np.ptp(times_s) > LONGEST_SCAN_S or not 0 <= dwell_us <= 1000:
         raise InputError("The times span over 12 hours, or dwell_s is not between 0 and 1 ms. Give both in seconds.")
+    if len(gaps_s := np.diff(np.sort(times_s))) and (np.median(gaps_s) >= LONGEST_REPETITION_S or (gaps_s == 1).all()):
+        raise InputError(f"The readouts are {np.median(gaps_s):g} s apart. Give seconds, not milliseconds or counts.")
     noise = np.empty((coils, 0)) if noise is None else _numbers(noise, "noise")
     if noise.ndim != 2 or len(noise) != coils:
         raise InputError(f"The noise must be [{coils} coils, sample] in either layout, not {noise.shape}.")

@@ -105,6 +105,8 @@ def scan_from_arrays(
             raise InputError(f"The {name} cannot be {value!r:.40}: give one of {', '.join(choices)}.")
     if (inav is None) != (inav_shape is None) or (inav is not None and len(inav) != 3):
         raise InputError("Give inav, as its k-space, coordinates and times, together with inav_shape.")
+    if resonance_hz is not None and not 1e6 <= resonance_hz <= 1e9:
+        raise InputError(f"resonance_hz cannot be {resonance_hz}. Give it in Hz, such as 63.9e6 for 1.5 T.")
     imaging, grid = ArrayBlock.of(kspace, coordinates, times_s, layout, "scan"), grid_of(shape, fov_mm, layout, "image")
     navigators = None if inav is None else ArrayBlock.of(*inav, layout, "iNAV")
     inav_fov_mm = fov_mm if inav_fov_mm is None else inav_fov_mm

@@ -142,12 +142,14 @@ def estimate(scan: BinnedScan, previous: Estimate | None, run: Run) -> Estimatin
 
     # 5. Correct the trace to the time of the imaging readouts. Given fields belong to the bins as they are.
     if run.given.fields_mm is None:
-        with nonfatal("Following the heart in the imaging data", journal):
+        with nonfatal("Following the heart in the imaging data", journal, scan.has_ended):
             breathing, changes_mm = yield from run.steps("self-tracking", _self_tracked(scan, problem, found, run))
             found = replace(found, breathing=breathing, trace_changes_mm=changes_mm, motion=translation(breathing))
     if settings.moves_trace:
         diagnosis.report_trace_change(scan.trace, breathing, journal)
     diagnosis.report_bins(breathing, settings.bins, journal)
+    has_ended = scan.has_ended
+    del scan  # Its trace holds the iNAVs, whose memory the next stages need.
     yield found
     if settings.motion != "nonrigid":
         return
@@ -170,12 +172,12 @@ def estimate(scan: BinnedScan, previous: Estimate | None, run: Run) -> Estimatin
     # 7. Refine the fields against the data.
     fit = start.fit
     with run.stage("refinement") as progress:
-        for fraction, fit in run.on_device(refinement, centre, breathing, start, settings, scan.has_ended):
+        for fraction, fit in run.on_device(refinement, centre, breathing, start, settings, has_ended):
             progress(fraction)
             yield from (replace(found, fit=fit), None)
 
     # 8. Keep the motion that best predicts held-out readouts.
-    if scan.has_ended:
+    if has_ended:
         selecting = run.on_device(select_motion, centre, breathing, start, fit, settings, journal)
         yield replace(found, fit=fit, motion=(yield from run.steps("selection", selecting)))
 
@@ -247,7 +249,7 @@ def _self_navigated(
     """The scan in bins, and the problem of the beats that stay in use; also whether the subject lay still."""
     centre, shading, journal = found.imperfections.centre, found.calibration.shading, run.journal
     trace: Trace | NoTrace = NoTrace(Code.NAVIGATION_FAILED, "The breathing could not be followed")
-    with nonfatal("Following the breathing in the imaging data", journal):
+    with nonfatal("Following the breathing in the imaging data", journal, scan.has_ended):
         arguments = scan.surrogates, scan.times_s, centre, shading, run.settings, journal
         trace = yield from run.steps("navigation", run.on_device(self_navigate, problem, *arguments))
     if isinstance(trace, NoTrace):
@@ -266,7 +268,9 @@ def _self_tracked(
     scan: BinnedScan, problem: Problem, found: Estimate, run: Run
 ) -> Steps[tuple[Breathing, Mapping[int, RealArray]]]:
     def rebin(shifts_mm: RealArray) -> Breathing:
-        return scan.binned_by(replace(scan.trace or Trace(shifts_mm), shifts_mm=shifts_mm), run.settings)
+        """During the scan, the beats stay in the bins that the buffer gave them."""
+        bins = scan.breathing.bins if scan.breathing and not scan.has_ended else None
+        return scan.binned_by(replace(scan.trace or Trace(shifts_mm), shifts_mm=shifts_mm), run.settings, bins)
 
     centre, earlier_mm = found.imperfections.centre, found.trace_changes_mm
     return run.on_device(self_track, problem, scan.breathing, rebin, centre, earlier_mm, run.settings)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from nrmc_core.arrays import RealArray
 from nrmc_core.corrections.readouts import remove
@@ -23,7 +24,7 @@ FREE_SETTINGS = frozenset(
 )
 """Those that may differ from an estimate's: they act after it, or concern the machine and where its files lie."""
 _UNSEEN_FILES = "breathing_file", "noise_file"
-"""These steer the estimate, but leave no trace in its fingerprint. So they may move, but cannot be added or dropped."""
+"""These steer the estimate, but leave no trace in its fingerprint. So they may move, but cannot be exchanged."""
 _MOTIONS = SETTINGS["motion"].choices
 
 
@@ -51,12 +52,17 @@ def check_reusable(made_with: Settings, settings: Settings) -> None:
         raise InputError(f"The estimate was made with motion={made_with.motion}, and cannot give {settings.motion}.")
     for name in SETTINGS:
         old, new = getattr(made_with, name), getattr(settings, name)
-        is_free = bool(old) == bool(new) if name in _UNSEEN_FILES else name in {"motion", *FREE_SETTINGS}
+        is_free = _has_moved(old, new) if name in _UNSEEN_FILES else name in {"motion", *FREE_SETTINGS}
         if old != new and not is_free:
             raise InputError(
                 f"Setting {name} cannot change to {_shown(new)}: the estimate was made with {_shown(old)}. "
                 "Leave it as it was, or estimate anew."
             )
+
+
+def _has_moved(old: str, new: str) -> bool:
+    """Whether two paths may name the same file. If the old one still leads to another, they do not."""
+    return bool(old and new) and (not Path(old).exists() or Path(old).resolve() == Path(new).resolve())
 
 
 def _shown(value: object) -> str:

@@ -98,6 +98,7 @@ def test_arrays_are_screened_like_a_file_and_left_as_they_were(from_file):
         ("times_s", lambda given: given[1:], r"its times \(95,\)"),
         ("times_s", lambda given: given * np.nan, "times finite"),
         ("times_s", lambda given: given * 1e4, "in seconds"),
+        ("resonance_hz", lambda _: 127.7, "Give it in Hz"),
         ("dwell_s", lambda _: 4, "in seconds"),
         ("shape", lambda given: given[1:], "as many lengths"),
         ("shape", lambda _: (8, 14, 14.5), "whole numbers"),
@@ -110,4 +111,11 @@ def test_arrays_are_screened_like_a_file_and_left_as_they_were(from_file):
 def test_arrays_that_do_not_fit_are_refused_with_the_reason(from_file, name, change, message):
     given = arguments(from_file)
     with pytest.raises(InputError, match=message):
-        nrmc.scan_from_arrays(**given | {name: change(given[name])})
+        nrmc.scan_from_arrays(**given | {name: change(given.get(name))})
+
+
+def test_times_in_milliseconds_or_as_counts_are_refused(from_file):
+    given = arguments(from_file) | {"inav": None, "inav_shape": None}
+    for times in 1000 * given["times_s"], np.arange(len(given["times_s"])):
+        with pytest.raises(InputError, match="not milliseconds or counts"):
+            nrmc.scan_from_arrays(**given | {"times_s": times})

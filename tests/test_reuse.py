@@ -88,6 +88,11 @@ def test_a_scan_without_inavs_comes_again_with_its_files_whose_paths_the_estimat
     stored = (tmp_path / "first/estimate.npz").read_bytes()
     assert [text in stored for text in (b"breathing_file", b"Jane", tmp_path.name.encode())] == [True, False, False]
 
+    assert reuse(tmp_path, tmp_path / "plain", "--motion", "none") == 0
+    assert summary_in(tmp_path / "plain")["motion_applied"] == "none"
+    assert reuse(tmp_path, tmp_path / "other", *flags(breathing_file=shutil.copy(trace, tmp_path / "other.csv"))) == 2
+    assert "breathing_file cannot change" in capsys.readouterr().err
+
     (tmp_path / "first/summary.json").unlink()  # It alone has the path.
     assert reuse(tmp_path, tmp_path / "alone") == 2
     assert "breathing_file" in capsys.readouterr().err.splitlines()[-1]
@@ -221,6 +226,13 @@ def test_python_and_the_command_take_each_others_estimates(kept, estimated, tmp_
     nrmc.save(nrmc.reconstruct(estimated, save_motion=True), tmp_path / "saved")
     assert reuse(kept, tmp_path / "again", results=tmp_path / "saved") == 0
     assert relative_error(image_in(tmp_path / "again"), first) < SAME
+
+
+def test_settings_that_were_given_for_reading_are_applied_or_refused(kept):
+    again = nrmc.estimate(nrmc.read_scan(kept / "scan.h5", wavelet_weight=0.3), reuse=kept / "first")
+    assert again.settings.wavelet_weight == 0.3
+    with pytest.raises(InputError, match="bins cannot change to 7"):
+        nrmc.estimate(nrmc.read_scan(kept / "scan.h5", bins=7), reuse=kept / "first")
 
 
 def test_one_solve_leaves_nothing_behind_for_the_next(estimated):

@@ -1,6 +1,5 @@
 """The imperfections that are removed from the readouts before anything is calibrated, in the order in which they go."""
 
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,13 +38,8 @@ def find_and_remove(
     If what is known `is_recent`, it is not searched for again, and only the gains of the later beats are added.
     """
     settings, journal = run.settings, run.journal
-
-    def dispensable(what: str) -> AbstractContextManager[None]:
-        # During the scan a failure ends the round. Otherwise its maps, of uncorrected readouts, might be kept.
-        return nonfatal(f"Correcting {what}", journal) if is_final else nullcontext()
-
     found = Imperfections(centre=known.centre)
-    with dispensable("the gradient delays"):
+    with nonfatal("Correcting the gradient delays", journal, is_final):
         delays, centre = known.delays, known.centre
         if not (is_recent and delays):
             delays, centre = find_delays(imaging, scan, settings, delays, centre)
@@ -56,7 +50,7 @@ def find_and_remove(
     yield 1 / 3
 
     if settings.searches and settings.beat_gains:
-        with dispensable("each beat's gain"):
+        with nonfatal("Correcting each beat's gain", journal, is_final):
             if centre := analyse_beats(imaging, scan.grid, scan.noise, found.centre, briefly=is_recent):
                 gains = find_beat_gains(centre, journal)
                 _remove(gains, imaging)
@@ -64,7 +58,7 @@ def find_and_remove(
         yield 2 / 3
 
     if settings.searches if settings.anatomy_extent == AUTO else settings.anatomy_extent > 1:
-        with dispensable("the anatomy outside the field of view"):
+        with nonfatal("Correcting the anatomy outside the field of view", journal, is_final):
             outside = known.outside if is_recent else find_outside_anatomy(imaging, scan, settings)
             journal.infer("outside_signal", round(outside.share, 3) if outside else 0.0)
             _remove(outside, imaging)

@@ -137,9 +137,10 @@ def select_motion(
 
     # Demons' self-iNAVs have seen the held-out readouts, and refinement has not. So it is demons that must win clearly.
     keeps_refined = "refined" in trials and not predicts_better(trials["demons"].errors, trials["refined"].errors)
-    best = "refined" if keeps_refined else "demons"
-    if not predicts_better(trials[best].errors, trials["translation"].errors):
-        best = "translation"
+    ranked = ["refined", "demons"] if keeps_refined else ["demons"]
+    best = next(
+        (name for name in ranked if predicts_better(trials[name].errors, trials["translation"].errors)), "translation"
+    )
     report_selection(best, {name: trial.residual for name, trial in trials.items()}, journal)
     if settings.refinement_steps and settings.seeks_further_modes:
         report_further_modes(further_mm if best == "refined" else None, further_share, breathing, journal)

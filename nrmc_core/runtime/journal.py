@@ -114,16 +114,16 @@ class SilentJournal(Journal):
 
 
 @contextmanager
-def nonfatal(what: str, journal: Journal) -> Iterator[None]:
+def nonfatal(what: str, journal: Journal, is_final: bool = True) -> Iterator[None]:
     """For work that improves or judges an image: its failure becomes a warning, and does not cost the image itself.
 
-    Bad input is still refused.
+    Bad input is still refused. Unless the work `is_final`, any failure ends its round, so that nothing is built on it.
     """
     try:
         yield
-    except InputError:
-        raise
     except Exception as error:
+        if isinstance(error, InputError) or not is_final:
+            raise
         logger.debug("%s failed.", what, exc_info=True)
         journal.warn(Code.STEP_FAILED, f"{what} failed, and was left out ({type(error).__name__}: {error!s:.200}).")
 

@@ -104,6 +104,19 @@ def test_a_failed_nonrigid_stage_gives_the_translation_corrected_volume(caplog):
     assert {"nonrigid_failed", "series_failed"} <= set(warning_codes(journal))
 
 
+def test_the_fallback_is_not_marked_for_the_fields_that_it_does_without(monkeypatch):
+    def folding(states, fov_mm, journal, heart):
+        if states[0].deformation:
+            journal.warn("fields_folded", "A motion field folds.")
+
+    monkeypatch.setattr(pipeline.diagnosis, "report_folding", folding)
+    (nonrigid,) = start(Journal(), [Series.FINAL])
+    (fallback,) = start(FailingJournal("nonrigid solve", MemoryError()), [Series.FINAL])
+    assert "folds" in nonrigid.status.unreliable
+    assert fallback.status.nonrigid_failure
+    assert "folds" not in fallback.status.unreliable
+
+
 def test_a_failed_preview_does_not_cost_the_final_volume():
     journal = FailingJournal("preview", RuntimeError())
     (final,) = start(journal, ONLINE[:2])

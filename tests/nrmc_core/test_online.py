@@ -238,3 +238,10 @@ def test_cones_that_come_in_order_of_their_angle_get_maps_as_good_as_those_of_th
     scan, settings = replace(scan, beats=beats), replace(QUICK, motion="none")
     found, usual = (image_errors(each(scan, settings).image, truth) for each in (with_rounds, all_at_the_end))
     assert all(found[region] < 1.05 * usual[region] for region in found), (found, usual)
+
+
+def test_a_round_whose_self_tracking_fails_is_dropped_and_listed(long):
+    scan, journal = replace(long[0], beats=long[0].beats[:58]), Journal()
+    with mock.patch.object(pipeline, "self_track", side_effect=MemoryError):
+        next(fed(scan, QUICK, journal, EARLY).finish(()))
+    assert journal.inferred["rounds_dropped"] == [f"From beat {FIRST_BEATS}: MemoryError: "]

@@ -3,6 +3,7 @@
 import threading
 import weakref
 from dataclasses import fields, replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from stages import estimated, estimates, fed, started
 
 from nrmc_core import Cancelled, CancelToken, InputError, Journal, Settings, reconstruct
 from nrmc_core.calibration.calibrate import calibrate
+from nrmc_core.motion.inav.tracking import InavSource
 from nrmc_core.pipeline import preview, solve
 from nrmc_core.runtime.threads import parallel_map
 from nrmc_core.settings import CalibrationOptions, SolveOptions
@@ -38,6 +40,21 @@ def test_the_raw_readouts_are_freed_once_the_problem_holds_them(minute, registra
     next(steps := online.finish(()))
     assert [each() is not None for each in raw].count(True) == 0
     steps.close()
+
+
+def test_the_inavs_are_freed_before_registration(minute):
+    class Watched(InavSource):
+        def trace(self):
+            images.extend(map(weakref.ref, (trace := super().trace()).images))
+            return trace
+
+    images, held = [], {}
+    journal = Journal()
+    journal.progress = lambda stage, _: held.setdefault(stage, sum(each() is not None for each in images))
+    # No name may keep the source alive, so it comes in as the built-in one.
+    with mock.patch("nrmc_core.motion.inav.tracking.InavSource", Watched):
+        estimated(minute, QUICK, journal)
+    assert (held["self-tracking"], held["registration"]) == (len(minute.beats), 0)
 
 
 def test_each_setting_is_defined_in_one_group_which_checks_it():
