@@ -4,7 +4,14 @@ PYTHON ?= $(shell for name in python3.11 python3; do $$name -c '' 2>/dev/null &&
 # Two workers are quickest with one thread each. These are then run again with all threads.
 THREADED_TESTS = tests/nrmc_core/operators/test_operators.py tests/nrmc_core/calibration tests/test_three_calls.py
 
-.PHONY: demo docs test test-oldest test-package
+# These are quick since they simulate little, and reconstruct few whole scans.
+QUICK_TESTS = tests/test_layers.py tests/test_from_arrays.py tests/docs/test_manual.py \
+	$(addprefix tests/gadgets/,files ingest mrd test_chain_run.py test_emit.py) \
+	$(addprefix tests/nrmc_core/,calibration data/test_scan.py data/test_validation.py encoding motion/test_buffer.py \
+		motion/test_motion.py quality/test_held_out_test.py solvers test_settings.py test_stages.py) \
+	$(wildcard tests/nrmc_core/corrections/*_mathematics.py tests/nrmc_core/operators/*_mathematics.py)
+
+.PHONY: demo docs test test-quick test-oldest test-package
 
 demo: .venv-demo/installed
 	.venv-demo/bin/nrmc demo
@@ -19,6 +26,11 @@ test: .venv-test/installed
 	.venv-test/bin/mypy
 	NRMC_THREADS=1 .venv-test/bin/pytest -n 2 --dist loadfile
 	.venv-test/bin/pytest $(THREADED_TESTS)
+
+test-quick: .venv-test/installed
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	NRMC_THREADS=1 .venv-test/bin/pytest -n 2 --dist loadfile $(QUICK_TESTS)
 
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest -n 2 --dist loadfile
