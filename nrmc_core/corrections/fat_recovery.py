@@ -31,8 +31,9 @@ LEAST_FAT = 3e-5
 short readouts 7e-5."""
 STRONGEST_SHARE = 0.05
 """The share of the voxels, those with the most fat, that are fitted. It is a judgement."""
-CUBE_MM = 20.0
-"""The side of the chequerboard's cubes for cross-validation. It is a judgement, wider than the artefact's ripples."""
+CUBE_MM = 10.0
+"""The side of the chequerboard's cubes for cross-validation. In simulated scans, a sweep in a direction that was not
+played is then corrected in 4% of trials, and in 19% with 5 mm. With 20 mm, the usual fat at 1.5 T is missed."""
 NEGLIGIBLE = 0.2
 """A smaller recovery is left. It is a judgement: the artefact is then under a tenth of the fat."""
 NOISE = 0.01, 4.0

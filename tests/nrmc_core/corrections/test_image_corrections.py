@@ -79,6 +79,11 @@ def test_the_recovery_of_fat_is_found_or_given():
     assert max(found, given) < 0.85 * left
 
 
+def test_the_recovery_of_fat_that_is_no_brighter_than_blood_is_found_too():
+    case = simulated(fat=1.0)
+    assert outcome(case, ONLY_IMAGE, "outside")[0] < 0.92 * outcome(case, NOTHING, "outside")[0]
+
+
 def test_each_is_switched_off_by_a_zero():
     scan, journal = simulated(centre_hz=-110)[0], Journal()
     image = reconstruct(scan, replace(ONLY_IMAGE, off_resonance_hz=0, fading=0, fat_recovery=0), journal=journal).image
