@@ -59,8 +59,6 @@ class Card:
         """The error to raise, by action."""
         self.total_bytes, self.peak_bytes, self.blocks, self.hooks = 8 * 10**9, 0, {}, []
         self.plans = PlanCache()
-        self.pinned = False
-        """Whether an upload has left a block in the pinned host pool."""
 
     def attempt(self, action):
         self.counts[action] += 1
@@ -136,6 +134,13 @@ class DeviceArray:
         card.attempt("download")
         card.downloads.append(self.shape)
         return self._values.copy()
+
+    def set(self, arr):
+        if (arr.dtype, arr.shape) != (self.dtype, self.shape) or not arr.dtype.isnative:
+            raise TypeError("The bytes are copied as they are, so type and shape must agree.")
+        card.uploads.append(arr.shape)
+        card.uploaded[arr.shape, hash(arr.tobytes())] += 1
+        self._values[...] = arr
 
     def astype(self, dtype, *, copy=True):
         return self if dtype == self.dtype and not copy else DeviceArray(self._values.astype(dtype))
@@ -213,10 +218,9 @@ for _name in ("lt", "le", "gt", "eq", "ne"):
 def _asarray(a, dtype=None, order=None, *, blocking=False):
     if isinstance(a, DeviceArray):
         return DeviceArray(np.asarray(a._values, dtype, order))
-    card.uploads.append(a.shape)
-    card.uploaded[a.shape, hash(a.tobytes())] += 1
-    card.pinned = True
-    return DeviceArray(np.array(a, dtype, order=order))
+    placed = DeviceArray(np.empty_like(a, dtype, order or "K"))
+    placed.set(a.astype(placed.dtype))
+    return placed
 
 
 def _add(x, y, /, out):
@@ -279,7 +283,8 @@ def _cupy():
     return SimpleNamespace(
         asarray=_asarray,
         ascontiguousarray=lambda a, dtype=None: DeviceArray(np.ascontiguousarray(_held(a), dtype)),
-        empty=lambda shape, dtype=float: _new(np.full(shape, np.nan, dtype)),
+        copyto=lambda dst, src: np.copyto(_held(dst), _held(src)),
+        empty=lambda shape, dtype=float: _new(np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 99, dtype)),
         zeros=lambda shape, dtype=float: _new(np.zeros(shape, dtype)),
         ones=lambda shape, dtype=float: _new(np.ones(shape, dtype)),
         zeros_like=lambda a: _new(np.zeros_like(_held(a))),
@@ -309,7 +314,6 @@ def _cupy():
         get_default_memory_pool=lambda: SimpleNamespace(
             free_all_blocks=lambda: card.attempt("driver"), free_bytes=lambda: 0, used_bytes=lambda: card.used_bytes
         ),
-        get_default_pinned_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: setattr(card, "pinned", False)),
         cuda=SimpleNamespace(
             MemoryHook=MemoryHook,
             runtime=SimpleNamespace(

@@ -133,9 +133,9 @@ def gridding_at_512_cubed():
     """The far corner of the grid of eight coils, which lies beyond 2^31 floats, against a small grid's."""
     kernel = gridding_kernel(1e-2, 1.25)
     from_the_end = np.float32([[-3.5, -4, -5.25], [-4.75, -3, -5], [-3, -5.5, -4.125]])
-    corner, values, results = (slice(-8, None),) * 3, to_device(random_complex((3, 8))), []
+    corner, values, results = (slice(-8, None),) * 4, to_device(random_complex((3, 8))), []
     for cells in kernel.grid_shape((512,) * 3), (8, 8, 8):
-        grid, found = _sparse((*cells, 8), np.complex64), to_device(np.zeros((3, 8), np.complex64))
+        grid, found = _sparse((8, *cells), np.complex64), to_device(np.zeros((3, 8), np.complex64))
         gridding = Gridding(cells, to_device(from_the_end + cells[0]), kernel.table[:, : kernel.width])
         gridding.spread(grid, values)
         gridding.interpolate(grid, found)
@@ -152,7 +152,7 @@ def padding_at_512_cubed():
     padding, scale = Padding(shape, kernel, maps), kernel.deapodisation(np.array([-1]), 640)[0] ** 3
     with mock.patch("cupy.empty", _sparse), mock.patch("cuda_on_cpu.launch", partial(cuda_on_cpu.launch, plane=639)):
         grid = padding.expand(image, group)
-    np.testing.assert_allclose(grid[-1, -1, -1].get(), 2j * scale * coils[24:32], rtol=1e-5)
+    np.testing.assert_allclose(grid[:, -1, -1, -1].get(), 2j * scale * coils[24:32], rtol=1e-5)
     with mock.patch("cuda_on_cpu.launch", partial(cuda_on_cpu.launch, plane=255)):
         padding.combine(grid, image, group)
     expected = 2j * (1 + scale**2 * (abs(coils[24:32]) ** 2).sum())

@@ -20,6 +20,7 @@ from nrmc_core.operators.linear import common_first_factor
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.backend import Place
 from nrmc_core.runtime.machine import release_freed_memory
+from nrmc_core.runtime.threads import parallel_map
 from nrmc_core.solvers.least_squares import LeastSquares
 
 BANDWIDTH_GROWTH = 1.5
@@ -72,9 +73,17 @@ class Problem:
         """Return the equation for the image as it was in this `state`, and so without its deformation."""
         return self.model.equation(self.data.samples(state), state)
 
+    def undeformed_equations(self, states: Sequence[State]) -> list[Equation]:
+        """Return the `equation` of each state."""
+        if backend.on_host(self.model.coil_maps):
+            return self.model.for_each(self.equation, states)
+        # Only this thread may use the GPU, but others can join the readouts, which takes longer than to send them.
+        return list(map(self.model.equation, parallel_map(self.data.samples, states), states))
+
     def equations(self, states: Sequence[State]) -> list[Equation]:
         """Return nonrigid SENSE, `A_j x = y_j`, for each state j. In all of them, x is the image at end-expiration."""
-        return self.model.for_each(self._deformed, states)
+        deformations = self.model.for_each(self._deformation, states)
+        return list(map(Equation.after, self.undeformed_equations(states), deformations))
 
     def least_squares(self, states: Sequence[State]) -> LeastSquares:
         """Return the cost `sum_j |A_j x - y_j|^2 / 2` of the `equations`.
@@ -90,9 +99,6 @@ class Problem:
             return chain.from_iterable(map(self._in_parts, states))
 
         return LeastSquares(list(equations()) if self._fits_on_gpu(states) else equations)
-
-    def _deformed(self, state: State) -> Equation:
-        return self.equation(state).after(self._deformation(state))
 
     def _in_parts(self, state: State) -> Iterator[Equation]:
         deformation = self._deformation(state)

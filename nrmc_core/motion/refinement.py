@@ -47,7 +47,7 @@ def refine(
     Solving for each in turn is much slower, since the image takes up errors in the motion. Bending on the scale of
     `stiffness_mm` costs as much as misplacing a typical edge.
     """
-    equations = problem.model.for_each(problem.equation, states)
+    equations = problem.undeformed_equations(states)
     hessian = _GaussNewtonHessian(image, problem.grid, motion, stiffness_mm)
     peak = typical_peak(image)
     amplitudes = backend.to_device_of(image, np.array([motion.mean_amplitudes(state.beats) for state in states]))

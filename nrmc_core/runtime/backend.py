@@ -44,12 +44,20 @@ def to_device(array: ArrayOf[Element]) -> ArrayOf[Element]:
     """Return `array` on the GPU, in C order."""
     import cupy
 
-    return cupy.asarray(array, order="C")
+    if not on_host(array):
+        return cupy.asarray(array, order="C")
+    # `cupy.asarray` would first copy it to pinned memory, and take three to six times as long.
+    native = np.asarray(array, array.dtype.newbyteorder("="))
+    placed = cupy.empty(native.shape, native.dtype)
+    placed.set(native)
+    return placed
 
 
 def to_device_of(other: Array, array: ArrayOf[Element]) -> ArrayOf[Element]:
     """Return `array` on the device, CPU or GPU, that holds `other`."""
-    return to_host(array) if on_host(other) else namespace(other).asarray(array)
+    if on_host(other):
+        return to_host(array)
+    return to_device(array) if on_host(array) else array
 
 
 def constant_for(other: Array, table: ArrayOf[Element]) -> ArrayOf[Element]:
@@ -159,7 +167,6 @@ def release_device_memory() -> None:
     import cupy
 
     _uploaded.cache_clear()
-    cupy.get_default_pinned_memory_pool().free_all_blocks()
     plans = cupy.fft.config.get_plan_cache()
     for size in 0, plans.get_size():  # Its `clear` would also run the garbage collector, for a tenth of a second.
         plans.set_size(size)

@@ -113,11 +113,12 @@ def least_pass_bytes(problem: Problem, states: Sequence[State]) -> int:
 
 
 def _copy_rate() -> float:
-    array, copies = backend.to_device(np.ones(COPIED_BYTES // 4, np.float32)), 8
+    array, copies = backend.to_device(np.ones(COPIED_BYTES // 4, np.float32)), 16
+    target = array.copy()
 
     def copy() -> None:
         for _ in range(copies):
-            array.copy()
+            backend.namespace(array).copyto(target, array)  # The driver's copy; `copy` has half its speed.
         backend.wait_for_device()
 
     return 2 * copies * COPIED_BYTES / min(timeit.repeat(copy, number=1, repeat=3))

@@ -160,14 +160,14 @@ def _relative_variances(levels: list[Level], noise: Noise) -> list[RealArray]:
     It is the noise's spectrum summed under the band's power response. Along one axis, the low-pass filter has the
     response `|H(f)|^2`, and its orthogonal high-pass has `2 - |H(f)|^2`. Each decimation doubles the frequencies.
     """
-    taps, frequencies = np.array(pywt.Wavelet(WAVELET).dec_lo), noise.frequencies.astype(float)
+    taps, frequencies = np.array(pywt.Wavelet(WAVELET).dec_lo), noise.frequencies.T.astype(float, order="C")
     passed, variances = noise.shares, []
     for level in levels:
-        split = np.less(level.halves, level.shape)
+        split = np.less(level.halves, level.shape)[:, None]
         low = np.where(split, abs(np.polyval(taps, np.exp(2j * np.pi * frequencies))) ** 2, 1)
-        sides = ([part.start is not None for part in band] for band in level.bands[1:])
-        variances.append(np.array([passed @ np.where(is_detail, 2 - low, low).prod(axis=1) for is_detail in sides]))
-        passed, frequencies = passed * low.prod(axis=1), frequencies * (1 + split)
+        sides = ([[part.start is not None] for part in band] for band in level.bands[1:])
+        variances.append(np.array([passed @ np.where(is_detail, 2 - low, low).prod(axis=0) for is_detail in sides]))
+        passed, frequencies = passed * low.prod(axis=0), frequencies * (1 + split)
     return variances
 
 

@@ -98,7 +98,7 @@ def test_each_stage_sends_its_data_once_and_a_run_leaves_nothing_on_the_card(sol
 
     with stand_in_gpu() as card:
         passes = len(solve_coarse(Watcher(note), iterations="auto").residuals)
-        assert (card.pinned, card.used_bytes) == (False, 0)
+        assert card.used_bytes == 0
     samples, matrix = stages["density weights"][1][0][0], COARSE.grid.shape
     assert stages["density weights"][:2] == ([(samples, 3)], [(samples,)])
     maps, broad_phase = stages["coil maps"][1]

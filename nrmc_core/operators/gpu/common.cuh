@@ -9,8 +9,10 @@ struct Shape {
 };
 
 // A block has one row of threads for each of several neighbouring items, such as samples or cells. The threads of a
-// row, its lanes, take that item's channels, which lie side by side in memory. The last block may overhang the items.
+// row, its lanes, share that item's work. The last block may overhang the items.
 __device__ inline Index item_of_thread() { return (Index)blockIdx.x * blockDim.y + threadIdx.y; }
+
+__device__ inline Index size_of(Shape shape) { return (Index)shape.depth * shape.height * shape.width; }
 
 __device__ inline Index offset_in(Shape shape, Index z, Index y, Index x) {
     return (z * shape.height + y) * shape.width + x;

@@ -10,7 +10,7 @@ from nrmc_core.runtime import backend
 class Gridding:
     """Interpolates a periodic grid of `cells` at scattered points, or spreads them onto it, for several channels.
 
-    A grid is [*cells, channel] and the values are [point, channel], both C-contiguous, and both float32 or both
+    A grid is [channel, *cells] and the values are [point, channel], both C-contiguous, and both float32 or both
     complex64. The values may have more channels than the grid, whose own then start at `first`. The points are not
     sorted, since those along a readout or a row of voxels are neighbours already.
 
@@ -27,17 +27,17 @@ class Gridding:
 
     def interpolate(self, grid: Array, values: Array, first: int = 0) -> None:
         """Interpolate the `grid` at the points, and overwrite the channels of `values` from `first` on."""
-        self._run("interpolate", grid, values, first)
+        self._run("interpolate", 1, grid, values, first)
 
     def spread(self, grid: Array, values: Array, first: int = 0) -> None:
         """Add the adjoint of `interpolate` to the `grid`."""
-        self._run("spread", grid, values, first)
+        self._run("spread", self._width, grid, values, first)
 
-    def _run(self, name: str, grid: Array, values: Array, first: int) -> None:
-        floats = grid.dtype.itemsize // 4
-        lanes, channels = floats * grid.shape[-1], floats * values.shape[-1]
-        arguments = grid.view(np.float32), self._cells, values.view(np.float32), channels, floats * first
-        launch(cuda_kernel("gridding.cu", name, WIDTH=self._width), (self._points,), lanes, *arguments, *self._geometry)
+    def _run(self, name: str, lanes_per_part: int, grid: Array, values: Array, first: int) -> None:
+        parts = grid.dtype.itemsize // 4
+        kernel = cuda_kernel("gridding.cu", name, WIDTH=self._width, PARTS=parts)
+        arguments = grid.view(np.float32), self._cells, values.view(np.float32), values.shape[-1], first
+        launch(kernel, (len(grid), self._points), lanes_per_part * parts, *arguments, *self._geometry)
 
 
 def positions_in(cells: Shape, cycles: RealArray) -> RealArray:
@@ -56,7 +56,7 @@ class DeviceCrowding:
 
     def __call__(self, weights: RealArray) -> RealArray:
         xp = backend.namespace(weights)
-        grid, crowding = xp.zeros((*self._cells, 1), np.float32), xp.empty(len(weights), np.float32)
+        grid, crowding = xp.zeros((1, *self._cells), np.float32), xp.empty(len(weights), np.float32)
         self._gridding.spread(grid, xp.ascontiguousarray(weights)[:, None])
         self._gridding.interpolate(grid, crowding[:, None])
         return crowding

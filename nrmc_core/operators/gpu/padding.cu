@@ -4,7 +4,7 @@
 // The blocks are laid out along read, phase and slice.
 //
 //   image   [slice, phase, read]
-//   grid    [slice, phase, read, coil of the group]
+//   grid    [coil of the group, slice, phase, read]
 //   maps    [slice, phase, read, coils], of which the group starts at `first`; or null, for one uniform coil
 //   scales  the deapodisation along slice, then phase, then read
 
@@ -21,7 +21,7 @@ __device__ inline float deapodisation(const float* scales, Shape voxels, int z, 
     return scales[z] * scales[voxels.depth + y] * scales[voxels.depth + voxels.height + x];
 }
 
-// One thread for each cell and coil. It writes the zeros too, which saves a pass over the grid.
+// One thread serves all coils of a cell. It writes the zeros too, which saves a pass over the grid.
 extern "C" __global__ void expand(const float2* __restrict__ image, Shape voxels, float2* __restrict__ grid,
                                   Shape cells, Index group, const float2* __restrict__ maps, Index coils, Index first,
                                   const float* __restrict__ scales) {
@@ -30,14 +30,15 @@ extern "C" __global__ void expand(const float2* __restrict__ image, Shape voxels
     const int z = voxel_at(blockIdx.z, voxels.depth, cells.depth);
     const int y = voxel_at(blockIdx.y, voxels.height, cells.height);
     const int x = voxel_at(column, voxels.width, cells.width);
-    float2 product = {0, 0};
-    if (z >= 0 && y >= 0 && x >= 0) {
-        const Index voxel = offset_in(voxels, z, y, x);
-        const float2 value = image[voxel], map = maps ? maps[voxel * coils + first + threadIdx.x] : float2{1, 0};
-        const float scale = deapodisation(scales, voxels, z, y, x);
-        product = {(value.x * map.x - value.y * map.y) * scale, (value.y * map.x + value.x * map.y) * scale};
+    const bool is_inside = z >= 0 && y >= 0 && x >= 0;
+    const Index voxel = offset_in(voxels, z, y, x), cell = offset_in(cells, blockIdx.z, blockIdx.y, column);
+    const float2 value = is_inside ? image[voxel] : float2{0, 0};
+    const float scale = is_inside ? deapodisation(scales, voxels, z, y, x) : 0;
+    for (Index coil = 0; coil < group; ++coil) {
+        const float2 map = is_inside && maps ? maps[voxel * coils + first + coil] : float2{1, 0};
+        grid[coil * size_of(cells) + cell] = {(value.x * map.x - value.y * map.y) * scale,
+                                              (value.y * map.x + value.x * map.y) * scale};
     }
-    grid[offset_in(cells, blockIdx.z, blockIdx.y, column) * group + threadIdx.x] = product;
 }
 
 // Adds to the image. One thread sums the coils of each voxel, so no two write to the same place.
@@ -52,7 +53,8 @@ extern "C" __global__ void combine(float2* __restrict__ image, Shape voxels, con
                                  cell_at(x, voxels.width, cells.width));
     float2 total = {0, 0};
     for (Index coil = 0; coil < group; ++coil) {
-        const float2 value = grid[cell * group + coil], map = maps ? maps[voxel * coils + first + coil] : float2{1, 0};
+        const float2 value = grid[coil * size_of(cells) + cell];
+        const float2 map = maps ? maps[voxel * coils + first + coil] : float2{1, 0};
         total.x += value.x * map.x + value.y * map.y;
         total.y += value.y * map.x - value.x * map.y;
     }

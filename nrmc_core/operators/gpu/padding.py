@@ -7,13 +7,14 @@ from nrmc_core.operators.gpu.launch import cuda_kernel, launch
 from nrmc_core.operators.taps import GriddingKernel
 from nrmc_core.runtime import backend
 
-GRID_AXES = 0, 1, 2
-"""The spatial axes of a grid, which the FFT transforms. The fourth axis is the coil."""
+GRID_AXES = 1, 2, 3
+"""The spatial axes of a grid, which the FFT transforms. The coil comes before them, unlike on a CPU, since cuFFT takes
+six times as long if it comes last."""
 _ONE_COIL = range(1)
 
 
 class Padding:
-    """From an image of two or three axes to the grid [*cells, coil] of a group of coils, and back.
+    """From an image of two or three axes to the grid [coil, *cells] of a group of coils, and back.
 
     Args:
         shape: The image's.
@@ -31,14 +32,14 @@ class Padding:
     def expand(self, image: ComplexArray, group: range = _ONE_COIL) -> ComplexArray:
         """Return a new zero-padded grid that holds the image times the deapodisation and the maps of `group`."""
         xp = backend.namespace(image)
-        grid: ComplexArray = xp.empty((*self.cells, len(group)), np.complex64)
-        self._run("expand", self.cells, len(group), xp.ascontiguousarray(image), grid, group)
+        grid: ComplexArray = xp.empty((len(group), *self.cells), np.complex64)
+        self._run("expand", self.cells, xp.ascontiguousarray(image), grid, group)
         return grid
 
     def combine(self, grid: ComplexArray, image: ComplexArray, group: range = _ONE_COIL) -> None:
         """Add the adjoint of `expand`, which sums over the coils, to a C-contiguous `image`."""
-        self._run("combine", self._voxels, 1, image, backend.namespace(grid).ascontiguousarray(grid), group)
+        self._run("combine", self._voxels, image, backend.namespace(grid).ascontiguousarray(grid), group)
 
-    def _run(self, name: str, items: Shape, lanes: int, image: ComplexArray, grid: ComplexArray, group: range) -> None:
+    def _run(self, name: str, items: Shape, image: ComplexArray, grid: ComplexArray, group: range) -> None:
         arrays = image, self._voxels, grid, self.cells, len(group), self._maps, self.coils, group.start
-        launch(cuda_kernel("padding.cu", name), items, lanes, *arrays, backend.constant_for(image, self._scales))
+        launch(cuda_kernel("padding.cu", name), items, 1, *arrays, backend.constant_for(image, self._scales))

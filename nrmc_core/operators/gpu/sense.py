@@ -12,8 +12,8 @@ from nrmc_core.operators.taps import GriddingKernel
 from nrmc_core.runtime import backend
 
 LARGEST_GROUP = 8
-"""The most coils that share a grid, which is the CPU's number. A cell then holds 64 bytes in a row, which a GPU reads
-whole. It has not been tuned on one.
+"""The most coils that share a grid, which is the CPU's number. Groups save launches on a small grid, and a voxel's
+maps then fill the 64 bytes that a GPU reads at once.
 """
 GRID_SHARE = 1 / 8
 """The most of the card's memory that a group's grid may take; cuFFT may need as much again to work in. On a card of
@@ -53,7 +53,7 @@ class _CoilNufft:
         xp = backend.namespace(data)
         image, data = xp.zeros(self._shape, np.complex64), xp.ascontiguousarray(data)
         for group in self._groups:
-            grid = xp.zeros((*self._padding.cells, len(group)), np.complex64)
+            grid = xp.zeros((len(group), *self._padding.cells), np.complex64)
             self._gridding.spread(grid, data, group.start)
             self._padding.combine(backend.fft(grid, GRID_AXES, inverse=True, overwrite=True), image, group)
             del grid

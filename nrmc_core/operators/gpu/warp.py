@@ -15,7 +15,7 @@ from nrmc_core.runtime import backend
 
 @dataclass
 class DeviceOversampling(LinearOperator):
-    """Takes an image to a finer grid [*cells, 1]: FFT, deapodise, zero-pad, inverse FFT.
+    """Takes an image to a finer grid [1, *cells]: FFT, deapodise, zero-pad, inverse FFT.
 
     It does not depend on the field. As a dataclass it compares equal among warps, so `stack` applies it only once.
     """
@@ -25,7 +25,7 @@ class DeviceOversampling(LinearOperator):
 
     def __post_init__(self) -> None:
         self._padding, self._scale = Padding(self.input_shape, self.kernel), 1 / math.prod(self.input_shape)
-        self.output_shape = (*self._padding.cells, 1)
+        self.output_shape = (1, *self._padding.cells)
 
     def _forward(self, x: ComplexArray) -> ComplexArray:
         spectrum = backend.namespace(x).fft.fftshift(backend.fft(x * self._scale, overwrite=True))
@@ -42,7 +42,7 @@ class DeviceInterpolation(LinearOperator):
     """Interpolates the oversampled grid at `positions` [3, *image shape], which are C-contiguous float32 in cells."""
 
     def __init__(self, positions: RealArray, cells: Shape, kernel: GriddingKernel) -> None:
-        self.input_shape, self.output_shape = (*cells, 1), positions.shape[1:]
+        self.input_shape, self.output_shape = (1, *cells), positions.shape[1:]
         self._gridding = Gridding(cells, positions.reshape(3, -1), kernel.table[:, : kernel.width])
 
     def _forward(self, x: ComplexArray) -> ComplexArray:

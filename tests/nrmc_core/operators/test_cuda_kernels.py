@@ -55,15 +55,16 @@ def compiled(code, cuda, architecture):
 @pytest.mark.parametrize("file", SOURCES)
 def test_each_kernel_compiles_for_old_and_new_cards_and_stays_in_registers(file, cuda, architecture):
     # The usual width for every card. The others, which take longer, for one.
-    for width in range(3, WIDEST + 1) if (file, architecture) == ("gridding.cu", 90) else [4]:
-        code = source(file, WIDTH=width)
+    others = [(3, 2), (4, 1), *((width, 2) for width in range(5, WIDEST + 1))]
+    for width, parts in [(4, 2), *others * ((file, architecture) == ("gridding.cu", 90))]:
+        code = source(file, WIDTH=width, PARTS=parts)
         report, _ = compiled(code, cuda, architecture)
         assert not re.search(r"\(\d+\): warning", report)
         assert re.findall(r"(\d+) bytes stack frame", report) == ["0"] * len(cuda_on_cpu.kernel_names(code)) != []
 
 
 def test_no_threads_depend_on_each_other_which_a_cpu_could_not_show():
-    gridding, padding = (compiled(source(file, WIDTH=4), 13, 90)[1] for file in ("gridding.cu", "padding.cu"))
+    gridding, padding = (compiled(source(file, WIDTH=4, PARTS=2), 13, 90)[1] for file in ("gridding.cu", "padding.cu"))
     assert not re.search(r"\.shared|\bbar(rier)?\.|\bshfl\.", gridding + padding)
     (spread,) = (entry for entry in gridding.split(".entry ") if entry.startswith("spread"))
     assert re.search(r"(atom|red)\.global\S*\.add\.f32", spread) and "st.global" not in spread
@@ -89,7 +90,7 @@ FAULTS = {
     "swapped arguments": ("sense_of_any_shape", "offset_in(voxels, z, y, x)", "offset_in(voxels, z, x, y)", EITHER),
     "swapped parameters": ("crowding", "Index channels, Index first", "Index first, Index channels", EITHER),
     "wrong sign": ("sense_of_any_shape", "value.y * map.x - value.x", "value.y * map.x + value.x", MISMATCH),
-    "narrow index": ("gridding_at_512_cubed", "const Index row", "const int row", EITHER),
+    "narrow index": ("gridding_at_512_cubed", "(Index row, float", "(int row, float", "signed integer overflow"),
 }
 
 
@@ -121,7 +122,7 @@ def test_the_kernels_give_the_direct_sums_on_a_real_gpu(check):
 def test_the_stand_in_refuses_arguments_that_a_gpu_would_misread(index, wrong, message):
     with stand_in_gpu():
         grid, values, positions, table = (to_device(np.ones(n, np.float32)) for n in (512, 1, 3, 4096 * 4))
-        kernel = cuda_kernel("gridding.cu", "interpolate", WIDTH=4)
+        kernel = cuda_kernel("gridding.cu", "interpolate", WIDTH=4, PARTS=1)
         arguments = [grid, (8, 8, 8), values, 1, 0, positions, 1, None, table]
         launch(kernel, (1,), 1, *arguments)
         assert values.get() == 64

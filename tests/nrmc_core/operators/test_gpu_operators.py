@@ -79,6 +79,14 @@ def test_density_weights_match_the_cpu_to_rounding(any_gpu, shape, samples):
         np.testing.assert_allclose(got.get(), expected, rtol=1e-4, strict=True)
 
 
+@pytest.mark.parametrize(
+    "host", [np.arange(6, dtype=">f4").reshape(2, 3).T, np.arange(9)[::2], np.array(2j), np.ones(0)]
+)
+def test_an_array_keeps_its_values_on_the_gpu_whatever_its_layout_and_byte_order(any_gpu, host):
+    found = (2 * to_device(host)).get()
+    assert found.shape == host.shape and (found == 2 * host).all()
+
+
 def test_the_larger_the_grid_the_fewer_coils_share_it(card):
     def sizes(total_gb, coils, *cells):
         card.total_bytes = int(total_gb * 1e9)
