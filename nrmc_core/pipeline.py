@@ -293,8 +293,9 @@ def _solved(estimate: Estimate, steps: Callable[[Problem], Steps[Solution]], sta
 
     def to_host(problem: Problem) -> Steps[Solution]:
         solution = yield from steps(problem)
-        image = backend.to_host(solution.image)
-        image *= resample_smooth(estimate.calibration.shading, problem.grid.shape)
+        image = solution.image
+        image *= resample_smooth(backend.to_device_of(image, estimate.calibration.shading), problem.grid.shape)
+        image = backend.to_host(image)
         if not math.isfinite(abs(image).max()):  # Within the stage, so that the CPU tries what a GPU has spoilt.
             raise FloatingPointError(f"The {stage} gave NaN or infinity.")
         return solution._replace(image=image)

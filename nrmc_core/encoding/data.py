@@ -13,7 +13,6 @@ from nrmc_core.data.thinning import thinned_by_density
 from nrmc_core.encoding.state import State
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.backend import Place
-from nrmc_core.runtime.threads import parallel_values
 
 LONGEST_BEAT = 96
 """The most readouts that a heartbeat is taken to have: half a second of them at a repetition time of 5 ms. A scan
@@ -77,7 +76,7 @@ class ImagingData:
         """Keep the centre of k-space that a `coarser` grid holds. With `thin`, samples are dropped where they lie far
         closer than that grid needs.
         """
-        keep = parallel_values(lambda part: part.in_kspace_of(coarser, True), self.readouts)
+        keep = {beat: part.in_kspace_of(coarser, ellipsoid=True) for beat, part in self.readouts.items()}
         larger_cells = np.float32(math.prod(self.grid.shape) / math.prod(coarser.shape))
         weights = {beat: each * keep[beat] * larger_cells for beat, each in self.weights.items()}
         if thin:

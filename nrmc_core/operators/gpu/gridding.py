@@ -6,6 +6,9 @@ from nrmc_core.arrays import Array, RealArray, Shape
 from nrmc_core.operators.gpu.launch import cuda_kernel, launch
 from nrmc_core.runtime import backend
 
+RUN = 16
+"""The points that one thread spreads in turn. On an H100, runs of 8 or 16 were the quickest."""
+
 
 class Gridding:
     """Interpolates a periodic grid of `cells` at scattered points, or spreads them onto it, for several channels.
@@ -27,17 +30,17 @@ class Gridding:
 
     def interpolate(self, grid: Array, values: Array, first: int = 0) -> None:
         """Interpolate the `grid` at the points, and overwrite the channels of `values` from `first` on."""
-        self._run("interpolate", 1, grid, values, first)
+        self._run("interpolate", self._points, 1, grid, values, first)
 
     def spread(self, grid: Array, values: Array, first: int = 0) -> None:
         """Add the adjoint of `interpolate` to the `grid`."""
-        self._run("spread", self._width, grid, values, first)
+        self._run("spread", -(-self._points // RUN), self._width, grid, values, first)
 
-    def _run(self, name: str, lanes_per_part: int, grid: Array, values: Array, first: int) -> None:
+    def _run(self, name: str, items: int, lanes_per_part: int, grid: Array, values: Array, first: int) -> None:
         parts = grid.dtype.itemsize // 4
-        kernel = cuda_kernel("gridding.cu", name, WIDTH=self._width, PARTS=parts)
+        kernel = cuda_kernel("gridding.cu", name, WIDTH=self._width, PARTS=parts, RUN=RUN)
         arguments = grid.view(np.float32), self._cells, values.view(np.float32), values.shape[-1], first
-        launch(kernel, (len(grid), self._points), lanes_per_part * parts, *arguments, *self._geometry)
+        launch(kernel, (len(grid), items), lanes_per_part * parts, *arguments, *self._geometry)
 
 
 def positions_in(cells: Shape, cycles: RealArray) -> RealArray:

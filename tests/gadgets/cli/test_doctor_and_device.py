@@ -84,7 +84,7 @@ def test_a_trial_needs_neither_an_installation_nor_the_libraries_for_files(tmp_p
 
 
 def test_doctor_names_the_operators_that_fail(capsys):
-    with planted("value * across", "-value * across"), stand_in_gpu():
+    with planted("sums[a][b] +=", "sums[a][b] -="), stand_in_gpu():
         status, rows = doctor(capsys)
     assert (status, "FAILED" in rows["warp adjoint"], "FAILED" in rows["warp"]) == (1, True, False)
 

@@ -17,6 +17,7 @@ import pytest
 from gpu_stand_in import gpu, stand_in_gpu
 from outside_tools import require
 
+from nrmc_core.operators.gpu.gridding import RUN
 from nrmc_core.operators.gpu.launch import cuda_kernel, launch, source
 from nrmc_core.operators.taps import WIDEST
 from nrmc_core.runtime.backend import to_device
@@ -57,14 +58,16 @@ def test_each_kernel_compiles_for_old_and_new_cards_and_stays_in_registers(file,
     # The usual width for every card. The others, which take longer, for one.
     others = [(3, 2), (4, 1), *((width, 2) for width in range(5, WIDEST + 1))]
     for width, parts in [(4, 2), *others * ((file, architecture) == ("gridding.cu", 90))]:
-        code = source(file, WIDTH=width, PARTS=parts)
+        code = source(file, WIDTH=width, PARTS=parts, RUN=RUN)
         report, _ = compiled(code, cuda, architecture)
         assert not re.search(r"\(\d+\): warning", report)
         assert re.findall(r"(\d+) bytes stack frame", report) == ["0"] * len(cuda_on_cpu.kernel_names(code)) != []
 
 
 def test_no_threads_depend_on_each_other_which_a_cpu_could_not_show():
-    gridding, padding = (compiled(source(file, WIDTH=4, PARTS=2), 13, 90)[1] for file in ("gridding.cu", "padding.cu"))
+    gridding, padding = (
+        compiled(source(file, WIDTH=4, PARTS=2, RUN=RUN), 13, 90)[1] for file in ("gridding.cu", "padding.cu")
+    )
     assert not re.search(r"\.shared|\bbar(rier)?\.|\bshfl\.", gridding + padding)
     (spread,) = (entry for entry in gridding.split(".entry ") if entry.startswith("spread"))
     assert re.search(r"(atom|red)\.global\S*\.add\.f32", spread) and "st.global" not in spread
@@ -87,10 +90,16 @@ EITHER = "AddressSanitizer|AssertionError"
 FAULTS = {
     "overrun of the samples": ("crowding", "point >= points", "point > points", OVERRUN),
     "overrun of a row": ("no_samples", "x >= voxels.width", "x > voxels.width", OVERRUN),
+    "overrun of a run": ("crowding", "start + RUN : points", "start + RUN : points + 1", OVERRUN),
     "swapped arguments": ("sense_of_any_shape", "offset_in(voxels, z, y, x)", "offset_in(voxels, z, x, y)", EITHER),
     "swapped parameters": ("crowding", "Index channels, Index first", "Index first, Index channels", EITHER),
     "wrong sign": ("sense_of_any_shape", "value.y * map.x - value.x", "value.y * map.x + value.x", MISMATCH),
-    "narrow index": ("gridding_at_512_cubed", "(Index row, float", "(int row, float", "signed integer overflow"),
+    "narrow index": (
+        "gridding_at_512_cubed",
+        "+= blockIdx.y * size_of(cells)",
+        "+= (int)(blockIdx.y * size_of(cells))",
+        "integer overflow",
+    ),
 }
 
 
@@ -122,7 +131,7 @@ def test_the_kernels_give_the_direct_sums_on_a_real_gpu(check):
 def test_the_stand_in_refuses_arguments_that_a_gpu_would_misread(index, wrong, message):
     with stand_in_gpu():
         grid, values, positions, table = (to_device(np.ones(n, np.float32)) for n in (512, 1, 3, 4096 * 4))
-        kernel = cuda_kernel("gridding.cu", "interpolate", WIDTH=4, PARTS=1)
+        kernel = cuda_kernel("gridding.cu", "interpolate", WIDTH=4, PARTS=1, RUN=RUN)
         arguments = [grid, (8, 8, 8), values, 1, 0, positions, 1, None, table]
         launch(kernel, (1,), 1, *arguments)
         assert values.get() == 64
