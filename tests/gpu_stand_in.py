@@ -295,6 +295,7 @@ def _cupy():
         roll=lambda a, shift, axis=None: _new(np.roll(_held(a), shift, axis)),
         percentile=lambda a, q: _new(np.percentile(_held(a), q)),
         tensordot=lambda a, b, axes=2: _new(np.tensordot(_held(a), _held(b), axes)),
+        cumsum=lambda a: _new(np.cumsum(_held(a))),
         cos=lambda x, /: _new(np.cos(_held(x))),
         sin=lambda x, /: _new(np.sin(_held(x))),
         take=lambda a, indices, axis=None: _new(np.take(_held(a), _held(indices), axis)),

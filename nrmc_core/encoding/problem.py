@@ -143,8 +143,9 @@ class Problem:
     def _padded(self, centre: ComplexArray, state: State, coarse: Grid) -> ComplexArray:
         """[coil, sample] for all of a state's samples, from those within the k-space of `coarse`."""
         xp, parts = backend.namespace(centre), (self.data.readouts[beat] for beat in state.beats.tolist())
-        inside = np.concatenate([part.in_kspace_of(coarse, ellipsoid=True) for part in parts])
-        rows = backend.to_device_of(centre, inside * np.cumsum(inside))
+        masks = [part.in_kspace_of(coarse, ellipsoid=True) for part in parts]
+        inside = backend.to_device_of(centre, np.concatenate(masks))
+        rows = inside * xp.cumsum(inside)
         return xp.take(xp.concatenate([xp.zeros((1, len(centre)), np.complex64), centre.T]), rows, axis=0).T
 
     def stacked(self, states: Sequence[State]) -> Equation:

@@ -38,7 +38,8 @@ class Sampling(NamedTuple):
             weights.append(data.weights[beat][drawn].astype(float))
         cycles = np.concatenate(points) * np.where(np.equal(data.grid.shape, 1), 0, data.grid.voxel_mm)
         volumes = np.concatenate(weights)
-        total, squares = (sum(float(np.sum(data.weights[beat].astype(float) ** n)) for beat in beats) for n in (1, 2))
+        precise = (data.weights[beat].astype(float) for beat in beats)
+        total, squares = np.sum([(each.sum(), each @ each) for each in precise], axis=0).tolist()
 
         levels = [part.noise_std for part in map(data.readouts.__getitem__, beats) if part.noise_std is not None]
         variance = squares * float(np.mean(np.square(levels))) if len(levels) == len(beats) else None

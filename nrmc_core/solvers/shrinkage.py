@@ -163,11 +163,12 @@ def _relative_variances(levels: list[Level], noise: Noise) -> list[RealArray]:
     taps, frequencies = np.array(pywt.Wavelet(WAVELET).dec_lo), noise.frequencies.T.astype(float, order="C")
     passed, variances = noise.shares, []
     for level in levels:
-        split = np.less(level.halves, level.shape)[:, None]
-        low = np.where(split, abs(np.polyval(taps, np.exp(2j * np.pi * frequencies))) ** 2, 1)
-        sides = ([[part.start is not None] for part in band] for band in level.bands[1:])
-        variances.append(np.array([passed @ np.where(is_detail, 2 - low, low).prod(axis=0) for is_detail in sides]))
-        passed, frequencies = passed * low.prod(axis=0), frequencies * (1 + split)
+        split, by_band = np.less(level.halves, level.shape), [passed]
+        for cycles in frequencies[split]:
+            low = abs(np.polyval(taps, np.exp(2j * np.pi * cycles))) ** 2
+            by_band = [shares * side for shares in by_band for side in (low, 2 - low)]
+        variances.append(np.array([shares.sum() for shares in by_band[1:]]))
+        passed, frequencies = by_band[0], frequencies * (1 + split[:, None])
     return variances
 
 
