@@ -1,4 +1,4 @@
-"""Water's frequency: its centre and a smooth field, found at the image's edges and without_field by conjugate phase.
+"""Water's frequency: its centre and a smooth field, found at the image's edges and undone by conjugate phase.
 
 It acts on the solved image, so the field is taken not to change with the breath.
 """
@@ -31,12 +31,11 @@ judgements for a shimmed heart at 1.5 T."""
 LEAST_ERROR_HZ = 4.0
 """No block is trusted to better than this, since its model is only of first order. It is a judgement."""
 PASSES = 2
-"""The edges show a frequency well only once most of it is without_field, so the search is repeated on its own
-result."""
+"""The edges show a frequency well only once most of it is undone, so the search is repeated on its own result."""
 NEGLIGIBLE_CYCLES = 0.03
 """A field that turns the signal by less over a readout is left. That is 11 degrees at the edge of k-space."""
 MOST_CYCLES = 2.0
-"""The most that is without_field over a readout. It is a judgement of where conjugate phase ceases to hold."""
+"""The most that is undone over a readout. It is a judgement of where conjugate phase ceases to hold."""
 TOLERANCE = 5e-3
 """The size of the first term that the Chebyshev series leaves out. It is half of the NUFFT's default error."""
 
