@@ -54,7 +54,7 @@ def split_heartbeats(
     field_map_hz = field_map.resampled(converter.grid, converter.placement) if field_map else None
     yield ScanStart(
         converter.grid, (), converter.inav_grid, cleaner.noise.samples, header.resonance_hz, field_map_hz,
-        reader.continuous, recorder.recordings(),
+        reader.continuous, recorder.recordings(), position_mm=converter.position_mm,
         recon_grid=converter.recon_grid, placement=converter.placement, inav_fault=converter.inav_fault,
     )  # fmt: skip
 

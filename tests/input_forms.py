@@ -128,7 +128,7 @@ class Form:
         journal = Journal()
         start, *beats, _ = self.messages(journal, **settings)
         next(buffer_by_bin([start], Run.start(Settings(**settings), journal)))
-        return Scan(start.grid, beats, start.inav_grid, start.noise), journal
+        return Scan(start.grid, beats, start.inav_grid, start.noise, position_mm=start.position_mm), journal
 
     def is_partial(self, **settings):
         *_, end = self.messages(journal := Journal(), **settings)

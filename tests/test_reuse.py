@@ -107,7 +107,7 @@ def test_a_scanners_imperfections_are_removed_again(flawed, tmp_path):
     with np.load(tmp_path / "first/estimate.npz") as stored:
         description = json.loads(stored["description"].tobytes())
     assert all(description[name] for name in ("delays", "outside"))
-    assert list(description["gains"]) == ["beats", "gains"]  # Part of format 1 that the pinned estimate lacks.
+    assert list(description["gains"]) == ["beats", "gains"]  # Part of the format that the pinned estimate lacks.
 
 
 def test_a_servers_results_serve_its_spooled_scan_and_keep_their_marks(tmp_path):
@@ -206,7 +206,7 @@ def largest_doubled(arrays):
         (lambda path: path.write_bytes(path.read_bytes().replace(b"(3, 8, 14, 14)", b"(3, 8, 14, 14(")), "is damaged"),
         (lambda path: rewritten(path, largest_doubled), "a checksum is wrong"),
         (lambda path: np.savez(path, image=np.zeros(3)), "is no estimate"),
-        (lambda path: rewritten(path, lambda _: {"format_version": 2}), "has format 2, and this nrmc reads format 1"),
+        (lambda path: rewritten(path, lambda _: {"format_version": 3}), "has format 3, and this nrmc reads up to"),
     ],
     ids=["missing", "cut short", "a broken header", "edited", "foreign", "later"],
 )

@@ -18,6 +18,7 @@ def simulate(
     seed: Annotated[int, typer.Option(help="Varies the anatomy, the breathing and the noise.")] = 0,
     still: Annotated[bool, typer.Option("--still", help="The subject does not breathe.")] = False,
     flaws: Annotated[bool, typer.Option("--flaws", help="Add six ordinary flaws of a scanner.")] = False,
+    off_centre: Annotated[bool, typer.Option("--off-centre", help="Put the slab 54 mm from the isocentre.")] = False,
     trajectory: Annotated[
         str, typer.Option(help="Or radial, centre_out, stack_of_stars or stack_of_spirals.")
     ] = "cones",
@@ -33,8 +34,8 @@ def simulate(
     """Simulate a free-breathing scan, and write its ground truth beside it as OUT.truth.npz."""
     from gadgets.export.destination import Destination
     from gadgets.export.simulation import truth_path, write_simulation
-    from nrmc_core.simulation import PROTOCOLS, Subject
-    from nrmc_core.simulation.parameters import DEMO_FLAWS
+    from nrmc_core.simulation import PROTOCOLS, Scanner, Subject
+    from nrmc_core.simulation.parameters import DEMO_FLAWS, HEART_POSITION_MM
 
     if not scan.name:
         raise InputError(f"{scan} is a folder. Name the file to write, as in scan.h5.")
@@ -43,8 +44,11 @@ def simulate(
         protocol = protocol.without_inav(trajectory, continuous)
     protocol = replace(protocol, **options.given(coils=coils, beats=beats, undersampling=undersampling))
     subject = Subject(belt=belt, **options.given(seed=seed, noise=noise, travel_mm=0.0 if still else None))
+    scanner = DEMO_FLAWS if flaws else None
+    if off_centre:
+        scanner = replace(scanner or Scanner(), position_mm=HEART_POSITION_MM)
     destination = Destination(scan.parent, (truth_path(scan).name, scan.name), overwrite)
     destination.check()
     with console_journal(scan.name) as journal, destination.publishing() as folder:
-        write_simulation(folder / scan.name, protocol, subject, journal, DEMO_FLAWS if flaws else None)
+        write_simulation(folder / scan.name, protocol, subject, journal, scanner)
     print(printable(f"Wrote {scan} and {truth_path(scan)}"))

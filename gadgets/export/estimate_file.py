@@ -18,7 +18,7 @@ from nrmc_core.arrays import Array
 from nrmc_core.calibration.calibrate import Calibration
 from nrmc_core.calibration.coils import VirtualCoils
 from nrmc_core.corrections.beat_gains import BeatGains
-from nrmc_core.corrections.gradient_delays import Delays
+from nrmc_core.corrections.delays import Delays
 from nrmc_core.corrections.outside_anatomy import OutsideAnatomy
 from nrmc_core.corrections.readouts import Imperfections
 from nrmc_core.data.fingerprint import Fingerprint
@@ -33,7 +33,8 @@ from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.machine import usable_memory_bytes
 from nrmc_core.settings import SETTINGS, Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 has no position and no receiver's terms in its delays. It was made as if they were zero, their default."""
 _FILE_SETTINGS = [name for name in SETTINGS if name.endswith(("_file", "_path"))]
 _UNSTORED_SETTINGS = {*_FILE_SETTINGS, "device", "memory_limit_gb"}
 """These concern the machine, and a path may name a patient."""
@@ -105,9 +106,9 @@ def _read_description(path: Path) -> dict[str, Any]:
                 raise ValueError("a checksum is wrong")
             return values
 
-        if (version := array("format_version").item()) != FORMAT_VERSION:
+        if (version := array("format_version").item()) not in (1, FORMAT_VERSION):
             raise _OtherVersionError(
-                f"{path} has format {version!r:.20}, and this nrmc reads format {FORMAT_VERSION}. Upgrade nrmc."
+                f"{path} has format {version!r:.20}, and this nrmc reads up to format {FORMAT_VERSION}. Upgrade nrmc."
             )
         description: dict[str, Any] = json.loads(
             checked("description", array("checksum").item()).tobytes(),
@@ -133,7 +134,7 @@ def _description(saved: SavedEstimate) -> dict[str, object]:
         "fingerprint": estimate.fingerprint,
         "warnings": estimate.journal.warnings,
         "inferred": list(estimate.journal.inferred.items()),
-        "delays": imperfections.delays and {"us": imperfections.delays.us, "beats": imperfections.delays.beats},
+        "delays": imperfections.delays and asdict(imperfections.delays),
         "gains": imperfections.gains,
         "outside": imperfections.outside,
         "calibration": estimate.calibration._asdict(),

@@ -60,7 +60,7 @@ class BeatCleaner:
     def _completed(self, readouts: Readouts | None, std: RealArray | None) -> Readouts | None:
         """Return the readouts with their noise level, their gradient axes and any measured gradient response."""
         readouts = readouts and replace(readouts, noise_std=std, to_gradient_axes=self._converter.to_gradient_axes)
-        return self._girf.apply(readouts) if readouts and self._girf else readouts
+        return self._girf.apply(readouts, self._converter.position_mm) if readouts and self._girf else readouts
 
 
 def _report_losses(count: Counter[str], left_out: Counter[str], journal: Journal) -> None:

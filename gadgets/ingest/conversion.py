@@ -66,6 +66,8 @@ class BeatConverter:
         """The header of the first imaging readout, whose geometry stands for the whole scan."""
         self.grid, self.recon_grid = axis.encoding.encoded, axis.encoding.recon
         self.placement = Placement.from_head(first.head, journal, header.table_offset_mm)
+        self.position_mm = tuple((self.placement.axes @ self.placement.position_mm).tolist())
+        """The centre of the field of view, from the isocentre and along slice, phase and read."""
         self.to_gradient_axes = to_gradient_axes(first.head, header.text("measurementInformation/patientPosition"))
         if axis.source != TRAJECTORY and (first.columns > 2 or self.grid.shape[0] > 1):
             journal.infer("kz_from", axis.source)

@@ -37,7 +37,7 @@ def write_scan(path: str | os.PathLike[str], scan: Scan) -> None:
 
 
 def scan_to_mrd(scan: Scan) -> tuple[bytes, Iterator[Acquisition]]:
-    """The XML header and the readouts of `scan`, at the isocentre; axial, unless they state their axes."""
+    """The XML header and the readouts of `scan`, which are axial unless they state their axes."""
     if scan.inav_geometry is not None:
         raise InputError("An iNAV with a geometry of its own cannot be written to a file, since none is read from one.")
     return header_xml(scan), numbered(_acquisitions(scan))
@@ -90,7 +90,10 @@ def _acquisitions(scan: Scan) -> Iterator[Acquisition]:
         yield from noise_readouts(
             scan.noise, _dwell_us(next((each.imaging for each in scan.beats if each.imaging), None))
         )
-    yield from _frames(scan) if scan.continuous else _heartbeats(scan)
+    for acquisition in _frames(scan) if scan.continuous else _heartbeats(scan):
+        head = acquisition.head
+        head["position"] = np.asarray(scan.position_mm) @ [head["slice_dir"], head["phase_dir"], head["read_dir"]]
+        yield acquisition
 
 
 def noise_readouts(noise: ComplexArray, dwell_us: float) -> Iterator[Acquisition]:

@@ -1,8 +1,8 @@
-"""The delay of each gradient against the ADC, found from how well the readouts agree at the centre of k-space."""
+"""The search for each gradient's delay against the ADC, by how well the readouts agree at the centre of k-space."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +16,12 @@ from nrmc_core.corrections.centre.beats import BeatChanges, analyse_beats
 from nrmc_core.corrections.centre.by_beat import fit_each_beat, gain_columns, signal_of
 from nrmc_core.corrections.centre.model import CentreModel, breathing_regressors, within_beat_regressors
 from nrmc_core.corrections.centre.samples import Centre
+from nrmc_core.corrections.delays import Delays, timed
 from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.data.thinning import with_fewer_readouts
 from nrmc_core.quality.cross_validation import predicts_better
-from nrmc_core.runtime.journal import Journal
-from nrmc_core.runtime.threads import parallel_values, serial_blas
-from nrmc_core.sequence.response import GradientResponse, lead_in
+from nrmc_core.runtime.threads import serial_blas
+from nrmc_core.sequence.response import gradient_axes, lead_in
 from nrmc_core.settings import CorrectionOptions
 
 RADIUS_CELLS = 2.5
@@ -38,46 +38,18 @@ MOST_STEPS, SETTLED_US = 8, 0.2
 """Gauss-Newton ends after so many steps, or with one that is a twentieth of a usual dwell time."""
 LONGEST_US = 50.0
 """A longer one is no delay, but a trajectory that is wrong in some other way. Scanners have a few microseconds."""
-NOMINAL_DWELL_US = 4.0
-"""A usual dwell time, for readouts that state none. Their delays are then reported in samples."""
+USUAL_OFFSET_MM = 50.0
+"""About a heart's distance from the isocentre. It turns the receiver's terms into microseconds, like the delays."""
+LEAST_RECEIVER_US = 1.0
+"""Smaller terms of the receiver are not believed. On simulations that have none, the model's own errors gave up to 0.6
+microseconds, and the held-out test guards only against noise."""
+GRADIENTS, RECEIVER = [0, 1, 2], [3, 4, 5]
+"""The places of the gradients' delays and of the receiver's terms among the six unknowns."""
 SMALLEST_PATTERN = 0.1
 """Once a stack's angle is regressed out, a signal must keep this share of the largest one. It is a judgement."""
 RENEWAL = 2
 """Delays are constant, so they are found again only once the beats have grown by this factor. All searches together
 then cost at most twice the last."""
-
-
-@dataclass(frozen=True)
-class Delays:
-    """A pure delay of each physical gradient."""
-
-    us: RealArray
-    """[3] how late the x, y and z gradients run against the ADC."""
-    beats: int | None
-    """The number of beats from which they were found; None if the settings gave them."""
-
-    def played(self, readouts: Readouts) -> Readouts:
-        """The same samples, on the trajectory that the gradients really played."""
-        if not self.us.any():
-            return readouts
-        if self.beats is None:  # Given microseconds mean nothing without a dwell time.
-            return self._response.apply(readouts)
-        return replace(readouts, trajectory_per_mm=self._response.apply(_timed(readouts)).trajectory_per_mm)
-
-    def removed_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
-        """The readouts, by beat, each as it was `played`."""
-        return parallel_values(self.played, imaging)
-
-    def report(self, imaging: Mapping[int, Readouts], journal: Journal) -> None:
-        """Record the delays: in samples if they were found without a dwell time, and else in microseconds."""
-        if self.beats is not None and any(part.sample_times_s is None for part in imaging.values()):
-            journal.infer("gradient_delays_samples", (self.us / NOMINAL_DWELL_US).round(2))
-        else:
-            journal.infer("gradient_delays_us", self.us.round(2))
-
-    @cached_property
-    def _response(self) -> GradientResponse:
-        return GradientResponse.of_delays(self.us)
 
 
 def corrects_delays(options: CorrectionOptions) -> bool:
@@ -97,70 +69,92 @@ def find_delays(
     """
     if not corrects_delays(options):
         return None, changes
-    if options.gradient_delays_us:
-        return Delays(np.array(options.gradient_delays_us), None), changes
+    position_mm = gradient_axes(next(iter(imaging.values()))) @ np.asarray(scan.position_mm, float)
+    start = Delays(np.array(options.gradient_delays_us or (0.0, 0.0, 0.0)), None, position_mm)
+    if not options.searches:
+        return start, changes
     if earlier and earlier.beats and len(imaging) < RENEWAL * earlier.beats:
         return earlier, changes
-    timed = {beat: _timed(part) for beat, part in with_fewer_readouts(imaging, scan.grid).items()}
-    latest = analyse_beats(earlier.removed_from(timed) if earlier else timed, scan.grid, scan.noise, changes)
-    found_us = _find_delays_us(timed, scan.grid, scan.noise, latest, earlier.us if earlier else None)
-    return earlier if found_us is None else Delays(found_us, len(imaging)), latest or changes
-
-
-def _timed(readouts: Readouts) -> Readouts:
-    if readouts.sample_times_s is not None:
-        return readouts
-    counts = np.arange(readouts.sample_count) - np.repeat(readouts.first_samples, readouts.lengths)
-    return replace(readouts, sample_times_s=(counts * NOMINAL_DWELL_US / 1e6).astype(np.float32))
+    earlier = earlier or (start if start.us.any() else None)
+    some = {beat: timed(part) for beat, part in with_fewer_readouts(imaging, scan.grid).items()}
+    latest = analyse_beats(earlier.removed_from(some) if earlier else some, scan.grid, scan.noise, changes)
+    search = _Search.of(some, scan.grid, scan.noise, latest)
+    found = replace(search.best(start, earlier), beats=len(imaging)) if search else earlier
+    return found, latest or changes
 
 
 class _DelayFit(NamedTuple):
     """How well the centre of k-space is explained with one set of delays."""
 
-    delays_us: RealArray
+    delays: Delays
     misfit: float
     """The sum of squares over the fitted readouts."""
     held_out_errors: RealArray
     """[readout] that over each of the others."""
     step_us: RealArray
-    """[3] the Gauss-Newton step from here."""
+    """[6] the Gauss-Newton step from here."""
 
 
-def _find_delays_us(
-    imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, changes: BeatChanges | None,
-    earlier_us: RealArray | None,
-) -> RealArray | None:  # fmt: skip
-    """Return the delays [3] of x, y and z: zeros if they fail the held-out test, and None if the scan cannot show them.
+class _Search(NamedTuple):
+    """The centre of k-space and its model. Wrong delays give data that no object within the body's outline could."""
 
-    A wrong delay gives data that no object within the body's outline could give.
-    """
-    signals: RealArray = np.zeros((len(imaging), 0))
-    extents = widest(imaging.values(), grid)
-    is_stack = extents[0] == 1
-    if changes:
-        imaging, signals = BeatGains(changes.beats, changes.gains).removed_from(imaging), changes.signals[:, :3]
-        if is_stack:
-            signals = _without_angle(changes.signals, [imaging[beat] for beat in changes.beats.tolist()])[:, :3]
-    elif len(imaging) > 1:
-        return None
-    basis = _within_body(imaging, grid, extents, noise)
-    if basis is None or (centre := Centre.of(imaging, grid, noise, basis, MOST_SAMPLES)) is None:
-        return None
-    fit_at = partial(_variable_projection, centre, basis, signals)
+    centre: Centre
+    basis: Basis
+    signals: RealArray
+    """[row, signal] of the breathing."""
 
-    undelayed = best = fit_at(np.zeros(3))
-    if earlier_us is not None and earlier_us.any():
-        best = min(best, fit_at(earlier_us), key=lambda each: each.misfit)
-    elif lead_us := _lead_us(centre.surroundings):
-        # A first sample that was taken before the gradients began is a minimum of its own.
-        best = min(best, fit_at(np.full(3, lead_us)), key=lambda each: each.misfit)
-    for _ in range(MOST_STEPS):
-        if abs(best.step_us).max() < SETTLED_US:
-            break
-        trial = fit_at(best.delays_us + best.step_us)
-        best = trial if trial.misfit < best.misfit else best._replace(step_us=best.step_us / 3)
-    is_real = predicts_better(best.held_out_errors, undelayed.held_out_errors)
-    return best.delays_us + best.step_us if is_real and abs(best.delays_us).max() <= LONGEST_US else np.zeros(3)
+    @staticmethod
+    def of(
+        imaging: Mapping[int, Readouts], grid: Grid, noise: ComplexArray | None, changes: BeatChanges | None
+    ) -> "_Search | None":
+        """Returns None if the scan cannot show its delays."""
+        signals: RealArray = np.zeros((len(imaging), 0))
+        extents = widest(imaging.values(), grid)
+        is_stack = extents[0] == 1
+        if changes:
+            imaging, signals = BeatGains(changes.beats, changes.gains).removed_from(imaging), changes.signals[:, :3]
+            if is_stack:
+                signals = _without_angle(changes.signals, [imaging[beat] for beat in changes.beats.tolist()])[:, :3]
+        elif len(imaging) > 1:
+            return None
+        basis = _within_body(imaging, grid, extents, noise)
+        centre = basis and Centre.of(imaging, grid, noise, basis, MOST_SAMPLES)
+        return _Search(centre, basis, signals) if basis and centre else None
+
+    def best(self, start: Delays, earlier: Delays | None) -> Delays:
+        """Fit the gradients' delays, unless the `start` gives them, and then the receiver's terms with them.
+
+        Each of the two fits is kept only if it passes the held-out test against what stood before it.
+        """
+        free = [] if start.us.any() else GRADIENTS
+        guess = earlier if earlier and earlier.us.any() else None
+        if lead_us := _lead_us(self.centre.surroundings):
+            # A first sample that was taken before the gradients began is a minimum of its own.
+            guess = guess or replace(start, us=np.full(3, lead_us))
+        if free:
+            start = self._improved(start, guess and replace(start, us=guess.us), free)
+        both = self._improved(start, earlier if earlier and earlier.receiver_us_mm.any() else None, free + RECEIVER)
+        return both if abs(both.receiver_us_mm).max() >= LEAST_RECEIVER_US * USUAL_OFFSET_MM else start
+
+    def _improved(self, start: Delays, guess: Delays | None, free: list[int]) -> Delays:
+        """Fit the `free` unknowns by Gauss-Newton, from the better of `start` and `guess`; `start` if that fails."""
+        fit_at = partial(_variable_projection, *self, free)
+        first = best = fit_at(start)
+        if guess:
+            best = min(best, fit_at(guess), key=lambda each: each.misfit)
+        for _ in range(MOST_STEPS):
+            if abs(best.step_us).max() < SETTLED_US:
+                break
+            trial = fit_at(_stepped(best.delays, best.step_us))
+            best = trial if trial.misfit < best.misfit else best._replace(step_us=best.step_us / 3)
+        longest_us = max(abs(best.delays.us - start.us).max(), abs(best.delays.receiver_us_mm).max() / USUAL_OFFSET_MM)
+        is_real = predicts_better(best.held_out_errors, first.held_out_errors) and longest_us <= LONGEST_US
+        return _stepped(best.delays, best.step_us) if is_real else start
+
+
+def _stepped(delays: Delays, step_us: RealArray) -> Delays:
+    receiver_us_mm = delays.receiver_us_mm + USUAL_OFFSET_MM * step_us[RECEIVER]
+    return replace(delays, us=delays.us + step_us[GRADIENTS], receiver_us_mm=receiver_us_mm)
 
 
 def _without_angle(signals: RealArray, beats: list[Readouts]) -> RealArray:
@@ -198,30 +192,34 @@ def _within_body(
     return Basis(positions, np.ones(len(positions)), RADIUS_CELLS) if len(positions) > 1 else None
 
 
-def _variable_projection(centre: Centre, basis: Basis, signals: RealArray, delays_us: RealArray) -> _DelayFit:
-    """Evaluate `|P(d) y|^2` at the delays d, and find the Gauss-Newton step, by variable projection.
+def _variable_projection(
+    centre: Centre, basis: Basis, signals: RealArray, free: list[int], delays: Delays
+) -> _DelayFit:
+    """Evaluate `|P(d) y(d)|^2` at the delays d, and find the Gauss-Newton step of the `free` unknowns.
 
     The object is linear in the data y, so `P(d) = I - B(d) pinv(B(d))` projects it out, where B(d) holds the basis on
-    the delayed trajectory. The step solves `P J step = P y`. J is the derivative of the object's signal by the delays,
-    `-2 pi i (dk/dd) . FT(r object)`. Off-resonance and each beat's gain would pass for delays, so they are fitted too.
+    the delayed trajectory. This is known as variable projection. The step solves `P J step = P y`, where J is the
+    derivative of the object's signal. By a gradient's delay that is `-2 pi i (dk/dd) . FT((r + p) object)`, for a slab
+    at p, and by a receiver's term `-2 pi i (dk/dt) FT(object)`. Off-resonance and each beat's gain would pass for
+    delays, so they are fitted too.
     """
-
-    def cells(change_us: RealArray | float) -> RealArray:
-        return centre.cells(GradientResponse.of_delays(delays_us + change_us).apply(centre.surroundings))
-
-    waves, data, fitted = basis.waves(cells(0)), centre.data, ~centre.held_out
+    near, fitted = centre.surroundings, ~centre.held_out
+    played_per_mm, radians = (each[centre.picked] for each in delays.trajectory_and_phase(near))
+    to_cells = np.where(np.greater(centre.grid.shape, 1), centre.grid.fov_mm, 0).astype(np.float32)
+    waves, data = basis.waves(played_per_mm * to_cells), centre.data * np.exp(1j * radians[:, None])
     breathing = breathing_regressors(centre, signals)
     model = CentreModel(centre, basis, basis.values(waves), [*breathing, *within_beat_regressors(centre)], precise=True)
     coefficients, (z, y, x) = model.coefficients(data), basis.positions.T
     polynomials = np.column_stack([z, y, x, np.ones(len(z)), z * z, y * y, x * x, z * y, z * x, y * x])
     moments = basis.weighted(waves, coefficients[: basis.count(1)], polynomials)
-    speeds = np.array([(cells(way) - cells(-way)) / 0.2 for way in np.eye(3) / 10])
-    by_delays = -2j * np.pi * np.einsum("dsa,sac->sdc", speeds, moments[:, :3])
+    speeds, axes = delays.speeds(near)[centre.picked, :, None], gradient_axes(near)
+    about_isocentre_mm = (axes * to_cells) @ moments[:, :3] + delays.position_mm[:, None] * moments[:, 3:4]
+    by_unknowns = 2j * np.pi * np.hstack([speeds * about_isocentre_mm, -USUAL_OFFSET_MM * speeds * moments[:, 3:4]])
     # Off-resonance looks much like a delay, and that of fat grows through the beat.
     patterns = model.patterns(coefficients)
     growing = patterns[:, [0, 1 + len(breathing)]] * centre.order[:, None, None]
     by_frequencies = np.concatenate([moments, growing], axis=1)
-    shared = np.concatenate([by_delays, 1j * centre.times[:, None, None] * by_frequencies], axis=1)
+    shared = np.concatenate([by_unknowns[:, free], 1j * centre.times[:, None, None] * by_frequencies], axis=1)
     by_beat = np.concatenate([gain_columns(moments[:, 3]), patterns[:, 1 : 1 + len(breathing)]], axis=1)
 
     left = model.unexplained(shared)
@@ -240,14 +238,11 @@ def _variable_projection(centre: Centre, basis: Basis, signals: RealArray, delay
         weights = fit_each_beat(centre, by_beat, data, partial(unexplained, first=first), signals)
         return data - signal_of(centre, by_beat, weights)
 
-    # Without a step in the delays, and then with one.
-    errors = (abs(unexplained(without_beat_terms(3), 3)) ** 2).sum(axis=1)
-    return _DelayFit(
-        delays_us,
-        errors[fitted].sum(),
-        centre.by_held_out_readout(errors),
-        shared_weights(without_beat_terms(0), 0)[:3],
-    )
+    # Without a step in the unknowns, and then with one.
+    errors = (abs(unexplained(without_beat_terms(len(free)), len(free))) ** 2).sum(axis=1)
+    step_us = np.zeros(6)
+    step_us[free] = shared_weights(without_beat_terms(0), 0)[: len(free)]
+    return _DelayFit(delays, errors[fitted].sum(), centre.by_held_out_readout(errors), step_us)
 
 
 def _real_rows(columns: ComplexArray) -> RealArray:

@@ -6,7 +6,8 @@ import numpy as np
 
 from nrmc_core.corrections.beat_gains import BeatGains, find_beat_gains
 from nrmc_core.corrections.centre.beats import BeatChanges, analyse_beats
-from nrmc_core.corrections.gradient_delays import Delays, find_delays
+from nrmc_core.corrections.delays import Delays
+from nrmc_core.corrections.gradient_delays import find_delays
 from nrmc_core.corrections.outside_anatomy import OutsideAnatomy, find_outside_anatomy
 from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.data.thinning import release_memory_if_large

@@ -173,8 +173,11 @@ class Readouts:
 
     def moved_back(self, shift_mm: RealArray) -> "Readouts":
         """The data that the object would have given, had it not been displaced by `shift_mm` [3]."""
-        angle = self.trajectory_per_mm @ (2 * np.pi * np.asarray(shift_mm)).astype(np.float32)
-        return replace(self, data=self.data * (np.cos(angle) + 1j * np.sin(angle)))
+        return self.turned(self.trajectory_per_mm @ (2 * np.pi * np.asarray(shift_mm)).astype(np.float32))
+
+    def turned(self, radians: RealArray) -> "Readouts":
+        """The data times `exp(i radians)`, for float32 angles [sample]."""
+        return replace(self, data=self.data * (np.cos(radians) + 1j * np.sin(radians)))
 
 
 def _indexed(values: Array | None, index: Mask | IntArray) -> Array | None:
@@ -261,6 +264,8 @@ class Scan:
         continuous: The beats are frames of a scan that runs on without a trigger.
         recordings: Of the breathing, at most one of each kind.
         inav_geometry: Where the iNAVs lie; None if they have the imaging's directions and centre.
+        position_mm: [3] the centre of the field of view, from the isocentre and along slice, phase and read. The data
+            are already centred there. It tells the phase that late gradients leave, which is else searched for.
     """
 
     grid: Grid
@@ -272,3 +277,4 @@ class Scan:
     continuous: bool = False
     recordings: Sequence[Recording] = ()
     inav_geometry: NavigatorGeometry | None = None
+    position_mm: Sequence[float] = (0.0, 0.0, 0.0)

@@ -36,6 +36,8 @@ def check_scan(scan: Scan) -> None:
         is_rigid = axes.shape == (3, 3) and np.allclose(axes @ axes.T, np.eye(3), atol=1e-3)
         if not (is_rigid and centre_mm.shape == (3,) and np.isfinite(centre_mm).all()):
             raise InputError("The iNAV's geometry needs three orthonormal rows as its axes, and a finite centre [3].")
+    if np.shape(scan.position_mm) != (3,) or not np.isfinite(scan.position_mm).all():
+        raise InputError("The scan's position_mm must be three finite numbers, along slice, phase and read.")
     check_recordings(scan.recordings)
 
 

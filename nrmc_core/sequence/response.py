@@ -57,12 +57,24 @@ class GradientResponse:
         delays_s: RealArray = (self.lags_s * self.weights).sum(axis=1) / self.weights.sum(axis=1)
         return 1e6 * delays_s
 
-    def apply(self, readouts: Readouts) -> Readouts:
-        """Return the readouts with the played trajectory. Raises InputError unless the sample times are known."""
+    def apply(self, readouts: Readouts, position_mm: Sequence[float] | RealArray = (0.0, 0.0, 0.0)) -> Readouts:
+        """Return the readouts with the played trajectory. Raises InputError unless the sample times are known.
+
+        A scanner centres a slab at `position_mm` p from the isocentre, along slice, phase and read, by the phase of the
+        nominal trajectory. That leaves `exp(-2 pi i (k_played - k_nominal) . p)` in the data, which is removed.
+        """
+        played = replace(readouts, trajectory_per_mm=self.played_per_mm(readouts))
+        if not np.any(position_mm):
+            return played
+        errors_per_mm = played.trajectory_per_mm - readouts.trajectory_per_mm
+        return played.turned(errors_per_mm @ (2 * np.pi * np.asarray(position_mm, np.float32)))
+
+    def played_per_mm(self, readouts: Readouts) -> RealArray:
+        """Return the played trajectory [sample, 3] alone."""
         times_s, lengths = readouts.sample_times_s, readouts.lengths
         if times_s is None:
             raise InputError("The readouts state no dwell time, without which girf_file or delays cannot be applied.")
-        axes = (UNKNOWN_AXES if readouts.to_gradient_axes is None else readouts.to_gradient_axes).astype(np.float32)
+        axes = gradient_axes(readouts)
         played = readouts.trajectory_per_mm @ axes.T
         starts, lengths = readouts.first_samples[lengths > 1], lengths[lengths > 1]
         spans = np.column_stack([lengths, times_s[starts], times_s[starts + lengths - 1]])
@@ -72,7 +84,12 @@ class GradientResponse:
             stated = played[index]
             matrices = _matrices(self, times_s[index[:, 0]].astype(float).tobytes(), round(lead_in(stated[:2]), 2))
             played[index] = np.stack([matrix @ stated[..., axis] for axis, matrix in enumerate(matrices)], axis=-1)
-        return replace(readouts, trajectory_per_mm=played @ axes)
+        return played @ axes
+
+
+def gradient_axes(readouts: Readouts) -> RealArray:
+    """Return the float32 rotation [3, 3] from slice, phase and read to the gradients' x, y and z."""
+    return (UNKNOWN_AXES if readouts.to_gradient_axes is None else readouts.to_gradient_axes).astype(np.float32)
 
 
 def lead_in(first_two: RealArray) -> float:

@@ -90,6 +90,8 @@ def simulate(
         # Noise grows with the bandwidth. Readouts that state no times are taken to share one.
         bandwidth = 1 if axes is None else blocks[IMAGING].dwell_s / block.dwell_s
         data = gains[beat] * (data * ramp + arms[role * protocol.beats + row])
+        if block.centring_cycles is not None:
+            data *= np.exp(2j * np.pi * block.centring_cycles[row]).ravel()
         data += bandwidth**0.5 * receiver.noise(ramp.size)
         return _readouts(data, block, row, axes)
 
@@ -109,7 +111,7 @@ def simulate(
         times_s=trace.times_s + middle_s if protocol.continuous else None,
     )
     belt = replace(trace.belt, times_s=trace.belt.times_s + middle_s)
-    scan = Scan(grid, heartbeats, protocol.inav_grid, noise_scan, scanner.resonance_hz)
+    scan = Scan(grid, heartbeats, protocol.inav_grid, noise_scan, scanner.resonance_hz, position_mm=scanner.position_mm)
     return replace(scan, continuous=protocol.continuous, recordings=(belt,) if subject.belt else ()), truth
 
 

@@ -154,6 +154,8 @@ class Scanner:
         centre_hz: Water's off-resonance at the heart.
         shim_hz: About how far that varies across the heart.
         arms: Arms lie beside the body, outside the field of view.
+        position_mm: The slab's centre, from the isocentre and along its slice, phase and read.
+        receiver_delay_us: How late the phase runs with which the receiver centres the slab.
     """
 
     readout_ms: float = USUAL_READOUT_MS
@@ -171,6 +173,8 @@ class Scanner:
     centre_hz: float = 0.0
     shim_hz: float = 0.0
     arms: bool = False
+    position_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    receiver_delay_us: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("recovery_s", "fat"):
@@ -207,6 +211,8 @@ ORDINARY_FLAWS = Scanner(
 """A scanner with an oblique slab, and its imperfections at sizes that are judged to be ordinary at 1.5 T."""
 DEMO_FLAWS = replace(ORDINARY_FLAWS, slab_degrees=(15, 10, -20))
 """For scans that people look at. The body turns with the slab, and beyond 45 degrees a report lays it on its side."""
+HEART_POSITION_MM = (20.0, -40.0, 30.0)
+"""A usual place for an axial slab on the heart: toward the head, the front and the left."""
 
 PROTOCOLS: dict[str, Protocol] = {
     "tiny": Protocol(*_grids((24, 44, 44), (16, 30, 30), 5.75), beats=40, coils=4, inav_undersampling=2, states=12),

@@ -26,6 +26,8 @@ class Block:
     """The nominal trajectory, and the one that delayed gradients play. Both are [beat, cone, sample, 3] in cycles per
     mm. The iNAV has one beat, which stands for all.
     """
+    centring_cycles: RealArray | None
+    """[beat, cone, sample] the phase that is left once the receiver has centred the slab; None at the isocentre."""
     sample_times_s: RealArray
     """[sample] from the start of a readout."""
     start_times_s: RealArray
@@ -88,4 +90,8 @@ def _block(at: Callable[[RealArray], RealArray], times_s: RealArray, first: int,
     for axis, delay_us in zip(to_gradient_axes(scanner).astype(np.float32), scanner.delays_us, strict=True):
         if delay_us:
             played = played + ((at(times_s - delay_us / 1e6) - stated) @ axis)[..., None] * axis
-    return Block(stated, played, times_s, (first + np.arange(stated.shape[1])) * scanner.repetition_ms / 1e3)
+    centring_cycles = None
+    if any(scanner.position_mm):
+        centring_cycles = (at(times_s - scanner.receiver_delay_us / 1e6) - played) @ np.float32(scanner.position_mm)
+    starts_s = (first + np.arange(stated.shape[1])) * scanner.repetition_ms / 1e3
+    return Block(stated, played, centring_cycles, times_s, starts_s)

@@ -92,7 +92,7 @@ def test_flaws_that_a_round_found_are_not_sought_again_and_are_corrected_as_well
     online = fed(scan, QUICK, journal := Journal(), replace(EARLY, recent_coverage=0.8))
     with (
         mock.patch.object(outside_anatomy, "find_extents") as outside,
-        mock.patch.object(gradient_delays, "_find_delays_us") as delay,
+        mock.patch.object(gradient_delays, "_variable_projection") as delay,
     ):
         result = final(online, QUICK, journal)
     assert outside.call_count == delay.call_count == 0

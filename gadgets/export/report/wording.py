@@ -18,6 +18,8 @@ _APPLIED = {
 _FLAWS = {
     "gradient_delays_us": "Delays of x, y, z in µs",
     "gradient_delays_samples": "Delays of x, y, z in samples",
+    "receiver_delays_us_mm": "Receiver's delay times position, in µs mm",
+    "receiver_delays_samples_mm": "Receiver's delay times position, in samples mm",
     "girf_delays_us": "Delays in girf_file, in µs",
     "beat_gains": "Gain and phase between beats",
     "outside_signal": "Share of signal from outside",

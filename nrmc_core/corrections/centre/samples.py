@@ -78,9 +78,9 @@ class Centre:
             held_out[readout[picked]],
         )  # fmt: skip
 
-    def cells(self, surroundings: Readouts | None = None) -> RealArray:
-        """Return the samples' positions [sample, 3] in cycles per field of view, on this or another trajectory."""
-        return (surroundings or self.surroundings).cycles_per_fov(self.grid)[self.picked]
+    def cells(self) -> RealArray:
+        """Return the samples' positions [sample, 3] in cycles per field of view."""
+        return self.surroundings.cycles_per_fov(self.grid)[self.picked]
 
     def by_beat(self, values: ArrayOf[Element]) -> ArrayOf[Element]:
         """Sum `values` [sample, ...] over each beat, to [row, ...]."""

@@ -42,6 +42,16 @@ def test_a_response_from_a_file_moves_the_cones_and_the_inavs(tmp_path, name, ar
         assert error < 0.15 * np.linalg.norm(given.trajectory_per_mm - expected)
 
 
+def test_a_response_also_removes_its_phase_from_a_slab_off_the_isocentre(flawed, tmp_path):
+    oblique = {"delays_us": tuple(DELAYS_US), "slab_degrees": (20, -35, 50)}
+    centred, moved = (flawed(**oblique, position_mm=each)[0] for each in ((0, 0, 0), (25.0, -45.0, 40.0)))
+    scan = Form.of(moved).split(girf_file=save(tmp_path / "a.h5", TAPS))[0]
+    np.testing.assert_allclose(scan.position_mm, moved.position_mm, atol=1e-3)
+    for kind in ("imaging", "inav"):
+        found, left, wanted = (getattr(each.beats[2], kind).data for each in (scan, moved, centred))
+        assert np.linalg.norm(found - wanted) < 0.2 * np.linalg.norm(left - wanted)
+
+
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [

@@ -1,5 +1,7 @@
 """The searches for imperfections, against closed forms and dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from references import random_complex, relative_error
@@ -11,6 +13,7 @@ from nrmc_core.corrections.centre.beats import analyse_beats
 from nrmc_core.corrections.centre.by_beat import fit_each_beat, gain_columns
 from nrmc_core.corrections.centre.model import CentreModel
 from nrmc_core.corrections.centre.samples import Centre
+from nrmc_core.corrections.delays import Delays
 from nrmc_core.encoding.timing import Timing, filtered
 from nrmc_core.solvers.robust import cauchy_regression
 
@@ -75,14 +78,27 @@ def test_gains_and_a_signal_of_the_breathing_are_told_apart():
     assert (logs - design @ np.linalg.lstsq(design, logs, rcond=None)[0]).std() < 0.005
 
 
-def test_one_step_of_variable_projection_leads_to_a_small_delay():
+@pytest.mark.parametrize(
+    ("position_mm", "receiver_us"), [((0, 0, 0), 0), ((30, -40, 20), 0), ((30, -40, 20), 0.8)], ids=str
+)
+def test_one_step_of_variable_projection_leads_to_a_small_delay(position_mm, receiver_us):
     positions = lattice(0.1, 0.4, np.ones(3, bool))
     basis, true_us = Basis(positions, np.ones(len(positions)), 2.5), np.array([0.6, -0.3, 0.9])
-    centre = Centre.of({beat: spokes(beat, true_us[::-1]) for beat in range(20)}, GRID, None, basis, 5000)
+    position_mm = np.array(position_mm, float)
+
+    def off_centre(part):
+        speeds = np.repeat(np.diff(part.trajectory_per_mm, axis=0)[::48] / 4, 48, axis=0)
+        return replace(
+            part, data=part.data * np.exp(2j * np.pi * speeds @ ((true_us - receiver_us) * position_mm)[::-1])
+        )
+
+    centre = Centre.of({beat: off_centre(spokes(beat, true_us[::-1])) for beat in range(20)}, GRID, None, basis, 5000)
+    free, terms = list(range(6 if receiver_us else 3)), receiver_us * position_mm
     undelayed, right = (
-        gradient_delays._variable_projection(centre, basis, np.zeros((20, 0)), each) for each in (np.zeros(3), true_us)
+        gradient_delays._variable_projection(centre, basis, np.zeros((20, 0)), free, each)
+        for each in (Delays(np.zeros(3), None, position_mm), Delays(true_us, None, position_mm, terms))
     )
-    np.testing.assert_allclose(undelayed.step_us, true_us, atol=0.1)
+    np.testing.assert_allclose(undelayed.step_us, [*true_us, *terms / gradient_delays.USUAL_OFFSET_MM], atol=0.1)
     np.testing.assert_allclose(right.step_us, 0, atol=0.05)
     assert right.held_out_errors.sum() < 0.1 * undelayed.held_out_errors.sum()
 

@@ -71,6 +71,26 @@ def test_delays_on_an_oblique_slab_are_found_for_each_physical_axis_or_given(fla
     assert max(found, given) < min(1.1 * error(flawed()), 0.7 * error(delayed))
 
 
+@pytest.mark.parametrize(
+    ("receiver_us", "stated", "settings"),
+    [
+        (0, True, {}),
+        (0, True, {"gradient_delays_us": DELAYED["delays_us"], "scanner_corrections": False}),
+        (0, False, {}),
+        (-12, True, {}),
+        (-12, True, {"gradient_delays_us": DELAYED["delays_us"]}),
+    ],
+    ids=["found", "given", "position unknown", "receiver's delay", "receiver's delay beside given ones"],
+)
+def test_the_phase_that_delays_leave_off_the_isocentre_is_removed(flawed, receiver_us, stated, settings):
+    scan = flawed(**DELAYED, position_mm=(25.0, -45.0, 40.0), receiver_delay_us=receiver_us)[0]
+    centred = joined(flawed(**DELAYED)[0]).data
+    readouts, journal = corrected("delays", scan if stated else replace(scan, position_mm=(0, 0, 0)), **settings)
+    np.testing.assert_allclose(journal.inferred["gradient_delays_us"], DELAYED["delays_us"], atol=0.5)
+    assert relative_error(readouts.data, centred) < 0.25 * relative_error(joined(scan).data, centred)
+    assert ("receiver_delays_us_mm" in journal.inferred) == (bool(receiver_us) or not stated)
+
+
 def test_a_trajectory_that_leads_by_half_a_sample_is_a_delay_even_without_times(tiny):
     def leading(part):
         data = part.data.reshape(len(part.data), len(part.lengths), -1)[..., :-1].reshape(len(part.data), -1)
@@ -133,7 +153,7 @@ def test_a_correction_that_fails_costs_a_warning_and_not_the_image(flawed, monke
     def fail(*_):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(gradient_delays, "_find_delays_us", fail)
+    monkeypatch.setattr(gradient_delays, "_variable_projection", fail)
     (scan, truth), journal = flawed(), Journal()
     result = reconstruct(scan, Settings(motion="none", beat_gains=False), journal=journal)
     assert image_errors(result.image, truth)["heart"] < 0.05
