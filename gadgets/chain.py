@@ -7,6 +7,7 @@ from dataclasses import replace
 from gadgets.buffer import buffer_by_bin
 from gadgets.emit import emit
 from gadgets.ingest.grids import Grids
+from gadgets.memory_guard import MemoryGuard
 from gadgets.messages import ScanMessage
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Header
@@ -59,8 +60,10 @@ def read_beats(
     """The first gadget, with any Pulseq file joined in. A scan that this machine cannot take is refused at once."""
     journal = JournalSection(journal)
     header, acquisitions, settings = with_sequence(header, acquisitions, settings, journal)
-    check_machine(Grids(header, settings).largest, header.coils, settings)
-    return split_heartbeats(acquisitions, header, settings, journal, follows_motion=settings.motion != "none")
+    check_machine(grid := Grids(header, settings).largest, header.coils, settings)
+    guard = MemoryGuard(grid, settings)
+    readouts = guard.count_readouts(acquisitions)
+    return guard.count_beats(split_heartbeats(readouts, header, settings, journal, settings.motion != "none"))
 
 
 def check_machine(grid: Grid, coils: int | None, settings: Settings) -> None:

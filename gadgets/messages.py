@@ -18,6 +18,7 @@ class ScanStart(Scan):
     placement: Placement
     inav_fault: str = ""
     """Why there is no `inav_grid`, if the scan does have iNAVs."""
+    lies_supine: bool = True
 
 
 @dataclass(frozen=True)

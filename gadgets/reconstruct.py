@@ -8,6 +8,7 @@ from typing import cast
 
 from gadgets.buffer import BufferMessage
 from gadgets.messages import ScanEnd, ScanMessage, ScanStart
+from gadgets.mirroring import warn_if_mirrored
 from gadgets.series import Series, describe, warn_unless_final
 from gadgets.status import Status
 from nrmc_core import pipeline
@@ -72,7 +73,9 @@ def estimate_motion(
                         raise InputError("The scan has no imaging readouts.")
                     with turn or nullcontext():
                         estimates = online.finish(message.recordings)
-                        yield Estimated(start, message.status, first := next(estimates), is_final=False)
+                        first = next(estimates)
+                        warn_if_mirrored(start, first.breathing, run.settings, first.journal)
+                        yield Estimated(start, message.status, first, is_final=False)
                         yield Estimated(start, message.status, _best_of(first, estimates, run))
 
 

@@ -10,8 +10,11 @@ from gadgets.files.girf import load_girf
 from gadgets.ingest.beats import BeatReader
 from gadgets.ingest.cleaning import BeatCleaner
 from gadgets.ingest.conversion import BeatConverter, with_stated_units
+from gadgets.ingest.measured_response import with_response
 from gadgets.ingest.opening import hold_back, warn_of_unmarked_inav
 from gadgets.ingest.recordings import Recorder
+from gadgets.ingest.repeats import RepeatCheck
+from gadgets.ingest.trajectories.planned import with_planned_trajectories
 from gadgets.messages import ScanEnd, ScanMessage, ScanStart
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.header import Header
@@ -37,6 +40,7 @@ def split_heartbeats(
     """
     # 1. Read the files that go with the scan first, so that a bad one is refused before any readout is taken.
     options = with_stated_units(options, header, journal)
+    acquisitions, options = with_planned_trajectories(acquisitions, options, journal)
     girf = load_girf(Path(options.girf_file), journal) if options.girf_file else None
     field_map = FieldMap(Path(options.field_map_file)) if options.field_map_file else None
     reader = BeatReader(header, options, journal, follows_motion)
@@ -50,22 +54,28 @@ def split_heartbeats(
     opening = deque(map(converter.convert, held.beats))
     del held  # The opening may be much of the scan.
     converter.check_header(opening)
-    cleaner = BeatCleaner(opening, reader, converter, girf, options)
+    cleaner = BeatCleaner(opening, reader, converter, options)
     field_map_hz = field_map.resampled(converter.grid, converter.placement) if field_map else None
-    yield ScanStart(
+    start = ScanStart(
         converter.grid, (), converter.inav_grid, cleaner.noise.samples, header.resonance_hz, field_map_hz,
         reader.continuous, recorder.recordings(), position_mm=converter.position_mm,
         recon_grid=converter.recon_grid, placement=converter.placement, inav_fault=converter.inav_fault,
+        lies_supine=header.text("measurementInformation/patientPosition").upper()[2:] in ("", "S"),
     )  # fmt: skip
+    yield start
 
     # 3. Pass on the held beats, each of which can then be freed, and the later ones as they arrive.
     released = (opening.popleft() for _ in range(len(opening)))
     beats = cleaner.clean(chain(released, map(converter.convert, later)))
     if reader.continuous:
         beats = cut_frames(beats, options, journal, stated_repetition_s=header.repetition_s)
-    yield from beats
+    if girf:
+        beats = with_response(beats, girf, start, journal)
+    repeats = RepeatCheck(converter.grid, options.pick)
+    yield from repeats.watch(beats)
 
     # 4. Report what only the whole scan shows.
+    repeats.finish(journal)
     recorder.finish()
     converter.finish()
     cleaner.finish(journal)

@@ -2,8 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from nrmc_core.quality.warnings import Mark, messages_that_mark
+
+_ATTRIBUTES = {mark: "nonrigid_failure" if mark is Mark.FALLBACK else mark.name.lower() for mark in Mark}
+"""The attribute of `Status` that stands for each mark."""
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,9 @@ class Status:
         dicom_failure: Why the DICOM series that was asked for is missing.
         unreliable: Why the image may be wrong.
         undersampled: Nothing marks the scan's end, and it leaves much of k-space empty.
+        mirrored: The breathing suggests that the image is mirrored.
+        check_orientation: Nobody has confirmed its orientation and position.
+        unchecked: It could not be checked against its data.
     """
 
     partial: bool = False
@@ -23,26 +30,22 @@ class Status:
     dicom_failure: str = ""
     unreliable: str = ""
     undersampled: bool = False
+    mirrored: bool = False
+    check_orientation: bool = False
+    unchecked: bool = False
 
     def with_marks_of(self, warnings: Sequence[Mapping[str, str]]) -> "Status":
         """A copy that also has the marks which the table of warnings gives to these `warnings`."""
-        causes = {mark: " ".join(messages_that_mark(warnings, mark)) for mark in Mark}
-        return replace(
-            self,
-            partial=self.partial or bool(causes[Mark.PARTIAL]),
-            nonrigid_failure=f"{self.nonrigid_failure} {causes[Mark.FALLBACK]}".strip(),
-            unreliable=f"{self.unreliable} {causes[Mark.UNRELIABLE]}".strip(),
-            undersampled=self.undersampled or bool(causes[Mark.UNDERSAMPLED]),
-        )
+        changes: dict[str, Any] = {}
+        for mark, name in _ATTRIBUTES.items():
+            causes, before = messages_that_mark(warnings, mark), getattr(self, name)
+            changes[name] = " ".join([before, *causes]).strip() if isinstance(before, str) else before or bool(causes)
+        return replace(self, **changes)
 
     @property
     def marks(self) -> list[Mark]:
         """Those that the image carries, in the order in which its label names them."""
-        applies = {
-            Mark.FALLBACK: self.nonrigid_failure, Mark.UNRELIABLE: self.unreliable,
-            Mark.UNDERSAMPLED: self.undersampled, Mark.PARTIAL: self.partial,
-        }  # fmt: skip
-        return [mark for mark in Mark if applies[mark]]
+        return [mark for mark, name in _ATTRIBUTES.items() if getattr(self, name)]
 
     @property
     def shortfall(self) -> str:

@@ -277,15 +277,22 @@ def _self_tracked(
 
 
 def _judge(estimate: Estimate, run: Run) -> None:
-    """Warn if the estimate fails to predict held-out readouts, or if the image is unlike the iNAVs."""
+    """Warn if the estimate fails to predict held-out readouts, or if the image is unlike the iNAVs.
+
+    If that cannot be found out, it is a warning too, so that the image does not pass as one that was checked.
+    """
     (problem, motion), calibration = estimate.solvable, estimate.calibration
+    obstacle = "the check failed"
     with run.stage("verdict"), nonfatal("Judging the image", run.journal):
         unmixing = calibration.coils.unmixing
         residuals = run.device.run(lambda place: held_out_residuals(problem.on(place), motion.states, unmixing))
         if residuals is None:
             run.journal.infer("unexplained", None)
+            obstacle = "its readouts lie too far apart in k-space to predict each other"
         else:
             judge(residuals, calibration, estimate.breathing, estimate.leaves_no_breathing, run.journal)
+            return
+    run.journal.warn(Code.NOT_CHECKED, f"The image could not be checked against its data, since {obstacle}.")
 
 
 def _solved(estimate: Estimate, steps: Callable[[Problem], Steps[Solution]], stage: str, run: Run) -> Solution:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from nrmc_core.arrays import RealArray
 from nrmc_core.corrections.readouts import remove
@@ -13,6 +12,7 @@ from nrmc_core.encoding.problem import Problem
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO, settings_of
 from nrmc_core.pipeline import Estimate
+from nrmc_core.runtime.checksums import FILE_SETTINGS, UNKNOWN, is_record, record_of
 from nrmc_core.runtime.journal import JournalSection
 from nrmc_core.runtime.run import Run
 from nrmc_core.runtime.threads import serial_blas
@@ -23,7 +23,7 @@ FREE_SETTINGS = frozenset(
     | {"tolerance", "off_resonance_hz", "fading", "fat_recovery", "recon_matrix", "recon_fov_mm"}
 )
 """Those that may differ from an estimate's: they act after it, or concern the machine and where its files lie."""
-_UNSEEN_FILES = "breathing_file", "noise_file"
+_CHECKED_FILES = "breathing_file", "noise_file"
 """These steer the estimate, but leave no trace in its fingerprint. So they may move, but cannot be exchanged."""
 _MOTIONS = SETTINGS["motion"].choices
 
@@ -52,17 +52,20 @@ def check_reusable(made_with: Settings, settings: Settings) -> None:
         raise InputError(f"The estimate was made with motion={made_with.motion}, and cannot give {settings.motion}.")
     for name in SETTINGS:
         old, new = getattr(made_with, name), getattr(settings, name)
-        is_free = _has_moved(old, new) if name in _UNSEEN_FILES else name in {"motion", *FREE_SETTINGS}
-        if old != new and not is_free:
+        if name in FILE_SETTINGS and is_record(new):
+            raise InputError(f"The estimate was made with a {name}, which results do not name. Give it again.")
+        if old == new or (name in {"motion", *FREE_SETTINGS} and name not in _CHECKED_FILES):
+            continue
+        if not (name in FILE_SETTINGS and _may_be_same(name, old, new)):
             raise InputError(
                 f"Setting {name} cannot change to {_shown(new)}: the estimate was made with {_shown(old)}. "
                 "Leave it as it was, or estimate anew."
             )
 
 
-def _has_moved(old: str, new: str) -> bool:
-    """Whether two paths may name the same file. If the old one still leads to another, they do not."""
-    return bool(old and new) and (not Path(old).exists() or Path(old).resolve() == Path(new).resolve())
+def _may_be_same(name: str, old: str, new: str) -> bool:
+    """Whether two values of a setting may name the same file."""
+    return bool(old and new) and record_of(name, old) in (UNKNOWN, record_of(name, new))
 
 
 def _shown(value: object) -> str:

@@ -240,8 +240,11 @@ class UnitOptions(Options):
     """For reading a trajectory's numbers."""
 
     trajectory_units: str = setting(
-        "auto", "Unit of the trajectory. normalised reaches 0.5 at the edge of the encoded matrix.",
-        choices=("auto", "normalised", "cycles_per_fov", "radians", "per_m", "per_cm", "per_mm", "rad_per_m"),
+        "auto", "Unit of the trajectory. normalised reaches 0.5 at the edge of the encoded matrix, and unit_edge 1.",
+        choices=(
+            "auto", "normalised", "unit_edge", "cycles_per_fov", "radians", "per_m", "per_cm", "per_mm", "rad_per_m",
+            "rad_per_mm",
+        ),
     )  # fmt: skip
     trajectory_axes: str = setting(
         "auto", "Whether a normalised or radian trajectory is scaled axis by axis, or with one scale for all.",
@@ -322,8 +325,9 @@ class InputOptions(
     ignore_flags: str = setting("", "Numbers of flags to disregard, as in 20,27: their readouts go into the image.")
     hdf5_group: str = setting("", "The group of an HDF5 file that holds the scan, if several could.", local=True)
     pick: str = setting(
-        "", "One measurement, slice, echo or cardiac phase of several: measurement_uid=42, or contrast=1,phase=0."
-    )
+        "", "One measurement, slice, echo, cardiac phase, repetition or set of several: measurement_uid=42, or "
+        "contrast=1,phase=0. repetition=all and set=all put them into one image.",
+    )  # fmt: skip
     skip_readouts: int = setting(0, "Imaging readouts to leave out at the start of the scan.", limits=(0, 1e7))
     skip_per_beat: int = setting(0, "The same, at the start of each heartbeat.", limits=(0, 1e4))
     spiked_readouts: str = setting(

@@ -82,21 +82,20 @@ def test_a_scan_without_inavs_comes_again_with_its_files_whose_paths_the_estimat
     scan, trace = scan_of()[0], tmp_path / "Jane Doe.csv"
     np.savetxt(trace, np.c_[scan.recordings[0].times_s, scan.recordings[0].values], delimiter=",")
     first_run(tmp_path, replace(scan, recordings=()), breathing_file=trace, **WITHOUT_INAV)
-    assert reuse(tmp_path, tmp_path / "again") == 0
+    assert reuse(tmp_path, tmp_path / "again") == 2
+    assert "breathing_file, which results do not name" in capsys.readouterr().err.splitlines()[-1]
+    given = flags(breathing_file=shutil.copy(trace, tmp_path / "moved.csv"))
+    assert reuse(tmp_path, tmp_path / "again", *given) == 0
     assert_same_results(tmp_path / "again", tmp_path / "first")
     assert summary_in(tmp_path / "again")["inferred"]["motion_source"] == "file"
     stored = (tmp_path / "first/estimate.npz").read_bytes()
     assert [text in stored for text in (b"breathing_file", b"Jane", tmp_path.name.encode())] == [True, False, False]
 
-    assert reuse(tmp_path, tmp_path / "plain", "--motion", "none") == 0
+    assert reuse(tmp_path, tmp_path / "plain", "--motion", "none", *given) == 0
     assert summary_in(tmp_path / "plain")["motion_applied"] == "none"
-    assert reuse(tmp_path, tmp_path / "other", *flags(breathing_file=shutil.copy(trace, tmp_path / "other.csv"))) == 2
+    trace.write_text(trace.read_text().partition("\n")[2])
+    assert reuse(tmp_path, tmp_path / "other", *flags(breathing_file=trace)) == 2
     assert "breathing_file cannot change" in capsys.readouterr().err
-
-    (tmp_path / "first/summary.json").unlink()  # It alone has the path.
-    assert reuse(tmp_path, tmp_path / "alone") == 2
-    assert "breathing_file" in capsys.readouterr().err.splitlines()[-1]
-    assert reuse(tmp_path, tmp_path / "alone", *flags(breathing_file=trace.rename(tmp_path / "moved.csv"))) == 0
 
 
 def test_a_scanners_imperfections_are_removed_again(flawed, tmp_path):

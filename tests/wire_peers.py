@@ -93,7 +93,8 @@ def assert_same_image(found, expected):
 
 
 def errors(replies):
-    return " ".join(each.text.decode() for each in replies if each.kind in (Kind.TEXT, Kind.ERROR))
+    texts = (each.text.decode() for each in replies if each.kind in (Kind.TEXT, Kind.ERROR))
+    return " ".join(text for text in texts if not text.startswith("WARNING"))
 
 
 def undelivered(folder, name):

@@ -20,7 +20,7 @@ def inspect(
     config: options.Config = None,
     device: options.Device = None,
 ) -> None:
-    """Say what a scan holds, and whether and how it can be reconstructed."""
+    """Say what a scan holds, and whether and how it can be reconstructed. Exits with 2 if it cannot as asked."""
     from gadgets.transports.file import open_scan, stored_settings
 
     journal = Journal()
@@ -41,3 +41,5 @@ def inspect(
         logger.removeHandler(silence)
     for line in lines:
         print(printable(line))
+    if settings.motion in survey.refusals:
+        raise typer.Exit(2)

@@ -53,5 +53,5 @@ def recon(
             volumes = reconstruct_stored(header, acquisitions, settings, journal, saved=saved)
         with destination.publishing() as folder:
             status = write_results(folder, volumes, header, settings, journal, dicom)
-    print(printable(f"Results are in {output}"))
+    print(printable(". ".join([f"Results are in {output}", *(mark.comment for mark in status.marks)])))
     exit_if_short(status)

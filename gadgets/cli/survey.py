@@ -117,5 +117,6 @@ def _judge_corrections(survey: Survey, beats: Beats, largest: Grid, settings: Se
         try:
             check_machine(largest, survey.header.coils, chosen)
             check_memory(start.grid, beats.coils, chosen)
+            check_memory(start.grid, beats.coils, chosen, beats.imaging_samples)
         except InputError as error:
             survey.refusals[motion] = str(error)

@@ -8,6 +8,7 @@ from gadgets.cohort.source import read_source
 from gadgets.export.folder import DICOM, NIFTI, SUMMARY, read_summary
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
+from nrmc_core.runtime.checksums import FILE_SETTINGS, is_record, record_of
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
 _ADVICE = "Choose another folder, or add --overwrite."
@@ -46,8 +47,12 @@ def _require_same_settings(job: Job, summary: dict[str, Any]) -> None:
     before = Settings().updated(summary["settings"])
     if "defaults_version" not in summary:
         before = _with_todays_defaults(before, job.settings)
-    for name in SETTINGS:
-        if name not in _NOT_COMPARED and (old := getattr(before, name)) != (new := getattr(job.settings, name)):
+    for name in [name for name in SETTINGS if name not in _NOT_COMPARED]:
+        old, new = getattr(before, name), getattr(job.settings, name)
+        if name in FILE_SETTINGS and is_record(old):  # Release 0.1.0 stored the path itself.
+            if old != record_of(name, new):
+                raise InputError(f"{job.folder} was made with another {name}, or that file has changed. {_ADVICE}")
+        elif old != new:
             raise InputError(f"{job.folder} was made with {name}={old!r}, not {new!r}. {_ADVICE}")
 
 

@@ -1,11 +1,11 @@
 """Record which scan a folder's results came from, so that a rerun never takes one scan's image for another's."""
 
-import hashlib
 import json
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
 from gadgets.export.folder import SUMMARY
+from nrmc_core.runtime.checksums import checksum
 
 SOURCE = "source.json"
 FORMAT_VERSION = 1
@@ -26,21 +26,21 @@ class Source:
     @staticmethod
     def of(scan: Path, worker: str) -> "Source":
         status = scan.stat()
-        return Source(str(scan), status.st_size, status.st_mtime_ns, _digest(scan), worker)
+        return Source(str(scan), status.st_size, status.st_mtime_ns, checksum(scan), worker)
 
     def matches(self, scan: Path) -> bool:
         """Whether the file `scan` holds the same bytes. It is hashed only if it has been moved or touched."""
         try:
             status = scan.stat()
             untouched = (str(scan), status.st_mtime_ns) == (self.scan, self.modified_ns)
-            return status.st_size == self.size_bytes and (untouched or _digest(scan) == self.sha256)
+            return status.st_size == self.size_bytes and (untouched or checksum(scan) == self.sha256)
         except OSError:
             return False
 
 
 def write_source(folder: Path, source: Source) -> None:
     """Write the record into `folder`, with the hash of the summary there, which ties it to these very results."""
-    record = {"format_version": FORMAT_VERSION, **asdict(source), "summary_sha256": _digest(folder / SUMMARY)}
+    record = {"format_version": FORMAT_VERSION, **asdict(source), "summary_sha256": checksum(folder / SUMMARY)}
     (folder / SOURCE).write_text(json.dumps(record, indent=2) + "\n", encoding="ascii")
 
 
@@ -48,14 +48,9 @@ def read_source(folder: Path) -> Source | None:
     """Return a folder's record, or None if it has no readable one or its results have since been replaced."""
     try:
         record = json.loads((folder / SOURCE).read_bytes())
-        replaced = (folder / SUMMARY).exists() and _digest(folder / SUMMARY) != record["summary_sha256"]
+        replaced = (folder / SUMMARY).exists() and checksum(folder / SUMMARY) != record["summary_sha256"]
         if replaced or record["format_version"] != FORMAT_VERSION:
             return None
         return Source(**{field.name: record[field.name] for field in fields(Source)})
     except (OSError, ValueError, LookupError, TypeError):
         return None
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

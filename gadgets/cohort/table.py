@@ -9,6 +9,7 @@ from gadgets.cohort.job import JobStatus, Outcome
 from gadgets.cohort.source import read_source
 from gadgets.export.destination import Destination
 from gadgets.export.folder import SUMMARY, read_summary
+from gadgets.status import Status
 from gadgets.transports.log import printable
 from nrmc_core.errors import InputError
 
@@ -29,6 +30,7 @@ class Row:
     peak_memory_gb: str = ""
     worker: str = ""
     message: str = ""
+    marks: str = ""
 
 
 def row_for(scan: Path, folder: Path, outcome: Outcome) -> Row:
@@ -47,6 +49,7 @@ def row_for(scan: Path, folder: Path, outcome: Outcome) -> Row:
         solve_s=f"{sum(spent_s for stage, spent_s in summary['stage_seconds'].items() if stage.endswith('solve')):.1f}",
         peak_memory_gb=f"{summary['peak_memory_bytes'] / 1e9:.2f}",
         worker=source.worker,
+        marks=" ".join(mark.name.lower() for mark in Status().with_marks_of(summary["warnings"]).marks),
     )
 
 
@@ -76,8 +79,10 @@ def write_table(output: Path, rows: Sequence[Row]) -> None:
 
 def table_lines(rows: Sequence[Row]) -> Iterator[str]:
     """Yield a short form of the table for the terminal."""
-    cells = [("scan", "status", "seconds", "warnings and errors")]
-    cells += [(row.folder, row.status, row.total_s, f"{row.warnings} {row.message}".strip()) for row in rows]
+    cells = [("scan", "status", "seconds", "marks, warnings and errors")]
+    for row in rows:
+        remarks = " ".join(filter(None, (row.marks.upper(), row.warnings, row.message)))
+        cells.append((row.folder, row.status, row.total_s, remarks))
     width = max(len(name) for name, *_ in cells)
     for name, status, seconds, remarks in cells:
         yield printable(f"{name:<{width}}  {status:<8}  {seconds:>7}  {remarks}".rstrip())

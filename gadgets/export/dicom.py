@@ -16,21 +16,23 @@ from gadgets.export.mrd_images import image_comment, in_scanner_range, series_de
 from gadgets.mrd.geometry import affine_lps_mm
 from gadgets.mrd.header import Header
 from gadgets.series import Volume
+from nrmc_core.runtime.journal import Journal
 
 RESEARCH_NOTE = "For research only; not for diagnosis"
 
 
-def write_dicom(folder: Path, volume: Volume, header: Header) -> None:
+def write_dicom(folder: Path, volume: Volume, header: Header, journal: Journal) -> None:
     """Create `folder` and write `slice_0001.dcm` and so on in it, with the pixels of the uint16 MRD images.
 
     The slices are numbered along `slice_dir`, so a viewer that sorts by position may show them in reverse. Raises
-    FileExistsError if the folder exists, so that two series are never mixed.
+    FileExistsError if the folder exists, so that two series are never mixed. The files name the patient, so only their
+    owner may read them.
     """
     pixels, scale = in_scanner_range(volume.magnitude, header)
     _, phase_dir, read_dir = volume.placement.axes
     affine = affine_lps_mm(volume.grid, volume.placement)
 
-    dataset = dataset_from(header)
+    dataset = dataset_from(header, journal)
     _describe_series(dataset, volume, header, scale)
     dataset.ImageOrientationPatient = _decimals([*read_dir, *phase_dir])
     dataset.PixelSpacing = _decimals(volume.grid.voxel_mm[1:])
@@ -40,7 +42,7 @@ def write_dicom(folder: Path, volume: Volume, header: Header) -> None:
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
 
-    folder.mkdir(parents=True)
+    folder.mkdir(0o700, parents=True)
     normal = np.cross(read_dir, phase_dir)
     for index, plane in enumerate(pixels):
         first_voxel_mm = affine[:3] @ (0, 0, index, 1)
@@ -49,7 +51,8 @@ def write_dicom(folder: Path, volume: Volume, header: Header) -> None:
         dataset.ImagePositionPatient = _decimals(first_voxel_mm)
         dataset.SliceLocation = _decimals([float(first_voxel_mm @ normal)])
         dataset.set_pixel_data(plane, "MONOCHROME2", bits_stored=16, generate_instance_uid=False)
-        dataset.save_as(folder / f"slice_{index + 1:04d}.dcm", enforce_file_format=True)
+        dataset.save_as(path := folder / f"slice_{index + 1:04d}.dcm", enforce_file_format=True)
+        path.chmod(0o600)
 
 
 def _describe_series(dataset: Dataset, volume: Volume, header: Header, scale: float) -> None:
@@ -62,7 +65,7 @@ def _describe_series(dataset: Dataset, volume: Volume, header: Header, scale: fl
     dataset.SeriesNumber = _series_number(volume, header)
     dataset.SeriesDate = dataset.ContentDate = f"{now:%Y%m%d}"
     dataset.SeriesTime = dataset.ContentTime = f"{now:%H%M%S}"
-    dataset.SeriesDescription = series_description(volume)
+    dataset.SeriesDescription = series_description(volume)[:64]  # The comments hold any marks that this cuts off.
     dataset.ImageComments = f"{image_comment(volume)}; {RESEARCH_NOTE}"
     # The MR image has no rescale attributes, and some viewers would apply them to the window.
     dataset.DerivationDescription = (

@@ -1,7 +1,7 @@
 """The MRD header's patient, study and scanner data as DICOM attributes.
 
-The header may hold any text, and DICOM's value representations are strict. Free text is made to fit. A date, number,
-code or UID that does not fit is dropped, since a repaired one would be a guess.
+The header may hold any text, and DICOM's value representations are strict. Free text is made to fit. An identifier,
+date, number or code that does not fit is dropped, since a repaired one would be a guess, or somebody else's.
 """
 
 import re
@@ -14,11 +14,17 @@ from pydicom import Dataset
 from pydicom.uid import generate_uid
 
 from gadgets.mrd.header import Header
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
 
 PATIENT_POSITIONS = "HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL"
+_IDENTIFIERS = {
+    "PatientName", "PatientID", "StudyID", "AccessionNumber", "StudyInstanceUID", "ReferringPhysicianName",
+    "StationName",
+}  # fmt: skip
 
 
-def dataset_from(header: Header) -> Dataset:
+def dataset_from(header: Header, journal: Journal) -> Dataset:
     """Return a dataset with the header's patient, study and scanner data.
 
     A study or a frame of reference that has no valid UID gets a new one.
@@ -29,8 +35,12 @@ def dataset_from(header: Header) -> Dataset:
         value = convert(header.text(path))
         if value or keyword in _ALWAYS_PRESENT:
             setattr(dataset, keyword, value)
-    study = _uid(header.text("studyInformation/studyInstanceUID"))
-    frame = _uid(header.text("measurementInformation/frameOfReferenceUID"))
+        if not value and keyword in _IDENTIFIERS and header.text(path).strip():
+            journal.warn(
+                Code.IDENTIFIER_LEFT_OUT,
+                f"The header's {keyword} is too long for DICOM or has characters that it forbids, and is left out.",
+            )
+    study, frame = dataset.StudyInstanceUID, _uid(header.text("measurementInformation/frameOfReferenceUID"))
     dataset.StudyInstanceUID = study or new_uid()
     dataset.FrameOfReferenceUID = frame if frame and frame != study else new_uid()
     return dataset
@@ -53,10 +63,21 @@ def _text(text: str, most_bytes: int) -> str:
 _short_text, _long_text = partial(_text, most_bytes=16), partial(_text, most_bytes=64)
 
 
+def _identifier(text: str, most_bytes: int) -> str:
+    """Return the text if it fits a DICOM string as it is, or an empty string."""
+    return text.strip() if _text(text, most_bytes) == text.strip() else ""
+
+
+_short_identifier, _long_identifier = partial(_identifier, most_bytes=16), partial(_identifier, most_bytes=64)
+
+
 def _name(text: str) -> str:
-    """Make text fit a DICOM person's name: up to three spellings, split by =, each of five components, split by ^."""
+    """Return a DICOM person's name: up to three spellings, split by =, each of five components, split by ^.
+
+    It may lose separators and control characters. If it would lose anything else, an empty string is returned.
+    """
     spellings = (_at_most(5, "^", spelling) for spelling in _at_most(3, "=", text).split("="))
-    return _long_text("=".join(spellings))
+    return _long_identifier(_text("=".join(spellings), len(text.encode())))
 
 
 def _at_most(parts: int, separator: str, text: str) -> str:
@@ -111,13 +132,14 @@ def _uid(text: str) -> str:
 
 _ALWAYS_PRESENT: dict[str, tuple[str, Callable[[str], str]]] = {
     "PatientName": ("subjectInformation/patientName", _name),
-    "PatientID": ("subjectInformation/patientID", _long_text),
+    "PatientID": ("subjectInformation/patientID", _long_identifier),
     "PatientBirthDate": ("subjectInformation/patientBirthdate", _date),
     "PatientSex": ("subjectInformation/patientGender", _sex),
+    "StudyInstanceUID": ("studyInformation/studyInstanceUID", _uid),
     "StudyDate": ("studyInformation/studyDate", _date),
     "StudyTime": ("studyInformation/studyTime", _time),
-    "StudyID": ("studyInformation/studyID", _short_text),
-    "AccessionNumber": ("studyInformation/accessionNumber", _short_text),
+    "StudyID": ("studyInformation/studyID", _short_identifier),
+    "AccessionNumber": ("studyInformation/accessionNumber", _short_identifier),
     "ReferringPhysicianName": ("studyInformation/referringPhysicianName", _name),
     "PatientPosition": ("measurementInformation/patientPosition", _patient_position),
     "Manufacturer": ("acquisitionSystemInformation/systemVendor", _long_text),
@@ -138,7 +160,7 @@ _OPTIONAL: dict[str, tuple[str, Callable[[str], str]]] = {
     "ManufacturerModelName": ("acquisitionSystemInformation/systemModel", _long_text),
     "MagneticFieldStrength": ("acquisitionSystemInformation/systemFieldStrength_T", _positive),
     "InstitutionName": ("acquisitionSystemInformation/institutionName", _long_text),
-    "StationName": ("acquisitionSystemInformation/stationName", _short_text),
+    "StationName": ("acquisitionSystemInformation/stationName", _short_identifier),
     "FlipAngle": ("sequenceParameters/flipAngle_deg", _positive),
 }
 """The same for the attributes that are left out if they are unknown."""

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.export.folder import ESTIMATE, SUMMARY, read_summary
+from gadgets.export.folder import ESTIMATE
+from gadgets.export.paths import warnings_without_paths
 from nrmc_core.arrays import Array
 from nrmc_core.calibration.calibrate import Calibration
 from nrmc_core.calibration.coils import VirtualCoils
@@ -29,15 +30,16 @@ from nrmc_core.errors import InputError
 from nrmc_core.motion.correction import MotionCorrection
 from nrmc_core.pipeline import Estimate
 from nrmc_core.reuse import SavedEstimate
+from nrmc_core.runtime.checksums import UNKNOWN, with_records
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.machine import usable_memory_bytes
-from nrmc_core.settings import SETTINGS, Settings
+from nrmc_core.settings import Settings
 
 FORMAT_VERSION = 2
-"""Format 1 has no position and no receiver's terms in its delays. It was made as if they were zero, their default."""
-_FILE_SETTINGS = [name for name in SETTINGS if name.endswith(("_file", "_path"))]
-_UNSTORED_SETTINGS = {*_FILE_SETTINGS, "device", "memory_limit_gb"}
-"""These concern the machine, and a path may name a patient."""
+"""Format 1 lacks the chest wall, and the position and the receiver's terms of the delays. It was made as if they had
+their defaults."""
+_UNSTORED_SETTINGS = {"device", "memory_limit_gb"}
+"""These concern the machine."""
 
 
 def write_estimate(path: Path, saved: SavedEstimate) -> None:
@@ -57,17 +59,16 @@ def write_estimate(path: Path, saved: SavedEstimate) -> None:
 def read_estimate(folder: Path) -> SavedEstimate:
     """The estimate in a results `folder`. Raises InputError, naming the file, if it is missing or cannot be used.
 
-    Its settings have the paths that the folder's summary gives.
+    Its settings have a checksum in place of each path.
     """
     path = folder / ESTIMATE
     if not path.is_file():
         raise InputError(f"There is no {path}. Give a results folder that was made with --set save_motion=true.")
     try:
         description = _read_description(path)
-        paths = read_summary(folder / SUMMARY).get("settings", {})
-        # A file whose path is lost keeps a placeholder, so that reading it fails by name unless it is given again.
-        files = {name: paths.get(name) or f"(the {name} of {folder})" for name in description["files"]}
-        return _saved_estimate(description, Settings().updated(description["settings"] | files), str(path))
+        # Format 1 lists the settings that named a file, where later ones have their checksums.
+        values = description["settings"] | dict.fromkeys(description.get("files", ()), UNKNOWN)
+        return _saved_estimate(description, Settings().updated(values), str(path))
     except _OtherVersionError:
         raise
     except (
@@ -125,14 +126,13 @@ def _checksum(array: Array) -> str:
 
 def _description(saved: SavedEstimate) -> dict[str, object]:
     """Records are stored with the names of their fields, so a change to one of them needs a new format version."""
-    estimate, settings = saved.estimate, asdict(saved.settings)
+    estimate, settings = saved.estimate, asdict(with_records(saved.settings))
     imperfections, motion = estimate.imperfections, estimate.motion
     registration = motion and motion.registration
     return {
         "settings": {name: value for name, value in settings.items() if name not in _UNSTORED_SETTINGS},
-        "files": [name for name in _FILE_SETTINGS if settings[name]],
         "fingerprint": estimate.fingerprint,
-        "warnings": estimate.journal.warnings,
+        "warnings": warnings_without_paths(estimate.journal.warnings, saved.settings),
         "inferred": list(estimate.journal.inferred.items()),
         "delays": imperfections.delays and asdict(imperfections.delays),
         "gains": imperfections.gains,

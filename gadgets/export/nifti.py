@@ -1,5 +1,6 @@
 """NIfTI volumes in patient coordinates."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import nibabel
@@ -8,14 +9,22 @@ import numpy as np
 from gadgets.mrd.geometry import LPS_TO_RAS, Placement, affine_lps_mm
 from nrmc_core.arrays import RealArray
 from nrmc_core.data.scan import Grid
+from nrmc_core.quality.warnings import Mark
+
+_LONGEST_DESCRIPTION = 79
+"""The header has 80 bytes for it, and some readers need the last for a NUL."""
 
 
-def write_nifti(path: Path, image: RealArray, grid: Grid, placement: Placement) -> None:
+def write_nifti(path: Path, image: RealArray, grid: Grid, placement: Placement, marks: Sequence[Mark] = ()) -> None:
     """Write a real [slice, phase, read] image as float32, in the index order read, phase, slice.
 
-    A stack [volume, slice, phase, read] is written along NIfTI's fourth axis.
+    A stack [volume, slice, phase, read] is written along NIfTI's fourth axis. The `marks` go into the header's
+    description: as their comments or, if those are too long, as their names.
     """
-    nibabel.save(_placed(image.T, grid, placement), path)
+    nifti, comments = _placed(image.T, grid, placement), "; ".join(mark.comment for mark in marks)
+    fits = len(comments) <= _LONGEST_DESCRIPTION
+    nifti.header["descrip"] = comments if fits else " ".join(mark.name for mark in marks)
+    nibabel.save(nifti, path)
 
 
 def write_nifti_field(path: Path, field_mm: RealArray, grid: Grid, placement: Placement) -> None:

@@ -25,10 +25,12 @@ def write_received(folder: Path, images: Sequence[ismrmrd.Image], header: Header
     if (final := _series(images, Series.FINAL)) and not missing_slices(images):
         magnitude, grid, placement = _stacked(final)
         placement = replace(placement, table_offset_mm=header.table_offset_mm)
-        write_nifti(folder / NIFTI, magnitude, grid, placement)
+        write_nifti(folder / NIFTI, magnitude, grid, placement, _marks(final))
         by_bin = [list(each) for _, each in groupby(_series(images, Series.STATES), lambda image: image.phase)]
         if by_bin and all(len(each) == len(final) for each in by_bin):
-            write_nifti(folder / STATES, np.stack([_stacked(each)[0] for each in by_bin]), grid, placement)
+            write_nifti(
+                folder / STATES, np.stack([_stacked(each)[0] for each in by_bin]), grid, placement, _marks(final)
+            )
 
 
 def missing_slices(images: Sequence[ismrmrd.Image]) -> str:
@@ -41,13 +43,16 @@ def missing_slices(images: Sequence[ismrmrd.Image]) -> str:
 
 
 def warnings_of(images: Sequence[ismrmrd.Image]) -> list[str]:
-    """Return a sentence for each mark, such as partial, in the images' comments. A NIfTI file cannot show them."""
-    comments = " ".join(str(image.meta.get("ImageComments", "")) for image in images)
+    """Return a sentence for each mark, such as partial, in the images' comments."""
     return [
         f"The images are marked {mark.name.lower()}. {mark.headline}; the server's log and report say why."
-        for mark in Mark
-        if mark.comment in comments
+        for mark in _marks(images)
     ]
+
+
+def _marks(images: Sequence[ismrmrd.Image]) -> list[Mark]:
+    comments = " ".join(str(image.meta.get("ImageComments", "")) for image in images)
+    return [mark for mark in Mark if mark.comment in comments]
 
 
 def _series(images: Sequence[ismrmrd.Image], series: Series) -> list[ismrmrd.Image]:

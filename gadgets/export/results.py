@@ -40,9 +40,9 @@ def write_results(
     final = final_volume(volumes)
     status = final.status
     with journal.stage("writing"):
-        write_nifti(folder / NIFTI, final.magnitude, final.grid, final.placement)
+        write_nifti(folder / NIFTI, final.magnitude, final.grid, final.placement, status.marks)
         if (states := stacked_states(volumes)) is not None:
-            write_nifti(folder / STATES, states, final.grid, final.placement)
+            write_nifti(folder / STATES, states, final.grid, final.placement, status.marks)
         stored = (volume for volume in volumes if volume.series is not Series.COMPARISON)
         images = (image for volume in stored for image in mrd_images(volume, header, settings))
         write_images(folder / MRD_IMAGES, images)
@@ -77,7 +77,7 @@ def _try_dicom(folder: Path, final: Volume, header: Header, journal: Journal) ->
     try:
         from gadgets.export.dicom import write_dicom  # pydicom is slow to load, and seldom wanted.
 
-        write_dicom(folder, final, header)
+        write_dicom(folder, final, header, journal)
     except Exception as error:
         if disk_is_full(error):
             raise

@@ -23,6 +23,8 @@ _VOXEL_MM = 4.0
 """The map is resampled to voxels of this size. It is a judgement, since the main field varies smoothly."""
 _LEAST_OVERLAP = 0.1
 """A map that covers less of the scan is taken to be misplaced. It is a judgement that admits a map of the heart."""
+_UNITS_MM = 1, 1000, 1, 0.001, 1, 1, 1, 1
+"""By NIfTI's code: 1 is metres, 2 millimetres and 3 micrometres. Without a known one, millimetres are usual."""
 
 
 class FieldMap:
@@ -44,7 +46,9 @@ class FieldMap:
                 raise ValueError(f"its shape is {nifti.shape}")
             if nifti.get_data_dtype().kind not in "fiu":
                 raise ValueError("it is not real")
-            values, self._from_lps_mm = np.atleast_3d(nifti.get_fdata()), np.linalg.inv(LPS_TO_RAS @ nifti.affine)
+            unit_mm = _UNITS_MM[int(nifti.header["xyzt_units"]) % 8]
+            to_lps_mm = np.diag([unit_mm, unit_mm, unit_mm, 1]) @ LPS_TO_RAS @ nifti.affine
+            values, self._from_lps_mm = np.atleast_3d(nifti.get_fdata()), np.linalg.inv(to_lps_mm)
         except LimitError:
             raise
         except (OSError, MemoryError, ValueError, EOFError, ImageFileError, HeaderDataError, zlib.error) as error:

@@ -66,12 +66,22 @@ class Alignment:
         return readouts.moved_back(self._offset_mm) if self._offset_mm.any() else readouts
 
 
-def warn_of_vendor_signs(header: Header, options: AxisOptions, journal: Journal) -> None:
-    """Signs depend on the sequence as well as on the scanner, so the vendor's name does not give them."""
-    if header.vendor and not options.reverse_kspace and options.trajectory_columns.lower() in ("", AUTO):
+def are_stated(options: AxisOptions) -> bool:
+    """Whether the site has stated its axes, which it can do only once it has checked them."""
+    return options.reverse_kspace or options.trajectory_columns.lower() not in ("", AUTO)
+
+
+def warn_of_unchecked_geometry(header: Header, options: AxisOptions, journal: Journal) -> None:
+    """Signs and centring depend on the sequence as well as on the scanner, so the maker's name does not give them."""
+    has_table_offset = any(header.table_offset_mm)
+    if (header.vendor or has_table_offset) and not are_stated(options):
         journal.warn(
             Code.SIGNS_UNCHECKED,
-            f"{header.vendor} data may have the opposite k-space sign, which would mirror the image. Check it once on "
-            "a phantom. Then give reverse_kspace=true if it is mirrored along every axis, or trajectory_columns: "
+            f"{header.vendor or 'These'} data may have the opposite k-space sign, which would mirror the image, or may "
+            "still be centred on the isocentre. "
+            + "The sign of the table's offset is unconfirmed too. "
+            * has_table_offset
+            + "Check this once on a phantom that lies off centre. Give shift_to_centre=true if its image is displaced. "
+            "Then give reverse_kspace=true if it is mirrored along every axis, or trajectory_columns: "
             f"{_USUAL} if it is right, with a minus before each axis that is mirrored.",
         )

@@ -46,6 +46,10 @@ class Coverage:
         cells = np.rint(readouts.trajectory_per_mm.T * np.array(self._grid.fov_mm, np.float32)[:, None]).astype(np.intp)
         self._hit.flat[np.ravel_multi_index(tuple(cells), self._grid.shape, mode="wrap")] = True
 
+    def overlap(self, other: "Coverage") -> float:
+        """Return the cells that both hold, as a share of those of the fuller one."""
+        return np.count_nonzero(self._hit & other._hit) / max(map(np.count_nonzero, (self._hit, other._hit)))
+
     def share(self) -> float:
         """Return the fraction of the cells within `_COVERAGE_RADIUS` that hold a sample."""
         along, *across = (np.fft.fftfreq(size) ** 2 for size in self._grid.shape)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from gadgets.ingest.axes import Alignment, warn_of_vendor_signs
+from gadgets.ingest.axes import Alignment, warn_of_unchecked_geometry
 from gadgets.ingest.beats import BeatReader, BlockBeat
 from gadgets.ingest.blocks import Block
 from gadgets.ingest.grids import Grids
@@ -71,7 +71,7 @@ class BeatConverter:
         self.to_gradient_axes = to_gradient_axes(first.head, header.text("measurementInformation/patientPosition"))
         if axis.source != TRAJECTORY and (first.columns > 2 or self.grid.shape[0] > 1):
             journal.infer("kz_from", axis.source)
-        warn_of_vendor_signs(header, options, journal)
+        warn_of_unchecked_geometry(header, options, journal)
         try:
             scaler = imaging_scaler(opening.reach, axis.trajectory_grid, options, journal)
         except InputError as error:

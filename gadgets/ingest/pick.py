@@ -1,4 +1,4 @@
-"""Choose one measurement, slice, echo and cardiac phase from a scan that holds several, as the setting `pick` says."""
+"""Choose one measurement, slice, echo, cardiac phase or repetition of several, as the setting `pick` says."""
 
 import re
 from collections import Counter
@@ -13,6 +13,8 @@ from nrmc_core.settings import InputOptions
 MEASUREMENT = "measurement_uid"
 SEPARATE_IMAGES = {MEASUREMENT: "measurements", "slice": "slices", "contrast": "echoes", "phase": "cardiac phases"}
 """The counters whose different values cannot share an image, each with its plural for messages."""
+REPEATS = "repetition", "set"
+"""The counters whose values may or may not share an image; see `repeats`."""
 _NOT_PICKED = "another slice, echo or cardiac phase"
 _ALL_MEASUREMENTS = f"{MEASUREMENT}=all"
 _MOST_RESTARTS = 3
@@ -128,19 +130,24 @@ def counter(readout: Acquisition, name: str) -> int:
     return int(readout.head[name] if name == MEASUREMENT else readout.head["idx"][name])
 
 
+def is_open(pick: str, name: str) -> bool:
+    """Whether the setting `pick` says nothing of the counter `name`."""
+    return not any(term.startswith(f"{name}=") for term in _terms(pick))
+
+
 def _terms(pick: str) -> list[str]:
     return list(filter(None, pick.lower().replace(" ", "").split(",")))
 
 
 def parse_pick(pick: str) -> dict[str, int]:
     """Parse the setting `pick`: "slice=0,echo=1" gives {"slice": 0, "contrast": 1}. Raises InputError."""
-    wanted = {}
-    for part in (part for part in _terms(pick) if part != _ALL_MEASUREMENTS):
-        match = re.fullmatch(f"(slice|contrast|echo|phase|{MEASUREMENT})=([0-9]{{1,10}})", part)
+    wanted, together = {}, [f"{name}=all" for name in (MEASUREMENT, *REPEATS)]
+    for part in (part for part in _terms(pick) if part not in together):
+        match = re.fullmatch(f"(slice|contrast|echo|phase|repetition|set|{MEASUREMENT})=([0-9]{{1,10}})", part)
         if not match:
             raise InputError(
-                f"Setting pick cannot be {pick!r:.60}: give slice, contrast (or echo), phase or {MEASUREMENT} with its "
-                "value, as in contrast=1 or slice=0,phase=2."
+                f"Setting pick cannot be {pick!r:.60}: give slice, contrast (or echo), phase, repetition, set or "
+                f"{MEASUREMENT} with its value, as in contrast=1 or slice=0,phase=2."
             )
         wanted[match[1].replace("echo", "contrast")] = int(match[2])
     return wanted

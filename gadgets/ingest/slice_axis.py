@@ -51,12 +51,15 @@ class ThirdColumn:
         self.partitions: list[int] = []
         self.shares_plane = False
         """Whether readouts of different partitions end at the same point in the plane, as they do in most stacks."""
+        self.siemens_centre = 0
+        """The partition at kz = 0, if the readouts come from Siemens' converter, which puts it in `idx.user[6]`."""
         self._first_partition: dict[bytes, int] = {}
         self._lowest, self._highest, self._in_plane = (np.empty(0) for _ in range(3))
 
     def add(self, block: Block) -> None:
         starts, (third, *plane) = np.cumsum(block.lengths) - block.lengths, block.trajectory.T
         self.present |= block.columns > 2
+        self.siemens_centre = int(block.head["idx"]["user"][6])
         self.partitions += block.partitions.tolist()
         for end, partition in zip(starts + block.lengths - 1, block.partitions.tolist(), strict=True):
             if (tip := block.trajectory[end, 1:]).any():
@@ -110,6 +113,7 @@ class SliceAxis:
         self._steps_choose_rows = bool(options.trajectory_file) and not column.shares_plane
         self._stated_centre, self._is_signed = options.centre_partition, column.is_signed
         self._stated_slices = encoding.encoded.shape[0]
+        self._siemens_centre = column.siemens_centre if header.vendor == "Siemens" else 0
         self.source = self._infer(column, encoding) if self._inferred else kz_from
         """Where kz comes from: `TRAJECTORY`, `NONE`, or the name of an encoding counter."""
         self.is_sure = not self._inferred or column.is_kz or not column.present or self._stated_slices == 1
@@ -237,10 +241,12 @@ class SliceAxis:
         """The partition at kz = 0, from the setting `centre_partition` or else from the header.
 
         The middle of the matrix is taken if the header's centre would put partitions outside it, as one left at 0 does.
+        Siemens' converter leaves it so for every non-Cartesian scan, and states the true one in the readouts.
         """
         if self._stated_centre != AUTO:
             return self._stated_centre
         first, centre, last = (self._limit(self.source, bound) for bound in ("minimum", "center", "maximum"))
+        centre = centre or self._siemens_centre * (self.source == PARTITION)
         fits = last and max(last - centre, centre - first) <= self._stated_slices / 2
         return centre if fits else self._stated_slices // 2
 

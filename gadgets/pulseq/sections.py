@@ -46,7 +46,10 @@ class Sections:
 
     def numbers(self, name: str) -> list[float]:
         """Return the numbers with which a definition begins, or an empty list if it is absent or any is not finite."""
-        words = re.split(r"[\s,;]+", self.definitions.get(name, ""))
+        text = self.definitions.get(name, "")
+        # Commas are decimal in 0,256 and in 25,6 25,6, but part the numbers in 256,192.
+        has_decimal_commas = "." not in text and re.search(r"(?<![\d,])0,\d|\d,\d+[\s;]+\d", text)
+        words = re.split(r"[\s,;]+", text.replace(",", ".") if has_decimal_commas else text)
         numbers = []
         for word in words:
             try:

@@ -172,7 +172,9 @@ def _receive(sock: socket.socket) -> Reply:
                     reply.arrived_s[reply.images[-1].image_series_index] = monotonic()
                 elif message.kind in (Kind.TEXT, Kind.ERROR):
                     text = message.text.decode(errors="replace").strip()
-                    if message.kind is Kind.ERROR or "ERROR" in text:
+                    if text.startswith("WARNING"):
+                        logger.warning("server: %s", text.removeprefix("WARNING").strip())
+                    elif message.kind is Kind.ERROR or "ERROR" in text:
                         reply.errors.append(text.removeprefix("ERROR").strip())
                     else:
                         logger.info("server: %s", text)

@@ -30,7 +30,14 @@ class Dialect(Enum):
 
     def error(self, text: str) -> Message:
         """Return the message that reports an error with this `text` to such a peer."""
-        encoded = f"nrmc: {text}".encode(errors="replace")
         if self is Dialect.GADGETRON_LINK:
-            return text_message(Kind.ERROR, encoded)
-        return text_message(Kind.TEXT, b"ERROR " + encoded + (b"\0" if self is Dialect.FIRE else b"\n"))
+            return text_message(Kind.ERROR, f"nrmc: {text}".encode(errors="replace"))
+        return self._line("ERROR", text)
+
+    def warning(self, text: str) -> Message | None:
+        """Return the message that reports a warning, or None for a peer that can take none."""
+        return None if self is Dialect.GADGETRON_LINK else self._line("WARNING", text)
+
+    def _line(self, level: str, text: str) -> Message:
+        ending = "\0" if self is Dialect.FIRE else "\n"
+        return text_message(Kind.TEXT, f"{level} nrmc: {text}{ending}".encode(errors="replace"))

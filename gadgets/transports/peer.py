@@ -24,6 +24,8 @@ _LINGER_S = 2.0
 
 It is a judgement: longer than a round trip on the network, and short enough not to delay the results.
 """
+_RECEIPT_S = 10.0
+"""How long it has if images were sent. It is a judgement of the time to read what the network's buffers can hold."""
 _MOST_QUERIES = 64
 """The most queries on one connection. It lies far above a client's needs, and bounds the replies that can queue up."""
 _QUEUED = (*CONFIG_KINDS, Kind.HEADER, Kind.TEXT, Kind.ACQUISITION, Kind.WAVEFORM, Kind.CLOSE)
@@ -87,13 +89,17 @@ class Peer(io.RawIOBase):
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RD)
 
-    def finish(self) -> bool:
-        """Spool the rest of the scan, send the close message and hang up. Return whether all replies were delivered."""
+    def finish(self, needs_receipt: bool = False) -> bool:
+        """Spool the rest of the scan, send the close message and hang up. Return whether all replies were delivered.
+
+        Sending succeeds even if nobody reads. The only receipt is that the peer hangs up in good order, since the
+        system resets a connection that is closed with replies unread.
+        """
         self.scan_ended.wait()  # A peer may stop sending at our close.
         self.send(CLOSE)
         self._writer.join()
-        self._reader.join(_LINGER_S)
-        delivered = not self._lost
+        self._reader.join(_RECEIPT_S if needs_receipt else _LINGER_S)
+        delivered = not self._lost and (self._hung_up or not needs_receipt)
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
         self._interrupted = True

@@ -58,6 +58,7 @@ class Session:
         self._stream = ScanStream(self._messages(origin), self._journal)
         self._cleanup = ExitStack()
         self._was_prescan = self._promised_raw_data = False
+        self._warnings_told = 0
 
     def run(self) -> None:
         """Serve the scan, and return once the connection is closed and its results kept. Failures go to the peer."""
@@ -73,7 +74,10 @@ class Session:
             finally:
                 self._peer.spool_only()
                 self._report_later_loss()
-                delivered = self._peer.finish() and not self._cancel.cancelled
+                self._tell_warnings()
+                # Gadgetron always reads its link, and may keep it open until this process has ended.
+                needs_receipt = keeper is not None and self._dialect is not Dialect.GADGETRON_LINK
+                delivered = self._peer.finish(needs_receipt) and not self._cancel.cancelled
             if keeper:
                 keeper.settle(delivered)
             elif self._was_prescan:
@@ -137,6 +141,7 @@ class Session:
             return None
         header = with_noise_file(NoiseStore(self._service.spool.folder).attach(header), settings, self._journal)
         self._warn_of_volume_layout(header, settings)
+        self._tell_warnings()
         series, made = wanted_series(settings, online=True), []
         volumes = run_chain(
             header, stream.acquisitions(), settings, self._journal, series, self._turn_to_solve(), self._cancel
@@ -144,6 +149,7 @@ class Session:
         with closing(volumes):
             for volume in volumes:
                 made.append(volume)
+                self._tell_warnings()
                 for image in mrd_images(volume, header, settings):
                     self._peer.send(image_message(image))
         results = Results(self._name, made, header, settings, self._journal, self._cancel)
@@ -155,6 +161,13 @@ class Session:
         if problems:
             self._report(" ".join(problems))
         return keeper
+
+    def _tell_warnings(self) -> None:
+        """Send the peer the warnings that it has not had yet, since its operator does not see the server's log."""
+        for warning in self._journal.warnings[self._warnings_told :]:
+            self._warnings_told += 1
+            if message := self._dialect.warning(warning["message"]):
+                self._peer.send(message)
 
     def _warn_of_volume_layout(self, header: Header, settings: Settings) -> None:
         # The report is that of the recipe sodiumgridding, in neurodesk/openrecon.

@@ -86,7 +86,7 @@ class ScanStream:
         for note in (text for text in self._texts if text.startswith(_NOTE_OPENING)):
             base = settings_from_text(note, base, journal=self._journal)
         if self.config and self.config.kind is Kind.CONFIG_NAME:
-            base = settings_from_name(decode(self.config.text), base)
+            base = settings_from_name(decode(self.config.text), base, self._journal)
         elif self.config:
             base = settings_from_text(self.config.text, base, journal=self._journal)
         for text in (text for text in self._texts if not text.startswith(_NOTE_OPENING)):

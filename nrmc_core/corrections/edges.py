@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
+from nrmc_core.data.scan import Grid
 from nrmc_core.encoding.timing import Timing, filtered
 
 VOXEL_MM = 2.4
@@ -45,14 +46,24 @@ def slopes(image: ComplexArray, timing: Timing, most: int) -> Estimates:
     return _fitted(image, timing, 1, most)
 
 
+def imaginary_energies(image: ComplexArray, grid: Grid) -> RealArray:
+    """Return the energy [block] of the imaginary part."""
+    energies: RealArray = np.square(_blocks(image.imag, _sides(grid)), dtype=float).sum(axis=1)
+    return energies
+
+
+def _sides(grid: Grid) -> IntArray:
+    sides: IntArray = np.minimum(np.maximum(np.rint(BLOCK_MM / grid.voxel_mm).astype(int), FEWEST_VOXELS), grid.shape)
+    return sides
+
+
 def _fitted(image: ComplexArray, timing: Timing, wanted: int, most: int) -> Estimates:
     """Both are fitted together, in each block. `wanted` is 0 for the frequency, and 1 for the slope."""
-    grid = timing.grid
-    sides = np.minimum(np.maximum(np.rint(BLOCK_MM / grid.voxel_mm).astype(int), FEWEST_VOXELS), grid.shape)
+    grid, sides = timing.grid, _sides(timing.grid)
     patterns = (filtered(image.real, response).imag for response in (-2j * np.pi * timing.times_s, timing.order))
     real, imaginary, *columns = (_blocks(each, sides) for each in (image.real, image.imag, *patterns))
     # The phase that the coil maps left is taken to be linear within a block.
-    offsets = (np.indices(sides).reshape(3, -1) / sides[:, None] - 0.5).astype(np.float32)
+    offsets = (np.indices(sides.tolist()).reshape(3, -1) / sides[:, None] - 0.5).astype(np.float32)
     design = np.stack([*columns, real, *(real * offset for offset in offsets), np.ones_like(real)], 1, dtype=float)
     weights = np.clip(real / real.max(axis=1, keepdims=True).clip(1e-9), 0, 1) ** BRIGHTNESS_POWER
     weighted = design * weights[:, None]

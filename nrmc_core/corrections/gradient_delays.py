@@ -1,6 +1,6 @@
 """The search for each gradient's delay against the ADC, by how well the readouts agree at the centre of k-space."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.data.thinning import with_fewer_readouts
 from nrmc_core.quality.cross_validation import predicts_better
 from nrmc_core.runtime.threads import serial_blas
-from nrmc_core.sequence.response import gradient_axes, lead_in
+from nrmc_core.sequence.response import GradientResponse, gradient_axes, lead_in
 from nrmc_core.settings import CorrectionOptions
 
 RADIUS_CELLS = 2.5
@@ -47,6 +47,11 @@ GRADIENTS, RECEIVER = [0, 1, 2], [3, 4, 5]
 """The places of the gradients' delays and of the receiver's terms among the six unknowns."""
 SMALLEST_PATTERN = 0.1
 """Once a stack's angle is regressed out, a signal must keep this share of the largest one. It is a judgement."""
+OPENING_BEATS = 24
+"""The imaging readouts of so many beats show the delays to about a tenth of a microsecond."""
+CLEARLY_LESS = 0.8
+"""A measured response is contradicted only if the error without it is under this share of that with it. It is a
+judgement. Most of a true response lies beyond the centre of k-space, so a tie must count in its favour."""
 RENEWAL = 2
 """Delays are constant, so they are found again only once the beats have grown by this factor. All searches together
 then cost at most twice the last."""
@@ -69,8 +74,7 @@ def find_delays(
     """
     if not corrects_delays(options):
         return None, changes
-    position_mm = gradient_axes(next(iter(imaging.values()))) @ np.asarray(scan.position_mm, float)
-    start = Delays(np.array(options.gradient_delays_us or (0.0, 0.0, 0.0)), None, position_mm)
+    start = _given(options.gradient_delays_us or (0.0, 0.0, 0.0), imaging, scan)
     if not options.searches:
         return start, changes
     if earlier and earlier.beats and len(imaging) < RENEWAL * earlier.beats:
@@ -81,6 +85,37 @@ def find_delays(
     search = _Search.of(some, scan.grid, scan.noise, latest)
     found = replace(search.best(start, earlier), beats=len(imaging)) if search else earlier
     return found, latest or changes
+
+
+@serial_blas
+def is_contradicted(response: GradientResponse, imaging: Mapping[int, Readouts], scan: Scan) -> bool | None:
+    """Whether the readouts clearly agree better without a measured `response`; None if they cannot show that.
+
+    Both get their best delays, since a site's response need not hold those of its ADC. A response that does harm as it
+    is given must then do some good: delays that merely undo it at the centre of k-space may not do so further out.
+    """
+    imaging = with_fewer_readouts(imaging, scan.grid)
+    without = _Search.of(imaging, scan.grid, scan.noise, analyse_beats(imaging, scan.grid, scan.noise, None))
+    if without is None:
+        return None
+    centre, start = without.centre, _given((0.0, 0.0, 0.0), imaging, scan)
+    ones = np.ones((1, centre.surroundings.sample_count), np.complex64)
+    played = response.apply(replace(centre.surroundings, data=ones), scan.position_mm)
+    with_it = without._replace(
+        centre=replace(centre, surroundings=played, data=centre.data * played.data.T[centre.picked])
+    )
+    as_given = [each.held_out_errors(start) for each in (without, with_it)]
+    rival, own = (each.held_out_errors(each.best(start, None)) for each in (without, with_it))
+    return _is_clearly_less(rival, own) or (_is_clearly_less(*as_given) and not predicts_better(own, rival))
+
+
+def _is_clearly_less(errors: RealArray, others: RealArray) -> bool:
+    return predicts_better(errors, others) and bool(errors.sum() < CLEARLY_LESS * others.sum())
+
+
+def _given(delays_us: Sequence[float], imaging: Mapping[int, Readouts], scan: Scan) -> Delays:
+    axes = gradient_axes(next(iter(imaging.values())))
+    return Delays(np.array(delays_us), None, axes @ np.asarray(scan.position_mm, float))
 
 
 class _DelayFit(NamedTuple):
@@ -135,6 +170,9 @@ class _Search(NamedTuple):
             start = self._improved(start, guess and replace(start, us=guess.us), free)
         both = self._improved(start, earlier if earlier and earlier.receiver_us_mm.any() else None, free + RECEIVER)
         return both if abs(both.receiver_us_mm).max() >= LEAST_RECEIVER_US * USUAL_OFFSET_MM else start
+
+    def held_out_errors(self, delays: Delays) -> RealArray:
+        return _variable_projection(*self, GRADIENTS, delays).held_out_errors
 
     def _improved(self, start: Delays, guess: Delays | None, free: list[int]) -> Delays:
         """Fit the `free` unknowns by Gauss-Newton, from the better of `start` and `guess`; `start` if that fails."""

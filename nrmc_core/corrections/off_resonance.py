@@ -3,6 +3,7 @@
 It acts on the solved image, so the field is taken not to change with the breath.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from nrmc_core.encoding.timing import Timing, mirrored
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
 from nrmc_core.quality.cross_validation import predicts_better
+from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import CorrectionOptions
@@ -38,37 +40,66 @@ MOST_CYCLES = 2.0
 """The most that is undone over a readout. It is a judgement of where conjugate phase ceases to hold."""
 TOLERANCE = 5e-3
 """The size of the first term that the Chebyshev series leaves out. It is half of the NUFFT's default error."""
+MAP_READINGS = {
+    -1: "negated",
+    1 / math.tau: "read as radians per second",
+    -1 / math.tau: "negated, and read as radians per second",
+    0: "left out",
+}
+"""The factors that mend a field map of another convention, or of another scan."""
+CLEARLY_LESS = 0.9
+"""Another reading must leave under this share of the imaginary part's energy. It is a judgement: fat and the coil maps
+leave some too, which a wrong field may happen to lessen a little."""
 
 
 def off_resonance_for(scan: Scan, options: CorrectionOptions) -> Correction | None:
     """Return the correction for this scan, or None if it does not apply."""
     offset_hz = options.off_resonance_hz
-    search, given_hz = offset_hz == AUTO and options.searches, scan.field_map_hz
-    if offset_hz != AUTO and offset_hz:
-        given_hz = np.float32(offset_hz) + (np.zeros((1, 1, 1), np.float32) if given_hz is None else given_hz)
-    return OffResonance(given_hz, search) if search or given_hz is not None else None
+    search, offset_hz = offset_hz == AUTO and options.searches, 0.0 if offset_hz == AUTO else offset_hz
+    if not (search or offset_hz or scan.field_map_hz is not None):
+        return None
+    return OffResonance(scan.field_map_hz, offset_hz, search, options.searches)
 
 
 @dataclass(frozen=True, eq=False)
 class OffResonance(Correction):
-    given_hz: RealArray | None
+    map_hz: RealArray | None
+    offset_hz: float
     search: bool
-    """Whether to search for what the given field leaves."""
+    """Whether to search for what the map and the offset leave."""
+    tests_map: bool
 
     def correct_image(self, image: ComplexArray, timing: Timing, journal: Journal) -> ComplexArray:
         if not timing.times_s.any():
             return image
         coarse, coarse_timing = timing.coarsened(image, edges.VOXEL_MM)
-        nodes = timing.grid.coarsened(FIELD_VOXEL_MM / (1 if self.given_hz is None else 2))
-        field_hz = np.zeros(nodes.shape, np.float32)
-        if self.given_hz is not None:
-            field_hz += resample_smooth(self.given_hz, nodes.shape)
+        nodes = timing.grid.coarsened(FIELD_VOXEL_MM / (1 if self.map_hz is None else 2))
+        field_hz = np.full(nodes.shape, self.offset_hz, np.float32)
+        if self.map_hz is not None:
+            map_hz = resample_smooth(self.map_hz, nodes.shape)
+            field_hz += map_hz * (_factor_of(map_hz, field_hz, coarse, coarse_timing, journal) if self.tests_map else 1)
         # Whole spokes turn a frequency into a shift, which edges do not show.
         if self.search and np.std(timing.times_s + mirrored(timing.times_s)) > timing.times_s.std():
             field_hz += _estimated_field_hz(conjugate_phase(coarse, field_hz, coarse_timing), coarse_timing, nodes)
         mean_hz, spread_hz = _where_bright(field_hz, coarse)
         journal.infer("off_resonance_hz", {"mean": round(mean_hz, 1), "spread": round(spread_hz, 1)})
         return conjugate_phase(image, field_hz, timing)
+
+
+def _factor_of(map_hz: RealArray, offset_hz: RealArray, image: ComplexArray, timing: Timing, journal: Journal) -> float:
+    """Return the one of the `MAP_READINGS` that leaves the `image` most nearly real, and warn unless that is 1.
+
+    A wrong field turns edges into the imaginary part. The map stands unless the data clearly speak against it.
+    """
+    left = {
+        factor: edges.imaginary_energies(conjugate_phase(image, offset_hz + factor * map_hz, timing), timing.grid)
+        for factor in (1, *MAP_READINGS)
+    }
+    best = min(left, key=lambda factor: left[factor].sum())
+    if not (predicts_better(left[best], left[1]) and left[best].sum() < CLEARLY_LESS * left[1].sum()):
+        return 1
+    journal.warn(Code.FIELD_MAP_CHANGED, f"field_map_file, as given, blurs the image. It is {MAP_READINGS[best]}.")
+    return best
 
 
 def conjugate_phase(image: ComplexArray, field_hz: RealArray, timing: Timing) -> ComplexArray:

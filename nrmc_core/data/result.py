@@ -39,6 +39,8 @@ class Breathing:
             data as much. None if the cones show none.
         continuous: The beats are frames of a scan that runs on without a trigger.
         self_navigated: The shifts, and the images in `mean_inavs`, come from a fit to the imaging readouts.
+        chest_wall: [3] the unit vector toward the side of the body that moves out as the breath goes in. If none was
+            seen, this is None, and end-expiration is taken to be where the subject dwells.
     """
 
     times_s: RealArray
@@ -52,6 +54,7 @@ class Breathing:
     further_mm: RealArray | None = None
     continuous: bool = False
     self_navigated: bool = False
+    chest_wall: RealArray | None = None
 
     @property
     def in_use(self) -> IntArray:

@@ -8,6 +8,7 @@ from scipy.cluster.vq import kmeans, vq
 from nrmc_core.arrays import IntArray, Mask, RealArray
 from nrmc_core.data.result import Breathing
 from nrmc_core.errors import InputError
+from nrmc_core.motion.chest_wall import find_chest_wall
 from nrmc_core.motion.outliers import premature
 from nrmc_core.motion.source import Trace
 from nrmc_core.settings import BinningOptions
@@ -27,6 +28,7 @@ def bin_beats(
 ) -> Breathing:  # fmt: skip
     """Give each beat its bin, and refer the trace to end-expiration. Incomplete and irregular beats get bin -1.
 
+    End-expiration is where the chest wall is in or, if the trace's images do not show that, where the subject dwells.
     `times_s` and `has_imaging` are [beat]. If all beats are already `sorted_into` bins [beat], they keep them.
     """
     shifts_mm = np.array(trace.shifts_mm, float)
@@ -38,19 +40,24 @@ def bin_beats(
     if not used.any():
         raise InputError("Every complete heartbeat is irregular. To use them all the same, set irregular_beats=keep.")
 
-    bins = np.full(len(times_s), -1)
+    bins, images, in_use_mm, wall = np.full(len(times_s), -1), trace.images, shifts_mm[used], None
+    if images is not None and trace.image_grid and spread_mm(in_use_mm) > SMALLEST_GAP_MM:
+        seen = [image for image, is_used in zip(images, used, strict=True) if is_used and image is not None]
+        wall = find_chest_wall(seen, trace.image_grid, in_use_mm, main_axis(in_use_mm))
     if sorted_into is not None and (sorted_into[used] >= 0).all():
         bins[used] = np.unique(sorted_into[used], return_inverse=True)[1]  # A bin may have lost all of its beats.
     else:
-        bins[used] = respiratory_bins(shifts_mm[used], options.bins, merge=leave_out)
+        bins[used] = respiratory_bins(in_use_mm, options.bins, merge=leave_out)
+    if wall:
+        bins[used] = _numbered_from(in_use_mm, bins[used], _ends(in_use_mm, bins[used], wall.inhaling)[0])
     shifts_mm -= shifts_mm[bins == 0].mean(axis=0)
-    images = trace.images
     means = None if images is None else np.array([mean_image(images, bins == bin) for bin in range(bins.max() + 1)])
     left_out = {cause: np.flatnonzero(beats) for cause, beats in causes.items() if beats.any()}
     matches = None if trace.matches is None else np.asarray(trace.matches, float)
     return Breathing(
-        times_s, shifts_mm, bins, trace.heart, trace.image_grid, means, matches, left_out, None, continuous
-    )
+        times_s, shifts_mm, bins, trace.heart, trace.image_grid, means, matches, left_out, None, continuous,
+        chest_wall=wall.outward if wall else None,
+    )  # fmt: skip
 
 
 def _causes_to_leave_out(
@@ -105,16 +112,20 @@ def mean_image(images: Sequence[RealArray | None], members: Mask) -> RealArray:
 
 
 def respiratory_bins(shifts_mm: RealArray, count: int, merge: bool = False) -> IntArray:
-    """[beat] bins for `shifts_mm` [beat, 3]: 0 is end-expiration, and the others follow by their distance from it.
+    """[beat] bins for `shifts_mm` [beat, 3]: 0 is where the subject dwells, and the others follow by their distance.
 
     With `merge`, bins that are too small or too close are joined, so there may be fewer than `count`.
     """
     labels = cluster(shifts_mm, count)
     if merge:
         labels = _merged(shifts_mm, labels)
+    return _numbered_from(shifts_mm, labels, _resting_end(shifts_mm, labels))
+
+
+def _numbered_from(shifts_mm: RealArray, labels: IntArray, first: int) -> IntArray:
+    """[beat] the `labels`, numbered anew by their distance from the `first`."""
     means = centres(shifts_mm, labels)
-    distances = np.linalg.norm(means - means[_end_expiration(shifts_mm, labels)], axis=1)
-    return np.argsort(np.argsort(distances))[labels]
+    return np.argsort(np.argsort(np.linalg.norm(means - means[first], axis=1)))[labels]
 
 
 def _merged(shifts_mm: RealArray, labels: IntArray) -> IntArray:
@@ -132,15 +143,18 @@ def _merged(shifts_mm: RealArray, labels: IntArray) -> IntArray:
     return labels
 
 
-def _end_expiration(shifts_mm: RealArray, labels: IntArray) -> int:
+def _resting_end(shifts_mm: RealArray, labels: IntArray) -> int:
     """The bin of least variance, among the well-filled ones at either end of the breath.
 
-    That is where the subject dwells, so a trace needs no sign. A bin of a few beats would be tight by chance.
+    That is where the subject dwells, which is usually end-expiration. A bin of a few beats would be tight by chance.
     """
-    sizes = np.bincount(labels)
-    order = np.argsort(centres(shifts_mm, labels) @ main_axis(shifts_mm))
-    # A stray beat or two beyond the end of the breath must not hide that end.
-    order = order[sizes[order] >= STRAY_SHARE * sizes.max()]
-    ends = [order[0], order[-1]]
+    sizes, ends = np.bincount(labels), _ends(shifts_mm, labels, main_axis(shifts_mm))
     filled = [end for end in ends if sizes[end] >= WELL_FILLED_SHARE * sizes[ends].max()]
-    return int(min(filled, key=lambda label: shifts_mm[labels == label].var(axis=0).sum()))
+    return min(filled, key=lambda label: shifts_mm[labels == label].var(axis=0).sum())
+
+
+def _ends(shifts_mm: RealArray, labels: IntArray, direction: RealArray) -> list[int]:
+    """The first and the last bin along `direction`. A stray beat or two beyond an end of the breath do not hide it."""
+    sizes, order = np.bincount(labels), np.argsort(centres(shifts_mm, labels) @ direction)
+    order = order[sizes[order] >= STRAY_SHARE * sizes.max()]
+    return [int(order[0]), int(order[-1])]

@@ -24,7 +24,7 @@ from nrmc_core.motion.surrogates.surrogate import Surrogate
 from nrmc_core.options import AUTO
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal, JournalSection, SilentJournal, logger
-from nrmc_core.runtime.memory import check_memory
+from nrmc_core.runtime.memory import SampleLimit, check_memory
 from nrmc_core.runtime.run import Run
 from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.settings import BinningOptions
@@ -124,6 +124,7 @@ class BinBuffer:
         self._times_s: list[float] = []
         self._imaging: dict[int, Readouts] = {}
         self._located, self._is_closed = 0, False
+        self._limit, self._samples = SampleLimit(setup.grid, settings), 0
 
     @property
     def beat_count(self) -> int:
@@ -134,7 +135,7 @@ class BinBuffer:
         return self._times_s[-1] - self._times_s[0]
 
     def add(self, beat: Heartbeat) -> None:
-        """Beats come in order of time. The first with imaging readouts shows whether the scan will fit in memory."""
+        """Beats come in order of time. Raises TooLargeError as soon as it is clear that they will not fit in memory."""
         self._require_open()
         settings = self._run.settings
         if beat.inav and self._repeated and settings.motion_source == AUTO:
@@ -142,6 +143,8 @@ class BinBuffer:
         if beat.imaging:
             if not self._imaging:
                 check_memory(self.setup.grid, len(beat.imaging.data), settings)
+            self._samples += beat.imaging.sample_count
+            self._limit.check(len(beat.imaging.data), self._samples)
             check_timing(beat.imaging, self.setup, settings)
             self._imaging[self.beat_count] = beat.imaging
         self._times_s.append(beat.time_s)

@@ -8,6 +8,9 @@ PREMATURE = 0.72
 """A beat is premature if it comes before this share of the median R-R interval. It is a judgement: below the normal
 variation of sinus rhythm, and above the interval of an ectopic beat, which the simulator puts at 0.6.
 """
+LEAST_PAUSED = 0.9
+"""Early beats are ectopic if this share of them is followed by a pause. In a random rhythm, or where triggers are
+missed, about half are."""
 NEIGHBOURS = 4
 """The beats that each is compared with. Four are the fewest that still leave two to average once each voxel's highest
 and lowest are dropped.
@@ -29,13 +32,29 @@ median to be usual, and each lost beat leaves a gap in k-space.
 
 
 def premature(times_s: RealArray) -> Mask:
-    """Return a mask [beat] of the premature beats, from their trigger times."""
-    early = np.zeros(len(times_s), bool)
-    if len(times_s) >= FEWEST_BEATS:
-        intervals_s = np.diff(times_s)
-        early[1:] = intervals_s < PREMATURE * np.median(intervals_s)
-    # Many of them are an irregular rhythm, or time stamps that mean nothing.
-    return early if early.mean() <= LARGEST_SHARE else np.zeros_like(early)
+    """Return a mask [beat] of the premature beats, from their trigger times.
+
+    An ectopic beat and the pause after it together last two usual beats. So the mean of two intervals shows the usual
+    one even in bigeminy, and beats that are followed by such a pause are marked however many they are.
+    """
+    if len(times_s) < FEWEST_BEATS:
+        return np.zeros(len(times_s), bool)
+    intervals_s, usual_s = np.diff(times_s), np.median(times_s[2:] - times_s[:-2]) / 2
+    ectopic = intervals_s < PREMATURE * usual_s
+    paused = intervals_s[1:][ectopic[:-1]] > usual_s
+    if len(paused) and paused.mean() >= LEAST_PAUSED:
+        return np.append(False, ectopic)
+    return _early(times_s) & (not is_irregular(times_s))
+
+
+def is_irregular(times_s: RealArray) -> bool:
+    """Whether too many beats come early for the others to count as the usual ones, as in atrial fibrillation."""
+    return len(times_s) >= FEWEST_BEATS and bool(_early(times_s).mean() > LARGEST_SHARE)
+
+
+def _early(times_s: RealArray) -> Mask:
+    intervals_s = np.diff(times_s)
+    return np.append(False, intervals_s < PREMATURE * np.median(intervals_s))
 
 
 def at_usual_rhythm(hearts: RealArray, times_s: RealArray) -> RealArray:

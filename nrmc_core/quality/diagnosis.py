@@ -11,6 +11,7 @@ from nrmc_core.encoding.state import State
 from nrmc_core.motion.binning import SMALLEST_BIN_SHARE, SMALLEST_GAP_MM, main_axis, spread_mm
 from nrmc_core.motion.heart import distance_from
 from nrmc_core.motion.jacobian import jacobian_determinant
+from nrmc_core.motion.outliers import is_irregular
 from nrmc_core.motion.source import Trace
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
@@ -55,11 +56,18 @@ def report_bins(breathing: Breathing, bins_asked: int, journal: Journal) -> None
         journal.infer("heart_centre_mm", breathing.heart.centre_mm[::-1])
     sizes = np.bincount(bins[bins >= 0])
     journal.infer("beats_per_bin", sizes.tolist())
+    journal.infer("end_expiration", "where the subject dwells" if breathing.chest_wall is None else "by the chest wall")
     if left_out:
         journal.infer("beats_left_out", {cause: beats.tolist() for cause, beats in left_out.items()})
         causes = ", ".join(f"{len(beats)} {cause.replace('_', ' ')}" for cause, beats in left_out.items())
         journal.warn(
             Code.BEATS_LEFT_OUT, f"{(bins < 0).sum()} of {len(bins)} {breathing.beat_noun} were left out: {causes}."
+        )
+    if not breathing.continuous and "premature" not in left_out and is_irregular(breathing.times_s):
+        journal.warn(
+            Code.IRREGULAR_RHYTHM,
+            "The rhythm is irregular, and the beats that come early are in the image. They may have caught the heart "
+            "in another phase.",
         )
     spread = spread_mm(breathing.shifts_mm[bins == 0])
     if len(sizes) == 1 and spread < SMALLEST_GAP_MM:

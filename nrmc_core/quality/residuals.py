@@ -1,12 +1,13 @@
 """What an image fails to predict of readouts that it has not seen, set against their noise."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nrmc_core.arrays import ComplexArray, IntArray, RealArray
-from nrmc_core.data.scan import Grid
+from nrmc_core.data.scan import Grid, Readouts
 from nrmc_core.encoding.data import ImagingData
 from nrmc_core.encoding.problem import Problem
 from nrmc_core.encoding.sampling import Sampling
@@ -23,6 +24,9 @@ FEWEST_VOXELS = 12
 SPARSEST = 0.3
 """The most Nyquist cells that a sample may stand for. Where samples lie further apart, none can be predicted from the
 others. It is a judgement of threefold oversampling."""
+LEAST_NEIGHBOURED = 0.5
+"""At least this share of the held-out samples needs a fitted one in its own cell. Samples may be dense only along each
+readout, as on the rings of a spiral, and one readout then says nothing of another."""
 SHELLS = 4
 """The shells of k-space in which the residual is reported: the centre, the edge, and two between them."""
 NOISE_FACTOR = 1.5
@@ -70,6 +74,8 @@ def held_out_residuals(problem: Problem, states: Sequence[State], unmixing: Comp
     if readouts < HELD_OUT_EVERY or (centre := _dense_centre(problem, states)) is None:
         return None
     split = Split.of(centre, float(centre.grid.voxel_mm.min()))
+    if _neighboured_share(split) < LEAST_NEIGHBOURED:
+        return None
     image, residual, data = split.prediction(states, coarse_options(SolveOptions()))
     parts = [split.held_out.data.samples(state) for state in states]
     radii = np.concatenate([np.linalg.norm(each.readouts.cycles_per_voxel(each.grid), axis=1) for each in parts])
@@ -106,6 +112,21 @@ def _dense_centre(problem: Problem, states: Sequence[State]) -> Problem | None:
             return problem
         voxel_mm = min(1.25 * voxel_mm, coarsest_mm) if voxel_mm < coarsest_mm else np.inf
     return None
+
+
+def _neighboured_share(split: Split) -> float:
+    """Return the share of the held-out weight that lies in Nyquist cells which the fitted readouts sample too."""
+    grid, held_out = split.fitted.grid, split.held_out.data
+
+    def cells(part: Readouts) -> IntArray:
+        return np.ravel_multi_index(tuple(np.rint(part.cycles_per_fov(grid)).astype(int).T), grid.shape, mode="wrap")
+
+    is_sampled = np.zeros(math.prod(grid.shape), bool)
+    for part in split.fitted.data.readouts.values():
+        is_sampled[cells(part)] = True
+    pairs = [(held_out.weights[beat], is_sampled[cells(part)]) for beat, part in held_out.readouts.items()]
+    weights, is_neighboured = map(np.concatenate, zip(*pairs, strict=True))
+    return float(weights @ is_neighboured / (weights.sum() or 1))
 
 
 def _power_at_edge(data: ImagingData, unmixing: ComplexArray) -> RealArray:

@@ -13,8 +13,11 @@ class Mark(Enum):
 
     FALLBACK = "NONRIGID FAILED: translation only", "Nonrigid correction failed"
     UNRELIABLE = "MAY BE UNRELIABLE", "This image may be unreliable"
+    MIRRORED = "MAY BE MIRRORED", "This image may be mirrored"
     UNDERSAMPLED = "UNDERSAMPLED", "The scan is undersampled, and may be incomplete"
     PARTIAL = "PARTIAL SCAN", "The scan is incomplete"
+    CHECK_ORIENTATION = "ORIENTATION AND POSITION UNCHECKED", "Its orientation and position are unchecked"
+    UNCHECKED = "NOT CHECKED AGAINST ITS DATA", "This image was not checked against its data"
 
     def __init__(self, comment: str, headline: str) -> None:
         self.comment, self.headline = comment, headline
@@ -30,6 +33,7 @@ class Severity(IntEnum):
 
 
 _UNRELIABLE = Severity.SERIOUS, Mark.UNRELIABLE
+_CHECK_ORIENTATION = Severity.SERIOUS, Mark.CHECK_ORIENTATION
 
 
 class Code(StrEnum):
@@ -65,6 +69,14 @@ class Code(StrEnum):
     FIELDS_FOLDED = (
         "fields_folded", "The Jacobian determinant of a motion field reaches 0.",
         "Compare the image with that of --motion translation.", *_UNRELIABLE,
+    )
+    MIRRORED = (
+        "mirrored", "The organs rise as the chest widens, or a subject who lies on the back lifts it.",
+        "Check on a phantom, then set reverse_kspace or trajectory_columns.", Severity.SERIOUS, Mark.MIRRORED,
+    )
+    NOT_CHECKED = (
+        "not_checked", "The readouts lie too far apart to predict each other, or the check failed.",
+        "Look for ghosts and streaks yourself.", Severity.SERIOUS, Mark.UNCHECKED,
     )
     NOT_CONVERGED = (
         "not_converged", "The residual of the final solve was still falling, or had risen.",
@@ -122,6 +134,10 @@ class Code(StrEnum):
     )
     DRIFT = "drift", "The heart's resting position moved by over 3 mm.", "Look for blur."
     BEATS_LEFT_OUT = "beats_left_out", "Some beats were incomplete or irregular.", "Nothing, if they are few."
+    IRREGULAR_RHYTHM = (
+        "irregular_rhythm", "Over a quarter of the beats come early, without the pause that follows an ectopic one.",
+        "Check the trigger, and expect blur from the heartbeat.", *_UNRELIABLE,
+    )
     THIN_BINS = "thin_bins", "A respiratory bin has under 3 beats, or under 5% of them.", "Lower bins."
     BINS_MERGED = (
         "bins_merged", "Some bins were too small or too close together.",
@@ -195,6 +211,7 @@ class Code(StrEnum):
     # What had to be assumed about the scan.
     TRAJECTORY_UNITS_ASSUMED = (
         "trajectory_units_assumed", "The trajectory fits the header in two different units.", "Set trajectory_units.",
+        *_CHECK_ORIENTATION,
     )
     TRAJECTORY_MISFIT = (
         "trajectory_misfit", "The imaging trajectory does not reach the edge of the header's k-space, or passes it.",
@@ -207,6 +224,14 @@ class Code(StrEnum):
     TRAJECTORY_FILE_LONGER = (
         "trajectory_file_longer", "The trajectory_file has more rows than the scan has readouts.",
         "Unless the scan stopped early, set trajectory_match or trajectory_first_row.", Severity.SERIOUS, Mark.PARTIAL,
+    )
+    GIRF_LEFT_OUT = (
+        "girf_left_out", "The readouts agree clearly better without the measured gradient response.",
+        "Check that girf_file is this scanner's, and that the scan's trajectory is the nominal one.",
+    )
+    FIELD_MAP_CHANGED = (
+        "field_map_changed", "The image is sharper with the field map negated, rescaled or left out, so that was done.",
+        "Check the sign and the unit of field_map_file, and that it is of this session.",
     )
     INAV_TRAJECTORY_MISFIT = (
         "inav_trajectory_misfit", "The iNAV's trajectory does not fit its grid.",
@@ -240,17 +265,21 @@ class Code(StrEnum):
         "several_measurements", "The file may hold more than one measurement.",
         "Choose one with hdf5_group or pick, or convert it alone.",
     )
+    PARTS_SUMMED = (
+        "parts_summed", "Several repetitions or sets fill different parts of k-space, and go into one image.",
+        "Confirm that, or choose one, with pick.",
+    )
     GEOMETRY_CHANGED = (
         "geometry_changed", "The position or the directions of the readouts change during the scan.",
-        "Acquire one slab, without slab tracking.",
+        "Acquire one slab, without slab tracking.", *_UNRELIABLE,
     )
     DIRECTIONS_MISSING = (
         "directions_missing", "The readouts have no valid direction vectors, so the image is labelled axial.",
-        "Do not rely on its orientation.",
+        "Do not rely on its orientation.", *_CHECK_ORIENTATION,
     )
     SIGNS_UNCHECKED = (
-        "signs_unchecked", "The header names a maker whose sign of k-space has not been stated.",
-        "Check on a phantom, then set reverse_kspace or trajectory_columns.",
+        "signs_unchecked", "The header names a maker or a table offset, and the site has not stated its axes.",
+        "Check on a phantom, then set trajectory_columns or reverse_kspace.", *_CHECK_ORIENTATION,
     )
     FOV_IN_METRES = (
         "fov_in_metres", "The header's field of view is under 1 mm, and is taken to be in metres.",
@@ -266,7 +295,7 @@ class Code(StrEnum):
     )
     PARTITIONS_MISFIT = (
         "partitions_misfit", "The partitions of a stack do not fit the header's centre or count.",
-        "Set centre_partition, or give matrix and fov_mm.",
+        "Set centre_partition, or give matrix and fov_mm.", *_UNRELIABLE,
     )
 
     # A Pulseq file.
@@ -284,7 +313,7 @@ class Code(StrEnum):
     )
     SEQUENCE_NOT_ROTATED = (
         "sequence_not_rotated", "The label NOROT keeps the gradients from turning with the slab.",
-        "Check the orientation of the image.",
+        "Check the orientation of the image.", *_CHECK_ORIENTATION,
     )
     READOUTS_LOST = (
         "readouts_lost", "By scan_counter, some of the sequence's readouts were lost.",
@@ -335,6 +364,10 @@ class Code(StrEnum):
         "Check on a phantom, or set image_layout=slices.",
     )
     SPOOL_FAILED = "spool_failed", "The server could not keep the raw data.", "Make room in the spool's folder."
+    IDENTIFIER_LEFT_OUT = (
+        "identifier_left_out", "An identifier of the patient or the study does not fit DICOM, and is left out.",
+        "Assign the series to its patient and study by hand.",
+    )
     REPORT_FAILED = (
         "report_failed", "The report could not be made. The images are unaffected.", "Read the error in the message.",
     )

@@ -1,4 +1,4 @@
-"""How much memory a scan needs, judged before any of it has arrived."""
+"""How much memory a scan needs, judged before any of it has arrived and again as its samples come."""
 
 import math
 
@@ -10,6 +10,8 @@ from nrmc_core.settings import Settings
 
 LIBRARIES_BYTES = 0.6e9
 """An allowance for what does not grow with the scan: the interpreter, the libraries and the compiled kernels."""
+RECHECK_GROWTH = 1.01
+"""The need is judged again once the samples have grown by this factor, which is well within its own error."""
 
 
 class TooLargeError(InputError):
@@ -44,13 +46,27 @@ def memory_needed_bytes(grid: Grid, coils: int, settings: Settings, samples: int
     return int(LIBRARIES_BYTES + max(solving, (2 * samples + MOST_SAMPLES) * (8 * coils + 12)))
 
 
-def check_memory(grid: Grid, coils: int, settings: Settings) -> None:
-    """Raises TooLargeError for a scan that cannot fit."""
-    needed_gb = memory_needed_bytes(grid, coils, settings) / 1e9
+def check_memory(grid: Grid, coils: int, settings: Settings, samples: int | None = None) -> None:
+    """Raises TooLargeError for a scan that cannot fit, if it has so many imaging `samples` in each coil."""
+    needed_gb = memory_needed_bytes(grid, coils, settings, samples) / 1e9
     limit_gb = settings.memory_limit_gb or usable_memory_bytes() / 1e9
     if needed_gb > limit_gb:
+        need = "needs about" if samples is None else f"and {samples:,} samples or more needs at least"
         raise TooLargeError(
-            f"A {' x '.join(map(str, grid.shape[::-1]))} scan with {coils} coils needs about {needed_gb:.1f} GB of "
+            f"A {' x '.join(map(str, grid.shape[::-1]))} scan with {coils} coils {need} {needed_gb:.1f} GB of "
             f"memory, and {limit_gb:.1f} GB can be used. Use a larger machine, fewer states or virtual_coils, or "
             "--motion translation; or raise memory_limit_gb to try all the same."
         )
+
+
+class SampleLimit:
+    """Checks a count of imaging samples that grows as a scan comes in."""
+
+    def __init__(self, grid: Grid, settings: Settings) -> None:
+        self._grid, self._settings, self._due = grid, settings, 0.0
+
+    def check(self, coils: int, samples: int) -> None:
+        """Raises TooLargeError once so many `samples` in each coil cannot fit."""
+        if coils * samples > self._due:
+            self._due = RECHECK_GROWTH * coils * samples
+            check_memory(self._grid, coils, self._settings, samples)

@@ -15,6 +15,9 @@ LONGEST_LAG_S = 2e-3
 """The longest lag of a measured response that is kept; what lies beyond is added to the first or last tap. It is a
 judgement, of the order of a readout, which bounds the size of the filter.
 """
+FINEST_LAG_S = 2e-6
+"""The least spacing of a filter's taps, which bounds their number. At a slew rate of 200 T/m/s, that moves a sample by
+a thousandth of a cycle across a body."""
 UNKNOWN_AXES = np.eye(3)[::-1]
 """Without a stated orientation, x, y and z are taken to be read, phase and slice."""
 
@@ -47,8 +50,16 @@ class GradientResponse:
 
     @staticmethod
     def of_taps(lags_s: RealArray, weights: RealArray) -> "GradientResponse":
-        """Return the response with the impulse response `weights` [axis, tap] at `lags_s` [tap]."""
-        kept_s, tap = np.unique(lags_s.clip(-LONGEST_LAG_S, LONGEST_LAG_S), return_inverse=True)
+        """Return the response with the impulse response `weights` [axis, tap] at `lags_s` [tap].
+
+        A tap is shared between the two nearest multiples of `FINEST_LAG_S`, which keeps the gain and the delay.
+        """
+        steps = (lags_s.clip(-LONGEST_LAG_S, LONGEST_LAG_S) / FINEST_LAG_S).round(6)
+        earlier, later_share = np.divmod(steps, 1)
+        weights = np.hstack([weights * (1 - later_share), weights * later_share])
+        counts = weights.any(axis=0)
+        kept_s, tap = np.unique(np.append(earlier, earlier + 1)[counts] * FINEST_LAG_S, return_inverse=True)
+        weights = weights[:, counts]
         return GradientResponse(np.tile(kept_s, (3, 1)), np.array([np.bincount(tap, each) for each in weights]))
 
     @property

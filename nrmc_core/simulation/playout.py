@@ -92,6 +92,6 @@ def _block(at: Callable[[RealArray], RealArray], times_s: RealArray, first: int,
             played = played + ((at(times_s - delay_us / 1e6) - stated) @ axis)[..., None] * axis
     centring_cycles = None
     if any(scanner.position_mm):
-        centring_cycles = (at(times_s - scanner.receiver_delay_us / 1e6) - played) @ np.float32(scanner.position_mm)
+        centring_cycles = (at(times_s - scanner.receiver_delay_us / 1e6) - played) @ np.array(scanner.position_mm)
     starts_s = (first + np.arange(stated.shape[1])) * scanner.repetition_ms / 1e3
     return Block(stated, played, centring_cycles, times_s, starts_s)

@@ -60,7 +60,7 @@ def test_an_undersampled_scan_gets_more_steps_and_is_the_better_for_them(phantom
     cut_short = reconstruct(sparse, replace(STILL, iterations=steps))
     assert steps == len(cut_short.residuals) < len(result.residuals)
     assert relative_error(abs(result.image), phantom.truth) < relative_error(abs(cut_short.image), phantom.truth)
-    assert not journal.warnings
+    assert [each["code"] for each in journal.warnings] == ["not_checked"]
 
 
 def test_a_smooth_phase_that_the_coil_maps_leave_does_not_change_the_magnitude(phantom):

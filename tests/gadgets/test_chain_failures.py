@@ -29,7 +29,7 @@ from nrmc_core.settings import Settings
 SCAN = plain_scan(Grid((12, 16, 16), (96.0, 128.0, 128.0)), Grid((8, 10, 10), (96.0, 128.0, 128.0)))
 SHORT = replace(SCAN, beats=SCAN.beats[:5])
 # The scan is noise, in which the default rightly finds no motion; the paper's recipe always applies its fields.
-# The verdict sees the noise too, so its images are marked unreliable.
+# The verdict sees the noise too, so its images are marked unreliable. It is also too sparse to be checked.
 SETTINGS = Settings.preset("paper").updated(
     {"iterations": 1, "inav_iterations": 1, "bins": 2, "translation_series": True, "self_inav_series": True}
 )
@@ -85,10 +85,10 @@ def test_every_series_is_solved_inside_the_turn_which_starts_when_the_scan_ends(
     volumes = run_chain(parse_header(form.xml), scanner(), SETTINGS, Journal(), ONLINE, turn)
     assert [(volume.series_index, volume.label) for volume in volumes if turn.locked()] == [
         (2, "translation_preview_unreliable"),
-        (1, "nonrigid_unreliable"),
-        (3, "translation_unreliable"),
-        (10, "self_inav_bin0_unreliable"),
-        (11, "self_inav_bin1_unreliable"),
+        (1, "nonrigid_unreliable_unchecked"),
+        (3, "translation_unreliable_unchecked"),
+        (10, "self_inav_bin0_unreliable_unchecked"),
+        (11, "self_inav_bin1_unreliable_unchecked"),
     ]
     assert not turn.locked()
 
@@ -96,7 +96,7 @@ def test_every_series_is_solved_inside_the_turn_which_starts_when_the_scan_ends(
 def test_a_failed_nonrigid_stage_gives_the_translation_corrected_volume(caplog):
     journal = FailingJournal("registration", MemoryError("no room"))
     final, translation = start(journal, ONLINE[1:])
-    assert (final.series_index, final.label) == (1, "translation_fallback_unreliable")
+    assert (final.series_index, final.label) == (1, "translation_fallback_unreliable_unchecked")
     assert not translation.status.nonrigid_failure
     assert "MemoryError: no room" in final.status.nonrigid_failure
     assert final.status.nonrigid_failure in caplog.text
@@ -120,7 +120,7 @@ def test_the_fallback_is_not_marked_for_the_fields_that_it_does_without(monkeypa
 def test_a_failed_preview_does_not_cost_the_final_volume():
     journal = FailingJournal("preview", RuntimeError())
     (final,) = start(journal, ONLINE[:2])
-    assert (final.label, final.status.nonrigid_failure) == ("nonrigid_unreliable", "")
+    assert (final.label, final.status.nonrigid_failure) == ("nonrigid_unreliable_unchecked", "")
     assert "series_failed" in warning_codes(journal)
 
 
@@ -138,7 +138,7 @@ def test_a_stop_or_a_failure_of_every_series_passes_through_and_ends_the_turn(st
 @pytest.mark.parametrize("count", [4 * 11 + 3, 4 * 11 + 8], ids=["in the cones", "in the iNAV"])
 def test_a_scan_that_stops_early_gives_a_marked_image_of_its_complete_beats(count):
     (final,) = start(Journal(), [Series.FINAL], form=with_limit(BEATS * IMAGING), count=count)
-    assert final.label == "nonrigid_unreliable_partial"
+    assert final.label == "nonrigid_unreliable_partial_unchecked"
     assert (final.result.breathing.bins >= 0).tolist() == [True] * 4 + [False]
 
 

@@ -42,6 +42,6 @@ def test_the_preview_is_out_before_the_final_solve_starts(scan):
     stages_so_far = set(journal.stage_seconds)
     (final,) = volumes
     assert set(journal.stage_seconds) > stages_so_far
-    assert (preview.label, final.label) == ("translation_preview", "translation")
+    assert (preview.label, final.label) == ("translation_preview", "translation_unchecked")
     assert preview.magnitude.shape == final.magnitude.shape == scan.grid.shape
     assert np.corrcoef(preview.magnitude.ravel(), final.magnitude.ravel())[0, 1] > 0.8

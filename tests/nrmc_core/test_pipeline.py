@@ -142,4 +142,4 @@ def test_a_subject_who_does_not_move_is_not_harmed():
     journal = Journal()
     result, plain = reconstruct(scan, QUICK, journal=journal), reconstruct(scan, replace(QUICK, motion="none"))
     assert image_errors(result.image, truth)["vessels"] < 1.03 * image_errors(plain.image, truth)["vessels"]
-    assert warning_codes(journal) == ["little_motion"]
+    assert warning_codes(journal) == ["little_motion", "not_checked"]  # So few beats cannot predict each other.

@@ -162,9 +162,8 @@ def test_the_openrecon_label_is_printed_by_its_module():
 
 def test_exit_status_0_is_done_and_2_is_unusable(tmp_path):
     plain = "--motion", "none", *CHEAP
-    assert (
-        nrmc("--version") == nrmc("--help") == nrmc("inspect", SCAN) == nrmc("inspect", SCAN, "--set=pick=slice=3") == 0
-    )
+    assert nrmc("--version") == nrmc("--help") == nrmc("inspect", SCAN) == 0
+    assert nrmc("inspect", SCAN, "--set=pick=slice=3") == 2  # The changelog has this upgrade step.
     assert nrmc("recon", SCAN, "-o", tmp_path, *plain) == 0
     assert nrmc("recon", SCAN, "-o", tmp_path, *plain) == 2
     assert nrmc("recon", SCAN, "-o", tmp_path, *plain, "--overwrite") == 0

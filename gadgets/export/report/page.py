@@ -31,7 +31,7 @@ def write_report(path: Path, final: Volume, volumes: Sequence[Volume], settings:
     breathing = result.breathing
     page = _template().render(
         version=version("nrmc"),
-        verdict=verdict(final, journal),
+        verdict=verdict(final, settings, journal),
         matrix=final.grid.shape[::-1],
         voxel_mm=final.grid.voxel_mm[::-1].round(2).tolist(),
         tilt_degrees=round(upright.tilt_degrees),

@@ -1,12 +1,13 @@
 """The verdict, and the journal and settings as text that names no file."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from gadgets.export.paths import without_paths
 from gadgets.series import Volume
 from nrmc_core.options import AUTO
 from nrmc_core.quality.warnings import Severity, row_of
+from nrmc_core.runtime.checksums import FILE_SETTINGS
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import SETTINGS, Settings
 
@@ -29,10 +30,6 @@ _FLAWS = {
     "fat_recovery": "Share of fat regained in a beat",
 }
 _CORRECTIONS = {"demons": "registered fields", "refined": "refined fields"}
-# A path may have spaces in it, so it is taken to run to its closing quote, or else to the end of its clause.
-_PATH = re.compile(
-    r"""(['"])[^'"\s]*(?:(?<!<)/|\\)[^'"]*\1|(?<![^\s(])(?:~|\.{1,2}|[A-Z]:)?[/\\]\w.*?(?=[:.)] |[.)]*$)"""
-)
 
 
 @dataclass(frozen=True)
@@ -46,11 +43,11 @@ class Verdict:
     """The code, the message and the advice of each, the most severe first."""
 
 
-def verdict(final: Volume, journal: Journal) -> Verdict:
+def verdict(final: Volume, settings: Settings, journal: Journal) -> Verdict:
     """Sum up the image's marks and the journal's warnings. Paths are removed, since they may name a patient."""
     by_severity = sorted(journal.warnings, key=lambda each: -row.severity if (row := row_of(each)) else -Severity.CHECK)
     warnings = [
-        (each["code"], _PATH.sub("(a path)", each["message"]), row.advice if (row := row_of(each)) else "")
+        (each["code"], without_paths(each["message"], settings), row.advice if (row := row_of(each)) else "")
         for each in by_severity
     ]
     if marks := final.status.marks:
@@ -82,7 +79,7 @@ def setting_rows(settings: Settings) -> list[tuple[str, str, bool]]:
     rows = []
     for name, setting in SETTINGS.items():
         value = getattr(settings, name)
-        if name.endswith(("_file", "_path")):
+        if name in FILE_SETTINGS:
             text = "given" if value else "none"
         else:
             text = AUTO if value in ((), AUTO) else f"{in_words(value)} {setting.unit}".strip() or "none"

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gadgets.files.breathing.cells import clock_times_s, is_missing, numbers
-from gadgets.files.breathing.table import Table, read_table
+from gadgets.files.breathing.logs import read_trace
+from gadgets.files.breathing.table import Table
 from gadgets.files.breathing.times import CLOCK, counts_rows, is_monotonic, names_time, row_times_s, unit_of, words
 from nrmc_core.arrays import RealArray
 from nrmc_core.data.scan import Recording
@@ -51,7 +52,7 @@ def load_breathing(options: RecordingOptions, journal: Journal) -> Recording:
     If the column or the times are in doubt, this raises an InputError that names the setting which decides.
     """
     what = f"breathing_file {options.breathing_file!r}"
-    table = read_table(Path(options.breathing_file), what)
+    table = read_trace(Path(options.breathing_file), what)
     columns = _columns(table)
     signal = _breathing_column(columns, options.breathing_column, what)
     if np.isfinite(signal.values).sum() < _FEWEST_SAMPLES:

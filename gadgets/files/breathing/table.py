@@ -4,9 +4,11 @@ pandas splits the rows. Each delimiter is tried in turn, because pandas' own gue
 for the delimiter, and a title for the headings.
 """
 
+import gzip
 import io
 import re
 import unicodedata
+import zlib
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -41,12 +43,11 @@ class Table:
     columns: list[pd.Series]
     """The cells of each column, as text."""
     delimiter: str
-    """The delimiter's name, such as comma."""
+    """The delimiter's name, such as comma, or that of a log's own format."""
 
 
-def read_table(path: Path, what: str) -> Table:
+def parse_table(lines: list[str], what: str) -> Table:
     """Find the delimiter, the first row of data and the headings above it. `what` names the file in errors."""
-    lines = _lines(path, what)
     filled = [line for line in lines if re.search("[0-9]", line) and not _COMMENT.match(line)]
     sample = filled[len(filled) // 2 :][:_SAMPLE_LINES]  # These lie well past any preamble.
     no_numbers = f"{what} holds no columns of numbers. Give a CSV or text file with a row for each sample."
@@ -70,12 +71,13 @@ def read_table(path: Path, what: str) -> Table:
     return Table(headings, [rows[place] for place in rows], _DELIMITERS[delimiter])
 
 
-def _lines(path: Path, what: str) -> list[str]:
+def read_lines(path: Path, what: str) -> list[str]:
+    """Return the lines of a text file, which is unpacked if its name ends in .gz."""
     try:
-        with path.open("rb") as file:
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
             data = file.read(LIMITS.table_bytes + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {what}: {error.strerror}.") from None
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot read {what}: {getattr(error, 'strerror', None) or error}.") from None
     require_within(len(data), LIMITS.table_bytes, f"{what} has {{}} bytes or more")
     text = unicodedata.normalize("NFKC", decode(data))
     if not text or text.count("\0") > _MOST_NUL_SHARE * len(text):

@@ -14,7 +14,7 @@ from gadgets.mrd.limits import LIMITS, LimitError
 from gadgets.mrd.text import decode
 from nrmc_core.errors import InputError
 from nrmc_core.quality.warnings import Code
-from nrmc_core.runtime.journal import Journal, logger
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
 _OPENING_CHARACTERS = 2**16
@@ -25,7 +25,7 @@ _MEANT_AS_SETTINGS = re.compile(r"""(?i)<property\b|["']parameters\\?["']\s*:"""
 _LOG_LINE = re.compile(r"(DEBUG|INFO|WARNING|ERROR|CRITICAL)\b")
 
 
-def settings_from_name(name: str, base: Settings) -> Settings:
+def settings_from_name(name: str, base: Settings, journal: Journal) -> Settings:
     """Apply the preset, the motion correction or the shipped chain, such as `nrmc_translation.xml`, of this name.
 
     No file is ever opened. Any other name changes nothing: clients have default names of their own, and those must not
@@ -37,7 +37,7 @@ def settings_from_name(name: str, base: Settings) -> Settings:
     if word in SETTINGS["motion"].choices:
         return base.updated({"motion": word})
     known = ", ".join([*PRESETS, *SETTINGS["motion"].choices])
-    logger.warning("The config name %.60r is none of %s, so it changes no setting.", name, known)
+    journal.warn(Code.SETTINGS_IGNORED, f"The config name {name!r:.60} is none of {known}, so it changes no setting.")
     return base
 
 
@@ -52,6 +52,8 @@ def settings_from_file(path: Path, base: Settings, journal: Journal | None = Non
         raise LimitError(
             f"The settings file {str(path)!r} is over the limit of {LIMITS.settings_file_bytes} bytes (1 MiB)."
         )
+    if not decode(text).strip():
+        raise InputError(f"The settings file {str(path)!r} is empty. Give a chain's XML, or {JSON_FORM}.")
     return settings_from_text(text, base, remote=False, journal=journal)
 
 
@@ -74,7 +76,7 @@ def settings_from_text(text: bytes, base: Settings, remote: bool = True, journal
         return _applied(base, _last_of_each(read_chain(text, remote, journal), journal), remote)
     values = _last_of_each(read_parameters(text, remote, journal), journal)
     if CONFIG in values:
-        base = settings_from_name(str(values.pop(CONFIG)), base)
+        base = settings_from_name(str(values.pop(CONFIG)), base, journal)
     return _applied(base, values, remote)
 
 

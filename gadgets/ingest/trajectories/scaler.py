@@ -4,7 +4,7 @@ import numpy as np
 
 from gadgets.ingest.blocks import Block
 from gadgets.ingest.trajectories.reach import Reach
-from gadgets.ingest.trajectories.units import Scaling, imaging_scaling, inav_scaling, may_be_per_mm
+from gadgets.ingest.trajectories.units import Scaling, imaging_scaling, inav_scaling, rival_of
 from gadgets.mrd.header import OVERSHOOT, SHORTFALL
 from nrmc_core.arrays import RealArray
 from nrmc_core.data.scan import Grid, Readouts
@@ -107,11 +107,11 @@ def check_whole_scan(imaging: Scaler, options: UnitOptions, journal: Journal) ->
     scaling = imaging.scaling
     whole = imaging_scaling(imaging.reach, scaling.grid, options)
     imaging.require(whole.agrees_with(scaling))
-    if may_be_per_mm(imaging.reach, whole, options):
+    if rival := rival_of(imaging.reach, whole, options):
         journal.warn(
             Code.TRAJECTORY_UNITS_ASSUMED,
-            f"The trajectory reaches {imaging.reach} and was read as {whole.units}, but cycles per mm fit too and "
-            f"give an image of another size. Say which with --set trajectory_units={whole.units} or per_mm.",
+            f"The trajectory reaches {imaging.reach} and was read as {whole.units}, but {rival.units} fits too and "
+            f"gives an image of another size. Say which with --set trajectory_units={whole.units} or {rival.units}.",
         )
     if not whole.fits or imaging.reach.fractions(scaling.per_mm, scaling.grid).min() < _FILLED:
         journal.warn(Code.TRAJECTORY_MISFIT, _misfit_message("imaging", imaging.reach, scaling))

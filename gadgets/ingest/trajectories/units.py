@@ -6,6 +6,7 @@ matrix and field of view define. A trajectory is never stretched to fit, since t
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,18 +19,24 @@ from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
 from nrmc_core.settings import UnitOptions
 
-_PHYSICAL_PER_MM = {"per_m": 1e-3, "per_cm": 0.1, "rad_per_m": 1e-3 / math.tau, "per_mm": 1.0}
+_PHYSICAL_PER_MM = {
+    "per_m": 1e-3,
+    "per_cm": 0.1,
+    "rad_per_m": 1e-3 / math.tau,
+    "per_mm": 1.0,
+    "rad_per_mm": 1 / math.tau,
+}
 """The cycles per mm in one of each physical unit."""
-_CYCLES_PER_VOXEL = {"normalised": 1.0, "radians": 1 / math.tau}
-"""The cycles per voxel in one of each unit that is relative to the matrix. Their edges are at 0.5 and at π."""
+_CYCLES_PER_VOXEL = {"normalised": 1.0, "radians": 1 / math.tau, "unit_edge": 0.5}
+"""The cycles per voxel in one of each unit that is relative to the matrix. Their edges are at 0.5, π and 1."""
 _UNITS = (*_CYCLES_PER_VOXEL, "cycles_per_fov", *_PHYSICAL_PER_MM)
-_INFERRED_UNITS = tuple(units for units in _UNITS if units != "per_mm")
-"""The units that `trajectory_units=auto` tries.
+_NEVER_ASSUMED = {"per_mm": "cycles per mm", "rad_per_mm": "radians per mm", "unit_edge": "scaled to reach 1"}
+"""The units that must be named, each with its description.
 
-Cycles per mm are not among them: with the usual voxels of about 1 mm, a normalised trajectory that stops short would
-pass for them. Radians per mm are not supported: with voxels of 0.95 to 1.18 mm they pass for radians, at a scale that
-is up to 18% wrong.
+With the usual voxels of about 1 mm, a normalised or radian trajectory that stops short would pass for the first two.
+A normalised one under a header that states half of its matrix would pass for the third.
 """
+_INFERRED_UNITS = tuple(units for units in _UNITS if units not in _NEVER_ASSUMED)
 _LIKELY_REACH = 0.3, 2.0
 """If no unit fits, the error proposes those in which k_max / k_edge lies in this range. It only shapes the advice."""
 _IMPOSED_REACH = 0.1, 2.0
@@ -98,8 +105,8 @@ def imaging_scaling(reach: Reach, grid: Grid, options: UnitOptions) -> Scaling:
         for units in (_INFERRED_UNITS if options.trajectory_units == AUTO else [options.trajectory_units])
     }
     fitting = [scaling for family in families.values() if (scaling := _first_that_fits(family, reach))]
-    if fitting and may_be_per_mm(reach, fitting[0], options) and _per_mm_misfit(reach, grid) <= _EXACT_MISFIT:
-        fitting.append(_as_per_mm(grid))
+    if fitting and (rival := rival_of(reach, fitting[0], options)) and _misfit(reach, rival) <= _EXACT_MISFIT:
+        fitting.append(rival)
     if fitting and all(fitting[0].agrees_with(other) for other in fitting):
         return fitting[0]
     if fitting:
@@ -118,23 +125,21 @@ def imaging_scaling(reach: Reach, grid: Grid, options: UnitOptions) -> Scaling:
     return _imposed(family[0], reach, "trajectory_units")
 
 
-def may_be_per_mm(reach: Reach, inferred: Scaling, options: UnitOptions) -> bool:
-    """Whether a unit that was inferred from a loose fit could as well be cycles per mm, with another result."""
-    grid = inferred.grid
-    return (
-        options.trajectory_units == AUTO
-        and reach.misfit(inferred.per_mm, grid) > _EXACT_MISFIT
-        and _per_mm_misfit(reach, grid) <= SHORTFALL
-        and not inferred.agrees_with(_as_per_mm(grid))
-    )
+def rival_of(reach: Reach, inferred: Scaling, options: UnitOptions) -> Scaling | None:
+    """Return a unit that is never assumed but fits, with another result, where the `inferred` one fits only loosely."""
+    if options.trajectory_units != AUTO or _misfit(reach, inferred) <= _EXACT_MISFIT:
+        return None
+    return next((each for each in _unassumed_fits(reach, inferred.grid) if not inferred.agrees_with(each)), None)
 
 
-def _as_per_mm(grid: Grid) -> Scaling:
-    return Scaling("per_mm", "separate", grid, grid)
+def _unassumed_fits(reach: Reach, grid: Grid) -> list[Scaling]:
+    """Return those of the units that are never assumed which fit, the best first."""
+    scalings = sorted((Scaling(units, "separate", grid, grid) for units in _NEVER_ASSUMED), key=partial(_misfit, reach))
+    return [each for each in scalings if _misfit(reach, each) <= SHORTFALL]
 
 
-def _per_mm_misfit(reach: Reach, grid: Grid) -> float:
-    return reach.misfit(_as_per_mm(grid).per_mm, grid)
+def _misfit(reach: Reach, scaling: Scaling) -> float:
+    return reach.misfit(scaling.per_mm, scaling.grid)
 
 
 def inav_scaling(reach: Reach, imaging: Scaling, own: Grid | None, claimed: bool, options: UnitOptions) -> Scaling:
@@ -180,7 +185,7 @@ def _axes_choices(units: str, options: UnitOptions) -> tuple[str, ...]:
 
 def _first_that_fits(family: list[Scaling], reach: Reach) -> Scaling | None:
     """Return the first scaling whose misfit is within `_MISFIT_MARGIN` of the least, or None if none fits."""
-    misfits = [reach.misfit(scaling.per_mm, scaling.grid) for scaling in family]
+    misfits = [_misfit(reach, scaling) for scaling in family]
     limit = min(min(misfits) + _MISFIT_MARGIN, SHORTFALL)
     return next((scaling for scaling, misfit in zip(family, misfits, strict=True) if misfit <= limit), None)
 
@@ -197,10 +202,12 @@ def _imposed(scaling: Scaling, reach: Reach, setting: str) -> Scaling:
 
 
 def _no_unit_message(reach: Reach, grid: Grid) -> str:
-    if _per_mm_misfit(reach, grid) <= SHORTFALL:
+    if fits := [each.units for each in _unassumed_fits(reach, grid)]:
+        described = " or as ".join(_NEVER_ASSUMED[units] for units in fits)
         return (
-            f"The trajectory reaches {reach}, which fits the header only as cycles per mm, and that is never assumed. "
-            "Confirm it with --set trajectory_units=per_mm, or name another unit."
+            f"The trajectory reaches {reach}, which fits the header only as {described}, "
+            f"and that is never assumed. Confirm it with --set trajectory_units={' or '.join(fits)}, or correct the "
+            f"header with {GRID_REMEDY}."
         )
     opening = f"The trajectory reaches {reach}, which fits the header's matrix and field of view in no known unit."
     for units, cycles in _CYCLES_PER_VOXEL.items():

@@ -3,15 +3,12 @@
 from dataclasses import replace
 
 from nrmc_core.arrays import RealArray
-from nrmc_core.corrections.gradient_delays import find_delays
+from nrmc_core.corrections.gradient_delays import OPENING_BEATS, find_delays
 from nrmc_core.corrections.readouts import Imperfections
 from nrmc_core.data.scan import Heartbeat, Scan
 from nrmc_core.motion.source import MotionSource, Trace
 from nrmc_core.runtime.journal import Journal, nonfatal
 from nrmc_core.settings import CorrectionOptions
-
-OPENING_BEATS = 24
-"""The imaging readouts of so many beats show the delays to about a tenth of a microsecond."""
 
 
 class DelayedSource(MotionSource):

@@ -20,10 +20,12 @@ def inspect(tmp_path, capsys):
         """The description, with its white space collapsed."""
         with h5py.File(tmp_path / "scan.h5", "w") as file:
             write_group(file.create_group("dataset"), form.xml, form.noise + form.readouts())
-        assert main(["inspect", str(tmp_path / "scan.h5"), *flags]) == 0
+        status = main(["inspect", str(tmp_path / "scan.h5"), *flags])
         out, err = capsys.readouterr()
+        text = " ".join(out.split())
         assert not err
-        return " ".join(out.split())
+        assert status == (2 if " No. " in text else 0)
+        return text
 
     return run
 

@@ -12,6 +12,7 @@ from outside_tools import require
 from gadgets.export.dicom import write_dicom
 from gadgets.export.mrd_images import mrd_images
 from gadgets.status import Status
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
 # Element of the header: (its text, the DICOM attribute, its value).
@@ -81,7 +82,7 @@ def header_of(text=None, **texts):
 
 
 def written(folder, volume, header):
-    write_dicom(folder, volume, header)
+    write_dicom(folder, volume, header, Journal())
     return [pydicom.dcmread(path) for path in sorted(folder.iterdir())]
 
 
@@ -142,8 +143,8 @@ def test_the_headers_data_is_carried_over(tmp_path):
 @pytest.mark.parametrize(
     ("element", "text", "keyword", "value"),
     [
-        ("patientID", "a\\b\tc", "PatientID", "a b c"),
-        ("studyID", "試" * 6, "StudyID", "試" * 5),
+        ("patientID", "a\\b\tc", "PatientID", ""),
+        ("studyID", "試" * 6, "StudyID", ""),
         ("patientName", "a^b^c^d^e^f=g=h=i", "PatientName", "a^b^c^d^e f=g=h i"),
         ("patientBirthdate", "03.02.1970", "PatientBirthDate", ""),
         ("studyTime", "25:00:00", "StudyTime", ""),
@@ -190,5 +191,5 @@ def test_the_series_says_what_was_really_done(tmp_path):
 def test_an_earlier_series_is_left_alone(tmp_path):
     before = written(tmp_path / "dicom", marked_volume(SHAPES[2]), header_with())
     with pytest.raises(FileExistsError):
-        write_dicom(tmp_path / "dicom", marked_volume(), header_with())
+        write_dicom(tmp_path / "dicom", marked_volume(), header_with(), Journal())
     assert [pydicom.dcmread(path) for path in (tmp_path / "dicom").iterdir()] == before

@@ -29,7 +29,7 @@ def through_nifti(folder, volume):
 
 
 def through_dicom(folder, volume):
-    write_dicom(folder / "dicom", volume, header_with())
+    write_dicom(folder / "dicom", volume, header_with(), Journal())
     paths = sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder / "dicom"))
     image = sitk.ReadImage(paths, imageIO="GDCMImageIO")
     np.testing.assert_allclose(image.GetSpacing(), volume.grid.voxel_mm[::-1], rtol=1e-5)

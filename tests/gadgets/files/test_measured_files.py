@@ -45,7 +45,8 @@ def test_a_response_from_a_file_moves_the_cones_and_the_inavs(tmp_path, name, ar
 def test_a_response_also_removes_its_phase_from_a_slab_off_the_isocentre(flawed, tmp_path):
     oblique = {"delays_us": tuple(DELAYS_US), "slab_degrees": (20, -35, 50)}
     centred, moved = (flawed(**oblique, position_mm=each)[0] for each in ((0, 0, 0), (25.0, -45.0, 40.0)))
-    scan = Form.of(moved).split(girf_file=save(tmp_path / "a.h5", TAPS))[0]
+    scan, journal = Form.of(moved).split(girf_file=save(tmp_path / "a.h5", TAPS))
+    assert (journal.inferred["girf_file"], journal.warnings) == ("tested and applied", [])
     np.testing.assert_allclose(scan.position_mm, moved.position_mm, atol=1e-3)
     for kind in ("imaging", "inav"):
         found, left, wanted = (getattr(each.beats[2], kind).data for each in (scan, moved, centred))
@@ -76,6 +77,31 @@ def test_a_missing_or_unreadable_file_is_named(tmp_path, setting, content):
         path.write_bytes(content)
     with pytest.raises(InputError, match=f"Cannot read {setting}"):
         Form.of(plain_scan()).split(**{setting: str(path)})
+
+
+def test_a_response_that_the_data_contradict_is_left_out(flawed, tmp_path):
+    ringing = {"time_us": np.array([-150.0, 0, 150]), "response": np.tile([[-1], [3], [-1]], 3)}
+    form = Form.of(flawed()[0])
+    found, journal = form.split(girf_file=save(tmp_path / "a.npz", ringing))
+    assert [each["code"] for each in journal.warnings] == ["girf_left_out"]
+    np.testing.assert_array_equal(*(each.beats[30].inav.trajectory_per_mm for each in (found, form.split()[0])))
+
+
+def test_fine_taps_become_few_with_the_same_gain_and_delay():
+    lags_us = np.arange(-20_000, 20_001) / 10
+    taps = np.exp(-abs(lags_us - np.c_[DELAYS_US]) / 4)
+    response = GradientResponse.of_taps(lags_us / 1e6, taps / taps.sum(axis=1, keepdims=True))
+    assert response.weights.shape[1] <= 2001
+    np.testing.assert_allclose([*response.weights.sum(axis=1), *response.delays_us], [1, 1, 1, *DELAYS_US], atol=1e-3)
+
+
+def test_a_field_map_in_metres_lies_where_one_in_millimetres_does(tmp_path):
+    in_mm = nibabel.load(save_map(tmp_path / "mm.nii", lambda lps_mm: lps_mm @ [0.5, -0.8, 0.3]))
+    in_m = nibabel.Nifti1Image(in_mm.get_fdata(), np.diag([1e-3, 1e-3, 1e-3, 1]) @ in_mm.affine)
+    in_m.header.set_xyzt_units("meter", "sec")
+    nibabel.save(in_m, tmp_path / "m.nii")
+    starts = (Form.of(plain_scan()).messages(Journal(), field_map_file=tmp_path / name) for name in ("m.nii", "mm.nii"))
+    np.testing.assert_allclose(*(next(each).field_map_hz for each in starts), atol=0.01)
 
 
 def test_a_spectrum_as_matlab_7_3_stores_it(tmp_path):

@@ -7,6 +7,7 @@ from gadgets.files.settings.chain_xml import is_gadgetron_external_config
 from gadgets.files.settings.load import settings_from_name, settings_from_text
 from gadgets.mrd.text import parse_xml
 from nrmc_core.errors import InputError
+from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import PRESETS, SETTINGS, Settings
 
 BASE = Settings(device="cpu", trajectory_file="cones.npy", bins=5, motion="none")
@@ -33,7 +34,7 @@ def parameters(**values):
 def test_a_shipped_chain_means_the_same_by_name_and_by_text(motion, suffix):
     path = SHIPPED_CHAINS / f"nrmc_{motion}{suffix}.xml"
     text, expected = path.read_bytes(), BASE.updated({"motion": motion})
-    assert settings_from_name(path.name, BASE) == settings_from_text(text, BASE, remote=True) == expected
+    assert settings_from_name(path.name, BASE, Journal()) == settings_from_text(text, BASE, remote=True) == expected
     assert not is_gadgetron_external_config(text)
     assert "WaveformReader" in [each.text for each in parse_xml(text, "chain").iterfind("readers/reader/classname")]
 
@@ -41,16 +42,17 @@ def test_a_shipped_chain_means_the_same_by_name_and_by_text(motion, suffix):
 @pytest.mark.parametrize("preset", PRESETS)
 def test_a_preset_changes_only_what_it_names(preset):
     expected = BASE.updated(PRESETS[preset])
-    assert settings_from_name(f" {preset.upper()}", BASE) == expected
+    assert settings_from_name(f" {preset.upper()}", BASE, Journal()) == expected
     assert settings_from_text(inner(preset=preset), BASE, remote=True) == expected
     assert settings_from_text(parameters(config=preset), BASE) == expected
 
 
-def test_an_unknown_name_is_logged_and_never_opened(tmp_path, caplog):
+def test_an_unknown_name_is_warned_of_and_never_opened(tmp_path):
     path = tmp_path / "mine.xml"
     path.write_bytes(inner(bins=2))
-    assert settings_from_name(str(path), BASE) == BASE
-    assert "changes no setting" in caplog.text
+    journal = Journal()
+    assert settings_from_name(str(path), BASE, journal) == BASE
+    assert "changes no setting" in journal.warnings[0]["message"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

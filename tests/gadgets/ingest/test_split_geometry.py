@@ -89,7 +89,7 @@ def test_memory_is_judged_by_the_imagings_encoding_and_the_readouts_coils():
     form = Form.of(SCAN)
     form.swap_encodings()
     assert_same_beats(form.split()[0], SCAN)
-    with pytest.raises(InputError, match=f"{GRID.shape[2]} x 40 x 16 scan with 2 coils needs"):
+    with pytest.raises(InputError, match=f"{GRID.shape[2]} x 40 x 16 scan with 2 coils .*needs"):
         next(run_chain(parse_header(form.xml), form.readouts(), Settings(memory_limit_gb=0.1), Journal()))
 
 

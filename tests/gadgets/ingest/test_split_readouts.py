@@ -137,7 +137,7 @@ def test_the_beats_of_another_image_are_dropped_with_their_inavs():
     assert not journal.warnings
 
 
-@pytest.mark.parametrize(("pick", "message"), [("slice=2", r"has slice \[0\]"), ("set=1", "pick cannot be")])
+@pytest.mark.parametrize(("pick", "message"), [("slice=2", r"has slice \[0\]"), ("segment=1", "pick cannot be")])
 def test_a_pick_that_matches_nothing_is_refused(pick, message):
     with pytest.raises(InputError, match=message):
         Form.of(SCAN).split(pick=pick)

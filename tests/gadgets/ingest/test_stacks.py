@@ -70,7 +70,16 @@ def test_the_centre_of_a_partial_stack_is_the_headers_or_is_doubted():
         each.head["idx"]["kspace_encode_step_2"] -= 3
     assert warning_codes(form.split(motion="none")[1]) == ["partitions_misfit"]
     assert_same_beats(form.split(motion="none", centre_partition=3)[0], replace(scan, beats=scan.beats[3:]))
+    siemens = with_kz_in("kspace_encode_step_2", replace(scan, beats=scan.beats[3:]))
+    for each in siemens.readouts():
+        each.head["idx"]["kspace_encode_step_2"] -= 3
+        each.head["idx"]["user"][6] = 3
     limit = b"<kspace_encoding_step_2><maximum>8</maximum><center>3</center></kspace_encoding_step_2>"
+    unset = b"<encodingLimits>%b</encodingLimits>" % limit.replace(b"3", b"0")
+    siemens.xml = siemens.xml.replace(b"<encodingLimits />", unset)
+    assert warning_codes(siemens.split(motion="none")[1]) == ["partitions_misfit"]
+    siemens.add_to_header("acquisitionSystemInformation", "<systemVendor>SIEMENS</systemVendor>")
+    assert warning_codes(siemens.split(motion="none")[1]) == ["signs_unchecked"]
     form.xml = form.xml.replace(b"<encodingLimits />", b"<encodingLimits>%b</encodingLimits>" % limit)
     assert_same_beats(form.split(motion="none")[0], replace(scan, beats=scan.beats[3:]))
 

@@ -103,7 +103,7 @@ def test_the_gadget_and_the_file_give_the_same_image(tmp_path):
         *images, _ = replies_to_whole_scan(link)
     preview, final = (message.image() for message in images)
     assert (preview.image_series_index, final.image_series_index) == (2, 1)
-    assert final.meta["SequenceDescriptionAdditional"] == "nrmc_nonrigid"
+    assert final.meta["SequenceDescriptionAdditional"] == "nrmc_nonrigid_unchecked"
     assert (tmp_path / "log").read_text().count("heartbeats received") == 1
 
     write_scan(tmp_path / "scan.h5", SCAN)

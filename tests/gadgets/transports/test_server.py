@@ -68,8 +68,9 @@ def test_file_server_and_spool_give_the_same_nonrigid_image_and_the_preview_come
     xml, readouts = scan_as_messages(breathing_scan())
     with serving(tmp_path / "spool") as address:
         replies = talk(address, [text_message(Kind.HEADER, xml), parameters_message(REFINING), *readouts, CLOSE])
-    assert [each.image().image_series_index for each in replies[:-1]] == [2] * 8 + [1] * 8
-    assert replies[-2].image().meta["SequenceDescriptionAdditional"] == "nrmc_nonrigid"
+    images = [each.image() for each in replies if each.kind is Kind.IMAGE]
+    assert [each.image_series_index for each in images] == [2] * 8 + [1] * 8
+    assert images[-1].meta["SequenceDescriptionAdditional"] == "nrmc_nonrigid_unchecked"
     assert_same_image(final_image(replies), image_of_file(tmp_path / "scan.h5", QUICK.updated(REFINING)))
     path, folder = sorted((tmp_path / "spool").iterdir())
     assert (path.suffixes, folder.suffixes) == ([".finished", ".mrd"], [".finished", ".results"])
@@ -79,12 +80,14 @@ def test_file_server_and_spool_give_the_same_nonrigid_image_and_the_preview_come
 
 
 @pytest.mark.parametrize("dialect", OPENINGS)
-def test_every_dialect_gets_only_images_and_a_close(tmp_path, expected, dialect):
+def test_every_dialect_gets_its_images_and_a_close_and_all_but_a_link_the_warnings(tmp_path, expected, dialect):
     waveform = parse((CAPTURES / "tiny_stream.bin").read_bytes())[2]
     chatter = text_message(Kind.TEXT, b"INFO hello")
     with serving(tmp_path) as address:
         replies = talk(address, [*OPENINGS[dialect], chatter, waveform, *READOUTS[:9], waveform, *READOUTS[9:], CLOSE])
-    assert [each.kind for each in replies] == [Kind.IMAGE] * 6 + [Kind.CLOSE]
+    assert [each.kind for each in replies if each.kind is not Kind.TEXT] == [Kind.IMAGE] * 6 + [Kind.CLOSE]
+    levels = {each.text.split()[0] for each in replies if each.kind is Kind.TEXT}
+    assert levels == (set() if dialect == "link" else {b"WARNING"})
     assert_same_image(final_image(replies), expected)
 
 

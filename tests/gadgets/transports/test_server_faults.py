@@ -72,8 +72,9 @@ FAULTS = {
 @pytest.mark.parametrize("cause", FAULTS)
 def test_bad_input_is_answered_with_its_cause(tmp_path, caplog, cause):
     with serving(tmp_path) as address:
-        error, _ = talk(address, FAULTS[cause])
-    assert cause in error.text.decode()
+        replies = talk(address, FAULTS[cause])
+    assert cause in errors(replies)
+    assert Kind.IMAGE not in [each.kind for each in replies]
     assert cause in caplog.text
     assert "Traceback" not in caplog.text
 

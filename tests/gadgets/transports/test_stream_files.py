@@ -79,7 +79,7 @@ def test_stored_settings_are_the_servers_then_the_configs_then_the_parameters(tm
 
 
 def test_stored_settings_that_name_a_file_are_ignored_with_a_warning(tmp_path):
-    path = stored(tmp_path, joined([*OPENINGS["fire"], parameters_message({"trajectory_file": "k.npy"}), CLOSE]))
+    path = stored(tmp_path, joined([*OPENINGS["client"], parameters_message({"trajectory_file": "k.npy"}), CLOSE]))
     journal = Journal()
     assert stored_settings(path, journal) == Settings()
     assert warning_codes(journal) == ["stored_settings_ignored"]

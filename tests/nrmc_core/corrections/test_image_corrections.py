@@ -63,6 +63,20 @@ def test_a_centre_frequency_is_found_or_given_as_a_number_or_a_map():
     assert max(found, given) < 0.5 * outcome(case, NOTHING)[0]
 
 
+@pytest.mark.parametrize(
+    ("true_hz", "stored", "done"),
+    [(-110, -110, ""), (-110, 110, "negated"), (-110, -691, "radians"), (0, 120, "left out")],
+)
+def test_a_field_map_is_tested_against_the_image(true_hz, stored, done):
+    (scan, truth), journal = simulated(centre_hz=true_hz), Journal()
+    image = reconstruct(replace(scan, field_map_hz=np.full((2, 3, 3), stored, "f4")), ONLY_IMAGE, journal=journal).image
+    assert (
+        image_errors(image, truth)["vessels"]
+        < 1.1 * outcome((scan, truth), replace(NOTHING, off_resonance_hz=true_hz))[0]
+    )
+    assert [done in each["message"] for each in journal.warnings] == [True] * bool(done)
+
+
 def test_fading_is_found_or_given():
     case = simulated(fading=0.4)
     found, inferred = outcome(case, ONLY_IMAGE, "heart")

@@ -1,0 +1,34 @@
+"""Refuse a scan that outgrows the memory while it is read, before it can take the process down."""
+
+from collections.abc import Iterable, Iterator
+
+from gadgets.messages import ScanMessage
+from gadgets.mrd.acquisition import Acquisition
+from nrmc_core.data.scan import Grid, Heartbeat
+from nrmc_core.runtime.memory import SampleLimit
+from nrmc_core.settings import Settings
+
+
+class MemoryGuard:
+    """Stands on both sides of the first gadget. It raises TooLargeError in place of a readout.
+
+    Readouts count until they come out as a heartbeat, since that may not be before the scan's end. From then on only
+    its imaging samples do.
+    """
+
+    def __init__(self, grid: Grid, settings: Settings) -> None:
+        self._limit = SampleLimit(grid, settings)
+        self._imaging = self._waiting = 0
+
+    def count_readouts(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
+        for readout in acquisitions:
+            self._waiting += readout.data.shape[1]
+            self._limit.check(len(readout.data), self._imaging + self._waiting)
+            yield readout
+
+    def count_beats(self, messages: Iterable[ScanMessage]) -> Iterator[ScanMessage]:
+        for message in messages:
+            if isinstance(message, Heartbeat):
+                self._imaging += message.imaging.sample_count if message.imaging else 0
+                self._waiting = 0
+            yield message

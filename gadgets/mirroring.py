@@ -1,0 +1,35 @@
+"""Check the signs of the axes against the breathing: as the chest wall moves out, the organs sink.
+
+Left and right are never judged, since some hearts lie on the right.
+"""
+
+import numpy as np
+
+from gadgets.ingest.axes import are_stated
+from gadgets.messages import ScanStart
+from nrmc_core.data.result import Breathing
+from nrmc_core.quality.warnings import Code
+from nrmc_core.runtime.journal import Journal
+from nrmc_core.settings import AxisOptions
+
+LEAST_COSINE = 0.7
+"""A direction counts as one of the patient's within 45 degrees of it, and so never as two."""
+
+
+def warn_if_mirrored(start: ScanStart, breathing: Breathing | None, options: AxisOptions, journal: Journal) -> None:
+    """Only a subject who lies on the back is judged from front to back. Otherwise it may be the back that lifts."""
+    if breathing is None or breathing.chest_wall is None:
+        return
+    to_patient, deepest = start.placement.axes.T, breathing.bins == breathing.bins.max()
+    _, _, rising = to_patient @ (inhaled_mm := breathing.shifts_mm[deepest].mean(axis=0))
+    _, backward, _ = to_patient @ breathing.chest_wall
+    signs = {
+        "the organs rise as the chest widens": rising > LEAST_COSINE * np.linalg.norm(inhaled_mm) > 0,
+        "it is the back that lifts": start.lies_supine and backward > LEAST_COSINE,
+    }
+    if not (found := [sign for sign, is_seen in signs.items() if is_seen]):
+        return
+    remedy = "reverse_kspace=true mirrors every axis, and a minus in trajectory_columns one of them."
+    if are_stated(options):
+        remedy = "The axes are as reverse_kspace and trajectory_columns state them: check those."
+    journal.warn(Code.MIRRORED, f"In this image {' and '.join(found)}, so it seems to be mirrored. {remedy}")
