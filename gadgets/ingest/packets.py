@@ -17,6 +17,8 @@ _SIEMENS_MARKERS = 5000, 5002, 5003, 6000, 6002, 6003
 """The codes that this unit logs among the samples to mark events. All lie above its 12-bit range."""
 _LONGEST_GAP_S = 600.0
 """Samples beyond a longer gap have a wrong stamp or belong to another scan. Ten minutes is a judgement."""
+_MOST_SAMPLES = 2**21
+"""A longer signal is thinned to this, which leaves over 500 Hz for an hour and bounds the memory."""
 
 
 class _Packet(NamedTuple):
@@ -56,8 +58,9 @@ class Packets:
         is_stamped |= self._kind == "pilot_tone" and self._first_stamp > 0
         if is_stamped:
             packets = sorted({packet.ticks: packet for packet in packets}.values(), key=lambda packet: packet.ticks)
-        times_s = _times_s(packets, self._tick_ms if is_stamped else None)
-        values = np.concatenate([packet.values for packet in packets])
+        stride = sum(len(packet.values) for packet in packets) // _MOST_SAMPLES + 1
+        times_s = _times_s(packets, self._tick_ms if is_stamped else None, stride)
+        values = np.concatenate([packet.values[::stride] for packet in packets])
         kept = _in_order(times_s) & ~_is_siemens_marker(values)
         kept[kept] = _in_longest_part(times_s[kept])
         if kept.sum() < 2:
@@ -83,8 +86,8 @@ class Packets:
         return Recording(self._kind, times_s - times_s[0], values, on_scan_clock=False)
 
 
-def _times_s(packets: list[_Packet], tick_ms: float | None) -> RealArray:
-    """Return the time [sample] of each sample, or NaN if no sample time is stated and the stamps give none.
+def _times_s(packets: list[_Packet], tick_ms: float | None, stride: int) -> RealArray:
+    """Return the time [sample] of every `stride`th sample of each packet, or NaN if nothing gives a sample time.
 
     If `tick_ms` is None, the stamps are ignored and the packets are laid end to end.
     """
@@ -95,7 +98,8 @@ def _times_s(packets: list[_Packet], tick_ms: float | None) -> RealArray:
     steps_s = np.where(is_stated, steps_s, np.median(known_s) if len(known_s) else np.nan)
     if not tick_ms:
         starts_s = np.cumsum(steps_s * counts) - steps_s * counts
-    places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    counts = -(-counts // stride)
+    places = stride * (np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts))
     return np.repeat(starts_s, counts) + places * np.repeat(steps_s, counts)
 
 

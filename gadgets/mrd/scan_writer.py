@@ -12,7 +12,7 @@ from gadgets.mrd.acquisition import HEAD_DTYPE, LABEL_COUNTERS, LAST_IN_MEASUREM
 from gadgets.mrd.geometry import lps_to_gradient_axes
 from gadgets.mrd.hdf5 import write_group, write_waveforms, written_whole
 from gadgets.mrd.header import NORMALISED_PARAMETER, OVERSHOOT, SHORTFALL
-from gadgets.mrd.waveform import Waveform, as_waveforms
+from gadgets.mrd.waveform import USUAL_IDS, Waveform, as_waveforms
 from nrmc_core.arrays import Array, ComplexArray, IntArray, RealArray
 from nrmc_core.data.frames import ASSUMED_REPETITION_S
 from nrmc_core.data.scan import Grid, Readouts, Scan
@@ -75,6 +75,11 @@ def header_xml(scan: Scan, coils: int | None = None) -> bytes:
     if _may_pass_for_per_cm(scan.grid):
         parameter = SubElement(SubElement(root, "userParameters"), "userParameterString")
         SubElement(parameter, "name").text, SubElement(parameter, "value").text = NORMALISED_PARAMETER
+    for kind in sorted({each.kind for each in scan.recordings} & USUAL_IDS.keys()):
+        entry = SubElement(root, "waveformInformation")
+        SubElement(entry, "waveformName").text, SubElement(entry, "waveformType").text = kind, "respiratory"
+        number = SubElement(SubElement(entry, "userParameters"), "userParameterLong")
+        SubElement(number, "name").text, SubElement(number, "value").text = "waveformId", str(USUAL_IDS[kind])
     indent(root)
     return bytes(tostring(root, encoding="utf-8", xml_declaration=True))
 

@@ -18,13 +18,13 @@ from nrmc_core.errors import InputError
 class Blocks:
     """The timing and events of every block. Vectors are Pulseq's (x, y, z), and times leave out waits for triggers."""
 
-    def __init__(self, sections: Sections) -> None:
+    def __init__(self, sections: Sections, resonance_hz: float | None) -> None:
         require_within(sections.bodies["[BLOCKS]"].count(b"\n"), LIMITS.sequence_blocks, "It has {} blocks")
         shapes, table = Shapes(sections), sections.table("[BLOCKS]", 7 if sections.version == (1, 2) else 8)
         if not len(table):
             raise InputError("It has no blocks.")
-        self.gradients, self.pulses = read_gradients(sections, shapes), read_pulses(sections, shapes)
-        self.adcs = read_adcs(sections)
+        self.gradients, self.pulses = read_gradients(sections, shapes), read_pulses(sections, shapes, resonance_hz)
+        self.adcs = read_adcs(sections, resonance_hz)
         self.extensions = read_extensions(sections, table[:, 7:].sum(axis=1))
         self.pulse = rows_of(self.pulses.ids, table[:, 2], "RF pulse")
         self.gradient = rows_of(self.gradients.ids, table[:, 3:6], "gradient")

@@ -20,6 +20,7 @@ UNDEFINED, EXCITATION, REFOCUSING, OTHER = range(4)
 
 _USES = bytes.maketrans(b"uerispo", b"0123333")
 """Translates the letter by which format 1.5 states a pulse's use into one of those numbers."""
+_OFFSETS = "frequency", "phase"
 _OVERSAMPLED = -1
 """The ID of a time shape that marks a gradient as sampled at twice the raster's rate."""
 _COLUMNS = {
@@ -114,8 +115,9 @@ def read_gradients(sections: Sections, shapes: Shapes) -> Gradients:
     return Gradients(ids, amplitudes, np.concatenate([of_trapezoid, len(spans_us) + of_free]), waveforms)
 
 
-def read_pulses(sections: Sections, shapes: Shapes) -> Pulses:
-    given, step_s = _read_columns(sections, "[RF]"), sections.raster_s("RadiofrequencyRasterTime")
+def read_pulses(sections: Sections, shapes: Shapes, resonance_hz: float | None) -> Pulses:
+    given = _with_ppm_added(_read_columns(sections, "[RF]"), resonance_hz)
+    step_s = sections.raster_s("RadiofrequencyRasterTime")
     kinds, kind = unique_rows(*(given[name][1:] for name in ("magnitudes", "phases", "times")))
     require_within(sum(len(shapes[shape]) for shape in kinds[:, 0]), LIMITS.shape_samples, "It plays {} shape samples")
     measures = np.array([np.zeros(4), *(_measure_pulse(shapes, *each) for each in kinds)]) * [step_s, step_s, step_s, 1]
@@ -127,8 +129,8 @@ def read_pulses(sections: Sections, shapes: Shapes) -> Pulses:
     return Pulses(given["id"], delay_s + centre_s, delay_s + length_s, degrees, given["frequency"], phase, use)
 
 
-def read_adcs(sections: Sections) -> Adcs:
-    given = _read_columns(sections, "[ADC]")
+def read_adcs(sections: Sections, resonance_hz: float | None) -> Adcs:
+    given = _with_ppm_added(_read_columns(sections, "[ADC]"), resonance_hz)
     if (given["samples"][1:] < 1).any() or (given["dwell"][1:] <= 0).any():
         raise InputError("Its [ADC] has an event without samples, or without a dwell time.")
     require_within(int(given["samples"].max()), LIMITS.samples, "An ADC has {} samples")
@@ -144,6 +146,14 @@ def _read_columns(sections: Sections, title: str) -> dict[str, RealArray]:
         body = b"\n".join(line[:-1] + line[-1:].translate(_USES) for line in map(bytes.strip, body.splitlines()))
     table = with_row_0(parse_table(body, title, len(names)))
     return dict.fromkeys(forms[max(forms)].split(), np.zeros(len(table))) | dict(zip(names, table.T, strict=True))
+
+
+def _with_ppm_added(given: dict[str, RealArray], resonance_hz: float | None) -> dict[str, RealArray]:
+    """Return the columns with the offsets that scale with the field, in Hz and radians per MHz, added to the others."""
+    matters = given.get("use", np.zeros(len(given["id"]))) != OTHER
+    if resonance_hz is None and (given["frequency_ppm"][matters].any() or given["phase_ppm"][matters].any()):
+        raise InputError("It has offsets in ppm, and the scan's header states no H1resonanceFrequency_Hz.")
+    return given | {name: given[name] + given[f"{name}_ppm"] * (resonance_hz or 0) / 1e6 for name in _OFFSETS}
 
 
 def _corners(values: RealArray, times: float, shapes: Shapes) -> tuple[RealArray, RealArray]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.flags import non_imaging_flags
 from gadgets.mrd.header import Encoding, Header
-from gadgets.pulseq.identity import NoSequence, check_signature, find_sequence, stated_signature
+from gadgets.pulseq.identity import NoSequence, check_signature, find_sequence
 from gadgets.pulseq.matching import Matcher
 from gadgets.pulseq.plan import Plan
 from gadgets.pulseq.sequence import read_sequence
@@ -40,11 +40,11 @@ def with_sequence(
     elif settings.trajectory_file:
         raise InputError("A sequence and a trajectory_file both give the trajectory. Leave one of them out.")
     with journal.timed("sequence"):
-        sequence = read_sequence(path)
+        sequence = read_sequence(path, header.resonance_hz)
         if settings.sequence_match == AUTO:
             check_signature(header, sequence.sections, journal)
         journal.infer("sequence_signature", sequence.sections.true_signature)
-        plan = Plan(sequence, settings, journal)
+        plan = Plan(sequence, header, settings, journal)
     root = copy(header.root)
     root[:] = [element for element in root if element.tag != "encoding"]
     header = replace(header, root=root, encodings=tuple(Encoding(grid, grid, "other") for grid in plan.grids))
@@ -52,7 +52,7 @@ def with_sequence(
         settings, trajectory_file="", trajectory_units="per_m", inav_marker="flag23", inav_trajectory_scale="imaging",
         kz_from="trajectory" if plan.grids[0].shape[0] > 1 else "none",
     )  # fmt: skip
-    return header, Matcher(plan, bool(stated_signature(header)), settings, journal).annotate(acquisitions), as_joined
+    return header, Matcher(plan, header, settings, journal).annotate(acquisitions), as_joined
 
 
 def _with_own_trajectory(acquisitions: Iterable[Acquisition], otherwise: InputError) -> Iterator[Acquisition]:

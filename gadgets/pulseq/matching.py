@@ -11,9 +11,12 @@ import numpy as np
 
 from gadgets.ingest.pick import MEASUREMENT, counter, parse_pick
 from gadgets.mrd.acquisition import DUMMY, LAST_IN_MEASUREMENT, NOISE, Acquisition, CutOff
+from gadgets.mrd.header import Header
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
+from gadgets.pulseq.identity import stated_signature
 from gadgets.pulseq.kinds import Kind
 from gadgets.pulseq.plan import Plan
+from gadgets.pulseq.runs import Runs
 from gadgets.pulseq.timing_check import TimingCheck
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
@@ -34,11 +37,12 @@ class Matcher:
     the scanner repeats the sequence, since readouts with the label ONCE are then left out.
     """
 
-    def __init__(self, plan: Plan, is_signed: bool, options: InputOptions, journal: Journal) -> None:
-        """`is_signed` says that the header's signature has identified the sequence, so its timing needs no check."""
+    def __init__(self, plan: Plan, header: Header, options: InputOptions, journal: Journal) -> None:
         self._plan, self._sequence, self._options, self._journal = plan, plan.sequence, options, journal
         self._is_strict, self._measurement = options.sequence_match == AUTO, parse_pick(options.pick).get(MEASUREMENT)
-        self._timing = TimingCheck(plan.sequence, options.tick_ms) if self._is_strict and not is_signed else None
+        is_in_doubt = self._is_strict and not stated_signature(header)
+        self._timing = TimingCheck(plan.sequence, options.tick_ms, header.vendor) if is_in_doubt else None
+        self._runs = Runs(plan.sequence, is_repeated=options.extra_readouts == "repeat")
         longest = min([*plan.sequence.sections.numbers("MaxAdcSegmentLength"), MOST_SAMPLES])
         self._may_come_in_pieces = plan.sequence.samples > (0 if options.trajectory_samples == "join" else longest)
         self._all_come_whole = not self._may_come_in_pieces.any()
@@ -61,7 +65,9 @@ class Matcher:
         early.
         """
         has_end = False
-        for readout in acquisitions:
+        for number, readout in enumerate(self._runs.read_ahead(acquisitions)):
+            if number == 0:
+                self._order = self._runs.starting_now(is_first=True)
             if readout.has_flag(NOISE):
                 yield self._annotate_noise(readout)
             elif self._is_outside_sequence(readout):
@@ -97,8 +103,7 @@ class Matcher:
         Returns None if it is only a piece of a longer ADC, belongs to another part, or comes after the sequence's end.
         """
         if self._next == len(self._order) and self._options.extra_readouts == "repeat":
-            once = self._sequence.label("ONCE")
-            self._order, self._next, self._repeat = np.flatnonzero(once == 0), 0, self._repeat + 1
+            self._order, self._next, self._repeat = self._runs.starting_now(is_first=False), 0, self._repeat + 1
         if self._next == len(self._order):
             self._extra += 1
             return None

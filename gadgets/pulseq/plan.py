@@ -16,11 +16,15 @@ from gadgets.mrd.acquisition import (
     Acquisition,
     InBeat,
 )
+from gadgets.mrd.header import Header
 from gadgets.pulseq.extensions import COUNTER_OF_LABEL
 from gadgets.pulseq.grids import INAV_MATRIX, MATRIX, SequenceGrids
 from gadgets.pulseq.kinds import ALL_PARTS, ROUNDING_FRACTION, Kind, readout_kinds
+from gadgets.pulseq.played_size import played_size
 from gadgets.pulseq.sequence import Sequence
 from nrmc_core.arrays import IntArray, Mask, RealArray
+from nrmc_core.data.scan import Grid
+from nrmc_core.options import AUTO
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import InputOptions
@@ -43,7 +47,7 @@ class Plan:
     Arrays are [readout], over the readouts of the sequence.
     """
 
-    def __init__(self, sequence: Sequence, options: InputOptions, journal: Journal) -> None:
+    def __init__(self, sequence: Sequence, header: Header, options: InputOptions, journal: Journal) -> None:
         self.sequence, self.kinds = sequence, readout_kinds(sequence, options, journal)
         imaging, inav = (np.flatnonzero(self.kinds == kind) for kind in (Kind.IMAGING, Kind.INAV))
         self.last_used = int(max(imaging[-1], *inav[-1:], 0))
@@ -51,11 +55,14 @@ class Plan:
         axes = ColumnAxes.of(options)
         columns = np.argsort(axes.places)
         grids = SequenceGrids(sequence, imaging, columns, options.fov_mm, journal)
-        self.grids = [grids.of(imaging, MATRIX), *([grids.of(inav, INAV_MATRIX)] if len(inav) else [])]
+        planned = [grids.of(imaging, MATRIX), *([grids.of(inav, INAV_MATRIX)] if len(inav) else [])]
+        is_size_open = options.sequence_match == AUTO and not options.fov_mm
+        self._size = played_size(header, planned[0], journal) if is_size_open else 1.0
+        self.grids = [Grid(each.shape, tuple(each.fov_mm * self._size**grids.encoded)) for each in planned]
         self._encoded = grids.encoded[list(axes.places)].astype(np.float32)
 
         self._slice_axis, self._slice_sign = int(columns[0]), axes.signs[0]
-        offsets_mm = _slice_offsets_mm(sequence, imaging, self._slice_axis)
+        offsets_mm = _slice_offsets_mm(sequence, imaging, self._slice_axis) * self._size ** grids.encoded[0]
         self._slice_mm = np.zeros(len(sequence))
         if "SlicePositions" not in sequence.sections.definitions:  # If it is, the scanner states them itself.
             self._slice_mm[inav], self._slice_mm[imaging] = offsets_mm[0], offsets_mm
@@ -88,7 +95,7 @@ class Plan:
             return replace(readout, head=head, trajectory=np.empty((readout.data.shape[1], 0), np.float32))
         for counter, values in self._counters.items():
             head["idx"][counter] = values[index]
-        trajectory = sequence.trajectory_per_m(index) * self._encoded
+        trajectory = sequence.trajectory_per_m(index) * self._encoded / self._size
         data = readout.data if self._phase_factors is None else readout.data * self._phase_factors[index]
         if offset_mm := float(self._slice_mm[index]):  # The image is centred where it was excited.
             head["position"] += self._slice_sign * offset_mm * head["slice_dir"]

@@ -27,8 +27,8 @@ _WAVEFORMS_REMEMBERED = 1024
 class Sequence:
     """The readouts of a Pulseq file. Arrays are [readout], and vectors are Pulseq's (x, y, z)."""
 
-    def __init__(self, sections: Sections) -> None:
-        self.blocks = blocks = Blocks(sections)
+    def __init__(self, sections: Sections, resonance_hz: float | None) -> None:
+        self.blocks = blocks = Blocks(sections, resonance_hz)
         self.sections = replace(sections, bodies={})
         self._block = block = np.flatnonzero(blocks.adc)
         if not len(block):
@@ -68,10 +68,10 @@ class Sequence:
         return trajectory
 
 
-def read_sequence(path: Path) -> Sequence:
-    """Read a Pulseq file. Raises InputError, which names the file and what is wrong with it."""
+def read_sequence(path: Path, resonance_hz: float | None = None) -> Sequence:
+    """Read a Pulseq file, whose offsets in ppm are of `resonance_hz`. An InputError names the file and its fault."""
     try:
-        return Sequence(read_sections(path))
+        return Sequence(read_sections(path), resonance_hz)
     except InputError as error:
         raise type(error)(f"Cannot read the sequence {str(path)!r}. {error}") from None
 

@@ -20,8 +20,10 @@ _DWELL_TOLERANCE = 0.02
 class TimingCheck:
     """Compares the scan's dwell time and TR with the sequence's."""
 
-    def __init__(self, sequence: Sequence, tick_ms: float) -> None:
+    def __init__(self, sequence: Sequence, tick_ms: float, vendor: str) -> None:
         self._sequence, self._tick_s = sequence, tick_ms / 1e3
+        # Siemens' converter states the dwell time of the console's protocol, which Pulseq's interpreter ignores.
+        self._knows_dwell = vendor != "Siemens"
         self._last: tuple[int, int] | None = None
         self._ticks, self._planned_s, self._dwell_us = 0, 0.0, 0.0
 
@@ -33,7 +35,7 @@ class TimingCheck:
         in_one_beat = sequence.triggers[index] == sequence.triggers[before]
         if in_one_beat and 0 < planned_s < _LONGEST_TR_S and stamp >= stamp_before:
             self._ticks, self._planned_s = self._ticks + stamp - stamp_before, self._planned_s + planned_s
-        self._last, self._dwell_us = (index, stamp), float(readout.head["sample_time_us"])
+        self._last, self._dwell_us = (index, stamp), float(readout.head["sample_time_us"]) * self._knows_dwell
 
     def doubts(self) -> Iterator[str]:
         """Yield a clause for each way in which the scan's timing differs from the sequence's."""

@@ -304,7 +304,11 @@ class Code(StrEnum):
     )
     SEQUENCE_MISFIT = (
         "sequence_misfit", "The sequence may not be that of the scan.",
-        "Give the right file, or confirm this one with sequence_match=order.",
+        "Give the right file, or confirm this one with sequence_match=order.", *_UNRELIABLE,
+    )
+    SEQUENCE_RESCALED = (
+        "sequence_rescaled", "The header has the sequence's matrix and proportions but another size, which is used.",
+        "If the header is only a placeholder, set sequence_match=order.",
     )
     SEQUENCE_FOV_ASSUMED = "sequence_fov_assumed", "The sequence does not define its field of view.", "Give fov_mm."
     SEQUENCE_PART_ASSUMED = (

@@ -1,5 +1,6 @@
 """Add blocks and cones to a `pypulseq` sequence, so that each gradient shape is stored only once."""
 
+import math
 from copy import copy
 
 import numpy as np
@@ -16,6 +17,9 @@ NOISE, WAIT, CONES = "noise", "trigger delay", "cones"
 
 _FEWEST_NOISE_SAMPLES, _FEWEST_NOISE_READOUTS = 8192, 16
 """The size of the noise measurement. 8192 samples give each coil's variance to about 1%, as 1 / sqrt(8192)."""
+_NO_REACH_PER_M = 1e-6
+"""A gradient that reaches no further is left out. GE's interpreter wants the same events in every run of a segment, so
+for that it gets this reach: at exactly zero, `pypulseq` would lose its shape."""
 
 
 class Builder:
@@ -99,7 +103,11 @@ class Builder:
             ("y", (azimuth - AZIMUTHS // 4) % AZIMUTHS, phase_per_m),
             ("z", None, slice_per_m),
         )
-        gradients = [self._gradient(cones, block_s, *part) for part in parts if abs(part[2]) > 1e-6]
+        gradients = [
+            self._gradient(cones, block_s, axis, turn, math.copysign(max(abs(per_m), _NO_REACH_PER_M), per_m))
+            for axis, turn, per_m in parts
+            if self.rotates or abs(per_m) > _NO_REACH_PER_M
+        ]
         self.add(window, gradients + ([] if labels is None else [self._adc(phase), *labels]))
 
     def _adc(self, phase: float) -> Event:

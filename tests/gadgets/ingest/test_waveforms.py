@@ -248,3 +248,17 @@ def test_the_server_its_spool_and_the_api_hand_them_to_the_reconstruction(writte
 def test_recordings_from_arrays_are_checked(recordings, message):
     with pytest.raises(InputError, match=message):
         nrmc.reconstruct(one_block(radial(20), recordings=recordings))
+
+
+@pytest.mark.parametrize("sample_time_us", [20_000.0, 0.0])
+def test_a_very_long_signal_is_thinned_and_keeps_its_times(monkeypatch, sample_time_us):
+    monkeypatch.setattr("gadgets.ingest.packets._MOST_SAMPLES", 120)
+    assert_is_belt(recorded(packets(sample_time_us=sample_time_us))[0], samples=120)
+
+
+def test_a_written_file_describes_its_waveforms(tmp_path):
+    write_scan(tmp_path / "scan.h5", replace(plain_scan(), recordings=(BELT, replace(BELT, kind="pilot_tone"))))
+    with h5py.File(tmp_path / "scan.h5") as file:
+        entries = ismrmrd.xsd.CreateFromDocument(file["dataset/xml"][0]).waveformInformation
+    found = {each.waveformName: each.userParameters.userParameterLong[0].value for each in entries}
+    assert found == {"belt": 2, "pilot_tone": 1025}

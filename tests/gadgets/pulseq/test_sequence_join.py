@@ -15,6 +15,7 @@ from gadgets.cli.app import main
 from gadgets.mrd.acquisition import LAST_IN_MEASUREMENT, NOISE
 from gadgets.pulseq.sequence import read_sequence
 from nrmc_core import Grid, InputError
+from nrmc_core.quality.warnings import Mark, messages_that_mark
 from nrmc_core.simulation import PROTOCOLS
 
 PLANE, BEATS, NOISE_READOUTS, PER_BEAT = [0.2, 0.2, 0.005], 6, 29, 18 + 34
@@ -407,3 +408,63 @@ def test_a_slab_that_is_excited_off_centre_is_imaged_there(tmp_path, recentres):
     assert start.placement.position_mm == (0, 0, 50)
     found, expected = beat.imaging.data, blobs(per_m([beat]))
     np.testing.assert_allclose(found * np.exp(1j * np.angle(np.vdot(found, expected))), expected, atol=2e-3)
+
+
+def test_the_dwell_time_that_siemens_converter_states_raises_no_doubt(spokes):
+    raw = spokes[1].copy()
+    for each in raw.readouts:
+        each.head["sample_time_us"] = 10
+    assert warning_codes(raw.split(spokes[0])[3]) == ["sequence_misfit"]
+    maker = "<acquisitionSystemInformation><systemVendor>SIEMENS</systemVendor></acquisitionSystemInformation>"
+    raw.xml = raw.xml.replace("<encoding>", f"{maker}<encoding>")
+    assert "sequence_misfit" not in warning_codes(raw.split(spokes[0])[3])
+
+
+def under_header(raw, read_mm, phase_mm):
+    xml = raw.xml.replace("<x>256</x><y>128</y>", "<x>32</x><y>32</y>")
+    return replace(raw, xml=xml.replace("<x>500</x><y>250</y>", f"<x>{read_mm}</x><y>{phase_mm}</y>"))
+
+
+def test_a_header_with_the_sequences_matrix_and_proportions_gives_the_size(spokes, tmp_path):
+    narrower = save(star(reach_per_m=100), tmp_path / "narrower.seq", FOV=[0.16, 0.16, 0.005])
+    truthful = under_header(spokes[1], 200, 200)
+    assert not truthful.split(spokes[0])[3].warnings
+    start, beats, _, journal = truthful.split(narrower)
+    assert start.grid == Grid((1, 32, 32), (5, 200, 200))
+    np.testing.assert_allclose(per_m(beats), np.concatenate(truthful.k_per_m), atol=0.01)
+    assert warning_codes(journal) == ["sequence_rescaled"]
+    assert truthful.split(narrower, sequence_match="order")[0].grid.fov_mm == (5, 160, 160)
+
+
+def test_a_header_with_the_sequences_matrix_but_other_proportions_marks_the_image(spokes):
+    start, *_, journal = under_header(spokes[1], 200, 230).split(spokes[0])
+    assert start.grid.fov_mm == (5, 200, 200)
+    assert messages_that_mark(journal.warnings, Mark.UNRELIABLE)
+
+
+@pytest.mark.parametrize("runs", [1, 2, 4])
+def test_a_repeated_sequence_plays_its_opening_only_first_and_its_closing_only_last(tmp_path, runs):
+    sequence = pp.Sequence(SYSTEM)
+    for number, once in enumerate([1] * 2 + [0] * 12 + [2] * 3):
+        add_pulse(sequence)
+        add_spoke(sequence, number, pp.make_label("ONCE", "SET", once))
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    order = [0, 1, *[*range(2, 14)] * runs, 14, 15, 16]
+    readouts = [replace(raw.readouts[index], head=raw.readouts[index].head.copy()) for index in order]
+    for number, each in enumerate(readouts):
+        each.head["scan_counter"], each.head["acquisition_time_stamp"] = number + 1, 0
+    _, beats, end, _ = replace(raw, readouts=readouts).split(path, extra_readouts="repeat")
+    np.testing.assert_allclose(per_m(beats), np.concatenate([raw.k_per_m[index] for index in order]), atol=0.01)
+    assert not end.status.partial
+
+
+def test_offsets_in_ppm_are_added_to_the_others(tmp_path):
+    sequence = pp.Sequence(SYSTEM)
+    add_pulse(sequence, freq_offset=100, freq_ppm=2, phase_offset=0.5, phase_ppm=0.01)
+    sequence.add_block(pp.make_adc(32, dwell=2e-5, phase_offset=0.1, phase_ppm=0.002))
+    path = save(sequence, tmp_path / "ppm.seq")
+    read = read_sequence(path, resonance_hz=64e6)
+    assert read.echoes.slice_hz[0] == pytest.approx(228)
+    assert read.phase[0] == pytest.approx(0.5 + 0.64 + 2 * np.pi * 228 * 1e-4 - 0.1 - 0.128)
+    with pytest.raises(InputError, match="offsets in ppm, and the scan's header states no H1"):
+        read_sequence(path)

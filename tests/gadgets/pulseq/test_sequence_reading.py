@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pulseq_scanner import SYSTEM, Raw, add_line, add_pulse, save, star
 
+from gadgets.mrd.header import parse_header
 from gadgets.pulseq.plan import Plan
 from gadgets.pulseq.sequence import read_sequence
 from nrmc_core import InputError, Journal, Settings
@@ -230,7 +231,7 @@ def test_no_damage_gives_anything_but_a_plan_or_a_refusal(texts, data):
     place = data.draw(st.sampled_from([index for index, word in enumerate(words) if word[:1].isdigit()]))
     words[place] = data.draw(st.sampled_from(["", "0", "-1", "2", "0.5", "1e14", "1e-300", "x", "\n"]))
     try:
-        plan = Plan(read_text(texts[0], " ".join(words)), Settings(), Journal())
+        plan = Plan(read_text(texts[0], " ".join(words)), parse_header(b"<ismrmrdHeader/>"), Settings(), Journal())
     except InputError as error:
         assert str(error).endswith(".")
     else:

@@ -83,6 +83,12 @@ def test_our_reader_finds_it_in_every_form(written, changes):
     assert sequence.sections.numbers("FOV") == [0.06, 0.048, 0.04]
 
 
+def test_for_ge_every_cone_has_all_three_gradients(written):
+    sequence = read_sequence(written(**FINE, system="ge-mr750")[0])
+    gradients = sequence.blocks.gradient[sequence.blocks.adc > 0][sequence.label("NOISE") == 0]
+    assert gradients.all()
+
+
 def test_rotations_need_only_a_few_shapes(written):
     plain, compact = (written(**FINE, **changes)[0].read_text() for changes in ({}, {"format": "rotations"}))
     assert compact.count("\nshape_id") < 25 < 200 < plain.count("\nshape_id")
