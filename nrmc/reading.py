@@ -9,6 +9,7 @@ from typing import cast
 from numpy.typing import ArrayLike
 
 from gadgets.chain import read_beats
+from gadgets.ingest.trajectories.scaler import check_built_scan
 from gadgets.messages import ScanEnd, ScanStart
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.geometry import Placement
@@ -121,10 +122,12 @@ def screened(scan: Scan, given: Settings) -> ScreenedScan:
     check_scan(scan)
     settings, journal = Settings().updated({name: getattr(given, name) for name in _FOR_A_BUILT_SCAN}), Journal()
     clean = screen_scan(scan, given.spiked_readouts == "keep", journal)
+    check_built_scan(clean, journal)
     start = ScanStart(**scan_fields(clean, beats=()), recon_grid=clean.grid, placement=Placement())
     return ScreenedScan(
         **scan_fields(clean), settings=settings, journal=journal,
-        _header=parse_header(header_xml(scan)), _start=start, _checked_beats=clean.beats, _status=Status(),
+        _header=parse_header(header_xml(scan)), _start=start, _checked_beats=clean.beats,
+        _status=Status().with_marks_of(journal.warnings),
     )  # fmt: skip
 
 

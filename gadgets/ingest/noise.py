@@ -79,7 +79,7 @@ class NoiseCollector:
                 continue
             if restarted:
                 self._journal.warn(
-                    Code.SEVERAL_MEASUREMENTS,
+                    Code.MEASUREMENTS_SUMMED,
                     "After flag 25 (last in measurement) comes noise, and then the scan goes on. If those are several "
                     "measurements, they all go into one image, since they have one measurement_uid.",
                 )

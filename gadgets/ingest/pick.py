@@ -82,7 +82,7 @@ class Picker:
             raise InputError(f"No imaging readout matches the setting pick. The scan has {present}.")
         if 0 < self._restarts <= _MOST_RESTARTS:
             journal.warn(
-                Code.SEVERAL_MEASUREMENTS,
+                Code.MEASUREMENTS_SUMMED,
                 "The readouts' scan_counter starts again within the scan, so several measurements may have been "
                 f"appended. With one {MEASUREMENT} they cannot be told apart, and all go into one image.",
             )

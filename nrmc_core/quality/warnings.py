@@ -215,7 +215,7 @@ class Code(StrEnum):
     )
     TRAJECTORY_MISFIT = (
         "trajectory_misfit", "The imaging trajectory does not reach the edge of the header's k-space, or passes it.",
-        "Check trajectory_units and the header's matrix.",
+        "Check trajectory_units and the header's matrix.", *_CHECK_ORIENTATION,
     )
     TRAJECTORY_MATCH_ASSUMED = (
         "trajectory_match_assumed", "The rows of trajectory_file can be matched to the readouts in more than one way.",
@@ -262,8 +262,12 @@ class Code(StrEnum):
         "If they are a prescan, set skip_readouts.",
     )
     SEVERAL_MEASUREMENTS = (
-        "several_measurements", "The file may hold more than one measurement.",
-        "Choose one with hdf5_group or pick, or convert it alone.",
+        "several_measurements", "The file holds more than one measurement, of which the usual group is taken.",
+        "Choose one with hdf5_group.",
+    )
+    MEASUREMENTS_SUMMED = (
+        "measurements_summed", "Several measurements seem to be appended, and go into one image.",
+        "Convert each alone.", *_UNRELIABLE,
     )
     PARTS_SUMMED = (
         "parts_summed", "Several repetitions or sets fill different parts of k-space, and go into one image.",

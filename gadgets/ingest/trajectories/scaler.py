@@ -1,5 +1,7 @@
 """Settle a scan's trajectory units on its first beats, apply them, and check them against the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gadgets.ingest.blocks import Block
@@ -7,7 +9,7 @@ from gadgets.ingest.trajectories.reach import Reach
 from gadgets.ingest.trajectories.units import Scaling, imaging_scaling, inav_scaling, rival_of
 from gadgets.mrd.header import OVERSHOOT, SHORTFALL
 from nrmc_core.arrays import RealArray
-from nrmc_core.data.scan import Grid, Readouts
+from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
 from nrmc_core.quality.warnings import Code
@@ -113,8 +115,20 @@ def check_whole_scan(imaging: Scaler, options: UnitOptions, journal: Journal) ->
             f"The trajectory reaches {imaging.reach} and was read as {whole.units}, but {rival.units} fits too and "
             f"gives an image of another size. Say which with --set trajectory_units={whole.units} or {rival.units}.",
         )
-    if not whole.fits or imaging.reach.fractions(scaling.per_mm, scaling.grid).min() < _FILLED:
-        journal.warn(Code.TRAJECTORY_MISFIT, _misfit_message("imaging", imaging.reach, scaling))
+    _warn_unless_filled(imaging.reach, whole, journal)
+
+
+def check_built_scan(scan: Scan, journal: Journal) -> None:
+    """Hold a caller's own trajectory, in cycles per mm, against its grid as a file's is."""
+    reach, scaling = Reach(), Scaling("per_mm", "separate", scan.grid, scan.grid)
+    for imaging in filter(None, (beat.imaging for beat in scan.beats)):
+        reach.add(imaging.trajectory_per_mm, imaging.lengths)
+    _warn_unless_filled(reach, replace(scaling, fits=reach.misfit(scaling.per_mm, scan.grid) <= SHORTFALL), journal)
+
+
+def _warn_unless_filled(reach: Reach, scaling: Scaling, journal: Journal) -> None:
+    if not scaling.fits or reach.fractions(scaling.per_mm, scaling.grid).min() < _FILLED:
+        journal.warn(Code.TRAJECTORY_MISFIT, _misfit_message("imaging", reach, scaling))
 
 
 def _misfit_message(name: str, reach: Reach, scaling: Scaling) -> str:

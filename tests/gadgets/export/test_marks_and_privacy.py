@@ -129,3 +129,14 @@ def test_results_know_a_file_by_its_checksum_and_a_cohort_notices_a_change(tmp_p
     trace.write_text(trace.read_text() + "4950,0.5\n")
     assert main(command) == 2
     assert "another breathing_file, or that file has changed" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("scale", "is_marked"), [(1, False), (0.5, True)])
+def test_a_built_scan_gets_the_check_of_its_reach_that_a_file_gets(scale, is_marked):
+    beats = [
+        replace(beat, imaging=replace(beat.imaging, trajectory_per_mm=scale * beat.imaging.trajectory_per_mm))
+        for beat in SCAN.beats
+    ]
+    found = nrmc.estimate(replace(SCAN, beats=beats), motion="none", scanner_corrections=False)
+    assert (Mark.CHECK_ORIENTATION in found.status.marks) == is_marked
+    assert ("trajectory_misfit" in warning_codes(found.journal)) == is_marked

@@ -40,7 +40,9 @@ def test_measurements_may_be_parts_of_one():
 
 
 def test_measurements_with_one_uid_show_by_their_noise_and_by_their_scan_counter():
-    assert ["scan_counter" in each["message"] for each in appended(0, 0).split()[1].warnings] == [False, True]
+    journal = appended(0, 0).split()[1]
+    assert ["scan_counter" in each["message"] for each in journal.warnings] == [False, True]
+    assert warning_codes(journal) == ["measurements_summed"] * 2
 
 
 def test_a_uid_that_numbers_the_readouts_is_no_measurement():
