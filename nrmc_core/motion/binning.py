@@ -42,8 +42,8 @@ def bin_beats(
 
     bins, images, in_use_mm, wall = np.full(len(times_s), -1), trace.images, shifts_mm[used], None
     if images is not None and trace.image_grid and spread_mm(in_use_mm) > SMALLEST_GAP_MM:
-        seen = [image for image, is_used in zip(images, used, strict=True) if is_used and image is not None]
-        wall = find_chest_wall(seen, trace.image_grid, in_use_mm, main_axis(in_use_mm))
+        seen = {beat: image for beat, image in enumerate(images) if used[beat] and image is not None}
+        wall = find_chest_wall(list(seen.values()), trace.image_grid, shifts_mm[list(seen)], main_axis(in_use_mm))
     if sorted_into is not None and (sorted_into[used] >= 0).all():
         bins[used] = np.unique(sorted_into[used], return_inverse=True)[1]  # A bin may have lost all of its beats.
     else:

@@ -49,6 +49,12 @@ def test_end_expiration_is_where_the_chest_wall_is_in(depths, mirror):
         assert breathing.chest_wall.tolist() == [0, -mirror, 0]
 
 
+def test_beats_without_an_image_are_passed_over():
+    trace = trace_of(1 - RESTING)
+    breathing = binned(replace(trace, images=[None, *trace.images[1:]]))
+    assert breathing.chest_wall.tolist() == [0, -1, 0]
+
+
 def test_a_wall_at_rest_leaves_the_choice_to_where_the_subject_dwells():
     breathing = binned(trace_of(1 - RESTING, lift_mm=0))
     assert breathing.chest_wall is None
