@@ -20,7 +20,7 @@ from nrmc_core.motion.self_navigation.time_courses import fast_share, shown_by, 
 from nrmc_core.motion.source import Trace
 from nrmc_core.motion.surrogates.surrogate import Surrogate
 from nrmc_core.options import AUTO
-from nrmc_core.quality.cross_validation import Split, predicts_better
+from nrmc_core.quality.cross_validation import Split, gain_in_standard_errors, predicts_better
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.steps import Steps
@@ -41,6 +41,9 @@ MOST_FAST = 0.5
 SMALLEST_UNCONFIRMED_MM = 1.2
 """A motion with a smaller spread needs an independent surrogate that agrees. Off-resonance displaces fat along each
 spoke, and as the spokes turn, that can pass for a small rhythmic motion."""
+SMALL_MOTIONS_MARGIN = 3.0
+"""The standard errors by which such a small motion must win. Its first guess has seen the held-out readouts, and
+little is lost if it is missed."""
 
 
 class NoTrace(NamedTuple):
@@ -167,7 +170,9 @@ def _rejection_reason(
         return None
     independent = [gating.centre_signals, *(each.signals(gating) for each in surrogates if each.is_independent)]
     is_confirmed = any(each is not None and shown_by(each, fit.depths) >= LEAST_SHARE for each in independent)
-    return None if is_confirmed and size_mm >= SMALLEST_GAP_MM else f"the region moves by only {size_mm:.1f} mm"
+    is_clear = gain_in_standard_errors(moving.errors, still.errors) > SMALL_MOTIONS_MARGIN
+    is_taken = is_confirmed and is_clear and size_mm >= SMALLEST_GAP_MM
+    return None if is_taken else f"the region moves by only {size_mm:.1f} mm"
 
 
 def _for_every_beat(trace: Trace, beats: IntArray, count: int) -> Trace:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -15,9 +16,10 @@ from without_inav import QUICK, STILL, few_patterns, scan_of  # noqa: F401 (a fi
 from nrmc_core import InputError, Journal, Readouts, Recording, Settings, reconstruct
 from nrmc_core.calibration.density import density_weights
 from nrmc_core.corrections.gradient_delays import find_delays
-from nrmc_core.motion.self_navigation.navigate import COARSE_MM
+from nrmc_core.motion.self_navigation.navigate import COARSE_MM, _rejection_reason
 from nrmc_core.motion.self_navigation.time_courses import fast_share, steadied
 from nrmc_core.online import Schedule
+from nrmc_core.quality.cross_validation import Trial
 from nrmc_core.simulation import Scanner, image_errors
 
 
@@ -168,6 +170,17 @@ def test_no_motion_is_invented_even_with_a_belt_that_claims_some(changes):
     result = reconstruct(scan, QUICK, journal=journal)
     assert (result.motion, result.breathing, warning_codes(journal)[0]) == ("none", None, "no_breathing")
     np.testing.assert_array_equal(result.image, reconstruct(scan, replace(QUICK, motion="none")).image)
+
+
+@pytest.mark.parametrize(("size_mm", "margin", "is_taken"), [(0.8, 2.5, False), (0.8, 3.5, True), (2, 2.5, True)])
+def test_a_small_motion_needs_a_wider_margin(size_mm, margin, is_taken):
+    depths, ones = np.sin(np.arange(100.0)), np.ones(100)
+    # Half of the beats gain and half lose, by amounts that give about this many standard errors.
+    changes = margin / 100 + 0.1 * np.resize([1, -1], 100)
+    trials = iter([Trial(ones, ones, None), Trial(ones + 2 * changes, ones, None)])
+    fit = SimpleNamespace(states=[], beats=np.arange(100), depths=depths)
+    split, gating = SimpleNamespace(trial=lambda *_: next(trials)), SimpleNamespace(centre_signals=depths[:, None])
+    assert (_rejection_reason(fit, size_mm, split, [], gating, QUICK, Journal()) is None) == is_taken
 
 
 def test_a_short_scan_is_not_followed():
