@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gadgets.mrd.acquisition import DAY_MS
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import RhythmOptions
 
-_DAY_MS = 86_400_000
 _SHORTEST_COUNTER_BITS = 16
 """No clock is assumed to wrap round before 2**16 ticks, the range of a 16-bit counter."""
 _NEAR_A_RESTART_MS = 10_000
@@ -56,7 +56,7 @@ def elapsed_ticks(before: int, after: int, tick_ms: float) -> float:
     """
     if after >= before:
         return after - before
-    periods = 1 << max(before.bit_length(), _SHORTEST_COUNTER_BITS), _DAY_MS / tick_ms
+    periods = 1 << max(before.bit_length(), _SHORTEST_COUNTER_BITS), DAY_MS / tick_ms
     forward = (after - before + period for period in periods)
     return min((ticks for ticks in forward if 0 <= ticks < before - after), default=0)
 
@@ -67,7 +67,7 @@ def ticks_between(before: int, after: int, tick_ms: float) -> float:
     A wrap of the clock between them is assumed only if it brings them close together; see `_NEAR_A_RESTART_MS`.
     """
     step = after - before
-    for period in (_DAY_MS / tick_ms, 1 << max(before.bit_length(), after.bit_length(), _SHORTEST_COUNTER_BITS)):
+    for period in (DAY_MS / tick_ms, 1 << max(before.bit_length(), after.bit_length(), _SHORTEST_COUNTER_BITS)):
         over_restart = step - math.copysign(period, step)
         if abs(over_restart) < min(abs(step), max(_NEAR_A_RESTART_MS / tick_ms, period / 100)):
             return over_restart

@@ -6,7 +6,7 @@ from contextlib import suppress
 import h5py
 import numpy as np
 
-from gadgets.mrd.acquisition import NAVIGATION, NOISE, Acquisition
+from gadgets.mrd.acquisition import DAY_MS, NAVIGATION, NOISE, Acquisition
 from gadgets.mrd.hdf5 import read_acquisitions
 from nrmc_core.arrays import IntArray
 from nrmc_core.errors import InputError
@@ -18,7 +18,6 @@ _MOST_RESTARTS = 2
 """A clock may step back so often in a file that is in order, as it does at midnight or at an appended measurement."""
 _LEAST_DISTINCT = 0.9
 """Stamps can order the readouts only if this share of them differ. Those that start again in each heartbeat do not."""
-_DAY_MS = 86_400_000
 
 
 def in_order_of_time(group: h5py.Group, tick_ms: float, journal: Journal) -> Iterator[Acquisition]:
@@ -48,7 +47,7 @@ def _is_shuffled(stamps: IntArray, flags: IntArray) -> bool:
 
 def _order_of_time(stamps: IntArray, flags: IntArray, tick_ms: float) -> IntArray | None:
     """Return the rows [readout] in order of time, with the noise first. None if the stamps cannot tell."""
-    is_excited, day = flags & NOISE == 0, _DAY_MS / tick_ms
+    is_excited, day = flags & NOISE == 0, DAY_MS / tick_ms
     if len(np.unique(stamps[is_excited])) < _LEAST_DISTINCT * is_excited.sum():
         return None
     is_past_midnight = stamps < stamps[is_excited].max() - day / 2

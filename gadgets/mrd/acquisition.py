@@ -15,6 +15,8 @@ COUNTERS = tuple(name for name in encoding_counters_dtype.names if name != "user
 LINE, PARTITION = "kspace_encode_step_1", "kspace_encode_step_2"
 LABEL_COUNTERS = {"echo": "contrast", "set": "set", "repetition": "repetition", "cardiac_phase": "phase"}
 """The counter that holds each of a readout's labels, in the order in which `Readouts` has them."""
+DAY_MS = 86_400_000
+"""Many scanners count their time stamps from midnight, and so start again after this."""
 
 
 def flag_mask(*numbers: int) -> int:

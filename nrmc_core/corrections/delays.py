@@ -85,5 +85,5 @@ def timed(readouts: Readouts) -> Readouts:
     """The readouts with `NOMINAL_DWELL_US` as their dwell time, unless they state one."""
     if readouts.sample_times_s is not None:
         return readouts
-    counts = np.arange(readouts.sample_count) - np.repeat(readouts.first_samples, readouts.lengths)
+    counts = readouts.places_in_readouts()
     return replace(readouts, sample_times_s=(counts * NOMINAL_DWELL_US / 1e6).astype(np.float32))

@@ -19,7 +19,7 @@ from nrmc_core.corrections.centre.samples import Centre
 from nrmc_core.corrections.delays import Delays, timed
 from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.data.thinning import with_fewer_readouts
-from nrmc_core.quality.cross_validation import predicts_better
+from nrmc_core.quality.cross_validation import predicts_better, predicts_clearly_better
 from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.sequence.response import GradientResponse, gradient_axes, lead_in
 from nrmc_core.settings import CorrectionOptions
@@ -104,13 +104,9 @@ def is_contradicted(response: GradientResponse, imaging: Mapping[int, Readouts],
     with_it = without._replace(
         centre=replace(centre, surroundings=played, data=centre.data * played.data.T[centre.picked])
     )
-    as_given = [each.held_out_errors(start) for each in (without, with_it)]
     rival, own = (each.held_out_errors(each.best(start, None)) for each in (without, with_it))
-    return _is_clearly_less(rival, own) or (_is_clearly_less(*as_given) and not predicts_better(own, rival))
-
-
-def _is_clearly_less(errors: RealArray, others: RealArray) -> bool:
-    return predicts_better(errors, others) and bool(errors.sum() < CLEARLY_LESS * others.sum())
+    does_harm = predicts_clearly_better(without.held_out_errors(start), with_it.held_out_errors(start), CLEARLY_LESS)
+    return predicts_clearly_better(rival, own, CLEARLY_LESS) or (does_harm and not predicts_better(own, rival))
 
 
 def _given(delays_us: Sequence[float], imaging: Mapping[int, Readouts], scan: Scan) -> Delays:

@@ -16,7 +16,7 @@ from nrmc_core.encoding.correction import Correction
 from nrmc_core.encoding.timing import Timing, mirrored
 from nrmc_core.operators.resample import resample_smooth
 from nrmc_core.options import AUTO
-from nrmc_core.quality.cross_validation import predicts_better
+from nrmc_core.quality.cross_validation import predicts_better, predicts_clearly_better
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime import backend
 from nrmc_core.runtime.journal import Journal
@@ -96,7 +96,7 @@ def _factor_of(map_hz: RealArray, offset_hz: RealArray, image: ComplexArray, tim
         for factor in (1, *MAP_READINGS)
     }
     best = min(left, key=lambda factor: left[factor].sum())
-    if not (predicts_better(left[best], left[1]) and left[best].sum() < CLEARLY_LESS * left[1].sum()):
+    if not predicts_clearly_better(left[best], left[1], CLEARLY_LESS):
         return 1
     journal.warn(Code.FIELD_MAP_CHANGED, f"field_map_file, as given, blurs the image. It is {MAP_READINGS[best]}.")
     return best

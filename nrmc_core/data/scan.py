@@ -171,6 +171,10 @@ class Readouts:
         """The coils where `keep` [coil] is true."""
         return self if keep.all() else replace(self, data=self.data[keep], noise_std=_indexed(self.noise_std, keep))
 
+    def places_in_readouts(self) -> IntArray:
+        """[sample] each one's index within its own readout."""
+        return np.arange(self.sample_count) - np.repeat(self.first_samples, self.lengths)
+
     def moved_back(self, shift_mm: RealArray) -> "Readouts":
         """The data that the object would have given, had it not been displaced by `shift_mm` [3]."""
         return self.turned(self.trajectory_per_mm @ (2 * np.pi * np.asarray(shift_mm)).astype(np.float32))

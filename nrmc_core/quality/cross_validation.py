@@ -45,6 +45,14 @@ def predicts_better(errors: RealArray, rival_errors: RealArray) -> bool:
     return gain_in_standard_errors(errors, rival_errors) > BEYOND_CHANCE
 
 
+def predicts_clearly_better(errors: RealArray, rival_errors: RealArray, most_share: float) -> bool:
+    """Like `predicts_better`, and the `errors` must also sum to under `most_share` of the rival's.
+
+    So much is asked before a site's own measurement is overruled.
+    """
+    return predicts_better(errors, rival_errors) and bool(errors.sum() < most_share * rival_errors.sum())
+
+
 class Trial(NamedTuple):
     """How well one motion estimate predicts the held-out readouts."""
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gadgets.files.breathing.table import Table, parse_table, read_lines
+from gadgets.mrd.acquisition import DAY_MS
 from gadgets.mrd.limits import LIMITS, require_within
 from gadgets.mrd.text import Pairs, parse_json
 from nrmc_core.arrays import Array
@@ -20,7 +21,7 @@ _PMU_END, _PMU_LARGEST_SAMPLE = "5003", 4095
 _TICS_HEADING = re.compile(r"\s*ACQ_TIME_TICS\s+CHANNEL\s+VALUE")
 _TICS_SAMPLE = re.compile(r"\s*(\d{1,12})\s+(\w+)\s+(-?\d{1,9})\s*")
 """A row with a fourth word marks a trigger, and its value is no sample."""
-_TIC_MS, _DAY_MS = 2.5, 86_400_000
+_TIC_MS = 2.5
 
 
 def read_trace(path: Path, what: str) -> Table:
@@ -43,7 +44,7 @@ def _siemens_tics(lines: list[str], what: str) -> Table:
     if breathing is None:
         raise InputError(f"{what} is a Siemens log of {channels!r:.60}, with no RESP. Give the one named _RESP.log.")
     tics, values = np.array([(tic, value) for tic, channel, value in rows if channel == breathing], float).T
-    return _table({"time_ms": np.unwrap(_TIC_MS * tics, period=_DAY_MS), breathing: values}, "Siemens tics")
+    return _table({"time_ms": np.unwrap(_TIC_MS * tics, period=DAY_MS), breathing: values}, "Siemens tics")
 
 
 def _siemens_pmu(lines: list[str], what: str) -> Table:
@@ -55,7 +56,7 @@ def _siemens_pmu(lines: list[str], what: str) -> Table:
     columns = {"RESP": values[values <= _PMU_LARGEST_SAMPLE]}
     start_ms, stop_ms = _footer_ms(lines, "Start"), _footer_ms(lines, "Stop")
     if start_ms is not None and stop_ms is not None:
-        columns["time_ms"] = np.linspace(0, (stop_ms - start_ms) % _DAY_MS, len(columns["RESP"]), endpoint=False)
+        columns["time_ms"] = np.linspace(0, (stop_ms - start_ms) % DAY_MS, len(columns["RESP"]), endpoint=False)
     return _table(columns, "Siemens PMU")
 
 

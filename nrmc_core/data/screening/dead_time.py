@@ -50,7 +50,7 @@ class DeadSamples(NamedTuple):
     def removed_from(self, readouts: Readouts | None) -> Readouts | None:
         if readouts is None or not any(self):
             return readouts
-        places = np.arange(readouts.sample_count) - np.repeat(readouts.first_samples, readouts.lengths)
+        places = readouts.places_in_readouts()
         # A later readout that is too short to lose so many is of another kind, and stays whole.
         ends = np.repeat(readouts.lengths, readouts.lengths) - self.trailing
         return readouts.select(((places >= self.leading) & (places < ends)) | (ends <= self.leading))
