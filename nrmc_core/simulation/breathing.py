@@ -10,8 +10,8 @@ from nrmc_core.errors import InputError
 from nrmc_core.simulation.parameters import Subject
 
 END_EXPIRATION_SHARE = 0.45
-"""End-expiration is the mean pose of this share of the beats, those nearest exhalation. A breath of the form `sin^4`
-spends about that share of its time within a sixth of its depth from rest.
+"""End-expiration is the mean pose of this share of the regular beats, those nearest exhalation. A breath of the form
+`sin^4` spends about that share of its time within a sixth of its depth from rest.
 """
 BELT_HZ = 50
 BELT_COUNTS = 1000, 100
@@ -93,8 +93,8 @@ def breathe(
 
 def _end_expiration_mm(poses_mm: RealArray, irregular: Mask) -> RealArray:
     """Return the mean pose [mode] of the regular beats that lie nearest exhalation."""
-    by_depth = np.lexsort((poses_mm[:, 0], irregular))
-    origin_mm: RealArray = poses_mm[by_depth[: max(round(END_EXPIRATION_SHARE * len(poses_mm)), 1)]].mean(axis=0)
+    by_depth, count = np.lexsort((poses_mm[:, 0], irregular)), round(END_EXPIRATION_SHARE * (~irregular).sum())
+    origin_mm: RealArray = poses_mm[by_depth[: max(count, 1)]].mean(axis=0)
     return origin_mm
 
 

@@ -25,6 +25,11 @@ def test_the_heart_rests_at_end_expiration_and_sinks_from_it():
     assert 10 < -heights_mm[0] < 15
 
 
+def test_ectopic_beats_do_not_draw_end_expiration_into_the_breath():
+    rests_mm = [trace_of(ectopic_beats=count).poses_mm[:, 0].min() for count in (0, 66)]
+    assert rests_mm[1] == pytest.approx(rests_mm[0], abs=0.2)
+
+
 def test_the_diaphragm_outruns_the_heart_the_chest_lifts_and_the_spine_is_still():
     places_mm = [ANATOMY.heart_centre_mm, (-40, 0, -40), (0, 3 - ANATOMY.body_radii_mm[0], 0)]
     places_mm = np.array([*places_mm, (0, ANATOMY.spine_phase_mm, 0)])
