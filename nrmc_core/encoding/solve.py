@@ -8,6 +8,7 @@ preconditioner. A second plain step would take the first's aliasing for signal, 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 from nrmc_core.arrays import ComplexArray
@@ -29,6 +30,9 @@ LIPSCHITZ_GUESS = 1.6
 MOST_STEPS = 20
 """Measured data never fit the model exactly, and further steps turn the difference into ringing. On a measured heart
 with 25 spokes, later steps predicted held-out spokes worse."""
+RISES_TO_STOP = 3
+"""The solve also ends once the residual has risen in so many steps in a row: the shrinkage then takes more from the
+image than a step adds. Fewer would not do, since the residual wavers after the first, long step."""
 ALIASED_SHARE = 0.25
 """The share of a step's energy that comes back as aliasing, where k-space is fully sampled. It is a rough figure for
 cones."""
@@ -169,8 +173,13 @@ def solve(
             solver.check()
             solver.lipschitz = max(solver.lipschitz, LIPSCHITZ_GUESS)
         residuals.append(solver.residual)
+        settled = settled or (count == AUTO and _keeps_rising(residuals))
         yield 1 - 0.6 ** len(residuals) if count == AUTO else len(residuals) / steps
     return Solution(solver.x, residuals, settled)
+
+
+def _keeps_rising(residuals: Sequence[float]) -> bool:
+    return sum(later > earlier for earlier, later in pairwise(residuals[-RISES_TO_STOP - 1 :])) == RISES_TO_STOP
 
 
 def _smooth_phase(image: ComplexArray, problem: Problem) -> ComplexArray:

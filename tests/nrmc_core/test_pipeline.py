@@ -7,6 +7,7 @@ from input_forms import warning_codes
 from references import direct_dft, random_complex, random_trajectory, relative_error
 from stages import Replay, inav_trace
 
+import nrmc
 from nrmc_core import Grid, Heartbeat, InputError, Journal, Readouts, Scan, Settings, reconstruct
 from nrmc_core.motion import selection
 from nrmc_core.motion.jacobian import jacobian_determinant
@@ -143,3 +144,11 @@ def test_a_subject_who_does_not_move_is_not_harmed():
     result, plain = reconstruct(scan, QUICK, journal=journal), reconstruct(scan, replace(QUICK, motion="none"))
     assert image_errors(result.image, truth)["vessels"] < 1.03 * image_errors(plain.image, truth)["vessels"]
     assert warning_codes(journal) == ["little_motion", "not_checked"]  # So few beats cannot predict each other.
+
+
+def test_a_sparse_scan_is_solved_only_until_its_residual_keeps_rising():
+    scan, truth = simulate(replace(PROTOCOLS["tiny"], undersampling=2, states=6), Subject(13))
+    estimate = nrmc.estimate(scan, states=5, refinement_steps=8, scanner_corrections=False)
+    stopped, longest = nrmc.reconstruct(estimate), nrmc.reconstruct(estimate, iterations=20)
+    assert (np.diff(stopped.result.residuals[-4:]) > 0).all()
+    assert image_errors(stopped.image, truth)["heart"] < 0.95 * image_errors(longest.image, truth)["heart"]
