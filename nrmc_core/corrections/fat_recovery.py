@@ -63,13 +63,17 @@ class FatRecovery(Correction):
                 )
             return image
         coarse, coarse_timing = timing.coarsened(image, edges.VOXEL_MM)
-        recovery = self.given or _estimated_recovery(coarse, coarse_timing, self._radians(coarse_timing))
+        # Some makers' data are conjugated, which puts fat on the other side of water.
+        coarse_radians = self._radians(coarse_timing)
+        usual, opposite = (_fat_share(each, coarse_radians) for each in (coarse, coarse.conj()))
+        has_fat, side = max(usual, opposite) >= LEAST_FAT, -1 if opposite > max(usual, LEAST_FAT) else 1
+        recovery = self.given or (_estimated_recovery(coarse, coarse_timing, coarse_radians) if has_fat else 0.0)
         journal.infer("fat_recovery", round(recovery, 2))
         if not recovery:
             return image
         # The imaginary part is the fat times `seen`, and the artefact is the fat times `growth` and its own turning.
         radians, growth = self._radians(timing), recovery / 4 * (timing.order - mirrored(timing.order))
-        sines, cosines = np.sin(radians), np.cos(radians)
+        sines, cosines = side * np.sin(radians), np.cos(radians)
         seen, noise = sines - 1j * growth * cosines, NOISE[0] + NOISE[1] * (radians / radians.max()) ** 2
         response = growth * (cosines + 1j * sines) * seen.conj() / (abs(seen) ** 2 + noise)
         return image - filtered(image.imag, response)
@@ -79,14 +83,16 @@ class FatRecovery(Correction):
         return -np.pi * self.fat_hz * (timing.times_s + mirrored(timing.times_s)) + 1e-6
 
 
-def _estimated_recovery(image: ComplexArray, timing: Timing, radians: RealArray) -> float:
-    """Estimate the recovery from the trace that it leaves in the real part. It is 0 if the image has no fat."""
+def _usable_band(radians: RealArray) -> RealArray:
     low, high = USABLE_RADIANS
-    band = np.sin(np.pi * np.clip((radians - low) / (high - low), 0, 1))
-    if _fat_share(image, band, radians) < LEAST_FAT:
-        return 0.0
+    return np.sin(np.pi * np.clip((radians - low) / (high - low), 0, 1))
+
+
+def _estimated_recovery(image: ComplexArray, timing: Timing, radians: RealArray) -> float:
+    """Estimate the recovery from the trace that it leaves in the real part."""
+    band = _usable_band(radians)
     real, odd = filtered(image.real, band).real, filtered(image.imag, 0.5j * band * timing.order).real
-    even = filtered(image.imag, band / np.tan(radians.clip(low))).real
+    even = filtered(image.imag, band / np.tan(radians.clip(USABLE_RADIANS[0]))).real
     strength, water = ndimage.uniform_filter(odd**2, 5), ndimage.uniform_filter(real**2, 3)
     strongest = strength > np.quantile(strength, 1 - STRONGEST_SHARE)
     if not strongest.any():
@@ -118,8 +124,9 @@ def _cross_validated(real: RealArray, odd: RealArray, even: RealArray, cubes: Re
     return recovery if predicts_better(errors, errors_without) else 0.0
 
 
-def _fat_share(image: ComplexArray, band: RealArray, radians: RealArray) -> float:
-    """Return the share of the energy within the `band` that has one phase at fat's frequency, and not at water's."""
+def _fat_share(image: ComplexArray, radians: RealArray) -> float:
+    """Return the share of the usable band's energy that has one phase at fat's frequency, and not at water's."""
+    band = _usable_band(radians)
 
     def incoherent(detail: ComplexArray) -> RealArray:
         energies: RealArray = ndimage.uniform_filter(abs(detail) ** 2, 5)

@@ -93,6 +93,16 @@ def test_the_recovery_of_fat_is_found_or_given():
     assert max(found, given) < 0.85 * left
 
 
+def test_fat_is_corrected_as_well_in_conjugated_data_that_were_turned_by_their_trajectory():
+    def turned(part):
+        return replace(part, data=part.data.conj(), trajectory_per_mm=-part.trajectory_per_mm)
+
+    scan, truth = case = simulated(fat=1.5)
+    beats = [replace(beat, imaging=turned(beat.imaging), inav=None) for beat in scan.beats]
+    error = outcome((replace(scan, beats=beats, noise=scan.noise.conj()), truth), ONLY_IMAGE, "outside")[0]
+    assert error == pytest.approx(outcome(case, ONLY_IMAGE, "outside")[0], rel=0.02)
+
+
 def test_the_recovery_of_fat_that_is_no_brighter_than_blood_is_found_too():
     case = simulated(fat=1.0)
     assert outcome(case, ONLY_IMAGE, "outside")[0] < 0.92 * outcome(case, NOTHING, "outside")[0]
