@@ -59,11 +59,16 @@ def find_orientation(image: RealArray, grid: Grid, placement: Placement, phantom
         )
     seen_mm = _centre_mm(image, grid)
     misses_mm = np.linalg.norm(shown_mm - seen_mm, axis=1)
+    if np.linalg.norm(seen_mm) < _LARGEST_MISS_FRACTION * apart_mm:
+        raise InputError(
+            "The phantom lies at the image's centre, so this scanner does not move the received field of view, as GE's "
+            "do not. Give --set shift_to_centre=true with all of its scans. To find the axes, leave the slab at the "
+            "isocentre, move the phantom instead, and give its place with --phantom-mm."
+        )
     if misses_mm.min() > _LARGEST_MISS_FRACTION * apart_mm:
         raise InputError(
             f"The phantom should lie {_text(expected_mm)} mm from the image's centre, and lies at {_text(seen_mm)}, "
-            "which no order or signs explain. Check its place, and that the scanner moves the field of view of a "
-            "Pulseq sequence. If it does not, move the phantom instead and give --phantom-mm."
+            "which no order or signs explain. Check its place, and give that with --phantom-mm."
         )
     order, signs = readings[misses_mm.argmin()]
     columns = ",".join(f"{'-' * int(sign < 0)}{_AXES[axis]}" for axis, sign in zip(order, signs, strict=True))

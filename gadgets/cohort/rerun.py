@@ -1,6 +1,7 @@
 """Decide whether a scan's folder already holds the results that are asked for."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from gadgets.cohort.job import Job
@@ -54,6 +55,10 @@ def _require_same_settings(job: Job, summary: dict[str, Any]) -> None:
                 raise InputError(f"{job.folder} was made with another {name}, or that file has changed. {_ADVICE}")
         elif old != new:
             raise InputError(f"{job.folder} was made with {name}={old!r}, not {new!r}. {_ADVICE}")
+    if used := summary["inferred"].get("sequence_in_folder"):
+        files = Path(job.settings.sequence_path).glob("*.[sS][eE][qQ]")
+        if used not in (record_of("sequence_path", str(file)) for file in files):
+            raise InputError(f"{job.folder} was made with a sequence that has changed or left its folder. {_ADVICE}")
 
 
 def _with_todays_defaults(stored: Settings, asked: Settings) -> Settings:

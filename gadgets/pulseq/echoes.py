@@ -67,7 +67,7 @@ def follow_pulses(blocks: Blocks, middles_s: RealArray, areas_per_m: RealArray) 
         if uses[pulse] == REFOCUSING or _refocuses(following, at[pulse], mirrored, degrees[pulse]):
             origins[pulse + 1], excitation[pulse + 1] = mirrored, excitation[pulse]
             phases[pulse + 1] = 2 * phases[pulse + 1] - phases[pulse] - np.pi
-    frequencies_hz = np.pad(pulses.frequency_hz[rows], (1, 0))
+    frequencies_hz = np.pad(pulses.slice_hz[rows], (1, 0))
     selections = with_row_0((after - before) / (2 * _TIME_STEP_S))
     excited = excitation[count]
     return Echoes(count, origins[count], phases[count], frequencies_hz[excited], selections[excited])

@@ -79,7 +79,8 @@ class Pulses:
     centre_s: RealArray
     end_s: RealArray
     degrees: RealArray
-    frequency_hz: RealArray
+    slice_hz: RealArray
+    """The frequency offset that moves the slice. One in ppm does not: it tunes the pulse to a species, such as fat."""
     phase: RealArray
     """The phase at the pulse's centre, in radians."""
     use: IntArray
@@ -116,7 +117,7 @@ def read_gradients(sections: Sections, shapes: Shapes) -> Gradients:
 
 
 def read_pulses(sections: Sections, shapes: Shapes, resonance_hz: float | None) -> Pulses:
-    given = _with_ppm_added(_read_columns(sections, "[RF]"), resonance_hz)
+    given = _with_ppm_added(in_file := _read_columns(sections, "[RF]"), resonance_hz)
     step_s = sections.raster_s("RadiofrequencyRasterTime")
     kinds, kind = unique_rows(*(given[name][1:] for name in ("magnitudes", "phases", "times")))
     require_within(sum(len(shapes[shape]) for shape in kinds[:, 0]), LIMITS.shape_samples, "It plays {} shape samples")
@@ -126,7 +127,7 @@ def read_pulses(sections: Sections, shapes: Shapes, resonance_hz: float | None) 
     centre_s = given["centre"] / 1e6 if sections.version >= (1, 5) else peak_s
     phase = given["phase"] + own_phase + np.angle(given["amplitude"]) + 2 * np.pi * given["frequency"] * centre_s
     degrees, use = 360 * abs(given["amplitude"]) * area_s, given["use"].astype(np.intp)
-    return Pulses(given["id"], delay_s + centre_s, delay_s + length_s, degrees, given["frequency"], phase, use)
+    return Pulses(given["id"], delay_s + centre_s, delay_s + length_s, degrees, in_file["frequency"], phase, use)
 
 
 def read_adcs(sections: Sections, resonance_hz: float | None) -> Adcs:

@@ -14,6 +14,7 @@ from gadgets.pulseq.plan import Plan
 from gadgets.pulseq.sequence import read_sequence
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
+from nrmc_core.runtime.checksums import record_of
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.settings import Settings
 
@@ -37,6 +38,7 @@ def with_sequence(
             if not settings.trajectory_file:
                 acquisitions = _with_own_trajectory(acquisitions, lack)
             return header, acquisitions, settings
+        journal.infer("sequence_in_folder", record_of("sequence_path", str(path)))
     elif settings.trajectory_file:
         raise InputError("A sequence and a trajectory_file both give the trajectory. Leave one of them out.")
     with journal.timed("sequence"):

@@ -73,6 +73,12 @@ class Plan:
         self._adc_shifts_fov = bool(np.isnan(sequence.phase[imaging]).any())
         self._beats = _heartbeat_table(sequence, self.kinds)
         self._duration_s = float(np.ptp(sequence.start_s)) * len(sequence) / max(len(sequence) - 1, 1)
+        if self._adc_shifts_fov:
+            journal.warn(
+                Code.SEQUENCE_SHIFTS_VIEW,
+                "The sequence's own ADC events have a frequency offset or a phase modulation. Any shift that this "
+                "makes within the plane is in the image, but not in the position that it states.",
+            )
         if sequence.label("NOROT")[imaging].any():
             journal.warn(
                 Code.SEQUENCE_NOT_ROTATED,

@@ -278,12 +278,16 @@ class Code(StrEnum):
         "Acquire one slab, without slab tracking.", *_UNRELIABLE,
     )
     DIRECTIONS_MISSING = (
-        "directions_missing", "The readouts have no valid direction vectors, so the image is labelled axial.",
+        "directions_missing", "The scan has no valid direction vectors, so the image is labelled axial.",
         "Do not rely on its orientation.", *_CHECK_ORIENTATION,
     )
     SIGNS_UNCHECKED = (
         "signs_unchecked", "The header names a maker or a table offset, and the site has not stated its axes.",
         "Check on a phantom, then set trajectory_columns or reverse_kspace.", *_CHECK_ORIENTATION,
+    )
+    KSPACE_REVERSED = (
+        "kspace_reversed", "The breathing shows the opposite sign of Siemens' raw data, so every axis was reversed.",
+        "Check on a phantom, then set reverse_kspace.", *_CHECK_ORIENTATION,
     )
     FOV_IN_METRES = (
         "fov_in_metres", "The header's field of view is under 1 mm, and is taken to be in metres.",
@@ -322,6 +326,10 @@ class Code(StrEnum):
     SEQUENCE_NOT_ROTATED = (
         "sequence_not_rotated", "The label NOROT keeps the gradients from turning with the slab.",
         "Check the orientation of the image.", *_CHECK_ORIENTATION,
+    )
+    SEQUENCE_SHIFTS_VIEW = (
+        "sequence_shifts_view", "The sequence's ADC events may shift the field of view by themselves.",
+        "Do not rely on the image's position, or shift the slab on the console instead.", *_CHECK_ORIENTATION,
     )
     READOUTS_LOST = (
         "readouts_lost", "By scan_counter, some of the sequence's readouts were lost.",

@@ -1,6 +1,7 @@
 """Add blocks and cones to a `pypulseq` sequence, so that each gradient shape is stored only once."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 
 import numpy as np
@@ -12,11 +13,13 @@ from nrmc_core.arrays import IntArray, RealArray
 from nrmc_core.sequence.cones import AZIMUTHS, Cones, turned
 from nrmc_core.sequence.design import Design
 
-NOISE, WAIT, CONES = "noise", "trigger delay", "cones"
-"""The names of three windows. A window is a named span of time, which is printed and drawn."""
+GAIN, NOISE, WAIT, CONES = "receive gain", "noise", "trigger delay", "cones"
+"""The names of four windows. A window is a named span of time, which is printed and drawn."""
 
 _FEWEST_NOISE_SAMPLES, _FEWEST_NOISE_READOUTS = 8192, 16
 """The size of the noise measurement. 8192 samples give each coil's variance to about 1%, as 1 / sqrt(8192)."""
+_DECAY_S = 1.0
+"""The wait before noise is measured after any signal. It is a judgement of several times the T2 of blood."""
 _NO_REACH_PER_M = 1e-6
 """A gradient that reaches no further is left out. GE's interpreter wants the same events in every run of a segment, so
 for that it gets this reach: at exactly zero, `pypulseq` would lose its shape."""
@@ -78,8 +81,16 @@ class Builder:
         rewind_steps = max(cones.fewest_rewind_steps(limits) for cones in (design.imaging, design.inav) if cones)
         return round_up_to_raster(self._lead_s + design.imaging.readout_s + rewind_steps * design.imaging.raster_s)
 
-    def add_noise(self, block_s: float) -> None:
-        """Append the noise readouts, in blocks of `block_s` with neither RF nor gradients."""
+    def add_opening(self, block_s: float, add_signal: Callable[[], None]) -> None:
+        """Append the noise readouts, in blocks of `block_s` with neither RF nor gradients.
+
+        GE's interpreter sets the receive gain on the first readouts, and a gain that suits noise would clip the scan.
+        So for GE, `add_signal` first appends some readouts, which the label REF keeps out of the image.
+        """
+        if self.design.hardware.is_ge:
+            self.add(GAIN, [pp.make_delay(block_s), *self.segment(9), label("REF", 1)])
+            add_signal()
+            self.add(GAIN, [pp.make_delay(_DECAY_S), *self.segment(9), label("REF", 0)])
         count = max(_FEWEST_NOISE_SAMPLES // self.design.samples, _FEWEST_NOISE_READOUTS)
         for line in range(count):
             labels = [*self.segment(1), label("NOISE", 1), label("LIN", line)]

@@ -47,7 +47,7 @@ class Coronary(Builder):
         }
         self._wait = self._wait_for_diastole(options.trigger_delay_ms / 1e3, is_adjustable=form != "1.4")
 
-        self.add_noise(self.tr_s)
+        self.add_opening(self.tr_s, lambda: self._add_beat(0))
         for beat in beats:
             self._add_beat(beat)
 

@@ -64,11 +64,12 @@ def test_the_phantom_may_be_moved_instead_and_the_table_counts(shown, columns):
     ("image", "place_mm", "message"),
     [
         (ball_image((40, 40, 80)), (40, 40, 80), "cannot tell the axes apart"),
-        (ball_image((0, 0, 0)), SHIFT_MM, "no order or signs explain"),
+        (ball_image((0, 0, 0)), SHIFT_MM, "shift_to_centre=true"),
+        (ball_image((60, 0, 0)), SHIFT_MM, "no order or signs explain"),
         (ball_image(SHIFT_MM, 150), SHIFT_MM, "touches its edge"),
         (np.zeros(GRID.shape), SHIFT_MM, "no phantom"),
     ],
-    ids=["alike distances", "not moved", "too large", "empty"],
+    ids=["alike distances", "not moved", "misplaced", "too large", "empty"],
 )
 def test_a_phantom_that_cannot_decide_gives_no_setting(image, place_mm, message):
     with pytest.raises(InputError, match=message):

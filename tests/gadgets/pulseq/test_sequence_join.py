@@ -456,3 +456,33 @@ def test_a_repeated_sequence_plays_its_opening_only_first_and_its_closing_only_l
     _, beats, end, _ = replace(raw, readouts=readouts).split(path, extra_readouts="repeat")
     np.testing.assert_allclose(per_m(beats), np.concatenate([raw.k_per_m[index] for index in order]), atol=0.01)
     assert not end.status.partial
+
+
+def test_a_sequence_for_ge_opens_with_signal_that_stays_out_of_the_image(tmp_path):
+    path, flags = tmp_path / "ge.seq", ["--system", "ge-mr750", "--set", "format=1.5"]
+    assert main(["sequence", "-o", str(path), "--size", "tiny", "--acceleration", "7", *flags]) == 0
+    raw = Raw.of(path)
+    assert abs(raw.readouts[0].data).max() > 1
+    start, beats, end, _ = raw.split(path)
+    assert (len(beats), end.status.marks) == (BEATS, [])
+    assert abs(start.noise).max() < 1e-3
+
+
+def test_a_sequence_that_shifts_its_own_field_of_view_marks_the_position(tmp_path):
+    sequence = star()
+    sequence.adc_library.data = {1: (*sequence.adc_library.data[1][:5], 500, *sequence.adc_library.data[1][6:])}
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    *_, end, journal = raw.split(path)
+    assert (end.status.check_orientation, warning_codes(journal)) == (True, ["sequence_shifts_view"])
+
+
+def test_a_cohort_notices_that_its_sequence_has_changed_within_a_folder(tmp_path, capsys):
+    (folder := tmp_path / "sequences").mkdir()
+    scan = Raw.of(save(star(), folder / "pulseq.seq", FOV=PLANE)).write(tmp_path / "scan.h5")
+    batch = ["batch", scan, "-o", str(tmp_path / "cohort"), "--sequence", str(folder), "--motion", "none"]
+    assert main(batch) == 0
+    save(star(10), folder / "another.seq", FOV=PLANE)
+    assert main(batch) == 0
+    save(star(reach_per_m=70), folder / "pulseq.seq", FOV=PLANE)
+    assert main(batch) == 2
+    assert "a sequence that has changed" in capsys.readouterr().out

@@ -239,13 +239,13 @@ def test_no_damage_gives_anything_but_a_plan_or_a_refusal(texts, data):
         assert min(plan.grids[0].shape) >= 1
 
 
-def test_offsets_in_ppm_are_added_to_the_others(tmp_path):
+def test_offsets_in_ppm_turn_the_phase_but_do_not_move_the_slice(tmp_path):
     sequence = pp.Sequence(SYSTEM)
     add_pulse(sequence, freq_offset=100, freq_ppm=2, phase_offset=0.5, phase_ppm=0.01)
     sequence.add_block(pp.make_adc(32, dwell=2e-5, phase_offset=0.1, phase_ppm=0.002))
     path = save(sequence, tmp_path / "ppm.seq")
     read = read_sequence(path, resonance_hz=64e6)
-    assert read.echoes.slice_hz[0] == pytest.approx(228)
+    assert read.echoes.slice_hz[0] == pytest.approx(100)
     assert read.phase[0] == pytest.approx(0.5 + 0.64 + 2 * np.pi * 228 * 1e-4 - 0.1 - 0.128)
     with pytest.raises(InputError, match="offsets in ppm, and the scan's header states no H1"):
         read_sequence(path)
