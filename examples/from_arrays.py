@@ -36,6 +36,7 @@ def main(path: Path, size: str = "demo") -> dict[str, float]:
         units="cycles_per_fov",
         shape=truth.grid.shape,  # (z, y, x)
         fov_mm=truth.grid.fov_mm,
+        directions=np.eye(3),  # An axial scan: x runs to the patient's left, y to the back and z to the head.
     )
 
     # The times show that the scan is continuous, and the breathing is found in its own data.

@@ -48,7 +48,8 @@ def estimate(
     """Find a scan's motion, coil maps, weights and imperfections, from which any number of images can be solved.
 
     Args:
-        scan: From `read_scan` or `scan_from_arrays`, or a `Scan` of your own. That is screened, and taken to be axial.
+        scan: From `read_scan` or `scan_from_arrays`, or a `Scan` of your own. That is screened. It has no directions,
+            so its image is labelled axial and marked as unchecked in its orientation.
         reuse: A results folder that was made of this scan with save_motion. Its estimate is taken, and its settings are
             the ones to start from. The scan must have been read with the same settings as then.
         preset: default, paper or fast. It changes only its own settings, of those that the scan was read with.

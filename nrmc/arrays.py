@@ -70,10 +70,23 @@ def grid_of(shape: Sequence[int], fov_mm: Sequence[float], layout: str, what: st
     return Grid(tuple(sizes.astype(int)), tuple(lengths_mm))
 
 
+def geometry_of(directions: ArrayLike | None, position_mm: ArrayLike) -> RealArray:
+    """[4, 3] the read, phase and slice directions, which are zero if they are not known, and then the position."""
+    vectors = np.zeros((3, 3)) if directions is None else _numbers(directions, "directions")
+    centre_mm = _numbers(position_mm, "position")
+    is_sound = vectors.shape == (3, 3) and centre_mm.shape == (3,) and np.isfinite(centre_mm).all()
+    if not (is_sound and (directions is None or np.allclose(vectors @ vectors.T, np.eye(3), atol=0.01))):
+        raise InputError("Give directions as three orthonormal rows of three numbers, and position_mm as one row.")
+    return np.vstack([vectors, centre_mm]).real
+
+
 def as_acquisitions(
-    imaging: ArrayBlock, inav: ArrayBlock | None, noise: ArrayLike | None, dwell_s: float | None
+    imaging: ArrayBlock, inav: ArrayBlock | None, noise: ArrayLike | None, dwell_s: float | None, geometry: RealArray
 ) -> Iterator[Acquisition]:
-    """The noise [coil, sample], and then the readouts in order of time. Raises InputError before it yields any."""
+    """The noise [coil, sample], and then the readouts in order of time, with the `geometry` of `geometry_of`.
+
+    Raises InputError before it yields any.
+    """
     blocks, coils, dwell_us = [imaging, inav] if inav else [imaging], len(imaging.data), 1e6 * (dwell_s or 0)
     times_s = np.concatenate([block.times_s for block in blocks])
     if np.ptp(times_s) > LONGEST_SCAN_S or not 0 <= dwell_us <= 1000:
@@ -89,6 +102,7 @@ def as_acquisitions(
         lengths = np.full(len(block.times_s), block.data.shape[2])
         heads = acquisition_heads(lengths, len(block.data), NAVIGATION * space, dwell_us)
         heads["encoding_space_ref"], heads["trajectory_dimensions"] = space, block.trajectory.shape[2]
+        heads["read_dir"], heads["phase_dir"], heads["slice_dir"], heads["position"] = geometry
         # A stamp of 0 would mean that none was set.
         heads["acquisition_time_stamp"] = 1 + np.rint((block.times_s - times_s.min()) * 1000 / TICK_MS)
         readouts += [(head, block, row) for row, head in enumerate(heads)]

@@ -17,13 +17,14 @@ from gadgets.mrd.header import Header, parse_header
 from gadgets.mrd.scan_writer import header_xml
 from gadgets.status import Status
 from gadgets.transports.file import open_scan, stored_settings
-from nrmc.arrays import LAYOUTS, TICK_MS, ArrayBlock, as_acquisitions, grid_of
+from nrmc.arrays import LAYOUTS, TICK_MS, ArrayBlock, as_acquisitions, geometry_of, grid_of
 from nrmc.scans import ScreenedScan, scan_fields
 from nrmc_core.data.scan import Heartbeat, Scan
 from nrmc_core.data.screening.bad_data import screen_scan
 from nrmc_core.data.validation import check_scan
 from nrmc_core.errors import InputError
 from nrmc_core.options import AUTO
+from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.settings import SETTINGS, Settings
@@ -64,6 +65,8 @@ def scan_from_arrays(
     dwell_s: float | None = None,
     noise: ArrayLike | None = None,
     resonance_hz: float | None = None,
+    directions: ArrayLike | None = None,
+    position_mm: ArrayLike = (0, 0, 0),
     inav: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None,
     inav_shape: Sequence[int] | None = None,
     inav_fov_mm: Sequence[float] | None = None,
@@ -72,8 +75,7 @@ def scan_from_arrays(
 ) -> ScreenedScan:
     """Make a scan from plain arrays, as SigPy or BART holds them, with the checks that a file gets.
 
-    The times show the heartbeats, or that the scan is continuous. x, y and z are taken for read, phase and slice, and
-    the scan for axial.
+    The times show the heartbeats, or that the scan is continuous. x, y and z are taken for read, phase and slice.
 
     Args:
         kspace: Complex samples: [coil, readout, sample] for SigPy, and [1, sample, readout, coil] for BART.
@@ -88,6 +90,9 @@ def scan_from_arrays(
         dwell_s: The time between samples. Without it, off-resonance and fat are not corrected.
         noise: [coil, sample] noise at that dwell time, by which the coils are whitened.
         resonance_hz: The scanner's frequency, which tells fat's. None is taken for 1.5 T.
+        directions: [3, 3] whose rows are those of x, y and z in the patient: toward the left, the back and the head.
+            Without them the image is labelled axial, and marked as unchecked in its orientation.
+        position_mm: The centre of the field of view from the isocentre, in those same coordinates of the patient.
         inav: The k-space, coordinates and times of any image navigators, in the same layout, units and clock.
         inav_shape: Their matrix, which `inav` needs.
         inav_fov_mm: Their field of view, if it is not the image's.
@@ -114,15 +119,17 @@ def scan_from_arrays(
     inav_grid = None if inav_shape is None else grid_of(inav_shape, inav_fov_mm, layout, "iNAV")
     header = parse_header(header_xml(Scan(grid, (), inav_grid, resonance_hz=resonance_hz), len(imaging.data)))
     chosen = Settings.preset(preset).updated(settings | {"trajectory_units": units, "tick_ms": TICK_MS})
-    return _read(header, as_acquisitions(imaging, navigators, noise, dwell_s), chosen, Journal())
+    readouts = as_acquisitions(imaging, navigators, noise, dwell_s, geometry_of(directions, position_mm))
+    return _read(header, readouts, chosen, Journal())
 
 
 def screened(scan: Scan, given: Settings) -> ScreenedScan:
-    """A `Scan` that the caller has built, checked and without its dead coils and spikes. It is taken to be axial."""
+    """A `Scan` that the caller has built, checked and without its dead coils and spikes."""
     check_scan(scan)
     settings, journal = Settings().updated({name: getattr(given, name) for name in _FOR_A_BUILT_SCAN}), Journal()
     clean = screen_scan(scan, given.spiked_readouts == "keep", journal)
     check_built_scan(clean, journal)
+    journal.warn(Code.DIRECTIONS_MISSING, "A Scan has no directions. The image is labelled axial, which may be wrong.")
     start = ScanStart(**scan_fields(clean, beats=()), recon_grid=clean.grid, placement=Placement())
     return ScreenedScan(
         **scan_fields(clean), settings=settings, journal=journal,

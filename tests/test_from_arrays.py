@@ -1,5 +1,6 @@
 """`nrmc.scan_from_arrays`, against the file that holds the same scan."""
 
+import nibabel
 import numpy as np
 import pytest
 from input_forms import warning_codes
@@ -45,7 +46,7 @@ def arguments(scan, layout="sigpy"):
     return dict(zip(("kspace", "coordinates", "times_s"), imaging, strict=True)) | {
         "layout": layout, "units": "cycles_per_fov", "shape": scan.grid.shape[order], "fov_mm": scan.grid.fov_mm[order],
         "dwell_s": float(np.diff(scan.beats[0].imaging.sample_times_s)[0]), "noise": scan.noise,
-        "inav": inav, "inav_shape": scan.inav_grid.shape[order],
+        "inav": inav, "inav_shape": scan.inav_grid.shape[order], "directions": np.eye(3),
     }  # fmt: skip
 
 
@@ -57,6 +58,19 @@ def test_each_layout_gives_the_image_of_the_file(from_file, expected, tmp_path, 
     assert relative_error(result.image, expected.image) < 1e-3
     assert (result.result.motion, warning_codes(result.journal)) == ("nonrigid", warning_codes(expected.journal))
     assert not nrmc.save(result, tmp_path).shortfall
+
+
+def test_the_image_lies_where_the_directions_say_and_is_marked_without_them(from_file, tmp_path):
+    given, sagittal = arguments(from_file) | {"motion": "none"}, [[0, 0, 1], [0, -1, 0], [1, 0, 0]]
+    placed = nrmc.reconstruct(nrmc.scan_from_arrays(**given | {"directions": sagittal, "position_mm": (5, 6, 7)}))
+    assert not nrmc.save(placed, tmp_path).check_orientation
+    affine = np.diag([-1, -1, 1, 1]) @ nibabel.load(tmp_path / "image.nii.gz").affine
+    np.testing.assert_allclose(affine[:3, :3].T / placed.grid.voxel_mm[::-1, None], sagittal, atol=1e-5)
+    np.testing.assert_allclose(affine @ [*np.array(placed.grid.shape[::-1]) // 2, 1], (5, 6, 7, 1), atol=1e-3)
+    for unplaced in nrmc.scan_from_arrays(**given | {"directions": None}), breathing_scan():
+        assert nrmc.estimate(unplaced, motion="none").status.check_orientation
+    with pytest.raises(InputError, match="three orthonormal rows"):
+        nrmc.scan_from_arrays(**given | {"directions": np.ones((3, 3))})
 
 
 @pytest.mark.parametrize("layout", ["sigpy", "bart"])
