@@ -14,13 +14,14 @@ from gadgets.mrd.header import Header
 from gadgets.pulseq.join import with_sequence
 from gadgets.reconstruct import estimate_motion, reuse_estimate, solve_series
 from gadgets.series import Series, Volume
+from gadgets.sign_convention import with_makers_sign
 from gadgets.split import split_heartbeats
 from nrmc_core.data.scan import Grid
 from nrmc_core.reuse import SavedEstimate
 from nrmc_core.runtime.cancel import CancelToken
 from nrmc_core.runtime.device import require_device
 from nrmc_core.runtime.journal import Journal, JournalSection
-from nrmc_core.runtime.memory import check_memory
+from nrmc_core.runtime.memory import SampleLimit, Tenant, check_memory
 from nrmc_core.runtime.run import Run
 from nrmc_core.runtime.threads import serial_blas
 from nrmc_core.settings import Settings
@@ -44,26 +45,36 @@ def run_chain(
     With a `saved` estimate, nothing is estimated.
     """
     # The beats must be cut as they were for the estimate, even if less of their motion is to be corrected now.
-    beats = read_beats(
-        header, acquisitions, replace(settings, motion=saved.settings.motion) if saved else settings, journal
-    )
-    run = Run.start(settings, journal, cancel)
-    estimates = reuse_estimate(beats, saved, run) if saved else estimate_motion(buffer_by_bin(beats, run), run, turn)
+    reading = replace(settings, motion=saved.settings.motion) if saved else settings
     # BLAS's thread count is the process's, and changes the rounding. Held throughout, another scan cannot alter it.
-    with serial_blas, closing(estimates):
-        yield from emit(solve_series(estimates, series, run), journal)
+    with serial_blas, Tenant() as tenant:
+        beats = read_beats(header, acquisitions, reading, journal, cancel, tenant)
+        run = Run.start(settings, journal, cancel)
+        found = reuse_estimate(beats, saved, run) if saved else estimate_motion(buffer_by_bin(beats, run), run, turn)
+        with closing(found) as estimates:
+            yield from emit(solve_series(estimates, series, run), journal)
 
 
 def read_beats(
-    header: Header, acquisitions: Iterable[Acquisition], settings: Settings, journal: Journal
+    header: Header,
+    acquisitions: Iterable[Acquisition],
+    settings: Settings,
+    journal: Journal,
+    cancel: CancelToken | None = None,
+    tenant: Tenant | None = None,
 ) -> Iterator[ScanMessage]:
-    """The first gadget, with any Pulseq file joined in. A scan that this machine cannot take is refused at once."""
+    """The first gadget, with any Pulseq file joined in and the sign of k-space settled.
+
+    A scan that this machine cannot take is refused at once, or else as soon as its samples show it.
+    """
     journal = JournalSection(journal)
-    header, acquisitions, settings = with_sequence(header, acquisitions, settings, journal)
-    check_machine(grid := Grids(header, settings).largest, header.coils, settings)
-    guard = MemoryGuard(grid, settings)
-    readouts = guard.count_readouts(acquisitions)
-    return guard.count_beats(split_heartbeats(readouts, header, settings, journal, settings.motion != "none"))
+    joined, acquisitions, settings = with_sequence(header, acquisitions, settings, journal)
+    check_machine(grid := Grids(joined, settings).largest, header.coils, settings)
+    guard = MemoryGuard(SampleLimit(grid, settings, tenant))
+    readouts: Iterable[Acquisition] = guard.count_readouts(acquisitions)
+    if joined is header:  # A Pulseq scan has the signs of its interpreter, and not those of the scanner's maker.
+        readouts, settings = with_makers_sign(header, readouts, settings, journal, cancel)
+    return guard.count_beats(split_heartbeats(readouts, joined, settings, journal, settings.motion != "none"))
 
 
 def check_machine(grid: Grid, coils: int | None, settings: Settings) -> None:

@@ -4,9 +4,8 @@ from collections.abc import Iterable, Iterator
 
 from gadgets.messages import ScanMessage
 from gadgets.mrd.acquisition import Acquisition
-from nrmc_core.data.scan import Grid, Heartbeat
+from nrmc_core.data.scan import Heartbeat
 from nrmc_core.runtime.memory import SampleLimit
-from nrmc_core.settings import Settings
 
 
 class MemoryGuard:
@@ -16,8 +15,8 @@ class MemoryGuard:
     its imaging samples do.
     """
 
-    def __init__(self, grid: Grid, settings: Settings) -> None:
-        self._limit = SampleLimit(grid, settings)
+    def __init__(self, limit: SampleLimit) -> None:
+        self._limit = limit
         self._imaging = self._waiting = 0
 
     def count_readouts(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:

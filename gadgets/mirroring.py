@@ -16,18 +16,25 @@ LEAST_COSINE = 0.7
 """A direction counts as one of the patient's within 45 degrees of it, and so never as two."""
 
 
-def warn_if_mirrored(start: ScanStart, breathing: Breathing | None, options: AxisOptions, journal: Journal) -> None:
-    """Only a subject who lies on the back is judged from front to back. Otherwise it may be the back that lifts."""
+def signs_of_mirroring(start: ScanStart, breathing: Breathing | None, sign: int = 1) -> list[str]:
+    """What is wrong with the breathing in the image, or with a `sign` of -1 in the image with every axis reversed.
+
+    Only a subject who lies on the back is judged from front to back. Otherwise it may be the back that lifts.
+    """
     if breathing is None or breathing.chest_wall is None:
-        return
-    to_patient, deepest = start.placement.axes.T, breathing.bins == breathing.bins.max()
+        return []
+    to_patient, deepest = sign * start.placement.axes.T, breathing.bins == breathing.bins.max()
     _, _, rising = to_patient @ (inhaled_mm := breathing.shifts_mm[deepest].mean(axis=0))
     _, backward, _ = to_patient @ breathing.chest_wall
     signs = {
         "the organs rise as the chest widens": rising > LEAST_COSINE * np.linalg.norm(inhaled_mm) > 0,
         "it is the back that lifts": start.lies_supine and backward > LEAST_COSINE,
     }
-    if not (found := [sign for sign, is_seen in signs.items() if is_seen]):
+    return [words for words, is_seen in signs.items() if is_seen]
+
+
+def warn_if_mirrored(start: ScanStart, breathing: Breathing | None, options: AxisOptions, journal: Journal) -> None:
+    if not (found := signs_of_mirroring(start, breathing)):
         return
     remedy = "reverse_kspace=true mirrors every axis, and a minus in trajectory_columns one of them."
     if are_stated(options):

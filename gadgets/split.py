@@ -14,6 +14,7 @@ from gadgets.ingest.measured_response import with_response
 from gadgets.ingest.opening import hold_back, warn_of_unmarked_inav
 from gadgets.ingest.recordings import Recorder
 from gadgets.ingest.repeats import RepeatCheck
+from gadgets.ingest.saved_order import in_order_of_time
 from gadgets.ingest.trajectories.planned import with_planned_trajectories
 from gadgets.messages import ScanEnd, ScanMessage, ScanStart
 from gadgets.mrd.acquisition import Acquisition
@@ -47,7 +48,8 @@ def split_heartbeats(
     recorder = Recorder(header, options, reader.clock, journal)
 
     # 2. Hold back the first beats, and learn from them the geometry, the trajectory's unit and the noise.
-    held, later = hold_back(reader.read(recorder.listen(acquisitions)), reader, header, options, follows_motion)
+    readouts = in_order_of_time(recorder.listen(acquisitions), options, journal)
+    held, later = hold_back(reader.read(readouts), reader, header, options, follows_motion)
     converter = BeatConverter(held, reader, header, options, journal)
     if follows_motion and not (converter.has_inav or reader.continuous) and options.inav_marker.lower() == AUTO:
         warn_of_unmarked_inav(held.beats, journal)

@@ -16,7 +16,7 @@ from gadgets.mrd.acquisition import HEAD_DTYPE, Acquisition
 from gadgets.mrd.foreign import MRD_V2, by_file_name
 from gadgets.mrd.limits import LIMITS, LimitError, require_within
 from gadgets.mrd.waveform import WAVEFORM_HEAD_DTYPE, Waveform, WaveformBudget
-from nrmc_core.arrays import Array, IntArray
+from nrmc_core.arrays import Array
 from nrmc_core.errors import InputError
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.journal import Journal
@@ -81,8 +81,8 @@ def _chunk_bytes(dataset: h5py.Dataset) -> int:
     return math.prod(dataset.chunks or ()) * dataset.id.get_type().get_size()
 
 
-def read_acquisitions(group: h5py.Group, rows: IntArray | None = None) -> Iterator[Acquisition]:
-    """Return an iterator over the group's readouts, or over these `rows`. Its declared sizes are checked first."""
+def read_acquisitions(group: h5py.Group) -> Iterator[Acquisition]:
+    """Return an iterator over the group's readouts. The sizes that it declares are checked before any is read."""
     dataset, name = group["data"], repr(group.file.filename)
     count, record_bytes = math.prod(dataset.shape), dataset.id.get_type().get_size()
     require_within(count, LIMITS.readouts, f"{name} declares {{}} readouts")
@@ -94,27 +94,20 @@ def read_acquisitions(group: h5py.Group, rows: IntArray | None = None) -> Iterat
     if count > LIMITS.unwritten_readouts and dataset.chunks:
         unwritten = count - dataset.id.get_num_chunks() * math.prod(dataset.chunks)
         require_within(unwritten, LIMITS.unwritten_readouts, f"{name} declares {{}} readouts that it does not hold")
-    return _read_in_blocks(dataset, rows, name, piece_bytes if dataset.ndim > 1 else record_bytes)
+    return _read_in_blocks(dataset, name, piece_bytes if dataset.ndim > 1 else record_bytes)
 
 
-def _read_in_blocks(
-    dataset: h5py.Dataset, rows: IntArray | None, name: str, largest_bytes: int
-) -> Iterator[Acquisition]:
+def _read_in_blocks(dataset: h5py.Dataset, name: str, largest_bytes: int) -> Iterator[Acquisition]:
     """Yield the readouts, from blocks whose size follows the largest readout so far.
 
     HDF5 cannot read a readout's header without its samples, so a block's size is not known in advance.
     """
     start, total_bytes = 0, 0
-    while start < len(dataset if rows is None else rows):
+    while start < len(dataset):
         stop = start + max(min(start, _BLOCK_READOUTS, _BLOCK_BYTES // largest_bytes), 1)
         try:
-            if rows is None:
-                records = dataset[start:stop].ravel()
-                numbers = np.arange(start, start + len(records))
-            else:
-                numbers = rows[start:stop]
-                records = np.concatenate([dataset[row : row + 1] for row in numbers])
-            sizes = [_checked_bytes(record, name, row) for record, row in zip(records, numbers.tolist(), strict=True)]
+            records = dataset[start:stop].ravel()
+            sizes = [_checked_bytes(record, name, start + index) for index, record in enumerate(records)]
             block = _unpack(records)
         except InputError:
             raise

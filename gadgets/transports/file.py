@@ -10,7 +10,6 @@ from typing import BinaryIO
 
 import h5py
 
-from gadgets.ingest.saved_order import in_order_of_time
 from gadgets.mrd.acquisition import Acquisition, CutOff
 from gadgets.mrd.foreign import MRD_V2, MRD_V2_MAGIC, by_file_name
 from gadgets.mrd.hdf5 import read_acquisitions, read_waveforms
@@ -55,8 +54,6 @@ def open_scan(
         with _reporting_damage(path):
             group, header = find_scan(file, options.hdf5_group, journal)
             acquisitions = read_acquisitions(group)
-        if not options.trajectory_file:  # Its rows may follow the saved order.
-            acquisitions = in_order_of_time(group, options.tick_ms, journal)
         header = replace(header, waveforms=read_waveforms(group, journal))
         yield with_noise_file(header, options, journal), acquisitions
 

@@ -1,4 +1,4 @@
-"""One connection, with a thread for each direction, so that network and computation never wait for each other."""
+"""One connection, with a thread for each direction, so that the network need not wait for the computation."""
 
 import io
 import socket
@@ -13,6 +13,7 @@ from typing import Any
 from gadgets.mrd.limits import Limits
 from gadgets.mrd.wire import CLOSE, Kind, Message, WireError, read_messages, response_message
 from gadgets.series import describe
+from gadgets.transports.backlog import Backlog
 from gadgets.transports.spool_file import SpoolFile
 from gadgets.transports.stream import CONFIG_KINDS
 from nrmc_core.runtime.journal import logger
@@ -52,13 +53,12 @@ class Peer(io.RawIOBase):
         self.scan_ended = threading.Event()
         """Set when all that will come has been spooled and queued."""
         self._socket, self._limits, self._file, self._opening, self._note = sock, limits, file, opening, note
-        self._incoming: SimpleQueue[Message | WireError] = SimpleQueue()
+        self._incoming = Backlog()
         self._outgoing: SimpleQueue[Message] = SimpleQueue()
         self._unspooled = bytearray()
         self._spooling = False
         """Whether the data have begun. A connection that sends none leaves no file."""
         self._hung_up = self._lost = self._interrupted = False
-        self._wanted = True
         sock.settimeout(limits.silence_s)
         self._reader = threading.Thread(target=self._read, name=name, daemon=True)
         self._writer = threading.Thread(target=self._write, name=name, daemon=True)
@@ -79,9 +79,7 @@ class Peer(io.RawIOBase):
 
     def spool_only(self) -> None:
         """Go on spooling the scan, but stop queueing it in memory, since nobody will ask for the rest."""
-        self._wanted = False
-        while not self._incoming.empty():
-            self._incoming.get()
+        self._incoming.abandon()
 
     def interrupt(self) -> None:
         """Stop receiving. This may be called from any thread."""
@@ -165,7 +163,7 @@ class Peer(io.RawIOBase):
                     self._spool()
                 if message.kind is Kind.CLOSE:
                     self._spool()
-                if self._wanted and message.kind in _QUEUED:
+                if message.kind in _QUEUED:
                     self._incoming.put(message)
         finally:
             stream.detach()

@@ -26,6 +26,12 @@ def table_source(header: Header, options: TrajectorySourceOptions, journal: Jour
     return TrajectoryTable(load_tables(Path(path)), options, journal) if path else None
 
 
+def is_matched_by_order(options: TrajectorySourceOptions) -> bool:
+    """Whether `trajectory_file` is a table whose rows go to the imaging readouts in the order in which those come."""
+    path = options.trajectory_file
+    return bool(path) and _arranged(load_tables(Path(path))[Role.IMAGING], Role.IMAGING, options).ndim == 3
+
+
 class TrajectoryTable(TrajectorySource):
     """A table with one row for each imaging readout, and perhaps another for the iNAV.
 

@@ -2,7 +2,7 @@
 
 Brightness alone proves nothing. The centre is bright, flat edges throw bright ridges across k-space, and the first
 readouts after a pause are brighter than the rest. So a sample is judged against other readouts and its own neighbours.
-Spikes pass in the beats before the centre of k-space is first reached. The limits were tried on simulated spikes only.
+Spikes pass in the beats before the centre of k-space is first reached. The limits were set on simulated spikes.
 """
 
 from collections import deque

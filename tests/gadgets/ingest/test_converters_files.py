@@ -9,9 +9,10 @@ from input_forms import GRID, SAMPLES, Form, assert_same_beats, plain_scan, warn
 
 import nrmc
 from gadgets.chain import read_beats
+from gadgets.ingest.saved_order import in_order_of_time
 from gadgets.mrd.acquisition import CutOff
 from gadgets.mrd.header import parse_header
-from nrmc_core import Grid, InputError, Journal, Settings
+from nrmc_core import Grid, InputError, Journal, Readouts, Settings
 from nrmc_core.runtime.memory import TooLargeError, memory_needed_bytes
 
 
@@ -44,17 +45,45 @@ def test_a_spoke_that_begins_at_the_edge_of_k_space_is_weak_there_and_stays_whol
     assert "imaging_samples_left_out" not in form.split()[1].inferred
 
 
-@pytest.mark.parametrize("first_stamp", [1000, 34_559_900], ids=["by day", "over midnight"])
-def test_a_file_that_is_sorted_by_its_counters_is_read_in_order_of_time(tmp_path, first_stamp):
-    form = form_of(stack(24))
-    readouts = form.readouts()
+def stack_and_sorted(first_stamp=1000):
+    """A stack with its partitions innermost, and the same readouts by partition."""
+    readouts = (form := form_of(stack(24))).readouts()
     for number, each in enumerate(readouts):
         each.head["acquisition_time_stamp"] = (first_stamp + 2 * number) % 34_560_000
-    plain = nrmc.read_scan(form.write(tmp_path / "plain.h5"))
-    form.imaging, form.inav = [readouts[first::16] for first in range(16)], [[]] * 16
-    found = nrmc.read_scan(form.write(tmp_path / "sorted.h5"))
-    assert_same_beats(found, plain)
-    assert ["readout_order" in each.journal.inferred for each in (plain, found)] == [False, True]
+        each.head["idx"]["kspace_encode_step_1"], each.head["idx"]["kspace_encode_step_2"] = divmod(number, 16)
+    return form, replace(form, imaging=[readouts[first::16] for first in range(16)], inav=[[]] * 16)
+
+
+@pytest.mark.parametrize("first_stamp", [1000, 34_559_900], ids=["by day", "over midnight"])
+def test_readouts_that_are_sorted_by_their_counters_are_read_in_order_of_time(tmp_path, first_stamp):
+    plain, by_counters = stack_and_sorted(first_stamp)
+    expected, journal = plain.split()
+    assert "readout_order" not in journal.inferred
+    assert_same_beats(nrmc.read_scan(by_counters.write(tmp_path / "sorted.h5")), expected)
+    found, journal = by_counters.split()
+    assert_same_beats(found, expected)
+    assert "readout_order" in journal.inferred
+
+
+@pytest.mark.parametrize(("shape", "is_sorted"), [((16, 24), True), ((384,), False)], ids=["counters", "order"])
+def test_rows_of_a_trajectory_file_stay_with_their_sorted_readouts(tmp_path, shape, is_sorted):
+    plain, form = stack_and_sorted()
+    rows = np.array([each.trajectory for each in form.readouts()])
+    np.save(table := tmp_path / "table.npy", rows.reshape(*shape, *rows.shape[1:]))
+    found, journal = form.split(trajectory_file=str(table))
+    assert ("readout_order" in journal.inferred) == is_sorted
+    expected = Readouts.join([beat.imaging for beat in plain.split()[0].beats])
+    joined = Readouts.join([beat.imaging for beat in found.beats])
+    places = [dict(zip(each.data[0], each.trajectory_per_mm.tolist(), strict=True)) for each in (joined, expected)]
+    assert places[0] == places[1]
+
+
+def test_a_scanner_whose_counters_merely_rise_is_not_held_to_its_end():
+    readouts = [with_counts(each) for each in form_of(stack(64)).readouts()]
+    for number, each in enumerate(readouts):
+        each.head["idx"]["kspace_encode_step_1"], each.head["acquisition_time_stamp"] = number, 1 + 2 * number
+    next(in_order_of_time(stream := iter(readouts), Settings(), Journal()))
+    assert len(list(stream)) > 500
 
 
 def test_stamps_that_start_again_in_each_heartbeat_do_not_shuffle_a_file(tmp_path):

@@ -11,6 +11,7 @@ from scipy.special import expit
 import nrmc
 from nrmc_core import Grid, Settings, Trace
 from nrmc_core.motion.binning import bin_beats
+from nrmc_core.simulation import PROTOCOLS, Scanner, Subject, simulate
 
 GRID = Grid((12, 30, 36), (120.0, 240.0, 288.0))
 RESTING = np.sin(np.arange(60) * 0.7) ** 4
@@ -84,3 +85,31 @@ def test_an_image_is_marked_if_its_breathing_runs_the_wrong_way(tiny, tmp_path, 
         nrmc.read_scan(form.write(tmp_path / "scan.h5"), trajectory_columns="read,phase,slice"), **quick
     )
     assert (found.status.mirrored, warning_codes(found.journal)) == (is_mirrored, ["mirrored"] * is_mirrored)
+
+
+def with_axes(scan, order):
+    """The same scan, with its slice, phase and read taken in this `order`."""
+
+    def grid(of):
+        return Grid(tuple(np.take(of.shape, order)), tuple(np.take(of.fov_mm, order)))
+
+    def block(part):
+        return replace(part, trajectory_per_mm=part.trajectory_per_mm[:, order], to_gradient_axes=None)
+
+    beats = [replace(beat, imaging=block(beat.imaging), inav=block(beat.inav)) for beat in scan.beats]
+    return replace(scan, grid=grid(scan.grid), inav_grid=grid(scan.inav_grid), beats=beats)
+
+
+@pytest.mark.parametrize(
+    ("order", "left"), [([2, 1, 0], 1), ([1, 2, 0], -1)], ids=["sagittal", "coronal, with the heart on the right"]
+)
+def test_a_good_slab_of_another_orientation_is_not_marked_although_its_chest_wall_is_seen(tmp_path, order, left):
+    scan = simulate(replace(PROTOCOLS["tiny"], states=6), Subject(seed=8), scanner=Scanner(oversampling=1))[0]
+    form = Form.of(with_axes(scan, order))
+    form.add_to_header("acquisitionSystemInformation", "<systemVendor>SIEMENS</systemVendor>")
+    for name, direction in zip(("slice_dir", "phase_dir", "read_dir"), np.diag([left, 1, 1])[::-1][order], strict=True):
+        form.set(name, direction)
+    quick = {"motion": "translation", "scanner_corrections": False, "inav_iterations": 2}
+    found = nrmc.reconstruct(nrmc.read_scan(form.write(tmp_path / "scan.h5"), **quick))
+    assert found.result.breathing.chest_wall.tolist() == np.take([0, -1, 0], order).tolist()
+    assert warning_codes(found.journal) == ["signs_unchecked"]
