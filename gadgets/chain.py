@@ -42,7 +42,7 @@ def run_chain(
     Beats are split and tracked as `acquisitions` delivers them; the scan ends when it is exhausted. The solves then run
     inside `turn`, which is held until this generator ends or is closed. A series other than the final one is left
     out, with a warning, if it fails; if nonrigid correction fails, the final volume's status says so.
-    With a `saved` estimate, nothing is estimated.
+    A `saved` estimate takes the place of the buffer and of the estimation.
     """
     # The beats must be cut as they were for the estimate, even if less of their motion is to be corrected now.
     reading = replace(settings, motion=saved.settings.motion) if saved else settings
@@ -68,10 +68,10 @@ def read_beats(
     A scan that this machine cannot take is refused at once, or else as soon as its samples show it.
     """
     journal = JournalSection(journal)
-    joined, acquisitions, settings = with_sequence(header, acquisitions, settings, journal)
+    guard = MemoryGuard()
+    joined, readouts, settings = with_sequence(header, guard.count_readouts(acquisitions), settings, journal)
     check_machine(grid := Grids(joined, settings).largest, header.coils, settings)
-    guard = MemoryGuard(SampleLimit(grid, settings, tenant))
-    readouts: Iterable[Acquisition] = guard.count_readouts(acquisitions)
+    guard.limit = SampleLimit(grid, settings, tenant)
     if joined is header:  # A Pulseq scan has the signs of its interpreter, and not those of the scanner's maker.
         readouts, settings = with_makers_sign(header, readouts, settings, journal, cancel)
     return guard.count_beats(split_heartbeats(readouts, joined, settings, journal, settings.motion != "none"))

@@ -15,14 +15,16 @@ class MemoryGuard:
     its imaging samples do.
     """
 
-    def __init__(self, limit: SampleLimit) -> None:
-        self._limit = limit
+    limit: SampleLimit
+    """To be set before the first readout is taken. A Pulseq file must be read first, since it gives the grid."""
+
+    def __init__(self) -> None:
         self._imaging = self._waiting = 0
 
     def count_readouts(self, acquisitions: Iterable[Acquisition]) -> Iterator[Acquisition]:
         for readout in acquisitions:
             self._waiting += readout.data.shape[1]
-            self._limit.check(len(readout.data), self._imaging + self._waiting)
+            self.limit.check(len(readout.data), self._imaging + self._waiting)
             yield readout
 
     def count_beats(self, messages: Iterable[ScanMessage]) -> Iterator[ScanMessage]:

@@ -36,7 +36,7 @@ def signs_of_mirroring(start: ScanStart, breathing: Breathing | None, sign: int 
 def warn_if_mirrored(start: ScanStart, breathing: Breathing | None, options: AxisOptions, journal: Journal) -> None:
     if not (found := signs_of_mirroring(start, breathing)):
         return
-    remedy = "reverse_kspace=true mirrors every axis, and a minus in trajectory_columns one of them."
+    remedy = "Check the axes on a phantom, and state them with reverse_kspace or trajectory_columns."
     if are_stated(options):
         remedy = "The axes are as reverse_kspace and trajectory_columns state them: check those."
     journal.warn(Code.MIRRORED, f"In this image {' and '.join(found)}, so it seems to be mirrored. {remedy}")

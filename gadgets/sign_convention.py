@@ -21,7 +21,7 @@ from gadgets.status import Status
 from nrmc_core.data.scan import Heartbeat
 from nrmc_core.quality.warnings import Code
 from nrmc_core.runtime.cancel import CancelToken
-from nrmc_core.runtime.journal import Journal, SilentJournal
+from nrmc_core.runtime.journal import Journal, SilentJournal, logger
 from nrmc_core.runtime.run import Run
 from nrmc_core.settings import Settings
 
@@ -42,16 +42,18 @@ def with_makers_sign(
     """
     if header.vendor != "Siemens" or are_stated(settings) or settings.motion == "none":
         return acquisitions, settings
-    stream, found = LookAhead(acquisitions), []
-    run = Run.start(replace(settings, motion="translation"), SilentJournal(), cancel)
-    # Whatever fails here fails again when the whole scan is read, and is reported there.
-    with suppress(Exception):
+    logger.info("a trial of the sign of k-space, on the first %g s", OPENING_S)
+    # The trial takes the convention to hold. If it does, the model is then right, also for a slab off the isocentre.
+    stream, turned, found = LookAhead(acquisitions), replace(settings, reverse_kspace=True), []
+    run = Run.start(replace(turned, motion="translation"), SilentJournal(), cancel)
+    with suppress(Exception):  # Whatever fails here fails again when the whole scan is read, and is reported there.
         # Waveforms can be read only once, and the imaging data show the breathing without them.
-        messages = split_heartbeats(stream.peek(), replace(header, waveforms=()), settings, run.journal)
+        messages = split_heartbeats(stream.peek(), replace(header, waveforms=()), turned, run.journal)
         with closing(estimate_motion(buffer_by_bin(_opening(messages), run), run)) as estimates:
             first = next(estimates)
-        if not signs_of_mirroring(first.start, first.estimate.breathing, sign=-1):
-            found = signs_of_mirroring(first.start, first.estimate.breathing)
+        if not signs_of_mirroring(first.start, first.estimate.breathing):
+            found = signs_of_mirroring(first.start, first.estimate.breathing, sign=-1)
+    logger.info("the trial has ended, and the scan is read from its start")
     if not found:
         return stream.replay(), settings
     journal.infer("reverse_kspace", True)
@@ -61,7 +63,7 @@ def with_makers_sign(
         "reversed. The breathing cannot confirm left and right, nor the position. Check those once on a phantom that "
         "lies off centre, and then give reverse_kspace=true.",
     )
-    return stream.replay(), replace(settings, reverse_kspace=True)
+    return stream.replay(), turned
 
 
 def _opening(messages: Iterable[ScanMessage]) -> Iterator[ScanMessage]:

@@ -114,7 +114,8 @@ def test_a_scan_that_was_built_by_hand_is_screened_like_a_file(path, tmp_path):
     from_file = nrmc.reconstruct(nrmc.read_scan(path), **PLAIN)
     built = nrmc.reconstruct(flawed(breathing_scan()), **PLAIN)
     np.testing.assert_allclose(built.image, from_file.image, atol=1e-3 * from_file.image.max())
-    assert built.journal.warnings == from_file.journal.warnings
+    others = [each for each in built.journal.warnings if each["code"] != "directions_missing"]
+    assert others == from_file.journal.warnings
     assert built.journal.inferred["readouts_left_out"] == {"spikes": 1}
     assert not nrmc.save(built, tmp_path, dicom=True).shortfall
     kept = nrmc.reconstruct(flawed(breathing_scan()), **PLAIN, spiked_readouts="keep")

@@ -5,6 +5,7 @@ from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
+from gadgets.ingest.saved_order import in_order_of_time
 from gadgets.mrd.acquisition import Acquisition
 from gadgets.mrd.flags import non_imaging_flags
 from gadgets.mrd.header import Encoding, Header
@@ -54,7 +55,8 @@ def with_sequence(
         settings, trajectory_file="", trajectory_units="per_m", inav_marker="flag23", inav_trajectory_scale="imaging",
         kz_from="trajectory" if plan.grids[0].shape[0] > 1 else "none",
     )  # fmt: skip
-    return header, Matcher(plan, header, settings, journal).annotate(acquisitions), as_joined
+    as_played = in_order_of_time(acquisitions, as_joined, journal)
+    return header, Matcher(plan, header, settings, journal).annotate(as_played), as_joined
 
 
 def _with_own_trajectory(acquisitions: Iterable[Acquisition], otherwise: InputError) -> Iterator[Acquisition]:

@@ -213,7 +213,6 @@ class Session:
 
     def _fail(self, error: Exception) -> None:
         """Report an error to the peer and in the log, and go on spooling the rest of the scan."""
-        self._peer.spool_only()
         if self._stream.header is None and not self._peer.bytes_received:
             logger.info("nothing was sent. %s", error)  # As by a check that the port is open.
             return
@@ -227,6 +226,7 @@ class Session:
     def _report(self, text: str) -> None:
         """Log an error, and send it to the peer with a sentence on where the raw data are kept."""
         logger.error("%s", text)
+        self._peer.spool_only()  # Or else a full backlog would keep the scan from ending.
         if self._dialect is Dialect.GADGETRON_LINK:
             self._peer.scan_ended.wait()  # Gadgetron stops forwarding at an error, and the rest would be lost.
         self._promised_raw_data = not self._file.has_lost_data

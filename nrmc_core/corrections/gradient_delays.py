@@ -21,7 +21,7 @@ from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.data.thinning import with_fewer_readouts
 from nrmc_core.quality.cross_validation import predicts_better, predicts_clearly_better
 from nrmc_core.runtime.threads import serial_blas
-from nrmc_core.sequence.response import GradientResponse, gradient_axes, lead_in
+from nrmc_core.sequence.response import GradientResponse, gradient_axes, samples_past_centre
 from nrmc_core.settings import CorrectionOptions
 
 RADIUS_CELLS = 2.5
@@ -160,7 +160,7 @@ class _Search(NamedTuple):
         free = [] if start.us.any() else GRADIENTS
         guess = earlier if earlier and earlier.us.any() else None
         if lead_us := _lead_us(self.centre.surroundings):
-            # A first sample that was taken before the gradients began is a minimum of its own.
+            # The delay that puts the first sample at the centre of k-space is a minimum of its own.
             guess = guess or replace(start, us=np.full(3, lead_us))
         if free:
             start = self._improved(start, guess and replace(start, us=guess.us), free)
@@ -285,10 +285,10 @@ def _real_rows(columns: ComplexArray) -> RealArray:
 
 
 def _lead_us(readouts: Readouts) -> float:
-    """The time by which the stated trajectory has left the centre before its first sample; 0 if it does not."""
+    """The time by which the stated trajectory has passed the centre at its first sample; 0 if no delay is so long."""
     starts = readouts.first_samples[readouts.lengths > 1]
     if readouts.sample_times_s is None or not len(starts):
         return 0.0
-    samples = lead_in(readouts.trajectory_per_mm[[starts, starts + 1]])
+    samples = samples_past_centre(readouts.trajectory_per_mm[[starts, starts + 1]])
     dwell_s = float(readouts.sample_times_s[starts[0] + 1] - readouts.sample_times_s[starts[0]])
-    return 1e6 * dwell_s * samples if 0.05 < samples < np.inf else 0.0
+    return 1e6 * dwell_s * samples if 0.05 < abs(samples) < LONGEST_US / 1e6 / dwell_s else 0.0

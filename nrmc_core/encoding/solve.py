@@ -71,7 +71,7 @@ class Solution(NamedTuple):
     residuals: list[float]
     """Relative to the data, after each step. A last step that is not checked has an estimate."""
     settled: bool
-    """Whether the criterion ended the solve, rather than a count."""
+    """Whether its last step changed little beside the noise. If not, its `residuals` tell whether it has converged."""
 
 
 def solve_image(problem: Problem, states: Sequence[State], options: SolveOptions) -> ComplexArray:
@@ -173,8 +173,9 @@ def solve(
             solver.check()
             solver.lipschitz = max(solver.lipschitz, LIPSCHITZ_GUESS)
         residuals.append(solver.residual)
-        settled = settled or (count == AUTO and _keeps_rising(residuals))
         yield 1 - 0.6 ** len(residuals) if count == AUTO else len(residuals) / steps
+        if count == AUTO and _keeps_rising(residuals):
+            break
     return Solution(solver.x, residuals, settled)
 
 

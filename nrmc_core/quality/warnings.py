@@ -249,6 +249,10 @@ class Code(StrEnum):
         "inav_unmarked", "The same readouts come in every beat, but nothing marks them as an iNAV.",
         "If they are one, set inav_marker.",
     )
+    READOUTS_OUT_OF_ORDER = (
+        "readouts_out_of_order", "The readouts are not in order of time, and could not be sorted.",
+        "Save them in the order of acquisition.",
+    )
     BEAT_ORDER_ASSUMED = "beat_order_assumed", "No time stamp shows which block opens a heartbeat.", "Set beat_order."
     HEARTBEAT_IMPLAUSIBLE = (
         "heartbeat_implausible", "The time stamps give an unlikely heart rate.", "Check tick_ms, or give heartbeat_s.",

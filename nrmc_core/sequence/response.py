@@ -109,9 +109,14 @@ def lead_in(first_two: RealArray) -> float:
     `first_two` [2, readout, 3] holds each readout's first two positions. One that runs outward is taken to have begun
     at the centre of k-space. For any other, the result is infinite.
     """
+    samples = samples_past_centre(first_two)
+    return max(samples, 0) if samples > -0.5 else np.inf
+
+
+def samples_past_centre(first_two: RealArray) -> float:
+    """Return the steps by which a typical first sample has passed the centre of k-space; negative if it has yet to."""
     step = first_two[1] - first_two[0]
-    samples = np.median((first_two[0] * step).sum(axis=1) / (step * step).sum(axis=1).clip(1e-30))
-    return max(float(samples), 0) if samples > -0.5 else np.inf
+    return float(np.median((first_two[0] * step).sum(axis=1) / (step * step).sum(axis=1).clip(1e-30)))
 
 
 @lru_cache(maxsize=16)

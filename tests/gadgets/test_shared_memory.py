@@ -1,5 +1,6 @@
 """Scans that overlap in one process, and a peer that sends faster than its scan is taken."""
 
+import socket
 import threading
 from contextlib import closing
 from unittest import mock
@@ -9,8 +10,10 @@ from input_forms import Form, plain_scan
 
 from gadgets.chain import run_chain
 from gadgets.mrd.header import parse_header
-from gadgets.mrd.wire import Kind, Message
+from gadgets.mrd.wire import CLOSE, Kind, Message, acquisition_message, text_message
 from gadgets.transports.backlog import MEMORY_SHARE, Backlog
+from gadgets.transports.session import serve_connected
+from gadgets.transports.spool import Spool
 from nrmc_core import Grid, Journal, Settings
 from nrmc_core.runtime.memory import TooLargeError, memory_needed_bytes
 
@@ -43,3 +46,18 @@ def test_a_full_backlog_holds_the_sender_up_until_there_is_room(release):
     release(backlog)
     sender.join(30)
     assert not sender.is_alive()
+
+
+def test_a_session_that_stops_reading_with_a_full_backlog_still_ends(tmp_path, monkeypatch):
+    monkeypatch.setattr("gadgets.transports.backlog.usable_memory_bytes", lambda: 2e4 / MEMORY_SHARE)
+    form, (ours, theirs) = Form.of(plain_scan(Grid((8, 12, 12), (64, 96, 96)), None)), socket.socketpair()
+    scan = b"".join(bytes(acquisition_message(each)) for each in form.readouts())
+    settings = Settings(motion="none", scanner_corrections=False, iterations=1)
+    link = {"config": b"{}", "header": form.xml, "settings": settings, "spool": Spool(tmp_path)}
+    (session := threading.Thread(target=serve_connected, args=[ours], kwargs=link, daemon=True)).start()
+    with theirs:
+        theirs.settimeout(60)
+        theirs.sendall(scan + bytes(text_message(Kind.HEADER, form.xml)) + scan + bytes(CLOSE))
+        replies = b"".join(iter(lambda: theirs.recv(2**16), b""))
+    session.join()
+    assert b"A second config or header" in replies

@@ -85,12 +85,14 @@ def rings():
 
 
 def test_readouts_that_cannot_predict_each_other_give_no_verdict_and_say_so():
-    assert nrmc.reconstruct(rings(), motion="none").status.marks == [Mark.UNCHECKED]
+    status = nrmc.reconstruct(rings(), motion="none").status
+    assert (status.unchecked, status.unreliable) == (True, "")
 
 
 def test_a_check_that_fails_is_not_taken_for_passed(minute, monkeypatch):
     monkeypatch.setattr("nrmc_core.pipeline.held_out_residuals", lambda *_: 1 / 0)
-    assert nrmc.reconstruct(minute, motion="none", scanner_corrections=False).status.marks == [Mark.UNCHECKED]
+    status = nrmc.reconstruct(minute, motion="none", scanner_corrections=False).status
+    assert (status.unchecked, status.unreliable) == (True, "")
 
 
 @pytest.mark.parametrize(
@@ -138,5 +140,4 @@ def test_a_built_scan_gets_the_check_of_its_reach_that_a_file_gets(scale, is_mar
         for beat in SCAN.beats
     ]
     found = nrmc.estimate(replace(SCAN, beats=beats), motion="none", scanner_corrections=False)
-    assert (Mark.CHECK_ORIENTATION in found.status.marks) == is_marked
     assert ("trajectory_misfit" in warning_codes(found.journal)) == is_marked

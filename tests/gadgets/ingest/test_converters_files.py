@@ -10,7 +10,7 @@ from input_forms import GRID, SAMPLES, Form, assert_same_beats, plain_scan, warn
 import nrmc
 from gadgets.chain import read_beats
 from gadgets.ingest.saved_order import in_order_of_time
-from gadgets.mrd.acquisition import CutOff
+from gadgets.mrd.acquisition import DUMMY, CutOff
 from gadgets.mrd.header import parse_header
 from nrmc_core import Grid, InputError, Journal, Readouts, Settings
 from nrmc_core.runtime.memory import TooLargeError, memory_needed_bytes
@@ -72,18 +72,32 @@ def test_rows_of_a_trajectory_file_stay_with_their_sorted_readouts(tmp_path, sha
     np.save(table := tmp_path / "table.npy", rows.reshape(*shape, *rows.shape[1:]))
     found, journal = form.split(trajectory_file=str(table))
     assert ("readout_order" in journal.inferred) == is_sorted
+    assert ("readouts_out_of_order" in warning_codes(journal)) != is_sorted
     expected = Readouts.join([beat.imaging for beat in plain.split()[0].beats])
     joined = Readouts.join([beat.imaging for beat in found.beats])
     places = [dict(zip(each.data[0], each.trajectory_per_mm.tolist(), strict=True)) for each in (joined, expected)]
     assert places[0] == places[1]
 
 
-def test_a_scanner_whose_counters_merely_rise_is_not_held_to_its_end():
-    readouts = [with_counts(each) for each in form_of(stack(64)).readouts()]
-    for number, each in enumerate(readouts):
-        each.head["idx"]["kspace_encode_step_1"], each.head["acquisition_time_stamp"] = number, 1 + 2 * number
-    next(in_order_of_time(stream := iter(readouts), Settings(), Journal()))
-    assert len(list(stream)) > 500
+def test_a_sorted_stream_is_put_in_order_although_it_opens_with_dummies_and_breaks_off():
+    plain, form = stack_and_sorted()
+    dummies = [with_counts(each) for each in plain.readouts()[:40]]
+    for number, each in enumerate(dummies):
+        each.head["acquisition_time_stamp"], each.head["flags"] = 900 + number, DUMMY
+
+    def broken():
+        yield from dummies + form.readouts()
+        raise CutOff("There was no close.")
+
+    ordered = in_order_of_time(broken(), Settings(), Journal())
+    assert all(next(ordered) is each for each in dummies + plain.readouts())
+    with pytest.raises(CutOff):
+        next(ordered)
+
+
+def test_readouts_that_come_in_turn_are_held_only_briefly():
+    next(in_order_of_time(stream := iter(stack_and_sorted()[0].readouts()), Settings(), Journal()))
+    assert len(list(stream)) > 384 - 40
 
 
 def test_stamps_that_start_again_in_each_heartbeat_do_not_shuffle_a_file(tmp_path):

@@ -486,3 +486,15 @@ def test_a_cohort_notices_that_its_sequence_has_changed_within_a_folder(tmp_path
     save(star(reach_per_m=70), folder / "pulseq.seq", FOV=PLANE)
     assert main(batch) == 2
     assert "a sequence that has changed" in capsys.readouterr().out
+
+
+def test_readouts_that_were_saved_in_another_order_get_the_trajectory_that_they_were_played_with(tmp_path):
+    sequence = pp.Sequence(SYSTEM)
+    for number in range(48):
+        add_pulse(sequence)
+        add_spoke(sequence, number)
+        sequence.add_block(pp.make_delay(3e-3))
+    path, raw = played(tmp_path, sequence, FOV=PLANE)
+    by_eights = replace(raw, readouts=[each for first in range(8) for each in raw.readouts[first::8]])
+    (expected,), (found,) = (each.split(path, motion="none")[1] for each in (raw, by_eights))
+    np.testing.assert_array_equal(found.imaging.data, expected.imaging.data)

@@ -91,15 +91,16 @@ def test_the_phase_that_delays_leave_off_the_isocentre_is_removed(flawed, receiv
     assert ("receiver_delays_us_mm" in journal.inferred) == (bool(receiver_us) or not stated)
 
 
-def test_a_trajectory_that_leads_by_half_a_sample_is_a_delay_even_without_times(tiny):
+@pytest.mark.parametrize("samples", [0.5, -0.7])
+def test_a_trajectory_that_leads_or_lags_is_a_delay_even_without_times(tiny, samples):
     def leading(part):
         data = part.data.reshape(len(part.data), len(part.lengths), -1)[..., :-1].reshape(len(part.data), -1)
         k = part.trajectory_per_mm.reshape(len(part.lengths), -1, 3)
-        return Readouts(data, (k[:, 1:] + k[:, :-1]).reshape(-1, 3) / 2, part.lengths - 1)
+        return Readouts(data, (k[:, :-1] + samples * np.diff(k, axis=1)).reshape(-1, 3), part.lengths - 1)
 
     scan = replace(tiny[0], beats=[replace(beat, imaging=leading(beat.imaging)) for beat in tiny[0].beats])
     readouts, journal = corrected("delays", scan)
-    np.testing.assert_allclose(journal.inferred["gradient_delays_samples"], 0.5, atol=0.07)
+    np.testing.assert_allclose(journal.inferred["gradient_delays_samples"], samples, atol=0.07)
     assert readouts.sample_times_s is None
 
 
