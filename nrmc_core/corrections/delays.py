@@ -6,17 +6,17 @@ d and r. So the data lie on the trajectory k(t - d), and keep the phase
 
     -2 pi ((k(t - d) - k(t)) . p + dk/dt . (r p))
 
-to first order in r. Only the product r p counts, so it can be found where p is unknown or wrong. A receiver that does
-not centre the slab at all acts as if r were d.
+where dk/dt is the mean over the time r. It is mostly the product r p that counts, so it can be found where p is
+unknown or wrong. A receiver that does not centre the slab at all acts as if r were d.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import lru_cache, partial
 
 import numpy as np
 
-from nrmc_core.arrays import RealArray
+from nrmc_core.arrays import Mask, RealArray
 from nrmc_core.data.scan import Readouts
 from nrmc_core.runtime.journal import Journal
 from nrmc_core.runtime.threads import parallel_values
@@ -24,6 +24,8 @@ from nrmc_core.sequence.response import GradientResponse, gradient_axes
 
 NOMINAL_DWELL_US = 4.0
 """A usual dwell time, for readouts that state none. Their delays are then reported in samples."""
+LEAST_POSITION_MM = 10.0
+"""A smaller offset from the isocentre does not tell r from the product r p. It is a judgement."""
 INSTANT_US = 0.2
 """The span of the difference that gives dk/dt: far below a dwell time, and far above the trajectory's rounding."""
 
@@ -51,17 +53,20 @@ class Delays:
 
     def trajectory_and_phase(self, readouts: Readouts) -> tuple[RealArray, RealArray]:
         """The played trajectory [sample, 3] in cycles per mm, and the angle [sample] by which to turn the data."""
-        played_per_mm = self._responses[0].played_per_mm(readouts)
+        played_per_mm = _response(self.us).played_per_mm(readouts)
         position_mm = self.position_mm.astype(np.float32) @ gradient_axes(readouts)
         cycles = (played_per_mm - readouts.trajectory_per_mm) @ position_mm
         if self.receiver_us_mm.any():
-            cycles += self.speeds(readouts) @ self.receiver_us_mm
+            cycles += _mean_speeds(readouts, np.zeros(3), self._receiver_us) @ self.receiver_us_mm
         return played_per_mm, 2 * np.pi * cycles
 
     def speeds(self, readouts: Readouts) -> RealArray:
         """[sample, 3] dk/dt of the played trajectory along x, y and z, in cycles per mm and microsecond."""
-        earlier, later = (response.played_per_mm(readouts) for response in self._responses[1:])
-        return (later - earlier) @ gradient_axes(readouts).T / INSTANT_US
+        return _mean_speeds(readouts, self.us, self.us)
+
+    def receiver_speeds(self, readouts: Readouts) -> RealArray:
+        """[sample, 3] the derivative of the phase, in cycles, by the receiver's terms."""
+        return _mean_speeds(readouts, self._receiver_us * self._is_placed, self._receiver_us)
 
     def removed_from(self, imaging: Mapping[int, Readouts]) -> dict[int, Readouts]:
         """The readouts, by beat, each as it was `played`."""
@@ -75,10 +80,32 @@ class Delays:
         if self.receiver_us_mm.any():
             journal.infer(f"receiver_delays_{unit}_mm", (self.receiver_us_mm / unit_us).round(1))
 
-    @cached_property
-    def _responses(self) -> list[GradientResponse]:
-        """That of these delays, and those that give the trajectory an instant earlier and later."""
-        return [GradientResponse.of_delays(self.us + change_us) for change_us in (0, INSTANT_US / 2, -INSTANT_US / 2)]
+    @property
+    def _is_placed(self) -> Mask:
+        return abs(self.position_mm) > LEAST_POSITION_MM
+
+    @property
+    def _receiver_us(self) -> RealArray:
+        """r. Along an axis without a known position, the terms stand for the true position times d instead."""
+        return np.where(self._is_placed, self.receiver_us_mm / np.where(self._is_placed, self.position_mm, 1), self.us)
+
+
+def _mean_speeds(readouts: Readouts, first_us: RealArray, second_us: RealArray) -> RealArray:
+    """[sample, 3] the mean of dk/dt along x, y and z, between the trajectories that two sets of delays [3] give."""
+    middle_us, span_us = (first_us + second_us) / 2, np.maximum(abs(second_us - first_us), INSTANT_US)
+    earlier, later = (_response(middle_us + sign * span_us / 2).played_per_mm(readouts) for sign in (1, -1))
+    speeds: RealArray = (later - earlier) @ gradient_axes(readouts).T / span_us.astype(np.float32)
+    return speeds
+
+
+def _response(delays_us: RealArray) -> GradientResponse:
+    return _kept_response(*delays_us.tolist())
+
+
+@lru_cache(maxsize=16)
+def _kept_response(*delays_us: float) -> GradientResponse:
+    """A response keeps its interpolation matrices, so that all beats share them."""
+    return GradientResponse.of_delays(np.array(delays_us))
 
 
 def timed(readouts: Readouts) -> Readouts:

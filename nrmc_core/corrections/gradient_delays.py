@@ -17,11 +17,12 @@ from nrmc_core.corrections.centre.by_beat import fit_each_beat, gain_columns, si
 from nrmc_core.corrections.centre.model import CentreModel, breathing_regressors, within_beat_regressors
 from nrmc_core.corrections.centre.samples import Centre
 from nrmc_core.corrections.delays import Delays, timed
+from nrmc_core.corrections.first_samples import begins_at_centre, lead_us
 from nrmc_core.data.scan import Grid, Readouts, Scan
 from nrmc_core.data.thinning import with_fewer_readouts
 from nrmc_core.quality.cross_validation import predicts_better, predicts_clearly_better
 from nrmc_core.runtime.threads import serial_blas
-from nrmc_core.sequence.response import GradientResponse, gradient_axes, samples_past_centre
+from nrmc_core.sequence.response import GradientResponse, gradient_axes
 from nrmc_core.settings import CorrectionOptions
 
 RADIUS_CELLS = 2.5
@@ -41,8 +42,8 @@ LONGEST_US = 50.0
 USUAL_OFFSET_MM = 50.0
 """About a heart's distance from the isocentre. It turns the receiver's terms into microseconds, like the delays."""
 LEAST_RECEIVER_US = 1.0
-"""Smaller terms of the receiver are not believed. On simulations that have none, the model's own errors gave up to 0.6
-microseconds, and the held-out test guards only against noise."""
+"""A fit of the receiver's terms that changes no unknown by so much is not believed. On simulations that have none, the
+model's own errors gave up to 0.6 microseconds, and the held-out test guards only against noise."""
 GRADIENTS, RECEIVER = [0, 1, 2], [3, 4, 5]
 """The places of the gradients' delays and of the receiver's terms among the six unknowns."""
 SMALLEST_PATTERN = 0.1
@@ -81,6 +82,8 @@ def find_delays(
         return earlier, changes
     earlier = earlier or (start if start.us.any() else None)
     some = {beat: timed(part) for beat, part in with_fewer_readouts(imaging, scan.grid).items()}
+    if not earlier and begins_at_centre(first := next(iter(some.values())), scan.grid):
+        earlier = replace(start, us=np.full(3, lead_us(first)))
     latest = analyse_beats(earlier.removed_from(some) if earlier else some, scan.grid, scan.noise, changes)
     search = _Search.of(some, scan.grid, scan.noise, latest)
     found = replace(search.best(start, earlier), beats=len(imaging)) if search else earlier
@@ -119,7 +122,7 @@ class _DelayFit(NamedTuple):
 
     delays: Delays
     misfit: float
-    """The sum of squares over the fitted readouts."""
+    """The cost of the ridge regression on the fitted readouts. Their residual alone would favour a contrived object."""
     held_out_errors: RealArray
     """[readout] that over each of the others."""
     step_us: RealArray
@@ -157,15 +160,20 @@ class _Search(NamedTuple):
 
         Each of the two fits is kept only if it passes the held-out test against what stood before it.
         """
-        free = [] if start.us.any() else GRADIENTS
-        guess = earlier if earlier and earlier.us.any() else None
-        if lead_us := _lead_us(self.centre.surroundings):
-            # The delay that puts the first sample at the centre of k-space is a minimum of its own.
-            guess = guess or replace(start, us=np.full(3, lead_us))
+        free, near = [] if start.us.any() else GRADIENTS, self.centre.surroundings
+        # The delay that puts the first sample at the centre of k-space is a minimum of its own.
+        at_centre = replace(start, us=np.full(3, lead_us(near)))
         if free:
-            start = self._improved(start, guess and replace(start, us=guess.us), free)
+            guess = replace(start, us=earlier.us) if earlier and earlier.us.any() else at_centre
+            if abs(at_centre.us[0]) > LEAST_RECEIVER_US and not (earlier and earlier.receiver_us_mm.any()):
+                earlier = self._improved(at_centre, None, RECEIVER)  # Or else wrong delays would stand in for them.
+            if earlier and begins_at_centre(near, self.centre.grid):
+                start = earlier
+            else:
+                start = self._improved(start, guess if guess.us.any() else None, free)
         both = self._improved(start, earlier if earlier and earlier.receiver_us_mm.any() else None, free + RECEIVER)
-        return both if abs(both.receiver_us_mm).max() >= LEAST_RECEIVER_US * USUAL_OFFSET_MM else start
+        changes_us = np.append(both.us - start.us, (both.receiver_us_mm - start.receiver_us_mm) / USUAL_OFFSET_MM)
+        return both if abs(changes_us).max() >= LEAST_RECEIVER_US else start
 
     def held_out_errors(self, delays: Delays) -> RealArray:
         return _variable_projection(*self, GRADIENTS, delays).held_out_errors
@@ -248,7 +256,8 @@ def _variable_projection(
     moments = basis.weighted(waves, coefficients[: basis.count(1)], polynomials)
     speeds, axes = delays.speeds(near)[centre.picked, :, None], gradient_axes(near)
     about_isocentre_mm = (axes * to_cells) @ moments[:, :3] + delays.position_mm[:, None] * moments[:, 3:4]
-    by_unknowns = 2j * np.pi * np.hstack([speeds * about_isocentre_mm, -USUAL_OFFSET_MM * speeds * moments[:, 3:4]])
+    by_receiver = -USUAL_OFFSET_MM * delays.receiver_speeds(near)[centre.picked, :, None] * moments[:, 3:4]
+    by_unknowns = 2j * np.pi * np.hstack([speeds * about_isocentre_mm, by_receiver])
     # Off-resonance looks much like a delay, and that of fat grows through the beat.
     patterns = model.patterns(coefficients)
     growing = patterns[:, [0, 1 + len(breathing)]] * centre.order[:, None, None]
@@ -273,22 +282,14 @@ def _variable_projection(
         return data - signal_of(centre, by_beat, weights)
 
     # Without a step in the unknowns, and then with one.
-    errors = (abs(unexplained(without_beat_terms(len(free)), len(free))) ** 2).sum(axis=1)
+    values = without_beat_terms(len(free))
+    residual = unexplained(values, len(free))
+    errors, cost = (abs(residual) ** 2).sum(axis=1), float(np.vdot(values[fitted], residual[fitted]).real)
     step_us = np.zeros(6)
     step_us[free] = shared_weights(without_beat_terms(0), 0)[: len(free)]
-    return _DelayFit(delays, errors[fitted].sum(), centre.by_held_out_readout(errors), step_us)
+    return _DelayFit(delays, cost, centre.by_held_out_readout(errors), step_us)
 
 
 def _real_rows(columns: ComplexArray) -> RealArray:
     """Turn complex `columns` [sample, column, coil] into one row of real numbers for each column."""
     return np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(columns.shape[1], -1).view(float)
-
-
-def _lead_us(readouts: Readouts) -> float:
-    """The time by which the stated trajectory has passed the centre at its first sample; 0 if no delay is so long."""
-    starts = readouts.first_samples[readouts.lengths > 1]
-    if readouts.sample_times_s is None or not len(starts):
-        return 0.0
-    samples = samples_past_centre(readouts.trajectory_per_mm[[starts, starts + 1]])
-    dwell_s = float(readouts.sample_times_s[starts[0] + 1] - readouts.sample_times_s[starts[0]])
-    return 1e6 * dwell_s * samples if 0.05 < abs(samples) < LONGEST_US / 1e6 / dwell_s else 0.0

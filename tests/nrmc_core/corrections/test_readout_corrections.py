@@ -86,8 +86,10 @@ def test_the_phase_that_delays_leave_off_the_isocentre_is_removed(flawed, receiv
     scan = flawed(**DELAYED, position_mm=(25.0, -45.0, 40.0), receiver_delay_us=receiver_us)[0]
     centred = joined(flawed(**DELAYED)[0]).data
     readouts, journal = corrected("delays", scan if stated else replace(scan, position_mm=(0, 0, 0)), **settings)
-    np.testing.assert_allclose(journal.inferred["gradient_delays_us"], DELAYED["delays_us"], atol=0.5)
-    assert relative_error(readouts.data, centred) < 0.25 * relative_error(joined(scan).data, centred)
+    # A gradient's delay and the receiver's nearly make up for each other, so the data tell more than either does.
+    slack_us = 1 if receiver_us else 0.5
+    np.testing.assert_allclose(journal.inferred["gradient_delays_us"], DELAYED["delays_us"], atol=slack_us)
+    assert relative_error(readouts.data, centred) < 0.05 * relative_error(joined(scan).data, centred)
     assert ("receiver_delays_us_mm" in journal.inferred) == (bool(receiver_us) or not stated)
 
 
@@ -102,6 +104,30 @@ def test_a_trajectory_that_leads_or_lags_is_a_delay_even_without_times(tiny, sam
     readouts, journal = corrected("delays", scan)
     np.testing.assert_allclose(journal.inferred["gradient_delays_samples"], samples, atol=0.07)
     assert readouts.sample_times_s is None
+
+
+@pytest.mark.parametrize(("samples", "is_centred"), [(1.25, True), (0.75, False)], ids=["long", "no receiver's phase"])
+def test_readouts_that_start_at_full_speed_show_their_delay_off_the_isocentre(tiny, samples, is_centred):
+    position_mm = np.array([20.0, -40.0, 40.0])
+
+    def late(part):
+        played = part.trajectory_per_mm.reshape(len(part.lengths), -1, 3)
+        ahead = samples * np.gradient(played, axis=1).reshape(-1, 3)
+        stated = replace(part, trajectory_per_mm=part.trajectory_per_mm + ahead)
+        return stated.turned(np.float32(2 * np.pi * is_centred * ahead @ position_mm))
+
+    beats = [replace(beat, imaging=late(beat.imaging)) for beat in tiny[0].beats]
+    readouts, journal = corrected("delays", replace(tiny[0], beats=beats, position_mm=tuple(position_mm)))
+    np.testing.assert_allclose(journal.inferred["gradient_delays_samples"], samples, atol=0.1)
+    assert relative_error(readouts.data, joined(tiny[0]).data) < 0.05
+
+
+def test_a_true_hole_at_the_centre_is_not_taken_for_a_delay(tiny):
+    beats = [
+        replace(beat, imaging=beat.imaging.select(beat.imaging.places_in_readouts() > 0)) for beat in tiny[0].beats
+    ]
+    journal = corrected("delays", replace(tiny[0], beats=beats))[1]
+    np.testing.assert_allclose(journal.inferred.get("gradient_delays_samples", 0), 0, atol=0.1)
 
 
 def test_one_coil_is_enough_to_find_delays_and_fails_no_step(flawed):
