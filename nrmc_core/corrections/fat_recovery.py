@@ -29,6 +29,9 @@ USABLE_RADIANS = 0.3, 2.4
 LEAST_FAT = 3e-5
 """The least share of the image's detail that must be fat. Simulated scans without fat show up to 1e-5, and weak fat in
 short readouts 7e-5."""
+CLEARLY_MORE = 3.0
+"""Fat is taken to lie on the other side of water if its share there is larger by this factor. Conjugated simulations
+give over 10, while scans in which other flaws blur the evidence give about 1."""
 STRONGEST_SHARE = 0.05
 """The share of the voxels, those with the most fat, that are fitted. It is a judgement."""
 CUBE_MM = 10.0
@@ -66,7 +69,8 @@ class FatRecovery(Correction):
         # Some makers' data are conjugated, which puts fat on the other side of water.
         coarse_radians = self._radians(coarse_timing)
         usual, opposite = (_fat_share(each, coarse_radians) for each in (coarse, coarse.conj()))
-        has_fat, side = max(usual, opposite) >= LEAST_FAT, -1 if opposite > max(usual, LEAST_FAT) else 1
+        side = -1 if opposite > max(CLEARLY_MORE * usual, LEAST_FAT) else 1
+        has_fat = side < 0 or usual >= LEAST_FAT
         recovery = self.given or (_estimated_recovery(coarse, coarse_timing, coarse_radians) if has_fat else 0.0)
         journal.infer("fat_recovery", round(recovery, 2))
         if not recovery:

@@ -51,8 +51,9 @@ SMALLEST_PATTERN = 0.1
 OPENING_BEATS = 24
 """The imaging readouts of so many beats show the delays to about a tenth of a microsecond."""
 CLEARLY_LESS = 0.8
-"""A measured response is contradicted only if the error without it is under this share of that with it. It is a
-judgement. Most of a true response lies beyond the centre of k-space, so a tie must count in its favour."""
+"""The share to which the held-out error must fall before a measured response is overruled, or the receiver's terms are
+believed. Both act mostly beyond the centre of k-space, where a near tie says little: on measured lungs, terms that
+gained 6% at the centre made the whole fit worse."""
 RENEWAL = 2
 """Delays are constant, so they are found again only once the beats have grown by this factor. All searches together
 then cost at most twice the last."""
@@ -190,7 +191,9 @@ class _Search(NamedTuple):
             trial = fit_at(_stepped(best.delays, best.step_us))
             best = trial if trial.misfit < best.misfit else best._replace(step_us=best.step_us / 3)
         longest_us = max(abs(best.delays.us - start.us).max(), abs(best.delays.receiver_us_mm).max() / USUAL_OFFSET_MM)
-        is_real = predicts_better(best.held_out_errors, first.held_out_errors) and longest_us <= LONGEST_US
+        most_share = CLEARLY_LESS if RECEIVER[0] in free else 1.0
+        is_better = predicts_clearly_better(best.held_out_errors, first.held_out_errors, most_share)
+        is_real = is_better and longest_us <= LONGEST_US
         return _stepped(best.delays, best.step_us) if is_real else start
 
 

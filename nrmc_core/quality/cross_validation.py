@@ -48,7 +48,7 @@ def predicts_better(errors: RealArray, rival_errors: RealArray) -> bool:
 def predicts_clearly_better(errors: RealArray, rival_errors: RealArray, most_share: float) -> bool:
     """Like `predicts_better`, and the `errors` must also sum to under `most_share` of the rival's.
 
-    So much is asked before a site's own measurement is overruled.
+    So much is asked where the held-out data are only a small part of what the estimate acts on.
     """
     return predicts_better(errors, rival_errors) and bool(errors.sum() < most_share * rival_errors.sum())
 
