@@ -17,9 +17,9 @@ from nrmc_core.settings import InputOptions
 
 _LONGEST_REPETITION_MS = 15.0
 """Readouts that follow each other so closely were acquired in turn. In a sorted file, a loop lies between them."""
-_FEWEST_IN_TURN, _SHARE_IN_TURN = 32, 0.8
-"""The readouts come as they were acquired if so many, and this share of them, came in turn. The first is about two
-heartbeats, which are held anyway. The second lies above the 3 in 4 of a sorted scan with four echoes."""
+_FEWEST_IN_TURN, _SHARE_IN_TURN = 16, 0.8
+"""The readouts come as they were acquired if so many, and this share of them, came in turn. The first is about one
+heartbeat, which is held anyway. The second lies above the 3 in 4 of a sorted scan with four echoes."""
 _MOST_HELD = 4096
 """Otherwise so many imaging readouts must come without a step back in time. It is more than a file's inner loop has."""
 _MOST_RESTARTS = 2

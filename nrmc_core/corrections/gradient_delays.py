@@ -123,7 +123,9 @@ class _DelayFit(NamedTuple):
 
     delays: Delays
     misfit: float
-    """The cost of the ridge regression on the fitted readouts. Their residual alone would favour a contrived object."""
+    """The sum of squares over the fitted readouts."""
+    cost: float
+    """That plus the ridge's penalty on a contrived object. It compares starts, but rounds too much for steps."""
     held_out_errors: RealArray
     """[readout] that over each of the others."""
     step_us: RealArray
@@ -184,7 +186,7 @@ class _Search(NamedTuple):
         fit_at = partial(_variable_projection, *self, free)
         first = best = fit_at(start)
         if guess:
-            best = min(best, fit_at(guess), key=lambda each: each.misfit)
+            best = min(best, fit_at(guess), key=lambda each: each.cost)
         for _ in range(MOST_STEPS):
             if abs(best.step_us).max() < SETTLED_US:
                 break
@@ -290,7 +292,7 @@ def _variable_projection(
     errors, cost = (abs(residual) ** 2).sum(axis=1), float(np.vdot(values[fitted], residual[fitted]).real)
     step_us = np.zeros(6)
     step_us[free] = shared_weights(without_beat_terms(0), 0)[: len(free)]
-    return _DelayFit(delays, cost, centre.by_held_out_readout(errors), step_us)
+    return _DelayFit(delays, errors[fitted].sum(), cost, centre.by_held_out_readout(errors), step_us)
 
 
 def _real_rows(columns: ComplexArray) -> RealArray:
